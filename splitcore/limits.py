@@ -1,0 +1,23 @@
+"""Sizes past which input is refused, before the memory is taken. docs/formats.md lists them."""
+
+from splitcore.errors import InputError
+
+USERS = 100_000
+APS = 1_000
+SUBCHANNELS = 4_096
+USERS_TIMES_SUBCHANNELS = 25_000_000
+USERS_TIMES_APS = 25_000_000
+USERS_TIMES_CUTS = 25_000_000
+GIVEN_GAINS = 100_000_000
+SWEEP_POINTS = 100_000
+
+YAML_BYTES = 2**20
+TABLE_BYTES = 32 * 2**20
+JSON_BYTES = 64 * 2**20
+YAML_DEPTH = 32
+YAML_VALUES = 200_000  # with every alias expanded
+
+
+def check(what: str, count: float, limit: int) -> None:
+    if count > limit:
+        raise InputError(f"{what}: {count:,} is over the limit of {limit:,}")

@@ -1,0 +1,1 @@
+"""The application: command line, reports, and the device and server runtime."""

@@ -1,0 +1,4 @@
+from splitplan.cli import main
+
+if __name__ == "__main__":
+    main()
