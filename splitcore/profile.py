@@ -1,12 +1,18 @@
 """The profile's schema. The optimizer needs `model`, `result_bytes` and three keys a cut; the rest is optional."""
 
+import re
 from collections import Counter
-from typing import Self
+from pathlib import Path
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from splitcore.errors import InputError, unknown
 from splitcore.records import Count, JsonFile, Name, NonNegative, OpenRecord
+
+PROFILE_FOLDER = Path("data/profiles")
+
+Share = Annotated[NonNegative, Field(le=1)]
 
 
 class Cut(OpenRecord):
@@ -15,22 +21,68 @@ class Cut(OpenRecord):
     name: Name
     device_flops: Count
     upload_bytes: Count
+    after: list[Name] | None = None  # the head is these layers and all that they depend on
     device_time_ms: NonNegative | None = None  # the head, on the profile's host
     head_bytes: Count | None = None  # the head's weights
     sends_input: bool | None = None  # the raw input crosses; unstated, it does at a cut with no device FLOPs
-    accuracy: NonNegative | None = Field(None, le=1)  # top-1, with the tensors encoded at this cut
+    accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
 
 
 class Layer(OpenRecord):
     """A main op with the normalisation, activation and reshapes that follow it."""
 
     name: Name
+    op: str | None = None
     inputs: list[Name] = []
     macs: Count = 0
     flops: Count = 0
     output_shape: list[Count] = []
     output_bytes: Count = 0
-    time_ms: NonNegative | None = None
+    time_ms: NonNegative | None = None  # the median
+    time_iqr_ms: NonNegative | None = None
+    fvcore_macs: Count | None = None
+
+
+class Flow(OpenRecord):
+    """A tensor in the layer graph, and what it costs to send once."""
+
+    source: Name | None  # None: an input of the model
+    readers: list[Name]
+    returned: bool = False  # part of the model's result, which the tail assembles
+    upload_bytes: Count
+
+
+class Host(OpenRecord):
+    processor: str | None = None
+    system: str | None = None
+    torch: str | None = None
+    device: str | None = None
+    threads: Count | None = None
+
+
+class Input(OpenRecord):
+    source: str
+    shapes: list[list[Count]] = []
+    dtypes: list[str] = []
+    image: bool = False  # it crosses a cut as uint8
+
+
+class Timing(OpenRecord):
+    """The whole model in one call, beside the sum of its layers."""
+
+    model_ms: NonNegative
+    model_iqr_ms: NonNegative
+    layer_sum_ms: NonNegative
+    passes: Count
+
+
+class CrossCheck(OpenRecord):
+    """fvcore's count of the same model."""
+
+    total: Count | None  # None if fvcore could not trace it
+    macs: Count | None  # the part of `total` that is convolutions and matrix products
+    by_operator: dict[str, Count] = {}
+    explanation: str
 
 
 class Profile(JsonFile):
@@ -41,27 +93,80 @@ class Profile(JsonFile):
     macs: Count | None = None
     flops: Count | None = None
     parameters: Count | None = None
-    accuracy: NonNegative | None = Field(None, le=1)  # top-1 of the unsplit model
+    encoding: str = "float32"
+    weights: str | None = None
+    accuracy: Share | None = None  # top-1 of the unsplit model
+    accuracy_images: Count | None = None
+    input: Input | None = None
+    host: Host | None = None
+    timing: Timing | None = None
+    fvcore: CrossCheck | None = None
+    uncounted_ops: dict[str, Count] = {}
+    data_dependent_branch: str | None = None
     cuts: list[Cut] = Field(min_length=1)
     layers: list[Layer] = []
+    flows: list[Flow] = []
 
     @model_validator(mode="after")
     def _check_cuts(self) -> Self:
-        name, uses = Counter(cut.name for cut in self.cuts).most_common(1)[0]
-        if uses > 1:
-            raise InputError(f"cuts: duplicate name {name!r}")
         last = self.cuts[-1]
         if last.upload_bytes:
             raise InputError(f"the last cut, {last.name!r}, is all on the device, so its upload_bytes must be 0")
-        if not last.device_flops:
+        if not last.device_flops and not self.layers:
             raise InputError(f"the last cut, {last.name!r}, is the whole model, so its device_flops must be above 0")
         for cut in self.cuts:
             if cut.device_flops > last.device_flops:
                 raise InputError(f"cut {cut.name!r} has more device_flops than the last cut, which is the whole model")
+            if last.device_time_ms is not None and (cut.device_time_ms or 0) > last.device_time_ms:
+                raise InputError(f"cut {cut.name!r} has more device_time_ms than the last cut, the whole model")
+        if self.flops not in (None, last.device_flops):
+            raise InputError(f"flops is {self.flops}, but the last cut has {last.device_flops}; are cuts missing?")
+        return self
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for key, records in (("cuts", self.cuts), ("layers", self.layers)):
+            for name, uses in Counter(record.name for record in records).items():
+                if uses > 1:
+                    raise InputError(f"{key}: duplicate name {name!r}")
+        named = [name for flow in self.flows for name in (flow.source, *flow.readers) if name]
+        named += [name for cut in self.cuts for name in cut.after or [] if self.flows]
+        if missing := set(named) - {layer.name for layer in self.layers}:
+            raise InputError(f"flows or cuts name the layer {min(missing)!r}, which is not in layers")
         return self
 
     def cut_index(self, name: str) -> int:
         names = [cut.name for cut in self.cuts]
         if name not in names:
-            raise unknown(f"cut of {self.model}", name, names)
+            raise unknown(f"cut of {self.model}:", name, names)
         return names.index(name)
+
+    def head_times_s(self) -> list[float]:
+        """The measured time of each cut's head."""
+        times_s = [cut.device_time_ms / 1e3 for cut in self.cuts if cut.device_time_ms is not None]
+        if len(times_s) < len(self.cuts) or not times_s[-1]:
+            raise InputError(f"the profile of {self.model} has no measured times; profile it without --no-timing")
+        return times_s
+
+    def __repr__(self) -> str:
+        return f"Profile(model={self.model!r}, flops={self.cuts[-1].device_flops:,}, cuts={len(self.cuts)})"
+
+    __str__ = __repr__
+
+
+def file_stem(model: str) -> str:
+    """A model's name as a file name on any system."""
+    return re.sub(r"[^\w.+-]+", "-", model).strip("-.") or "model"
+
+
+def default_path(model: str) -> Path:
+    return PROFILE_FOLDER / f"{file_stem(model)}.json"
+
+
+def check_same_model(first: Profile, second: Profile) -> None:
+    """Raise unless two profiles, perhaps from different machines, describe the same cuts."""
+    if first.model != second.model:
+        raise InputError(f"the profiles are of different models: {first.model} and {second.model}")
+    one, other = ([(cut.name, cut.device_flops, cut.upload_bytes) for cut in each.cuts] for each in (first, second))
+    if one != other:
+        raise InputError(f"the two profiles of {first.model} differ in their cuts; use one input shape and encoding")

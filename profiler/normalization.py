@@ -1,0 +1,53 @@
+"""Between a camera's uint8 pixels and the floats that a model takes."""
+
+from dataclasses import dataclass
+
+import torch
+
+_GREY_LEVEL_TOLERANCE = 1e-2
+_FEWEST_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class Normalization:
+    """x = (pixel / 255 - mean) / std, per channel."""
+
+    mean: tuple[float, ...] = (0.0,)
+    std: tuple[float, ...] = (1.0,)
+
+    def to_floats(self, pixels: torch.Tensor) -> torch.Tensor:
+        mean, std = self._columns(pixels)
+        return (pixels.float() / 255 - mean) / std
+
+    def to_pixels(self, floats: torch.Tensor) -> torch.Tensor:
+        return self._levels(floats).round().clamp(0, 255).to(torch.uint8)
+
+    def describes(self, floats: torch.Tensor) -> bool:
+        """Whether these floats are normalised pixels, so that uint8 loses nothing."""
+        if floats.dim() != 4 or floats.dtype != torch.float32 or len(self.mean) not in (1, floats.shape[1]):
+            return False
+        return bool(((self._levels(floats) - self.to_pixels(floats)).abs() < _GREY_LEVEL_TOLERANCE).all())
+
+    def _levels(self, floats: torch.Tensor) -> torch.Tensor:
+        mean, std = self._columns(floats)
+        return (floats * std + mean) * 255
+
+    def _columns(self, like: torch.Tensor) -> list[torch.Tensor]:
+        return [torch.tensor(values, device=like.device).view(-1, 1, 1) for values in (self.mean, self.std)]
+
+
+NORMALIZATIONS = {
+    "cifar10": Normalization((0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)),
+    "cifar10-alt": Normalization((0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)),  # many public checkpoints
+    "imagenet": Normalization((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
+    "signed": Normalization((0.5,), (0.5,)),
+    "unit": Normalization(),
+}
+
+
+def recognise(floats: torch.Tensor) -> Normalization | None:
+    """The usual normalisation that made this tensor from an image, if one did. Zeros and ones prove nothing."""
+    for candidate in NORMALIZATIONS.values():
+        if candidate.describes(floats) and candidate.to_pixels(floats).unique().numel() >= _FEWEST_LEVELS:
+            return candidate
+    return None

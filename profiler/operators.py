@@ -1,0 +1,152 @@
+"""What each ATen op costs.
+
+MACs are the multiply-accumulates of convolutions, matrix products, attention and recurrent cells, without bias
+and with the taps that fall on padding. FLOPs are 2 x MACs plus all other arithmetic, at the rates below.
+A formula takes the op's result and arguments.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, broadcast_shapes
+
+Formula = Callable[..., int]
+
+_SOFTMAX_FLOPS = 5  # maximum, subtract, exponential, sum, divide
+_NORMALISE_FLOPS = 5  # mean, variance (2), then one scale and one shift
+
+
+def op_name(target: Any) -> str:
+    """`conv2d` for aten.conv2d.default. Other libraries' ops keep their namespace, so that no formula mistakes them."""
+    name = getattr(target, "__name__", str(target)).partition(".")[0]
+    namespace = getattr(target, "namespace", "aten")
+    return name if namespace in ("aten", "higher_order") else f"{namespace}::{name}"
+
+
+def _table(entries: dict[str, Formula]) -> dict[str, Formula]:
+    return {name: formula for names, formula in entries.items() for name in names.split()}
+
+
+def _first(result: Any) -> Tensor:
+    return result if isinstance(result, Tensor) else result[0]
+
+
+def _rows(tensor: Tensor) -> int:
+    return math.prod(tensor.shape[:-1])
+
+
+def _convolution(out: Tensor, x: Tensor, weight: Tensor, *rest: Any, transposed: bool = False) -> int:
+    """Each output sums one filter's taps; transposed, each input is spread over them."""
+    return (x if transposed else out).numel() * math.prod(weight.shape[1:])
+
+
+def _scores(out: Any, query: Tensor, key: Tensor, *_: Any) -> int:
+    return _rows(_first(out)) * key.shape[-2]
+
+
+def _recurrent_weights(arguments: tuple[Any, ...]) -> list[Tensor]:
+    """The matrices of all layers and directions. They are the last list among the arguments."""
+    return [weight for weight in [each for each in arguments if isinstance(each, list | tuple)][-1] if weight.dim() == 2]
+
+
+def _window(dimensions: int) -> Formula:
+    def formula(out: Any, x: Tensor, kernel: Any, *_: Any) -> int:
+        sides = [kernel] if isinstance(kernel, int) else list(kernel)
+        return _first(out).numel() * math.prod(sides * (dimensions // len(sides)))
+
+    return formula
+
+
+def _per_input(flops: int) -> Formula:
+    return lambda out, x, *_: flops * x.numel()
+
+
+def _per_output(flops: int) -> Formula:
+    return lambda out, *_: flops * _first(out).numel()
+
+
+MACS = _table(
+    {
+        "conv1d conv2d conv3d": _convolution,
+        "conv_transpose1d conv_transpose2d conv_transpose3d": lambda *each: _convolution(*each, transposed=True),
+        "convolution _convolution": lambda *each: _convolution(*each, transposed=each[7]),
+        "conv_tbc": lambda out, x, weight, *_: out.numel() * _rows(weight),
+        "linear matmul linalg_matmul mm bmm mv dot vdot _int_mm _scaled_mm": (
+            lambda out, left, *_: out.numel() * left.shape[-1]
+        ),
+        "addmm baddbmm addmv _addmm_activation": lambda out, bias, left, *_: out.numel() * left.shape[-1],
+        "addbmm": lambda out, bias, left, *_: out.numel() * left.shape[-1] * len(left),
+        "outer ger addr kron": _per_output(1),
+        "linalg_vecdot": lambda out, left, right: math.prod(broadcast_shapes(left.shape, right.shape)),
+        "bilinear": lambda out, left, right, weight, *_: _rows(out) * weight.numel(),
+        "scaled_dot_product_attention _scaled_dot_product_flash_attention_for_cpu _scaled_dot_product_flash_attention "
+        "_scaled_dot_product_efficient_attention _scaled_dot_product_cudnn_attention flex_attention": (
+            lambda out, query, key, value, *_: _scores(out, query, key) * (query.shape[-1] + value.shape[-1])
+        ),
+        "_native_multi_head_attention": lambda out, query, key, value, width, *_: (
+            2 * width * (width * (_rows(query) + _rows(key)) + _rows(query) * key.shape[-2])
+        ),
+        "_transformer_encoder_layer_fwd": lambda out, x, width, *rest: (
+            _rows(x) * 2 * (2 * width**2 + x.shape[-2] * width + rest[12].numel())
+        ),
+        "lstm gru rnn_tanh rnn_relu": lambda out, x, *rest: _rows(x) * sum(map(Tensor.numel, _recurrent_weights(rest))),
+        "mkldnn_rnn_layer": lambda out, x, input_weight, state_weight, *_: (
+            _rows(x) * (input_weight.numel() + state_weight.numel())
+        ),
+    }
+)
+
+POOLING = _table(
+    {
+        "max_pool1d avg_pool1d max_pool1d_with_indices": _window(1),
+        "max_pool2d avg_pool2d max_pool2d_with_indices fractional_max_pool2d": _window(2),
+        "max_pool3d avg_pool3d max_pool3d_with_indices fractional_max_pool3d": _window(3),
+        "adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d _adaptive_avg_pool2d _adaptive_avg_pool3d "
+        "adaptive_max_pool1d adaptive_max_pool2d adaptive_max_pool3d": _per_input(1),
+    }
+)
+
+OTHER_FLOPS = POOLING | _table(
+    {
+        "scaled_dot_product_attention _scaled_dot_product_flash_attention_for_cpu flex_attention": (
+            lambda *each: (1 + _SOFTMAX_FLOPS) * _scores(*each)
+        ),
+        "lstm gru rnn_tanh rnn_relu": lambda out, x, *rest: _rows(x) * sum(map(len, _recurrent_weights(rest))),
+        "batch_norm native_batch_norm _native_batch_norm_legit_no_training _batch_norm_no_update": _per_input(2),
+        "layer_norm native_layer_norm group_norm native_group_norm instance_norm _native_batch_norm_legit "
+        "_native_batch_norm_legit_functional": _per_input(_NORMALISE_FLOPS),
+        "rms_norm _fused_rms_norm _weight_norm _weight_norm_interface": _per_input(4),
+        "softmax _softmax _safe_softmax log_softmax _log_softmax": _per_input(_SOFTMAX_FLOPS),
+        "sum mean prod amax amin max min argmax argmin any all cumsum cumprod nansum count_nonzero": _per_input(1),
+        "norm linalg_vector_norm aminmax": _per_input(2),
+        "var std var_mean std_mean logsumexp": _per_input(3),
+        "hardswish hardsigmoid hardtanh relu6 leaky_relu prelu _prelu_kernel elu selu celu softplus mish threshold "
+        "log_sigmoid log_sigmoid_forward hardshrink softshrink masked_fill where floor_divide": _per_output(1),
+        "glu": _per_output(2),
+        "upsample_linear1d": _per_output(2 * 2),  # a multiply and an add for each tap
+        "upsample_bilinear2d grid_sampler_2d": _per_output(2 * 4),
+        "upsample_trilinear3d grid_sampler_3d": _per_output(2 * 8),
+        "upsample_bicubic2d": _per_output(2 * 16),
+        "embedding_bag _embedding_bag _embedding_bag_forward_only": (
+            lambda out, weight, indices, *_: indices.numel() * weight.shape[1]
+        ),
+        "scatter_add scatter_reduce index_add": lambda out, x, dim, index, source, *_: source.numel(),
+        "col2im": _per_input(1),
+    }
+)
+
+# Ops that only move, convert or create data. Views are recognised by their schema and need no entry.
+_FREE_OPS = """
+    getitem clone contiguous _to_copy to type_as copy _unsafe_view lift_fresh_copy detach_ _local_scalar_dense item
+    cat concat stack pad constant_pad_nd reflection_pad1d reflection_pad2d reflection_pad3d replication_pad1d
+    replication_pad2d replication_pad3d repeat tile repeat_interleave flip roll rot90 tril triu diag_embed im2col
+    pixel_shuffle pixel_unshuffle channel_shuffle max_unpool2d max_unpool3d unsafe_split unsafe_chunk
+    embedding index _unsafe_index index_select gather take masked_select nonzero one_hot index_put index_copy
+    index_fill scatter masked_scatter slice_scatter select_scatter diagonal_scatter as_strided_scatter fill zero
+    upsample_nearest1d upsample_nearest2d upsample_nearest3d _upsample_nearest_exact1d _upsample_nearest_exact2d
+    _upsample_nearest_exact3d dropout feature_dropout alpha_dropout feature_alpha_dropout _pack_padded_sequence
+    arange linspace eye empty zeros ones full scalar_tensor empty_like zeros_like ones_like full_like
+    new_empty new_zeros new_ones new_full sym_size sym_numel
+"""
+FREE = frozenset(_FREE_OPS.split())

@@ -1,0 +1,97 @@
+"""Cuts in a graph of layers: what a head sends, and the heads that a minimum cut finds."""
+
+from collections.abc import Iterable, Sequence
+
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from splitcore.profile import Flow, Layer
+
+Head = frozenset[str]
+
+_DEVICE, _EDGE = 0, 1
+_UNCUTTABLE = 2**30  # SciPy's capacities are 32-bit integers
+
+
+class LayerGraph:
+    def __init__(self, layers: Sequence[Layer], flows: Sequence[Flow]) -> None:
+        self.flows = flows
+        self.layer_flops = {layer.name: layer.flops for layer in layers}
+        self.sources: dict[str, set[str]] = {layer.name: set() for layer in layers}
+        for flow in flows:
+            for reader in flow.readers if flow.source else ():
+                self.sources[reader].add(str(flow.source))
+
+    def closure(self, names: Iterable[str]) -> Head:
+        """The layers with all that they depend on."""
+        head, pending = set(), list(names)
+        while pending:
+            if (name := pending.pop()) not in head:
+                head.add(name)
+                pending += self.sources[name]
+        return frozenset(head)
+
+    def frontier(self, head: Head) -> list[str]:
+        """The fewest layers whose closure is `head`, in execution order."""
+        inner = {source for name in head for source in self.sources[name]}
+        return [name for name in self.sources if name in head and name not in inner]
+
+    def crossing(self, head: Head) -> list[int]:
+        """The flows that exist on the device and that the tail still needs."""
+        return [
+            index
+            for index, flow in enumerate(self.flows)
+            if (flow.source is None or flow.source in head) and (flow.returned or not head.issuperset(flow.readers))
+        ]
+
+    def upload_bytes(self, head: Head) -> int:
+        return sum(self.flows[index].upload_bytes for index in self.crossing(head))
+
+    def flops(self, head: Head) -> int:
+        return sum(self.layer_flops[name] for name in head)
+
+    def minimum_cuts(self, keep_inputs: bool = False) -> list[Head]:
+        """The heads with the least latency at some link rate, for an edge that is faster than the device.
+
+        Latency is a constant plus bytes + `exchange` x device FLOPs, so these are the corners of a lower convex
+        hull. Each minimum cut at the slope between two known corners finds another or shows that there is none.
+        """
+        inputs = [flow for flow in self.flows if flow.source is None and keep_inputs]
+        if any(flow.returned for flow in inputs):
+            return []
+        least = self.closure(reader for flow in inputs for reader in flow.readers)
+        smallest = self.minimum_cut(0, least)
+        found, spans = dict.fromkeys([least, smallest]), [(least, smallest)]
+        while spans:
+            left, right = spans.pop()
+            more_flops = self.flops(right) - self.flops(left)
+            fewer_bytes = self.upload_bytes(left) - self.upload_bytes(right)
+            if more_flops > 0 and fewer_bytes > 0:
+                middle = self.minimum_cut(fewer_bytes / more_flops, least)
+                saved_bytes = self.upload_bytes(left) - self.upload_bytes(middle)
+                if saved_bytes * more_flops > fewer_bytes * (self.flops(middle) - self.flops(left)):
+                    found[middle] = None
+                    spans += [(left, middle), (middle, right)]
+        return list(found)
+
+    def minimum_cut(self, exchange: float, pinned: Head = frozenset()) -> Head:
+        """The head, holding `pinned`, with the least upload bytes + `exchange` x device FLOPs."""
+        node = {name: 2 + index for index, name in enumerate(self.sources)}
+        scale = _UNCUTTABLE / 4 / max(self.upload_bytes(pinned), 1)  # the answer costs no more than `pinned` does
+        arcs: dict[tuple[int, int], float] = {(_DEVICE, node[name]): _UNCUTTABLE for name in pinned}
+        for name, flops in self.layer_flops.items():
+            arcs[node[name], _EDGE] = 0 if name in pinned else exchange * flops * scale
+            for source in self.sources[name]:  # data may not come back from the edge
+                arcs[node[name], node[source]] = _UNCUTTABLE
+        for index, flow in enumerate(self.flows, 2 + len(node)):  # a node a tensor, so that it is charged once
+            arcs[node[flow.source] if flow.source else _DEVICE, index] = flow.upload_bytes * scale
+            for reader in [node[name] for name in flow.readers] + [_EDGE] * flow.returned:
+                arcs[index, reader] = _UNCUTTABLE
+        size = 2 + len(node) + len(self.flows)
+        capacities = [round(min(capacity, _UNCUTTABLE)) for capacity in arcs.values()]
+        tails, heads = [tail for tail, _ in arcs], [head for _, head in arcs]
+        network = csr_array((capacities, (tails, heads)), shape=(size, size), dtype="int32")
+        residual = network - maximum_flow(network, _DEVICE, _EDGE).flow
+        residual.eliminate_zeros()
+        reached = set(breadth_first_order(residual, _DEVICE, return_predecessors=False).tolist())
+        return frozenset(name for name, index in node.items() if index in reached)

@@ -1,0 +1,120 @@
+"""CSV tables, read as spreadsheets and people save them, and written so that text stays text."""
+
+import csv
+import difflib
+import io
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+
+from splitcore import atomic, limits
+from splitcore.errors import InputError, InputWarning, located, shorten, unknown
+from splitcore.records import canonical_key, match_key
+from splitcore.text import read_text
+
+Row = tuple[int, dict[str, str]]  # the line number, and the cells that are not empty
+
+_DELIMITERS = ",;\t|"
+_LINES_ABOVE_HEADER = 100
+_MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+def read_table(path: str | Path, columns: Collection[str], numeric: Collection[str], max_rows: int) -> list[Row]:
+    """Read the known `columns`. The header is the line that names most of them; whatever is above it is a title."""
+    text = read_text(path, limits.TABLE_BYTES)
+    with located(path):
+        delimiter, header_line = _find_header(text, columns)
+        *_, body = text.split("\n", header_line)
+        records = _records(body, delimiter, header_line)
+        found = list(islice(records, max_rows + 2))
+        limits.check("rows", len(found) - 1, max_rows)
+        (_, header), *lines = found
+        names = _name_columns(header, columns, path)
+        rows = [(line, _cells(line, cells, names)) for line, cells in lines if cells != header]
+        short = [line for line, cells in lines if any(names[len(cells) :])]
+        if short and short[-1] == lines[-1][0] and not text.endswith("\n"):
+            raise InputError(f"line {short[-1]} ends early; is the file truncated?")
+        if short:
+            warnings.warn(f"{path}: line {short[0]} has fewer cells than the header; defaults apply", InputWarning, 2)
+        _settle_decimal_marks(rows, numeric, delimiter)
+        return rows
+
+
+def _find_header(text: str, columns: Collection[str]) -> tuple[str, int]:
+    best = (0, ",", 0)
+    for index, line in enumerate(text.split("\n", _LINES_ABOVE_HEADER)[:_LINES_ABOVE_HEADER]):
+        for delimiter in _DELIMITERS:
+            known = {match_key(cell, columns) for cell in line[:4000].split(delimiter)} - {None}
+            if len(known) > best[0]:
+                best = (len(known), delimiter, index)
+    if not best[0]:
+        raise InputError(f"no header line; it should name some of the columns {', '.join(columns)}")
+    return best[1:]
+
+
+def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
+    # Strict, so that an unclosed quote cannot swallow the rows below; strict mode rejects padding after a quote.
+    body = re.sub(rf'(?<=[^"{delimiter}\n ])" +(?=[{delimiter}\n]|$)', '"', body)
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for record in reader:
+            cells = [cell.strip() for cell in record]
+            comment = record and cells[0].startswith("# ") and not any(cells[1:]) and reader.line_num > 1
+            if any(cells) and not comment:
+                yield lines_above + reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {lines_above + reader.line_num}: not valid CSV: {error}; check the quotes") from None
+
+
+def _name_columns(header: list[str], columns: Collection[str], path: str | Path) -> list[str | None]:
+    """The known column for each header cell; None for one to skip, "" for one with no name."""
+    names = [match_key(cell, columns) if cell or index == 0 else "" for index, cell in enumerate(header)]
+    absent = [name for name in columns if name not in names]
+    for cell, name in zip(header, names, strict=True):
+        if name and names.count(name) > 1:
+            raise InputError(f"duplicate column {name!r}")
+        if cell and not name:
+            key = canonical_key(cell)[:100]
+            if difflib.get_close_matches(key, absent, cutoff=0.75):
+                raise unknown("column", key, columns)
+            warnings.warn(f"{path}: ignoring the unknown column {shorten(cell)}", InputWarning, 3)
+    return names
+
+
+def _cells(line: int, cells: list[str], names: list[str | None]) -> dict[str, str]:
+    if any(cell and (index >= len(names) or names[index] == "") for index, cell in enumerate(cells)):
+        raise InputError(f"line {line} has more cells than the header; quote a cell that holds the separator")
+    return {name: cell for name, cell in zip(names, cells, strict=False) if name and cell}
+
+
+def _settle_decimal_marks(rows: list[Row], numeric: Collection[str], delimiter: str) -> None:
+    """Let the table's other numbers decide what "1,250" means. If they cannot, the number's reader refuses it."""
+    numbers = [(line, row, name) for line, row in rows for name in row if name in numeric]
+    plain = [row[name] for _, row, name in numbers if not re.fullmatch(_MAYBE_THOUSANDS, row[name])]
+    marks = {match[1] for cell in plain if (match := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
+    if marks == {","} or (not marks and delimiter == ";"):
+        for line, row, name in numbers:
+            if re.fullmatch(_MAYBE_THOUSANDS, row[name]):
+                if marks and "." in row[name]:
+                    raise InputError(f"line {line}: {name}: {row[name]!r} is ambiguous beside decimal commas")
+                row[name] = row[name].replace(",", ".")
+
+
+def write_table(path: str | Path, columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
+    """Write a CSV file. Text that a spreadsheet would run, or turn into a number or date, gets a leading `'`."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(map(_as_text, columns))
+    writer.writerows([_as_text(row.get(column)) for column in columns] for row in rows)
+    text = buffer.getvalue()
+    atomic.write_text(path, text if text.isascii() else f"\ufeff{text}")  # Excel needs the mark to see UTF-8
+
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)"
+_CONVERTED = re.compile(rf"[\t\r]|\s*[-=+@]|\s*([$(]?[\d.][\d\s.,:/%e+)-]*|true|false|{_MONTH}[ -]?\d+)$", re.I)
+
+
+def _as_text(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and _CONVERTED.match(value) else value
