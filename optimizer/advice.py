@@ -1,0 +1,83 @@
+"""The best cut for one device on one link, from measured times."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from splitcore.profile import Cut, Profile, check_same_model
+from splitcore.records import NonNegative, Positive, Record
+
+Goal = Literal["latency", "energy"]
+
+
+class Conditions(Record):
+    """The link and the two machines."""
+
+    uplink_mbps: Positive
+    downlink_mbps: Positive | None = None  # None: the result's transfer takes no time beyond the round trip
+    rtt_ms: NonNegative = 0
+    device_slowdown: Positive = 1
+    edge_slowdown: Positive = 1
+    device_power_w: NonNegative = 1
+    radio_power_w: NonNegative = 1
+
+
+@dataclass(frozen=True)
+class Prediction:
+    cut: str
+    upload_bytes: int
+    device_ms: float
+    transfer_ms: float
+    edge_ms: float
+    device_energy_j: float
+
+    @property
+    def latency_ms(self) -> float:
+        return self.device_ms + self.transfer_ms + self.edge_ms
+
+    def score(self, goal: Goal) -> float:
+        return self.latency_ms if goal == "latency" else self.device_energy_j
+
+
+@dataclass(frozen=True)
+class Advice:
+    goal: Goal
+    ranking: list[Prediction]  # the best first
+    regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
+
+
+def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | None, link: Conditions) -> Prediction:
+    """`tail_ms` is None if the whole model runs on the device."""
+    device_ms = head_ms * link.device_slowdown
+    upload_ms = 8e-3 * cut.upload_bytes / link.uplink_mbps
+    return_ms = 0 if tail_ms is None else link.rtt_ms + 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
+    energy_j = (link.device_power_w * device_ms + link.radio_power_w * upload_ms) / 1e3
+    edge_ms = (tail_ms or 0) * link.edge_slowdown
+    return Prediction(cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j)
+
+
+def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> list[Prediction]:
+    """One prediction a cut, in the profile's order. Without `edge`, the device's times serve for both."""
+    edge = edge or device
+    check_same_model(device, edge)
+    device_s, edge_s = device.head_times_s(), edge.head_times_s()
+    result_bytes = device.result_bytes
+    return [
+        predict_cut(cut, result_bytes, 1e3 * head_s, None if cut is device.cuts[-1] else 1e3 * (edge_s[-1] - skipped_s), conditions)
+        for cut, head_s, skipped_s in zip(device.cuts, device_s, edge_s, strict=True)
+    ]
+
+
+def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: Goal = "latency") -> Advice:
+    ranking = sorted(predict(device, edge, conditions), key=lambda each: (each.score(goal), each.upload_bytes))
+    # A cut's score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
+    per_byte = 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
+    instant = predict(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}))
+    lines = [(per_byte * each.upload_bytes, each.score(goal), each.cut) for each in instant]
+    slope, base, cut = min(lines)
+    regimes, from_mbps = [], 0.0
+    while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
+        to_mbps, _, line = min(better)
+        regimes.append((from_mbps, to_mbps, cut))
+        from_mbps, (slope, base, cut) = to_mbps, line
+    return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, cut)])

@@ -1,0 +1,85 @@
+"""The plan's schema: a scored decision, as a file holds it."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from splitcore.errors import unknown
+from splitcore.records import Integer, JsonFile, Name, Number, OpenRecord
+
+Status = Literal["finished", "time limit", "interrupted"]
+
+
+class PlannedUser(OpenRecord):
+    """One user's share of a plan. The five resources are None on the device."""
+
+    id: Name
+    ap: Integer
+    model: Name | None = None
+    cut: Name
+    uplink_subchannel: Integer | None = Field(None, ge=0, lt=2**31)
+    downlink_subchannel: Integer | None = Field(None, ge=0, lt=2**31)
+    uplink_power_dbm: Number | None = Field(None, le=1000)
+    downlink_power_dbm: Number | None = Field(None, le=1000)
+    edge_units: Number | None = None
+    latency_ms: Number
+    energy_j: Number
+    late: bool
+
+
+class Summary(OpenRecord):
+    """Figures over all users. Speed-up and energy reduction are Device-Only's mean over this plan's."""
+
+    users: int
+    offloading_share: float
+    mean_latency_ms: float
+    p95_latency_ms: float
+    speedup: float
+    mean_energy_j: float
+    energy_reduction: float
+    late_users: int
+    late_share: float
+    overrun_ms: float
+    edge_units: float
+
+
+class CutTrial(OpenRecord):
+    """Li-GD's descent for one cut of one model."""
+
+    model: str
+    cut: str
+    warm_start: str | None  # the cut whose optimum it started from
+    iterations: int
+    relaxed_cost: float
+    cost: float  # exact, after rounding and repair
+
+
+class Plan(JsonFile):
+    solver: Name
+    status: Status = "finished"
+    cost: Number
+    lower_bound: Number | None = None
+    solve_s: Number = 0
+    scenario_digest: str | None = None
+    summary: Summary | None = None
+    cut_trials: list[CutTrial] = []
+    convergence: list[float] = []  # the exact cost of each candidate, in the order they were tried
+    users: list[PlannedUser] = Field(min_length=1)
+
+    @property
+    def gap(self) -> float | None:
+        """The most that a better plan could save, as a share of this plan's cost."""
+        if self.lower_bound is None:
+            return None
+        return max(0.0, 1 - self.lower_bound / self.cost) if self.cost else 0.0
+
+    def user(self, user_id: str) -> PlannedUser:
+        for user in self.users:
+            if user.id == user_id:
+                return user
+        raise unknown("user", user_id, (user.id for user in self.users))
+
+    def __repr__(self) -> str:
+        return f"Plan(solver={self.solver!r}, cost={self.cost:.6g}, users={len(self.users)}, status={self.status!r})"
+
+    __str__ = __repr__

@@ -1,0 +1,81 @@
+"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run."""
+
+import inspect
+import sys
+import types
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from splitcore.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from optimizer.problem import Decision, Problem
+    from optimizer.solvers.run import Run
+
+Solver = Callable[..., "Decision"]
+
+DEFAULT = "li-gd-plus"
+# Named, not imported, so that listing the solvers does not load Numba.
+SOLVERS = {
+    "li-gd-plus": "plus.schedule:li_gd_plus",
+    "li-gd": "ligd.loop:li_gd",
+    "gd": "ligd.loop:gd",
+    "device-only": "baselines.one_side:device_only",
+    "edge-only": "baselines.one_side:edge_only",
+    "neurosurgeon": "baselines.neurosurgeon:neurosurgeon",
+    "neurosurgeon-energy": "baselines.neurosurgeon:neurosurgeon_energy",
+    "dnn-surgery": "baselines.dnn_surgery:dnn_surgery",
+    "iao": "baselines.iao:iao",
+    "dina": "baselines.dina:dina",
+}
+
+
+def solver_name(solver: str | Solver) -> str:
+    return solver if isinstance(solver, str) else getattr(solver, "__name__", type(solver).__name__)
+
+
+def is_file_solver(solver: str | Solver) -> bool:
+    return isinstance(solver, str) and ".py:" in solver
+
+
+def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"]:
+    """Resolve a name in the table, `file.py:function`, or a function."""
+    if not isinstance(solver, str):
+        function = solver
+    elif is_file_solver(solver):
+        path, name = solver.rsplit(":", 1)
+        function = solver_from_source(read_source(Path(path)), path, name)
+    elif solver.lower() in SOLVERS:
+        module, name = SOLVERS[solver.lower()].split(":")
+        function = getattr(import_module(f"{__name__}.{module}"), name)
+    else:
+        raise unknown("solver", solver, [*SOLVERS, "file.py:function"])
+    parameters = list(inspect.signature(function).parameters.values())
+    takes_run = len(parameters) > 1 and parameters[1].default is inspect.Parameter.empty
+    return function if takes_run else lambda problem, run: function(problem)
+
+
+def read_source(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the solver {path}: {error.strerror}") from None
+
+
+def solver_from_source(source: bytes, path: str, name: str) -> Any:
+    """Run a user's file, which a sweep may have sent from another machine, and return its function."""
+    module = types.ModuleType(f"_splitplan_solver_{Path(path).stem}")
+    module.__file__ = path
+    sys.modules[module.__name__] = module  # dataclasses look their module up here
+    sys.path.append(folder := str(Path(path).resolve().parent))
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except Exception as error:
+        raise InputError(f"{path} failed to load: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+    if not callable(getattr(module, name, None)):
+        raise unknown(f"function of {path}:", name, [key for key, value in vars(module).items() if callable(value)])
+    return getattr(module, name)

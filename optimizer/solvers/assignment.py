@@ -1,0 +1,101 @@
+"""Giving subchannels to users within the constraints: the greedy rule, and the repair of any other."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from optimizer.compiled import kernel
+from optimizer.problem import Problem
+from splitcore.errors import InputError
+
+
+def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
+    """Of the `wanted` users, those whom their AP has room for: first who must offload, then the strongest."""
+    reachable = problem.usable.any(axis=2).all(axis=0)
+    _refuse(problem, ~reachable, "it cannot reach radio.min_received_dbm on any subchannel")
+    admitted = (wanted | problem.must_offload) & reachable & problem.offload_cuts.any(axis=1)
+    places, strength = problem.places_per_ap(units), _strength(problem)
+    for cell in problem.cells:
+        queue = cell[admitted[cell]]
+        admitted[queue[np.lexsort((-strength[queue], ~problem.must_offload[queue]))][places:]] = False
+    _refuse(problem, ~admitted, "its AP has no subchannel or edge unit left for it")
+    return admitted
+
+
+def _strength(problem: Problem) -> np.ndarray:
+    """Each user's mean gain to its own AP."""
+    return problem.at(problem.channels.mean_gain, problem.ap)
+
+
+def greedy_subchannels(problem: Problem, wanted: np.ndarray | None = None, units: float | None = None) -> np.ndarray:
+    """Weakest user first, each takes its best subchannel among its AP's least loaded.
+
+    An AP with too few places, or too few edge units for `units` each, admits its strongest `wanted` users.
+    Returns [link, users], with -1 on both links for a user who is left out.
+    """
+    admitted = admit(problem, np.ones(problem.users, bool) if wanted is None else wanted, units or problem.min_units)
+    return assign(problem, admitted, np.argsort(_strength(problem), kind="stable"))
+
+
+def assign(problem: Problem, admitted: np.ndarray, order: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+    """In `order`, each user takes its largest share, [link, users, subchannels], that has room; else the greedy one."""
+    order = order[np.argsort(~problem.must_offload[order], kind="stable")]
+    order = np.ascontiguousarray(order[admitted[order]])
+    shares = np.zeros((0, 0, 0)) if shares is None else shares
+    capacity = problem.users_per_subchannel
+    subchannel = _take_in_turn(order, problem.ap, problem.aps, problem.own_gain, problem.usable, shares, capacity)
+    stranded = problem.must_offload & (subchannel[0] < 0)
+    for ap in np.unique(problem.ap[stranded]):
+        _match(problem, problem.cells[ap][admitted[problem.cells[ap]]], subchannel)
+    return subchannel
+
+
+@kernel
+def _take_in_turn(
+    order: np.ndarray, ap: np.ndarray, aps: int, gain: np.ndarray, usable: np.ndarray, shares: np.ndarray, capacity: int
+) -> np.ndarray:
+    _, users, subchannels = gain.shape
+    taken = np.full((2, users), -1)
+    load = np.zeros((2, aps, subchannels), np.int64)
+    for user in order:
+        for link in range(2):
+            best = (-1.0, 0, 0.0)
+            for m in range(subchannels):
+                if usable[link, user, m] and load[link, ap[user], m] < capacity:
+                    share = shares[link, user, m] if shares.shape[0] else 0.0
+                    merit = (share, -load[link, ap[user], m], gain[link, user, m])
+                    if merit > best:
+                        best, taken[link, user] = merit, m
+        placed = taken[0, user] >= 0 and taken[1, user] >= 0
+        for link in range(2):
+            if placed:
+                load[link, ap[user], taken[link, user]] += 1
+            else:
+                taken[link, user] = -1
+    return taken
+
+
+def _match(problem: Problem, cell: np.ndarray, subchannel: np.ndarray) -> None:
+    """Taking turns can strand a user who cannot stay on the device; a matching finds room if there is any."""
+    worth = np.where(problem.must_offload[cell], len(cell) + 1, 1)[:, None]
+    subchannel[:, cell] = -1
+    for link in range(2):
+        fits = np.repeat(problem.usable[link, cell], problem.users_per_subchannel, axis=1)
+        rows, slots = linear_sum_assignment(fits * worth, maximize=True)
+        subchannel[link, cell[rows]] = np.where(fits[rows, slots], slots // problem.users_per_subchannel, -1)
+    left_out = np.zeros(problem.users, bool)
+    left_out[cell] = (subchannel[:, cell] < 0).any(axis=0)
+    _refuse(problem, left_out, "no subchannel that it can use has room for it")
+    subchannel[:, left_out] = -1
+
+
+def _refuse(problem: Problem, shut_out: np.ndarray, cause: str) -> None:
+    stuck = shut_out & problem.must_offload
+    if stuck.any():
+        raise InputError(f"user {problem.ids[stuck.argmax()]!r}: max_device_mb makes it offload, but {cause}")
+
+
+def nearest_allowed_cut(problem: Problem, cut: np.ndarray) -> np.ndarray:
+    """`cut` where it is allowed; else the device; else the allowed cut nearest to it."""
+    distance = np.abs(np.arange(problem.allowed.shape[1]) - cut[:, None])
+    nearest = np.where(problem.allowed, distance, np.inf).argmin(axis=1)
+    return np.where((nearest == cut) | problem.must_offload, nearest, problem.last_cut)

@@ -1,0 +1,87 @@
+"""What the baselines share: greedy subchannels, full power, and a search for one number of edge units."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from optimizer.cost import evaluate
+from optimizer.problem import Decision, Problem
+from optimizer.radio import rates_bps
+from optimizer.solvers.assignment import greedy_subchannels
+
+# From rates [link, users] and who is on the air, to each user's cut and edge units.
+Rule = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
+
+_COARSE, _FINE, _ZOOMS = 15, 7, 2
+
+
+def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.ndarray:
+    """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
+    remote = problem.offload_cuts & (rate_bps > 0).all(axis=0)[:, None]
+    up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
+    edge_s = problem.unit_s / units**problem.speedup_exponent
+    down_s = problem.result_bits[:, None] / down_bps * remote
+    stages = np.array([problem.device_s, problem.upload_bits / up_bps, edge_s, down_s])
+    return np.where(remote | (problem.allowed & ~problem.offload_cuts), stages, np.inf)
+
+
+def least(problem: Problem, score: np.ndarray) -> np.ndarray:
+    """Each user's cut with the lowest score, [users, cuts]; the device if it is as good as any."""
+    cut = score.argmin(axis=1)
+    return np.where(problem.at(score, problem.last_cut) <= problem.at(score, cut), problem.last_cut, cut)
+
+
+def on_greedy_radio(problem: Problem, rule: Rule, units: float, wish: Rule | None = None) -> Decision:
+    """Put on the air whoever would offload on a clear channel and has room, then apply `rule` to the real rates.
+
+    Those who choose the device fall silent, which changes the others' rates, so it repeats until nobody does.
+    """
+    best_snr = problem.own_gain.max(axis=2) * (problem.max_power_w / problem.noise_w)[:, None]
+    clear_bps = problem.width_hz[:, None] * np.log2(1 + best_snr)
+    wanted = (wish or rule)(clear_bps, np.ones(problem.users, bool))[0] != problem.last_cut
+    decision = problem.all_on_device()
+    decision.subchannel = greedy_subchannels(problem, wanted, units)
+    on_air = decision.subchannel[0] >= 0
+    decision.cut[on_air] = problem.offload_cuts.argmax(axis=1)[on_air]
+    while True:
+        cut, decision.edge_units[:] = rule(rates_bps(problem, decision), on_air)
+        decision.cut = np.where(on_air, cut, problem.last_cut)
+        staying = decision.cut != problem.last_cut
+        if (staying == on_air).all():
+            return decision
+        on_air = staying
+
+
+def with_best_units(problem: Problem, decide: Callable[[float], Decision], most: float = np.inf) -> Decision:
+    """The decision for the one r, up to `most`, with the lowest cost. The cost jumps, so this refines a grid."""
+    required = np.bincount(problem.ap, problem.must_offload).max()
+    low = problem.min_units
+    high = max(low, min(problem.max_units, most, problem.units_per_ap / max(required, 1)))
+    cost = cache(lambda units: evaluate(problem, decide(units)).cost)
+    grid = np.geomspace(low, high, _COARSE)
+    best = low
+    for _ in range(1 + _ZOOMS):
+        # Under a limit, the values that use all of an AP's units are worth a look too.
+        whole = problem.units_per_ap / np.maximum(np.floor(problem.units_per_ap / grid), 1) if _capped(problem) else []
+        tried = np.unique(np.concatenate([grid, whole, [best]]).clip(low, high))
+        index = int(np.argmin([cost(units) for units in tried]))
+        best = tried[index]
+        grid = np.linspace(tried[max(index - 1, 0)], tried[min(index + 1, len(tried) - 1)], _FINE)
+    return decide(float(best))
+
+
+def _capped(problem: Problem) -> bool:
+    return bool(np.isfinite(problem.units_per_ap))
+
+
+def choosing_by(problem: Problem, score: Callable[[np.ndarray], np.ndarray]) -> Decision:
+    """The baseline in which each user takes the cut with the least `score` of its stage times."""
+
+    def decide(units: float) -> Decision:
+        def rule(rate_bps: np.ndarray, on_air: np.ndarray) -> tuple[np.ndarray, float]:
+            return least(problem, score(stage_times_s(problem, rate_bps, units))), units
+
+        return on_greedy_radio(problem, rule, units)
+
+    return with_best_units(problem, decide)

@@ -1,0 +1,136 @@
+"""DINA-style (after Mohammed et al. 2020): cuts from capability and link rate, then swap matching."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.channels import Channels
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.problem import Decision, Problem
+from optimizer.radio import coupling, is_weaker
+from optimizer.solvers.baselines.common import choosing_by, with_best_units
+
+_TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
+
+
+class _Band(NamedTuple):
+    """One link, with everyone at full power."""
+
+    channels: Channels
+    link: int
+    gain: np.ndarray  # [users, subchannels]; 0 where unusable
+    noise: float  # N0 over the power
+    subchannel: np.ndarray  # [users]; -1 off the air
+    members: np.ndarray  # [subchannels, most]
+    load: np.ndarray  # [subchannels]
+    sinr: np.ndarray  # [users]
+
+
+def dina(problem: Problem) -> Decision:
+    """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
+    decision = choosing_by(problem, lambda stages_s: stages_s.sum(axis=0))
+    remote = decision.cut != problem.last_cut
+    decision.subchannel[:, ~remote] = -1
+    for link, subchannel in enumerate(decision.subchannel):
+        band = _Band(
+            problem.channels,
+            link,
+            gain=problem.own_gain[link] * problem.usable[link],
+            noise=float(problem.noise_w[link] / problem.max_power_w[link]),
+            subchannel=subchannel,
+            members=np.zeros((problem.subchannels, problem.aps * problem.users_per_subchannel), np.int64),
+            load=np.zeros(problem.subchannels, np.int64),
+            sinr=np.zeros(problem.users),
+        )
+        _swap_until_stable(band, problem.users_per_subchannel)
+
+    def with_units(units: float) -> Decision:
+        return replace(decision, edge_units=np.full(problem.users, units))
+
+    busiest = np.bincount(problem.ap, remote).max()
+    return with_best_units(problem, with_units, most=problem.units_per_ap / max(busiest, 1))
+
+
+@kernel
+def _swap_until_stable(band: _Band, capacity: int) -> None:
+    """A user swaps with another of its AP, or with a free place."""
+    ap, subchannel = band.channels.ap, band.subchannel
+    for user in range(len(ap)):
+        if subchannel[user] >= 0:
+            _seat(band, user)
+    for user in range(len(ap)):
+        if subchannel[user] >= 0:
+            band.sinr[user] = _sinr(band, user, subchannel[user], subchannel[user])
+    swapped = True
+    while swapped:
+        swapped = False
+        for user in range(len(ap)):
+            for new in range(len(band.members) if subchannel[user] >= 0 else 0):
+                if new == subchannel[user] or not _could_match(band, user, new):
+                    continue
+                neighbours = 0
+                for slot in range(band.load[new], -1, -1):  # down to the slot that stands for a free place
+                    other = band.members[new, slot - 1] if slot else -1
+                    if slot and ap[other] != ap[user]:
+                        continue
+                    neighbours += 1
+                    if neighbours <= capacity and _try_swap(band, user, other, new):
+                        swapped = True
+                        break
+
+
+@inner_kernel
+def _seat(band: _Band, user: int) -> None:
+    m = band.subchannel[user]
+    band.members[m, band.load[m]] = user
+    band.load[m] += 1
+
+
+@inner_kernel
+def _could_match(band: _Band, user: int, m: int) -> bool:
+    """Whether subchannel `m` would be as good as the user's own, if it had no interference."""
+    return band.gain[user, m] >= band.sinr[user] * band.noise * (1 - _TOLERANCE)
+
+
+@kernel
+def _sinr(band: _Band, user: int, old: int, new: int) -> float:
+    """During a trial, the users of the user's subchannel are listed under `old` or `new`."""
+    m, noise = band.subchannel[user], band.noise
+    for side in range(1 + (old != new)):
+        listed = new if side else old
+        for slot in range(band.load[listed]):
+            other = band.members[listed, slot]
+            if other != user and band.subchannel[other] == m:
+                weaker = is_weaker(band.gain[other, m], other, band.gain[user, m], user)
+                noise += coupling(band.channels, band.link, m, other, user, weaker)
+    return band.gain[user, m] / noise
+
+
+@kernel
+def _try_swap(band: _Band, user: int, other: int, new: int) -> bool:
+    """Make the swap if it helps someone on the two subchannels and harms nobody."""
+    old = band.subchannel[user]
+    if other >= 0 and not _could_match(band, other, old):
+        return False
+    band.subchannel[user] = new
+    if other >= 0:
+        band.subchannel[other] = old
+    worst = best = _sinr(band, user, old, new) / band.sinr[user]
+    if worst > 1 - _TOLERANCE:
+        involved = np.concatenate((band.members[new, : band.load[new]], band.members[old, : band.load[old]]))
+        for each in involved:
+            if worst > 1 - _TOLERANCE:
+                change = _sinr(band, each, old, new) / band.sinr[each]
+                worst, best = min(worst, change), max(best, change)
+        if worst > 1 - _TOLERANCE and best > 1 + 1000 * _TOLERANCE:
+            band.load[old] = band.load[new] = 0
+            for each in involved:
+                _seat(band, each)
+            for each in involved:
+                band.sinr[each] = _sinr(band, each, old, new)
+            return True
+    band.subchannel[user] = old
+    if other >= 0:
+        band.subchannel[other] = new
+    return False

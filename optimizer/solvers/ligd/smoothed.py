@@ -1,0 +1,82 @@
+"""The smoothed cost of one choice of cuts (equation 27), with its gradient (equations 28 to 35)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from optimizer.channels import nearest_aps
+from optimizer.problem import Problem
+from optimizer.solvers.ligd import relaxed_rates
+from optimizer.solvers.ligd.layout import Link, Shares, arrange
+
+# The paper's a is 2000, where the gradient is zero almost everywhere.
+STEEPNESS = 10.0
+
+
+@dataclass(frozen=True)
+class Point:
+    shares: tuple[Shares, ...]  # per link
+    power_w: np.ndarray  # [link, users]
+    edge_units: np.ndarray  # [users]
+
+
+class Gradient(NamedTuple):
+    by_share: np.ndarray  # [link, subchannels, place]
+    by_power: np.ndarray
+    by_units: np.ndarray
+
+
+def arrange_links(problem: Problem, near_aps: int) -> tuple[Link, ...]:
+    near = nearest_aps(problem.channels, near_aps)
+    return tuple(arrange(problem, link, near) for link in range(2))
+
+
+class SmoothedCost:
+    """The sum of the users' costs, with shares for subchannels and a sigmoid for being late."""
+
+    def __init__(self, problem: Problem, links: tuple[Link, ...], cut: np.ndarray) -> None:
+        self.problem, self.links = problem, links
+        self.remote = cut != problem.last_cut
+        self.device_s, self.unit_s = problem.at(problem.device_s, cut), problem.at(problem.unit_s, cut)
+        bits = np.array([problem.at(problem.upload_bits, cut), problem.result_bits * self.remote])
+        self.nats_per_hz = bits * np.log(2) / problem.width_hz[:, None]
+        self._by_share = np.empty((2, *links[0].own.shape))
+
+    def value(self, point: Point) -> float:
+        return self._forward(point)[0]
+
+    def value_and_gradient(self, point: Point) -> tuple[float, Gradient]:
+        """The gradient's `by_share` is overwritten by the next call."""
+        value, by_efficiency, by_power, by_units = self._forward(point)
+        for index, link in enumerate(self.links):
+            by_power[index] += self.remote * relaxed_rates.backward(
+                link, point.shares[index], point.power_w[index] * self.remote, by_efficiency[index], self._by_share[index]
+            )
+        return value, Gradient(self._by_share, by_power, by_units)
+
+    def _forward(self, point: Point) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
+        problem = self.problem
+        power_w = point.power_w * self.remote
+        links = zip(self.links, point.shares, power_w, strict=True)
+        efficiency = np.where(self.remote, [relaxed_rates.efficiency(*link) for link in links], 1)
+        link_s = self.nats_per_hz / efficiency
+        speedup = point.edge_units**problem.speedup_exponent
+        edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
+        latency_s = self.device_s + edge_s + link_s.sum(axis=0)
+        energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
+
+        w_delay, w_qoe, w_resource = problem.weights
+        per_s, per_j = w_delay / problem.time_scale_s, w_resource / problem.energy_scale_j
+        compute = w_resource * speedup * self.remote / problem.compute_scale
+        late = expit(STEEPNESS * (latency_s / problem.deadline_s - 1))
+        penalty = 1 + (latency_s - problem.deadline_s) / problem.time_scale_s
+        value = np.sum(per_s * latency_s + w_qoe * late * penalty + per_j * energy_j + compute)
+
+        by_late = STEEPNESS / problem.deadline_s * late * (1 - late)
+        by_latency = per_s + w_qoe * (late / problem.time_scale_s + by_late * penalty)
+        by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
+        by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
+        return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units

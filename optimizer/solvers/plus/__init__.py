@@ -1,0 +1,1 @@
+"""li-gd-plus: a short Li-GD run, then annealing on the exact, discrete cost."""

@@ -1,0 +1,80 @@
+"""Sharing out one AP's limited edge units, for fixed rates, through a price per unit."""
+
+import math
+
+import numpy as np
+
+from optimizer.compiled import kernel
+from optimizer.solvers.plus.state import State, link_time_and_energy, respond
+from optimizer.user_cost import DEADLINE_MARGIN, edge_cost, free_units, set_price
+
+_BISECTIONS = 12
+
+
+@kernel
+def demand(state: State, users: np.ndarray, price: float) -> float:
+    """Let the users respond to a price, and return the units that they take."""
+    total = 0.0
+    for user in users:
+        set_price(state.options[state.first_option[user] : state.first_option[user + 1]], state.edge, price)
+        respond(state, user)
+        total += state.users[user].units
+    return total
+
+
+@kernel
+def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float) -> tuple[float, float]:
+    """Two close prices: at the first the users ask for more than `supply`, at the second they do not."""
+    supply *= 1 + 1e-12
+    if demand(state, users, 0.0) <= supply:
+        return 0.0, 0.0
+    low, high = 0.0, 2 * guess
+    while demand(state, users, high) > supply and high < 1e100:
+        low, high = high, 4 * high
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if demand(state, users, middle) > supply else (low, middle)
+    return low, high
+
+
+@kernel
+def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.ndarray]:
+    """Keep each user's cut and punctuality as they are at `price`, and divide the AP's units exactly.
+
+    Demand jumps where a user gives up its deadline, so the price alone can leave units idle.
+    Returns the users' cost (infinite if the deadlines need too many units) and their units.
+    """
+    edge = state.edge
+    demand(state, users, price)
+    fewest, per_s, units = np.empty(len(users)), np.empty(len(users)), np.empty(len(users))
+    cost = 0.0
+    for row, user in enumerate(users):
+        record = state.users[user]
+        option = state.options[record.option]
+        slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - option.device_s
+        slack_s -= link_time_and_energy(state, user, record.option)[0]
+        speedup = record.units**edge.exponent
+        late = option.unit_s > slack_s * speedup * (1 + 1e-12)
+        needed = 0.0 if late or not option.unit_s else (option.unit_s / slack_s) ** (1 / edge.exponent)
+        fewest[row], per_s[row] = max(needed, edge.min_units), option.per_s + late * option.per_overrun_s
+        cost += record.cost - price * record.units - per_s[row] * option.unit_s / speedup - edge_cost(option, speedup)
+
+    low, high, trial = 0.0, math.inf, price
+    best = fewest.copy()
+    for _ in range(2 * _BISECTIONS):
+        total = 0.0
+        for row, user in enumerate(users):
+            units[row] = max(fewest[row], free_units(state.options[state.users[user].option], edge, per_s[row], trial))
+            total += units[row]
+        if total > edge.units_per_ap:
+            low = trial
+        else:
+            high, best = trial, units.copy()
+        trial = 2 * trial if high == math.inf else (low + high) / 2
+
+    total = 0.0
+    for row, user in enumerate(users):
+        option, speedup = state.options[state.users[user].option], best[row] ** edge.exponent
+        cost += per_s[row] * option.unit_s / speedup + edge_cost(option, speedup)
+        total += best[row]
+    return (cost if total <= edge.units_per_ap * (1 + 1e-11) else math.inf), best

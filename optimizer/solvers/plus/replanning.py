@@ -1,0 +1,43 @@
+"""Carry an earlier plan over to a changed problem."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from optimizer.cost import evaluate
+from optimizer.plan import Plan
+from optimizer.problem import Decision, Problem
+from optimizer.scoring import adopt
+from optimizer.solvers.assignment import admit, assign, nearest_allowed_cut
+from optimizer.solvers.ligd.projection import project_units
+from optimizer.solvers.ligd.rounding import repair
+from splitcore.errors import InputError
+
+_NOTICEABLE = 0.05  # a relative change in latency
+
+
+def carry_over(problem: Problem, plan: Plan) -> tuple[Decision, np.ndarray]:
+    """Return a feasible decision close to the plan, and which users are new or fare differently."""
+    planned = {user.id: user for user in plan.users}
+    if planned.keys().isdisjoint(problem.ids):
+        raise InputError("the start plan is for another scenario: it has none of these users' ids")
+    old = problem.all_on_device()
+    old_latency_s = np.zeros(problem.users)
+    for user, name in enumerate(problem.ids):
+        if name in planned:
+            with suppress(InputError):  # its model changed, so it counts as new
+                adopt(problem, old, user, planned[name])
+                old_latency_s[user] = planned[name].latency_ms / 1e3
+    cut = nearest_allowed_cut(problem, old.cut)
+    admitted = admit(problem, cut != problem.last_cut, problem.min_units)
+    shares = (old.subchannel[..., None] == np.arange(problem.subchannels)).astype(float)
+    keeps = (shares * problem.usable).any(axis=2).all(axis=0)
+    subchannel = assign(problem, admitted, np.argsort(~keeps, kind="stable"), shares)
+    remote = subchannel[0] >= 0
+    power_w = old.power_w.clip(problem.min_power_w[:, None], problem.max_power_w[:, None])
+    units = project_units(problem, old.edge_units, remote)
+    decision = Decision(np.where(remote, cut, problem.last_cut), subchannel, power_w, units)
+    outcome = evaluate(problem, decision)
+    changed = np.abs(outcome.latency_s - old_latency_s) > _NOTICEABLE * old_latency_s
+    changed |= remote & (subchannel != old.subchannel).any(axis=0)
+    return repair(problem, decision), changed

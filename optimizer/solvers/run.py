@@ -1,0 +1,30 @@
+"""What a solver is told besides the problem, and what it may record along the way."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from optimizer.plan import CutTrial, Plan, Status
+from splitcore.progress import Progress, silent
+
+
+@dataclass
+class Run:
+    seed: int = 0
+    time_limit_s: float = math.inf
+    start: Plan | None = None
+    progress: Progress = silent
+    status: Status = "finished"
+    cut_trials: list[CutTrial] = field(default_factory=list)
+    convergence: list[float] = field(default_factory=list)
+    started_s: float = field(default_factory=time.perf_counter)
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self.started_s
+
+    def should_stop(self) -> bool:
+        """True after Ctrl-C or the time limit: return the best feasible decision so far."""
+        if self.status == "finished" and self.elapsed_s >= self.time_limit_s:
+            self.status = "time limit"
+        return self.status != "finished"

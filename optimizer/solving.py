@@ -1,0 +1,95 @@
+"""The one way in: run a solver, then check, score and bound what it returns."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from optimizer import solvers
+from optimizer.bound import lower_bound
+from optimizer.building import build_problem
+from optimizer.compiled import on_compile
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.scenario import Scenario
+from optimizer.scoring import to_plan
+from optimizer.solvers.run import Run
+from splitcore.progress import Progress, silent
+from splitcore.errors import InputError, located
+from splitcore.profile import Profile
+
+_COMPILING = "Compiling the solver. This takes about half a minute, once; later runs use the cache"
+
+
+def solve(
+    scenario: Scenario | Problem,
+    solver: str | solvers.Solver = solvers.DEFAULT,
+    *,
+    seed: int | None = None,
+    time_limit_s: float | None = None,
+    start: Plan | str | Path | None = None,
+    progress: Progress = silent,
+    certify: bool = True,
+) -> Plan:
+    """Plan a scenario.
+
+    `solver` is a name, `file.py:function` or a function. `seed` (default: the scenario's) fixes the search.
+    At `time_limit_s`, or on Ctrl-C, li-gd-plus, li-gd and gd return their best feasible plan so far.
+    `start` is an earlier plan for li-gd-plus to adapt. `progress(stage, done, total)` is called along the way.
+    `certify=False` skips the lower bound.
+    """
+    function = solvers.find_solver(solver)
+    name = solvers.solver_name(solver)
+    built_in = isinstance(solver, str) and solver.lower() in solvers.SOLVERS
+    name = name.lower() if built_in else name
+    if time_limit_s is not None and not time_limit_s > 0:
+        raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
+    if start is not None and built_in and name != "li-gd-plus":
+        raise InputError(f"only li-gd-plus can start from a plan, not {name}")
+    start = Plan.load(start) if isinstance(start, str | Path) else start
+    with on_compile(lambda: progress(_COMPILING, 0, 1)):
+        problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
+        _warm_up(name if built_in else "device-only")
+        run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress)
+        with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
+            decision = function(problem, run)
+            bound = lower_bound(problem) if certify else None
+        details = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
+        with located(f"the solver {name} gave no feasible decision"):
+            return to_plan(problem, decision, solver=name, lower_bound=bound, solve_s=run.elapsed_s, **details)
+
+
+@cache
+def _warm_up(name: str) -> None:
+    """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
+    cuts = [
+        {"name": "input", "device_flops": 0, "upload_bytes": 100},
+        {"name": "all", "device_flops": 10**9, "upload_bytes": 0},
+    ]
+    users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
+    problem = build_problem(Scenario(radio={"aps": 2, "subchannels": 2}, users=users))
+    run = Run()
+    run.progress = lambda stage, done, total: setattr(run, "time_limit_s", 0 if done > 2 else math.inf)
+    to_plan(problem, solvers.find_solver(name)(problem, run), solver=name, lower_bound=lower_bound(problem))
+
+
+@contextmanager
+def _stopping_on_interrupt(run: Run, anytime: bool) -> Iterator[None]:
+    """The first Ctrl-C asks the solver to wind up; a second one acts as usual."""
+    main_thread = threading.current_thread() is threading.main_thread()
+    if not (anytime and main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+        yield
+        return
+
+    def wind_up(*_: object) -> None:
+        run.status = "interrupted"
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, wind_up)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

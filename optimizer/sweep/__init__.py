@@ -1,0 +1,1 @@
+"""Experiments: many scenarios, solvers and seeds, run in parallel and resumable."""

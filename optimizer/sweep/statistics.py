@@ -1,0 +1,45 @@
+"""Means over seeds, with confidence intervals."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+CONFIDENCE = 0.95
+
+
+class Estimate(NamedTuple):
+    mean: float
+    margin: float  # half the width of Student's interval; NaN with one seed
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    if len(values) < 2:
+        return Estimate(float(values[0]), math.nan)
+    standard_error = np.std(values, ddof=1) / math.sqrt(len(values))
+    return Estimate(float(np.mean(values)), float(stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * standard_error))
+
+
+def estimates(
+    rows: Sequence[Mapping[str, Any]], axes: Sequence[str], metric: str, relative_to: Mapping[str, Any] | None = None
+) -> dict[tuple[str, ...], Estimate]:
+    """One estimate for each combination of the axes' values, as text. Failed points are left out.
+
+    With `relative_to`, a row's value is the metric of its twin with those labels, over its own.
+    """
+
+    def place(labels: Mapping[str, Any]) -> tuple[str, ...]:
+        return tuple(str(labels[axis]) for axis in axes)
+
+    finished = [row for row in rows if "error" not in row]
+    by_seed = {(place(row), row["seed"]): row[metric] for row in finished}
+    samples = defaultdict(list)
+    for row in finished:
+        if not relative_to:
+            samples[place(row)].append(row[metric])
+        elif (twin := (place({**row, **relative_to}), row["seed"])) in by_seed and row[metric]:
+            samples[place(row)].append(by_seed[twin] / row[metric])
+    return {key: estimate(values) for key, values in samples.items()}
