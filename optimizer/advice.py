@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
+from splitcore.errors import unknown
 from splitcore.profile import Cut, Profile, check_same_model
 from splitcore.records import NonNegative, Positive, Record
 
-Goal = Literal["latency", "energy"]
+GOALS = ("latency", "energy")
 
 
 class Conditions(Record):
@@ -35,13 +35,13 @@ class Prediction:
     def latency_ms(self) -> float:
         return self.device_ms + self.transfer_ms + self.edge_ms
 
-    def score(self, goal: Goal) -> float:
+    def score(self, goal: str) -> float:
         return self.latency_ms if goal == "latency" else self.device_energy_j
 
 
 @dataclass(frozen=True)
 class Advice:
-    goal: Goal
+    goal: str
     ranking: list[Prediction]  # the best first
     regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
 
@@ -63,12 +63,20 @@ def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> li
     device_s, edge_s = device.head_times_s(), edge.head_times_s()
     result_bytes = device.result_bytes
     return [
-        predict_cut(cut, result_bytes, 1e3 * head_s, None if cut is device.cuts[-1] else 1e3 * (edge_s[-1] - skipped_s), conditions)
+        predict_cut(
+            cut,
+            result_bytes,
+            1e3 * head_s,
+            None if cut is device.cuts[-1] else 1e3 * (edge_s[-1] - skipped_s),
+            conditions,
+        )
         for cut, head_s, skipped_s in zip(device.cuts, device_s, edge_s, strict=True)
     ]
 
 
-def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: Goal = "latency") -> Advice:
+def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: str = "latency") -> Advice:
+    if goal not in GOALS:
+        raise unknown("objective", goal, GOALS)
     ranking = sorted(predict(device, edge, conditions), key=lambda each: (each.score(goal), each.upload_bytes))
     # A cut's score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
     per_byte = 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)

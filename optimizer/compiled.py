@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from splitcore.progress import Progress
+
 F = TypeVar("F", bound=Callable[..., Any])
 _config: Any = numba.config
 
@@ -50,19 +52,23 @@ def _compile(function: F, **options: Any) -> F:
 
 
 class _FirstCompile(event.Listener):
+    announced = False  # once a process is enough
+
     def __init__(self, notify: Callable[[], None]) -> None:
-        self._pending = [notify]
+        self._notify = notify
 
     def on_start(self, event: event.Event) -> None:
-        while self._pending:
-            self._pending.pop()()
+        if not _FirstCompile.announced:
+            _FirstCompile.announced = True
+            self._notify()
 
     def on_end(self, event: event.Event) -> None:
         pass
 
 
 @contextmanager
-def on_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` once if anything in the block has to be compiled."""
-    with event.install_listener("numba:compile", _FirstCompile(notify)):
+def announcing_compilation(progress: Progress) -> Iterator[None]:
+    """Report it if anything in the block has to be compiled."""
+    message = "Compiling the solvers: about half a minute, once. Later runs use the cache"
+    with event.install_listener("numba:compile", _FirstCompile(lambda: progress(message, 0, 1))):
         yield

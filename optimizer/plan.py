@@ -61,6 +61,7 @@ class Plan(JsonFile):
     lower_bound: Number | None = None
     solve_s: Number = 0
     scenario_digest: str | None = None
+    encodings: dict[str, str] = {}  # by model: how its profile sends tensors
     summary: Summary | None = None
     cut_trials: list[CutTrial] = []
     convergence: list[float] = []  # the exact cost of each candidate, in the order they were tried

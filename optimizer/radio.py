@@ -41,7 +41,9 @@ def _interference_w(
             if subchannel[j] != subchannel[i]:
                 break
             if j != i:
-                total_w[i] += power_w[j] * coupling(channels, link, subchannel[i], j, i, is_weaker(own[j], j, own[i], i))
+                total_w[i] += power_w[j] * coupling(
+                    channels, link, subchannel[i], j, i, is_weaker(own[j], j, own[i], i)
+                )
     return total_w
 
 

@@ -53,6 +53,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
         for user, values in enumerate(resources)
     ]
     summary = summarise(problem, decision, outcome)
+    details["encodings"] = {profile.model: profile.encoding for profile in problem.profiles}
     return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
 
 

@@ -11,17 +11,15 @@ from pathlib import Path
 from optimizer import solvers
 from optimizer.bound import lower_bound
 from optimizer.building import build_problem
-from optimizer.compiled import on_compile
+from optimizer.compiled import announcing_compilation
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.scenario import Scenario
 from optimizer.scoring import to_plan
 from optimizer.solvers.run import Run
-from splitcore.progress import Progress, silent
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
-
-_COMPILING = "Compiling the solver. This takes about half a minute, once; later runs use the cache"
+from splitcore.progress import Progress, silent
 
 
 def solve(
@@ -50,7 +48,7 @@ def solve(
     if start is not None and built_in and name != "li-gd-plus":
         raise InputError(f"only li-gd-plus can start from a plan, not {name}")
     start = Plan.load(start) if isinstance(start, str | Path) else start
-    with on_compile(lambda: progress(_COMPILING, 0, 1)):
+    with announcing_compilation(progress):
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
         _warm_up(name if built_in else "device-only")
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress)

@@ -47,4 +47,6 @@ def cross_check(model: nn.Module, network: Network) -> CrossCheck:
         missed = sorted(op.removeprefix("aten::") for op in skipped if any(word in op for word in _HEAVY))
         notes.append(f"its convolutions and matrix products are {theirs - ours:+,} from our MACs")
         notes += [f"it has no formula for {', '.join(missed)}"] if missed else []
-    return CrossCheck(total=sum(by_operator.values()), macs=theirs, by_operator=by_operator, explanation="; ".join(notes))
+    return CrossCheck(
+        total=sum(by_operator.values()), macs=theirs, by_operator=by_operator, explanation="; ".join(notes)
+    )

@@ -47,7 +47,9 @@ def _scores(out: Any, query: Tensor, key: Tensor, *_: Any) -> int:
 
 def _recurrent_weights(arguments: tuple[Any, ...]) -> list[Tensor]:
     """The matrices of all layers and directions. They are the last list among the arguments."""
-    return [weight for weight in [each for each in arguments if isinstance(each, list | tuple)][-1] if weight.dim() == 2]
+    return [
+        weight for weight in [each for each in arguments if isinstance(each, list | tuple)][-1] if weight.dim() == 2
+    ]
 
 
 def _window(dimensions: int) -> Formula:

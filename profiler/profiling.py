@@ -83,7 +83,9 @@ def profile(
     return result
 
 
-def _add_accuracy(result: Profile, model: nn.Module, splitter: Splitter, labelled: Labelled, progress: Progress) -> None:
+def _add_accuracy(
+    result: Profile, model: nn.Module, splitter: Splitter, labelled: Labelled, progress: Progress
+) -> None:
     first, *others = splitter.example.tensors
     if others or not labelled or any(sample.numel() != first.numel() for sample, _ in labelled):
         raise InputError(f"accuracy needs a model with one input, and labelled samples of shape {list(first.shape)}")

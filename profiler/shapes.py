@@ -23,7 +23,9 @@ class InputShape:
 
     @classmethod
     def parse(cls, text: str) -> "InputShape":
-        match = re.fullmatch(r"(?:(\w+)=)?[(\[]?([1-9]\d{0,9}(?:[,x][1-9]\d{0,9})*)[)\]]?(?::(\w+))?", text.replace(" ", ""))
+        match = re.fullmatch(
+            r"(?:(\w+)=)?[(\[]?([1-9]\d{0,9}(?:[,x][1-9]\d{0,9})*)[)\]]?(?::(\w+))?", text.replace(" ", "")
+        )
         if not match:
             raise InputError(f"--input-shape {shorten(text)}: expected sizes as in 3,224,224 or tokens=128:int64")
         if match[3] not in (None, *_DTYPES):

@@ -1,7 +1,7 @@
 """From the command line's MODEL to a module with example inputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ from torch import nn
 
 from profiler import builtin
 from profiler.example import Example
-from profiler.images import Images, synthetic_images
+from profiler.halves import Splitter
+from profiler.images import SYNTHETIC, Images, synthetic_images
 from profiler.normalization import NORMALIZATIONS, Normalization
 from profiler.saved_program import load_program
 from profiler.shapes import InputShape
@@ -38,6 +39,9 @@ class Subject:
     def image_shape(self) -> tuple[int, ...]:
         return tuple(self.example.tensors[0].shape[1:])
 
+    def splitter(self, encoding: str = "float32") -> Splitter:
+        return Splitter(self.model, self.example, encoding=encoding, image=self.image or False)
+
     def with_image(self, images: Images, index: int) -> Example:
         """The example, with its first input replaced by one of the images."""
         if self.image is None:
@@ -61,12 +65,12 @@ def load_model(
         load_weights(model, weights)
         origin = Path(weights).name
     if shapes or example is None:
-        side = 32 if usual == "cifar10" else 299 if name == "inception_v3" else 224
+        side = 32 if usual == "cifar10" else 299 if name.endswith(":inception_v3") else 224
         shapes = shapes or [InputShape((3, side, side))]
         shapes.sort(key=lambda shape: shape.keyword is not None)
         args = tuple(shape.noise() for shape in shapes if not shape.keyword)
         example = Example(args, {shape.keyword: shape.noise() for shape in shapes if shape.keyword})
-        is_image, source = shapes[0].is_image, "synthetic"
+        is_image, source = shapes[0].is_image, SYNTHETIC
     else:
         first = next(iter(example.tensors), torch.empty(0))
         is_image = first.dtype == torch.float32 and first.shape[:1] == (1,) and InputShape(first.shape[1:]).is_image
@@ -77,8 +81,8 @@ def load_model(
     image = NORMALIZATIONS[normalization or ("unit" if grey else usual)]
     if grey and len(image.mean) > 1:
         raise InputError(f"the normalization {normalization} is for three channels; use unit or signed")
-    subject = Subject(name, model, example, image, origin, "synthetic")
-    return Subject(name, model, subject.with_image(synthetic_images(subject.image_shape, 1), 0), image, origin, "synthetic")
+    subject = Subject(name, model, example, image, origin, SYNTHETIC)
+    return replace(subject, example=subject.with_image(synthetic_images(subject.image_shape, 1), 0))
 
 
 def _build(spec: str) -> tuple[str, nn.Module, Example | None, str]:
@@ -87,17 +91,16 @@ def _build(spec: str) -> tuple[str, nn.Module, Example | None, str]:
     if spec.lower() in builtin.BUILT_IN:
         return spec.lower(), builtin.build(spec.lower()), None, UNTRAINED
     if spec.endswith(".pt2"):
-        return Path(spec).stem, *load_program(Path(spec)), Path(spec).name
+        return Path(spec).name, *load_program(Path(spec)), Path(spec).name
     if location == "torchvision":
-        # Not just "vgg16", whose profile would replace the built-in's.
-        return spec if factory in builtin.BUILT_IN else factory, _torchvision(factory), None, UNTRAINED
+        return spec, _torchvision(factory), None, UNTRAINED
     if not colon or not factory.isidentifier():
         raise unknown("model", spec, [*builtin.BUILT_IN, *_FORMS])
     made: Any = call_factory(location, factory)
     model, example = (made[0], Example.of(made[1])) if isinstance(made, tuple) and len(made) == 2 else (made, None)
     if not isinstance(model, nn.Module):
         raise InputError(f"{spec} gave a {type(model).__name__}; expected an nn.Module, or (module, example inputs)")
-    return f"{Path(location.removesuffix('.py')).name}.{factory}", model, example, "as the factory left them"
+    return Path(spec).name, model, example, "as the factory left them"
 
 
 def _torchvision(name: str) -> nn.Module:

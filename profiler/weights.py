@@ -21,7 +21,11 @@ def load_weights(model: nn.Module, path: str | Path) -> None:
         loaded = {id(wanted[key]) for key in found if key in wanted}  # tied weights may be stored once
         missing = [key for key in wanted if id(wanted[key]) not in loaded and not key.endswith("num_batches_tracked")]
         extra = [key for key in found if key not in wanted]
-        faults = [f"{len(keys)} keys {how}, such as {keys[0]!r}" for keys, how in ((missing, "missing"), (extra, "unexpected")) if keys]
+        faults = [
+            f"{len(keys)} keys {how}, such as {keys[0]!r}"
+            for keys, how in ((missing, "missing"), (extra, "unexpected"))
+            if keys
+        ]
         for key, tensor in found.items():
             if key in wanted and not faults and tensor.shape != wanted[key].shape:
                 faults.append(f"{key!r} has shape {list(tensor.shape)}, the model needs {list(wanted[key].shape)}")

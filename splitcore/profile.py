@@ -160,7 +160,7 @@ def file_stem(model: str) -> str:
 
 
 def default_path(model: str) -> Path:
-    return PROFILE_FOLDER / f"{file_stem(model)}.json"
+    return PROFILE_FOLDER / f"{file_stem(Path(model).name)}.json"
 
 
 def check_same_model(first: Profile, second: Profile) -> None:

@@ -1,7 +1,5 @@
 """The `splitplan` command: the table of subcommands, and errors turned into exit statuses."""
 
-import importlib
-import pkgutil
 import sys
 import warnings
 from typing import Any
@@ -9,7 +7,19 @@ from typing import Any
 import typer
 
 from splitcore.errors import InputError, InputWarning
-from splitplan import commands, terminal
+from splitplan import terminal
+from splitplan.commands.advise import advise
+from splitplan.commands.calibrate import calibrate
+from splitplan.commands.compare import compare
+from splitplan.commands.data import data
+from splitplan.commands.evaluate import evaluate
+from splitplan.commands.export import export
+from splitplan.commands.optimize import optimize
+from splitplan.commands.profile import profile
+from splitplan.commands.reproduce import reproduce
+from splitplan.commands.run import run
+from splitplan.commands.serve import serve
+from splitplan.commands.sweep import sweep
 
 BAD_INPUT = 2
 
@@ -20,14 +30,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in pkgutil.iter_modules(commands.__path__):
-    if not _module.name.startswith("_"):
-        app.command(_module.name)(getattr(importlib.import_module(f"splitplan.commands.{_module.name}"), _module.name))
-
-
-@app.callback()
-def _root() -> None:
-    pass
+for _command in (profile, optimize, evaluate, compare, sweep, reproduce, export, advise, calibrate, serve, run, data):
+    app.command()(_command)
 
 
 def main() -> None:

@@ -2,14 +2,19 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bar
 from rich.table import Table
+
+from splitcore.progress import Progress
+from splitplan.reports.grid import Grid
 
 _UNWRAPPED_COLUMNS = 200
 
@@ -34,16 +39,29 @@ def note(message: str) -> None:
     _console(stderr=True).print(message, soft_wrap=True)
 
 
-def table(*headers: str, text_columns: int = 1) -> Table:
-    """An empty table whose first `text_columns` columns are text and the rest figures."""
-    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for index, header in enumerate(headers):
-        result.add_column(header, justify="left" if index < text_columns else "right", overflow="fold")
-    return result
+def wrote(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        note(f"Wrote {path}")
+
+
+def stdout_kept_clean() -> "redirect_stdout[Any]":
+    """While a user's model or solver runs, what it prints goes to standard error, so that --json stays JSON."""
+    return redirect_stdout(sys.stderr)
+
+
+def show_table(grid: Grid) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for index, header in enumerate(grid.headers):
+        table.add_column(header, justify="left" if index < grid.text_columns else "right", overflow="fold")
+    for row in grid.rows:
+        table.add_row(*row)
+    show()
+    show(table)
+    show()
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
+def progress(prefix: str = "") -> Iterator[Progress]:
     """Yield `report(stage, done, total)`: a bar on a terminal, a line per stage and quarter elsewhere."""
     console = _console(stderr=True)
     if not console.is_terminal:
@@ -53,11 +71,11 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
             quarter = 4 * done // max(total, 1)
             if (stage, quarter) not in shown:
                 shown.add((stage, quarter))
-                note(f"{stage}: {done}/{total}" if total > 1 else stage)
+                note(f"{prefix}{stage}" + f": {done}/{total}" * (total > 1))
 
         yield log
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True) as bar:
+    with Bar(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=None)
-        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)
+        yield lambda stage, done, total: bar.update(task, description=prefix + stage, completed=done, total=total)

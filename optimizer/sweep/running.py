@@ -8,7 +8,7 @@ from typing import Any
 
 from optimizer.loading import MakeProfile
 from optimizer.sweep.experiment import METRICS, Experiment
-from optimizer.sweep.points import Metrics, expand
+from optimizer.sweep.points import Metrics, Point, expand
 from optimizer.sweep.workers import on_cluster, on_local_cores
 from splitcore import atomic
 from splitcore.documents import read_json
@@ -39,13 +39,18 @@ def run_sweep(
     progress: Progress = silent,
 ) -> SweepResult:
     """Run the points that `folder` does not hold yet, and write them all to its results.csv."""
-    points = expand(experiment, make_profile)
-    store = Path(folder, "points")
+    return run_points(expand(experiment, make_profile), Path(folder), workers, scheduler, progress)
+
+
+def run_points(
+    points: list[Point], folder: Path, workers: int | None, scheduler: str | None, progress: Progress
+) -> SweepResult:
+    store = folder / "points"
     results = {point.key: saved for point in points if (saved := _saved(store / f"{point.key}.json"))}
     reused = sum(point.key in results for point in points)
     pending = list({point.key: point for point in points if point.key not in results}.values())
     if pending:
-        progress("Sweep, points", 0, len(pending))
+        progress("Points", 0, len(pending))
         if scheduler:
             outcomes = on_cluster(pending, scheduler, lambda: progress("Waiting for the cluster's first worker", 0, 1))
         else:
@@ -59,9 +64,9 @@ def run_sweep(
                     results[point.key] = outcome
                     record = {"format": FORMAT, "labels": point.labels, "metrics": outcome}
                     atomic.write_text(store / f"{point.key}.json", json.dumps(record, default=str))
-                progress("Sweep, points", done, len(pending))
+                progress("Points", done, len(pending))
     rows = [point.labels | results[point.key] for point in points]
-    table = Path(folder, "results.csv")
+    table = folder / "results.csv"
     write_table(table, [*points[0].labels, *METRICS, "error"], rows)
     return SweepResult(rows, reused, table)
 

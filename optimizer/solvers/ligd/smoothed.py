@@ -52,7 +52,11 @@ class SmoothedCost:
         value, by_efficiency, by_power, by_units = self._forward(point)
         for index, link in enumerate(self.links):
             by_power[index] += self.remote * relaxed_rates.backward(
-                link, point.shares[index], point.power_w[index] * self.remote, by_efficiency[index], self._by_share[index]
+                link,
+                point.shares[index],
+                point.power_w[index] * self.remote,
+                by_efficiency[index],
+                self._by_share[index],
             )
         return value, Gradient(self._by_share, by_power, by_units)
 

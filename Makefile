@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+BIN = $(VENV)/bin
+SPLITPLAN = "$(BIN)/splitplan"
+flag = $(if $(2),$(1) "$(2)")
+
+.PHONY: help setup data profile optimize compare reproduce test lint bench
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
+	@echo
+	@echo "  VENV=path reuses an environment. ARGS='...' passes more flags to the command."
+
+# The stamp holds this clone's path and its pyproject.toml, so that a shared environment follows both.
+setup: ## Make the virtual environment; the targets below do it when needed
+	@test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
+	@(pwd -P; cat pyproject.toml) | cmp -s - "$(VENV)/.splitplan-stamp" || { \
+		echo "Installing into $(VENV); with torch, the first time takes some minutes." >&2 && \
+		"$(BIN)/python" -m pip install --quiet --editable ".[dev]" && \
+		(pwd -P; cat pyproject.toml) > "$(VENV)/.splitplan-stamp"; }
+
+data: setup ## Download CIFAR-10 to data/cifar10, or to DATA=dir
+	@$(SPLITPLAN) data $(call flag,--data,$(DATA)) $(ARGS)
+
+profile: setup ## Profile MODEL=nin|yolov2-tiny|vgg16, or your own; also DATA=dir WEIGHTS=file
+	@$(SPLITPLAN) profile "$(or $(MODEL),vgg16)" $(call flag,--data,$(DATA)) $(call flag,--weights,$(WEIGHTS)) $(ARGS)
+
+optimize: setup ## Plan the paper's network; also MODEL=name SCENARIO=file SOLVER=name
+	@$(SPLITPLAN) optimize $(call flag,,$(SCENARIO)) $(call flag,--model,$(MODEL)) $(call flag,--solver,$(SOLVER)) $(ARGS)
+
+compare: setup ## Run the solvers side by side; also MODEL=name SCENARIO=file SOLVER=a,b
+	@$(SPLITPLAN) compare $(call flag,,$(SCENARIO)) $(call flag,--model,$(MODEL)) $(call flag,--solver,$(SOLVER)) $(ARGS)
+
+reproduce: setup ## Redraw the paper's Figures 6 to 19; FULL=1 at the paper's size
+	@$(SPLITPLAN) reproduce $(if $(filter-out 0,$(FULL)),--full) $(ARGS)
+
+test: setup ## Run the tests
+	@"$(BIN)/python" -m pytest $(ARGS)
+
+lint: setup ## Run ruff on all code and mypy on the source
+	@"$(BIN)/python" -m ruff check .
+	@"$(BIN)/python" -m ruff format --check .
+	@"$(BIN)/python" -m mypy
+
+bench: setup ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some
+	@"$(BIN)/python" -m benchmarks $(ONLY)

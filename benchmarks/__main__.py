@@ -1,0 +1,17 @@
+"""`python -m benchmarks [NAME ...]`. Each runs in its own process, so that peak memory is its own."""
+
+import subprocess
+import sys
+
+NAMES = ("ligd", "gradient", "solvers", "scale", "replan", "first_run", "profiling", "accuracy", "runtime")
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or NAMES
+    if not set(chosen) <= set(NAMES):
+        sys.exit(f"choose from: {' '.join(NAMES)}")
+    failed = []
+    for name in chosen:
+        print(f"\n## {name}\n", flush=True)
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=False).returncode:
+            failed.append(name)
+    sys.exit(f"\nFailed, or missed a target: {', '.join(failed)}" if failed else 0)

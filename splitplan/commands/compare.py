@@ -1,0 +1,59 @@
+from typing import Annotated
+
+from typer import Option
+
+from optimizer.solvers import SOLVERS, find_solver
+from splitplan import terminal
+from splitplan.commands import options
+
+_USUAL = [name for name in SOLVERS if name not in ("gd", "neurosurgeon-energy")]
+
+
+def compare(
+    scenario: options.Scenario = None,
+    solver: Annotated[
+        list[str] | None,
+        Option(
+            "--solver", "--solvers", metavar="NAME", help=f"Repeat, or join by commas. Default: {', '.join(_USUAL)}."
+        ),
+    ] = None,
+    model: options.ModelOverride = None,
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+    time_limit: options.TimeLimit = None,
+    report: options.Report = None,
+    csv: options.Csv = None,
+    json: options.Json = False,
+) -> None:
+    """Run several solvers on one scenario, side by side."""
+    from optimizer.solving import solve
+    from splitcore.table import write_table
+    from splitplan.reports.plan_text import comparison_grid
+    from splitplan.scenario_inputs import load_problem
+
+    names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
+    plans = []
+    with terminal.stdout_kept_clean():
+        for name in names:
+            find_solver(name)
+        problem = load_problem(scenario, model, settings)
+        for name in names:
+            with terminal.progress(prefix=f"{name}: ") as progress:
+                plans.append(solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress))
+            if plans[-1].status == "interrupted":
+                terminal.note(f"Interrupted during {name}; its row is its best plan so far.")
+                break
+    keys = {"solver", "status", "cost", "lower_bound", "solve_s"}
+    rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) for plan in plans]
+    if json:
+        terminal.show_json(rows)
+    else:
+        terminal.show_table(comparison_grid(plans))
+        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}. Ratios are against Device-Only.")
+    if csv:
+        write_table(csv, list(rows[0]), rows)
+    if report:
+        from splitplan.reports.plan_page import write_plan_page
+
+        write_plan_page(report, problem, plans)
+    terminal.wrote(csv, report)

@@ -1,0 +1,54 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from splitplan import terminal
+from splitplan.commands import options
+
+_ALTERNATIVES = 5
+
+
+def evaluate(
+    scenario: Annotated[Path, Argument(help="A scenario's YAML file.")],
+    plan: Annotated[Path, Argument(help="A plan for it.")],
+    user: Annotated[str | None, Option(metavar="ID", help="Explain this user's cut.")] = None,
+    model: options.ModelOverride = None,
+    settings: options.Settings = None,
+    rescore: Annotated[bool, Option("--rescore", help="Score the plan even if the scenario has changed.")] = False,
+    json: options.Json = False,
+) -> None:
+    """Check and score a plan, or explain one user's part in it."""
+    from optimizer.bound import lower_bound
+    from optimizer.explaining import explain
+    from optimizer.plan import Plan
+    from optimizer.scoring import to_decision, to_plan
+    from splitcore.errors import InputError, located
+    from splitplan.reports import plan_text
+    from splitplan.scenario_inputs import load_problem
+
+    stored = Plan.load(plan)
+    problem = load_problem(scenario, model, settings)
+    with located(plan):
+        decision = to_decision(problem, stored)
+        if stored.scenario_digest not in (None, problem.digest) and not rescore:
+            raise InputError(
+                f"this plan is for another scenario than {scenario}: same users, other settings. "
+                "Repeat the --set and --model it was made with, or pass --rescore"
+            )
+        history = {name: getattr(stored, name) for name in ("solver", "status", "solve_s", "cut_trials", "convergence")}
+        scored = to_plan(problem, decision, lower_bound=lower_bound(problem), **history)
+    if abs(scored.cost - stored.cost) > 1e-6 * scored.cost:
+        terminal.note(f"The file says that the cost is {stored.cost:.6g}; in this scenario it is {scored.cost:.6g}.")
+    why = None if user is None else explain(problem, decision, user)
+    if json:
+        terminal.show_json(asdict(why) if why else scored.model_dump())
+    elif why is None:
+        terminal.show("\n".join(plan_text.plan_lines(scored)))
+        terminal.show_table(plan_text.cut_grid(scored))
+    else:
+        terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))
+        terminal.show_table(plan_text.stage_grid(why))
+        terminal.show("The next best cuts, with everyone else's choices fixed:")
+        terminal.show_table(plan_text.alternatives_grid(why, _ALTERNATIVES))

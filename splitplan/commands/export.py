@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from splitplan import terminal
+from splitplan.commands import options
+
+
+def export(
+    model: options.Model,
+    cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")],
+    file_format: Annotated[str, Option("--format", metavar="NAME", help="pt2 or onnx.")] = "pt2",
+    weights: options.Weights = None,
+    input_shape: options.InputShapes = None,
+    normalization: options.Normalization = None,
+    encoding: options.Encoding = "float32",
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/MODEL-CUT.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Save a model's head and tail as two files."""
+    from profiler import exporting
+    from profiler.sources import UNTRAINED, load_model
+    from splitcore.profile import file_stem
+
+    with terminal.stdout_kept_clean():
+        subject = load_model(model, weights, input_shape or (), normalization)
+        folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cut}")[:120]
+        image = subject.image or False
+        head, tail = exporting.export(
+            subject.model, subject.example, cut, folder, file_format=file_format, encoding=encoding, image=image
+        )
+    if subject.weights == UNTRAINED:
+        terminal.note("The weights are untrained; pass --weights for halves that give useful answers.")
+    if json:
+        terminal.show_json({"head": str(head), "tail": str(tail)})
+    else:
+        terminal.show("\n".join(f"{path} ({path.stat().st_size:,} bytes)" for path in (head, tail)))

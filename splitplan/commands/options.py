@@ -1,0 +1,41 @@
+"""Arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+DATA_FOLDER = Path("data/cifar10")
+RESULTS_FOLDER = Path("results")
+
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained page with plots.")]
+Csv = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the result as a table.")]
+
+Model = Annotated[
+    str,
+    Argument(help="nin, yolov2-tiny, vgg16, torchvision:NAME, file.py:factory, package.module:factory or file.pt2."),
+]
+Weights = Annotated[Path | None, Option(metavar="FILE", help="A state dict, as .pt or .safetensors.")]
+InputShapes = Annotated[
+    list[str] | None,
+    Option(metavar="3,32,32", help="One sample's shape, as [KEYWORD=]SIZES[:DTYPE]. Repeat for several inputs."),
+]
+Normalization = Annotated[
+    str | None, Option(metavar="NAME", help="How pixels become floats: cifar10, cifar10-alt, imagenet, signed or unit.")
+]
+Encoding = Annotated[str, Option(metavar="NAME", help="How tensors cross the cut: float32, float16 or int8.")]
+Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images.")]
+Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
+Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
+
+Scenario = Annotated[Path | None, Argument(help="A scenario's YAML file. Default: the paper's network.")]
+ModelOverride = Annotated[str | None, Option("--model", metavar="MODEL", help="Give every user this model or profile.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in radio.aps=3. Repeatable.")
+]
+Seed = Annotated[int | None, Option(metavar="N", help="The search's seed. `--set seed=N` redraws the network too.")]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
+
+Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]

@@ -1,0 +1,37 @@
+from importlib.util import find_spec
+from typing import Annotated
+
+from typer import Option
+
+from splitcore.errors import InputError
+from splitplan import terminal
+from splitplan.commands import options
+
+
+def serve(
+    model: options.Model,
+    port: Annotated[int, Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8750,
+    host: Annotated[str, Option(metavar="ADDRESS", help="Anything but loopback needs a token.")] = "127.0.0.1",
+    token: options.Token = None,
+    weights: options.Weights = None,
+    input_shape: options.InputShapes = None,
+    normalization: options.Normalization = None,
+    threads: options.Threads = None,
+    queue: Annotated[int, Option(min=1, metavar="N", help="Requests that may wait; more are turned away.")] = 64,
+    cached_tails: Annotated[int, Option(min=1, metavar="N", help="Tails kept ready.")] = 32,
+) -> None:
+    """Serve a model's tail, for any cut."""
+    if not find_spec("aiohttp"):
+        raise InputError('serving needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
+    from profiler.sources import load_model
+    from profiler.timing import using_threads
+    from splitplan.runtime import server
+
+    def ready(bound_port: int) -> None:
+        terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {host}:{bound_port}")
+
+    server.listen(host, port, token).close()  # fail now, not after the model has been traced
+    subject = load_model(model, weights, input_shape or (), normalization)
+    with using_threads(threads):
+        limits = {"queue": queue, "cached_tails": cached_tails}
+        server.serve(subject.splitter(), subject.name, host=host, port=port, token=token, ready=ready, **limits)

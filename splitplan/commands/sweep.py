@@ -1,0 +1,64 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from splitplan import terminal
+from splitplan.commands import options
+
+_FAILURES_SHOWN = 10
+
+
+def sweep(
+    experiment: Annotated[Path, Argument(help="An experiment's YAML file.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/EXPERIMENT.")] = None,
+    full: Annotated[bool, Option("--full", help="Apply the experiment's `full` keys.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    json: options.Json = False,
+) -> None:
+    """Vary scenario keys over solvers, models and seeds. Run it again to resume."""
+    folder = out or options.RESULTS_FOLDER / (experiment.stem + "-full" * full)
+    finish(run_experiment(experiment, folder, folder, full, workers, scheduler), json)
+
+
+def run_experiment(
+    path: Path, folder: Path, plot_folder: Path, full: bool, workers: int | None, scheduler: str | None
+) -> dict[str, Any]:
+    from optimizer.sweep.experiment import load_experiment
+    from optimizer.sweep.points import expand
+    from optimizer.sweep.running import run_points
+    from splitcore.errors import located
+    from splitplan.reports.sweep_plots import draw_plots
+    from splitplan.scenario_inputs import profile_built_in
+
+    experiment = load_experiment(path, full)
+    with located(path):
+        points = expand(experiment, profile_built_in)
+    with terminal.progress(prefix=f"{path.stem}: ") as progress:
+        result = run_points(points, folder, workers, scheduler, progress)
+    for row in result.failures[:_FAILURES_SHOWN]:
+        place = ", ".join(f"{key} = {value}" for key, value in row.items() if key != "error")
+        terminal.note(f"failed: {place}: {row['error']}")
+    return {
+        "experiment": path.stem,
+        "points": len(result.rows),
+        "reused": result.reused,
+        "failed": len(result.failures),
+        "table": str(result.table),
+        "plots": [str(plot) for plot in draw_plots(experiment, result.rows, plot_folder)],
+    }
+
+
+def finish(outcome: dict[str, Any] | list[dict[str, Any]], json: bool) -> None:
+    """Print what was written. The exit status is 1 if any point failed."""
+    outcomes = outcome if isinstance(outcome, list) else [outcome]
+    if json:
+        terminal.show_json(outcome)
+    for each in [] if json else outcomes:
+        terminal.show(
+            "{experiment}: {points:,} points, {reused:,} from an earlier run, {failed:,} failed".format(**each)
+        )
+        terminal.show("\n".join(f"  {file}" for file in (each["table"], *each["plots"])))
+    if any(each["failed"] for each in outcomes):
+        raise Exit(1)

@@ -1,0 +1,1 @@
+"""Results as tables, plots and pages. The terminal and the pages show the same tables."""

@@ -1,0 +1,87 @@
+"""What all plots share: style, colours and saving. No pyplot, so no window and no global state."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from optimizer.solvers import SOLVERS
+from splitcore import atomic
+from splitcore.errors import unknown
+
+PALETTE = ("#0072b2", "#d55e00", "#e69f00", "#777777", "#cc79a7", "#009e73", "#999933", "#56b4e9", "#882255", "#332288")
+_FORMATS = (".png", ".svg", ".pdf")
+_STYLE: Any = {
+    "text.parse_math": False,  # a user's "$x$" is a name, not a formula
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 11,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "savefig.dpi": 110,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save inside this."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def panels(count: int = 1, columns: int = 3, size: tuple[float, float] = (7.5, 4.2)) -> tuple[Figure, list[Axes]]:
+    """`size` is one panel's, in inches."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def solver_colours(names: list[str]) -> dict[str, str]:
+    """A built-in solver has the same colour in every plot."""
+    fixed = dict(zip(SOLVERS, PALETTE, strict=False))
+    spare = [colour for name, colour in fixed.items() if name not in names] or ["black"]
+    return {name: fixed.get(name, spare[index % len(spare)]) for index, name in enumerate(names)}
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """Matplotlib's own labels on a log axis are formulas, which are switched off."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1 else f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(figure: Figure, entries: dict[str, Any]) -> None:
+    figure.legend(list(entries.values()), [clipped(label) for label in entries], loc="outside right center")
+
+
+def clipped(label: str, width: int = 36) -> str:
+    return label if len(label) <= width else f"...{label[3 - width :]}"
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise unknown("picture format", path.suffix, _FORMATS)
+    with atomic.replacing(path) as scratch:
+        figure.savefig(scratch)

@@ -1,0 +1,20 @@
+"""A table of text, before anyone draws it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Grid:
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1  # the rest are figures, set flush right
+
+    def markdown(self) -> str:
+        rule = ["---" if index < self.text_columns else "--:" for index in range(len(self.headers))]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (self.headers, rule, *self.rows))
+
+
+def figure(value: float) -> str:
+    """Three significant digits, or the whole number if it has more."""
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"

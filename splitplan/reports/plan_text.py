@@ -1,0 +1,122 @@
+"""Plans in words and tables."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+from typing import TYPE_CHECKING
+
+from optimizer.plan import Plan, PlannedUser
+from splitplan.reports.grid import Grid, figure
+
+if TYPE_CHECKING:
+    from optimizer.explaining import Explanation
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
+    lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
+    bound = "" if plan.gap is None else f"; no plan can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
+    lines.append(f"Cost     {plan.cost:.6g}{bound}")
+    if summary := plan.summary:
+        lines += [
+            f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
+            f"speed-up {summary.speedup:.2f}x over Device-Only",
+            f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
+            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all",
+            f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units",
+        ]
+    if plan.cut_trials:
+        iterations = sum(trial.iterations for trial in plan.cut_trials)
+        lines.append(f"Descent  {iterations:,} iterations over {len(plan.cut_trials)} cuts")
+    return lines
+
+
+def users_by_cut(plan: Plan) -> dict[str, list[int]]:
+    """The positions of the users at each cut, the most popular cut first."""
+    several_models = len({user.model for user in plan.users}) > 1
+    groups = defaultdict(list)
+    for index, user in enumerate(plan.users):
+        cut = "all on the device" if user.edge_units is None else user.cut
+        groups[f"{user.model}: {cut}" if several_models else cut].append(index)
+    return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
+
+
+def cut_grid(plan: Plan) -> Grid:
+    def row(label: str, users: list[PlannedUser]) -> list[str]:
+        latency_ms, energy_j = fmean(user.latency_ms for user in users), fmean(user.energy_j for user in users)
+        return [label, f"{len(users):,}", figure(latency_ms), figure(energy_j), f"{sum(u.late for u in users):,}"]
+
+    rows = [row(label, [plan.users[index] for index in members]) for label, members in users_by_cut(plan).items()]
+    return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"], rows)
+
+
+def comparison_grid(plans: Sequence[Plan]) -> Grid:
+    headers = [
+        "Solver",
+        "Cost",
+        "Mean ms",
+        "p95 ms",
+        "Speed-up",
+        "Energy red.",
+        "Late",
+        "Overrun ms",
+        "Units",
+        "Solve s",
+    ]
+    rows = [
+        [
+            plan.solver,
+            f"{plan.cost:.4f}",
+            figure(summary.mean_latency_ms),
+            figure(summary.p95_latency_ms),
+            f"{summary.speedup:.2f}x",
+            f"{summary.energy_reduction:.2f}x",
+            f"{summary.late_share:.1%}",
+            figure(summary.overrun_ms),
+            figure(summary.edge_units),
+            f"{plan.solve_s:.2f}",
+        ]
+        for plan in plans
+        if (summary := plan.summary)
+    ]
+    return Grid(headers, rows)
+
+
+def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
+    verdict = (
+        f"{figure(user.latency_ms)} ms for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
+    )
+    lines = [f"User {user.id} at AP {user.ap}: {user.model} cut at {user.cut}; {verdict}"]
+    if user.edge_units is None:
+        return [*lines, "All on the device"]
+    up = f"{user.uplink_subchannel} at {user.uplink_power_dbm:.1f} dBm, {figure(explanation.uplink_bps / 1e3)}"
+    down = f"{user.downlink_subchannel} at {user.downlink_power_dbm:.1f} dBm, {figure(explanation.downlink_bps / 1e3)}"
+    return [*lines, f"Uplink subchannel {up} kbit/s; downlink subchannel {down} kbit/s; {user.edge_units:.2f} units"]
+
+
+def stage_grid(explanation: "Explanation") -> Grid:
+    planned = explanation.planned
+    stages = {stage: (time_ms, planned.stage_j[stage]) for stage, time_ms in planned.stage_ms.items()}
+    stages["total"] = planned.latency_ms, planned.energy_j
+    rows = [
+        [stage, figure(ms), f"{ms / (planned.latency_ms or 1):.0%}", figure(j), f"{j / (planned.energy_j or 1):.0%}"]
+        for stage, (ms, j) in stages.items()
+    ]
+    return Grid(["Stage", "ms", "of time", "J", "of energy"], rows)
+
+
+def alternatives_grid(explanation: "Explanation", count: int) -> Grid:
+    planned = explanation.planned
+    rows = [
+        [
+            choice.cut + " (planned)" * (choice is planned),
+            f"{choice.cost:.4f}",
+            f"{choice.plan_cost - planned.plan_cost:+.2g}",
+            figure(choice.latency_ms),
+            figure(choice.energy_j),
+            figure(choice.edge_units),
+            "late" * choice.late,
+        ]
+        for choice in (planned, *explanation.alternatives[:count])
+    ]
+    return Grid(["Cut", "User's cost", "Plan's cost", "ms", "J", "Units", "Late"], rows)

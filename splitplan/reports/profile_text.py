@@ -1,0 +1,52 @@
+"""A profile in words and tables."""
+
+from splitcore.profile import Cut, Layer, Profile
+from splitplan.reports.grid import Grid, figure
+
+
+def layer_grid(profile: Profile) -> Grid:
+    """A row for each layer, with the cut that follows it."""
+    cuts = {cut.name: cut for cut in profile.cuts}
+    headers = ["Layer", "Output", "MACs", "FLOPs", "Bytes", "Cut sends"]
+    headers += ["ms", "IQR"] * bool(profile.timing) + ["Top-1"] * (profile.accuracy is not None)
+
+    def row(layer: Layer | None, cut: Cut | None) -> list[str]:
+        cells = {"Layer": cut.name if cut else "", "Cut sends": f"{cut.upload_bytes:,}" if cut else ""}
+        if layer:
+            cells |= {"Layer": layer.name, "Output": "x".join(map(str, layer.output_shape))}
+            cells |= {"MACs": f"{layer.macs:,}", "FLOPs": f"{layer.flops:,}", "Bytes": f"{layer.output_bytes:,}"}
+            cells |= {"ms": f"{layer.time_ms or 0:.3f}", "IQR": f"{layer.time_iqr_ms or 0:.3f}"}
+        if cut and cut.accuracy is not None:
+            cells["Top-1"] = f"{cut.accuracy:.1%}"
+        return [cells.get(header, "") for header in headers]
+
+    first = cuts.pop(profile.cuts[0].name)
+    rows = [row(None, first), *(row(layer, cuts.pop(layer.name, None)) for layer in profile.layers)]
+    return Grid(headers, rows + [row(None, cut) for cut in cuts.values()], text_columns=2)
+
+
+def profile_lines(profile: Profile) -> list[str]:
+    totals = f"{profile.macs or 0:,} MACs, {profile.flops or 0:,} FLOPs, {profile.parameters or 0:,} parameters"
+    lines = [f"{profile.model}: {totals}, {len(profile.cuts)} cuts, tensors sent as {profile.encoding}"]
+    if profile.input:
+        shapes = ", ".join("x".join(map(str, shape)) for shape in profile.input.shapes)
+        lines.append(f"Input: {shapes}, {profile.input.source}")
+    if profile.weights == "untrained":
+        lines.append("Weights: untrained (seeded). FLOPs and sizes do not depend on that")
+    elif profile.weights:
+        lines.append(f"Weights: {profile.weights}")
+    if (timing := profile.timing) and (host := profile.host):
+        lines.append(
+            f"Time: {figure(timing.model_ms)} ms whole (IQR {figure(timing.model_iqr_ms)}); the layers sum to "
+            f"{figure(timing.layer_sum_ms)} ms, {timing.layer_sum_ms / timing.model_ms:.0%} of that. "
+            f"{host.processor}, {host.device}, {host.threads} threads"
+        )
+    if second := profile.fvcore:
+        lines.append(second.explanation if second.total is None else f"fvcore: {second.total:,}; {second.explanation}")
+    if profile.accuracy is not None:
+        lines.append(f"Top-1, unsplit: {profile.accuracy:.1%} on {profile.accuracy_images:,} images")
+    if profile.uncounted_ops:
+        lines.append(f"Not counted: {', '.join(profile.uncounted_ops)}")
+    if profile.data_dependent_branch:
+        lines.append(f"Counted along the example's branch at {profile.data_dependent_branch}")
+    return lines

@@ -1,0 +1,40 @@
+"""From command-line flags to a problem. Loads torch only to make a missing built-in profile."""
+
+from pathlib import Path
+
+from optimizer.building import build_problem
+from optimizer.compiled import announcing_compilation
+from optimizer.loading import load_scenario
+from optimizer.overrides import parse_settings
+from optimizer.problem import Problem
+from profiler.builtin import BUILT_IN
+from splitcore.errors import located, unknown
+from splitcore.profile import PROFILE_FOLDER, Profile, default_path
+from splitplan import terminal
+from splitplan.commands.options import DATA_FOLDER
+
+
+def load_problem(path: Path | None, model: str | None, settings: list[str] | None) -> Problem:
+    changes = parse_settings(settings or [])
+    if model is not None:
+        changes["users.model"] = str(Path(model).absolute()) if model.lower().endswith(".json") else model
+    scenario = load_scenario(path, changes, make_profile=profile_built_in)
+    with located(path or "the scenario"), announcing_compilation(lambda message, *_: terminal.note(message)):
+        return build_problem(scenario)
+
+
+def profile_built_in(name: str) -> Profile | None:
+    """Other models are never profiled unasked: a scenario file must not be able to run code."""
+    if name not in BUILT_IN:
+        if ":" in name or name.endswith(".pt2"):
+            return None
+        raise unknown("model", name, dict.fromkeys([*BUILT_IN, *(file.stem for file in PROFILE_FOLDER.glob("*.json"))]))
+    terminal.note(f"{name} has no profile yet, so profiling it first.")
+    from profiler.sources import load_model
+    from splitplan.model_inputs import profile_subject
+    from splitplan.reports.profile_text import profile_lines
+
+    profile = profile_subject(load_model(name), DATA_FOLDER)
+    profile.save(default_path(name))
+    terminal.note("\n".join([*profile_lines(profile), f"Wrote {default_path(name)}"]))
+    return profile
