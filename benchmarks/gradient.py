@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from benchmarks.autograd_cost import AutogradCost
 from benchmarks.common import conclude, paper_scenario, print_table
@@ -22,8 +23,9 @@ def _median_ms(functions: list[Callable[[], object]]) -> list[float]:
     times_ms: list[list[float]] = [[] for _ in functions]
     for _ in range(8):
         for function, samples in zip(functions, times_ms, strict=True):
+            time.sleep(0.1)  # until the other side's idle threads stop spinning
             function()
-            for _ in range(5):
+            for _ in range(10):
                 began_s = time.perf_counter()
                 function()
                 samples.append((time.perf_counter() - began_s) * 1e3)
@@ -36,26 +38,24 @@ def main() -> None:
     given = problem.channels.mean_gain[..., None] * fading
     problem = replace(problem, channels=problem.channels._replace(given=given))
     cut, start = np.zeros(problem.users, int), problem.all_on_device()
-    cost, reference = SmoothedCost(problem, arrange_links(problem, problem.aps), cut), AutogradCost(problem, cut)
-
-    def point(beta: np.ndarray) -> Point:
-        return Point(tuple(map(from_dense, cost.links, beta)), start.power_w, start.edge_units)
-
+    cost = SmoothedCost(problem, arrange_links(problem, problem.aps), cut)
+    references = [AutogradCost(problem, cut, dtype) for dtype in (torch.float64, torch.float32)]
     greedy = greedy_subchannels(problem)[..., None] == np.arange(problem.subchannels)
-    points = {
-        "After 20 steps of descent": descend(cost, point(greedy), 20, Run())[0],
-        "Every share above zero": point(np.full(greedy.shape, 1 / problem.subchannels)),
-    }
+    cold = Point(tuple(map(from_dense, cost.links, greedy)), start.power_w, start.edge_units)
     rows, ratios = [], []
-    for label, at in points.items():
+    for steps in (0, 20, 100):
+        at = descend(cost, cold, steps, Run())[0]
         beta = np.array(list(map(to_dense, cost.links, at.shares)))
-        theirs = partial(reference.value_and_gradient, beta, at.power_w, at.edge_units)
-        assert math.isclose(cost.value(at), theirs()[0], rel_tol=1e-5), "the two costs differ"
-        ours_ms, theirs_ms = _median_ms([partial(cost.value_and_gradient, at), theirs])
-        ratios.append(theirs_ms / ours_ms)
-        rows.append([label, f"{np.mean(beta > 0):.1%}", f"{ours_ms:.2f}", f"{theirs_ms:.1f}", f"{ratios[-1]:.1f}"])
-    print_table(["Point", "Shares in use", "Ours, ms", "Autograd, ms", "Ratio"], rows)
-    conclude({"15 times faster than autograd during the descent": ratios[0] >= 15})
+        theirs = [
+            partial(each.value_and_gradient, *each.variables(beta, at.power_w, at.edge_units)) for each in references
+        ]
+        assert all(math.isclose(cost.value(at), each()[0], rel_tol=1e-3) for each in theirs), "the costs differ"
+        ours_ms, double_ms, single_ms = _median_ms([partial(cost.value_and_gradient, at), *theirs])
+        ratios.append(double_ms / ours_ms)
+        against = (f"{time_ms:.1f} ({time_ms / ours_ms:.1f}x)" for time_ms in (double_ms, single_ms))
+        rows.append([str(steps), f"{np.mean(beta > 0):.1%}", f"{ours_ms:.2f}", *against])
+    print_table(["Steps taken", "Shares in use", "Ours, ms", "Autograd float64, ms", "Autograd float32, ms"], rows, 0)
+    conclude({"15 times faster than autograd in float64": min(ratios) >= 15})
 
 
 if __name__ == "__main__":

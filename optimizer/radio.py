@@ -1,5 +1,7 @@
 """Rates under multi-cell NOMA with successive interference cancellation (equations 5, 6, 8 and 9)."""
 
+import math
+
 import numpy as np
 
 from optimizer.channels import UPLINK, Channels, gain
@@ -25,6 +27,12 @@ def coupling(channels: Channels, link: int, subchannel: int, source: int, victim
 @inner_kernel
 def is_weaker(own_gain: float, user: int, other_gain: float, other: int) -> bool:
     return own_gain < other_gain or (own_gain == other_gain and user < other)
+
+
+@inner_kernel
+def nats_per_hz(sinr: float) -> float:
+    """ln(1 + SINR). `log` is the faster, and exact enough unless the SINR is tiny."""
+    return math.log(1 + sinr) if sinr > 1e-3 else math.log1p(sinr)
 
 
 @kernel

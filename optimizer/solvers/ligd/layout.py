@@ -1,4 +1,4 @@
-"""One link's gains, arranged so that the relaxed interference is a running sum."""
+"""One link's gains, arranged for the relaxed cost: a row for each subchannel, a place in it for each user."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,24 @@ from optimizer.channels import Channels, gain
 from optimizer.compiled import kernel
 from optimizer.problem import Problem
 
+_TINY, _HUGE = 1e-30, 1e30
+
 
 class Link(NamedTuple):
-    """On each subchannel the users stand in a row, by AP and then from weak to strong: the order of SIC.
+    """Gains are over the noise power, and in single precision: reading them is most of a gradient's time."""
 
-    Gains are divided by the noise power.
-    """
-
-    user: np.ndarray  # [subchannels, place]
-    own: np.ndarray  # [subchannels, place]
+    user: np.ndarray  # [place], cell after cell
+    ap: np.ndarray  # [place]
+    first: np.ndarray  # [aps + 1]: where each cell begins
+    own: np.ndarray  # [subchannels, place]; no two of a cell are equal, so comparing them gives the order of SIC
     cross: np.ndarray  # [subchannels, k, place]: the gain to the k-th of the `near` APs
     near: np.ndarray  # [aps, k]
-    first: np.ndarray  # [aps + 1]: where each AP's users begin in a row
-    ap: np.ndarray  # [place]
     least_own: float  # below it, full power misses the received-power limit
     uplink: bool
 
 
 class Shares(NamedTuple):
-    """The relaxed beta. Projection leaves most of it zero, so only the rest is kept, in the order of the rows."""
+    """The relaxed beta. Projection leaves most of it zero, so only the rest is kept, row by row."""
 
     subchannel: np.ndarray
     place: np.ndarray
@@ -34,42 +33,47 @@ class Shares(NamedTuple):
 
 
 def arrange(problem: Problem, link: int, near: np.ndarray) -> Link:
-    gains = problem.own_gain[link].T
-    rows = [cell[np.argsort(gains[:, cell], axis=1, kind="stable")] for cell in problem.cells]
-    user = np.ascontiguousarray(np.concatenate(rows, axis=1), np.uint32)  # unsigned spares Numba a check
-    noise_w = float(problem.noise_w[link])
+    user, noise_w = np.concatenate(problem.cells), float(problem.noise_w[link])
+    own = [_without_ties(problem.own_gain[link, cell].T / noise_w) for cell in problem.cells]
     return Link(
         user=user,
-        own=np.ascontiguousarray(np.take_along_axis(gains, user, axis=1) / noise_w),
+        ap=problem.ap[user],
+        first=np.cumsum([0, *map(len, problem.cells)]),
+        own=np.ascontiguousarray(np.concatenate(own, axis=1)),
         cross=_cross_gains(problem.channels, link, user, near, noise_w),
         near=near,
-        first=np.cumsum([0, *map(len, problem.cells)]),
-        ap=np.sort(problem.ap),
         least_own=problem.min_received_w / float(problem.max_power_w[link]) / noise_w,
         uplink=link == 0,
     )
 
 
+def _without_ties(gains: np.ndarray) -> np.ndarray:
+    """Round to single precision, then lift each tie in a row by the least that keeps the exact order."""
+    order, rank = np.argsort(gains, axis=1, kind="stable"), np.arange(gains.shape[1], dtype=np.int32)
+    bits = gains.clip(_TINY, _HUGE).astype(np.float32).view(np.int32)  # positive floats order as their bits do
+    rising = np.maximum.accumulate(np.take_along_axis(bits, order, axis=1) - rank, axis=1) + rank
+    np.put_along_axis(bits, order, rising, axis=1)
+    return bits.view(np.float32)
+
+
 @kernel
 def _cross_gains(channels: Channels, link: int, user: np.ndarray, near: np.ndarray, noise_w: float) -> np.ndarray:
-    subchannels, users = user.shape
-    cross = np.empty((subchannels, near.shape[1], users), np.float32)  # the gradient is bound by reading this
-    for m in range(subchannels):
-        for place in range(users):
-            i = np.int64(user[m, place])
-            for k in range(near.shape[1]):
-                cross[m, k, place] = min(gain(channels, link, i, near[channels.ap[i], k], m) / noise_w, 1e38)
+    cross = np.empty((channels.subchannels, near.shape[1], len(user)), np.float32)
+    for m in range(channels.subchannels):
+        for k in range(near.shape[1]):
+            for place, i in enumerate(user):
+                cross[m, k, place] = min(gain(channels, link, i, near[channels.ap[i], k], m) / noise_w, _HUGE)
     return cross
 
 
 def from_dense(link: Link, beta: np.ndarray) -> Shares:
     """Shares from a [users, subchannels] array."""
-    rows = np.take_along_axis(beta.T, link.user, axis=1)
+    rows = beta[link.user].T
     subchannel, place = map(np.ascontiguousarray, np.nonzero(rows))
     return Shares(subchannel, place, rows[subchannel, place].astype(float))
 
 
 def to_dense(link: Link, shares: Shares) -> np.ndarray:
-    beta = np.zeros(link.user.shape[::-1])
-    beta[link.user[shares.subchannel, shares.place], shares.subchannel] = shares.value
+    beta = np.zeros(link.own.shape[::-1])
+    beta[link.user[shares.place], shares.subchannel] = shares.value
     return beta

@@ -13,38 +13,36 @@ def step_shares(link: Link, shares: Shares, gradient: np.ndarray, step: float) -
 
     Returns the new shares, the gradient's inner product with the move, and the move's squared length.
     """
-    subchannels, users = link.user.shape
+    subchannels, users = link.own.shape
     # A user's present subchannels alone give a threshold no higher than the true one. It rules out most others.
     threshold, held = np.full(users, -1.0), np.zeros(users)
     for e in range(len(shares.value)):
         m, place = shares.subchannel[e], shares.place[e]
-        threshold[link.user[m, place]] += shares.value[e] - step * gradient[m, place]
-        held[link.user[m, place]] += 1
+        threshold[place] += shares.value[e] - step * gradient[m, place]
+        held[place] += 1
     for i in range(users):
         threshold[i] = threshold[i] / held[i] if held[i] else np.inf
 
     rows, places = np.empty(gradient.size, np.int64), np.empty(gradient.size, np.int64)
-    before, owner = np.empty(gradient.size), np.empty(gradient.size, np.uint32)
-    row = np.zeros(users)
+    before, row = np.empty(gradient.size), np.zeros(users)
     count = e = 0
     for m in range(subchannels):
         while e < len(shares.value) and shares.subchannel[e] == m:
             row[shares.place[e]] = shares.value[e]
             e += 1
         for place in range(users):
-            i = link.user[m, place]
-            if row[place] or (-step * gradient[m, place] > threshold[i] and link.own[m, place] >= link.least_own):
-                rows[count], places[count], before[count], owner[count] = m, place, row[place], i
+            if row[place] or (-step * gradient[m, place] > threshold[place] and link.own[m, place] >= link.least_own):
+                rows[count], places[count], before[count] = m, place, row[place]
                 row[place] = 0
                 count += 1
     moved = np.empty(count)
     for e in range(count):
         moved[e] = before[e] - step * gradient[rows[e], places[e]]
-    _raise_thresholds(owner, moved, threshold)
+    _raise_thresholds(places, moved, threshold)
 
     kept, slope, length = 0, 0.0, 0.0
     for e in range(count):
-        value = max(moved[e] - threshold[owner[e]], 0.0)
+        value = max(moved[e] - threshold[places[e]], 0.0)
         slope += gradient[rows[e], places[e]] * (value - before[e])
         length += (value - before[e]) ** 2
         if value > 0:

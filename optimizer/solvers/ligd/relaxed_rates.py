@@ -8,130 +8,155 @@ does on one link is computed like the interference that it suffers on the other.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from optimizer.compiled import kernel
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.radio import nats_per_hz
 from optimizer.solvers.ligd.layout import Link, Shares
 
+_VECTOR = 64
+
+
+class Field(NamedTuple):
+    """A weight on each share, summed as interference is."""
+
+    weight: np.ndarray  # [shares]
+    between_cells: np.ndarray  # [subchannels, aps]: what each AP receives from the others, or sends to them
+    received: np.ndarray  # [shares]
+
+
+class Forward(NamedTuple):
+    efficiency: np.ndarray  # [users], in nat/s/Hz
+    own: np.ndarray  # [shares]
+    cross: np.ndarray  # [shares, k]
+    interference: Field
+
 
 @kernel
-def _sum_sources(link: Link, shares: Shares, weight: np.ndarray, at_ap: bool) -> tuple[np.ndarray, ...]:
-    """Return the totals between cells [subchannels, aps], and for each share the running sum within its cell
-    (itself included) and all that it receives from others."""
-    count = len(weight)
-    total = np.zeros((link.own.shape[0], len(link.near)))
-    running, received = np.empty(count), np.empty(count)
-    cell, so_far = -1, 0.0
-    for step in range(count):
-        e = step if at_ap else count - 1 - step
-        m, place = shares.subchannel[e], shares.place[e]
-        n = link.ap[place]
-        if cell != m * len(link.near) + n:
-            cell, so_far = m * len(link.near) + n, 0.0
+def _sum(link: Link, shares: Shares, own: np.ndarray, cross: np.ndarray, weight: np.ndarray, at_ap: bool) -> Field:
+    total, received = np.zeros((len(link.own), len(link.near))), np.zeros(len(weight))
+    cell, first = -1, 0
+    for e in range(len(weight)):
+        m, n = shares.subchannel[e], link.ap[shares.place[e]]
         if at_ap:
-            received[e] = so_far
-            so_far += weight[e] * link.own[m, place]
-            for k in range(link.near.shape[1]):
-                total[m, link.near[n, k]] += weight[e] * link.cross[m, k, place]
+            for k in range(cross.shape[1]):
+                total[m, link.near[n, k]] += weight[e] * cross[e, k]
         else:
-            received[e] = so_far * link.own[m, place]
-            so_far += weight[e]
             total[m, n] += weight[e]
-        running[e] = so_far
+        if cell != m * len(link.near) + n:
+            cell, first = m * len(link.near) + n, e
+        heard = 0.0
+        for other in range(np.uint64(first), np.uint64(e)):
+            weaker = min(own[e], own[other])
+            hears = (own[other] < own[e]) == at_ap  # else it is heard
+            heard += hears * weight[other] * weaker
+            received[other] += (not hears) * weight[e] * weaker
+        received[e] = heard
+    for e in range(len(weight)):
+        m, n = shares.subchannel[e], link.ap[shares.place[e]]
+        if at_ap:
+            received[e] += total[m, n]
+        else:
+            for k in range(cross.shape[1]):
+                received[e] += total[m, link.near[n, k]] * cross[e, k]
+    return Field(weight, total, received)
+
+
+@kernel
+def forward(link: Link, shares: Shares, power_w: np.ndarray) -> Forward:
+    count = len(shares.value)
+    own, cross, sent_w = np.empty(count), np.empty((count, link.near.shape[1])), np.empty(count)
     for e in range(count):
         m, place = shares.subchannel[e], shares.place[e]
-        if at_ap:
-            received[e] += total[m, link.ap[place]]
-        else:
-            for k in range(link.near.shape[1]):
-                received[e] += total[m, link.near[link.ap[place], k]] * link.cross[m, k, place]
-    return total, running, received
-
-
-@kernel
-def _row_sum(
-    link: Link, shares: Shares, m: int, total: np.ndarray, running: np.ndarray, at_ap: bool, e: int, row: np.ndarray
-) -> int:
-    """What every user would receive on subchannel `m`, whose shares start at `e`. Returns where they end."""
-    for n in range(len(link.near)):
-        # Unsigned indices need no check for wrapping round, which lets these loops use SIMD.
-        first, end = np.uint64(link.first[n]), np.uint64(link.first[n + 1])
-        start, level = first, total[m, n] if at_ap else 0.0
-        while e < len(running) and shares.subchannel[e] == m and shares.place[e] < link.first[n + 1]:
-            stop = np.uint64(shares.place[e] + at_ap)
-            for place in range(start, stop):
-                row[place] = level if at_ap else running[e] * link.own[m, place]
-            start, level = stop, total[m, n] + running[e] if at_ap else 0.0
-            e += 1
-        for place in range(start, end):
-            row[place] = level
-        for k in range(0 if at_ap else link.near.shape[1]):
-            sent = total[m, link.near[n, k]]
-            for place in range(first, end):
-                row[place] += sent * link.cross[m, k, place]
-    return e
-
-
-@kernel
-def _sent_w(link: Link, shares: Shares, power_w: np.ndarray) -> np.ndarray:
-    sent_w = np.empty(len(shares.value))
-    for e in range(len(sent_w)):
-        sent_w[e] = shares.value[e] * power_w[link.user[shares.subchannel[e], shares.place[e]]]
-    return sent_w
-
-
-@kernel
-def efficiency(link: Link, shares: Shares, power_w: np.ndarray) -> np.ndarray:
-    """Each user's nat/s/Hz."""
-    _, _, interference = _sum_sources(link, shares, _sent_w(link, shares, power_w), link.uplink)
+        own[e], sent_w[e] = link.own[m, place], shares.value[e] * power_w[link.user[place]]
+        for k in range(cross.shape[1]):
+            cross[e, k] = link.cross[m, k, place]
+    interference = _sum(link, shares, own, cross, sent_w, link.uplink)
     nats = np.zeros(len(power_w))
-    for e in range(len(interference)):
-        m, place = shares.subchannel[e], shares.place[e]
-        i = link.user[m, place]
-        nats[i] += shares.value[e] * math.log1p(power_w[i] * link.own[m, place] / (1 + interference[e]))
-    return nats
-
-
-def backward(link: Link, shares: Shares, power_w: np.ndarray, slope: np.ndarray, by_share: np.ndarray) -> np.ndarray:
-    """Given d cost / d efficiency, fill `by_share` [subchannels, place] with d cost / d beta; return d cost / d p."""
-    _one_plus_sinr(link, shares, power_w, by_share)
-    np.log(by_share, out=by_share)  # NumPy's logarithm uses SIMD; Numba's does not
-    return _add_harm(link, shares, power_w, slope, by_share)
+    for e in range(count):
+        i = link.user[shares.place[e]]
+        nats[i] += shares.value[e] * nats_per_hz(power_w[i] * own[e] / (1 + interference.received[e]))
+    return Forward(nats, own, cross, interference)
 
 
 @kernel
-def _one_plus_sinr(link: Link, shares: Shares, power_w: np.ndarray, out: np.ndarray) -> None:
-    total, running, _ = _sum_sources(link, shares, _sent_w(link, shares, power_w), link.uplink)
-    row, row_w = np.empty(len(power_w)), np.empty(len(power_w))
-    e = 0
-    for m in range(len(out)):
-        e = _row_sum(link, shares, m, total, running, link.uplink, e, row)
-        for place in range(len(row)):
-            row_w[place] = power_w[link.user[m, place]]
-        for place in range(len(row)):
-            out[m, place] = 1 + row_w[place] * link.own[m, place] / (1 + row[place])
-
-
-@kernel
-def _add_harm(link: Link, shares: Shares, power_w: np.ndarray, slope: np.ndarray, logs: np.ndarray) -> np.ndarray:
-    _, _, interference = _sum_sources(link, shares, _sent_w(link, shares, power_w), link.uplink)
-    by_power = np.zeros(len(power_w))
-    by_interference = np.empty(len(interference))
-    for e in range(len(interference)):
-        m, place = shares.subchannel[e], shares.place[e]
-        i, noise = link.user[m, place], 1 + interference[e]
-        own_effect = slope[i] * shares.value[e] * link.own[m, place] / (noise + power_w[i] * link.own[m, place])
+def backward(
+    link: Link, shares: Shares, power_w: np.ndarray, passed: Forward, slope: np.ndarray, by_share: np.ndarray
+) -> np.ndarray:
+    """Given d cost / d efficiency, return d cost / d p and fill `by_share` [subchannels, place]."""
+    by_power, by_interference = np.zeros(len(power_w)), np.empty(len(shares.value))
+    for e in range(len(shares.value)):
+        i, noise = link.user[shares.place[e]], 1 + passed.interference.received[e]
+        own_effect = slope[i] * shares.value[e] * passed.own[e] / (noise + power_w[i] * passed.own[e])
         by_power[i] += own_effect
         by_interference[e] = -own_effect * power_w[i] / noise
-    total, running, harm = _sum_sources(link, shares, by_interference, not link.uplink)
-    for e in range(len(harm)):
-        by_power[link.user[shares.subchannel[e], shares.place[e]]] += shares.value[e] * harm[e]
-    row = np.empty(len(power_w))
-    e = 0
-    for m in range(len(logs)):
-        e = _row_sum(link, shares, m, total, running, not link.uplink, e, row)
-        for place in range(len(row)):
-            i = link.user[m, place]
-            logs[m, place] = slope[i] * logs[m, place] + power_w[i] * row[place]
+    # Harm is d cost / d (beta p), through the interference that it causes.
+    harm = _sum(link, shares, passed.own, passed.cross, by_interference, not link.uplink)
+    for e in range(len(shares.value)):
+        by_power[link.user[shares.place[e]]] += shares.value[e] * harm.received[e]
+    placed_w, placed_slope = np.empty(len(power_w), np.float32), np.empty(len(power_w), np.float32)
+    for place, i in enumerate(link.user):
+        placed_w[place], placed_slope[place] = power_w[i], slope[i]
+    at_ap, at_user = (passed.interference, harm) if link.uplink else (harm, passed.interference)
+    _by_share(link, shares, passed.own, at_ap, at_user, placed_w, placed_slope, by_share)
     return by_power
+
+
+@kernel
+def _by_share(
+    link: Link,
+    shares: Shares,
+    own: np.ndarray,
+    at_ap: Field,
+    at_user: Field,
+    power_w: np.ndarray,
+    slope: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Extend interference and harm from the shares in use to every user on every subchannel."""
+    ap_row, user_row = np.empty(len(power_w), np.float32), np.empty(len(power_w), np.float32)
+    noise, harm = (ap_row, user_row) if link.uplink else (user_row, ap_row)
+    zero, one, e = np.float32(0), np.float32(1), 0
+    for m in range(len(link.own)):
+        for n in range(len(link.near)):
+            # Unsigned indices need no check for wrapping round, which lets these loops use SIMD.
+            # They also run on to a whole number of vectors; the next cell overwrites what spills into it.
+            width = -(-(link.first[n + 1] - link.first[n]) // _VECTOR) * _VECTOR
+            first, end = np.uint64(link.first[n]), np.uint64(min(link.first[n] + width, len(power_w)))
+            heard = np.float32(at_ap.between_cells[m, n])
+            for place in range(first, end):
+                ap_row[place], user_row[place] = heard, zero
+            while e < len(own) and shares.subchannel[e] == m and shares.place[e] < link.first[n + 1]:
+                level = np.float32(own[e])
+                to_stronger, to_weaker = np.float32(at_ap.weight[e] * own[e]), np.float32(at_user.weight[e])
+                for place in range(first, end):
+                    gain = link.own[m, place]
+                    ap_row[place] += to_stronger if gain > level else zero
+                    user_row[place] += to_weaker * gain if gain < level else zero
+                e += 1
+            for k in range(0, link.near.shape[1], 2):  # two at a time halves the passes over the row
+                pair = min(k + 1, link.near.shape[1] - 1)
+                sent = np.float32(at_user.between_cells[m, link.near[n, k]])
+                also = np.float32(at_user.between_cells[m, link.near[n, pair]] * (pair > k))
+                for place in range(first, end):
+                    user_row[place] += sent * link.cross[m, k, place] + also * link.cross[m, pair, place]
+        for place in range(len(power_w)):
+            sinr = power_w[place] * link.own[m, place] / (one + noise[place])
+            out[m, place] = slope[place] * _log1p(sinr) + power_w[place] * harm[place]
+
+
+@inner_kernel
+def _log1p(x: Any) -> Any:
+    """ln(1 + x) in single precision, in a form that compiles to SIMD, as a call to the C library does not.
+
+    With 2^e the power of two nearest to 1 + x, it is e ln 2 + 2 atanh(z) for a small z.
+    """
+    single, one = np.float32, np.float32(1)
+    bits = np.int32(single((one + x) * single(math.sqrt(2))).view(np.int32) & 0x7F800000)
+    power = bits.view(np.float32)
+    z = (x - (power - one)) / (x + (power + one))
+    square = z * z
+    series = single(2) + square * (single(2 / 3) + square * (single(2 / 5) + square * single(2 / 7)))
+    return single(np.int32((bits >> 23) - 127)) * single(math.log(2)) + z * series

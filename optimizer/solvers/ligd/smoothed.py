@@ -1,6 +1,9 @@
 """The smoothed cost of one choice of cuts (equation 27), with its gradient (equations 28 to 35)."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +11,7 @@ from scipy.special import expit
 
 from optimizer.channels import nearest_aps
 from optimizer.problem import Problem
-from optimizer.solvers.ligd import relaxed_rates
+from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
 
 # The paper's a is 2000, where the gradient is zero almost everywhere.
@@ -41,32 +44,31 @@ class SmoothedCost:
         self.remote = cut != problem.last_cut
         self.device_s, self.unit_s = problem.at(problem.device_s, cut), problem.at(problem.unit_s, cut)
         bits = np.array([problem.at(problem.upload_bits, cut), problem.result_bits * self.remote])
-        self.nats_per_hz = bits * np.log(2) / problem.width_hz[:, None]
-        self._by_share = np.empty((2, *links[0].own.shape))
+        self.sent_nats = bits * np.log(2) / problem.width_hz[:, None]
+        self._by_share = np.empty((2, *links[0].own.shape), np.float32)
 
     def value(self, point: Point) -> float:
-        return self._forward(point)[0]
+        return self._of_rates(point, self._forward(point))[0]
 
     def value_and_gradient(self, point: Point) -> tuple[float, Gradient]:
         """The gradient's `by_share` is overwritten by the next call."""
-        value, by_efficiency, by_power, by_units = self._forward(point)
-        for index, link in enumerate(self.links):
-            by_power[index] += self.remote * relaxed_rates.backward(
-                link,
-                point.shares[index],
-                point.power_w[index] * self.remote,
-                by_efficiency[index],
-                self._by_share[index],
-            )
+        passes = self._forward(point)
+        value, by_efficiency, by_power, by_units = self._of_rates(point, passes)
+        power_w = point.power_w * self.remote
+        up, down = zip(self.links, point.shares, power_w, passes, by_efficiency, self._by_share, strict=True)
+        pending = _second_core(os.getpid()).submit(backward, *up)
+        by_power[1] += self.remote * backward(*down)
+        by_power[0] += self.remote * pending.result()
         return value, Gradient(self._by_share, by_power, by_units)
 
-    def _forward(self, point: Point) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    def _forward(self, point: Point) -> list[Forward]:
+        return list(map(forward, self.links, point.shares, point.power_w * self.remote))
+
+    def _of_rates(self, point: Point, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
-        problem = self.problem
-        power_w = point.power_w * self.remote
-        links = zip(self.links, point.shares, power_w, strict=True)
-        efficiency = np.where(self.remote, [relaxed_rates.efficiency(*link) for link in links], 1)
-        link_s = self.nats_per_hz / efficiency
+        problem, power_w = self.problem, point.power_w
+        efficiency = np.where(self.remote, [each.efficiency for each in passes], 1)
+        link_s = self.sent_nats / efficiency
         speedup = point.edge_units**problem.speedup_exponent
         edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
         latency_s = self.device_s + edge_s + link_s.sum(axis=0)
@@ -84,3 +86,9 @@ class SmoothedCost:
         by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
         by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
         return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units
+
+
+@cache
+def _second_core(process: int) -> ThreadPoolExecutor:
+    """One for each process, because a thread does not survive a fork."""
+    return ThreadPoolExecutor(1)

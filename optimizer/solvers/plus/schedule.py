@@ -20,7 +20,7 @@ _USER_ROUNDS = 32_000  # so a small network gets more rounds
 _FEWEST_MOVES = 1_000  # in each round; so a tiny one gets more moves
 _TINY, _REHEATS = 30, 8  # so few users can freeze into the wrong plan, so they are cooled several times
 _GRACE = 60  # times the temperature: the share of its deadline over which a user turns late while searching
-_LEAST_REPLAN = 0.04  # of the rounds
+_LEAST_REPLAN = 0.08  # of the rounds
 
 
 def li_gd_plus(problem: Problem, run: Run) -> Decision:

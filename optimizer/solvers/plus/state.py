@@ -11,7 +11,7 @@ import numpy as np
 
 from optimizer.channels import Channels, gain
 from optimizer.compiled import inner_kernel
-from optimizer.radio import coupling, is_weaker
+from optimizer.radio import coupling, is_weaker, nats_per_hz
 from optimizer.user_cost import EdgeLimits, best_response
 
 OFF_AIR = -1
@@ -152,8 +152,7 @@ def feasible_power_w(state: State, link: int, own_gain: float, wanted_w: float) 
 @inner_kernel
 def update_rate(state: State, link: int, user: int) -> None:
     radio = state.radios[link, user]
-    sinr = radio.power_w * radio.gain / radio.noise_w
-    nats = math.log(1 + sinr) if sinr > 1e-3 else math.log1p(sinr)  # log is the faster
+    nats = nats_per_hz(radio.power_w * radio.gain / radio.noise_w)
     radio.s_per_bit = math.log(2) / (state.bands[link].width_hz * nats)
 
 
