@@ -43,7 +43,7 @@ class Layering:
         self._charged: set[fx.Node] = set()
         self.groups: list[Group] = []
         self.owner: dict[fx.Node, Group] = {}
-        self.floating: set[fx.Node] = set()
+        self.floating = set(self._constant)
         for node in captured.nodes:
             if node not in self.owner and node not in self.floating:
                 self._place(node)
@@ -59,7 +59,7 @@ class Layering:
         passive = getattr(node.target, "is_view", False) or op_name(node.target) in FREE
         keeps_all = passive and not cost.flops and len(sources) == 1 and size(node) >= size(sources[0])
         is_scalar = self._counts.result[node] is None
-        if node in self._constant or is_scalar or (keeps_all and not self._is_main(node)):
+        if is_scalar or (keeps_all and not self._is_main(node)):
             self.floating.update(self._with_parts(node))
             return
         group = Group(self._name(node), self._with_followers(node))

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.utils import benchmark
 
+from profiler.capture import quietly
 from profiler.example import Example
 from profiler.network import Network
 from splitcore.errors import InputError
@@ -79,7 +79,9 @@ def time_model(model: nn.Module, example: Example, device: torch.device, samplin
 
     for _ in range(_WARM_UPS):
         infer()
-    timer = benchmark.Timer("infer()", globals={"infer": infer}, num_threads=torch.get_num_threads())
+    with quietly():  # importing it complains about CUDA
+        from torch.utils.benchmark import Timer
+    timer = Timer("infer()", globals={"infer": infer}, num_threads=torch.get_num_threads())
     return timer.blocked_autorange(min_run_time=sampling_s)
 
 

@@ -94,7 +94,11 @@ def _settle_decimal_marks(rows: list[Row], numeric: Collection[str], delimiter: 
     numbers = [(line, row, name) for line, row in rows for name in row if name in numeric]
     plain = [row[name] for _, row, name in numbers if not re.fullmatch(_MAYBE_THOUSANDS, row[name])]
     marks = {match[1] for cell in plain if (match := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
-    if marks == {","} or (not marks and delimiter == ";"):
+    if marks == {"."}:
+        for _, row, name in numbers:
+            if re.fullmatch(_MAYBE_THOUSANDS, row[name]):
+                row[name] = row[name].replace(",", "")
+    elif marks == {","} or (not marks and delimiter == ";"):
         for line, row, name in numbers:
             if re.fullmatch(_MAYBE_THOUSANDS, row[name]):
                 if marks and "." in row[name]:

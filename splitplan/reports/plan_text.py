@@ -27,7 +27,7 @@ def plan_lines(plan: Plan) -> list[str]:
         ]
     if plan.cut_trials:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
-        lines.append(f"Descent  {iterations:,} iterations over {len(plan.cut_trials)} cuts")
+        lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
     return lines
 
 

@@ -52,7 +52,7 @@ def loop_over_cuts(
         for index in cuts[model]:
             if run.should_stop() and np.isfinite(best_cost):
                 return best
-            run.progress("Li-GD, cuts", len(run.cut_trials), sum(map(len, cuts)))
+            run.progress("Li-GD", len(run.cut_trials), sum(map(len, cuts)))
             shared[model] = index
             cut = np.where(subchannel[0] < 0, problem.last_cut, nearest_allowed_cut(problem, shared[problem.model]))
             gaps = {done: abs(profile.cuts[done].upload_bytes - profile.cuts[index].upload_bytes) for done in optima}

@@ -168,7 +168,8 @@ def respond(state: State, user: int) -> None:
     """Give a user its best cut and edge units for its present rates, and note its cost."""
     record = state.users[user]
     if state.radios[0, user].subchannel == OFF_AIR:
-        record.cost, record.units = state.home_cost[user], 0.0
+        # A user who must offload is off the air only in the middle of a move, where any finite cost cancels.
+        record.cost, record.units = state.home_cost[user] if state.home_cost[user] < math.inf else 0.0, 0.0
         return
     record.cost, best_speedup = math.inf, 1.0
     for index in range(state.first_option[user], state.first_option[user + 1]):

@@ -1,0 +1,72 @@
+"""Small problems, and ways to run the command, for all tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import optimizer
+
+ROOT = Path(__file__).resolve().parent.parent
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+SHARED = Path(os.environ.get("SPLITPLAN_SHARED", ROOT.parent / "shared"))
+COMMAND = [sys.executable, "-m", "splitplan"]
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference cases (SPLITPLAN_SHARED) are absent")
+
+
+def chain(*cuts, model="chain", result_bytes=40, **keys):
+    """A profile from (device MFLOP, upload bytes[, more keys]) for each cut."""
+    listed = [
+        {"name": f"c{index}", "device_flops": int(cut[0] * 1e6), "upload_bytes": cut[1], **(cut[2] if cut[2:] else {})}
+        for index, cut in enumerate(cuts)
+    ]
+    return optimizer.Profile(model=model, result_bytes=result_bytes, cuts=listed, **keys)
+
+
+HEAVY = chain((0, 3000), (20, 9000), (60, 900), (300, 300), (500, 0), model="heavy")
+LIGHT = chain((0, 3000), (4, 1200), (15, 300), (50, 0), model="light", result_bytes=200)
+
+
+def small_scenario(users=12, seed=0, edge=None, weights=None, group=None, **radio):
+    radio = {"aps": 2, "subchannels": 4, "uplink_mhz": 0.4, "downlink_mhz": 0.4} | radio
+    groups = [
+        {"count": users - users // 2, "model": HEAVY, **(group or {})},
+        {"count": users // 2, "model": LIGHT, "deadline_ms": [20, 80], **(group or {})},
+    ]
+    return optimizer.Scenario(seed=seed, radio=radio, edge=edge, users=groups, objective={"weights": weights or {}})
+
+
+def small_problem(*args, **keys):
+    return optimizer.build_problem(small_scenario(*args, **keys))
+
+
+def random_problem(seed):
+    """Anything from roomy to over-full, with limited edge units and lopsided weights."""
+    rng = np.random.default_rng(seed)
+    weights = dict(
+        zip(("delay", "qoe", "resource"), rng.permutation([1, *rng.choice([0, 1, 5], 2)]).tolist(), strict=True)
+    )
+    edge = {
+        "unit_gflops": rng.choice([0.5, 10, 40]).item(),
+        "units_per_user": [[1, 8], [0.5, 2.5], [2, 2]][rng.integers(3)],
+        "units_per_ap": [None, None, 0.2, 3.5, 9][rng.integers(5)],
+        "speedup_exponent": rng.choice([0.6, 1, 1.3]).item(),
+    }
+    radio = {
+        "aps": int(rng.integers(1, 4)),
+        "subchannels": int(rng.integers(1, 6)),
+        "users_per_subchannel": int(rng.integers(1, 4)),
+        "min_received_dbm": rng.choice([-140, -125, -105]).item(),
+    }
+    return small_problem(int(rng.integers(2, 16)), seed, edge, weights, **radio)
+
+
+def splitplan(*arguments, cwd, check=True):
+    """Run the command in a new process."""
+    done = subprocess.run([*COMMAND, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=600)
+    assert not check or done.returncode == 0, done.stderr
+    return done

@@ -1,0 +1,98 @@
+"""What holds for every solver."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import optimizer
+from optimizer.solvers.assignment import greedy_subchannels
+from tests.helpers import SHARED, chain, needs_shared, random_problem, small_problem
+
+SEARCHING = ("li-gd", "gd", "li-gd-plus")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_plans_are_feasible_and_above_the_bound(seed):
+    problem = random_problem(seed)
+    plans = {name: optimizer.solve(problem, name) for name in optimizer.SOLVERS}
+    for name, plan in plans.items():
+        decision = optimizer.to_decision(problem, plan)
+        optimizer.check_feasible(problem, decision)
+        assert optimizer.evaluate(problem, decision).cost == pytest.approx(plan.cost, rel=1e-9), name
+        assert plan.lower_bound <= plan.cost, name
+        assert plans["li-gd-plus"].cost <= plan.cost * 1.001, name
+    for name in SEARCHING:
+        assert plans[name].cost <= plans["device-only"].cost
+
+
+@pytest.mark.parametrize("solver", optimizer.SOLVERS)
+def test_the_same_seed_gives_the_same_plan(solver):
+    first, second = (optimizer.solve(small_problem(seed=3), solver) for _ in range(2))
+    assert first.users == second.users
+
+
+LIMITED = chain(
+    (0, 500, {"head_bytes": 0, "accuracy": 0.9}),
+    (5, 200, {"head_bytes": 1_000_000, "accuracy": 0.8}),
+    (80, 900, {"head_bytes": 2_000_000, "accuracy": 0.89}),
+    (400, 0, {"head_bytes": 9_000_000, "accuracy": 0.9}),
+    accuracy=0.9,
+)
+
+
+def limited(*limits, **radio):
+    users = [{"id": f"d{index}", "model": LIMITED, **each} for index, each in enumerate(limits)]
+    return optimizer.Scenario(radio={"aps": 1, "subchannels": 2, "ap_spacing_m": 50} | radio, users=users)
+
+
+@pytest.mark.parametrize("solver", optimizer.SOLVERS)
+def test_barred_cuts_are_obeyed(solver):
+    private, accurate, small = {"keep_input_private": True}, {"max_accuracy_drop": 0.01}, {"max_device_mb": 2}
+    plan = optimizer.solve(limited(private, accurate, small, private | accurate | small), solver)
+    permitted = [{"c1", "c2", "c3"}, {"c0", "c2", "c3"}, {"c0", "c1", "c2"}, {"c2"}]
+    assert all(user.cut in cuts for user, cuts in zip(plan.users, permitted, strict=True))
+    assert plan.lower_bound <= plan.cost
+
+
+@pytest.mark.parametrize("solver", optimizer.SOLVERS)
+def test_a_user_with_no_way_out_is_named(solver):
+    with pytest.raises(optimizer.InputError, match=r"user 'd1'.*keep_input_private and max_device_mb = 0.5"):
+        optimizer.solve(limited({}, {"keep_input_private": True, "max_device_mb": 0.5}), solver)
+    with pytest.raises(optimizer.InputError, match=r"user 'd\d': max_device_mb makes it offload"):
+        optimizer.solve(limited(*[{"max_device_mb": 2}] * 3, users_per_subchannel=1), solver)
+
+
+def test_users_who_must_offload_are_matched_where_taking_turns_fails():
+    gains = np.array([[[2e-12, 1e-12]], [[1e-9, 0]]])  # the weaker goes first, and prefers the other's only subchannel
+    scenario = limited(*[{"max_device_mb": 2}] * 2, users_per_subchannel=1, gains={"uplink": gains, "downlink": gains})
+    assert greedy_subchannels(optimizer.build_problem(scenario)).tolist() == [[1, 0], [1, 0]]
+
+
+def test_a_solver_of_ones_own_is_checked_and_scored(tmp_path):
+    (tmp_path / "mine.py").write_text("def stay(problem):\n    return problem.all_on_device()\n")
+    problem = small_problem()
+    expected = optimizer.solve(problem, "device-only").cost
+    assert optimizer.solve(problem, f"{tmp_path}/mine.py:stay").cost == expected
+    assert optimizer.solve(problem, lambda problem, run: problem.all_on_device()).cost == expected
+
+    def cheat(problem):
+        decision = problem.all_on_device()
+        decision.cut[:] = decision.subchannel[:] = 0
+        return decision
+
+    with pytest.raises(optimizer.InputError, match="the solver cheat gave no feasible decision: user"):
+        optimizer.solve(problem, cheat)
+
+
+@needs_shared
+@pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge"])
+def test_the_referee_accepts_every_solver(tmp_path, case):
+    subprocess.run([sys.executable, SHARED / "check" / "cases.py", tmp_path, case], check=True)
+    scenario = optimizer.load_scenario(tmp_path / case / "scenario.yaml")
+    for solver in optimizer.SOLVERS:
+        plan = optimizer.solve(scenario, solver)
+        plan.save(tmp_path / "plan.json")
+        referee = [sys.executable, SHARED / "check" / "referee.py", tmp_path / case, tmp_path / "plan.json"]
+        assert float(subprocess.check_output(referee)) == pytest.approx(plan.cost, abs=1e-6), solver

@@ -1,0 +1,95 @@
+"""Models and weights, as users name them."""
+
+import sys
+import zipfile
+from fractions import Fraction
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+import profiler
+from tests.profiler.nets import Residual
+
+
+@pytest.fixture
+def restored_imports(monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path[:])
+    yield
+    for name in [name for name in sys.modules if name.partition(".")[0] == "models"]:
+        del sys.modules[name]
+
+
+def project(folder, width, package):
+    (folder / "models").mkdir(parents=True)
+    if package:
+        (folder / "models" / "__init__.py").touch()
+    (folder / "models" / "vgg.py").write_text(f"WIDTH = {width}\n")
+    (folder / "optimizer.py").write_text("MINE = True\n")
+    source = "import torch\nfrom optimizer import MINE\nfrom {}vgg import WIDTH\ndef make(): return torch.nn.Linear(4, WIDTH)\n"
+    (folder / "net.py").write_text(source.format("models."))
+    (folder / "models" / "inner.py").write_text(source.format("."))
+    return folder
+
+
+@pytest.mark.parametrize("package", [False, True])
+def test_a_users_file_gets_its_own_packages(tmp_path, restored_imports, monkeypatch, package):
+    import optimizer
+
+    for width in (5, 6):
+        folder = project(tmp_path / f"p{width}", width, package)
+        for file in ("net.py", "models/inner.py"):
+            assert profiler.load_model(f"{folder / file}:make", input_shapes=["4"]).model.out_features == width
+    monkeypatch.chdir(tmp_path / "p5")
+    assert profiler.load_model("models.inner:make", input_shapes=["4"]).model.out_features == 5
+    assert len(profiler.load_model("vgg16").model.classifier) == 7
+    assert sys.modules["optimizer"] is optimizer
+
+
+def test_a_saved_program_is_profiled_with_its_names(tmp_path):
+    model, x = Residual().eval(), torch.randn(1, 3, 6, 6)
+    torch.export.save(torch.export.export(model, (x,)), tmp_path / "m.pt2")
+    subject = profiler.load_model(str(tmp_path / "m.pt2"))
+    loaded, direct = (profiler.profile(*pair, timing=False) for pair in ((subject.model, subject.example), (model, x)))
+    assert [(layer.name, layer.flops) for layer in loaded.layers] == [
+        (layer.name, layer.flops) for layer in direct.layers
+    ]
+
+
+def test_a_saved_program_with_a_pickled_object_is_refused(tmp_path):
+    torch.export.save(torch.export.export(Residual().eval(), (torch.randn(1, 3, 6, 6),)), tmp_path / "m.pt2")
+    torch.save(((Fraction(1, 2),), {}), tmp_path / "inputs.pt")
+    with zipfile.ZipFile(tmp_path / "m.pt2") as good, zipfile.ZipFile(tmp_path / "bad.pt2", "w") as bad:
+        for name in good.namelist():
+            bad.writestr(name, (tmp_path / "inputs.pt").read_bytes() if "sample_inputs" in name else good.read(name))
+    with pytest.raises(profiler.InputError, match="not a whole program"):
+        profiler.load_model(str(tmp_path / "bad.pt2"))
+
+
+@pytest.mark.parametrize("form", ["plain", "wrapped", "prefixed", "safetensors"])
+def test_weights_load_in_each_form(tmp_path, form):
+    state = {key: value + 1 for key, value in profiler.load_model("nin").model.state_dict().items()}
+    prefixed = {f"module.{key}": value for key, value in state.items()}
+    path = tmp_path / ("w.safetensors" if form == "safetensors" else "w.pt")
+    if form == "safetensors":
+        save_file(prefixed, path)
+    else:
+        torch.save({"plain": state, "wrapped": {"state_dict": prefixed, "epoch": 3}, "prefixed": prefixed}[form], path)
+    torch.testing.assert_close(dict(profiler.load_model("nin", path).model.state_dict()), state)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda state: state | {"conv9.bias": torch.ones(100)},
+            r"'conv9.bias' has shape \[100\], the model needs \[10\]",
+        ),
+        (lambda state: {"fc.weight": torch.ones(1)}, "18 keys missing.*1 keys unexpected"),
+        (lambda state: Fraction(1, 2), "objects other than tensors"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit(tmp_path, change, message):
+    torch.save(change(profiler.load_model("nin").model.state_dict()), tmp_path / "w.pt")
+    with pytest.raises(profiler.InputError, match=message):
+        profiler.load_model("nin", tmp_path / "w.pt")

@@ -1,0 +1,183 @@
+"""Client and server as two processes on loopback."""
+
+import http.client
+import json
+import signal
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from functools import cache
+
+import pytest
+import torch
+
+import profiler
+from profiler.images import synthetic_images
+from splitplan.runtime import Client, protocol
+from splitplan.runtime.server import TailService, listen
+from tests.helpers import COMMAND
+
+IMAGES = synthetic_images((3, 32, 32), 64)
+
+
+@contextmanager
+def serving(model, *flags):
+    command = [*COMMAND, "serve", model, "--port", "0", "--threads", "1", *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            process.address = process.stdout.readline().split()[-1]
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def nin_server():
+    with serving("nin") as process:
+        yield process.address
+
+
+@cache
+def device(model="nin"):
+    subject = profiler.load_model(model)
+    subject.model.eval()
+    return subject, subject.splitter()
+
+
+def checked_answer(client, index, model="nin"):
+    subject = device(model)[0]
+    example = subject.with_image(IMAGES, index)
+    answer = example.run(client.infer)
+    with torch.no_grad():
+        torch.testing.assert_close(answer.output, example.run(subject.model), rtol=1e-4, atol=1e-4)
+        assert not torch.allclose(answer.output, subject.with_image(IMAGES, index - 1).run(subject.model), atol=1e-3)
+    return answer
+
+
+def check_every_cut(model, address):
+    splitter = device(model)[1]
+    for index, cut in enumerate(splitter.cuts):
+        with Client(splitter, cut, address, timeout_s=60) as client:
+            answer = checked_answer(client, index, model)
+        assert answer.fallback is None
+        assert (answer.sent_bytes > 0) == (cut != splitter.cuts[-1])
+
+
+@pytest.mark.parametrize("model", ["yolov2-tiny", "vgg16"])
+def test_every_cut_gives_the_unsplit_output(model):
+    with serving(model, "--cached-tails", "2") as server:
+        check_every_cut(model, server.address)
+
+
+def test_every_cut_of_nin(nin_server):
+    check_every_cut("nin", nin_server)
+
+
+def test_sixteen_clients_at_once(nin_server):
+    splitter = device()[1]
+    clients = [Client(splitter, splitter.cuts[index % 12], nin_server, timeout_s=120) for index in range(16)]
+
+    def work(index):
+        with clients[index] as client:
+            return [checked_answer(client, 4 * index + step).fallback for step in range(4)]
+
+    with ThreadPoolExecutor(16) as pool:
+        assert list(pool.map(work, range(16))) == [[None] * 4] * 16
+
+
+def test_the_upload_is_encoded_and_paced(nin_server):
+    subject, splitter = device()
+    with Client(splitter, "pool2", nin_server, encoding="int8", uplink_mbps=1) as client:
+        answer = subject.example.run(client.infer)
+    assert answer.sent_bytes == 192 * 8 * 8 + 8
+    assert answer.transfer_ms >= answer.sent_bytes * 8e-3
+    torch.testing.assert_close(answer.output, splitter.expected, rtol=0.05, atol=0.05)
+
+
+def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch):
+    monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
+    splitter = device()[1]
+    with serving("nin", "--token", "secret") as server:
+        with pytest.raises(profiler.InputError, match="refused the token"):
+            Client(splitter, "pool1", server.address, token="wrong")
+        with Client(splitter, "pool1", server.address, token="secret", timeout_s=3) as client:
+            assert checked_answer(client, 0).fallback is None
+            server.send_signal(signal.SIGSTOP)
+            assert "no answer within" in checked_answer(client, 1).fallback
+            server.send_signal(signal.SIGCONT)
+            assert checked_answer(client, 2).fallback is None
+            server.kill()
+            server.wait()
+            assert all(checked_answer(client, index).fallback for index in range(3, 6))
+    with Client(splitter, "pool1", server.address) as client:
+        assert "refused" in checked_answer(client, 6).fallback
+
+
+def test_other_weights_are_an_error(nin_server):
+    subject = profiler.load_model("nin")
+    subject.model.conv9.bias.data[0] += 1e-3
+    with pytest.raises(profiler.InputError, match="serves another model"):
+        Client(subject.splitter(), "pool1", nin_server)
+
+
+GOOD = protocol.pack([torch.zeros(1, 10, 8, 8)])
+
+
+def post(address, body, cut="conv9", length=None, fingerprint=None):
+    connection = http.client.HTTPConnection(address, timeout=60)
+    headers = {protocol.FINGERPRINT_HEADER: fingerprint or protocol.fingerprint(device()[1])}
+    headers["Content-Length"] = str(length or len(body))
+    connection.request("POST", f"{protocol.TAIL_PATH}?cut={cut}", body, headers)
+    return closing(connection)
+
+
+def reply_to(*args, **keys):
+    with post(*args, **keys) as connection:
+        response = connection.getresponse()
+        return response.status, response.read()
+
+
+@pytest.mark.parametrize(
+    ("request_", "status", "reason"),
+    [
+        ({"body": b"", "length": 10**10}, 413, b"at most"),
+        ({"body": GOOD[:-9]}, 400, b"not whole safetensors"),
+        ({"body": GOOD[:-9], "length": len(GOOD)}, 408, b"stopped after"),
+        ({"body": protocol.pack([torch.zeros(1, 10, 8, 7)])}, 400, b"[1, 10, 8, 7]"),
+        ({"body": protocol.pack([torch.zeros(1, 10, 8, 8).int()])}, 400, b"int32"),
+        ({"body": GOOD, "cut": "conv99"}, 400, b"unknown cut"),
+        ({"body": GOOD, "fingerprint": "0"}, 409, b"mismatch"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_request_is_refused_and_the_server_carries_on(nin_server, request_, status, reason):
+    found, text = reply_to(nin_server, **request_)
+    assert (found, reason in text) == (status, True)
+    assert reply_to(nin_server, GOOD)[0] == 200
+
+
+def test_the_queue_is_bounded():
+    with serving("nin", "--queue", "1") as server, post(server.address, GOOD[:9], length=len(GOOD)):
+        assert 503 in (reply_to(server.address, GOOD)[0] for _ in range(20))
+
+
+def test_the_cache_of_tails_is_bounded():
+    service = TailService(device()[1], "nin", None, queue=1, cached_tails=2)
+    for cut in device()[1].cuts:
+        service.tail(cut, "float32")
+    assert service.tail.cache_info().currsize == 2
+
+
+def test_beyond_loopback_needs_a_token(monkeypatch):
+    monkeypatch.setattr(socket, "create_server", lambda address, family: address)  # nothing is really bound
+    with pytest.raises(profiler.InputError, match="needs a token"):
+        listen("0.0.0.0", 1, None)
+    assert listen("0.0.0.0", 1, "secret") == ("0.0.0.0", 1)
+
+
+def test_run_follows_a_plan(cli, nin_server):
+    record = json.loads(cli("run", "nin", "--server", nin_server, "--plan", "plan.json", "--user", "Zoë", "--json").out)
+    assert record["cut"] == "input"
+    assert [result["sent_bytes"] for result in record["results"]] == [3072] * 10
+    assert record["predicted"].keys() == record["measured"].keys()
