@@ -48,7 +48,7 @@ def _survey(problem: Problem) -> Prospects:
     with np.errstate(divide="ignore"):
         best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
     best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
-    reachable = problem.usable.any(axis=2).all(axis=0) & (problem.places_per_ap(problem.min_units) > 0)
+    reachable = problem.reachable & (problem.places_per_ap(problem.min_units) > 0)
     options = tabulate_options(problem, problem.offload_cuts & reachable[:, None])
     home_cost = device_cost(problem)
     options["least_cost"] = _least_costs(options, edge_limits(problem), best, home_cost)

@@ -55,7 +55,7 @@ def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
         if not isinstance(change, _Branch):
             keys[name] = change
             continue
-        inner = keys[name] or Weights() if name == "weights" else keys[name]
+        inner: Any = (keys[name] or Weights()) if name == "weights" else keys[name]
         with located(name):
             if name == "users":
                 keys[name] = _rebuilt_groups(inner, change)

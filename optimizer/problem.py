@@ -94,6 +94,11 @@ class Problem:
         return self.own_gain * self.max_power_w[:, None, None] >= self.min_received_w
 
     @cached_property
+    def reachable(self) -> np.ndarray:
+        """Users with a usable subchannel on both links."""
+        return np.asarray(self.usable.any(axis=2).all(axis=0))
+
+    @cached_property
     def cells(self) -> list[np.ndarray]:
         """The users of each AP."""
         return np.split(np.argsort(self.ap, kind="stable"), np.cumsum(np.bincount(self.ap, minlength=self.aps))[:-1])

@@ -39,7 +39,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     power_dbm = dbm(np.where(remote, decision.power_w, 1))
     resources = zip(*decision.subchannel.tolist(), *power_dbm.tolist(), decision.edge_units.tolist(), strict=True)
     late = outcome.late.tolist()
-    users = [
+    users: list[Any] = [
         {
             "id": problem.ids[user],
             "ap": int(problem.ap[user]),

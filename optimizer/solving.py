@@ -18,7 +18,7 @@ from optimizer.scenario import Scenario
 from optimizer.scoring import to_plan
 from optimizer.solvers.run import Run
 from splitcore.errors import InputError, located
-from splitcore.profile import Profile
+from splitcore.profile import Cut, Profile
 from splitcore.progress import Progress, silent
 
 
@@ -63,10 +63,7 @@ def solve(
 @cache
 def _warm_up(name: str) -> None:
     """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
-    cuts = [
-        {"name": "input", "device_flops": 0, "upload_bytes": 100},
-        {"name": "all", "device_flops": 10**9, "upload_bytes": 0},
-    ]
+    cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
     users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
     problem = build_problem(Scenario(radio={"aps": 2, "subchannels": 2}, users=users))
     run = Run()

@@ -1,4 +1,4 @@
-"""Trace a model whose control flow depends on its data, along the branch that the example takes."""
+"""Trace a model that branches on a tensor's value, along the branch that the example takes."""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
@@ -6,41 +6,53 @@ from contextlib import contextmanager
 from inspect import currentframe
 from typing import Any
 
+import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from profiler.example import Example
+from profiler.example import Example, tensors_in
 
 _QUESTIONS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "equal", "allclose", "is_nonzero"}
 
 
-class _Answers(TorchFunctionMode):
+class Answers(TorchFunctionMode):
     """First records what Python asks of tensors, then gives the same answers to a tracer that cannot know them."""
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: list[torch.Tensor]) -> None:
         super().__init__()
         self.recording = True
-        self.given: dict[tuple[object, ...], deque[Any]] = defaultdict(deque)
+        self.depend_on_input = False  # a question about a fixed mask, say, has one answer for all inputs
+        self._given: dict[tuple[object, ...], deque[Any]] = defaultdict(deque)
+        # By storage, so that views count. Holding the tensors keeps their addresses from being reused.
+        self._from_input = {_storage(tensor): tensor for tensor in inputs}
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") not in _QUESTIONS:
-            return func(*args, **kwargs or {})
-        caller = getattr(currentframe(), "f_back", None)
-        answers = self.given[func.__name__, caller and caller.f_code, caller and caller.f_lineno]
-        if answers and not self.recording:
-            return answers.popleft()
-        answer = func(*args, **kwargs or {})
-        if self.recording:
-            answers.append(answer)
-        return answer
+        name, caller = getattr(func, "__name__", ""), getattr(currentframe(), "f_back", None)
+        place = name, caller and caller.f_code, caller and caller.f_lineno
+        if not self.recording:
+            return self._given[place].popleft() if self._given.get(place) else func(*args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        from_input = any(_storage(tensor) in self._from_input for tensor in tensors_in((args, kwargs)))
+        if name in _QUESTIONS:
+            self._given[place].append(result)
+            self.depend_on_input |= from_input
+        elif from_input or name.startswith(("rand", "normal", "bernoulli")):
+            written = args[0] if name == "__setitem__" else result
+            self._from_input.update((_storage(tensor), tensor) for tensor in tensors_in(written))
+        return result
+
+
+def _storage(tensor: torch.Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
 
 
 @contextmanager
-def following(model: nn.Module, example: Example) -> Iterator[None]:
+def following(model: nn.Module, example: Example) -> Iterator[Answers]:
     """Inside, the model's forward pass takes the branches that it takes on the example."""
-    answers = _Answers()
+    given = example.copy()
+    answers = Answers(given.tensors)
     with answers:
-        example.run(model)
+        model(*given.args, **given.kwargs)
     answers.recording = False
 
     # Hooks, so that the mode is the innermost one and sees only the model's own questions.
@@ -51,7 +63,7 @@ def following(model: nn.Module, example: Example) -> Iterator[None]:
         model.register_forward_pre_hook(enter),
         model.register_forward_hook(lambda *_: answers.__exit__(None, None, None), always_call=True),
     ):
-        yield
+        yield answers
 
 
 def advice(line: str) -> str:

@@ -65,7 +65,7 @@ def capture(model: nn.Module, example: Example) -> Capture:
     for node in program.graph.find_nodes(op="get_attr"):
         constants[node] = getattr(program.graph_module, str(node.target))
 
-    results = zip(program.graph.output_node().args[0], signature.output_specs, strict=True)  # type: ignore[arg-type]
+    results = zip(program.graph.output_node().args[0], signature.output_specs, strict=True)
     outputs = [result for result, spec in results if spec.kind == OutputKind.USER_OUTPUT]
     if signature.buffers_to_mutate:
         changed = next(iter(signature.buffers_to_mutate.values()))
@@ -93,8 +93,8 @@ def _export(model: nn.Module, example: Example) -> tuple[torch.export.ExportedPr
             raise InputError(f"torch.export cannot trace the model: {describe_failure(error)}") from error
         line = users_line(error) or "a line inside torch"
     try:
-        with branches.following(model, example):
-            return traced(), line
+        with branches.following(model, example) as answers:
+            return traced(), line if answers.depend_on_input else None
     except Exception as error:
         raise InputError(branches.advice(line)) from error
 

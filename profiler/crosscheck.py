@@ -1,6 +1,6 @@
 """A second count of the model, by fvcore, and why it differs from ours."""
 
-from torch import nn
+from torch import Tensor, nn
 
 from profiler.capture import quietly
 from profiler.example import tensors_in
@@ -14,7 +14,7 @@ _HEAVY = ("attention", "transformer", "lstm", "gru", "rnn", "mm", "mv", "dot", "
 
 
 class _TensorsOnly(Positional):
-    def forward(self, *tensors):  # type: ignore[no-untyped-def]
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(tensors_in(super().forward(*tensors)))
 
 

@@ -58,7 +58,7 @@ def _save(half: nn.Module, given: Example, path: Path, takes: list[str], gives: 
         with quietly():
             program = torch.export.export(half, given.args, given.kwargs, strict=False)
             if path.suffix == ".onnx":
-                names = {"input_names": takes, "output_names": gives}
+                names: dict[str, Any] = {"input_names": takes, "output_names": gives}
                 torch.onnx.export(program, f=path, external_data=False, verbose=False, **names)
             else:
                 torch.export.save(program, path)

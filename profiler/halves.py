@@ -1,7 +1,8 @@
 """The two halves of a model at a cut: `tail(*head(x))` is `model(x)`."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -83,6 +84,17 @@ class Positional(nn.Module):
         return tuple(pytree.tree_leaves(self.example.map(lambda _: next(remaining)).run(self.model)))
 
 
+@contextmanager
+def _without_fused_encoder() -> Iterator[None]:
+    """nn.TransformerEncoder's shortcut zeroes padded positions; its plain path, which is traced, does not."""
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(before)
+
+
 class Splitter:
     """Traces a model once, then splits it at any cut. The halves share one copy of the weights."""
 
@@ -98,7 +110,8 @@ class Splitter:
         self.example = Example.of(example, kwargs)
         with evaluating(model):
             torch.default_generator.manual_seed(0)
-            self.expected = run_checked(model, self.example)
+            with _without_fused_encoder():
+                self.expected = run_checked(model, self.example)
             self.network = Network(model, self.example, encoding, image)
             # With a branch on the data only the model itself is right for every input.
             self._whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None

@@ -38,7 +38,7 @@ class Images:
         picture = _open(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
         channels, height, width = shape
         picture = picture.convert("RGB" if channels == 3 else "L").resize((width, height), Image.Resampling.BILINEAR)
-        return torch.from_numpy(np.atleast_3d(picture).transpose(2, 0, 1).copy())[None]
+        return torch.from_numpy(np.atleast_3d(np.asarray(picture)).transpose(2, 0, 1).copy())[None]
 
 
 def synthetic_images(shape: Sequence[int], count: int) -> Images:

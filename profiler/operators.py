@@ -80,6 +80,7 @@ MACS = _table(
         "addmm baddbmm addmv _addmm_activation": lambda out, bias, left, *_: out.numel() * left.shape[-1],
         "addbmm": lambda out, bias, left, *_: out.numel() * left.shape[-1] * len(left),
         "outer ger addr kron": _per_output(1),
+        "_euclidean_dist": lambda out, left, right: out.numel() * left.shape[-1],
         "linalg_vecdot": lambda out, left, right: math.prod(broadcast_shapes(left.shape, right.shape)),
         "bilinear": lambda out, left, right, weight, *_: _rows(out) * weight.numel(),
         "scaled_dot_product_attention _scaled_dot_product_flash_attention_for_cpu _scaled_dot_product_flash_attention "
@@ -149,6 +150,6 @@ _FREE_OPS = """
     upsample_nearest1d upsample_nearest2d upsample_nearest3d _upsample_nearest_exact1d _upsample_nearest_exact2d
     _upsample_nearest_exact3d dropout feature_dropout alpha_dropout feature_alpha_dropout _pack_padded_sequence
     arange linspace eye empty zeros ones full scalar_tensor empty_like zeros_like ones_like full_like
-    new_empty new_zeros new_ones new_full sym_size sym_numel
+    new_empty new_zeros new_ones new_full rand randn randint rand_like randn_like sym_size sym_numel
 """
 FREE = frozenset(_FREE_OPS.split())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
@@ -88,9 +89,9 @@ class LayerGraph:
             for reader in [node[name] for name in flow.readers] + [_EDGE] * flow.returned:
                 arcs[index, reader] = _UNCUTTABLE
         size = 2 + len(node) + len(self.flows)
-        capacities = [round(min(capacity, _UNCUTTABLE)) for capacity in arcs.values()]
-        tails, heads = [tail for tail, _ in arcs], [head for _, head in arcs]
-        network = csr_array((capacities, (tails, heads)), shape=(size, size), dtype="int32")
+        capacities = np.minimum(list(arcs.values()), _UNCUTTABLE).round().astype(np.int32)
+        tails, heads = np.array(list(arcs), np.int32).T
+        network = csr_array((capacities, (tails, heads)), shape=(size, size))
         residual = network - maximum_flow(network, _DEVICE, _EDGE).flow
         residual.eliminate_zeros()
         reached = set(breadth_first_order(residual, _DEVICE, return_predecessors=False).tolist())

@@ -10,9 +10,8 @@ from splitcore.errors import InputError
 
 def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
     """Of the `wanted` users, those whom their AP has room for: first who must offload, then the strongest."""
-    reachable = problem.usable.any(axis=2).all(axis=0)
-    _refuse(problem, ~reachable, "it cannot reach radio.min_received_dbm on any subchannel")
-    admitted = (wanted | problem.must_offload) & reachable & problem.offload_cuts.any(axis=1)
+    _refuse(problem, ~problem.reachable, "it cannot reach radio.min_received_dbm on any subchannel")
+    admitted = (wanted | problem.must_offload) & problem.reachable & problem.offload_cuts.any(axis=1)
     places, strength = problem.places_per_ap(units), _strength(problem)
     for cell in problem.cells:
         queue = cell[admitted[cell]]

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -54,7 +54,7 @@ def run(
             raise InputError(f"{plan}: user {user!r} runs {planned.model}, not {subject.name}")
         images = find_images(subject, data, min(count, 1000)) if subject.image else None
         splitter = subject.splitter(encoding or "float32")
-        link = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "slowdown": slowdown}
+        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "slowdown": slowdown}
         with Client(splitter, str(cut), server, token=token, **link) as client, terminal.progress() as progress:
             predicted = predict(splitter, str(cut), client, uplink_mbps, slowdown)
             answers, total = [], min(count, len(images)) if images else count

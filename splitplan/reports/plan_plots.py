@@ -25,7 +25,7 @@ def _scatter_by_cut(axes: Axes, plan: Plan, x: np.ndarray, y: np.ndarray) -> dic
         groups[len(_CUT_COLOURS) - 1 :] = [("other cuts", rare)]
     size = float(np.clip(12_000 / len(x), 2, 30))
     return {
-        f"{label} ({len(members):,})": axes.scatter(x[members], y[members], size, colour, linewidths=0)
+        f"{label} ({len(members):,})": axes.scatter(x[members], y[members], s=size, color=colour, linewidths=0)
         for (label, members), colour in zip(groups, _CUT_COLOURS, strict=False)
     }
 

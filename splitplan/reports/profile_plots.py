@@ -12,7 +12,7 @@ _MOST_LABELS = 45
 
 def cuts_figure(profile: Profile) -> Figure:
     cuts = profile.cuts
-    series = {
+    series: dict[str, list[float]] = {
         "MFLOP on the device": [cut.device_flops / 1e6 for cut in cuts],
         "Bytes sent": [cut.upload_bytes for cut in cuts],
     }

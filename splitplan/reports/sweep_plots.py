@@ -23,7 +23,9 @@ def draw_plots(experiment: Experiment, rows: Sequence[Mapping[str, Any]], folder
     for plot in experiment.plots or [Plot(file=metric, y=metric) for metric in _DEFAULT_METRICS]:
         x = plot.x or next(iter(axes))
         others = [key for key in axes if key not in (x, "solver")]
-        settings = [dict(zip(others, values, strict=True)) for values in itertools.product(*map(axes.get, others))]
+        settings = [
+            dict(zip(others, values, strict=True)) for values in itertools.product(*(axes[key] for key in others))
+        ]
         found = estimates(rows, list(axes), plot.y, plot.relative_to)
         for page, start in enumerate(range(0, len(settings), _MOST_PANELS), 1):
             paths.append(folder / f"{plot.file}{f'-{page}' * (page > 1)}.png")

@@ -114,7 +114,7 @@ def listen(host: str, port: int, token: str | None) -> socket.socket:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         if not token and not ipaddress.ip_address(address[0]).is_loopback:
             raise InputError(f"listening on {host} needs a token: set SPLITPLAN_TOKEN, or pass --token")
-        return socket.create_server(address, family=family)  # type: ignore[arg-type]
+        return socket.create_server(address, family=family)
     except (OSError, OverflowError, UnicodeError) as error:
         raise InputError(f"cannot listen on {host}:{port}: {error}") from None
 

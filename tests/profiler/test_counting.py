@@ -121,6 +121,19 @@ def test_a_branch_on_the_data_names_its_line_and_offers_only_safe_cuts():
         profiler.split(model, x, "first")
 
 
+@pytest.mark.filterwarnings("error::splitcore.errors.InputWarning")
+def test_a_question_about_a_fixed_mask_is_no_branch_on_the_data():
+    def forward(net, x, padding):
+        causal = net.encoder(x, mask=nn.Transformer.generate_square_subsequent_mask(5))
+        return net.encoder(causal, src_key_padding_mask=padding)
+
+    model = Net(forward, encoder=nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 1))
+    example = R(1, 5, 8), torch.arange(5)[None] > 3
+    assert counted(model, example).data_dependent_branch is None
+    head, tail = profiler.split(model, example, "encoder.layers.0.linear1")
+    torch.testing.assert_close(tail(*head(*example)), model.eval()(*example))
+
+
 @pytest.mark.parametrize(
     ("name", "cuts", "macs", "parameters"),
     [

@@ -26,7 +26,8 @@ def project(folder, width, package):
         (folder / "models" / "__init__.py").touch()
     (folder / "models" / "vgg.py").write_text(f"WIDTH = {width}\n")
     (folder / "optimizer.py").write_text("MINE = True\n")
-    source = "import torch\nfrom optimizer import MINE\nfrom {}vgg import WIDTH\ndef make(): return torch.nn.Linear(4, WIDTH)\n"
+    source = "from optimizer import MINE\nfrom {}vgg import WIDTH\n"
+    source += "import torch\ndef make(): return torch.nn.Linear(4, WIDTH)\n"
     (folder / "net.py").write_text(source.format("models."))
     (folder / "models" / "inner.py").write_text(source.format("."))
     return folder

@@ -18,7 +18,7 @@ _COARSE, _FINE, _ZOOMS = 15, 7, 2
 
 def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.ndarray:
     """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
-    remote = problem.offload_cuts & (rate_bps > 0).all(axis=0)[:, None]
+    remote = problem.offload_cuts & (rate_bps.min(axis=0) > 0)[:, None]
     up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
     edge_s = problem.unit_s / units**problem.speedup_exponent
     down_s = problem.result_bits[:, None] / down_bps * remote
@@ -62,17 +62,13 @@ def with_best_units(problem: Problem, decide: Callable[[float], Decision], most:
     grid = np.geomspace(low, high, _COARSE)
     best = low
     for _ in range(1 + _ZOOMS):
-        # Under a limit, the values that use all of an AP's units are worth a look too.
-        whole = problem.units_per_ap / np.maximum(np.floor(problem.units_per_ap / grid), 1) if _capped(problem) else []
-        tried = np.unique(np.concatenate([grid, whole, [best]]).clip(low, high))
+        if np.isfinite(problem.units_per_ap):  # the values that use all of an AP's units are worth a look too
+            grid = np.append(grid, problem.units_per_ap / np.maximum(np.floor(problem.units_per_ap / grid), 1))
+        tried = np.unique(np.append(grid, best).clip(low, high))
         index = int(np.argmin([cost(units) for units in tried]))
         best = tried[index]
         grid = np.linspace(tried[max(index - 1, 0)], tried[min(index + 1, len(tried) - 1)], _FINE)
     return decide(float(best))
-
-
-def _capped(problem: Problem) -> bool:
-    return bool(np.isfinite(problem.units_per_ap))
 
 
 def choosing_by(problem: Problem, score: Callable[[np.ndarray], np.ndarray]) -> Decision:

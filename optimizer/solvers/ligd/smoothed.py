@@ -11,8 +11,8 @@ from scipy.special import expit
 
 from optimizer.channels import nearest_aps
 from optimizer.problem import Problem
-from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
+from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
 
 # The paper's a is 2000, where the gradient is zero almost everywhere.
 STEEPNESS = 10.0

@@ -69,7 +69,7 @@ def _jitter(state: State, widest: float) -> float:
 @inner_kernel
 def _promising_subchannel(state: State, link: int, user: int) -> int:
     """Any usable subchannel, the strong ones far more often."""
-    return np.int64(state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)])  # type: ignore[return-value]
+    return state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)]
 
 
 @inner_kernel
@@ -93,7 +93,7 @@ def _can_use(state: State, link: int, user: int, m: int) -> bool:
 
 @inner_kernel
 def occupant(state: State, link: int, m: int, ap: int) -> int:
-    return np.int64(state.slots[link, m, ap, 1 + _pick(state, np.int64(state.slots[link, m, ap, 0]))])
+    return state.slots[link, m, ap, 1 + _pick(state, state.slots[link, m, ap, 0])]
 
 
 @inner_kernel

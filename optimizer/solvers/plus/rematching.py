@@ -38,7 +38,7 @@ def _withdraw(state: State, link: int, ap: int, temperature: float) -> tuple[np.
     for row in range(count):
         user = users[row]
         for rank in range(-1, min(_CANDIDATES, state.usable[link, user])):
-            m = held[row] if rank < 0 else np.int64(state.ranking[link, user, rank])
+            m = held[row] if rank < 0 else state.ranking[link, user, rank]
             if rank < 0 or m != held[row]:
                 attach(state, link, user, m, 1.0, _FOLLOW if rank >= 0 else 0.0)
                 # Gumbel noise makes the cheapest deal a sample at this temperature.

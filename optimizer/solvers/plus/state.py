@@ -72,7 +72,7 @@ def radiate(state: State, link: int, user: int, change_w: float) -> None:
     for k in range(1, state.near[ap, 0] + 1):
         n = state.near[ap, k]
         for slot in range(1, state.slots[link, m, n, 0] + 1):
-            other = np.int64(state.slots[link, m, n, slot])
+            other = state.slots[link, m, n, slot]
             if other != user:
                 hearer = state.radios[link, other]
                 path = coupling(state.channels, link, m, user, other, is_weaker(radio.gain, user, hearer.gain, other))
@@ -88,7 +88,7 @@ def listen(state: State, link: int, user: int, m: int, own_gain: float) -> float
     for k in range(1, state.near[ap, 0] + 1):
         n = state.near[ap, k]
         for slot in range(1, state.slots[link, m, n, 0] + 1):
-            other = np.int64(state.slots[link, m, n, slot])
+            other = state.slots[link, m, n, slot]
             if other != user:
                 source = state.radios[link, other]
                 weaker = is_weaker(source.gain, other, own_gain, user)
