@@ -50,7 +50,7 @@ def solve(
     start = Plan.load(start) if isinstance(start, str | Path) else start
     with announcing_compilation(progress):
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
-        _warm_up(name if built_in else "device-only")
+        _warm_up(name if built_in else "device-only", math.isfinite(problem.units_per_ap))
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
             decision = function(problem, run)
@@ -61,13 +61,18 @@ def solve(
 
 
 @cache
-def _warm_up(name: str) -> None:
+def _warm_up(name: str, limited_units: bool) -> None:
     """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
     cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
     users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
-    problem = build_problem(Scenario(radio={"aps": 2, "subchannels": 2}, users=users))
-    run = Run()
-    run.progress = lambda stage, done, total: setattr(run, "time_limit_s", 0 if done > 2 else math.inf)
+    edge = {"units_per_ap": 3 if limited_units else None}
+    problem = build_problem(Scenario(radio={"aps": 2, "subchannels": 2}, edge=edge, users=users))
+
+    def stop_soon(stage: str, done: int, total: int) -> None:
+        if done > 2:
+            run.time_limit_s = 0
+
+    run = Run(progress=stop_soon)
     to_plan(problem, solvers.find_solver(name)(problem, run), solver=name, lower_bound=lower_bound(problem))
 
 

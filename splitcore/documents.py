@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 import yaml
 
 from splitcore import limits
-from splitcore.errors import InputError, located, shorten
+from splitcore.errors import InputError, InputWarning, located, shorten
 from splitcore.text import read_text
 
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -95,7 +96,9 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     """Read a YAML mapping. An empty file is an empty mapping."""
     text = read_text(path, limits.YAML_BYTES)
     with located(path):
-        document = parse_yaml(text)
+        document = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "))  # as copied from a web page
+        if document is None:
+            warnings.warn(f"{path} is empty, so every key has its default", InputWarning, 2)
         return {} if document is None else _mapping(document)
 
 
@@ -108,6 +111,10 @@ def read_json(path: str | Path) -> dict[str, Any]:
         except json.JSONDecodeError as error:
             cut_short = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
             cause = "the file ends early; it is empty or truncated" if cut_short else error.msg
+            if text.startswith(("/", "#"), error.pos):
+                cause = "comments are not allowed"
+            elif text.startswith(("}", "]"), error.pos) and text[: error.pos].rstrip().endswith(","):
+                cause = "remove the comma before this bracket"
             raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {cause}") from None
         except InputError:
             raise

@@ -50,7 +50,7 @@ def parse_number(value: Any) -> Any:
 
 
 def _parse_name(value: Any) -> Any:
-    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+    return str(value).strip() if isinstance(value, int | str) and not isinstance(value, bool) else value
 
 
 def _check_format(version: int) -> int:

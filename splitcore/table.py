@@ -32,6 +32,10 @@ def read_table(path: str | Path, columns: Collection[str], numeric: Collection[s
         limits.check("rows", len(found) - 1, max_rows)
         (_, header), *lines = found
         names = _name_columns(header, columns, path)
+        if len(lines) > 1 and _is_footer(lines[-1][1], lines[-2][1]):
+            warnings.warn(
+                f"{path}: skipping line {lines.pop()[0]}, which looks like a total or a note", InputWarning, 2
+            )
         rows = [(line, _cells(line, cells, names)) for line, cells in lines if cells != header]
         short = [line for line, cells in lines if any(names[len(cells) :])]
         if short and short[-1] == lines[-1][0] and not text.endswith("\n"):
@@ -40,6 +44,13 @@ def read_table(path: str | Path, columns: Collection[str], numeric: Collection[s
             warnings.warn(f"{path}: line {short[0]} has fewer cells than the header; defaults apply", InputWarning, 2)
         _settle_decimal_marks(rows, numeric, delimiter)
         return rows
+
+
+def _is_footer(last: list[str], previous: list[str]) -> bool:
+    """A row of totals, or a sentence below rows that are otherwise filled."""
+    first, *rest = filter(None, last)
+    is_sentence = not rest and " " in first and sum(map(bool, previous)) > 2
+    return is_sentence or bool(re.fullmatch(r"(grand )?totals?:?|(sum|average|mean):?", first, re.I))
 
 
 def _find_header(text: str, columns: Collection[str]) -> tuple[str, int]:

@@ -34,9 +34,13 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
         limits.check("file size in bytes", size_bytes, limit_bytes)
         text = _decode(raw, path)
         if "\0" in text:
-            raise InputError("this is not a text file")
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(f"line {line} holds a NUL byte; this is not a text file, or it is damaged")
     # DOS tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # pasted from Markdown; keep the line numbers
+        return text[text.index("\n") :].rstrip().removesuffix("```")
+    return text
 
 
 def _decode(raw: bytes, path: str | Path) -> str:

@@ -1,5 +1,6 @@
 """The `splitplan` command: the table of subcommands, and errors turned into exit statuses."""
 
+import io
 import sys
 import warnings
 from typing import Any
@@ -35,6 +36,8 @@ for _command in (profile, optimize, evaluate, compare, sweep, reproduce, export,
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     show_other = warnings.showwarning
 
     def show_warning(message: Warning | str, category: type[Warning], *details: Any, **named: Any) -> None:

@@ -26,9 +26,15 @@ def _console(stderr: bool) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
+def _inert(text: str) -> str:
+    """A user's text must not be able to steer the terminal."""
+    return text.replace("\x1b", "\\e")
+
+
 def show(result: Any = "") -> None:
     """Print a line or a Rich renderable as a result."""
-    _console(stderr=False).print(result, soft_wrap=isinstance(result, str))
+    is_text = isinstance(result, str)
+    _console(stderr=False).print(_inert(result) if is_text else result, soft_wrap=is_text)
 
 
 def show_json(result: Any) -> None:
@@ -36,7 +42,7 @@ def show_json(result: Any) -> None:
 
 
 def note(message: str) -> None:
-    _console(stderr=True).print(message, soft_wrap=True)
+    _console(stderr=True).print(_inert(message), soft_wrap=True)
 
 
 def wrote(*paths: Path | None) -> None:
@@ -54,7 +60,7 @@ def show_table(grid: Grid) -> None:
     for index, header in enumerate(grid.headers):
         table.add_column(header, justify="left" if index < grid.text_columns else "right", overflow="fold")
     for row in grid.rows:
-        table.add_row(*row)
+        table.add_row(*map(_inert, row))
     show()
     show(table)
     show()

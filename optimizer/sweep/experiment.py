@@ -1,6 +1,7 @@
 """The experiment file's schema."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,7 +12,7 @@ from optimizer.solvers import DEFAULT
 from splitcore import limits
 from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located, unknown
-from splitcore.records import FORMAT, Count, Format, Name, Record
+from splitcore.records import FORMAT, Count, Format, Name, Record, parse_number
 
 # The summary's `users` is renamed, because a sweep can vary the scenario key of that name.
 METRICS = ("cost", "user_count", *list(Summary.model_fields)[1:], "relative_overrun", "solve_s")
@@ -23,14 +24,20 @@ def _as_list(value: Any) -> Any:
 
 def _as_seeds(value: Any) -> Any:
     """A number is that many seeds, from 0."""
-    if isinstance(value, int) and not isinstance(value, bool):
+    if isinstance(value := parse_number(value), int):
         limits.check("seeds", value, limits.SWEEP_POINTS)
         return list(range(value))
     return value
 
 
+def _as_number_if_one(value: Any) -> Any:
+    with suppress(InputError):
+        return parse_number(value)
+    return value
+
+
 Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(_as_list)]
-Values = Annotated[list[Any], Field(min_length=1)]
+Values = Annotated[list[Annotated[Any, BeforeValidator(_as_number_if_one)]], Field(min_length=1)]
 Seeds = Annotated[list[Count], Field(min_length=1), BeforeValidator(_as_seeds)]
 
 

@@ -40,7 +40,9 @@ def cell_map(problem: Problem, plan: Plan) -> Figure:
         axes.set(xlabel="AP", ylabel="Mean gain to the AP (dB)")
     else:
         entries = _scatter_by_cut(axes, plan, *problem.places_m.T)
-        entries["AP"] = axes.scatter(*problem.sites_m.T, s=90, c="black", marker="^", edgecolors="white")
+        entries["AP"] = axes.scatter(
+            problem.sites_m[:, 0], problem.sites_m[:, 1], s=90, c="black", marker="^", edgecolors="white"
+        )
         axes.set(xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect("equal", adjustable="datalim")
     axes.set_title(f"{plan.solver}: the cells, coloured by cut")
@@ -50,11 +52,12 @@ def cell_map(problem: Problem, plan: Plan) -> Figure:
 
 def deadline_figure(problem: Problem, plan: Plan) -> Figure:
     figure, (axes,) = panels(size=(10, 4.5))
-    deadline_ms = problem.deadline_s * 1e3
-    entries = _scatter_by_cut(axes, plan, deadline_ms, np.array([user.latency_ms for user in plan.users]))
+    deadline_ms, latency_ms = problem.deadline_s * 1e3, np.array([user.latency_ms for user in plan.users])
+    entries = _scatter_by_cut(axes, plan, deadline_ms, latency_ms)
     ends_ms = np.linspace(0.95 * deadline_ms.min(), 1.05 * deadline_ms.max())
     (entries["late above this line"],) = axes.plot(ends_ms, ends_ms, "k--", linewidth=0.8)
-    log_scale(axes, "y")
+    if latency_ms.max() > 5 * np.median(latency_ms) > 0:  # a few stragglers must not flatten the rest
+        log_scale(axes, "y")
     axes.set(xlabel="Deadline (ms)", ylabel="Latency (ms)", title=f"{plan.solver}: latency against deadline")
     legend(figure, entries)
     return figure
@@ -72,6 +75,7 @@ def stages_figure(problem: Problem, plans: Sequence[Plan]) -> Figure:
         for index, stage in enumerate(STAGES):
             left = means[:, :index].sum(axis=1)
             entries[stage] = panel.barh(range(len(plans)), means[:, index], left=left, color=PALETTE[index])
+        panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.set(xlabel=label, yticks=[], ylim=(len(plans) - 0.4, -0.6))
     axes[0].set_yticks(range(len(plans)), [clipped(plan.solver) for plan in plans])
     figure.suptitle("Where time and energy go")

@@ -43,7 +43,8 @@ def advice_figure(device: Profile, edge: Profile | None, conditions: Conditions,
     entries = {}
     for index, (start_mbps, _, cut) in enumerate(advice.regimes):
         colour = PALETTE[index % len(PALETTE)]
-        (entries[cut],) = axes.plot(rates_mbps, scores[:, device.cut_index(cut)], color=colour, linewidth=2)
+        label = "all on the device" if cut == device.cuts[-1].name else cut
+        (entries[label],) = axes.plot(rates_mbps, scores[:, device.cut_index(cut)], color=colour, linewidth=2)
         if start_mbps:
             axes.axvline(start_mbps, color=colour, linestyle=":", linewidth=1)
     entries["other cuts"] = others[0]

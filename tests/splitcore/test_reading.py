@@ -37,12 +37,19 @@ def users_of(tmp_path, content):
         TABLE.replace("id,gflops,deadline_ms", ' ID ,"GFLOPS" ,Deadline (ms)'),
         TABLE.replace("1500", '"1,500"'),
         TABLE.replace("1500", "1.5E+3"),
+        f"```csv\n{TABLE}```\n",
         f"Users, by id\nExported today\n\n{TABLE}",
         "sep=;\nid;gflops;deadline_ms\nZoë;1,250;1500\n007;0,5;80,5",
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     assert users_of(tmp_path, content) == [("Zoë", 1.25, 1500), ("007", 0.5, 80.5)]
+
+
+@pytest.mark.parametrize("footer", ["Total,1.75,1580.5", "Exported on Monday"])
+def test_a_footer_is_skipped_aloud(tmp_path, footer):
+    with pytest.warns(InputWarning, match="skipping line 4"):
+        assert len(users_of(tmp_path, TABLE + footer)) == 2
 
 
 def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path, monkeypatch):
@@ -108,6 +115,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n
         (read_yaml, "a: !!python/name:math.pi", "not valid YAML"),
         (read_yaml, "#" * (limits.YAML_BYTES + 1), "file size"),
         (read_json, '{"a": 1, "a": 2}', "duplicate key"),
+        (read_json, '{"a": [1,\n]}', "comma"),
         (read_json, '{"a": [1, 2', "truncated"),
         (read_json, "[" * 100_000, "nests too deeply"),
     ],

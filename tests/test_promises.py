@@ -1,0 +1,77 @@
+"""Programs keep working, and stored files keep opening."""
+
+import csv
+import inspect
+import json
+
+import pytest
+import typer
+from pydantic import BaseModel
+
+import optimizer
+import profiler
+from splitplan import runtime
+from splitplan.cli import app
+from splitplan.runtime import protocol
+from tests.helpers import FIXTURES, ROOT
+
+
+def arguments(name, function):
+    for index, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else index
+        yield f"{name}({place}: {parameter.name}{'' if parameter.default is parameter.empty else '='})"
+
+
+def interface():
+    for package in (optimizer, profiler, runtime):
+        for short in package.__all__:
+            name, value = f"{package.__name__}.{short}", getattr(package, short)
+            yield name
+            if inspect.isfunction(value):
+                yield from arguments(name, value)
+            elif inspect.isclass(value) and not issubclass(value, Exception):
+                ours = [base for base in value.__mro__ if base not in BaseModel.__mro__]
+                members = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
+                yield from (f"{name}.{member}" for member in members if not member.startswith(("_", "model_")))
+                if short in ("Splitter", "Client", "Decision", "Normalization"):
+                    yield from arguments(name, value)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"splitplan {name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts)
+    yield from (f"solver {name}" for name in optimizer.SOLVERS)
+    yield from (f"http {getattr(protocol, name)}" for name in dir(protocol) if name.endswith(("_PATH", "_HEADER")))
+
+
+def test_nothing_promised_is_gone():
+    assert set((ROOT / "tests" / "public-interface.txt").read_text().splitlines()) - set(interface()) == set()
+
+
+def contains(found, stored):
+    if isinstance(stored, dict):
+        return all(key in found and contains(found[key], value) for key, value in stored.items() if key != "format")
+    if isinstance(stored, list):
+        return len(found) == len(stored) and all(map(contains, found, stored))
+    return found == stored
+
+
+@pytest.mark.parametrize(("kind", "name"), [(optimizer.Profile, "profile.json"), (optimizer.Plan, "plan.json")])
+def test_format_1_opens_whole(kind, name):
+    assert contains(kind.load(FIXTURES / name).model_dump(), json.loads((FIXTURES / name).read_text()))
+
+
+def test_a_format_1_scenario_still_means_the_same_network():
+    problem = optimizer.build_problem(optimizer.load_scenario(FIXTURES / "scenario.yaml"))
+    plan = optimizer.Plan.load(FIXTURES / "plan.json")
+    outcome = optimizer.evaluate(problem, optimizer.to_decision(problem, plan))
+    assert outcome.cost == pytest.approx(plan.cost, rel=1e-9)
+    assert list(outcome.latency_s * 1e3) == pytest.approx([user.latency_ms for user in plan.users], rel=1e-9)
+    assert problem.digest == plan.scenario_digest
+
+
+def test_a_format_1_experiment_still_writes_its_columns(cli, workdir):
+    cli("sweep", "experiment.yaml", "--out", "out")
+    stored, found = (
+        list(csv.DictReader((folder / "results.csv").read_text().splitlines())) for folder in (workdir, workdir / "out")
+    )
+    assert len(found) == len(stored)
+    assert list(found[0])[: len(stored[0])] == list(stored[0])
+    assert (workdir / "out" / "latency.png").exists()
