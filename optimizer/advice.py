@@ -81,11 +81,12 @@ def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: 
     # A cut's score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
     per_byte = 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
     instant = predict(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}))
+    instant.sort(key=lambda each: each.upload_bytes)  # ties go as in the ranking
     lines = [(per_byte * each.upload_bytes, each.score(goal), each.cut) for each in instant]
-    slope, base, cut = min(lines)
+    slope, base, cut = min(lines, key=lambda line: line[:2])
     regimes, from_mbps = [], 0.0
     while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
-        to_mbps, _, line = min(better)
+        to_mbps, _, line = min(better, key=lambda crossing: crossing[:2])
         regimes.append((from_mbps, to_mbps, cut))
         from_mbps, (slope, base, cut) = to_mbps, line
     return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, cut)])

@@ -50,6 +50,18 @@ def relative_to(folder: Path, name: str) -> Path:
     return folder / Path(name.strip().replace("\\", "/").replace("~/", f"{Path.home()}/", name.startswith("~/")))
 
 
+def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the files that `changes` name relative to `folder`, where they were named, not to the scenario."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(absolute, value))
+        is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz"))
+        return str(relative_to(folder, value).absolute()) if is_path else value
+
+    return {key: absolute(value) for key, value in changes.items()}
+
+
 class Resolver:
     """Puts a scenario's profiles and gains in memory, so that it needs no disk. Each file is read once."""
 

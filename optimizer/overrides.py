@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from optimizer.scenario import Scenario, Weights
 from splitcore.documents import parse_yaml
 from splitcore.errors import InputError, located, shorten, unknown
-from splitcore.records import Record, match_key
+from splitcore.records import Record, canonical_key, match_key
 
 R = TypeVar("R", bound=Record)
 
@@ -26,18 +26,22 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 def override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """Return a changed copy. `users.KEY` changes every group, `users.2.KEY` the third."""
-    if not changes:
-        return scenario
-    tree: dict[str, Any] = _Branch()
-    for key, value in changes.items():
-        *parents, leaf = re.sub(r"\[(\d+)\]", r".\1", str(key)).split(".")
-        branch = tree
-        for part in parents:
-            branch = branch.setdefault(part, _Branch())
-            if not isinstance(branch, _Branch):
-                raise InputError(f"{key} and {part} cannot both be set")
-        branch[leaf] = value
-    return _rebuilt(scenario, tree)
+    paths = {_path(key): value for key, value in changes.items()}
+    while paths:
+        # A key goes after any that replaces what it lies in: users.tasks after users.
+        inner = {path for path in paths if any(path[:depth] in paths for depth in range(1, len(path)))}
+        tree = _Branch()
+        for path in [path for path in paths if path not in inner]:
+            branch = tree
+            for part in path[:-1]:
+                branch = branch.setdefault(part, _Branch())
+            branch[path[-1]] = paths.pop(path)
+        scenario = _rebuilt(scenario, tree)
+    return scenario
+
+
+def _path(key: str) -> tuple[str, ...]:
+    return tuple(map(canonical_key, re.sub(r"\[(\d+)\]", r".\1", str(key)).split(".")))
 
 
 class _Branch(dict[str, Any]):
@@ -72,4 +76,12 @@ def _rebuilt_groups(groups: list[R], tree: _Branch) -> list[R]:
     for index, change in own.items():
         if index >= len(groups) or not isinstance(change, dict):
             raise InputError(f"expected users.N.KEY, with N from 0 to {len(groups) - 1}")
-    return [_rebuilt(group, shared | own.get(index, {})) for index, group in enumerate(groups)]
+    return [_rebuilt(group, _merged(shared, own.get(index, {}))) for index, group in enumerate(groups)]
+
+
+def _merged(shared: Mapping[str, Any], own: Mapping[str, Any]) -> _Branch:
+    merged = _Branch(shared)
+    for key, change in own.items():
+        both = isinstance(change, _Branch) and isinstance(merged.get(key), _Branch)
+        merged[key] = _merged(merged[key], change) if both else change
+    return merged

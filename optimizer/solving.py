@@ -1,5 +1,6 @@
 """The one way in: run a solver, then check, score and bound what it returns."""
 
+import copy
 import math
 import signal
 import threading
@@ -53,7 +54,8 @@ def solve(
         _warm_up(name if built_in else "device-only", math.isfinite(problem.units_per_ap))
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
-            decision = function(problem, run)
+            # A user's solver gets a copy, so that a stray write cannot change its own score or another's.
+            decision = function(problem if built_in else copy.deepcopy(problem), run)
             bound = lower_bound(problem) if certify else None
         details = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         with located(f"the solver {name} gave no feasible decision"):

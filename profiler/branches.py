@@ -11,6 +11,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from profiler.example import Example, tensors_in
+from profiler.snapshot import evaluating
 
 _QUESTIONS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "equal", "allclose", "is_nonzero"}
 
@@ -51,7 +52,7 @@ def following(model: nn.Module, example: Example) -> Iterator[Answers]:
     """Inside, the model's forward pass takes the branches that it takes on the example."""
     given = example.copy()
     answers = Answers(given.tensors)
-    with answers:
+    with evaluating(model), answers:
         model(*given.args, **given.kwargs)
     answers.recording = False
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
-from profiler.example import Example, evaluating, one_sample
+from profiler.example import Example, one_sample
 from profiler.network import Network
+from profiler.snapshot import evaluating
 from profiler.timing import time_model, using_threads
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent

@@ -55,7 +55,8 @@ def capture(model: nn.Module, example: Example) -> Capture:
             else:
                 constants[node] = leaf
         elif isinstance(tensor := stored.get(spec.target or ""), torch.Tensor):
-            identity = (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype)
+            dense = tensor.layout == torch.strided
+            identity = (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype) if dense else id(tensor)
             if identity not in copies:
                 copy = tensor.detach().clone()
                 copies[identity] = nn.Parameter(copy, False) if spec.kind == InputKind.PARAMETER else copy

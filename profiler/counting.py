@@ -66,6 +66,8 @@ def _run(op: Any, args: Any, kwargs: Any) -> tuple[Any, Cost]:
     pointwise = torch.Tag.pointwise in getattr(op, "tags", ())
     if not known and not pointwise and hasattr(op, "decompose"):  # einsum, say: count the ops that it is made of
         result, cost = _Tally.of(op.decompose, *args, **kwargs)
+        if name == "einsum" and not cost.macs and result.numel() > max(operand.numel() for operand in args[1]):
+            return result, Cost(result.numel())  # an outer product, which decomposes to a plain multiplication
         if result is not NotImplemented:
             return result, cost
     result = op(*args, **kwargs)

@@ -73,10 +73,5 @@ def describe_cut(network: Network, name: str, head: Head) -> Cut:
         after=network.graph.frontier(head),
         device_time_ms=None if network.layers[0].time_ms is None else sum(filter(None, times_ms)),
         head_bytes=sum(weight.nbytes for weight in weights.values() if isinstance(weight, torch.Tensor)),
-        sends_input=any(_is_raw(network, network.flows[index].source) for index in crossing),
+        sends_input=any(network.tensors[index] in network.exposing for index in crossing),
     )
-
-
-def _is_raw(network: Network, source: str | None) -> bool:
-    """An input, or something made from it with no MACs: rescaling, cropping or pooling hides nothing."""
-    return source is None or not any(network.groups[name].cost.macs for name in network.graph.closure([source]))

@@ -1,7 +1,6 @@
 """A model's example inputs, and running the user's model without changing it."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from profiler.snapshot import evaluating
 from profiler.user_code import describe_failure
 from splitcore.errors import InputError
 
@@ -41,6 +41,11 @@ class Example:
     def copy(self) -> "Example":
         return self.map(lambda tensor: tensor.detach().clone())
 
+    def sample(self, row: int) -> "Example":
+        """One row of each tensor that is as long as the first."""
+        batch = self.tensors[0].shape[:1]
+        return self.map(lambda tensor: tensor.narrow(0, row, 1) if tensor.shape[:1] == batch else tensor)
+
     def run(self, model: Callable[..., Any]) -> Any:
         """Call on a copy, since a model may write to its input."""
         copy = self.copy()
@@ -51,36 +56,12 @@ def tensors_in(tree: Any) -> list[torch.Tensor]:
     return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
 
 
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Afterwards modes, buffers and the random state are as they were."""
-    if not isinstance(model, nn.Module):
-        raise InputError(f"expected a torch.nn.Module, found {type(model).__name__}")
-    modes = [(module, module.training) for module in model.modules()]
-    buffers = [
-        (module, name, buffer, buffer.detach().clone())
-        for module in model.modules()
-        for name, buffer in module.named_buffers(recurse=False)
-        if not nn.parameter.is_lazy(buffer)
-    ]
-    try:
-        with suppress(NotImplementedError):  # an exported program's mode is fixed
-            model.eval()
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
-        for module, name, buffer, saved in buffers:
-            buffer.data.copy_(saved)
-            setattr(module, name, buffer)
-
-
 def run_checked(model: nn.Module, example: Example) -> Any:
     if not example.tensors:
         raise InputError("the example holds no tensor")
     try:
-        return example.run(model)
+        with evaluating(model):
+            return example.run(model)
     except Exception as error:
         shapes = ", ".join(f"{list(tensor.shape)} {dtype_name(tensor.dtype)}" for tensor in example.tensors)
         raise InputError(f"the model does not run on an input of {shapes}: {describe_failure(error)}") from error
@@ -88,19 +69,25 @@ def run_checked(model: nn.Module, example: Example) -> Any:
 
 def one_sample(model: nn.Module, example: Example) -> Example:
     """The first sample, if the leading dimension is a batch: one whose entries do not affect each other."""
-    outputs = tensors_in(run_checked(model, example))
-    sizes = {len(tensor) if tensor.dim() else 0 for tensor in example.tensors + outputs}
-    if len(sizes) > 1 or sizes <= {0, 1} or all(tensor.dim() < 2 for tensor in example.tensors):
+    outputs, first = tensors_in(run_checked(model, example)), example.tensors[0]
+    if all(tensor.dim() < 2 for tensor in example.tensors) or first.shape[:1] in ((), (0,), (1,)):
         return example
-    for row in (slice(-1, None), slice(1)):  # the last as well: a sequence's first step stands alone too
-        sample = example.map(lambda tensor, row=row: tensor[row])  # type: ignore[misc]
-        try:
-            torch.testing.assert_close(
-                tensors_in(sample.run(model)), [output[row] for output in outputs], rtol=1e-3, atol=1e-4
+    # The last sample as well as the first, since a sequence's first step stands alone too.
+    return example.sample(0) if all(_stands_alone(model, example, outputs, row) for row in (-1, 0)) else example
+
+
+def _stands_alone(model: nn.Module, example: Example, outputs: list[torch.Tensor], row: int) -> bool:
+    try:
+        pairs = list(zip(tensors_in(run_checked(model, example.sample(row))), outputs, strict=True))
+        batched = [(alone, whole) for alone, whole in pairs if alone.shape != whole.shape]
+        for alone, whole in batched:  # an LSTM's state has its batch second
+            (dim,) = (
+                dim for dim, sizes in enumerate(zip(alone.shape, whole.shape, strict=True)) if len(set(sizes)) > 1
             )
-        except Exception:  # whatever fails, this is no batch
-            return example
-    return sample
+            torch.testing.assert_close(alone, whole.narrow(dim, row, 1), rtol=1e-3, atol=1e-4)
+    except (ValueError, AssertionError):
+        return False
+    return bool(batched)
 
 
 def dtype_name(dtype: torch.dtype) -> str:

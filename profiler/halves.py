@@ -12,9 +12,10 @@ from torch.utils import _pytree as pytree
 
 from profiler.cuts import crossing_flows, find_head, offered_heads
 from profiler.encoding import Codec, Part, check_encoding
-from profiler.example import Example, dtype_name, evaluating, run_checked, tensors_in
+from profiler.example import Example, dtype_name, run_checked, tensors_in
 from profiler.network import Network
 from profiler.normalization import Normalization
+from profiler.snapshot import evaluating
 from splitcore.errors import InputError
 
 
@@ -50,15 +51,11 @@ class Tail(nn.Module):
         self.parts = [part for codec in codecs or [] for part in codec.parts]
 
     def forward(self, *payload: Any) -> Any:
-        return pytree.tree_unflatten(list(self.flat(*payload)), self.out_spec)
-
-    def flat(self, *payload: Any) -> Sequence[Any]:
-        """The results as a flat tuple."""
-        if self.codecs is None:
-            return payload
-        check_tensors("the tail", payload, self.parts)
-        remaining = iter(payload)
-        return self.body(*[codec.decode(remaining) for codec in self.codecs])
+        if self.codecs is not None:
+            check_tensors("the tail", payload, self.parts)
+            remaining = iter(payload)
+            payload = self.body(*[codec.decode(remaining) for codec in self.codecs])
+        return pytree.tree_unflatten(list(payload), self.out_spec)
 
 
 def check_tensors(taker: str, tensors: Sequence[Any], parts: Sequence[Part]) -> None:
@@ -73,7 +70,7 @@ def check_tensors(taker: str, tensors: Sequence[Any], parts: Sequence[Part]) -> 
 
 
 class Positional(nn.Module):
-    """A model as a function from its input tensors to a flat tuple of results."""
+    """A model as a function from its input tensors to a tuple that holds its result."""
 
     def __init__(self, model: nn.Module, example: Example) -> None:
         super().__init__()
@@ -81,7 +78,7 @@ class Positional(nn.Module):
 
     def forward(self, *tensors: torch.Tensor) -> tuple[Any, ...]:
         remaining = iter(tensors)
-        return tuple(pytree.tree_leaves(self.example.map(lambda _: next(remaining)).run(self.model)))
+        return (self.example.map(lambda _: next(remaining)).run(self.model),)
 
 
 @contextmanager
@@ -114,7 +111,7 @@ class Splitter:
                 self.expected = run_checked(model, self.example)
             self.network = Network(model, self.example, encoding, image)
             # With a branch on the data only the model itself is right for every input.
-            self._whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
+            self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
 
     @property
     def cuts(self) -> list[str]:
@@ -124,14 +121,16 @@ class Splitter:
         check_encoding(encoding := encoding or self.network.encoding)
         network, captured = self.network, self.network.captured
         head = find_head(network, cut)
+        # Another branch may return another structure, so the whole model's result is passed on as one piece.
+        out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
         if len(head) == len(network.groups):
-            body = self._whole or network.module(captured.inputs, captured.outputs)
-            return Head(body, self.example, None).eval(), Tail(nn.Identity(), captured.out_spec, None).eval()
+            body = self.whole or network.module(captured.inputs, captured.outputs)
+            return Head(body, self.example, None).eval(), Tail(nn.Identity(), out_spec, None).eval()
         crossing = [network.tensors[index] for index in crossing_flows(network, head)]
         codecs = [replace(network.codec(node), encoding=encoding) for node in crossing]
         return (
             Head(network.module(captured.inputs, crossing), self.example, codecs).eval(),
-            Tail(self._whole or network.module(crossing, captured.outputs), captured.out_spec, codecs).eval(),
+            Tail(self.whole or network.module(crossing, captured.outputs), out_spec, codecs).eval(),
         )
 
     def checked_split(self, cut: str) -> tuple[Head, Tail]:

@@ -52,7 +52,7 @@ def load_images(path: Path) -> Images | None:
     if cifar := find_cifar(path):
         pixels, labels, batch = read_cifar(cifar)
         return Images(f"CIFAR-10 {batch}", pixels, labels.tolist(), CLASSES)
-    root = path / "test" if (path / "test").is_dir() else path
+    root = next((path / part for part in ("test", "val", "valid", "train") if (path / part).is_dir()), path)
     files = [path] if path.is_file() else sorted(root.rglob("*"))
     files = [file for file in files if file.suffix.lower() in _SUFFIXES and not _hidden(file.relative_to(root))]
     if not files:

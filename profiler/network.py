@@ -1,6 +1,7 @@
 """A traced model as layers and the tensors between them, from which any part can be made runnable."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from profiler.encoding import Codec, Part, check_encoding
 from profiler.example import Example
 from profiler.layers import INPUT, Group, Layering
 from profiler.normalization import Normalization, recognise
-from profiler.operators import op_name
+from profiler.operators import FREE, op_name
 from splitcore.errors import InputError
 from splitcore.layer_graph import LayerGraph
 from splitcore.profile import Flow, Layer
@@ -67,6 +68,20 @@ class Network:
             output_shape=shape[1:] if shape[:1] == [1] else shape,
             output_bytes=sum(result.nbytes for result in results),
         )
+
+    @cached_property
+    def exposing(self) -> set[fx.Node]:
+        """Tensors that give the input away: made from it alone with no MACs, or holding a copy of such a one."""
+        exposed = set(self.captured.inputs)
+        mixed: set[fx.Node] = set()
+        for node in self.captured.nodes:
+            sources = set(node.all_input_nodes)
+            copies = op_name(node.target) in FREE or getattr(node.target, "is_view", False)
+            if sources & exposed and (copies or not (self.counts.cost[node].macs or sources & mixed)):
+                exposed.add(node)
+            elif sources & exposed or sources & mixed:
+                mixed.add(node)
+        return exposed
 
     def part(self, node: fx.Node) -> Part:
         result = self.counts.result[node]

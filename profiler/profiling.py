@@ -11,9 +11,10 @@ from torch import fx, nn
 from profiler import branches
 from profiler.crosscheck import cross_check
 from profiler.cuts import describe_cut, offered_heads
-from profiler.example import Example, dtype_name, evaluating, one_sample, tensors_in
+from profiler.example import Example, dtype_name, one_sample, tensors_in
 from profiler.halves import Splitter
 from profiler.normalization import Normalization
+from profiler.snapshot import evaluating
 from profiler.timing import describe_host, find_device, time_both, using_threads
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Input, Profile
@@ -49,7 +50,8 @@ def profile(
         progress("Tracing", 0, 1)
         splitter = Splitter(model, sample, encoding=encoding, image=image)
         network = splitter.network
-        second_count = cross_check(model, network)
+        with evaluating(model):
+            second_count = cross_check(model, network)
         if timing:
             progress("Timing", 0, 1)
         times = time_both(model, network, timed_on) if timing else None

@@ -12,7 +12,7 @@ from profiler import builtin
 from profiler.example import Example
 from profiler.halves import Splitter
 from profiler.images import SYNTHETIC, Images, synthetic_images
-from profiler.normalization import NORMALIZATIONS, Normalization
+from profiler.normalization import NORMALIZATIONS, Normalization, recognise
 from profiler.saved_program import load_program
 from profiler.shapes import InputShape
 from profiler.user_code import call_factory
@@ -72,9 +72,12 @@ def load_model(
         example = Example(args, {shape.keyword: shape.noise() for shape in shapes if shape.keyword})
         is_image, source = shapes[0].is_image, SYNTHETIC
     else:
-        first = next(iter(example.tensors), torch.empty(0))
-        is_image = first.dtype == torch.float32 and first.shape[:1] == (1,) and InputShape(first.shape[1:]).is_image
-        source = "the model's own example"
+        # Its shape proves nothing: rounding a spectrogram to pixels would change the answer.
+        first, source = next(iter(example.tensors), torch.empty(0)), "the model's own example"
+        known = recognise(first)
+        normalization = normalization or next((name for name, each in NORMALIZATIONS.items() if each == known), None)
+        is_image = bool(normalization) and first.dtype == torch.float32 and InputShape(first.shape[1:]).is_image
+        example = example.sample(0) if is_image else example
     if not is_image:
         return Subject(name, model, example, None, origin, source)
     grey = example.tensors[0].shape[1] == 1

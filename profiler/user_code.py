@@ -70,7 +70,8 @@ def _importing_from(roots: list[Path]) -> Iterator[None]:
     def take_out() -> dict[str, Any]:
         return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in clashes}
 
-    ours = take_out()
+    ours, arguments = take_out(), sys.argv
+    sys.argv = arguments[:1]  # a script that parses its arguments on import must not see ours
     _earlier_roots[:] = dict.fromkeys(map(str, roots))
     sys.path[:0] = _earlier_roots
     importlib.invalidate_caches()
@@ -83,6 +84,7 @@ def _importing_from(roots: list[Path]) -> Iterator[None]:
         sys.path += _earlier_roots
         take_out()
         sys.modules.update(ours)
+        sys.argv = arguments
 
 
 def users_line(error: BaseException) -> str | None:

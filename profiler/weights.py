@@ -27,7 +27,7 @@ def load_weights(model: nn.Module, path: str | Path) -> None:
             if keys
         ]
         for key, tensor in found.items():
-            if key in wanted and not faults and tensor.shape != wanted[key].shape:
+            if not faults and not nn.parameter.is_lazy(wanted[key]) and tensor.shape != wanted[key].shape:
                 faults.append(f"{key!r} has shape {list(tensor.shape)}, the model needs {list(wanted[key].shape)}")
         if faults:
             raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
@@ -54,6 +54,7 @@ def _with_matching_keys(found: dict[str, torch.Tensor], wanted: Mapping[str, obj
     def bare(key: str) -> str:
         while key not in wanted and key.startswith(_PREFIXES):
             key = key.partition(".")[2]
-        return key if key in wanted else key.replace(".module.", ".", 1)
+        spellings = key, key.replace(".module.", ".", 1), f"module.{key}"  # DataParallel on either side
+        return next((spelling for spelling in spellings if spelling in wanted), key)
 
     return {bare(key): value for key, value in found.items()}

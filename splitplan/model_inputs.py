@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
-from profiler.example import evaluating, run_checked, tensors_in
-from profiler.images import Images, load_images, synthetic_images
+from profiler.example import run_checked, tensors_in
+from profiler.images import SYNTHETIC, Images, load_images, synthetic_images
 from profiler.profiling import profile
+from profiler.shapes import InputShape
 from profiler.sources import Subject
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Profile
@@ -31,6 +32,8 @@ def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Image
 def profile_subject(subject: Subject, data: Path, accuracy_images: int = 0, **options: Any) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
     images = find_images(subject, data) if subject.image else None
+    if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
+        terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
     example = subject.with_image(images, 0) if images else subject.example
     labelled = _labelled(subject, images, accuracy_images) if accuracy_images else None
     with terminal.progress() as progress:
@@ -46,8 +49,7 @@ def _labelled(subject: Subject, images: Images | None, count: int) -> list[tuple
     if images is None or images.labels is None or len(subject.example.tensors) > 1:
         terminal.note("Accuracy is not measured: that needs labelled images, and a model with one image input.")
         return None
-    with evaluating(subject.model):
-        scores = tensors_in(run_checked(subject.model, subject.example))[0].numel()
+    scores = tensors_in(run_checked(subject.model, subject.example))[0].numel()
     if scores != len(images.classes):
         classes = len(images.classes)
         warnings.warn(f"accuracy is not measured: {scores:,} outputs, but {classes} classes", InputWarning, 2)

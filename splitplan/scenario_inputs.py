@@ -4,7 +4,7 @@ from pathlib import Path
 
 from optimizer.building import build_problem
 from optimizer.compiled import announcing_compilation
-from optimizer.loading import load_scenario
+from optimizer.loading import anchored, load_scenario
 from optimizer.overrides import parse_settings
 from optimizer.problem import Problem
 from profiler.builtin import BUILT_IN
@@ -17,8 +17,8 @@ from splitplan.commands.options import DATA_FOLDER
 def load_problem(path: Path | None, model: str | None, settings: list[str] | None) -> Problem:
     changes = parse_settings(settings or [])
     if model is not None:
-        changes["users.model"] = str(Path(model).absolute()) if model.lower().endswith(".json") else model
-    scenario = load_scenario(path, changes, make_profile=profile_built_in)
+        changes["users.model"] = model
+    scenario = load_scenario(path, anchored(changes, Path()), make_profile=profile_built_in)
     with located(path or "the scenario"), announcing_compilation(lambda message, *_: terminal.note(message)):
         return build_problem(scenario)
 

@@ -12,7 +12,7 @@ from optimizer.solvers import DEFAULT
 from splitcore import limits
 from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located, unknown
-from splitcore.records import FORMAT, Count, Format, Name, Record, parse_number
+from splitcore.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
 
 # The summary's `users` is renamed, because a sweep can vary the scenario key of that name.
 METRICS = ("cost", "user_count", *list(Summary.model_fields)[1:], "relative_overrun", "solve_s")
@@ -83,8 +83,11 @@ class Experiment(Record):
     def _check(self) -> Self:
         if not isinstance(self.scenario, str | Path | dict | None):
             raise InputError("scenario: expected a path, or the scenario's keys")
-        for key in self.vary.keys() & {"seed", "model", "solver"}:
-            raise InputError(f"vary: {key} cannot be varied here; list them under `{key}s`")
+        for key in map(canonical_key, self.vary):
+            if key in ("seed", "model", "solver"):
+                raise InputError(f"vary: {key} cannot be varied here; list them under `{key}s`")
+            if key == "users_model" and self.models:
+                raise InputError("vary: users.model and `models` say the same thing; keep one")
         lists = {**self.axes, "seed": self.seeds or [0]}
         limits.check("sweep points", math.prod(map(len, lists.values())), limits.SWEEP_POINTS)
         for key, values in lists.items():

@@ -13,7 +13,7 @@ import numpy as np
 from optimizer import solvers
 from optimizer.building import build_problem
 from optimizer.compiled import source_digest
-from optimizer.loading import MakeProfile, Resolver, parse_scenario, relative_to
+from optimizer.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.overrides import override
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -91,14 +91,7 @@ def _settings(
         changes = experiment.set | {"users.model" if key == "model" else key: value for key, value in labels.items()}
         with located(", ".join(f"{key} = {value}" for key, value in labels.items()) or "set"):
             deadlines = Deadlines.parse({key: changes.pop(key, None) for key in Deadlines.model_fields})
-            changes = {key: _anchored(value, experiment) for key, value in changes.items()}
-            yield labels, resolve(override(base, changes)), deadlines
-
-
-def _anchored(value: Any, experiment: Experiment) -> Any:
-    """A file that the experiment names is relative to the experiment, not to its scenario."""
-    is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz"))
-    return str(relative_to(experiment.folder, value).absolute()) if is_path else value
+            yield labels, resolve(override(base, anchored(changes, experiment.folder))), deadlines
 
 
 def _digest(scenario: Scenario, known: dict[int, tuple[Any, str]]) -> str:

@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from optimizer.solvers import SOLVERS, find_solver
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
 
@@ -32,24 +33,30 @@ def compare(
     from splitplan.scenario_inputs import load_problem
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
-    plans = []
+    plans, faults = [], []
     with terminal.stdout_kept_clean():
         for name in names:
             find_solver(name)
         problem = load_problem(scenario, model, settings)
         for name in names:
-            with terminal.progress(prefix=f"{name}: ") as progress:
-                plans.append(solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress))
+            try:
+                with terminal.progress(prefix=f"{name}: ") as progress:
+                    plans.append(solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress))
+            except InputError as error:  # the other solvers' rows are still worth having
+                faults.append(f"{name}: {error}")
+                continue
             if plans[-1].status == "interrupted":
                 terminal.note(f"Interrupted during {name}; its row is its best plan so far.")
                 break
+    if not plans:
+        raise InputError(faults[0])
     keys = {"solver", "status", "cost", "lower_bound", "solve_s"}
     rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) for plan in plans]
     if json:
         terminal.show_json(rows)
     else:
         terminal.show_table(comparison_grid(plans))
-        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}. Ratios are against Device-Only.")
+        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}. Ratios are against all on the device.")
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:
@@ -57,3 +64,5 @@ def compare(
 
         write_plan_page(report, problem, plans)
     terminal.wrote(csv, report)
+    if faults:
+        raise InputError("\n".join(faults))

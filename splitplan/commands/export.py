@@ -30,6 +30,8 @@ def export(
         head, tail = exporting.export(
             subject.model, subject.example, cut, folder, file_format=file_format, encoding=encoding, image=image
         )
+    if subject.image and cut == "input":
+        terminal.note("The head rounds its input to uint8 pixels. If it is no image, add :float32 to --input-shape.")
     if subject.weights == UNTRAINED:
         terminal.note("The weights are untrained; pass --weights for halves that give useful answers.")
     if json:

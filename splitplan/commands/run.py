@@ -58,6 +58,8 @@ def run(
         with Client(splitter, str(cut), server, token=token, **link) as client, terminal.progress() as progress:
             predicted = predict(splitter, str(cut), client, uplink_mbps, slowdown)
             answers, total = [], min(count, len(images)) if images else count
+            if total < count:
+                terminal.note(f"There are only {total:,} images.")
             for index in range(total):
                 progress("Images", index, total)
                 answers.append((subject.with_image(images, index) if images else subject.example).run(client.infer))

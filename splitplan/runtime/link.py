@@ -34,7 +34,8 @@ class Link:
             valid = False
         if not valid or not server.isprintable() or " " in server:
             raise InputError(f"the server should be HOST:PORT or an http(s):// address, found {shorten(server)}")
-        if token and not (token.isascii() and token.isprintable()):
+        token = (token or "").strip()
+        if not (token.isascii() and token.isprintable()):
             raise InputError("the token should be printable ASCII")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._uplink_mbps = uplink_mbps

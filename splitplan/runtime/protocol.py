@@ -1,11 +1,12 @@
 """What both ends agree on."""
 
 import hashlib
+import inspect
 from collections.abc import Sequence
 
 import safetensors.torch
 import torch
-from torch import fx
+from torch import fx, nn
 
 from profiler.halves import Splitter
 from splitcore.errors import InputError
@@ -28,7 +29,19 @@ def fingerprint(splitter: Splitter) -> str:
             digest.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
         else:
             digest.update((value.code if isinstance(value, fx.GraphModule) else repr(value)).encode())
+    if splitter.whole:
+        digest.update(repr([_beyond_the_graph(module) for module in splitter.whole.model.modules()]).encode())
     return digest.hexdigest()[:32]
+
+
+def _beyond_the_graph(module: nn.Module) -> tuple[str, object]:
+    """The graph holds one branch. The others are in the module's code and plain attributes."""
+    plain = [(name, value) for name, value in vars(module).items() if isinstance(value, int | float | str)]
+    try:
+        source = inspect.getsource(type(module))
+    except (OSError, TypeError):  # not from a file
+        source = repr(module.forward.__code__.co_code)
+    return source, plain
 
 
 def pack(tensors: Sequence[torch.Tensor]) -> bytes:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import torch
 from aiohttp import web
+from torch.utils import _pytree as pytree
 
 from profiler.example import tensors_in
 from profiler.halves import Splitter, Tail
@@ -30,7 +31,8 @@ class TailService:
     """One thread computes; requests wait for it in a bounded queue."""
 
     def __init__(self, splitter: Splitter, name: str, token: str | None, queue: int, cached_tails: int) -> None:
-        self._token, self._free_places = token, queue
+        self._token, self._free_places = (token or "").strip(), queue
+        self._outline = _outline(splitter.expected)
         self._fingerprint = protocol.fingerprint(splitter)
         self.tail = lru_cache(cached_tails)(lambda cut, encoding: splitter.split(cut, encoding)[1])
         self._worker = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(torch.get_num_threads(),))
@@ -39,7 +41,7 @@ class TailService:
         self._description = {"model": name, "fingerprint": self._fingerprint, "layer_ms": layer_ms}
 
     def application(self) -> web.Application:
-        app = web.Application(middlewares=[self._guard])
+        app = web.Application(middlewares=[self._guard], handler_args={"auto_decompress": False})
         app.add_routes([web.get(protocol.MODEL_PATH, self._describe), web.post(protocol.TAIL_PATH, self._infer)])
         return app
 
@@ -68,7 +70,7 @@ class TailService:
             )
             if tail.codecs is None:
                 raise InputError("the last cut runs on the device; it has no tail")
-            body, server_ms = await self._in_turn(_compute, tail, await _read_body(request, tail))
+            body, server_ms = await self._in_turn(_compute, tail, self._outline, await _read_body(request, tail))
         finally:
             self._free_places += 1
         headers = {protocol.FINGERPRINT_HEADER: self._fingerprint, protocol.SERVER_MS_HEADER: f"{server_ms:.4f}"}
@@ -98,21 +100,28 @@ async def _read_body(request: web.Request, tail: Tail) -> bytes:
     raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=f"this cut takes at most {most_bytes} bytes")
 
 
-def _compute(tail: Tail, body: bytes) -> tuple[bytes, float]:
+def _outline(result: Any) -> Any:
+    """A result without its tensors, which are all that is sent back."""
+    return pytree.tree_map_only(torch.Tensor, lambda _: ..., result)
+
+
+def _compute(tail: Tail, outline: Any, body: bytes) -> tuple[bytes, float]:
     began_s = time.perf_counter()
     try:
         with torch.no_grad():
-            results = tensors_in(tail.flat(*protocol.unpack(body)))
+            result = tail(*protocol.unpack(body))
     except (RuntimeError, IndexError) as error:  # the right shapes can still hold, say, a token out of range
         raise InputError(f"the tail failed on these tensors: {str(error).splitlines()[0]}") from None
-    return protocol.pack(results), (time.perf_counter() - began_s) * 1e3
+    if _outline(result) != outline:
+        raise InputError("this input takes a branch whose result is laid out differently from the example's")
+    return protocol.pack(tensors_in(result)), (time.perf_counter() - began_s) * 1e3
 
 
 def listen(host: str, port: int, token: str | None) -> socket.socket:
     """Bind, without accepting yet. Anything but loopback needs a token."""
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        if not token and not ipaddress.ip_address(address[0]).is_loopback:
+        if not (token or "").strip() and not ipaddress.ip_address(address[0]).is_loopback:
             raise InputError(f"listening on {host} needs a token: set SPLITPLAN_TOKEN, or pass --token")
         return socket.create_server(address, family=family)
     except (OSError, OverflowError, UnicodeError) as error:
@@ -134,5 +143,4 @@ def serve(
     with listen(host, port, token) as listener:
         app = TailService(splitter, name, token, queue, cached_tails).application()
         bound_port = listener.getsockname()[1]
-        options: dict[str, Any] = {"access_log": None, "auto_decompress": False, "shutdown_timeout": 2}
-        web.run_app(app, sock=listener, print=lambda _: ready(bound_port), **options)
+        web.run_app(app, sock=listener, print=lambda _: ready(bound_port), access_log=None, shutdown_timeout=2)

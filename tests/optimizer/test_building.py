@@ -64,6 +64,12 @@ def test_overrides_reach_every_group_or_one():
     assert (changed.radio.aps, scenario.radio.aps) == (3, 5)
 
 
+def test_overrides_of_a_key_and_of_what_it_lies_in_both_apply():
+    changes = {"users.tasks": 5, "users.weights.qoe": 0, "users.0.weights.delay": 2, "users": FIXTURES / "users.csv"}
+    groups = optimizer.override(optimizer.Scenario(), changes).users
+    assert [(group.tasks[0], group.weights.delay, group.weights.qoe) for group in groups[:2]] == [(5, 2, 0), (5, 1, 0)]
+
+
 @pytest.mark.parametrize(
     ("gains", "message"),
     [

@@ -64,6 +64,13 @@ def test_a_user_with_no_way_out_is_named(solver):
         optimizer.solve(limited(*[{"max_device_mb": 2}] * 3, users_per_subchannel=1), solver)
 
 
+@pytest.mark.parametrize("units", [[0.2, 0.7], [1.5, 3.5]])
+@pytest.mark.parametrize("solver", optimizer.SOLVERS)
+def test_users_who_must_offload_get_units_from_a_fractional_range(solver, units):
+    scenario = optimizer.override(limited(*[{"max_device_mb": 2}] * 4), {"edge.units_per_user": units})
+    assert all(units[0] <= user.edge_units <= units[1] for user in optimizer.solve(scenario, solver).users)
+
+
 def test_users_who_must_offload_are_matched_where_taking_turns_fails():
     gains = np.array([[[2e-12, 1e-12]], [[1e-9, 0]]])  # the weaker goes first, and prefers the other's only subchannel
     scenario = limited(*[{"max_device_mb": 2}] * 2, users_per_subchannel=1, gains={"uplink": gains, "downlink": gains})
@@ -76,6 +83,12 @@ def test_a_solver_of_ones_own_is_checked_and_scored(tmp_path):
     expected = optimizer.solve(problem, "device-only").cost
     assert optimizer.solve(problem, f"{tmp_path}/mine.py:stay").cost == expected
     assert optimizer.solve(problem, lambda problem, run: problem.all_on_device()).cost == expected
+
+    def meddle(problem):
+        problem.deadline_s[:] = 99
+        return problem.all_on_device()
+
+    assert optimizer.solve(problem, meddle).cost == expected
 
     def cheat(problem):
         decision = problem.all_on_device()

@@ -59,4 +59,4 @@ class Gated(nn.Module):
         y = self.first(x)
         if x.sum() > 0:
             return self.small(y)
-        return self.large(y)
+        return {"late": self.large(y)}

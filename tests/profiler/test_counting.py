@@ -34,6 +34,8 @@ CASES = {
     "dot": (lambda: Net(lambda n, x: x[0].dot(n.w), w=R(4)), (1, 4), 4),
     "einsum": (lambda: Net(lambda n, x: torch.einsum("bij,jkl->bikl", x, n.w), w=R(4, 2, 5)), (1, 3, 4), 120),
     "einsum to a number": (lambda: Net(lambda n, x: torch.einsum("bi,i->b", x, n.w), w=R(4)), (1, 4), 4),
+    "outer einsum": (lambda: Net(lambda n, x: torch.einsum("bi,bj->bij", x, x)), (1, 4), 16),
+    "a batch with state": (lambda: nn.LSTM(3, 4, batch_first=True), (6, 5, 3), 5 * 16 * 7),
     "tensordot": (lambda: Net(lambda n, x: torch.tensordot(x, n.w, 2), w=R(3, 4, 5)), (1, 3, 4), 60),
     "inner": (lambda: Net(lambda n, x: torch.inner(x, n.w), w=R(5, 4)), (1, 4), 20),
     "multi_dot": (lambda: Net(lambda n, x: torch.linalg.multi_dot([x, n.w, n.w]), w=R(4, 4)), (1, 4), 32),

@@ -28,6 +28,31 @@ def test_the_model_and_its_input_are_left_as_they_were():
     assert profile.cuts[-1].device_time_ms == pytest.approx(profile.timing.layer_sum_ms)
 
 
+def test_state_that_a_forward_pass_changes_is_put_back():
+    def forward(net, tokens):
+        net.cache = torch.cat([net.cache, net.embed(tokens)], 1)
+        return net.out(net.cache) + net.positions
+
+    model = Net(forward, embed=nn.Embedding(9, 4, max_norm=0.5), out=nn.Linear(4, 2))
+    model.cache = cache = torch.zeros(1, 1, 4)
+    model.register_buffer("positions", torch.arange(2.0).expand(4, 2))
+    weight = model.embed.weight.clone()
+    assert profiler.profile(model, torch.tensor([[1, 2, 3]]), timing=False).macs == 4 * 8
+    assert model.cache is cache
+    assert model.embed.weight.equal(weight)
+
+
+def test_a_cut_that_carries_a_copy_of_the_input_is_not_private():
+    model = Net(
+        lambda net, x: net.b(torch.cat([x / 2, net.a(x)], 1)).relu() @ net.w,
+        a=nn.Linear(4, 4),
+        b=nn.Linear(8, 4),
+        w=torch.ones(4, 2),
+    )
+    cuts = profiler.profile(model, torch.randn(1, 4), timing=False).cuts
+    assert {cut.name for cut in cuts if not cut.sends_input} == {"b", "matmul"}
+
+
 def test_accuracy_at_each_cut_sees_what_the_encoding_loses():
     # Class 1 wins by a margin that int8 cannot keep beside the large third feature.
     first, second = nn.Linear(3, 3, bias=False), nn.Linear(3, 2, bias=False)

@@ -47,6 +47,15 @@ def test_a_users_file_gets_its_own_packages(tmp_path, restored_imports, monkeypa
     assert sys.modules["optimizer"] is optimizer
 
 
+def test_a_factorys_example_is_an_image_only_if_it_is_said_to_be(tmp_path, restored_imports):
+    (tmp_path / "n.py").write_text(
+        "import torch\ndef f(): return torch.nn.Conv2d(1, 2, 3), 9 * torch.randn(4, 1, 8, 8)\n"
+    )
+    assert profiler.load_model(f"{tmp_path}/n.py:f").image is None
+    subject = profiler.load_model(f"{tmp_path}/n.py:f", normalization="unit")
+    assert profiler.profile(subject.model, subject.example, timing=False).cuts[0].upload_bytes == 64
+
+
 def test_a_saved_program_is_profiled_with_its_names(tmp_path):
     model, x = Residual().eval(), torch.randn(1, 3, 6, 6)
     torch.export.save(torch.export.export(model, (x,)), tmp_path / "m.pt2")

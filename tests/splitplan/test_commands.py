@@ -77,6 +77,13 @@ def test_names_stay_text_in_pages_and_tables(cli, workdir):
     assert list(csv.DictReader((workdir / "u.csv").read_text("utf-8-sig").splitlines()))[3]["id"] == f"'{name}"
 
 
+def test_compare_keeps_its_table_when_one_solver_fails(cli, workdir):
+    (workdir / "bad.py").write_text("def f(problem): return None")
+    done = cli("compare", "scenario.yaml", "--solver", "bad.py:f,device-only", "--json", status=2)
+    assert [row["speedup"] for row in json.loads(done.out)] == [1]
+    assert "expected an optimizer.Decision" in done.err
+
+
 def test_calibrate_prints_a_scenarios_edge_block(cli):
     edge = optimizer.Scenario(**yaml.safe_load(cli("calibrate", "nin", "--max-threads", "2").out)).edge
     assert edge.units_per_user == (1, 2)
@@ -140,6 +147,7 @@ OPTIMIZE = "optimize scenario.yaml"
             "did you mean 'uplink_mhz'",
         ),
         ("sweep experiment.yaml", replace_in("experiment.yaml", "seeds: 2", "seeds: 99999"), "sweep points"),
+        ("sweep experiment.yaml", replace_in("experiment.yaml", "radio.uplink_mhz", "Seed"), "under `seeds`"),
         ("advise profile.json --uplink-mbps 0", None, "uplink_mbps: should be greater than 0"),
         ("profile nin --input-shape 4,32,32", None, "does not run on an input of [1, 4, 32, 32]"),
         ("profile nin --device tpu", None, "'tpu' is not available"),

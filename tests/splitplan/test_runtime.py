@@ -17,6 +17,7 @@ from profiler.images import synthetic_images
 from splitplan.runtime import Client, protocol
 from splitplan.runtime.server import TailService, listen
 from tests.helpers import COMMAND
+from tests.profiler.nets import Net
 
 IMAGES = synthetic_images((3, 32, 32), 64)
 
@@ -119,6 +120,17 @@ def test_other_weights_are_an_error(nin_server):
     subject.model.conv9.bias.data[0] += 1e-3
     with pytest.raises(profiler.InputError, match="serves another model"):
         Client(subject.splitter(), "pool1", nin_server)
+
+
+def test_the_fingerprint_covers_the_branch_not_taken():
+    def fingerprint(factor):
+        torch.manual_seed(0)
+        model = Net(
+            lambda net, x: net.a(x) if x.sum() > 0 else net.a(x) * net.factor, a=torch.nn.Linear(2, 2), factor=factor
+        )
+        return protocol.fingerprint(profiler.Splitter(model, torch.ones(1, 2)))
+
+    assert fingerprint(2.0) == fingerprint(2.0) != fingerprint(3.0)
 
 
 GOOD = protocol.pack([torch.zeros(1, 10, 8, 8)])

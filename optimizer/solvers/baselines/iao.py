@@ -6,6 +6,7 @@ import numpy as np
 
 from optimizer.problem import Decision, Problem
 from optimizer.solvers.baselines.common import least, on_greedy_radio, stage_times_s, with_best_units
+from splitcore.errors import located
 
 
 def iao(problem: Problem) -> Decision:
@@ -26,13 +27,15 @@ def iao(problem: Problem) -> Decision:
             units = np.zeros(problem.users, int)
             for users in (cell[on_air[cell]] for cell in problem.cells if on_air[cell].any()):
                 pool = problem.units_per_ap if capped else math.ceil(units_per_user * len(users))
-                units[users] = share_pool(latency_s[users], int(pool))
+                pool = max(int(pool), fewest * int(problem.must_offload[users].sum()))
+                units[users] = share_pool(latency_s[users], pool)
             return problem.at(cuts, units), units.clip(problem.min_units, problem.max_units)
 
         return on_greedy_radio(problem, rule, fewest, wish=lambda rate_bps, _: (fastest(rate_bps, most)[0], most))
 
     capped = math.isfinite(problem.units_per_ap)
-    return decide(0) if capped else with_best_units(problem, decide)
+    with located("iao, which gives whole units"):
+        return decide(0) if capped else with_best_units(problem, decide)
 
 
 def share_pool(latency_s: np.ndarray, pool: int) -> np.ndarray:
