@@ -17,8 +17,8 @@ _HOT, _COLD, _FROZEN = 0.08, 7e-4, 1e-6  # temperatures, as shares of a user's m
 _MOVES_PER_USER = 16  # in each round
 _FEWEST_ROUNDS, _MOST_ROUNDS = 26, 200
 _USER_ROUNDS = 32_000  # so a small network gets more rounds
-_FEWEST_MOVES = 1_000  # in each round; so a tiny one gets more moves
-_TINY, _REHEATS = 30, 8  # so few users can freeze into the wrong plan, so they are cooled several times
+_FEWEST_MOVES = 2_500  # in each round; so a tiny one gets more moves
+_TINY, _REHEATS = 30, 28  # so few users can freeze into the wrong plan, so they are cooled several times
 _GRACE = 60  # times the temperature: the share of its deadline over which a user turns late while searching
 _LEAST_REPLAN = 0.08  # of the rounds
 
