@@ -6,6 +6,8 @@ from typer import Option
 from splitplan import terminal
 from splitplan.commands import options
 
+_POOR_FIT = 0.2
+
 
 def calibrate(
     model: options.Model,
@@ -24,6 +26,8 @@ def calibrate(
         subject = load_model(model, weights, input_shape or ())
         with terminal.progress() as progress:
             fit = calibration.calibrate(subject.model, subject.example, threads, progress)
+    if fit.rms_error > _POOR_FIT:
+        terminal.note("warning: the fit is poor. Is the machine busy, or are there more threads than cores?")
     if json:
         terminal.show_json(asdict(fit))
         return
