@@ -72,8 +72,9 @@ def one_sample(model: nn.Module, example: Example) -> Example:
     outputs, first = tensors_in(run_checked(model, example)), example.tensors[0]
     if all(tensor.dim() < 2 for tensor in example.tensors) or first.shape[:1] in ((), (0,), (1,)):
         return example
-    # The last sample as well as the first, since a sequence's first step stands alone too.
-    return example.sample(0) if all(_stands_alone(model, example, outputs, row) for row in (-1, 0)) else example
+    # Several rows, since a sequence's first step stands alone too, and a later one can by chance.
+    rows = range(len(first) - 1, -1, -1 - len(first) // 8)
+    return example.sample(0) if all(_stands_alone(model, example, outputs, row) for row in rows) else example
 
 
 def _stands_alone(model: nn.Module, example: Example, outputs: list[torch.Tensor], row: int) -> bool:
@@ -84,8 +85,9 @@ def _stands_alone(model: nn.Module, example: Example, outputs: list[torch.Tensor
             (dim,) = (
                 dim for dim, sizes in enumerate(zip(alone.shape, whole.shape, strict=True)) if len(set(sizes)) > 1
             )
-            torch.testing.assert_close(alone, whole.narrow(dim, row, 1), rtol=1e-3, atol=1e-4)
-    except (ValueError, AssertionError):
+            scale = whole.abs().nan_to_num(0, 0).max().item() if whole.is_floating_point() else 0
+            torch.testing.assert_close(alone, whole.narrow(dim, row, 1), rtol=1e-3, atol=1e-4 * scale)
+    except (ValueError, AssertionError, RuntimeError):
         return False
     return bool(batched)
 

@@ -36,7 +36,6 @@ def test_cuts_of_real_models(name, every):
 
 @pytest.mark.parametrize(("encoding", "tolerance"), [("float32", 1e-5), ("float16", 2e-3), ("int8", 5e-2)])
 def test_cuts_of_graphs_in_each_encoding(encoding, tolerance):
-    torch.manual_seed(0)
     check_cuts(Residual(), Example.of(torch.randn(1, 3, 6, 6)), 1, encoding, tolerance)
     check_cuts(Tokens(), Example.of(*tokens_example()), 1, encoding, tolerance)
 
