@@ -1,6 +1,7 @@
 """A model's example inputs, and running the user's model without changing it."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,8 +74,19 @@ def one_sample(model: nn.Module, example: Example) -> Example:
     if all(tensor.dim() < 2 for tensor in example.tensors) or first.shape[:1] in ((), (0,), (1,)):
         return example
     # Several rows, since a sequence's first step stands alone too, and a later one can by chance.
-    rows = range(len(first) - 1, -1, -1 - len(first) // 8)
-    return example.sample(0) if all(_stands_alone(model, example, outputs, row) for row in rows) else example
+    checks = [(outputs, row) for row in range(len(first) - 1, -1, -1 - len(first) // 8)]
+    # A NaN shows a dependence that the values hide, as behind a ReLU that is off. A model may refuse it.
+    with suppress(InputError):
+        checks.append((tensors_in(run_checked(model, _with_nan_in_first_row(example))), len(first) - 1))
+    return example.sample(0) if all(_stands_alone(model, example, *check) for check in checks) else example
+
+
+def _with_nan_in_first_row(example: Example) -> Example:
+    marked = example.copy()
+    for tensor in marked.tensors:
+        if tensor.is_floating_point() and tensor.shape[:1] == marked.tensors[0].shape[:1]:
+            tensor[0] = torch.nan
+    return marked
 
 
 def _stands_alone(model: nn.Module, example: Example, outputs: list[torch.Tensor], row: int) -> bool:

@@ -82,6 +82,20 @@ def test_macs_follow_from_the_shapes(name):
     assert (profile.macs, profile.uncounted_ops) == (macs, {})
 
 
+def test_time_is_no_batch_even_when_every_unit_is_off():
+    rnn = nn.RNN(3, 4, nonlinearity="relu")
+    nn.init.constant_(rnn.bias_ih_l0, -100)
+    assert counted(recurrent(rnn), R(5, 3)).macs == 5 * 4 * 7
+
+
+def test_a_batch_is_found_in_a_model_that_refuses_nan():
+    def forward(net, x):
+        torch._assert_async(x.isfinite().all())
+        return x @ net.w
+
+    assert counted(Net(forward, w=R(4, 3)), R(6, 4)).macs == 12
+
+
 def test_layers_flops_and_bytes():
     profile = counted(Residual(), R(1, 3, 6, 6))
     assert [(layer.name, layer.inputs, layer.flops, layer.output_bytes) for layer in profile.layers] == [
