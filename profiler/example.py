@@ -42,10 +42,13 @@ class Example:
     def copy(self) -> "Example":
         return self.map(lambda tensor: tensor.detach().clone())
 
-    def sample(self, row: int) -> "Example":
-        """One row of each tensor that is as long as the first."""
+    def map_batched(self, change: Callable[[torch.Tensor], torch.Tensor]) -> "Example":
+        """Change each tensor that is as long as the first."""
         batch = self.tensors[0].shape[:1]
-        return self.map(lambda tensor: tensor.narrow(0, row, 1) if tensor.shape[:1] == batch else tensor)
+        return self.map(lambda tensor: change(tensor) if tensor.shape[:1] == batch else tensor)
+
+    def sample(self, row: int) -> "Example":
+        return self.map_batched(lambda tensor: tensor.narrow(0, row, 1))
 
     def run(self, model: Callable[..., Any]) -> Any:
         """Call on a copy, since a model may write to its input."""
@@ -77,15 +80,16 @@ def one_sample(model: nn.Module, example: Example) -> Example:
     checks = [(outputs, row) for row in range(len(first) - 1, -1, -1 - len(first) // 8)]
     # A NaN shows a dependence that the values hide, as behind a ReLU that is off. A model may refuse it.
     with suppress(InputError):
-        checks.append((tensors_in(run_checked(model, _with_nan_in_first_row(example))), len(first) - 1))
+        marked = example.map_batched(_with_nan_in_first_row)
+        checks.append((tensors_in(run_checked(model, marked)), len(first) - 1))
     return example.sample(0) if all(_stands_alone(model, example, *check) for check in checks) else example
 
 
-def _with_nan_in_first_row(example: Example) -> Example:
-    marked = example.copy()
-    for tensor in marked.tensors:
-        if tensor.is_floating_point() and tensor.shape[:1] == marked.tensors[0].shape[:1]:
-            tensor[0] = torch.nan
+def _with_nan_in_first_row(tensor: torch.Tensor) -> torch.Tensor:
+    if not tensor.is_floating_point():
+        return tensor
+    marked = tensor.detach().clone()
+    marked[0] = torch.nan
     return marked
 
 
