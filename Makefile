@@ -38,10 +38,11 @@ reproduce: setup ## Redraw the paper's Figures 6 to 19; FULL=1 at the paper's si
 test: setup ## Run the tests
 	@"$(BIN)/python" -m pytest $(ARGS)
 
-lint: setup ## Run ruff on all code and mypy on the source
+lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m ruff check .
 	@"$(BIN)/python" -m ruff format --check .
 	@"$(BIN)/python" -m mypy
+	@"$(BIN)/lint-imports" --no-cache
 
 bench: setup ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some
 	@"$(BIN)/python" -m benchmarks $(ONLY)

@@ -9,9 +9,9 @@ import torch
 from torch import nn
 
 from benchmarks.common import SHARED, SPLITPLAN, conclude, print_table
-from profiler.cifar import find_cifar, read_cifar
-from profiler.encoding import ENCODINGS
-from profiler.normalization import NORMALIZATIONS
+from profiler.encodings.codec import ENCODINGS
+from profiler.encodings.normalization import NORMALIZATIONS
+from profiler.inputs.cifar import find_cifar, read_cifar
 from splitcore.profile import Profile
 from splitplan.commands.options import DATA_FOLDER
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from optimizer.problem import Problem
+from optimizer.problems.problem import Problem
 from optimizer.solvers.ligd.smoothed import STEEPNESS
 
 

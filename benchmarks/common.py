@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from optimizer.loading import load_scenario
-from optimizer.scenario import Scenario
+from optimizer.scenarios.loading import load_scenario
+from optimizer.scenarios.schema import Scenario
 from splitcore.profile import default_path
 from splitplan.reports.grid import Grid
 

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.autograd_cost import AutogradCost
 from benchmarks.common import conclude, paper_scenario, print_table
-from optimizer.building import build_problem
+from optimizer.problems.building import build_problem
 from optimizer.solvers.assignment import greedy_subchannels
 from optimizer.solvers.ligd.descent import descend
 from optimizer.solvers.ligd.layout import from_dense, to_dense

@@ -7,7 +7,7 @@ import time
 from torchvision.models import get_model_weights
 
 from benchmarks.common import SPLITPLAN, conclude, print_table
-from profiler.builtin import BUILT_IN
+from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
 
 _TORCHVISION = ("alexnet", "resnet18", "mobilenet_v2", "googlenet", "densenet121", "vgg16", "vit_b_16")

@@ -6,8 +6,8 @@ from statistics import median
 import numpy as np
 
 from benchmarks.common import conclude, paper_scenario, print_table
-from optimizer.building import build_problem
-from optimizer.problem import Problem
+from optimizer.problems.building import build_problem
+from optimizer.problems.problem import Problem
 from optimizer.solving import solve
 
 _USERS, _CHANGED, _SEEDS = 1250, 63, range(3)

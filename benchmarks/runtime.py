@@ -10,9 +10,9 @@ import torch
 
 from benchmarks.common import SPLITPLAN, conclude, print_table
 from optimizer.advice import Conditions, advise
-from profiler.builtin import BUILT_IN
+from profiler.loading.builtin import BUILT_IN
+from profiler.loading.subject import load_model
 from profiler.profiling import profile
-from profiler.sources import load_model
 from splitplan.runtime.client import Client
 
 _RATES_MBPS = (1.1, 5.85, 18.88)

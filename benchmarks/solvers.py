@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import SHARED, conclude, print_table
-from optimizer.loading import load_scenario
+from optimizer.scenarios.loading import load_scenario
 from optimizer.solving import solve
 
 

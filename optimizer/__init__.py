@@ -4,28 +4,6 @@ scenario = optimizer.load_scenario("data/scenarios/paper.yaml")
 plan = optimizer.solve(scenario, solver="li-gd")
 """
 
-from splitcore.lazy import lazy_names
+from splitcore.lazy import public_names
 
-_MODULES = {
-    ".advice": ["Conditions", "advise"],
-    ".bound": ["lower_bound"],
-    ".building": ["build_problem"],
-    ".constraints": ["check_feasible"],
-    ".cost": ["evaluate"],
-    ".explaining": ["explain"],
-    ".loading": ["load_scenario"],
-    ".overrides": ["override"],
-    ".plan": ["Plan"],
-    ".problem": ["Decision", "Problem"],
-    ".scenario": ["Edge", "Group", "Objective", "Radio", "Scenario", "Weights"],
-    ".scoring": ["to_decision"],
-    ".solvers": ["SOLVERS"],
-    ".solvers.assignment": ["greedy_subchannels"],
-    ".solving": ["solve"],
-    ".sweep.experiment": ["load_experiment"],
-    ".sweep.running": ["run_sweep"],
-    "splitcore.errors": ["InputError", "InputWarning"],
-    "splitcore.profile": ["Profile"],
-}
-__all__ = sorted(name for names in _MODULES.values() for name in names)
-__getattr__ = lazy_names(__name__, _MODULES)
+__getattr__, __dir__, __all__ = public_names(__name__, __file__)  # listed in __init__.pyi

@@ -10,13 +10,13 @@ from functools import cache
 from pathlib import Path
 
 from optimizer import solvers
-from optimizer.bound import lower_bound
-from optimizer.building import build_problem
+from optimizer.bounds.whole_network import lower_bound
 from optimizer.compiled import announcing_compilation
-from optimizer.plan import Plan
-from optimizer.problem import Problem
-from optimizer.scenario import Scenario
-from optimizer.scoring import to_plan
+from optimizer.plans.conversion import to_plan
+from optimizer.plans.schema import Plan
+from optimizer.problems.building import build_problem
+from optimizer.problems.problem import Problem
+from optimizer.scenarios.schema import Scenario
 from optimizer.solvers.run import Run
 from splitcore.errors import InputError, located
 from splitcore.profile import Cut, Profile

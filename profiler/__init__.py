@@ -4,16 +4,6 @@ profile = profiler.profile(model, example)
 head, tail = profiler.split(model, example, profile.cuts[3].name)
 """
 
-from splitcore.lazy import lazy_names
+from splitcore.lazy import public_names
 
-_MODULES = {
-    ".exporting": ["export"],
-    ".halves": ["Splitter", "split"],
-    ".normalization": ["Normalization"],
-    ".profiling": ["profile"],
-    ".sources": ["load_model"],
-    "splitcore.errors": ["InputError", "InputWarning"],
-    "splitcore.profile": ["Profile"],
-}
-__all__ = sorted(name for names in _MODULES.values() for name in names)
-__getattr__ = lazy_names(__name__, _MODULES)
+__getattr__, __dir__, __all__ = public_names(__name__, __file__)  # listed in __init__.pyi

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import fx, nn
 
-from profiler import branches
-from profiler.crosscheck import cross_check
-from profiler.cuts import describe_cut, offered_heads
-from profiler.example import Example, dtype_name, one_sample, tensors_in
-from profiler.halves import Splitter
-from profiler.normalization import Normalization
-from profiler.snapshot import evaluating
-from profiler.timing import describe_host, find_device, time_both, using_threads
+from profiler.calling.example import Example, dtype_name, one_sample, tensors_in
+from profiler.calling.model_state import evaluating
+from profiler.encodings.normalization import Normalization
+from profiler.graph import branches
+from profiler.graph.cuts import describe_cut, offered_heads
+from profiler.measuring.crosscheck import cross_check
+from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
+from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent

@@ -3,12 +3,12 @@
 import io
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from splitcore.errors import InputError, InputWarning
-from splitplan import terminal
+from splitplan import __version__, terminal
 from splitplan.commands.advise import advise
 from splitplan.commands.calibrate import calibrate
 from splitplan.commands.compare import compare
@@ -33,6 +33,21 @@ app = typer.Typer(
 )
 for _command in (profile, optimize, evaluate, compare, sweep, reproduce, export, advise, calibrate, serve, run, data):
     app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        terminal.show(f"splitplan {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_flags(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Typer reads the flags that come before a subcommand from this signature."""
 
 
 def main() -> None:

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from profiler.example import run_checked, tensors_in
-from profiler.images import SYNTHETIC, Images, load_images, synthetic_images
+from profiler.calling.example import run_checked, tensors_in
+from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
+from profiler.inputs.shapes import InputShape
+from profiler.loading.subject import Subject
 from profiler.profiling import profile
-from profiler.shapes import InputShape
-from profiler.sources import Subject
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Profile
 from splitplan import terminal

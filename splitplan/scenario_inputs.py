@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from optimizer.building import build_problem
 from optimizer.compiled import announcing_compilation
-from optimizer.loading import anchored, load_scenario
-from optimizer.overrides import parse_settings
-from optimizer.problem import Problem
-from profiler.builtin import BUILT_IN
+from optimizer.problems.building import build_problem
+from optimizer.problems.problem import Problem
+from optimizer.scenarios.loading import anchored, load_scenario
+from optimizer.scenarios.overrides import parse_settings
+from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitplan import terminal
@@ -30,7 +30,7 @@ def profile_built_in(name: str) -> Profile | None:
             return None
         raise unknown("model", name, dict.fromkeys([*BUILT_IN, *(file.stem for file in PROFILE_FOLDER.glob("*.json"))]))
     terminal.note(f"{name} has no profile yet, so profiling it first.")
-    from profiler.sources import load_model
+    from profiler.loading.subject import load_model
     from splitplan.model_inputs import profile_subject
     from splitplan.reports.profile_text import profile_lines
 

@@ -10,14 +10,14 @@ from hatchling.builders.wheel import WheelBuilder
 from tests.helpers import ROOT
 
 CHECK = """
-import sys, models.nin, optimizer, profiler.builtin
+import sys, models.nin, optimizer, profiler.loading.builtin
 from splitplan.commands.reproduce import experiments_folder
 from splitplan.reports.page import write_page
 
 experiment = optimizer.load_experiment(experiments_folder() / "models.yaml")
 assert (experiment.folder / experiment.scenario).is_file()
 write_page("page.html", "Title", [])
-for path in (experiments_folder(), optimizer.__file__, models.nin.__file__, profiler.builtin.__file__):
+for path in (experiments_folder(), optimizer.__file__, models.nin.__file__, profiler.loading.builtin.__file__):
     assert str(path).startswith(sys.argv[1]), path
 """
 

@@ -1,4 +1,7 @@
-"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run."""
+"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run.
+
+May import `bounds`, `plans` and what those may. It scores nothing: `solving` does that.
+"""
 
 import inspect
 import sys
@@ -11,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from splitcore.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from optimizer.problem import Decision, Problem
+    from optimizer.problems.problem import Decision, Problem
     from optimizer.solvers.run import Run
 
 Solver = Callable[..., "Decision"]

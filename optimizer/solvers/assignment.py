@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
-from optimizer.problem import Problem
+from optimizer.problems.problem import Problem
 from splitcore.errors import InputError
 
 

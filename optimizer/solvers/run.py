@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass, field
 
-from optimizer.plan import CutTrial, Plan, Status
+from optimizer.plans.schema import CutTrial, Plan, Status
 from splitcore.progress import Progress, silent
 
 

@@ -1,1 +1,4 @@
-"""One module a command. Heavy imports stay inside the functions, so that `--help` answers at once."""
+"""One module for each subcommand: its flags, and the calls that it comes to.
+
+May import any package, but inside its function, so that `--help` loads no NumPy or torch.
+"""

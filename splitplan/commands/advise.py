@@ -29,7 +29,7 @@ def advise(
 ) -> None:
     """The best cut for one device and one link, from measured times."""
     from optimizer import advice
-    from optimizer.loading import find_profile
+    from optimizer.scenarios.loading import find_profile
     from splitplan.reports.drawing import save, styled
     from splitplan.reports.profile_plots import advice_figure
 

@@ -17,9 +17,9 @@ def calibrate(
     json: options.Json = False,
 ) -> None:
     """Measure how this machine speeds up with threads, as a scenario's `edge:` block."""
-    from profiler import calibration
-    from profiler.sources import load_model
-    from profiler.timing import available_cores
+    from profiler.loading.subject import load_model
+    from profiler.measuring import calibration
+    from profiler.measuring.timing import available_cores
 
     threads = available_cores() if max_threads is None else max_threads
     with terminal.stdout_kept_clean():

@@ -12,7 +12,7 @@ def data(
     url: Annotated[str | None, Option(help="A mirror of cifar-10-python.tar.gz.")] = None,
 ) -> None:
     """Download CIFAR-10 (163 MB). No other command goes online."""
-    from profiler.cifar import find_cifar, read_cifar
+    from profiler.inputs.cifar import find_cifar, read_cifar
     from splitcore.errors import InputError
 
     try:
@@ -21,6 +21,6 @@ def data(
             return
     except InputError as error:
         terminal.note(f"{error}; downloading a new copy")
-    from profiler.download import download_cifar10
+    from profiler.inputs.download import download_cifar10
 
     terminal.wrote(download_cifar10(folder, url))

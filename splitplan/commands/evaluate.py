@@ -20,10 +20,10 @@ def evaluate(
     json: options.Json = False,
 ) -> None:
     """Check and score a plan, or explain one user's part in it."""
-    from optimizer.bound import lower_bound
-    from optimizer.explaining import explain
-    from optimizer.plan import Plan
-    from optimizer.scoring import to_decision, to_plan
+    from optimizer.bounds.whole_network import lower_bound
+    from optimizer.plans.conversion import to_decision, to_plan
+    from optimizer.plans.explaining import explain
+    from optimizer.plans.schema import Plan
     from splitcore.errors import InputError, located
     from splitplan.reports import plan_text
     from splitplan.scenario_inputs import load_problem

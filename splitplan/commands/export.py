@@ -19,8 +19,8 @@ def export(
     json: options.Json = False,
 ) -> None:
     """Save a model's head and tail as two files."""
-    from profiler import exporting
-    from profiler.sources import UNTRAINED, load_model
+    from profiler.loading.subject import UNTRAINED, load_model
+    from profiler.splitting import exporting
     from splitcore.profile import file_stem
 
     with terminal.stdout_kept_clean():

@@ -23,7 +23,7 @@ def optimize(
     json: options.Json = False,
 ) -> None:
     """Choose each user's cut, subchannels, powers and edge units."""
-    from optimizer.plan import PlannedUser
+    from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
     from splitcore.table import write_table
     from splitplan.reports.plan_text import cut_grid, plan_lines

@@ -25,7 +25,7 @@ def profile(
     json: options.Json = False,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
-    from profiler.sources import load_model
+    from profiler.loading.subject import load_model
     from splitcore.profile import default_path
     from splitplan.model_inputs import ACCURACY_IMAGES, profile_subject
     from splitplan.reports.profile_text import layer_grid, profile_lines

@@ -34,15 +34,15 @@ def run(
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
     planned = None
     if plan and user is not None:
-        from optimizer.plan import Plan
+        from optimizer.plans.schema import Plan
 
         stored = Plan.load(plan)
         with located(plan):
             planned = stored.user(user)
         cut, encoding = planned.cut, encoding or stored.encodings.get(planned.model or "")
 
-    from profiler.sources import load_model
-    from profiler.timing import using_threads
+    from profiler.loading.subject import load_model
+    from profiler.measuring.timing import using_threads
     from splitplan.model_inputs import find_images
     from splitplan.reports.run_text import answers_grid, run_record, times_grid
     from splitplan.runtime.client import Client

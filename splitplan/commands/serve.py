@@ -23,8 +23,8 @@ def serve(
     """Serve a model's tail, for any cut."""
     if not find_spec("aiohttp"):
         raise InputError('serving needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
-    from profiler.sources import load_model
-    from profiler.timing import using_threads
+    from profiler.loading.subject import load_model
+    from profiler.measuring.timing import using_threads
     from splitplan.runtime import server
 
     def ready(bound_port: int) -> None:

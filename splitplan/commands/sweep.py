@@ -25,9 +25,9 @@ def sweep(
 def run_experiment(
     path: Path, folder: Path, plot_folder: Path, full: bool, workers: int | None, scheduler: str | None
 ) -> dict[str, Any]:
-    from optimizer.sweep.experiment import load_experiment
-    from optimizer.sweep.points import expand
-    from optimizer.sweep.running import run_points
+    from optimizer.sweeps.experiment import load_experiment
+    from optimizer.sweeps.points import expand
+    from optimizer.sweeps.running import run_points
     from splitcore.errors import located
     from splitplan.reports.sweep_plots import draw_plots
     from splitplan.scenario_inputs import profile_built_in

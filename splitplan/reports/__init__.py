@@ -1,1 +1,4 @@
-"""Results as tables, plots and pages. The terminal and the pages show the same tables."""
+"""Results as text, tables, plots and pages. Nothing here prints.
+
+May import `runtime` and what that may.
+"""

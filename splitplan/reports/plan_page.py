@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from optimizer.plan import Plan
-from optimizer.problem import Problem
+from optimizer.plans.schema import Plan
+from optimizer.problems.problem import Problem
 from splitplan.reports import plan_plots
 from splitplan.reports.drawing import styled
 from splitplan.reports.grid import Grid, figure

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from optimizer.cost import STAGES, evaluate
-from optimizer.plan import Plan
-from optimizer.problem import Problem
-from optimizer.scoring import to_decision
+from optimizer.plans.conversion import to_decision
+from optimizer.plans.schema import Plan
+from optimizer.problems.evaluator import STAGES, evaluate
+from optimizer.problems.problem import Problem
 from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panels, solver_colours
 from splitplan.reports.plan_text import users_by_cut
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from optimizer.plan import Plan, PlannedUser
+from optimizer.plans.schema import Plan, PlannedUser
 from splitplan.reports.grid import Grid, figure
 
 if TYPE_CHECKING:
-    from optimizer.explaining import Explanation
+    from optimizer.plans.explaining import Explanation
 
 
 def plan_lines(plan: Plan) -> list[str]:

@@ -4,9 +4,9 @@ from statistics import median
 from typing import Any
 
 from optimizer.advice import Prediction
-from profiler.example import tensors_in
-from profiler.images import Images
-from profiler.sources import Subject
+from profiler.calling.example import tensors_in
+from profiler.inputs.images import Images
+from profiler.loading.subject import Subject
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.client import Answer
 

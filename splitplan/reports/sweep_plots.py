@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from optimizer.sweep.experiment import Experiment, Plot
-from optimizer.sweep.statistics import CONFIDENCE, Estimate, estimates
+from optimizer.sweeps.experiment import Experiment, Plot
+from optimizer.sweeps.statistics import CONFIDENCE, Estimate, estimates
 from splitplan.reports.drawing import clipped, legend, log_scale, panels, save, solver_colours, styled
 
 _DEFAULT_METRICS = ("cost", "speedup", "energy_reduction", "late_share")

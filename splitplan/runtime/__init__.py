@@ -1,7 +1,8 @@
-"""Run a split for real: the head in this process, the tail on a server, over HTTP with safetensors bodies."""
+"""Run a split for real: the head in this process, the tail on a server, over HTTP with safetensors bodies.
 
-from splitcore.lazy import lazy_names
+May import `profiler`, `optimizer` and `splitcore`, but nothing else of the application.
+"""
 
-_MODULES = {".client": ["Answer", "Client"], ".server": ["serve"]}
-__all__ = sorted(name for names in _MODULES.values() for name in names)
-__getattr__ = lazy_names(__name__, _MODULES)
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # listed in __init__.pyi

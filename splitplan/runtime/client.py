@@ -12,7 +12,7 @@ import torch
 from torch import fx
 from torch.utils import _pytree as pytree
 
-from profiler.halves import Splitter, check_tensors
+from profiler.splitting.halves import Splitter, check_tensors
 from splitcore.errors import InputError
 from splitplan.runtime import protocol
 from splitplan.runtime.link import Link, Reply, Unavailable

@@ -5,9 +5,9 @@ import math
 import torch
 
 from optimizer.advice import Conditions, Prediction, predict_cut
-from profiler.cuts import describe_cut, find_head
-from profiler.halves import Splitter
-from profiler.timing import time_layers
+from profiler.graph.cuts import describe_cut, find_head
+from profiler.measuring.timing import time_layers
+from profiler.splitting.halves import Splitter
 from splitplan.runtime.client import Client
 
 

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from torch import fx, nn
 
-from profiler.halves import Splitter
+from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError
 
 MODEL_PATH, TAIL_PATH = "/v1/model", "/v1/tail"

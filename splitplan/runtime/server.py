@@ -14,9 +14,9 @@ import torch
 from aiohttp import web
 from torch.utils import _pytree as pytree
 
-from profiler.example import tensors_in
-from profiler.halves import Splitter, Tail
-from profiler.timing import time_layers
+from profiler.calling.example import tensors_in
+from profiler.measuring.timing import time_layers
+from profiler.splitting.halves import Splitter, Tail
 from splitcore.errors import InputError
 from splitplan.runtime import protocol
 

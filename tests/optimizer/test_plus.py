@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import differential_evolution
 
 import optimizer
-from optimizer.radio import rates_bps
+from optimizer.problems.rates import rates_bps
 from tests.helpers import HEAVY, chain, small_problem, small_scenario
 
 

@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 import optimizer
-from optimizer.sweep.deadlines import qoe_deadline_share
-from optimizer.sweep.statistics import estimate, estimates
+from optimizer.sweeps.deadlines import qoe_deadline_share
+from optimizer.sweeps.statistics import estimate, estimates
 from tests.helpers import COMMAND
 
 SLOW = """

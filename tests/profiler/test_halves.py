@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import profiler
-from profiler.encoding import ENCODINGS, Codec, Part
-from profiler.example import Example, tensors_in
+from profiler.calling.example import Example, tensors_in
+from profiler.encodings.codec import ENCODINGS, Codec, Part
 from tests.profiler.nets import Net, Residual, Tokens, tokens_example
 
 

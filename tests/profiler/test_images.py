@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from profiler.cifar import CLASSES
-from profiler.download import download_cifar10
-from profiler.images import load_images
+from profiler.inputs.cifar import CLASSES
+from profiler.inputs.download import download_cifar10
+from profiler.inputs.images import load_images
 from splitcore.errors import InputError
 from tests.helpers import SHARED, needs_shared
 

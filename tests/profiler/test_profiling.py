@@ -7,7 +7,7 @@ from torch import nn
 
 import optimizer
 import profiler
-from profiler.calibration import fit_speedup
+from profiler.measuring.calibration import fit_speedup
 from tests.profiler.nets import Net, Residual
 
 

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import optimizer
-from optimizer.sweep.points import expand
-from optimizer.user_table import read_users
+from optimizer.scenarios.user_table import read_users
+from optimizer.sweeps.points import expand
 from splitcore import limits
 from splitcore.documents import parse_yaml, read_json, read_yaml
 from splitcore.errors import InputError, InputWarning

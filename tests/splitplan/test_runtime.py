@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import profiler
-from profiler.images import synthetic_images
+from profiler.inputs.images import synthetic_images
 from splitplan.runtime import Client, protocol
 from splitplan.runtime.server import TailService, listen
 from tests.helpers import COMMAND

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from optimizer.cost import evaluate
-from optimizer.problem import Decision, Problem
-from optimizer.radio import rates_bps
+from optimizer.problems.evaluator import evaluate
+from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.rates import rates_bps
 from optimizer.solvers.assignment import greedy_subchannels
 
 # From rates [link, users] and who is on the air, to each user's cut and edge units.

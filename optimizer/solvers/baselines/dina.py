@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.channels import Channels
 from optimizer.compiled import inner_kernel, kernel
-from optimizer.problem import Decision, Problem
-from optimizer.radio import coupling, is_weaker
+from optimizer.problems.channels import Channels
+from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.rates import coupling, is_weaker
 from optimizer.solvers.baselines.common import choosing_by, with_best_units
 
 _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding

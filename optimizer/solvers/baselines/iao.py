@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from optimizer.problem import Decision, Problem
+from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.baselines.common import least, on_greedy_radio, stage_times_s, with_best_units
 from splitcore.errors import located
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optimizer.problem import Decision, Problem
+from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.baselines.common import choosing_by
 
 

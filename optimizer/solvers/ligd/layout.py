@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.channels import Channels, gain
 from optimizer.compiled import kernel
-from optimizer.problem import Problem
+from optimizer.problems.channels import Channels, gain
+from optimizer.problems.problem import Problem
 
 _TINY, _HUGE = 1e-30, 1e30
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optimizer.cost import evaluate
-from optimizer.plan import CutTrial
-from optimizer.problem import Decision, Problem
+from optimizer.plans.schema import CutTrial
+from optimizer.problems.evaluator import evaluate
+from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.assignment import greedy_subchannels, nearest_allowed_cut
 from optimizer.solvers.ligd.descent import MAX_ITERATIONS, descend
 from optimizer.solvers.ligd.layout import from_dense

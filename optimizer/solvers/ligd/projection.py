@@ -3,7 +3,7 @@
 import numpy as np
 
 from optimizer.compiled import kernel
-from optimizer.problem import Problem
+from optimizer.problems.problem import Problem
 from optimizer.solvers.ligd.layout import Link, Shares
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizer.cost import device_cost, evaluate
-from optimizer.problem import Decision, Problem
-from optimizer.radio import chosen_gain
+from optimizer.problems.evaluator import device_cost, evaluate
+from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.rates import chosen_gain
 from optimizer.solvers.assignment import assign
 from optimizer.solvers.ligd.layout import to_dense
 from optimizer.solvers.ligd.smoothed import Point, SmoothedCost

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from optimizer.channels import nearest_aps
-from optimizer.problem import Problem
+from optimizer.problems.channels import nearest_aps
+from optimizer.problems.problem import Problem
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
 from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from optimizer.channels import gain
 from optimizer.compiled import inner_kernel
-from optimizer.draws import uniform
+from optimizer.problems.channels import gain
+from optimizer.problems.random_streams import uniform
 from optimizer.solvers.plus.state import (
     OFF_AIR,
     Cell,

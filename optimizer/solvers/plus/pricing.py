@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from optimizer.compiled import kernel
+from optimizer.problems.best_response import DEADLINE_MARGIN, edge_cost, free_units, set_price
 from optimizer.solvers.plus.state import State, link_time_and_energy, respond
-from optimizer.user_cost import DEADLINE_MARGIN, edge_cost, free_units, set_price
 
 _BISECTIONS = 12
 

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from optimizer.cost import evaluate
-from optimizer.plan import Plan
-from optimizer.problem import Decision, Problem
-from optimizer.scoring import adopt
+from optimizer.plans.conversion import adopt
+from optimizer.plans.schema import Plan
+from optimizer.problems.evaluator import evaluate
+from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.assignment import admit, assign, nearest_allowed_cut
 from optimizer.solvers.ligd.projection import project_units
 from optimizer.solvers.ligd.rounding import repair

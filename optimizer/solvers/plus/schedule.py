@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizer.alone import prospects
-from optimizer.cost import evaluate
-from optimizer.problem import Decision, Problem
+from optimizer.bounds.lone_user import prospects
+from optimizer.problems.evaluator import evaluate
+from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.ligd.loop import NEAR_APS, loop_over_cuts
 from optimizer.solvers.plus.moves import anneal
 from optimizer.solvers.plus.rematching import rematch

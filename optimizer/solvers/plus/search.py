@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from optimizer.alone import Prospects
-from optimizer.channels import nearest_aps
+from optimizer.bounds.lone_user import Prospects
 from optimizer.compiled import kernel
-from optimizer.draws import user_keys
-from optimizer.problem import Decision, Problem
-from optimizer.radio import chosen_gain, sinr
+from optimizer.problems.best_response import edge_limits, set_price
+from optimizer.problems.channels import nearest_aps
+from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.random_streams import user_keys
+from optimizer.problems.rates import chosen_gain, sinr
 from optimizer.solvers.plus import state as records
 from optimizer.solvers.plus.pricing import clearing_prices, demand, share_out
 from optimizer.solvers.plus.state import OFF_AIR, State, listen, respond, seat, update_rate
-from optimizer.user_cost import edge_limits, set_price
 
 
 class Search:

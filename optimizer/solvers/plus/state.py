@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optimizer.channels import Channels, gain
 from optimizer.compiled import inner_kernel
-from optimizer.radio import coupling, is_weaker, nats_per_hz
-from optimizer.user_cost import EdgeLimits, best_response
+from optimizer.problems.best_response import EdgeLimits, best_response
+from optimizer.problems.channels import Channels, gain
+from optimizer.problems.rates import coupling, is_weaker, nats_per_hz
 
 OFF_AIR = -1
 

@@ -1,0 +1,126 @@
+"""The least that a user can cost with no interference: a true minimum over both powers and the edge units.
+
+For a fixed cut the on-time problem is convex in the two link times and ln r. Charging any `urgency` >= 0 per
+second past the deadline separates it into three one-dimensional minima, and bounds it from below.
+"""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from optimizer.compiled import kernel
+from optimizer.problems.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, tabulate_options
+from optimizer.problems.evaluator import device_cost
+from optimizer.problems.problem import Problem
+
+Channel = np.void  # one record of CHANNEL
+CHANNEL = np.dtype([(name, "f8") for name in ("snr_per_w", "min_power_w", "max_power_w", "width_hz")])
+
+
+class Prospects(NamedTuple):
+    """The cuts that can matter to each user, and its best channels."""
+
+    options: np.ndarray  # by user, then by least cost
+    first: np.ndarray  # [users + 1]: where each user's options begin
+    best: np.ndarray  # [link, users] of CHANNEL
+    home_cost: np.ndarray  # [users], on the device
+
+
+_known: WeakKeyDictionary[Problem, Prospects] = WeakKeyDictionary()  # the solver and the bound both ask
+
+
+def prospects(problem: Problem) -> Prospects:
+    if problem not in _known:
+        _known[problem] = _survey(problem)
+    return _known[problem]
+
+
+def _survey(problem: Problem) -> Prospects:
+    """Drop a cut only if the user, alone on its best subchannels, would still do no better than on the device.
+
+    That is safe: sending such a user home helps it and frees radio and edge for the others.
+    """
+    best_gain = problem.own_gain.max(axis=2)
+    best = np.zeros(best_gain.shape, CHANNEL)
+    best["snr_per_w"] = best_gain / problem.noise_w[:, None]
+    with np.errstate(divide="ignore"):
+        best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
+    best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
+    reachable = problem.reachable & (problem.places_per_ap(problem.min_units) > 0)
+    options = tabulate_options(problem, problem.offload_cuts & reachable[:, None])
+    home_cost = device_cost(problem)
+    options["least_cost"] = _least_costs(options, edge_limits(problem), best, home_cost)
+    options = options[options["least_cost"] < home_cost[options["user"]]]
+    options = options[np.lexsort((options["least_cost"], options["user"]))]
+    return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
+
+
+@kernel
+def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, home_cost: np.ndarray) -> np.ndarray:
+    costs = np.empty(len(options))
+    for index, option in enumerate(options):
+        user = option.user
+        costs[index] = least_cost(option, edge, 0.0, best[0, user], best[1, user], home_cost[user])
+    return costs
+
+
+@kernel
+def best_power_w(channel: Channel, per_s: float, per_j: float) -> float:
+    """The p that minimises (per_s + per_j p) / ln(1 + SNR), where (1 + SNR) ln(1 + SNR) - SNR = per_s SNR / (per_j p).
+
+    The left side is convex and rising, so Newton's method from full power comes down onto the root.
+    """
+    per_w = channel["snr_per_w"]
+    snr, lowest = channel["max_power_w"] * per_w, channel["min_power_w"] * per_w
+    for _ in range(200 if per_j else 0):
+        log = math.log1p(snr)
+        left = (1 + snr) * log - snr if snr > 1e-4 else snr**2 * (1 / 2 - snr / 6)
+        move = (left - per_s * per_w / per_j) / log
+        snr -= max(move, 0.0)
+        if snr <= lowest:
+            return channel["min_power_w"]
+        if move < 1e-7 * snr:
+            break
+    return snr / per_w
+
+
+@kernel
+def _charged(
+    option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, urgency: float
+) -> tuple[float, float]:
+    """The least of cost + urgency (T - deadline) with no late penalty, and T - deadline there."""
+    per_s = option.per_s + urgency
+    units = free_units(option, edge, per_s, price)
+    speedup = units**edge.exponent
+    latency_s = option.device_s + option.unit_s / speedup
+    cost = option.device_energy_cost + edge_cost(option, speedup) + price * units
+    for channel, bits in ((uplink, option.upload_bits), (downlink, option.result_bits)):
+        power_w = best_power_w(channel, per_s, option.per_j)
+        link_s = bits * math.log(2) / (channel["width_hz"] * math.log1p(power_w * channel["snr_per_w"]))
+        latency_s += link_s
+        cost += option.per_j * power_w * link_s
+    overrun_s = latency_s - option.deadline_s
+    return cost + option.per_s * latency_s + urgency * overrun_s, overrun_s
+
+
+@kernel
+def least_cost(
+    option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, enough: float
+) -> float:
+    """A lower bound on the option's cost plus price r. It is tight unless it is at least `enough`."""
+    on_time, overrun_s = _charged(option, edge, price, uplink, downlink, 0.0)
+    if overrun_s <= 0 or on_time >= enough or not option.per_late:
+        return on_time
+    late = _charged(option, edge, price, uplink, downlink, option.per_overrun_s)[0] + option.per_late
+    # The dual is concave in the urgency, with slope T - deadline: widen until that turns, then bisect.
+    low, high, urgency = 0.0, math.inf, option.per_s + option.per_overrun_s
+    for _ in range(60):
+        dual, overrun_s = _charged(option, edge, price, uplink, downlink, urgency)
+        on_time = max(on_time, dual)
+        low, high = (urgency, high) if overrun_s > 0 else (low, urgency)
+        if on_time >= min(late, enough) or (high - low) * abs(overrun_s) < 1e-4 * on_time:
+            break
+        urgency = 4 * urgency if high == math.inf else (low + high) / 2
+    return min(on_time, late)

@@ -1,0 +1,89 @@
+"""Between decisions and plans."""
+
+from typing import Any
+
+import numpy as np
+
+from optimizer.plans.schema import Plan, PlannedUser, Summary
+from optimizer.problems.constraints import check_feasible
+from optimizer.problems.evaluator import Outcome, evaluate
+from optimizer.problems.problem import Decision, Problem, dbm, watts
+from splitcore.errors import InputError, located
+
+_RESOURCES = ("uplink_subchannel", "downlink_subchannel", "uplink_power_dbm", "downlink_power_dbm", "edge_units")
+
+
+def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary:
+    local_s = problem.at(problem.device_s, problem.last_cut)
+    tiny = np.finfo(np.float32).tiny  # a profile typed in can make offloading free
+    return Summary(
+        users=problem.users,
+        offloading_share=np.mean(decision.cut != problem.last_cut),
+        mean_latency_ms=outcome.latency_s.mean() * 1e3,
+        p95_latency_ms=np.percentile(outcome.latency_s, 95) * 1e3,
+        speedup=local_s.mean() / max(outcome.latency_s.mean(), tiny),
+        mean_energy_j=outcome.energy_j.mean(),
+        energy_reduction=np.mean(local_s * problem.device_power_w) / max(outcome.energy_j.mean(), tiny),
+        late_users=int(outcome.late.sum()),
+        late_share=outcome.late.mean(),
+        overrun_ms=outcome.overrun_s.sum() * 1e3,
+        edge_units=outcome.edge_units.sum(),
+    )
+
+
+def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
+    """Check a decision and score it exactly. `details` are the plan's keys that say how it was found."""
+    check_feasible(problem, decision)
+    outcome = evaluate(problem, decision)
+    remote = decision.cut != problem.last_cut
+    power_dbm = dbm(np.where(remote, decision.power_w, 1))
+    resources = zip(*decision.subchannel.tolist(), *power_dbm.tolist(), decision.edge_units.tolist(), strict=True)
+    late = outcome.late.tolist()
+    users: list[Any] = [
+        {
+            "id": problem.ids[user],
+            "ap": int(problem.ap[user]),
+            "model": problem.profiles[problem.model[user]].model,
+            "cut": problem.cut_name(user, decision.cut[user]),
+            **(dict(zip(_RESOURCES, values, strict=True)) if remote[user] else {}),
+            "latency_ms": outcome.latency_s[user] * 1e3,
+            "energy_j": outcome.energy_j[user],
+            "late": late[user],
+        }
+        for user, values in enumerate(resources)
+    ]
+    summary = summarise(problem, decision, outcome)
+    details["encodings"] = {profile.model: profile.encoding for profile in problem.profiles}
+    return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
+
+
+def adopt(problem: Problem, decision: Decision, user: int, planned: PlannedUser) -> None:
+    """Copy one user's choices from a plan into a decision. Changes nothing if they do not fit its model."""
+    with located(f"user {planned.id!r}"):
+        cut = problem.profiles[problem.model[user]].cut_index(planned.cut)
+        if cut != problem.last_cut[user]:
+            values = [getattr(planned, name) for name in _RESOURCES]
+            if None in values:
+                raise InputError(f"it offloads, so it needs {_RESOURCES[values.index(None)]}")
+            decision.subchannel[:, user] = values[:2]
+            decision.power_w[:, user] = watts(np.array(values[2:4]))
+            decision.edge_units[user] = values[4]
+        decision.cut[user] = cut
+
+
+def to_decision(problem: Problem, plan: Plan) -> Decision:
+    """The decision that a plan holds. Its users must be the problem's, at the same APs."""
+    planned = {user.id: user for user in plan.users}
+    if len(planned) < len(plan.users):
+        raise InputError("users: an id occurs twice")
+    with located("this plan is for another scenario"):
+        if len(planned) != problem.users:
+            raise InputError(f"it has {len(planned):,} users, the scenario {problem.users:,}")
+        decision = problem.all_on_device()
+        for user, name in enumerate(problem.ids):
+            if name not in planned:
+                raise InputError(f"it has no user {name!r}")
+            if planned[name].ap != problem.ap[user]:
+                raise InputError(f"it has user {name!r} at AP {planned[name].ap}, the scenario at {problem.ap[user]}")
+            adopt(problem, decision, user, planned[name])
+    return decision

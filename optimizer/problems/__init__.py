@@ -1,0 +1,4 @@
+"""A scenario as arrays in SI units, and the cost model on them: channels, rates, constraints and the evaluator.
+
+May import `scenarios` and `compiled`. It knows no solver.
+"""

@@ -1,0 +1,145 @@
+"""One user's cost at one cut, for given link times, with the best edge units. Shared by solver and bound."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optimizer.compiled import inner_kernel
+from optimizer.problems.problem import Problem
+
+DEADLINE_MARGIN = 1e-9  # a user tuned to land on its deadline must not be late by a rounding error
+
+Option = Any  # one record of OPTION
+OPTION = np.dtype(
+    [
+        ("user", "i8"),
+        ("cut", "i8"),
+        ("device_s", "f8"),
+        ("unit_s", "f8"),
+        ("upload_bits", "f8"),
+        ("result_bits", "f8"),
+        ("deadline_s", "f8"),
+        # What each quantity adds to the user's cost.
+        ("device_energy_cost", "f8"),
+        ("per_s", "f8"),
+        ("per_overrun_s", "f8"),
+        ("per_late", "f8"),
+        ("per_j", "f8"),
+        ("per_speedup", "f8"),
+        ("per_speedup_squared", "f8"),
+        # No plan gives the user less at this cut.
+        ("least_cost", "f8"),
+        # The free minima at the present price of a unit, when on time and when late.
+        ("price", "f8"),
+        ("prompt_units", "f8"),
+        ("prompt_speedup", "f8"),
+        ("late_units", "f8"),
+        ("late_speedup", "f8"),
+    ]
+)
+
+
+class EdgeLimits(NamedTuple):
+    min_units: float
+    max_units: float
+    exponent: float
+    max_speedup: float
+    units_per_ap: float
+
+
+def edge_limits(problem: Problem) -> EdgeLimits:
+    most = min(problem.max_units, max(problem.units_per_ap, problem.min_units))
+    exponent = problem.speedup_exponent
+    return EdgeLimits(problem.min_units, most, exponent, most**exponent, problem.units_per_ap)
+
+
+def tabulate_options(problem: Problem, offered: np.ndarray) -> np.ndarray:
+    """An OPTION for each true entry of a [users, cuts] mask, user by user. Set a price before use."""
+    user, cut = np.nonzero(offered)
+    w_delay, w_qoe, w_resource = problem.weights[:, user]
+    options = np.zeros(len(user), OPTION)
+    options["user"], options["cut"] = user, cut
+    for name in ("device_s", "unit_s", "upload_bits"):
+        options[name] = getattr(problem, name)[user, cut]
+    options["result_bits"], options["deadline_s"] = problem.result_bits[user], problem.deadline_s[user]
+    options["per_s"] = w_delay / problem.time_scale_s
+    options["per_overrun_s"], options["per_late"] = w_qoe / problem.time_scale_s, w_qoe
+    options["per_j"] = w_resource / problem.energy_scale_j
+    options["per_speedup"] = w_resource / problem.compute_scale
+    options["per_speedup_squared"] = options["per_j"] * problem.unit_power_w * options["unit_s"]
+    options["device_energy_cost"] = options["per_j"] * problem.device_power_w[user] * options["device_s"]
+    return options
+
+
+@inner_kernel
+def free_units(option: Option, edge: EdgeLimits, per_s: float, price: float) -> float:
+    """The r that minimises per_s t_unit / lambda + energy + compute + price r, ignoring the deadline.
+
+    In x = ln r, the log of marginal cost over marginal gain is convex and rising, so Newton's method
+    from the right comes down onto its root.
+    """
+    saving = edge.exponent * per_s * option.unit_s
+    if saving <= 0:
+        return edge.min_units
+    x, lowest = math.log(edge.max_units), math.log(edge.min_units)
+    for step in range(100):
+        speedup = math.exp(edge.exponent * x)
+        energy = 2 * edge.exponent * option.per_speedup_squared * speedup**3
+        compute = edge.exponent * option.per_speedup * speedup**2
+        rent = price * math.exp(x) * speedup if price else 0.0
+        total = energy + compute + rent
+        if step == 0 and total <= saving:
+            return edge.max_units
+        move = math.log(total / saving) * total / (edge.exponent * (3 * energy + 2 * compute + rent) + rent)
+        x -= move
+        if x <= lowest:
+            return edge.min_units
+        if move < 1e-7:
+            break
+    return math.exp(x)
+
+
+@inner_kernel
+def edge_cost(option: Option, speedup: float) -> float:
+    return (option.per_speedup_squared * speedup + option.per_speedup) * speedup
+
+
+@inner_kernel
+def set_price(options: np.ndarray, edge: EdgeLimits, price: float) -> None:
+    for option in options:
+        option.price = price
+        option.prompt_units = free_units(option, edge, option.per_s, price)
+        option.late_units = free_units(option, edge, option.per_s + option.per_overrun_s, price)
+        option.prompt_speedup = option.prompt_units**edge.exponent
+        option.late_speedup = option.late_units**edge.exponent
+
+
+@inner_kernel
+def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float, grace: float) -> tuple[float, float]:
+    """The least cost (price included) and its speed-up: a free minimum, or just enough to meet the deadline.
+
+    The late penalty builds up over `grace` times the deadline; 0 gives the exact step.
+    """
+    elsewhere_s = option.device_s + link_s
+    base = option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * link_j
+    slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
+    speedup = option.prompt_speedup
+    if option.unit_s <= slack_s * speedup:
+        return base + _at_edge(option, speedup) + option.price * option.prompt_units, speedup
+    cost, speedup = math.inf, option.late_speedup
+    if option.unit_s > slack_s * speedup:
+        overrun_s = option.unit_s / speedup - slack_s
+        overrun = option.per_late * min(overrun_s / (grace * option.deadline_s), 1.0) + option.per_overrun_s * overrun_s
+        cost = base + _at_edge(option, speedup) + option.price * option.late_units + overrun
+    if option.unit_s <= slack_s * edge.max_speedup:
+        needed = option.unit_s / slack_s
+        rent = option.price * needed ** (1 / edge.exponent) if option.price else 0.0
+        if base + _at_edge(option, needed) + rent <= cost:
+            return base + _at_edge(option, needed) + rent, needed
+    return cost, speedup
+
+
+@inner_kernel
+def _at_edge(option: Option, speedup: float) -> float:
+    return option.per_s * option.unit_s / speedup + edge_cost(option, speedup)

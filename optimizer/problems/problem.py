@@ -1,0 +1,148 @@
+"""A scenario as arrays in SI units, and a decision on it. Neither knows any solver."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optimizer.problems.channels import Channels, own_gains
+from splitcore.profile import Profile
+
+
+@dataclass
+class Decision:
+    """Each user's cut and resources. Resources of a user on the device are ignored.
+
+    Arrays with a link axis have the uplink in row 0 and the downlink in row 1.
+    """
+
+    cut: np.ndarray  # [users], an index into the user's profile's cuts
+    subchannel: np.ndarray  # [link, users]
+    power_w: np.ndarray  # [link, users]
+    edge_units: np.ndarray  # [users]
+
+    def copy(self) -> "Decision":
+        return Decision(self.cut.copy(), self.subchannel.copy(), self.power_w.copy(), self.edge_units.copy())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a solver needs. Tables of [users, cuts] repeat a model's last cut where it has fewer cuts."""
+
+    seed: int
+    ids: list[str]
+    profiles: list[Profile]
+    model: np.ndarray  # [users], an index into profiles
+    last_cut: np.ndarray  # [users], the cut that is all on the device
+
+    device_s: np.ndarray  # [users, cuts], t_dev
+    unit_s: np.ndarray  # [users, cuts], t_unit
+    upload_bits: np.ndarray  # [users, cuts]
+    allowed: np.ndarray  # [users, cuts]; false where a limit bars the cut, and on the repeats
+    result_bits: np.ndarray  # [users]
+    device_power_w: np.ndarray  # [users]
+    deadline_s: np.ndarray  # [users]
+    frame_rate_hz: np.ndarray  # [users], 0 where none is given
+    measured: np.ndarray  # [users], whether its times are measured ones, not FLOPs over a speed
+    weights: np.ndarray  # [3, users]: delay, QoE and resource, summing to 1
+
+    channels: Channels
+    sites_m: np.ndarray  # [aps, 2]
+    places_m: np.ndarray  # [users, 2]; NaN where gains are given and a place is not
+    width_hz: np.ndarray  # [link], W
+    noise_w: np.ndarray  # [link], N0
+    min_power_w: np.ndarray  # [link]
+    max_power_w: np.ndarray  # [link]
+    min_received_w: float
+    users_per_subchannel: int
+
+    unit_power_w: float
+    min_units: float
+    max_units: float
+    units_per_ap: float  # infinite if there is no limit
+    speedup_exponent: float
+
+    time_scale_s: float  # T0
+    energy_scale_j: float  # E0
+    compute_scale: float  # L0
+
+    @property
+    def users(self) -> int:
+        return len(self.ids)
+
+    @property
+    def aps(self) -> int:
+        return len(self.sites_m)
+
+    @property
+    def subchannels(self) -> int:
+        return self.channels.subchannels
+
+    @property
+    def ap(self) -> np.ndarray:
+        return self.channels.ap
+
+    @cached_property
+    def own_gain(self) -> np.ndarray:
+        """[link, users, subchannels]"""
+        return own_gains(self.channels)
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """Where full power meets the received-power limit, [link, users, subchannels]."""
+        return self.own_gain * self.max_power_w[:, None, None] >= self.min_received_w
+
+    @cached_property
+    def reachable(self) -> np.ndarray:
+        """Users with a usable subchannel on both links."""
+        return np.asarray(self.usable.any(axis=2).all(axis=0))
+
+    @cached_property
+    def cells(self) -> list[np.ndarray]:
+        """The users of each AP."""
+        return np.split(np.argsort(self.ap, kind="stable"), np.cumsum(np.bincount(self.ap, minlength=self.aps))[:-1])
+
+    @cached_property
+    def offload_cuts(self) -> np.ndarray:
+        """Allowed cuts that use the edge, [users, cuts]."""
+        return self.allowed & (np.arange(self.allowed.shape[1]) < self.last_cut[:, None])
+
+    @cached_property
+    def must_offload(self) -> np.ndarray:
+        """Users whose device cannot hold the whole model."""
+        return ~self.at(self.allowed, self.last_cut)
+
+    def at(self, table: np.ndarray, cut: np.ndarray) -> np.ndarray:
+        """Each user's entry of a [users, cuts] table."""
+        return table[np.arange(self.users), cut]
+
+    def places_per_ap(self, units: float) -> int:
+        """How many users an AP can serve with `units` edge units each."""
+        return int(min(self.subchannels * self.users_per_subchannel, self.units_per_ap / units * (1 + 1e-12)))
+
+    def all_on_device(self) -> Decision:
+        """The decision that uses no radio and no edge. Its resources are preset to full power and fewest units."""
+        power_w = np.repeat(self.max_power_w[:, None], self.users, axis=1)
+        subchannel = np.full((2, self.users), -1)
+        return Decision(self.last_cut.copy(), subchannel, power_w, np.full(self.users, self.min_units))
+
+    def cut_name(self, user: int, cut: int) -> str:
+        return self.profiles[self.model[user]].cuts[cut].name
+
+    @cached_property
+    def digest(self) -> str:
+        """Tells scenarios apart. Hashed in single precision, so that last digits may differ between machines."""
+        per_user = self.device_s, self.unit_s, self.upload_bits, self.result_bits, self.device_power_w, self.weights
+        radio = self.ap, self.own_gain.sum(axis=2), self.channels.mean_gain, self.width_hz, self.noise_w
+        edge = self.unit_power_w, self.speedup_exponent, self.time_scale_s, self.energy_scale_j, self.compute_scale
+        parts = (np.asarray(part, "<f4").tobytes() for part in (*per_user, self.deadline_s, *radio, edge))
+        return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+def watts(power_dbm: float | np.ndarray) -> np.ndarray:
+    return 10 ** (np.asarray(power_dbm, float) / 10) / 1e3
+
+
+def dbm(power_w: float | np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.asarray(power_w) * 1e3)

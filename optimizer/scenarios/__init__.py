@@ -1,0 +1,4 @@
+"""What the user describes: a scenario's keys, its files, and changes by dotted key.
+
+May import `splitcore` only.
+"""

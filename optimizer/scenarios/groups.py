@@ -1,0 +1,57 @@
+"""The schema of a scenario's users: a group, and the weights that it may have of its own."""
+
+from typing import Annotated, Self
+
+from pydantic import PlainValidator, model_validator
+
+from optimizer.scenarios.values import Range, Size, Watts, check_slowdown, parse_model, within
+from splitcore import limits
+from splitcore.errors import InputError
+from splitcore.profile import Profile
+from splitcore.records import Integer, Name, NonNegative, Number, Record
+
+
+class Weights(Record):
+    delay: Watts = 1
+    qoe: Watts = 1
+    resource: Watts = 1
+
+    @model_validator(mode="after")
+    def _check_sum(self) -> Self:
+        if not self.delay + self.qoe + self.resource:
+            raise InputError("all three weights are zero; at least one must be above 0")
+        return self
+
+
+class Group(Record):
+    """Users drawn alike, or one row of a user table."""
+
+    id: Name | None = None
+    count: Annotated[Integer, within(1, limits.USERS)] | None = None
+    model: Annotated[Profile | str, PlainValidator(parse_model)] = "vgg16"
+    gflops: Annotated[Range, within(1e-9, 1e9)] = (0.5, 1.5)
+    power_w: Annotated[Range, within(0, 1e9)] = (1, 1)
+    deadline_ms: Annotated[Range, within(1e-6, 1e12)] = (100, 300)
+    tasks: Annotated[Range, within(1e-9, 1e9)] = (1, 1)
+    weights: Weights | None = None
+    ap: Annotated[Integer, within(0, limits.APS)] | None = None
+    x_m: Annotated[Number, within(-1e9, 1e9)] | None = None
+    y_m: Annotated[Number, within(-1e9, 1e9)] | None = None
+    measured: bool = False
+    slowdown: Size = 1
+    frame_rate_hz: Size | None = None
+    keep_input_private: bool = False
+    max_accuracy_drop: Annotated[Number, within(0, 1)] | None = None
+    max_device_mb: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if (self.x_m is None) != (self.y_m is None):
+            raise InputError("give both x_m and y_m, or neither")
+        check_slowdown(self.slowdown, self.measured)
+        return self
+
+    @property
+    def size(self) -> int:
+        """How many users: `count`, else one if the group has an id, else the paper's 1,250."""
+        return self.count or (1250 if self.id is None else 1)

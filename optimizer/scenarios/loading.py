@@ -1,0 +1,102 @@
+"""Read a scenario file and everything it points to."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from optimizer.scenarios.gains_file import read_gains
+from optimizer.scenarios.overrides import override
+from optimizer.scenarios.schema import Scenario
+from splitcore.documents import read_yaml
+from splitcore.errors import InputError, located
+from splitcore.profile import PROFILE_FOLDER, Profile, default_path
+from splitcore.records import match_key
+
+MakeProfile = Callable[[str], Profile | None]
+
+
+def load_scenario(
+    path: str | Path | None = None,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    make_profile: MakeProfile | None = None,
+) -> Scenario:
+    """Read a YAML scenario (the paper's network if `path` is None) with its users, profiles and gains.
+
+    `changes` maps dotted keys to new values. `make_profile` is asked for a model that has no profile on disk.
+    """
+    if path is None:
+        return Resolver(Path(), make_profile)(override(Scenario(), changes or {}))
+    document = read_yaml(path)
+    folder = Path(path).parent
+    with located(path):
+        return Resolver(folder, make_profile)(override(parse_scenario(document, folder), changes or {}))
+
+
+def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
+    """Validate a scenario's keys, reading a user table relative to `folder`."""
+    keys = {}
+    for key, value in document.items():
+        is_users = match_key(key, ["users"]) and "users" not in keys
+        if is_users and isinstance(value, str):
+            value = relative_to(folder, value)
+        keys["users" if is_users and "users" not in document else str(key)] = value
+    return Scenario.parse(keys)
+
+
+def relative_to(folder: Path, name: str) -> Path:
+    """A path as a file names it, also when the file was written on Windows."""
+    return folder / Path(name.strip().replace("\\", "/").replace("~/", f"{Path.home()}/", name.startswith("~/")))
+
+
+def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the files that `changes` name relative to `folder`, where they were named, not to the scenario."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(absolute, value))
+        is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz"))
+        return str(relative_to(folder, value).absolute()) if is_path else value
+
+    return {key: absolute(value) for key, value in changes.items()}
+
+
+class Resolver:
+    """Puts a scenario's profiles and gains in memory, so that it needs no disk. Each file is read once."""
+
+    def __init__(self, folder: Path = Path(), make_profile: MakeProfile | None = None) -> None:
+        self._find = cache(lambda name: find_profile(name, folder, make_profile))
+        self._read_gains = cache(lambda name, shape: read_gains(relative_to(folder, name), shape))
+
+    def __call__(self, scenario: Scenario) -> Scenario:
+        radio, edge = scenario.radio, scenario.edge
+        shape = (len(scenario.user_ids()), radio.aps, radio.subchannels)
+        if isinstance(radio.gains, str):
+            radio = radio.model_copy(update={"gains": self._read_gains(radio.gains, shape)})
+        if isinstance(edge.measured, list):
+            found = [self._find(model) if isinstance(model, str) else model for model in edge.measured]
+            edge = edge.model_copy(update={"measured": found})
+        groups = [
+            group.model_copy(update={"model": self._find(group.model)}) if isinstance(group.model, str) else group
+            for group in scenario.users
+        ]
+        return scenario.model_copy(update={"radio": radio, "edge": edge, "users": groups})
+
+
+def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | None = None) -> Profile:
+    """Load a profile by its path, or by its name in data/profiles/."""
+    beside = relative_to(folder, name)
+    named = [default_path(name), folder / default_path(name), folder / ".." / "profiles" / default_path(name).name]
+    for path in (beside, *named):
+        try:
+            if path.is_file() and (path != beside or path.suffix not in (".py", ".pt2")):
+                return Profile.load(path)
+        except OSError:  # a name too long to be a path
+            continue
+    if beside.suffix.lower() == ".json":
+        raise InputError(f"model: the profile {beside} does not exist")
+    made = make_profile(name) if make_profile else None
+    if made is None:
+        raise InputError(f"model: no profile {name!r} in {PROFILE_FOLDER}/; make it with `splitplan profile {name}`")
+    return made

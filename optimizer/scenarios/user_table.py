@@ -1,0 +1,32 @@
+"""A CSV table of users to groups of one."""
+
+from pathlib import Path
+from typing import Any
+
+from optimizer.scenarios.groups import Group, Weights
+from splitcore import limits
+from splitcore.errors import InputError, located
+from splitcore.table import read_table
+
+_WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
+_COLUMNS = [name for name in Group.model_fields if name != "weights"] + list(_WEIGHTS)
+_NUMERIC = set(_COLUMNS) - {"id", "model", "measured", "keep_input_private"}
+
+
+def read_users(path: str | Path) -> list[Group]:
+    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS)
+    if not rows:
+        raise InputError(f"{path}: the table has a header but no users")
+    some_are_named = any("id" in cells for _, cells in rows)
+    first_line: dict[str, int] = {}
+    groups = []
+    for line, cells in rows:
+        with located(f"{path}: line {line}"):
+            if some_are_named and "id" not in cells:
+                raise InputError("the id is empty")
+            if "id" in cells and first_line.setdefault(cells["id"], line) != line:
+                raise InputError(f"duplicate id {cells['id']!r}, first used on line {first_line[cells['id']]}")
+            keys: dict[str, Any] = {name: cell for name, cell in cells.items() if name not in _WEIGHTS}
+            weights = {_WEIGHTS[name]: cell for name, cell in cells.items() if name in _WEIGHTS}
+            groups.append(Group.parse({"count": 1, **keys, "weights": weights or None}))
+    return groups

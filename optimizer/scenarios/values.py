@@ -1,0 +1,59 @@
+"""The kinds of value that a scenario's keys take, and their limits."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
+
+from splitcore.errors import InputError, shorten
+from splitcore.profile import Profile
+from splitcore.records import Number, parse_number
+
+
+def within(low: float, high: float) -> AfterValidator:
+    """Bounds far outside any real use, which keep every product and power in the cost finite."""
+
+    def check(value: Any) -> Any:
+        for number in value if isinstance(value, tuple) else (value,):
+            if not low <= number <= high:
+                raise InputError(f"{number:g} is outside the allowed range, {low:g} to {high:g}")
+        return value
+
+    return AfterValidator(check)
+
+
+def _parse_range(value: Any) -> tuple[float, float]:
+    if isinstance(value, str) and value.strip().startswith("["):  # a range in a table's cell
+        value = value.strip("[] ").split(";" if ";" in value else ",")
+    ends = [parse_number(end) for end in (value if isinstance(value, list | tuple) else (value, value))]
+    try:
+        low, high = map(float, ends)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"expected a number or [low, high], found {shorten(value)}") from None
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise InputError(f"should be a finite number, found {shorten(value)}")
+    if low > high:
+        raise InputError(f"the range is reversed; write [{high:g}, {low:g}]")
+    return low, high
+
+
+def parse_model(value: Any) -> Profile | str:
+    if isinstance(value, dict):
+        return Profile.parse(value)
+    if isinstance(value, Profile):
+        return value
+    if isinstance(value, str | Path) and str(value).strip():
+        return str(value).strip()
+    raise InputError(f"expected a profile's name or path, found {shorten(value)}")
+
+
+def check_slowdown(slowdown: float, measured: object) -> None:
+    if slowdown != 1 and not measured:
+        raise InputError("slowdown scales measured times, so it needs `measured`")
+
+
+Range = Annotated[tuple[float, float], BeforeValidator(_parse_range)]
+Size = Annotated[Number, within(1e-9, 1e9)]
+Watts = Annotated[Number, within(0, 1e9)]
+Decibels = Annotated[Number, within(-300, 300)]

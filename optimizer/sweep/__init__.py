@@ -1,1 +1,0 @@
-"""Experiments: many scenarios, solvers and seeds, run in parallel and resumable."""

@@ -1,0 +1,123 @@
+"""The experiment file's schema."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+
+from optimizer.plans.schema import Summary
+from optimizer.solvers import DEFAULT
+from splitcore import limits
+from splitcore.documents import read_yaml
+from splitcore.errors import InputError, located, unknown
+from splitcore.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
+
+# The summary's `users` is renamed, because a sweep can vary the scenario key of that name.
+METRICS = ("cost", "user_count", *list(Summary.model_fields)[1:], "relative_overrun", "solve_s")
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_seeds(value: Any) -> Any:
+    """A number is that many seeds, from 0."""
+    if isinstance(value := parse_number(value), int):
+        limits.check("seeds", value, limits.SWEEP_POINTS)
+        return list(range(value))
+    return value
+
+
+def _as_number_if_one(value: Any) -> Any:
+    with suppress(InputError):
+        return parse_number(value)
+    return value
+
+
+Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(_as_list)]
+Values = Annotated[list[Annotated[Any, BeforeValidator(_as_number_if_one)]], Field(min_length=1)]
+Seeds = Annotated[list[Count], Field(min_length=1), BeforeValidator(_as_seeds)]
+
+
+class Plot(Record):
+    """One picture: the mean of a metric over seeds, a series for each solver, a panel for whatever else varies."""
+
+    file: Name = Field(pattern=r"^\w[\w.-]{0,99}$")
+    y: Name
+    x: Name | None = None
+    title: str | None = None
+    x_label: str | None = None
+    y_label: str | None = None
+    x_scale: Literal["linear", "log"] = "linear"
+    y_scale: Literal["linear", "log"] = "linear"
+    relative_to: dict[Name, Any] = {}  # plot (the metric in the rows with these values) / (the metric)
+
+
+class Experiment(Record):
+    format: Format = FORMAT
+    title: str | None = None
+    scenario: Any = None  # a path, or the scenario's keys
+    set: dict[Name, Any] = {}
+    vary: dict[Name, Values] = {}
+    solvers: Names = [DEFAULT]
+    models: Names | None = None
+    seeds: Seeds | None = None
+    plots: list[Plot] = []
+    full: dict[Name, Any] = {}  # keys that replace the ones above under --full
+
+    _folder: Path = PrivateAttr(Path())
+
+    @property
+    def folder(self) -> Path:
+        """What the experiment's paths are relative to."""
+        return self._folder
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """Everything that varies, except the seed."""
+        return {**self.vary, **({"model": self.models} if self.models else {}), "solver": self.solvers}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not isinstance(self.scenario, str | Path | dict | None):
+            raise InputError("scenario: expected a path, or the scenario's keys")
+        for key in map(canonical_key, self.vary):
+            if key in ("seed", "model", "solver"):
+                raise InputError(f"vary: {key} cannot be varied here; list them under `{key}s`")
+            if key == "users_model" and self.models:
+                raise InputError("vary: users.model and `models` say the same thing; keep one")
+        lists = {**self.axes, "seed": self.seeds or [0]}
+        limits.check("sweep points", math.prod(map(len, lists.values())), limits.SWEEP_POINTS)
+        for key, values in lists.items():
+            if len({repr(value) for value in values}) < len(values):
+                raise InputError(f"{key}: a value is listed twice")
+        for index, plot in enumerate(self.plots):
+            with located(f"plots[{index}]"):
+                self._check_plot(plot)
+        return self
+
+    def _check_plot(self, plot: Plot) -> None:
+        if plot.y not in METRICS:
+            raise unknown("metric", plot.y, METRICS)
+        for key in [*plot.relative_to, *([plot.x] if plot.x else [])]:
+            if key not in self.axes:
+                raise unknown("axis", key, self.axes)
+        for key, value in plot.relative_to.items():
+            if value not in self.axes[key]:
+                raise InputError(f"relative_to: {value!r} is not among the values of {key}")
+        if [other.file for other in self.plots].count(plot.file) > 1:
+            raise InputError(f"duplicate file {plot.file!r}")
+
+
+def load_experiment(path: str | Path, full: bool = False) -> Experiment:
+    """Read an experiment. With `full`, the keys under `full:` replace their namesakes."""
+    document = read_yaml(path)
+    with located(path):
+        experiment = Experiment.parse({key: value for key, value in document.items() if value is not None})
+        with located("full"):
+            enlarged = Experiment.parse(dict(experiment) | experiment.full)
+    chosen = enlarged if full else experiment
+    chosen._folder = Path(path).parent
+    return chosen

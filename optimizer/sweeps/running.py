@@ -1,0 +1,80 @@
+"""Run an experiment, saving each point as it finishes."""
+
+import json
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from optimizer.scenarios.loading import MakeProfile
+from optimizer.sweeps.experiment import METRICS, Experiment
+from optimizer.sweeps.points import Metrics, Point, expand
+from optimizer.sweeps.workers import on_cluster, on_local_cores
+from splitcore import atomic
+from splitcore.documents import read_json
+from splitcore.errors import InputError
+from splitcore.progress import Progress, silent
+from splitcore.records import FORMAT
+from splitcore.table import write_table
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    rows: list[dict[str, Any]]  # a point's labels, with its metrics or an `error`
+    reused: int  # points that an earlier run had finished
+    table: Path
+
+    @property
+    def failures(self) -> list[dict[str, Any]]:
+        return [row for row in self.rows if "error" in row]
+
+
+def run_sweep(
+    experiment: Experiment,
+    folder: str | Path,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    make_profile: MakeProfile | None = None,
+    progress: Progress = silent,
+) -> SweepResult:
+    """Run the points that `folder` does not hold yet, and write them all to its results.csv."""
+    return run_points(expand(experiment, make_profile), Path(folder), workers, scheduler, progress)
+
+
+def run_points(
+    points: list[Point], folder: Path, workers: int | None, scheduler: str | None, progress: Progress
+) -> SweepResult:
+    store = folder / "points"
+    results = {point.key: saved for point in points if (saved := _saved(store / f"{point.key}.json"))}
+    reused = sum(point.key in results for point in points)
+    pending = list({point.key: point for point in points if point.key not in results}.values())
+    if pending:
+        progress("Points", 0, len(pending))
+        if scheduler:
+            outcomes = on_cluster(pending, scheduler, lambda: progress("Waiting for the cluster's first worker", 0, 1))
+        else:
+            outcomes = on_local_cores(pending, workers)
+        with closing(outcomes):
+            for done, (point, outcome) in enumerate(outcomes, 1):
+                if isinstance(outcome, BaseException):
+                    kind = "" if isinstance(outcome, InputError) else f"{type(outcome).__name__}: "
+                    results[point.key] = {"error": f"{kind}{outcome}"}
+                else:
+                    results[point.key] = outcome
+                    record = {"format": FORMAT, "labels": point.labels, "metrics": outcome}
+                    atomic.write_text(store / f"{point.key}.json", json.dumps(record, default=str))
+                progress("Points", done, len(pending))
+    rows = [point.labels | results[point.key] for point in points]
+    table = folder / "results.csv"
+    write_table(table, [*points[0].labels, *METRICS, "error"], rows)
+    return SweepResult(rows, reused, table)
+
+
+def _saved(path: Path) -> Metrics | None:
+    """A point that is missing or damaged is simply run again."""
+    with suppress(InputError):
+        metrics = read_json(path).get("metrics")
+        if isinstance(metrics, dict) and metrics.keys() == set(METRICS):
+            return metrics
+    return None

@@ -1,0 +1,10 @@
+from ._core import InputError as InputError
+from ._core import InputWarning as InputWarning
+from ._core import Profile as Profile
+from .encodings.normalization import Normalization as Normalization
+from .loading.subject import Subject as Subject
+from .loading.subject import load_model as load_model
+from .profiling import profile as profile
+from .splitting.exporting import export as export
+from .splitting.halves import Splitter as Splitter
+from .splitting.halves import split as split

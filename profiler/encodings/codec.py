@@ -1,0 +1,80 @@
+"""How a tensor crosses a cut."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from profiler.encodings.normalization import Normalization
+from splitcore.errors import InputError, unknown
+
+ENCODINGS = ("float32", "float16", "int8")
+
+
+class Part(NamedTuple):
+    """One tensor on the wire."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    static: bool = True  # false if its shape depends on the data
+
+    @property
+    def size_bytes(self) -> int:
+        return torch.Size(self.shape).numel() * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Codec:
+    """Only floating-point tensors are compressed, and `float32` leaves every dtype as it is."""
+
+    tensor: Part
+    encoding: str = "float32"
+    image: Normalization | None = None
+
+    @property
+    def parts(self) -> list[Part]:
+        dtype = self.tensor.dtype
+        if self.image:
+            return [self.tensor._replace(dtype=torch.uint8)]
+        if self.encoding == "float32" or not dtype.is_floating_point or not self.tensor.size_bytes:
+            return [self.tensor]
+        if self.encoding == "float16":
+            return [self.tensor._replace(dtype=torch.float16) if dtype.itemsize > 2 else self.tensor]
+        return [self.tensor._replace(dtype=torch.int8), Part((2,), torch.float32)]  # a scale and a zero point
+
+    def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
+        wire = self.parts[0].dtype
+        if self.image:
+            if not torch.compiler.is_exporting() and not self.image.describes(tensor):
+                raise InputError("this cut sends the input as uint8 pixels, but it is no image; pass image=False")
+            tensor = self.image.to_pixels(tensor)
+        elif wire != self.tensor.dtype and wire == torch.int8:
+            return _quantise(tensor.contiguous())
+        elif wire != self.tensor.dtype:
+            tensor = tensor.clamp(torch.finfo(wire).min, torch.finfo(wire).max).to(wire)
+        return [tensor.clone(memory_format=torch.contiguous_format)]  # a slice must not bring its storage
+
+    def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
+        """Take this tensor's parts off the front of the payload."""
+        tensor = next(payload)
+        if self.image:
+            return self.image.to_floats(tensor)
+        if len(self.parts) == 2:
+            scale, zero = next(payload).unbind()
+            tensor = (tensor.float() - zero) * scale
+        return tensor.to(self.tensor.dtype)
+
+
+def _quantise(tensor: torch.Tensor) -> list[torch.Tensor]:
+    """Affine, over the tensor's own range, with zero exact: most of what follows a ReLU is zero."""
+    floats = tensor.float().clamp(-1e38, 1e38)  # masks hold infinities
+    low, high = floats.min().clamp(max=0), floats.max().clamp(min=0)
+    scale = ((high - low) / 255).clamp(min=1e-30)
+    zero = (-128 - low / scale).round()
+    return [((floats / scale).round() + zero).clamp(-128, 127).to(torch.int8), torch.stack([scale, zero])]
+
+
+def check_encoding(encoding: str) -> None:
+    if encoding not in ENCODINGS:
+        raise unknown("encoding", encoding, ENCODINGS)

@@ -1,0 +1,137 @@
+"""Group a graph's ops into layers, and name them after the user's modules.
+
+A layer is a main op with the cheap ops that follow it. Some ops belong to no layer: those on weights alone,
+and views or padding that do not shrink their input. They are repeated wherever they are needed, so that their
+results never cross a cut.
+"""
+
+import heapq
+import operator
+from collections import Counter
+from dataclasses import dataclass, field
+
+from torch import fx
+
+from profiler.graph.capture import Capture
+from profiler.graph.counting import Cost, Counts
+from profiler.graph.op_costs import FREE, POOLING, op_name
+from splitcore.errors import InputError
+
+INPUT = "input"
+
+_RANDOM = ("rand", "normal", "uniform", "bernoulli", "multinomial")
+
+
+@dataclass
+class Group:
+    name: str
+    nodes: list[fx.Node]
+    cost: Cost = field(default_factory=Cost)
+    reads: dict[fx.Node, None] = field(default_factory=dict)  # other layers' results and the model's inputs
+
+
+class Layering:
+    def __init__(self, captured: Capture, counts: Counts) -> None:
+        self._captured, self._counts = captured, counts
+        self._position = {node: index for index, node in enumerate(captured.nodes)}
+        self._returned = dict.fromkeys(node for node in captured.outputs if isinstance(node, fx.Node))
+        self._constant = set(captured.constants)
+        for node in captured.nodes:
+            if self._constant.issuperset(node.all_input_nodes) and not op_name(node.target).startswith(_RANDOM):
+                self._constant.add(node)
+        self._uses = Counter([INPUT])
+        self._charged: set[fx.Node] = set()
+        self.groups: list[Group] = []
+        self.owner: dict[fx.Node, Group] = {}
+        self.floating = set(self._constant)
+        for node in captured.nodes:
+            if node not in self.owner and node not in self.floating:
+                self._place(node)
+        if not self.groups:
+            raise InputError("the model computes nothing from its input")
+        # Whatever floats between the last layers and the result is the last layer's work.
+        self.returned = self._trace_back(list(self._returned), self.groups[-1], set())
+
+    def _place(self, node: fx.Node) -> None:
+        size = self._counts.size_bytes
+        sources = [source for source in node.all_input_nodes if source not in self._constant and size(source)]
+        cost = self._counts.cost[node]
+        passive = getattr(node.target, "is_view", False) or op_name(node.target) in FREE
+        keeps_all = passive and not cost.flops and len(sources) == 1 and size(node) >= size(sources[0])
+        is_scalar = self._counts.result[node] is None
+        if is_scalar or (keeps_all and not self._is_main(node)):
+            self.floating.update(self._with_parts(node))
+            return
+        group = Group(self._name(node), self._with_followers(node))
+        self.owner.update(dict.fromkeys(group.nodes, group))
+        group.cost = sum((self._counts.cost[member] for member in group.nodes), Cost())
+        read = [source for member in group.nodes for source in member.all_input_nodes]
+        group.reads = self._trace_back(read, group, set(group.nodes))
+        self.groups.append(group)
+
+    def _trace_back(self, nodes: list[fx.Node], payer: Group, seen: set[fx.Node]) -> dict[fx.Node, None]:
+        """The tensors behind `nodes`, looking through floating ops. The first layer to need one pays for it."""
+        found: dict[fx.Node, None] = {}
+        pending = nodes[::-1]
+        while pending:
+            node = pending.pop()
+            if node in seen or node in self._captured.constants:
+                continue
+            seen.add(node)
+            if node not in self.floating:
+                found[node] = None
+                continue
+            pending += node.all_input_nodes
+            if node not in self._charged:
+                self._charged.add(node)
+                payer.cost += self._counts.cost[node]
+        return found
+
+    def _is_main(self, node: fx.Node) -> bool:
+        cost, name = self._counts.cost[node], op_name(node.target)
+        return bool(cost.macs or cost.uncounted or name in POOLING or "embedding" in name or name == "cond")
+
+    def _readers(self, node: fx.Node) -> list[fx.Node]:
+        return [reader for reader in node.users if reader in self._position]
+
+    def _with_parts(self, node: fx.Node) -> list[fx.Node]:
+        """An op with several results, and the nodes that pick them out."""
+        return [node, *(reader for reader in self._readers(node) if reader.target is operator.getitem)]
+
+    def _with_followers(self, main: fx.Node) -> list[fx.Node]:
+        """Add cheap ops that depend on this layer alone, as far as the point where the least is left to send."""
+        members: dict[fx.Node, None] = {}
+        queue = [(self._position[main], main)]
+        best_bytes, best_count = float("inf"), 0
+        while queue:
+            _, node = heapq.heappop(queue)
+            inside = all(source in members or source in self._constant for source in node.all_input_nodes)
+            if node is not main and (node in members or not inside or self._is_main(node)):
+                continue
+            if self._counts.result[node] is None:  # a size or a number, which floats
+                continue
+            for part in self._with_parts(node):
+                members[part] = None
+                for reader in self._readers(part):
+                    heapq.heappush(queue, (self._position[reader], reader))
+            live = (
+                member
+                for member in members
+                if member in self._returned or any(reader not in members for reader in self._readers(member))
+            )
+            if (live_bytes := sum(map(self._counts.size_bytes, live))) <= best_bytes:
+                best_bytes, best_count = live_bytes, len(members)
+        return list(members)[:best_count]
+
+    def _name(self, node: fx.Node) -> str:
+        """The module's path; with the op's name if that module has children; then @2, @3 for repeats."""
+        path = next(reversed(module_calls(node).values()), "")
+        is_leaf = path and path not in self._captured.containers
+        name = path if is_leaf else f"{path}.{op_name(node.target).strip('_')}".lstrip(".")
+        self._uses[name] += 1
+        return name if self._uses[name] == 1 else f"{name}@{self._uses[name]}"
+
+
+def module_calls(node: fx.Node) -> dict[str, str]:
+    """The module calls that an op is inside, outermost first: a key for each call, and the module's path."""
+    return {call: path for call, (path, _) in node.meta.get("nn_module_stack", {}).items()}

@@ -1,0 +1,4 @@
+"""From a model's name or file, and a checkpoint, to a module with example inputs.
+
+May import `splitting` and what that may.
+"""

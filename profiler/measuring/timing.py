@@ -1,0 +1,135 @@
+"""Time a model on this host: whole, and layer by layer."""
+
+import copy
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from profiler.calling.example import Example
+from profiler.graph.capture import quietly
+from profiler.graph.network import Network
+from splitcore.errors import InputError
+from splitcore.profile import Host, Timing
+
+_WARM_UPS, _FEWEST_PASSES, _MOST_PASSES = 3, 7, 300
+_SAMPLING_S = 1.0
+
+
+def find_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type != "meta":
+            return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError):
+        pass
+    raise InputError(f"the device {name!r} is not available here; use cpu, or cuda or mps where torch has them")
+
+
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if threads is not None and not 1 <= threads <= 4096:
+        raise InputError(f"threads must be from 1 to 4096, found {threads}")
+    torch.set_num_threads(threads or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe_host(device: torch.device) -> Host:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
+    return Host(
+        processor=torch.cuda.get_device_name(device) if device.type == "cuda" else processor,
+        system=f"{platform.system()} {platform.machine()}",
+        torch=str(torch.__version__),
+        device=str(device),
+        threads=torch.get_num_threads(),
+    )
+
+
+def _synchroniser(device: torch.device) -> Callable[[], None]:
+    return (lambda: None) if device.type == "cpu" else lambda: torch.accelerator.synchronize(device)
+
+
+def time_model(model: nn.Module, example: Example, device: torch.device, sampling_s: float = _SAMPLING_S) -> Any:
+    """The whole model's time, as a torch.utils.benchmark Measurement. Call inside `evaluating(model)`."""
+    if any(tensor.device != device for tensor in example.tensors):
+        model = copy.deepcopy(model).to(device)
+    inputs, wait = example.copy().map(lambda tensor: tensor.to(device)), _synchroniser(device)
+
+    def infer() -> None:
+        model(*inputs.args, **inputs.kwargs)
+        wait()
+
+    for _ in range(_WARM_UPS):
+        infer()
+    with quietly():  # importing it complains about CUDA
+        from torch.utils.benchmark import Timer
+    timer = Timer("infer()", globals={"infer": infer}, num_threads=torch.get_num_threads())
+    return timer.blocked_autorange(min_run_time=sampling_s)
+
+
+@torch.no_grad()
+def time_layers(network: Network, device: torch.device) -> int:
+    """Fill in each layer's time, and return how many passes were timed.
+
+    The layers run in order, pass after pass. Repeating one layer on its own would keep its weights in the
+    cache, which no real inference does.
+    """
+    wait, steps = _synchroniser(device), []
+    for group in network.groups.values():
+        reads, writes = list(group.reads), network.outputs_of(group)
+        steps.append((_moved(network.module(reads, writes), device).forward, reads, writes))
+    last_reader = {node: index for index, (_, reads, _) in enumerate(steps) for node in reads}
+    example = network.captured.example
+    inputs = dict(zip(network.captured.inputs, (tensor.to(device) for tensor in example.tensors), strict=True))
+
+    def one_pass() -> list[float]:
+        values, times_ms = dict(inputs), []
+        for index, (forward, reads, writes) in enumerate(steps):
+            arguments = [values.pop(node) if last_reader[node] == index else values[node] for node in reads]
+            began_s = time.perf_counter()
+            results = forward(*arguments)
+            wait()
+            times_ms.append((time.perf_counter() - began_s) * 1e3)
+            values.update(zip(writes, results, strict=True))
+        return times_ms
+
+    warm_ms = [sum(one_pass()) for _ in range(_WARM_UPS)]
+    passes = int(np.clip(_SAMPLING_S * 1e3 / min(warm_ms), _FEWEST_PASSES, _MOST_PASSES))
+    low, median, high = np.percentile([one_pass() for _ in range(passes)], [25, 50, 75], axis=0)
+    for layer, time_ms, spread_ms in zip(network.layers, median, high - low, strict=True):
+        layer.time_ms, layer.time_iqr_ms = time_ms, spread_ms
+    return passes
+
+
+def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
+    passes = time_layers(network, device)
+    whole = time_model(model, network.captured.example, device)
+    layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
+    return Timing(model_ms=whole.median * 1e3, model_iqr_ms=whole.iqr * 1e3, layer_sum_ms=layer_sum_ms, passes=passes)
+
+
+def _moved(module: torch.fx.GraphModule, device: torch.device) -> nn.Module:
+    """Tracing fixes the device on which ops such as `zeros` make their tensors, so those move too."""
+    for node in module.graph.nodes:
+        if "device" in node.kwargs:
+            node.update_kwarg("device", device)
+    module.recompile()
+    return module.to(device)

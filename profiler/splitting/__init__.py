@@ -1,0 +1,4 @@
+"""The two halves at a cut, as modules or as files.
+
+May import `graph` and what that may.
+"""
