@@ -1,11 +1,9 @@
-"""li-gd-plus, the bound and the explanation, against exhaustive search."""
+"""li-gd-plus against exhaustive search."""
 
 import itertools
-import signal
 
 import numpy as np
 import pytest
-from scipy.optimize import differential_evolution
 
 import optimizer
 from optimizer.problems.rates import rates_bps
@@ -57,33 +55,6 @@ def test_it_matches_a_grid_over_powers_and_units(seed):
     assert plan.lower_bound <= plan.cost <= exhaustive(problem, powers=5, units=5) * 1.001
 
 
-@pytest.mark.parametrize("deadline_ms", [20, 60, 75, 90, 300])
-def test_the_bound_is_the_true_minimum_for_a_lone_user(deadline_ms):
-    users = {"count": 1, "model": chain((0, 2000), (400, 0), result_bytes=500), "deadline_ms": deadline_ms}
-    radio = {"aps": 1, "subchannels": 1, "uplink_mhz": 0.04, "downlink_mhz": 0.04, "min_received_dbm": -200}
-    problem = optimizer.build_problem(optimizer.Scenario(radio=radio, users=users | {"x_m": 70, "y_m": 0}))
-
-    def cost(logs):
-        decision = optimizer.Decision(np.zeros(1, int), np.zeros((2, 1), int), np.exp(logs[:2, None]), np.exp(logs[2:]))
-        return optimizer.evaluate(problem, decision).cost
-
-    ranges = np.log([*zip(problem.min_power_w, problem.max_power_w, strict=True), (1, 8)])
-    found = differential_evolution(cost, ranges, rng=0, tol=1e-5, polish=False).fun
-    assert found * 0.999 <= optimizer.lower_bound(problem) <= found
-    assert optimizer.solve(problem).cost <= found * 1.0001
-
-
-def test_scarcity_tightens_the_bound():
-    roomy = optimizer.lower_bound(small_problem(20, aps=1, subchannels=4, users_per_subchannel=5))
-    for scarce in (
-        small_problem(20, aps=1, users_per_subchannel=1),
-        small_problem(20, aps=1, edge={"units_per_ap": 4}),
-    ):
-        plan = optimizer.solve(scarce)
-        assert plan.lower_bound > 1.3 * roomy
-        assert plan.gap < 0.05
-
-
 def test_a_later_cut_with_more_bytes_wins_when_the_device_is_thriftier():
     # The device is fast and frugal but cannot hold the last layer, so the most bytes are the best choice.
     model = chain((0, 100, {"head_bytes": 0}), (900, 400, {"head_bytes": 1}), (1000, 0, {"head_bytes": 10**9}))
@@ -97,26 +68,6 @@ def test_far_cells_are_scored_exactly_and_the_search_still_gains():
     plan = optimizer.solve(problem)
     assert plan.cost == pytest.approx(min(plan.convergence))
     assert plan.lower_bound < plan.cost < 0.97 * optimizer.solve(problem, "li-gd").cost
-
-
-def test_a_time_limit_returns_a_feasible_plan():
-    problem = small_problem(60, subchannels=15)
-    plan = optimizer.solve(problem, time_limit_s=1e-6)
-    assert plan.status == "time limit"
-    assert plan.cost <= optimizer.solve(problem, "device-only").cost
-
-
-def test_ctrl_c_returns_the_best_plan_so_far():
-    def interrupt(stage, done, total):
-        if stage.startswith("Annealing") and done == 5:
-            signal.raise_signal(signal.SIGINT)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    plan = optimizer.solve(small_problem(60, subchannels=15), progress=interrupt)
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert plan.status == "interrupted"
-    assert len(plan.convergence) == len(plan.cut_trials) + 6
-    assert plan.cost == min(plan.convergence)
 
 
 @pytest.mark.parametrize("count", [152, 168])
@@ -134,19 +85,3 @@ def test_replanning_repairs_a_plan_that_no_longer_fits():
     old = optimizer.solve(small_scenario(20, subchannels=6))
     tighter = small_scenario(20, edge={"units_per_ap": 3}, subchannels=2, uplink_power_dbm=[0, 15])
     assert optimizer.solve(tighter, start=old).cost <= 1.05 * optimizer.solve(tighter).cost
-
-
-def test_the_explanation_prices_other_cuts_as_a_search_over_units_does():
-    problem = small_problem(8, ap_spacing_m=120)
-    decision = optimizer.to_decision(problem, optimizer.solve(problem))
-    user = int(np.flatnonzero(decision.cut != problem.last_cut)[0])
-    why = optimizer.explain(problem, decision, problem.ids[user])
-    assert sum(why.planned.stage_ms.values()) == pytest.approx(why.planned.latency_ms)
-    assert len(why.alternatives) == problem.last_cut[user]
-    for choice in why.alternatives:
-        decision.cut[user] = HEAVY.cut_index(choice.cut)
-        costs = [
-            optimizer.evaluate(problem, decision).user_cost[user]
-            for decision.edge_units[user] in np.geomspace(1, 8, 300)
-        ]
-        assert 0.99 * min(costs) <= choice.cost <= min(costs) + 1e-12

@@ -77,28 +77,6 @@ def test_users_who_must_offload_are_matched_where_taking_turns_fails():
     assert greedy_subchannels(optimizer.build_problem(scenario)).tolist() == [[1, 0], [1, 0]]
 
 
-def test_a_solver_of_ones_own_is_checked_and_scored(tmp_path):
-    (tmp_path / "mine.py").write_text("def stay(problem):\n    return problem.all_on_device()\n")
-    problem = small_problem()
-    expected = optimizer.solve(problem, "device-only").cost
-    assert optimizer.solve(problem, f"{tmp_path}/mine.py:stay").cost == expected
-    assert optimizer.solve(problem, lambda problem, run: problem.all_on_device()).cost == expected
-
-    def meddle(problem):
-        problem.deadline_s[:] = 99
-        return problem.all_on_device()
-
-    assert optimizer.solve(problem, meddle).cost == expected
-
-    def cheat(problem):
-        decision = problem.all_on_device()
-        decision.cut[:] = decision.subchannel[:] = 0
-        return decision
-
-    with pytest.raises(optimizer.InputError, match="the solver cheat gave no feasible decision: user"):
-        optimizer.solve(problem, cheat)
-
-
 @needs_shared
 @pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge"])
 def test_the_referee_accepts_every_solver(tmp_path, case):

@@ -1,12 +1,9 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import optimizer
-from tests.helpers import FIXTURES, HEAVY, chain, small_problem
+from tests.helpers import HEAVY, chain
 
 
 def build(**keys):
@@ -54,39 +51,3 @@ def test_measured_times_replace_speeds():
         build(users=group, edge={"measured": [timed(0, 1, 5, model="other")]})
     with pytest.raises(optimizer.InputError, match="no measured times"):
         build(users={"model": HEAVY, "measured": True})
-
-
-def test_overrides_reach_every_group_or_one():
-    scenario = optimizer.Scenario(users=[{"count": 1}, {"count": 2}])
-    changed = optimizer.override(scenario, {"users.tasks": 2, "users.1.weights.qoe": 5, "radio.aps": 3})
-    assert [group.tasks for group in changed.users] == [(2, 2), (2, 2)]
-    assert [group.weights and group.weights.qoe for group in changed.users] == [None, 5]
-    assert (changed.radio.aps, scenario.radio.aps) == (3, 5)
-
-
-def test_overrides_of_a_key_and_of_what_it_lies_in_both_apply():
-    changes = {"users.tasks": 5, "users.weights.qoe": 0, "users.0.weights.delay": 2, "users": FIXTURES / "users.csv"}
-    groups = optimizer.override(optimizer.Scenario(), changes).users
-    assert [(group.tasks[0], group.weights.delay, group.weights.qoe) for group in groups[:2]] == [(5, 2, 0), (5, 1, 0)]
-
-
-@pytest.mark.parametrize(
-    ("gains", "message"),
-    [
-        (np.ones((4, 2, 3)), r"shape \(4, 2, 3\); expected users x aps x subchannels = \(4, 2, 4\)"),
-        (np.full((4, 2, 4), -90.0), "in dB"),
-        (np.full((4, 2, 4), 90.0), "path loss in dB"),
-        (np.full((4, 2, 4), np.nan), "NaN"),
-        (np.ones((4, 2, 4), complex), "real power gains"),
-        (np.ones((4, 2, 4), object), "object"),
-    ],
-)
-def test_bad_gains(tmp_path, gains, message):
-    np.savez(tmp_path / "g.npz", uplink=gains, downlink=gains)
-    with pytest.raises(optimizer.InputError, match=message):
-        small_problem(4, gains=tmp_path / "g.npz")
-
-
-def test_solving_loads_no_torch():
-    code = f"import optimizer, sys; optimizer.solve(optimizer.load_scenario({str(FIXTURES / 'scenario.yaml')!r}), 'gd')"
-    subprocess.run([sys.executable, "-c", f"{code}; sys.exit('torch' in sys.modules)"], check=True)

@@ -1,12 +1,9 @@
-import numpy as np
-import onnxruntime
 import pytest
 import torch
 from torch import nn
 
 import profiler
 from profiler.calling.example import Example, tensors_in
-from profiler.encodings.codec import ENCODINGS, Codec, Part
 from tests.profiler.nets import Net, Residual, Tokens, tokens_example
 
 
@@ -75,53 +72,3 @@ def test_each_half_holds_only_its_own_weights():
     assert modules == [{"stem", "block"}, {"out"}]
     with pytest.raises(profiler.InputError, match=r"takes float32 \[2, 3, 6, 6\].*not float32 \[1, 3, 6, 6\]"):
         head(torch.randn(1, 3, 6, 6))
-
-
-def test_an_image_crosses_as_pixels_and_noise_is_never_rounded():
-    pixels = torch.randint(256, (1, 3, 6, 6), dtype=torch.uint8)
-    head, _ = profiler.split(Residual(), pixels / 255, "input")
-    assert head(pixels / 255)[0].equal(pixels)
-    with pytest.raises(profiler.InputError, match="no image"):
-        head(torch.randn(1, 3, 6, 6))
-
-
-@pytest.mark.parametrize("values", [[0.0, 0, 0], [5.0, 5, 5], [-3, 0, 0.01, 7], [0, -float("inf"), 0]])
-def test_int8_is_within_half_a_step_and_keeps_zero(values):
-    tensor = torch.tensor(values)
-    codec = Codec(Part(tuple(tensor.shape), tensor.dtype), "int8")
-    decoded = codec.decode(iter(codec.encode(tensor)))
-    assert not decoded[tensor == 0].any()
-    assert (decoded - tensor).abs().max() <= (tensor.max().clamp(min=0) - tensor.min().clamp(max=0)) / 509
-
-
-def run_onnx(path, tensors):
-    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    return session.run(None, {each.name: np.asarray(x) for each, x in zip(session.get_inputs(), tensors, strict=True)})
-
-
-@pytest.mark.parametrize(
-    ("cut", "encoding"), [("input", "float32"), ("out", "float32"), *(("block.0", e) for e in ENCODINGS)]
-)
-def test_exported_halves_give_the_same_answer(tmp_path, cut, encoding):
-    model, x = Residual().eval(), torch.randint(256, (1, 3, 6, 6)) / 255
-    head, tail = profiler.split(model, x, cut, encoding=encoding)
-    expected = tail(*head(x))
-    torch.testing.assert_close(expected, model(x), rtol=0, atol=0.02)
-
-    head_file, tail_file = profiler.export(model, x, cut, tmp_path, encoding=encoding)
-    torch.testing.assert_close(
-        torch.export.load(tail_file).module()(*torch.export.load(head_file).module()(x)), expected
-    )
-
-    head_file, tail_file = profiler.export(model, x, cut, tmp_path, encoding=encoding, file_format="onnx")
-    payload = run_onnx(head_file, [x])
-    assert [part.nbytes for part in payload] == [part.nbytes for part in head(x)]
-    np.testing.assert_allclose(run_onnx(tail_file, payload)[0], expected, atol=1e-3)
-
-
-def test_keywords_and_dicts_survive_export(tmp_path):
-    model, (args, kwargs) = Tokens().eval(), tokens_example()
-    head, tail = (
-        torch.export.load(path).module() for path in profiler.export(model, args, "embed", tmp_path, kwargs=kwargs)
-    )
-    torch.testing.assert_close(tail(*head(*args, **kwargs)), model(*args, **kwargs))

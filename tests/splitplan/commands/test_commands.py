@@ -1,0 +1,66 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+import optimizer
+from splitplan.commands.reproduce import experiments_folder
+from tests.helpers import splitplan
+
+
+def test_a_missing_built_in_is_profiled_beside_the_users_own_packages(tmp_path):
+    for package in ("models", "data"):
+        (tmp_path / package).mkdir()
+        (tmp_path / package / "__init__.py").write_text("raise ImportError('this is not yours')")
+    done = splitplan("optimize", "--model", "nin", "--set", "users.count=20", "--json", cwd=tmp_path)
+    assert "synthetic" in done.stderr
+    assert "untrained" in done.stderr
+    assert json.loads(done.stdout) == json.loads((tmp_path / "results" / "plan.json").read_text())
+    assert optimizer.Profile.load(tmp_path / "data" / "profiles" / "nin.json").input.source == "synthetic"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        (["--help"], "numpy"),
+        (["advise", "profile.json", "--uplink-mbps", "5"], "torch"),
+        (["compare", "scenario.yaml", "--solver", "iao", "--report", "r.html"], "torch"),
+    ],
+)
+def test_commands_load_only_what_they_need(workdir, arguments, unwanted):
+    command = [sys.executable, "-X", "importtime", "-m", "splitplan", *arguments]
+    imported = {
+        line.split("|")[-1].strip()
+        for line in subprocess.check_output(command, stderr=subprocess.STDOUT, text=True).splitlines()
+    }
+    assert "typer" in imported
+    assert unwanted not in imported
+
+
+@pytest.mark.parametrize("user", ["Zoë", "café-2"])
+def test_evaluate_explains_a_user(cli, user):
+    planned = optimizer.Plan.load("plan.json").user(user)
+    why = json.loads(cli("evaluate", "scenario.yaml", "plan.json", "--user", user, "--json").out)
+    assert sum(why["planned"]["stage_ms"].values()) == pytest.approx(planned.latency_ms)
+    assert why["alternatives"][0]["cut"] in cli("evaluate", "scenario.yaml", "plan.json", "--user", user).out
+
+
+def test_compare_keeps_its_table_when_one_solver_fails(cli, workdir):
+    (workdir / "bad.py").write_text("def f(problem): return None")
+    done = cli("compare", "scenario.yaml", "--solver", "bad.py:f,device-only", "--json", status=2)
+    assert [row["speedup"] for row in json.loads(done.out)] == [1]
+    assert "expected an optimizer.Decision" in done.err
+
+
+def test_calibrate_prints_a_scenarios_edge_block(cli):
+    edge = optimizer.Scenario(**yaml.safe_load(cli("calibrate", "nin", "--max-threads", "2").out)).edge
+    assert edge.units_per_user == (1, 2)
+    assert edge.model_fields_set >= {"unit_gflops", "speedup_exponent"}
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_the_experiments_cover_figures_6_to_19(full):
+    experiments = [optimizer.load_experiment(path, full) for path in experiments_folder().glob("*.yaml")]
+    assert sorted(plot.file for each in experiments for plot in each.plots) == [f"figure-{n:02}" for n in range(6, 20)]
