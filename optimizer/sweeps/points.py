@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from optimizer import solvers
-from optimizer.compiled import source_digest
+from optimizer.compiled.cache import source_digest
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem

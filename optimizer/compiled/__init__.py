@@ -1,33 +1,21 @@
-"""The decorator for hot loops: Numba, with a cache that is never stale and needs no writable install."""
+"""The decorator for hot loops: Numba, with a cache that is never stale and needs no writable install.
 
-import hashlib
-import os
+May import `splitcore` only.
+"""
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
+from optimizer.compiled.cache import cache_folder
+from optimizer.compiled.cache import source_digest as source_digest
 from splitcore.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])
 _config: Any = numba.config
-
-
-def source_digest(containing: bytes = b"") -> str:
-    """A short hash of the optimizer's source files that contain the given text."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(source for source in sources if containing in source)).hexdigest()[:16]
-
-
-@cache
-def _cache_folder() -> str:
-    """Numba misses a change to a kernel that is called from another file, so key the folder on all of them."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    return str(Path(_config.CACHE_DIR or home / "splitplan") / source_digest(b"kernel"))
 
 
 def kernel(function: F) -> F:
@@ -42,7 +30,7 @@ def inner_kernel(function: F) -> F:
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
-    users_folder, _config.CACHE_DIR = _config.CACHE_DIR, _cache_folder()
+    users_folder, _config.CACHE_DIR = _config.CACHE_DIR, cache_folder(_config.CACHE_DIR)
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere is writable

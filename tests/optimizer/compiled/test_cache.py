@@ -1,0 +1,62 @@
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from optimizer.compiled.cache import discard_damaged, source_digest
+from tests.helpers import ROOT
+
+DRAW = """
+import numpy as np
+from optimizer.problems.random_streams import uniforms
+
+print(uniforms(np.zeros(1, np.uint64), 1)[0], len(uniforms.stats.cache_hits))
+"""
+
+
+def test_a_damaged_cache_is_compiled_again_and_then_used(tmp_path):
+    def loads_from_the_cache():
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        value, hits = subprocess.check_output([sys.executable, "-c", DRAW], env=env, cwd=ROOT).split()
+        assert float(value) == pytest.approx(0xE220A8397B1DCDAF / 2**64)  # SplitMix64's first output from seed 0
+        return bool(int(hits))
+
+    assert not loads_from_the_cache()
+    for pattern, kept in (("*.nbi", 0), ("*.nbc", 500)):
+        for file in tmp_path.rglob(pattern):
+            os.truncate(file, kept)
+        assert not loads_from_the_cache()
+    assert loads_from_the_cache()
+
+
+@pytest.mark.parametrize("name", ["k.nbi", "k.1.nbc"])
+def test_a_file_that_is_cut_short_anywhere_or_zeroed_is_discarded(tmp_path, name):
+    content = (pickle.dumps("0.61.0") if name == "k.nbi" else b"") + pickle.dumps({"a.b": b"..."})
+    file, neighbour = tmp_path / "kernels" / name, tmp_path / "kernels" / f"other-{name}"
+    file.parent.mkdir()
+    neighbour.write_bytes(content)
+    for damaged in [*(content[:length] for length in range(len(content))), bytes(len(content))]:
+        file.write_bytes(content)
+        os.utime(file, (0, 0))
+        discard_damaged(tmp_path)
+        assert file.exists()
+        file.write_bytes(damaged)
+        discard_damaged(tmp_path)
+        assert list(file.parent.iterdir()) == [neighbour]
+
+
+def test_the_digest_follows_every_folder_but_not_line_ends(tmp_path):
+    def digest():
+        code = "import runpy; print(runpy.run_path('optimizer/compiled/cache.py')['source_digest']())"
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).strip()
+
+    copy = shutil.copytree(ROOT / "optimizer", tmp_path / "optimizer", ignore=shutil.ignore_patterns("__pycache__"))
+    for line_end in ("\n", "\r\n"):
+        for file in copy.rglob("*.py"):
+            file.write_text(file.read_text(), newline=line_end)
+        assert digest() == source_digest()
+    (copy / "solvers" / "plus" / "moves.py").write_text("")
+    assert digest() != source_digest()
