@@ -34,6 +34,12 @@ def estimates(
     def place(labels: Mapping[str, Any]) -> tuple[str, ...]:
         return tuple(str(labels[axis]) for axis in axes)
 
+    def as_labelled(axis: str, value: Any) -> Any:
+        """1 and 1.0 are one value but two texts, so take the spelling that the rows have."""
+        equal = [row[axis] for row in rows if row[axis] == value]
+        return value if not equal or str(value) in map(str, equal) else equal[0]
+
+    relative_to = {axis: as_labelled(axis, value) for axis, value in (relative_to or {}).items()}
     finished = [row for row in rows if "error" not in row]
     by_seed = {(place(row), row["seed"]): row[metric] for row in finished}
     samples = defaultdict(list)

@@ -62,6 +62,10 @@ def on_cluster(points: list[Point], scheduler: str, waiting: Callable[[], None])
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {str(error).splitlines()[0]}") from None
     with client:
+        try:  # it unpickles each task, and its own complaint would name no cause
+            client.run_on_scheduler(_identity, None)
+        except ImportError as error:
+            raise InputError(f"the Dask scheduler at {scheduler} needs this version of splitplan: {error}") from None
         if not client.nthreads():
             waiting()
         # A scenario is sent once. As a task's result, unlike scattered data, it outlives the worker that holds it.

@@ -29,7 +29,7 @@ def compare(
     """Run several solvers on one scenario, side by side."""
     from optimizer.solving import solve
     from splitcore.table import write_table
-    from splitplan.reports.plan_text import comparison_grid
+    from splitplan.reports.plan_text import comparison_grid, comparison_lines
     from splitplan.scenario_inputs import load_problem
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
@@ -56,7 +56,8 @@ def compare(
         terminal.show_json(rows)
     else:
         terminal.show_table(comparison_grid(plans))
-        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}. Ratios are against all on the device.")
+        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}.")
+        terminal.show("\n".join(comparison_lines(problem)))
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:

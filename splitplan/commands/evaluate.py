@@ -45,7 +45,7 @@ def evaluate(
     if json:
         terminal.show_json(asdict(why) if why else scored.model_dump())
     elif why is None:
-        terminal.show("\n".join(plan_text.plan_lines(scored)))
+        terminal.show("\n".join(plan_text.plan_lines(scored) + plan_text.reference_lines(problem)))
         terminal.show_table(plan_text.cut_grid(scored))
     else:
         terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))

@@ -26,7 +26,7 @@ def optimize(
     from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
     from splitcore.table import write_table
-    from splitplan.reports.plan_text import cut_grid, plan_lines
+    from splitplan.reports.plan_text import cut_grid, plan_lines, reference_lines
     from splitplan.scenario_inputs import load_problem
 
     with terminal.stdout_kept_clean():
@@ -38,7 +38,7 @@ def optimize(
     if json:
         terminal.show_json(plan.model_dump())
     else:
-        terminal.show("\n".join(plan_lines(plan)))
+        terminal.show("\n".join(plan_lines(plan) + reference_lines(problem)))
         terminal.show_table(cut_grid(plan))
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))

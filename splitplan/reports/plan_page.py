@@ -9,7 +9,7 @@ from splitplan.reports import plan_plots
 from splitplan.reports.drawing import styled
 from splitplan.reports.grid import Grid, figure
 from splitplan.reports.page import Section, write_page
-from splitplan.reports.plan_text import comparison_grid, cut_grid, plan_lines
+from splitplan.reports.plan_text import comparison_grid, comparison_lines, cut_grid, plan_lines, reference_lines
 from splitplan.reports.profile_plots import cuts_figure
 
 _USERS_SHOWN, _MODELS_SHOWN = 20, 8
@@ -22,7 +22,7 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None
         sections = []
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
-            sections.append(Section("Solvers", grid=comparison_grid(plans), figures=bars))
+            sections.append(Section("Solvers", comparison_lines(problem), comparison_grid(plans), bars))
         figures = {
             "The cells, coloured by cut": plan_plots.cell_map(problem, best),
             "Latency against deadline": plan_plots.deadline_figure(problem, best),
@@ -34,8 +34,9 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None
         cuts = {
             f"{number}. FLOPs and bytes per cut of {each.model}": cuts_figure(each) for number, each in profiles.items()
         }
+        lines = plan_lines(best) + (reference_lines(problem) if len(plans) == 1 else [])
         sections += [
-            Section("The cheapest plan" if len(plans) > 1 else "The plan", plan_lines(best), cut_grid(best), figures),
+            Section("The cheapest plan" if len(plans) > 1 else "The plan", lines, cut_grid(best), figures),
             Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),
             Section("Models", figures=cuts),
         ]

@@ -10,6 +10,7 @@ from splitplan.reports.grid import Grid, figure
 
 if TYPE_CHECKING:
     from optimizer.plans.explaining import Explanation
+    from optimizer.problems.problem import Problem
 
 
 def plan_lines(plan: Plan) -> list[str]:
@@ -20,7 +21,7 @@ def plan_lines(plan: Plan) -> list[str]:
     if summary := plan.summary:
         lines += [
             f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
-            f"speed-up {summary.speedup:.2f}x over Device-Only",
+            f"speed-up {summary.speedup:.2f}x over no offloading",
             f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
             f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all",
             f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units",
@@ -29,6 +30,18 @@ def plan_lines(plan: Plan) -> list[str]:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
         lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
     return lines
+
+
+def reference_lines(problem: "Problem") -> list[str]:
+    """Why `device-only` has ratios other than 1, in a scenario where it does."""
+    forced = int(problem.must_offload.sum())
+    who = f"{forced:,} of the users"
+    line = f"No offloading is only a reference: max_device_mb forbids it for {who}, so even device-only offloads."
+    return [line] if forced else []
+
+
+def comparison_lines(problem: "Problem") -> list[str]:
+    return ["Speed-up and energy reduction are over no offloading.", *reference_lines(problem)]
 
 
 def users_by_cut(plan: Plan) -> dict[str, list[int]]:

@@ -1,52 +1,82 @@
+"""Sweeps on a real Dask cluster, on loopback."""
+
+import ast
+import json
+import re
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from importlib.metadata import packages_distributions
+
+import pytest
 
 import optimizer
+from tests.helpers import ROOT
 from tests.optimizer.sweeps.experiments import SLOW, experiment, wait_for
+
+
+class Cluster(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.file = folder / "scheduler.json"
+
+    def start(self, role, *flags):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--scheduler-file", self.file, *local, *flags]
+        process = self.enter_context(subprocess.Popen(command, cwd=self.file.parent, stderr=subprocess.DEVNULL))
+        self.callback(process.kill)
+        return process
+
+    def address(self):
+        wait_for(lambda: self.file.exists() and self.file.read_text().endswith("}"))
+        return json.loads(self.file.read_text())["address"]
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster")) as started:  # none of the experiment's files are here
+        yield started
 
 
 def numbers(rows):
     return [{key: value for key, value in row.items() if key != "solve_s"} for row in rows]
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(workdir, tmp_path_factory):
+def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(workdir, cluster):
     from distributed import Client
 
     (workdir / "slow.py").write_text(SLOW)
     planned = experiment(workdir, solvers=["slow.py:slow", "li-gd-plus"], seeds=6)
-    elsewhere = tmp_path_factory.mktemp("workers")  # none of the experiment's files are here
-    with ExitStack() as stack:
+    cluster.start("scheduler", "--port", "0")
+    workers = [cluster.start("worker", "--no-nanny", "--nthreads", "1") for _ in range(2)]
+    with Client(cluster.address()) as client:
+        client.wait_for_workers(2, timeout=120)
 
-        def start(role, *flags):
-            shared = ["--host", "127.0.0.1", "--scheduler-file", "scheduler.json", "--no-dashboard"]
-            command = [
-                sys.executable,
-                "-m",
-                f"distributed.cli.dask_{role}",
-                *shared,
-                "--dashboard-address",
-                "127.0.0.1:0",
-            ]
-            process = stack.enter_context(
-                subprocess.Popen([*command, *flags], cwd=elsewhere, stderr=subprocess.DEVNULL)
-            )
-            stack.callback(process.kill)
-            return process
+    def kill_one_midway(stage, done, total):
+        if done == 3:
+            workers[0].kill()
 
-        start("scheduler", "--port", "0")
-        workers = [start("worker", "--no-nanny", "--nthreads", "1") for _ in range(2)]
-        wait_for((elsewhere / "scheduler.json").exists)
-        with Client(scheduler_file=str(elsewhere / "scheduler.json")) as client:
-            client.wait_for_workers(2, timeout=120)
-            address = client.scheduler.address
-
-        def kill_one_midway(stage, done, total):
-            if done == 3:
-                workers[0].kill()
-
-        remote = optimizer.run_sweep(planned, "remote", scheduler=address, progress=kill_one_midway)
-        assert workers[0].wait(5) == -signal.SIGKILL
+    remote = optimizer.run_sweep(planned, "remote", scheduler=cluster.address(), progress=kill_one_midway)
+    assert workers[0].wait(5) == -signal.SIGKILL
     assert not remote.failures
     assert numbers(remote.rows) == numbers(optimizer.run_sweep(planned, "local").rows)
+
+
+def test_a_scheduler_without_splitplan_is_named_before_any_point_runs(workdir, cluster):
+    cluster.start("scheduler", "--port", "0", "--preload", "import sys; sys.modules['optimizer'] = None")
+    with pytest.raises(optimizer.InputError, match=r"scheduler at tcp://127.0.0.1:\d+ needs this version of splitplan"):
+        optimizer.run_sweep(experiment(workdir), "out", scheduler=cluster.address())
+    assert not (workdir / "out").exists()
+
+
+def test_the_manual_installs_all_that_a_cluster_imports():
+    imported = set()
+    for file in [*ROOT.glob("optimizer/**/*.py"), *ROOT.glob("splitcore/**/*.py")]:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {getattr(node, "module", alias.name).partition(".")[0] for alias in node.names}
+    owners = packages_distributions()
+    needed = {owners[name][0] for name in imported - sys.stdlib_module_names - {"optimizer", "splitcore"}}
+    (listed,) = re.findall(r"^pip install (\w.*)", (ROOT / "docs" / "experiments.md").read_text(), re.M)
+    assert set(listed.split()) == {name.lower().replace("_", "-") for name in needed}

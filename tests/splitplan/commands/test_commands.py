@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import yaml
 
 import optimizer
 from splitplan.commands.reproduce import experiments_folder
-from tests.helpers import splitplan
+from tests.helpers import chain, splitplan
 
 
 def test_a_missing_built_in_is_profiled_beside_the_users_own_packages(tmp_path):
@@ -64,3 +65,25 @@ def test_calibrate_prints_a_scenarios_edge_block(cli):
 def test_the_experiments_cover_figures_6_to_19(full):
     experiments = [optimizer.load_experiment(path, full) for path in experiments_folder().glob("*.yaml")]
     assert sorted(plot.file for each in experiments for plot in each.plots) == [f"figure-{n:02}" for n in range(6, 20)]
+
+
+def test_the_speed_up_names_its_reference_where_device_only_has_to_offload(cli, workdir):
+    chain((0, 100, {"head_bytes": 0}), (1000, 0, {"head_bytes": 2_000_000})).save("big.json")
+    (workdir / "s.yaml").write_text("users: [{count: 2, model: big.json, gflops: 1, x_m: 9, y_m: 0}, {id: small}]")
+    flags = ["s.yaml", "--model", "big.json", "--solver", "device-only"]
+    free = cli("optimize", *flags).out
+    assert "speed-up 1.00x over no offloading" in free
+    assert "max_device_mb" not in free
+
+    flags += ["--set", "users.0.max_device_mb=1", "--set", "users.gflops=1"]
+    forced = cli("optimize", *flags).out
+    speedup = 1000 / optimizer.Plan.load("results/plan.json").summary.mean_latency_ms  # 1 GFLOP at 1 GFLOP/s
+    assert speedup > 2
+    assert f"speed-up {speedup:.2f}x over no offloading" in forced
+    for text in (forced, cli("compare", *flags).out):
+        assert "over no offloading" in text
+        assert "max_device_mb forbids it for 2 of the users, so even device-only offloads" in text
+
+
+def test_the_version_is_the_installed_one(cli):
+    assert cli("--version").out == f"splitplan {importlib.metadata.version('splitplan')}\n"
