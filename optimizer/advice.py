@@ -11,10 +11,20 @@ GOALS = ("latency", "energy")
 
 
 class Conditions(Record):
-    """The link and the two machines."""
+    """The link and the two machines, for `advise`.
+
+    Attributes:
+        uplink_mbps: From device to server, in Mbit/s.
+        downlink_mbps: From server to device, in Mbit/s. None: the result takes no time beyond the round trip.
+        rtt_ms: The round trip, paid once by a cut that offloads.
+        device_slowdown: Multiplies the device profile's times.
+        edge_slowdown: Multiplies the edge profile's times.
+        device_power_w: The device's power while it computes.
+        radio_power_w: The device's power while it sends.
+    """
 
     uplink_mbps: Positive
-    downlink_mbps: Positive | None = None  # None: the result's transfer takes no time beyond the round trip
+    downlink_mbps: Positive | None = None
     rtt_ms: NonNegative = 0
     device_slowdown: Positive = 1
     edge_slowdown: Positive = 1
@@ -41,6 +51,8 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Advice:
+    """What `advise` found: every cut's prediction, and the link rates at which the best one changes."""
+
     goal: str
     ranking: list[Prediction]  # the best first
     regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
@@ -75,6 +87,23 @@ def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> li
 
 
 def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: str = "latency") -> Advice:
+    """Rank the cuts for one device on one link.
+
+    Latency is the head's time, the upload, one round trip, the tail's time and the download.
+
+    Args:
+        device: A profile with times, measured on the device.
+        edge: The same model's profile from the server, or None to use `device` for both.
+        conditions: The link's rates in Mbit/s, its round trip in ms, and the device's powers in W.
+        goal: "latency", or "energy" for the least energy on the device.
+
+    Returns:
+        `ranking`, best first, with each cut's `latency_ms` and `device_energy_j`; and `regimes`, the best cut for
+        each range of uplink rates in Mbit/s.
+
+    Raises:
+        InputError: A profile has no times, or the two are of different models.
+    """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
     ranking = sorted(predict(device, edge, conditions), key=lambda each: (each.score(goal), each.upload_bytes))

@@ -33,12 +33,22 @@ def solve(
     progress: Progress = silent,
     certify: bool = True,
 ) -> Plan:
-    """Plan a scenario.
+    """Choose each user's cut, subchannels, powers and edge units.
 
-    `solver` is a name, `file.py:function` or a function. `seed` (default: the scenario's) fixes the search.
-    At `time_limit_s`, or on Ctrl-C, li-gd-plus, li-gd and gd return their best feasible plan so far.
-    `start` is an earlier plan for li-gd-plus to adapt. `progress(stage, done, total)` is called along the way.
-    `certify=False` skips the lower bound.
+    Args:
+        scenario: A scenario, or its problem if several solves are to share the work of building it.
+        solver: A name in `SOLVERS`, `file.py:function`, or a function from a `Problem` to a `Decision`.
+        seed: Fixes the search. By default it is the scenario's.
+        time_limit_s: After this long, or on Ctrl-C, li-gd-plus, li-gd and gd return their best plan so far.
+        start: An earlier plan, or its file, for li-gd-plus to adapt.
+        progress: Called along the way with the stage's name, the steps done and the steps in all.
+        certify: False skips the lower bound.
+
+    Returns:
+        A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm.
+
+    Raises:
+        InputError: The scenario has no feasible plan, or the solver gave none.
     """
     function = solvers.find_solver(solver)
     name = solvers.solver_name(solver)

@@ -37,11 +37,27 @@ def profile(
     labelled: Iterable[tuple[torch.Tensor, int]] | None = None,
     progress: Progress = silent,
 ) -> Profile:
-    """Trace, count and time a model, and find its cuts. The model is left as it was.
+    """Trace, count and time a model, and find its cuts.
 
-    `example` is a tensor, a tuple of positional inputs or a dict of keyword inputs; `kwargs` adds keywords to a
-    tuple. `image` says how the first input was made from uint8 pixels; by default that is detected.
-    `labelled` holds (sample, class) pairs, on which top-1 accuracy is measured at each cut.
+    Args:
+        model: It runs in evaluation mode, and is left as it was.
+        example: A tensor, a tuple of positional inputs or a dict of keyword inputs. Of a batch, one sample is used.
+        kwargs: Keyword inputs beside positional ones.
+        name: The model's name in the profile; by default, its class's.
+        encoding: How floating-point tensors cross a cut: "float32", "float16" or "int8".
+        image: How the first input was made from uint8 pixels, as which it then crosses. None detects that, True
+            insists that it is detected, and False says that it is no image.
+        timing: False skips the times.
+        device: Where to time it, such as "cpu" or "cuda"; by default, where the example is.
+        threads: CPU threads; by default, torch's present number.
+        labelled: (sample, class) pairs, on which top-1 accuracy is measured at each cut.
+        progress: Called along the way with the stage's name, the steps done and the steps in all.
+
+    Returns:
+        MACs, FLOPs, bytes and times in ms for one sample, by layer and by cut.
+
+    Raises:
+        InputError: The model does not run on the example, or cannot be traced.
     """
     with evaluating(model), using_threads(threads):
         given = Example.of(example, kwargs)

@@ -86,7 +86,15 @@ class CrossCheck(OpenRecord):
 
 
 class Profile(JsonFile):
-    """What one model costs at each cut. The last cut is all on the device."""
+    """What one model costs at each cut, for one sample.
+
+    Attributes:
+        cuts: Each has a `name`, `device_flops` and `upload_bytes`. The last is all on the device.
+        result_bytes: The size of the model's output.
+        macs: The multiply-accumulates of convolutions, matrix products, attention and recurrent cells.
+        flops: Twice `macs`, plus all other arithmetic.
+        layers: Each layer's counts, `output_bytes` and `time_ms`.
+    """
 
     model: Name
     result_bytes: Count
@@ -136,13 +144,28 @@ class Profile(JsonFile):
         return self
 
     def cut_index(self, name: str) -> int:
+        """Find a cut.
+
+        Args:
+            name: The cut's name.
+
+        Returns:
+            Its index in `cuts`, as a `Decision` holds it.
+        """
         names = [cut.name for cut in self.cuts]
         if name not in names:
             raise unknown(f"cut of {self.model}:", name, names)
         return names.index(name)
 
     def head_times_s(self) -> list[float]:
-        """The measured time of each cut's head."""
+        """Read the measured times.
+
+        Returns:
+            The time of each cut's head on the profile's host, in s.
+
+        Raises:
+            InputError: The profile has no times.
+        """
         times_s = [cut.device_time_ms / 1e3 for cut in self.cuts if cut.device_time_ms is not None]
         if len(times_s) < len(self.cuts) or not times_s[-1]:
             raise InputError(f"the profile of {self.model} has no measured times; profile it without --no-timing")

@@ -95,7 +95,17 @@ class Record(BaseModel):
 
     @classmethod
     def parse(cls, given: Any) -> Self:
-        """Validate plain data. A fault raises InputError, naming the key."""
+        """Validate plain data, in any spelling that a file may use.
+
+        Args:
+            given: A dict of the keys.
+
+        Returns:
+            The record.
+
+        Raises:
+            InputError: A key or value is wrong. The message names the key.
+        """
         try:
             return cls.model_validate(given)
         except ValidationError as error:
@@ -115,14 +125,35 @@ class JsonFile(OpenRecord):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read one from a file of this or any earlier release.
+
+        Args:
+            path: A JSON file.
+
+        Returns:
+            All that the file holds.
+
+        Raises:
+            InputError: The file is missing or wrong, or has a newer format.
+        """
         document = read_json(path)
         with located(path):
             return cls.parse(document)
 
     def to_json(self) -> str:
+        """Serialise it.
+
+        Returns:
+            The text that `save` writes. Floats keep full precision.
+        """
         return self.model_dump_json(indent=1) + "\n"
 
     def save(self, path: str | Path) -> None:
+        """Write it as JSON, whole or not at all.
+
+        Args:
+            path: The file. Its folders are made if need be.
+        """
         atomic.write_text(path, self.to_json())
 
 

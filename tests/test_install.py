@@ -1,10 +1,13 @@
 """A wheel works away from the repository."""
 
 import os
+import re
 import subprocess
 import sys
+import venv
 import zipfile
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 from tests.helpers import ROOT
@@ -22,10 +25,41 @@ for path in (experiments_folder(), optimizer.__file__, models.nin.__file__, prof
 """
 
 
-def test_the_wheel_holds_all_that_it_needs(tmp_path):
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+PROGRAM = """
+import optimizer
+from profiler import Profile
+from splitplan.runtime import Answer
+
+plan = optimizer.solve(optimizer.load_scenario("s.yaml"), time_limit_s=2)
+reveal_type(plan.users[0].latency_ms)
+reveal_type(Profile.load("p.json").cuts[0].upload_bytes)
+reveal_type(Answer(None, 0, 0, 0, 0, None).fallback)
+optimizer.solve(optimizer.Scenario(), time_limit=2)
+optimizer.slove
+"""
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """An environment that holds the wheel and nothing else: its Python, and its folder of packages."""
+    folder = tmp_path_factory.mktemp("installed")
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(folder), versions=["standard"])
+    venv.create(folder / "env", symlinks=True)
+    site = next(folder.glob("env/lib/*/site-packages"))
     with zipfile.ZipFile(wheel) as archive:
-        archive.extractall(site := tmp_path / "site")
-    env = os.environ | {"PYTHONPATH": str(site)}
+        archive.extractall(site)
+    return folder / "env" / "bin" / "python", site
+
+
+def test_the_wheel_holds_all_that_it_needs(tmp_path, installed):
+    env = os.environ | {"PYTHONPATH": str(site := installed[1])}
     subprocess.run([sys.executable, "-c", CHECK, site], cwd=tmp_path, env=env, check=True)
     assert "Title" in (tmp_path / "page.html").read_text()
+
+
+def test_a_users_mypy_sees_the_wheels_types(tmp_path, installed):
+    (tmp_path / "mine.py").write_text(PROGRAM)
+    command = [sys.executable, "-m", "mypy", "--strict", "--python-executable", installed[0], "mine.py"]
+    said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout.replace("builtins.", "")
+    assert re.findall(r'Revealed type is "(.*)"', said) == ["float", "int", "str | None"]
+    assert re.findall(r":(\d+): error: .*\[(.*)\]$", said, re.M) == [("10", "call-arg"), ("11", "attr-defined")]

@@ -3,6 +3,8 @@
 import csv
 import inspect
 import json
+import subprocess
+import sys
 
 import pytest
 import typer
@@ -43,6 +45,35 @@ def interface():
 
 def test_nothing_promised_is_gone():
     assert set((ROOT / "tests" / "public-interface.txt").read_text().splitlines()) - set(interface()) == set()
+
+
+OLD_IMPORTS = """
+import importlib, pkgutil, sys
+import optimizer, profiler
+
+assert optimizer.radio.sinr and profiler.images.load_images  # these used to come with their neighbours
+from optimizer import cost
+import optimizer.sweep.running as running
+
+for module, *names in map(str.split, sys.stdin):
+    for name in names:
+        value = getattr(importlib.import_module(module), name)
+        assert pkgutil.resolve_name(f"{module}.{name}") is value
+    found = importlib.import_module(module)
+    assert sys.modules[found.__spec__.name] is found
+
+ours = {module for name, module in sys.modules.items() if name.startswith(("optimizer", "profiler"))}
+files = [module.__file__ for module in ours if hasattr(module, "__file__")]
+assert len(set(files)) == len(files), "a file was loaded twice"
+assert cost.evaluate is optimizer.evaluate and running.run_sweep is optimizer.run_sweep
+assert cost is sys.modules[optimizer.evaluate.__module__]  # so a patch under the old name takes effect
+assert sys.modules["splitcore.lazy"].lazy_names("os", {"math": ["pi"]})("pi") > 3
+"""
+
+
+def test_every_released_module_imports_with_all_its_names():
+    released = (ROOT / "tests" / "released-modules.txt").read_text()
+    subprocess.run([sys.executable, "-c", OLD_IMPORTS], input=released, text=True, cwd=ROOT, check=True)
 
 
 def contains(found, stored):

@@ -22,6 +22,14 @@ _ROUNDING = 1e-8  # relative; covers the tolerance of the one-dimensional minima
 
 
 def lower_bound(problem: Problem) -> float:
+    """Bound the cost from below. It ignores interference between cells, so it is loose where that dominates.
+
+    Args:
+        problem: From `build_problem`.
+
+    Returns:
+        A cost, without unit like `Plan.cost`, that no feasible plan can beat.
+    """
     view = prospects(problem)
     contending = np.diff(view.first) > 0
     total = view.home_cost[~contending].sum()

@@ -72,7 +72,18 @@ def adopt(problem: Problem, decision: Decision, user: int, planned: PlannedUser)
 
 
 def to_decision(problem: Problem, plan: Plan) -> Decision:
-    """The decision that a plan holds. Its users must be the problem's, at the same APs."""
+    """Turn a plan back into arrays, to score or change it.
+
+    Args:
+        problem: It must have the plan's users, at the same APs. Its other settings may differ.
+        plan: Its powers are in dBm.
+
+    Returns:
+        The decision, in the problem's order of users and with powers in W. It is not checked for feasibility.
+
+    Raises:
+        InputError: The plan has other users or APs, or a cut that the user's model lacks.
+    """
     planned = {user.id: user for user in plan.users}
     if len(planned) < len(plan.users):
         raise InputError("users: an id occurs twice")

@@ -28,6 +28,8 @@ class Choice:
 
 @dataclass(frozen=True)
 class Explanation:
+    """What `explain` found: one user's planned cut, and the others that it could have taken."""
+
     user: str
     deadline_ms: float
     uplink_bps: float
@@ -37,7 +39,19 @@ class Explanation:
 
 
 def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
-    """An offloading user keeps its subchannels and powers. One on the device tries the best free subchannels."""
+    """Price one user's other cuts, with everyone else's choices fixed.
+
+    A user who offloads keeps its subchannels and powers. One on the device tries the best free subchannels.
+
+    Args:
+        problem: From `build_problem`.
+        decision: A feasible decision, such as `to_decision` gives.
+        user_id: One of `problem.ids`.
+
+    Returns:
+        The `planned` cut and its `alternatives`, each with the user's and the plan's cost, `latency_ms`,
+        `energy_j`, and the last two by stage.
+    """
     if user_id not in problem.ids:
         raise unknown("user", user_id, problem.ids)
     user = problem.ids.index(user_id)

@@ -28,7 +28,7 @@ class PlannedUser(OpenRecord):
 
 
 class Summary(OpenRecord):
-    """Figures over all users. Speed-up and energy reduction are Device-Only's mean over this plan's."""
+    """Figures over all users. Speed-up and energy reduction are the mean with no offloading over this plan's."""
 
     users: int
     offloading_share: float
@@ -55,6 +55,16 @@ class CutTrial(OpenRecord):
 
 
 class Plan(JsonFile):
+    """A feasible decision with its exact score, as `solve` returns it and a plan file holds it.
+
+    Attributes:
+        cost: The objective, without unit; lower is better.
+        lower_bound: A cost that no plan can beat, if that was computed.
+        solve_s: The time of the search and the bound.
+        summary: Means and totals over all users.
+        users: Each user's cut, subchannels, powers in dBm, edge units, `latency_ms` and `energy_j`.
+    """
+
     solver: Name
     status: Status = "finished"
     cost: Number
@@ -75,6 +85,14 @@ class Plan(JsonFile):
         return max(0.0, 1 - self.lower_bound / self.cost) if self.cost else 0.0
 
     def user(self, user_id: str) -> PlannedUser:
+        """Look up one user.
+
+        Args:
+            user_id: Its id in the scenario.
+
+        Returns:
+            Its cut, resources, `latency_ms` and `energy_j`.
+        """
         for user in self.users:
             if user.id == user_id:
                 return user

@@ -42,6 +42,17 @@ class _Users:
 
 
 def build_problem(scenario: Scenario) -> Problem:
+    """Draw a scenario's users and channels, and convert everything to arrays.
+
+    Args:
+        scenario: Any files that it still names are read, relative to the current folder.
+
+    Returns:
+        The problem, in seconds, bits, watts and hertz. The same scenario always gives the same one.
+
+    Raises:
+        InputError: A profile or the gains are missing or do not fit, or a user's limits bar every cut.
+    """
     scenario = Resolver()(scenario)
     radio, edge, scales = scenario.radio, scenario.edge, scenario.objective.scales
     users = _Users(scenario)

@@ -11,7 +11,15 @@ _SLACK = 1e-9  # relative; covers the trip through dBm in a plan file
 
 
 def check_feasible(problem: Problem, decision: Decision) -> None:
-    """Raise InputError, naming a user or an AP, if the decision breaks a constraint."""
+    """Check a decision against every constraint of the cost model.
+
+    Args:
+        problem: From `build_problem`.
+        decision: Its powers are in W.
+
+    Raises:
+        InputError: It breaks one. The message names the constraint, and a user or an AP.
+    """
     _check_shapes(problem, decision)
 
     def require(holds: np.ndarray, fault: str) -> None:

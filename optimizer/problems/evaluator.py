@@ -12,7 +12,7 @@ STAGES = ("device", "uplink", "edge", "downlink")
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a decision comes to, per user."""
+    """What a decision comes to, per user. The stages are device, uplink, edge and downlink."""
 
     rate_bps: np.ndarray  # [link, users]
     stage_s: np.ndarray  # [stage, users]
@@ -33,7 +33,19 @@ class Outcome:
 
 
 def evaluate(problem: Problem, decision: Decision, rate_bps: np.ndarray | None = None) -> Outcome:
-    """Score a decision, feasible or not. Pass `rate_bps` if the radio is as it was when they were computed."""
+    """Score a decision exactly, whether it is feasible or not.
+
+    cost = mean over users of  w_delay T/T0 + w_qoe (C/T0 + late) + w_resource (E/E0 + lambda/L0)
+
+    Args:
+        problem: From `build_problem`.
+        decision: Its powers are in W.
+        rate_bps: [link, users], in bit/s. Pass an earlier outcome's to save time, if subchannels, powers and who
+            offloads are unchanged.
+
+    Returns:
+        `cost`, without unit, and for each user the rates in bit/s, the times in s and the energies in J.
+    """
     remote = decision.cut != problem.last_cut
     rate_bps = rates_bps(problem, decision) if rate_bps is None else rate_bps
     bits = np.array([problem.at(problem.upload_bits, decision.cut), problem.result_bits])

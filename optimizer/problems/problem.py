@@ -23,6 +23,11 @@ class Decision:
     edge_units: np.ndarray  # [users]
 
     def copy(self) -> "Decision":
+        """Copy the arrays too.
+
+        Returns:
+            A decision that can be changed without changing this one.
+        """
         return Decision(self.cut.copy(), self.subchannel.copy(), self.power_w.copy(), self.edge_units.copy())
 
 
@@ -114,20 +119,48 @@ class Problem:
         return ~self.at(self.allowed, self.last_cut)
 
     def at(self, table: np.ndarray, cut: np.ndarray) -> np.ndarray:
-        """Each user's entry of a [users, cuts] table."""
+        """Pick each user's entry of a table.
+
+        Args:
+            table: [users, cuts], such as `device_s`.
+            cut: [users], an index for each.
+
+        Returns:
+            [users], in the table's unit.
+        """
         return table[np.arange(self.users), cut]
 
     def places_per_ap(self, units: float) -> int:
-        """How many users an AP can serve with `units` edge units each."""
+        """Count the users that one AP can serve.
+
+        Args:
+            units: The edge units that each takes.
+
+        Returns:
+            As many as both its subchannels and its edge units have room for.
+        """
         return int(min(self.subchannels * self.users_per_subchannel, self.units_per_ap / units * (1 + 1e-12)))
 
     def all_on_device(self) -> Decision:
-        """The decision that uses no radio and no edge. Its resources are preset to full power and fewest units."""
+        """Make the decision that uses no radio and no edge, for a solver to start from.
+
+        Returns:
+            Everyone at the last cut, with subchannels of -1, full power in W and the fewest units.
+        """
         power_w = np.repeat(self.max_power_w[:, None], self.users, axis=1)
         subchannel = np.full((2, self.users), -1)
         return Decision(self.last_cut.copy(), subchannel, power_w, np.full(self.users, self.min_units))
 
     def cut_name(self, user: int, cut: int) -> str:
+        """Name a cut.
+
+        Args:
+            user: An index into `ids`.
+            cut: An index into that user's cuts.
+
+        Returns:
+            The cut's name in the user's profile.
+        """
         return self.profiles[self.model[user]].cuts[cut].name
 
     @cached_property

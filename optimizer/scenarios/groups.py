@@ -12,6 +12,8 @@ from splitcore.records import Integer, Name, NonNegative, Number, Record
 
 
 class Weights(Record):
+    """How much delay, missed deadlines (QoE) and resources count. They are scaled to sum to 1."""
+
     delay: Watts = 1
     qoe: Watts = 1
     resource: Watts = 1
@@ -24,7 +26,7 @@ class Weights(Record):
 
 
 class Group(Record):
-    """Users drawn alike, or one row of a user table."""
+    """Users drawn alike, or one row of a user table. Each draws its own value from a (low, high) range."""
 
     id: Name | None = None
     count: Annotated[Integer, within(1, limits.USERS)] | None = None

@@ -22,9 +22,18 @@ def load_scenario(
     *,
     make_profile: MakeProfile | None = None,
 ) -> Scenario:
-    """Read a YAML scenario (the paper's network if `path` is None) with its users, profiles and gains.
+    """Read a scenario with the users, profiles and gains that it names.
 
-    `changes` maps dotted keys to new values. `make_profile` is asked for a model that has no profile on disk.
+    Args:
+        path: A YAML file, or None for the paper's network. The paths in it are relative to it.
+        changes: New values by dotted key, as for `override`.
+        make_profile: Called with the name of a model that has no profile on disk; gives one, or None.
+
+    Returns:
+        A scenario that needs no file any more. Its keys carry their units: `uplink_mhz`, `deadline_ms`.
+
+    Raises:
+        InputError: A file is missing or wrong. The message names it, and the key or row.
     """
     if path is None:
         return Resolver(Path(), make_profile)(override(Scenario(), changes or {}))

@@ -26,7 +26,19 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """Return a changed copy. `users.KEY` changes every group, `users.2.KEY` the third."""
+    """Change a scenario's keys.
+
+    Args:
+        scenario: It is left as it is.
+        changes: New values by dotted key, each in its key's unit: `{"radio.uplink_mhz": 20}`. `users.KEY` changes
+            every group, and `users.2.KEY` the third.
+
+    Returns:
+        The changed copy.
+
+    Raises:
+        InputError: A key is unknown, or a value is not allowed.
+    """
     paths = {_path(key): value for key, value in changes.items()}
     while paths:
         # A key goes after any that replaces what it lies in: users.tasks after users.

@@ -29,6 +29,8 @@ def _parse_gains(value: Any) -> Any:
 
 
 class Radio(Record):
+    """A scenario's `radio` keys: APs, subchannels, propagation and power ranges. Names carry the units."""
+
     aps: Annotated[Integer, within(1, limits.APS)] = 5
     subchannels: Annotated[Integer, within(1, limits.SUBCHANNELS)] = 250
     uplink_mhz: Size = 10
@@ -45,6 +47,8 @@ class Radio(Record):
 
 
 class Edge(Record):
+    """A scenario's `edge` keys: the speed and power of one unit, and how many a user and an AP have."""
+
     unit_gflops: Size = 10
     unit_power_w: Watts = 1
     units_per_user: Annotated[Range, within(1e-3, 1e4)] = (1, 8)
@@ -66,12 +70,22 @@ class Scales(Record):
 
 
 class Objective(Record):
+    """A scenario's `objective` keys: the cost's weights, and the scales that its terms are divided by."""
+
     weights: Weights = Weights()
     scales: Scales = Scales()
 
 
 class Scenario(Record):
-    """A network, its users and what they care about. Every key is optional."""
+    """A network, its users and what they care about. Every key is optional; the defaults are the paper's network.
+
+    Attributes:
+        seed: Fixes places, fading and all drawn values.
+        radio: A `Radio`, or a dict of its keys.
+        edge: An `Edge`, or a dict of its keys.
+        users: One or a list of `Group` or dict, or the path of a CSV table. A `model` may be a `Profile`.
+        objective: An `Objective`, or a dict of its keys.
+    """
 
     format: Format = FORMAT
     seed: Annotated[Integer, within(0, 2**63 - 1)] = 0
@@ -112,7 +126,11 @@ class Scenario(Record):
         return self
 
     def user_ids(self) -> list[str]:
-        """A group's `id` names its one user, or prefixes its many; other users are u0, u1, ... by position."""
+        """List the users.
+
+        Returns:
+            Their ids, in order. A group's `id` names its one user, or prefixes its many; others are u0, u1, ...
+        """
         ids: dict[str, None] = {}
         for group in self.users:
             for member in range(group.size):

@@ -26,10 +26,19 @@ def _strength(problem: Problem) -> np.ndarray:
 
 
 def greedy_subchannels(problem: Problem, wanted: np.ndarray | None = None, units: float | None = None) -> np.ndarray:
-    """Weakest user first, each takes its best subchannel among its AP's least loaded.
+    """Give out subchannels: weakest user first, each takes its best among its AP's least loaded.
 
-    An AP with too few places, or too few edge units for `units` each, admits its strongest `wanted` users.
-    Returns [link, users], with -1 on both links for a user who is left out.
+    Args:
+        problem: From `build_problem`.
+        wanted: [users], true for those who want to offload; by default, all. An AP with too little room admits those
+            who must offload, then the strongest.
+        units: The edge units that each will take, if `units_per_ap` limits them; by default, the fewest.
+
+    Returns:
+        Subchannels from 0, [link, users], with -1 on both links for a user who is left out.
+
+    Raises:
+        InputError: There is no room for a user who must offload.
     """
     admitted = admit(problem, np.ones(problem.users, bool) if wanted is None else wanted, units or problem.min_units)
     return assign(problem, admitted, np.argsort(_strength(problem), kind="stable"))

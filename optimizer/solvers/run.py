@@ -10,6 +10,8 @@ from splitcore.progress import Progress, silent
 
 @dataclass
 class Run:
+    """A solver's optional second argument: the seed, the time limit in s, an earlier plan and a progress callback."""
+
     seed: int = 0
     time_limit_s: float = math.inf
     start: Plan | None = None
@@ -24,7 +26,11 @@ class Run:
         return time.perf_counter() - self.started_s
 
     def should_stop(self) -> bool:
-        """True after Ctrl-C or the time limit: return the best feasible decision so far."""
+        """Ask this between steps.
+
+        Returns:
+            True after Ctrl-C or the time limit: return the best feasible decision so far.
+        """
         if self.status == "finished" and self.elapsed_s >= self.time_limit_s:
             self.status = "time limit"
         return self.status != "finished"

@@ -56,6 +56,8 @@ class Plot(Record):
 
 
 class Experiment(Record):
+    """An experiment file's keys: a scenario, what to vary in it, and the solvers, models, seeds and plots."""
+
     format: Format = FORMAT
     title: str | None = None
     scenario: Any = None  # a path, or the scenario's keys
@@ -112,7 +114,18 @@ class Experiment(Record):
 
 
 def load_experiment(path: str | Path, full: bool = False) -> Experiment:
-    """Read an experiment. With `full`, the keys under `full:` replace their namesakes."""
+    """Read an experiment.
+
+    Args:
+        path: A YAML file. The paths in it are relative to it.
+        full: Let the keys under `full:` replace their namesakes.
+
+    Returns:
+        The experiment, for `run_sweep`.
+
+    Raises:
+        InputError: The file is missing or wrong.
+    """
     document = read_yaml(path)
     with located(path):
         experiment = Experiment.parse({key: value for key, value in document.items() if value is not None})

@@ -20,6 +20,8 @@ from splitcore.table import write_table
 
 @dataclass(frozen=True)
 class SweepResult:
+    """What `run_sweep` found. `table` is the path of the same rows as CSV."""
+
     rows: list[dict[str, Any]]  # a point's labels, with its metrics or an `error`
     reused: int  # points that an earlier run had finished
     table: Path
@@ -38,7 +40,23 @@ def run_sweep(
     make_profile: MakeProfile | None = None,
     progress: Progress = silent,
 ) -> SweepResult:
-    """Run the points that `folder` does not hold yet, and write them all to its results.csv."""
+    """Run every point of an experiment that has not been run yet. It draws no plots.
+
+    Args:
+        experiment: From `load_experiment`.
+        folder: Where each finished point is kept, and results.csv is written.
+        workers: How many local processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, to run there instead.
+        make_profile: As for `load_scenario`.
+        progress: Called with a stage's name, the points done and the points to do.
+
+    Returns:
+        A row for each point: its labels, then `cost` and the plan's summary (times in ms, energies in J), or an
+        `error` if that point failed.
+
+    Raises:
+        InputError: A point's scenario is wrong, or the cluster cannot be used. No point has run then.
+    """
     return run_points(expand(experiment, make_profile), Path(folder), workers, scheduler, progress)
 
 

@@ -10,20 +10,43 @@ _FEWEST_LEVELS = 8
 
 @dataclass(frozen=True)
 class Normalization:
-    """x = (pixel / 255 - mean) / std, per channel."""
+    """x = (pixel / 255 - mean) / std. Give one value for each channel, or one for all."""
 
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
 
     def to_floats(self, pixels: torch.Tensor) -> torch.Tensor:
+        """Normalise.
+
+        Args:
+            pixels: uint8, [batch, channels, height, width].
+
+        Returns:
+            float32, of the same shape.
+        """
         mean, std = self._columns(pixels)
         return (pixels.float() / 255 - mean) / std
 
     def to_pixels(self, floats: torch.Tensor) -> torch.Tensor:
+        """Undo the normalisation.
+
+        Args:
+            floats: [batch, channels, height, width].
+
+        Returns:
+            The nearest uint8 pixels.
+        """
         return self._levels(floats).round().clamp(0, 255).to(torch.uint8)
 
     def describes(self, floats: torch.Tensor) -> bool:
-        """Whether these floats are normalised pixels, so that uint8 loses nothing."""
+        """Test whether uint8 would lose nothing.
+
+        Args:
+            floats: Any tensor.
+
+        Returns:
+            True if it is a float32 batch of pixels that were normalised this way.
+        """
         if floats.dim() != 4 or floats.dtype != torch.float32 or len(self.mean) not in (1, floats.shape[1]):
             return False
         return bool(((self._levels(floats) - self.to_pixels(floats)).abs() < _GREY_LEVEL_TOLERANCE).all())

@@ -26,7 +26,7 @@ _FORMS = ("torchvision:NAME", "file.py:factory", "package.module:factory", "file
 
 @dataclass(frozen=True)
 class Subject:
-    """A model, ready to be profiled or split."""
+    """What `load_model` gives: a model with example inputs, ready to be profiled or split."""
 
     name: str
     model: nn.Module
@@ -40,10 +40,26 @@ class Subject:
         return tuple(self.example.tensors[0].shape[1:])
 
     def splitter(self, encoding: str = "float32") -> Splitter:
+        """Trace the model.
+
+        Args:
+            encoding: "float32", "float16" or "int8".
+
+        Returns:
+            A splitter for this model and example.
+        """
         return Splitter(self.model, self.example, encoding=encoding, image=self.image or False)
 
     def with_image(self, images: Images, index: int) -> Example:
-        """The example, with its first input replaced by one of the images."""
+        """Make an input from a picture.
+
+        Args:
+            images: From `profiler.inputs.images.load_images`.
+            index: Which of them.
+
+        Returns:
+            The example, with that picture, resized and normalised, as its first input.
+        """
         if self.image is None:
             raise InputError(f"the first input of {self.name} is not an image")
         first, floats = self.example.tensors[0], self.image.to_floats(images.pixels(index, self.image_shape))
@@ -53,7 +69,21 @@ class Subject:
 def load_model(
     spec: str, weights: str | Path | None = None, input_shapes: Sequence[str] = (), normalization: str | None = None
 ) -> Subject:
-    """`spec` is a built-in's name, torchvision:NAME, file.py:factory, package.module:factory or file.pt2."""
+    """Load a model as the command line does. Nothing is downloaded.
+
+    Args:
+        spec: A built-in's name, torchvision:NAME, file.py:factory, package.module:factory or file.pt2.
+        weights: A state dict, as .pt or .safetensors. Without it, a built-in or torchvision model is seeded and
+            untrained.
+        input_shapes: One sample's shape for each input, as in "3,224,224" or "mask=128:bool".
+        normalization: How pixels become floats: "cifar10", "cifar10-alt", "imagenet", "signed" or "unit".
+
+    Returns:
+        The `model` with an `example`, for `profile` and `split`.
+
+    Raises:
+        InputError: The model cannot be found or built, or the weights do not fit it.
+    """
     shapes = [InputShape.parse(text) for text in input_shapes]
     usual = "imagenet" if spec.startswith("torchvision:") else "cifar10"
     if normalization not in (None, *NORMALIZATIONS):

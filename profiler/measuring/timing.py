@@ -121,7 +121,7 @@ def time_layers(network: Network, device: torch.device) -> int:
 
 def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
     passes = time_layers(network, device)
-    whole = time_model(model, network.captured.example, device)
+    whole = time_model(model, network.captured.example, device, _SAMPLING_S)
     layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
     return Timing(model_ms=whole.median * 1e3, model_iqr_ms=whole.iqr * 1e3, layer_sum_ms=layer_sum_ms, passes=passes)
 

@@ -32,7 +32,24 @@ def export(
     encoding: str = "float32",
     image: Normalization | bool | None = None,
 ) -> tuple[Path, Path]:
-    """Write `head` and `tail` into `folder`, the encoding included, and return their paths."""
+    """Save the two halves, with the encoding built in. Neither file is replaced unless both can be written.
+
+    Args:
+        model: It is left as it was.
+        example: Its inputs, as for `profile`. The files take inputs of these shapes only.
+        cut: As for `split`.
+        folder: Where `head` and `tail` go.
+        file_format: "pt2", or "onnx" with the extra of that name.
+        kwargs: Keyword inputs beside positional ones.
+        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        image: As for `profile`.
+
+    Returns:
+        The paths of the head and the tail.
+
+    Raises:
+        InputError: The model cannot be split there, branches on its data, or has an op that the format lacks.
+    """
     if file_format not in FORMATS:
         raise unknown("format", file_format, FORMATS)
     if file_format == "onnx" and not (find_spec("onnx") and find_spec("onnxscript")):

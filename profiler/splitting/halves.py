@@ -93,7 +93,15 @@ def _without_fused_encoder() -> Iterator[None]:
 
 
 class Splitter:
-    """Traces a model once, then splits it at any cut. The halves share one copy of the weights."""
+    """Traces a model once, then splits it at any cut. The halves share one copy of the weights.
+
+    Args:
+        model: It is left as it was.
+        example: Its inputs, as for `profile`. The halves take inputs of these shapes only.
+        kwargs: Keyword inputs beside positional ones.
+        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        image: As for `profile`.
+    """
 
     def __init__(
         self,
@@ -115,9 +123,19 @@ class Splitter:
 
     @property
     def cuts(self) -> list[str]:
+        """The names of the cuts on offer, from `input` to all on the device."""
         return list(offered_heads(self.network))
 
     def split(self, cut: str, encoding: str | None = None) -> tuple[Head, Tail]:
+        """Split, without running the halves.
+
+        Args:
+            cut: As for `profiler.split`.
+            encoding: In place of the splitter's own.
+
+        Returns:
+            `head` and `tail`.
+        """
         check_encoding(encoding := encoding or self.network.encoding)
         network, captured = self.network, self.network.captured
         head = find_head(network, cut)
@@ -134,7 +152,17 @@ class Splitter:
         )
 
     def checked_split(self, cut: str) -> tuple[Head, Tail]:
-        """Split, and refuse lossless halves that do not give the model's output on the example."""
+        """Split, and in float32 run the halves on the example.
+
+        Args:
+            cut: As for `profiler.split`.
+
+        Returns:
+            `head` and `tail`.
+
+        Raises:
+            InputError: They do not give the model's output.
+        """
         head, tail = self.split(cut)
         if self.network.encoding == "float32":
             with evaluating(head):
@@ -157,8 +185,20 @@ def split(
     encoding: str = "float32",
     image: Normalization | bool | None = None,
 ) -> tuple[Head, Tail]:
-    """Split a model at a cut of its profile. Each half holds a copy of only its own weights.
+    """Split a model in two. The halves behave as the model does in evaluation mode.
 
-    The halves take inputs of the example's shapes, and behave as the model does in evaluation mode.
+    Args:
+        model: It is left as it was.
+        example: Its inputs, as for `profile`. The halves take inputs of these shapes only.
+        cut: The name of a cut in its profile, a module's name, or several of those joined by +.
+        kwargs: Keyword inputs beside positional ones.
+        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        image: As for `profile`.
+
+    Returns:
+        `head` and `tail`, such that `tail(*head(x))` is `model(x)`. Each holds a copy of only its own weights.
+
+    Raises:
+        InputError: There is no such cut, or the halves do not give the model's output in float32.
     """
     return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image).checked_split(cut)

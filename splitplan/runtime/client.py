@@ -24,6 +24,8 @@ _PINGS = 5
 
 @dataclass(frozen=True)
 class Answer:
+    """One inference: the model's output, and where its time went."""
+
     output: Any  # what the model returns
     device_ms: float
     transfer_ms: float  # the request's time less the server's computing; after a failure, the time lost
@@ -39,8 +41,15 @@ class Answer:
 class Client:
     """Split inference at one cut. Calls take turns; use a client for each thread that should not wait.
 
-    `timeout_s` bounds a whole answer, including finishing on the device. `uplink_mbps` paces the upload, and
-    `slowdown` stretches the device's computing, so that a slow link or device can be tried on one machine.
+    Args:
+        splitter: Of the same model, weights and example shapes as the server's.
+        cut: As for `profiler.split`.
+        server: HOST:PORT, or an http or https URL.
+        encoding: In place of the splitter's own.
+        token: The server's secret, if it has one.
+        timeout_s: The time for a whole answer, including finishing on the device if that is fast enough.
+        uplink_mbps: Paces the upload to this many Mbit/s, to try a slow link.
+        slowdown: Stretches the device's computing by this factor, to try a slow device.
     """
 
     def __init__(
@@ -93,7 +102,18 @@ class Client:
             raise
 
     def infer(self, *args: Any, **kwargs: Any) -> Answer:
-        """The model's answer for these inputs. Raises InputError if the server has another model or token."""
+        """Run the head here and the tail on the server, or here too if the server fails.
+
+        Args:
+            *args: The model's positional inputs, in the example's shapes.
+            **kwargs: Its keyword inputs.
+
+        Returns:
+            The model's `output`, the times in ms and the bytes sent.
+
+        Raises:
+            InputError: The server has another model or token, or the inputs have other shapes.
+        """
         with self._turn, torch.no_grad():
             deadline_s = time.perf_counter() + self._timeout_s
             payload, device_ms = self._on_device(self._head, *args, **kwargs)
@@ -168,6 +188,7 @@ class Client:
         )
 
     def close(self) -> None:
+        """Hang up. Leaving a `with` block does this too."""
         self._link.close()
 
     def __enter__(self) -> Self:

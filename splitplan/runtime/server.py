@@ -139,7 +139,21 @@ def serve(
     cached_tails: int = CACHED_TAILS,
     ready: Callable[[int], None] = lambda port: None,
 ) -> None:
-    """Serve until interrupted. `ready` is called with the port, which is a free one if `port` is 0."""
+    """Serve a model's tail, for any cut and encoding, until interrupted.
+
+    Args:
+        splitter: Of the same model, weights and example shapes as the clients'.
+        name: What to call the model in answers and errors.
+        host: The address to listen on. Anything but loopback needs a token.
+        port: 0 takes a free one.
+        token: A secret that clients must send.
+        queue: How many requests may wait; more are turned away.
+        cached_tails: How many tails are kept ready.
+        ready: Called with the port once it accepts requests.
+
+    Raises:
+        InputError: It cannot listen there, or may not without a token.
+    """
     with listen(host, port, token) as listener:
         app = TailService(splitter, name, token, queue, cached_tails).application()
         bound_port = listener.getsockname()[1]
