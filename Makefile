@@ -17,7 +17,7 @@ setup: ## Make the virtual environment; the targets below do it when needed
 	@test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
 	@(pwd -P; cat pyproject.toml) | cmp -s - "$(VENV)/.splitplan-stamp" || { \
 		echo "Installing into $(VENV); with torch, the first time takes some minutes." >&2 && \
-		"$(BIN)/python" -m pip install --quiet --editable ".[dev]" && \
+		"$(BIN)/python" scripts/install.py --editable ".[dev]" && \
 		(pwd -P; cat pyproject.toml) > "$(VENV)/.splitplan-stamp"; }
 
 data: setup ## Download CIFAR-10 to data/cifar10, or to DATA=dir
@@ -35,8 +35,8 @@ compare: setup ## Run the solvers side by side; also MODEL=name SCENARIO=file SO
 reproduce: setup ## Redraw the paper's Figures 6 to 19; FULL=1 at the paper's size
 	@$(SPLITPLAN) reproduce $(if $(filter-out 0,$(FULL)),--full) $(ARGS)
 
-test: setup ## Run the tests
-	@"$(BIN)/python" -m pytest $(ARGS)
+test: setup ## Run the tests, on all cores; ARGS='-n 0' uses one process
+	@"$(BIN)/python" -m pytest --numprocesses auto $(ARGS)
 
 lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m ruff check .
@@ -44,5 +44,5 @@ lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m mypy
 	@"$(BIN)/lint-imports" --no-cache
 
-bench: setup ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some
+bench: setup ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, REPEATS=1 is quicker
 	@"$(BIN)/python" -m benchmarks $(ONLY)

@@ -1,3 +1,5 @@
+import gc
+import os
 import shutil
 import sys
 from types import SimpleNamespace
@@ -6,6 +8,26 @@ import pytest
 
 from splitplan.cli import main
 from tests.helpers import FIXTURES
+
+
+def pytest_configure(config):
+    """Workers are the parallelism. Threads of their own, or of their children, would only spin against each other."""
+    if getattr(config.option, "numprocesses", None):
+        os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # a sweep's default number of processes
+
+
+def pytest_collection_finish():
+    """Tracing makes much garbage, and each full collection would walk all of torch's objects again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def brief_timing(monkeypatch):
+    """No test judges how precise a time is, so none needs seconds of samples."""
+    monkeypatch.setattr("profiler.measuring.timing._SAMPLING_S", 0.05)
+    monkeypatch.setattr("profiler.measuring.calibration._SAMPLING_S", 0.05)
 
 
 @pytest.fixture

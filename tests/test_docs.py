@@ -1,5 +1,6 @@
 """The manual's examples run, and its references match the code."""
 
+import os
 import pkgutil
 import re
 import shlex
@@ -14,7 +15,8 @@ import yaml
 
 import optimizer
 from splitcore.records import Record
-from tests.helpers import COMMAND, ROOT
+from tests.helpers import ROOT
+from tests.servers import server_process
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,7 +29,8 @@ def commands_of(line):
     """The splitplan commands that a line comes to. `make` is asked what it would run."""
     words = shlex.split(line, comments=True)
     if words[0] == "make":
-        planned = subprocess.check_output([*words, "--dry-run"], cwd=ROOT, text=True)
+        env = {"PATH": os.environ["PATH"]}  # without the ARGS and flags of the make that runs the tests
+        planned = subprocess.check_output([*words, "--dry-run"], cwd=ROOT, env=env, text=True)
         return [shlex.split(each)[1:] for each in planned.splitlines() if '/splitplan" ' in each]
     return [words[1:]] if words[0] == "splitplan" else []
 
@@ -55,11 +58,7 @@ def test_examples_run(page, cli, workdir, profiles, monkeypatch):
             elif language == "sh":
                 for command in (command for line in text.splitlines() for command in commands_of(line)):
                     if command[-1] == "&":
-                        server = servers.enter_context(
-                            subprocess.Popen([*COMMAND, *command[:-1]], stdout=subprocess.PIPE)
-                        )
-                        servers.callback(server.kill)
-                        assert server.stdout.readline().startswith(b"Serving")
+                        servers.enter_context(server_process(command[:-1]))
                     else:
                         done = cli(*command, *["--help"] * (note == "untested"))
                         assert done.out

@@ -79,7 +79,7 @@ def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path, monkeypatch):
         (b"PK\x03\x04", "workbook"),
         ("id\n" + "a\n" * (limits.USERS + 1), "over the limit"),
     ],
-    ids=lambda value: str(value)[:30],
+    ids=lambda value: getattr(value, "__name__", str(value))[:30],
 )
 def test_a_bad_table_names_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=f"u.csv: .*{message}"):
@@ -119,7 +119,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n
         (read_json, '{"a": [1, 2', "truncated"),
         (read_json, "[" * 100_000, "nests too deeply"),
     ],
-    ids=lambda value: str(value)[:30],
+    ids=lambda value: getattr(value, "__name__", str(value))[:30],
 )
 def test_a_bad_document_names_the_cause(tmp_path, read, text, message):
     (tmp_path / "f").write_text(text)

@@ -1,5 +1,6 @@
 """What holds for every solver."""
 
+import runpy
 import subprocess
 import sys
 
@@ -79,11 +80,12 @@ def test_users_who_must_offload_are_matched_where_taking_turns_fails():
 
 @needs_shared
 @pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge"])
-def test_the_referee_accepts_every_solver(tmp_path, case):
+def test_the_referee_accepts_every_solver(tmp_path, case, monkeypatch, capsys):
     subprocess.run([sys.executable, SHARED / "check" / "cases.py", tmp_path, case], check=True)
     scenario = optimizer.load_scenario(tmp_path / case / "scenario.yaml")
     for solver in optimizer.SOLVERS:
         plan = optimizer.solve(scenario, solver)
         plan.save(tmp_path / "plan.json")
-        referee = [sys.executable, SHARED / "check" / "referee.py", tmp_path / case, tmp_path / "plan.json"]
-        assert float(subprocess.check_output(referee)) == pytest.approx(plan.cost, abs=1e-6), solver
+        monkeypatch.setattr(sys, "argv", ["referee.py", str(tmp_path / case), str(tmp_path / "plan.json")])
+        runpy.run_path(str(SHARED / "check" / "referee.py"), run_name="__main__")  # it exits if it rejects the plan
+        assert float(capsys.readouterr().out) == pytest.approx(plan.cost, abs=1e-6), solver

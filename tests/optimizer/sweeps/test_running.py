@@ -9,7 +9,7 @@ from tests.optimizer.sweeps.experiments import SLOW, experiment, wait_for
 
 
 def test_points_equal_direct_solves_and_stale_ones_are_not_reused(workdir):
-    first = optimizer.run_sweep(experiment(workdir, vary={"radio.subchannels": [2, 3]}, seeds=2), "out")
+    first = optimizer.run_sweep(experiment(workdir, vary={"radio.subchannels": [2, 3]}, seeds=2), "out", workers=2)
     assert (len(first.rows), first.reused) == (4, 0)
     for row in csv.DictReader(first.table.read_text().splitlines()):
         scenario = optimizer.load_scenario("scenario.yaml", {key: row[key] for key in ("radio.subchannels", "seed")})

@@ -8,6 +8,7 @@ from torch import nn
 import profiler
 from tests.helpers import SHARED, needs_shared
 from tests.profiler.nets import Gated, Net, Residual, Tokens, tokens_example
+from tests.profiler.real_models import profiled
 
 R = torch.randn
 
@@ -159,8 +160,7 @@ def test_a_question_about_a_fixed_mask_is_no_branch_on_the_data():
     ],
 )
 def test_built_in_models(name, cuts, macs, parameters):
-    subject = profiler.load_model(name)
-    profile = counted(subject.model, subject.example)
+    _, profile = profiled(name)
     assert (len(profile.cuts), profile.macs, profile.parameters) == (cuts, macs, parameters)
     assert profile.fvcore.macs == macs
     assert profile.cuts[0].upload_bytes == 3072
@@ -178,8 +178,7 @@ def test_yolo_at_416_gives_darknets_figures():
     ("name", "macs"), [("resnet18", 1_814_073_344), ("mobilenet_v2", 300_774_272), ("googlenet", 1_498_376_192)]
 )
 def test_torchvision_models(name, macs):
-    subject = profiler.load_model(f"torchvision:{name}")
-    profile = counted(subject.model, subject.example)
+    _, profile = profiled(f"torchvision:{name}")
     assert (profile.macs, profile.uncounted_ops) == (macs, {})
 
 

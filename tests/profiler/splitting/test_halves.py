@@ -5,10 +5,11 @@ from torch import nn
 import profiler
 from profiler.calling.example import Example, tensors_in
 from tests.profiler.nets import Net, Residual, Tokens, tokens_example
+from tests.profiler.real_models import profiled
 
 
-def check_cuts(model, example, every=1, encoding="float32", tolerance=1e-4):
-    profile = profiler.profile(model, example, timing=False, encoding=encoding)
+def check_cuts(model, example, every=1, encoding="float32", tolerance=1e-4, profile=None):
+    profile = profile or profiler.profile(model, example, timing=False, encoding=encoding)
     splitter = profiler.Splitter(model, example, encoding=encoding)
     with torch.no_grad():
         expected = example.run(model.eval())
@@ -27,8 +28,8 @@ def check_cuts(model, example, every=1, encoding="float32", tolerance=1e-4):
 
 @pytest.mark.parametrize(("name", "every"), [("nin", 1), ("yolov2-tiny", 1), ("vgg16", 1), ("torchvision:resnet18", 4)])
 def test_cuts_of_real_models(name, every):
-    subject = profiler.load_model(name)
-    check_cuts(subject.model, subject.example, every)
+    subject, profile = profiled(name)
+    check_cuts(subject.model, subject.example, every, profile=profile)
 
 
 @pytest.mark.parametrize(("encoding", "tolerance"), [("float32", 1e-5), ("float16", 2e-3), ("int8", 5e-2)])

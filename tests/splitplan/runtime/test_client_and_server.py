@@ -2,11 +2,9 @@
 
 import http.client
 import json
-import signal
 import socket
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import cache
 
 import pytest
@@ -16,21 +14,14 @@ import profiler
 from profiler.inputs.images import synthetic_images
 from splitplan.runtime import Client, protocol
 from splitplan.runtime.server import TailService, listen
-from tests.helpers import COMMAND
 from tests.profiler.nets import Net
+from tests.servers import server_process
 
 IMAGES = synthetic_images((3, 32, 32), 64)
 
 
-@contextmanager
-def serving(model, *flags):
-    command = [*COMMAND, "serve", model, "--port", "0", "--threads", "1", *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            process.address = process.stdout.readline().split()[-1]
-            yield process
-        finally:
-            process.kill()
+def serving(model, *flags, asleep=None):
+    return server_process(["serve", model, "--port", "0", "--threads", "1", *flags], asleep)
 
 
 @pytest.fixture(scope="module")
@@ -96,20 +87,21 @@ def test_the_upload_is_encoded_and_paced(nin_server):
     torch.testing.assert_close(answer.output, splitter.expected, rtol=0.05, atol=0.05)
 
 
-def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch):
+def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
     monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
     splitter = device()[1]
-    with serving("nin", "--token", "secret") as server:
+    asleep = tmp_path / "asleep"
+    with serving("nin", "--token", "secret", asleep=asleep) as server:
         with pytest.raises(profiler.InputError, match="refused the token"):
             Client(splitter, "pool1", server.address, token="wrong")
         with Client(splitter, "pool1", server.address, token="secret", timeout_s=3) as client:
             assert checked_answer(client, 0).fallback is None
-            server.send_signal(signal.SIGSTOP)
+            asleep.touch()
             assert "no answer within" in checked_answer(client, 1).fallback
-            server.send_signal(signal.SIGCONT)
+            asleep.unlink()
             assert checked_answer(client, 2).fallback is None
             server.kill()
-            server.wait()
+            server.join()
             assert all(checked_answer(client, index).fallback for index in range(3, 6))
     with Client(splitter, "pool1", server.address) as client:
         assert "refused" in checked_answer(client, 6).fallback

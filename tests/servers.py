@@ -1,0 +1,44 @@
+"""`splitplan serve` in a process of its own, forked from one that has already spent the seconds to import torch."""
+
+import multiprocessing
+import os
+import sys
+import time
+from contextlib import contextmanager
+
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["splitplan.cli", "splitplan.runtime.server", "torch._dynamo", "torch.export._trace"])
+
+
+def _serve(arguments, stdout, asleep):
+    from profiler.measuring import timing
+    from splitplan import cli
+    from splitplan.runtime import server
+
+    def sleepy(*request, compute=server._compute):
+        while asleep and asleep.exists():
+            time.sleep(0.02)
+        return compute(*request)
+
+    server._compute, timing._SAMPLING_S = sleepy, 0.05
+    sys.stdout = os.fdopen(stdout.fileno(), "w")
+    sys.argv = ["splitplan", *arguments]
+    cli.main()
+
+
+@contextmanager
+def server_process(arguments, asleep=None):
+    """Yield the process once it serves, with its `address`. It stalls for as long as the file `asleep` exists."""
+    ours, theirs = _FORKS.Pipe(duplex=False)
+    process = _FORKS.Process(target=_serve, args=(arguments, theirs, asleep))
+    process.start()
+    try:
+        theirs.close()
+        with ours, open(ours.fileno(), closefd=False) as stdout:
+            first_line = stdout.readline()
+        assert first_line.startswith("Serving")
+        process.address = first_line.split()[-1]
+        yield process
+    finally:
+        process.kill()
+        process.join()
