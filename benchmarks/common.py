@@ -2,32 +2,37 @@
 
 import os
 import resource
-import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from optimizer.scenarios.loading import load_scenario
 from optimizer.scenarios.schema import Scenario
-from splitcore.profile import default_path
 from splitplan.reports.grid import Grid
 
 ROOT = Path(__file__).resolve().parent.parent
-# Reference cases, their referee and CIFAR-10's test set are not part of the repository.
+# Further cases, their referee and CIFAR-10's test set are not part of the repository.
 SHARED = Path(os.environ.get("SPLITPLAN_SHARED", ROOT.parent / "shared"))
+PAPER_CASE = ROOT / "benchmarks" / "cases" / "paper-vgg16.yaml"
 SPLITPLAN = [sys.executable, "-m", "splitplan"]
+REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
 
 def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
-    if not default_path("vgg16").exists():  # in another process, so that torch stays out of this one's memory
-        subprocess.run([*SPLITPLAN, "profile", "vgg16"], check=True, capture_output=True)
-    return load_scenario(None, changes)
+    return load_scenario(PAPER_CASE, changes)
 
 
 def peak_gb() -> float:
     unit_bytes = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e9
+
+
+def spread(values: Sequence[float], spec: str) -> str:
+    """The median, with the lowest and highest where they show as different."""
+    middle, low, high = (format(pick(values), spec) for pick in (median, min, max))
+    return middle if low == high else f"{middle} ({low}\N{EN DASH}{high})"
 
 
 def print_table(headers: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:

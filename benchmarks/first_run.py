@@ -4,25 +4,30 @@ import os
 import subprocess
 import tempfile
 import time
+from statistics import median
 
-from benchmarks.common import SPLITPLAN, conclude, paper_scenario, print_table
+from benchmarks.common import PAPER_CASE, REPEATS, SPLITPLAN, conclude, print_table, spread
+
+
+def _seconds(folder: str, *arguments: str) -> float:
+    began_s = time.perf_counter()
+    subprocess.run(
+        [*SPLITPLAN, *arguments], env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True, capture_output=True
+    )
+    return time.perf_counter() - began_s
 
 
 def main() -> None:
-    paper_scenario()
-    with tempfile.TemporaryDirectory() as folder:
-
-        def seconds(*arguments: str) -> float:
-            began_s = time.perf_counter()
-            env = os.environ | {"NUMBA_CACHE_DIR": folder}
-            subprocess.run([*SPLITPLAN, *arguments], env=env, check=True, capture_output=True)
-            return time.perf_counter() - began_s
-
-        first_s, later_s = (seconds("optimize", "--out", f"{folder}/plan.json") for _ in range(2))
-        help_s = seconds("--help")
+    first_s, later_s, help_s = [], [], []
+    for _ in range(REPEATS):
+        with tempfile.TemporaryDirectory() as folder:
+            optimize = "optimize", str(PAPER_CASE), "--out", f"{folder}/plan.json"
+            first_s.append(_seconds(folder, *optimize))
+            later_s.append(_seconds(folder, *optimize))
+            help_s.append(_seconds(folder, "--help"))
     rows = {"`splitplan optimize`, first run": first_s, "`splitplan optimize`": later_s, "`splitplan --help`": help_s}
-    print_table(["Command", "Seconds, start to exit"], [[name, f"{value:.1f}"] for name, value in rows.items()])
-    conclude({"compiles in 45 s": first_s - later_s <= 45, "--help in 1 s": help_s <= 1})
+    print_table(["Command", "Seconds, start to exit"], [[name, spread(each, ".1f")] for name, each in rows.items()])
+    conclude({"compiles in 45 s": median(first_s) - median(later_s) <= 45, "--help in 1 s": median(help_s) <= 1})
 
 
 if __name__ == "__main__":

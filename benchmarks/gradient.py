@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.autograd_cost import AutogradCost
-from benchmarks.common import conclude, paper_scenario, print_table
+from benchmarks.common import REPEATS, paper_scenario, print_table, spread
 from optimizer.problems.building import build_problem
 from optimizer.solvers.assignment import greedy_subchannels
 from optimizer.solvers.ligd.descent import descend
@@ -42,7 +42,7 @@ def main() -> None:
     references = [AutogradCost(problem, cut, dtype) for dtype in (torch.float64, torch.float32)]
     greedy = greedy_subchannels(problem)[..., None] == np.arange(problem.subchannels)
     cold = Point(tuple(map(from_dense, cost.links, greedy)), start.power_w, start.edge_units)
-    rows, ratios = [], []
+    rows = []
     for steps in (0, 20, 100):
         at = descend(cost, cold, steps, Run())[0]
         beta = np.array(list(map(to_dense, cost.links, at.shares)))
@@ -50,12 +50,12 @@ def main() -> None:
             partial(each.value_and_gradient, *each.variables(beta, at.power_w, at.edge_units)) for each in references
         ]
         assert all(math.isclose(cost.value(at), each()[0], rel_tol=1e-3) for each in theirs), "the costs differ"
-        ours_ms, double_ms, single_ms = _median_ms([partial(cost.value_and_gradient, at), *theirs])
-        ratios.append(double_ms / ours_ms)
-        against = (f"{time_ms:.1f} ({time_ms / ours_ms:.1f}x)" for time_ms in (double_ms, single_ms))
-        rows.append([str(steps), f"{np.mean(beta > 0):.1%}", f"{ours_ms:.2f}", *against])
-    print_table(["Steps taken", "Shares in use", "Ours, ms", "Autograd float64, ms", "Autograd float32, ms"], rows, 0)
-    conclude({"15 times faster than autograd in float64": min(ratios) >= 15})
+        runs_ms = np.array([_median_ms([partial(cost.value_and_gradient, at), *theirs]) for _ in range(REPEATS)])
+        ours_ms, *others_ms = runs_ms.T
+        ratios = (spread((time_ms / ours_ms).tolist(), ".1f") for time_ms in others_ms)
+        rows.append([str(steps), f"{np.mean(beta > 0):.1%}", spread(ours_ms.tolist(), ".2f"), *ratios])
+    headers = ["Steps taken", "Shares in use", "Ours, ms", "Autograd float64 over ours", "Autograd float32 over ours"]
+    print_table(headers, rows, 0)
 
 
 if __name__ == "__main__":

@@ -1,24 +1,19 @@
 """Li-GD against its cold-started control, at the paper's size."""
 
-from benchmarks.common import conclude, paper_scenario, peak_gb, print_table
+from benchmarks.common import REPEATS, conclude, paper_scenario, peak_gb, print_table, spread
 from optimizer.solving import solve
 
 
 def main() -> None:
-    plans = [solve(paper_scenario(), solver) for solver in ("li-gd", "gd")]
-    rows = [
-        [
-            f"`{plan.solver}`",
-            str(len(plan.cut_trials)),
-            f"{sum(trial.iterations for trial in plan.cut_trials):,}",
-            f"{plan.solve_s:.1f}",
-            f"{plan.cost:.4f}",
-        ]
-        for plan in plans
-    ]
+    rows, times_s = [], {}
+    for solver in ("li-gd", "gd"):
+        plans = [solve(paper_scenario(), solver) for _ in range(REPEATS)]
+        trials, times_s[solver] = plans[0].cut_trials, [plan.solve_s for plan in plans]
+        counts = str(len(trials)), f"{sum(trial.iterations for trial in trials):,}"
+        rows.append([f"`{solver}`", *counts, spread(times_s[solver], ".1f"), f"{plans[0].cost:.4f}"])
     print_table(["Solver", "Cuts", "Iterations", "Seconds", "Cost"], rows)
     print(f"Peak memory: {peak_gb():.2f} GB\n")
-    conclude({"li-gd in 15 s": plans[0].solve_s <= 15, "under 1 GB": peak_gb() < 1})
+    conclude({"li-gd in 15 s": max(times_s["li-gd"]) <= 15, "under 1 GB": peak_gb() < 1})
 
 
 if __name__ == "__main__":

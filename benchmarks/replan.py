@@ -5,12 +5,12 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks.common import conclude, paper_scenario, print_table
+from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
 from optimizer.solving import solve
 
-_USERS, _CHANGED, _SEEDS = 1250, 63, range(3)
+_USERS, _CHANGED = 1250, 63
 
 
 def _problem(users: int = _USERS, faded: int = 0) -> Problem:
@@ -25,14 +25,21 @@ def main() -> None:
     changes = {"join": (_USERS + _CHANGED, 0), "leave": (_USERS - _CHANGED, 0), "fade anew": (_USERS, _CHANGED)}
     rows, times, costs = [], [], []
     for label, change in changes.items():
-        pairs = [[solve(_problem(*change), seed=seed, start=start) for start in (None, before)] for seed in _SEEDS]
-        cold_s, warm_s = (median(pair[index].solve_s for pair in pairs) for index in range(2))
-        times.append(warm_s / cold_s)
-        costs.append(max(warm.cost / cold.cost for cold, warm in pairs))
-        rows.append([label, f"{cold_s:.2f}", f"{warm_s:.2f}", f"{times[-1]:.2f}", f"{costs[-1]:.3f}"])
-    print_table(["5% of the users", "Cold, s", "Re-plan, s", "Time over cold", "Cost over cold"], rows)
-    limited = {limit_s: solve(_problem(), time_limit_s=limit_s) for limit_s in (0.25, 0.5, 1, 2)}
-    rows = [[f"{limit}", f"{plan.solve_s:.2f}", f"{plan.cost / before.cost:.3f}"] for limit, plan in limited.items()]
+        pairs = [
+            [solve(_problem(*change), seed=seed, start=start) for start in (None, before)] for seed in range(REPEATS)
+        ]
+        time_ratios = [warm.solve_s / cold.solve_s for cold, warm in pairs]
+        cost_ratios = [warm.cost / cold.cost for cold, warm in pairs]
+        times.append(median(time_ratios))
+        costs.append(max(cost_ratios))
+        warm_s = spread([warm.solve_s for _, warm in pairs], ".2f")
+        rows.append([label, warm_s, spread(time_ratios, ".2f"), spread(cost_ratios, ".3f")])
+    print_table(["5% of the users", "Re-plan, s", "Time over cold", "Cost over cold"], rows)
+    rows = []
+    for limit_s in (0.25, 0.5, 1, 2):
+        plans = [solve(_problem(), time_limit_s=limit_s) for _ in range(REPEATS)]
+        took_s, over = [plan.solve_s for plan in plans], [plan.cost / before.cost for plan in plans]
+        rows.append([f"{limit_s}", spread(took_s, ".2f"), spread(over, ".3f")])
     print_table(["Time limit, s", "Took, s", "Cost over no limit"], rows, 0)
     conclude({"a fifth of the cold time": max(times) <= 0.2, "within 2% of the cold cost": max(costs) <= 1.02})
 

@@ -1,15 +1,19 @@
 """li-gd-plus on larger and larger networks, with 250 users for each AP."""
 
-from benchmarks.common import conclude, paper_scenario, peak_gb, print_table
+from statistics import median
+
+from benchmarks.common import REPEATS, conclude, paper_scenario, peak_gb, print_table, spread
 from optimizer.solving import solve
 
 
 def main() -> None:
     rows, times_s = [], []
     for aps in (5, 10, 20, 50):
-        plan = solve(paper_scenario({"radio.aps": aps, "users.count": 250 * aps}))
-        times_s.append(plan.solve_s)
-        figures = f"{plan.solve_s:.1f}", f"{plan.solve_s / times_s[0]:.1f}", f"{peak_gb():.2f}", f"{plan.gap:.1%}"
+        scenario = paper_scenario({"radio.aps": aps, "users.count": 250 * aps})
+        plans = [solve(scenario) for _ in range(REPEATS)]
+        seconds = [plan.solve_s for plan in plans]
+        times_s.append(median(seconds))
+        figures = spread(seconds, ".1f"), f"{times_s[-1] / times_s[0]:.1f}", f"{peak_gb():.2f}", f"{plans[0].gap:.1%}"
         rows.append([f"{250 * aps:,}", str(aps), *figures])
     print_table(["Users", "APs", "Seconds", "Over the first", "Peak GB", "Gap"], rows, 0)
     conclude({"ten times the users in 25 times the time": times_s[-1] <= 25 * times_s[0], "in 2 GB": peak_gb() <= 2})

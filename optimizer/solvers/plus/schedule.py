@@ -23,8 +23,11 @@ _GRACE = 60  # times the temperature: the share of its deadline over which a use
 _LEAST_REPLAN = 0.08  # of the rounds
 
 
-def li_gd_plus(problem: Problem, run: Run) -> Decision:
-    """Start from a short Li-GD run, or from `run.start`, and anneal subchannels, powers and who offloads."""
+def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
+    """Start from a short Li-GD run, or from `run.start`, and anneal subchannels, powers and who offloads.
+
+    `effort` multiplies the rounds, so that it cools more slowly.
+    """
     view = prospects(problem)
     favourites = view.options[view.first[:-1][np.diff(view.first) > 0]]  # each user's best cut when alone
     if run.start is None:
@@ -35,7 +38,7 @@ def li_gd_plus(problem: Problem, run: Run) -> Decision:
     if not len(favourites):
         return problem.all_on_device()
     best_cost = evaluate(problem, best).cost
-    temperatures = _temperatures(len(favourites), changed.mean())
+    temperatures = _temperatures(len(favourites), changed.mean(), effort)
     rounds = _Rounds(problem, Search(problem, view, best, run.seed), favourites, changed)
 
     done, began_s = 0, run.elapsed_s
@@ -85,9 +88,9 @@ class _Rounds:
         return self.search.settle()
 
 
-def _temperatures(users: int, changed_share: float) -> np.ndarray:
+def _temperatures(users: int, changed_share: float, effort: int) -> np.ndarray:
     """One for each round. A re-plan plays only the cool end, more of it the more has changed."""
-    rounds = int(np.clip(_USER_ROUNDS // users, _FEWEST_ROUNDS, _MOST_ROUNDS))
+    rounds = effort * int(np.clip(_USER_ROUNDS // users, _FEWEST_ROUNDS, _MOST_ROUNDS))
     if users <= _TINY:
         cooling = np.tile(np.geomspace(4 * _HOT, _COLD / 10, rounds // _REHEATS), _REHEATS)
     else:
