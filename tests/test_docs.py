@@ -35,6 +35,11 @@ def commands_of(line):
     return [words[1:]] if words[0] == "splitplan" else []
 
 
+def without_figures(text):
+    """The search's last digits differ between machines."""
+    return re.sub(r"\d[\d,.]*|─+", "#", text).split()
+
+
 @pytest.fixture(scope="module")
 def profiles(tmp_path_factory):
     """Shared by the pages, so that each built-in is profiled once."""
@@ -48,6 +53,7 @@ def test_examples_run(page, cli, workdir, profiles, monkeypatch):
     (workdir / "data" / "profiles").symlink_to(profiles)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
+    printed = ""
     with ExitStack() as servers:
         for language, note, text in blocks(page):
             text = text.replace("8750", port)
@@ -55,13 +61,15 @@ def test_examples_run(page, cli, workdir, profiles, monkeypatch):
                 (workdir / note.removeprefix("file=")).write_text(text)
             elif language == "python":
                 exec(text, {})
+            elif note == "output":
+                assert without_figures(text) == without_figures(printed)
             elif language == "sh":
                 for command in (command for line in text.splitlines() for command in commands_of(line)):
                     if command[-1] == "&":
                         servers.enter_context(server_process(command[:-1]))
                     else:
                         done = cli(*command, *["--help"] * (note == "untested"))
-                        assert done.out
+                        assert (printed := done.out)
                         assert "finished on the device" not in done.err
 
 

@@ -37,7 +37,9 @@ def interface():
                 yield from (f"{name}.{member}" for member in members if not member.startswith(("_", "model_")))
                 if short in ("Splitter", "Client", "Decision", "Normalization"):
                     yield from arguments(name, value)
-    for name, command in typer.main.get_command(app).commands.items():
+    root = typer.main.get_command(app)
+    yield from (f"splitplan {flag}" for each in root.params for flag in each.opts)
+    for name, command in root.commands.items():
         yield from (f"splitplan {name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts)
     yield from (f"solver {name}" for name in optimizer.SOLVERS)
     yield from (f"http {getattr(protocol, name)}" for name in dir(protocol) if name.endswith(("_PATH", "_HEADER")))
