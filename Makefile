@@ -42,7 +42,7 @@ lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m ruff check .
 	@"$(BIN)/python" -m ruff format --check .
 	@"$(BIN)/python" -m mypy
-	@"$(BIN)/lint-imports" --no-cache
+	@"$(BIN)/lint-imports" --no-cache --no-logo
 
 bench: setup ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, REPEATS=1 is quicker
 	@"$(BIN)/python" -m benchmarks $(ONLY)
