@@ -8,7 +8,16 @@ import profiler
 from tests.profiler.nets import Net, Residual
 
 
-def test_the_model_and_its_input_are_left_as_they_were():
+@pytest.fixture
+def two_threads():
+    """A test worker starts with one, and then a count that is left at one would pass for restored."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_the_model_and_its_input_are_left_as_they_were(two_threads):
     model, x = nn.Sequential(nn.ReLU(inplace=True), Residual()), torch.randn(1, 3, 6, 6)
     model[1].drop.eval()
     before, modes, given = copy.deepcopy(model.state_dict()), [each.training for each in model.modules()], x.clone()
