@@ -2,7 +2,9 @@
 
 import os
 import resource
+import subprocess
 import sys
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
@@ -22,6 +24,13 @@ REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
 def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
     return load_scenario(PAPER_CASE, changes)
+
+
+def command_s(*arguments: str, **environment: str) -> float:
+    """The time of one splitplan command, from start to exit."""
+    began_s = time.perf_counter()
+    subprocess.run([*SPLITPLAN, *arguments], env=os.environ | environment, check=True, capture_output=True)
+    return time.perf_counter() - began_s
 
 
 def peak_gb() -> float:

@@ -1,13 +1,11 @@
 """How long `splitplan profile` takes, and whether its counts are torchvision's published ones."""
 
-import subprocess
 import tempfile
-import time
 from statistics import median
 
 from torchvision.models import get_model_weights
 
-from benchmarks.common import REPEATS, SPLITPLAN, conclude, print_table, spread
+from benchmarks.common import REPEATS, command_s, conclude, print_table, spread
 from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
 
@@ -17,9 +15,9 @@ _LIMITS_S = {"resnet18": 20, "densenet121": 90, "vit_b_16": 90}
 
 def _timed_profile(model: str) -> tuple[float, Profile]:
     with tempfile.TemporaryDirectory() as folder:
-        began_s = time.perf_counter()
-        subprocess.run([*SPLITPLAN, "profile", model, "--out", f"{folder}/p.json"], check=True, capture_output=True)
-        return time.perf_counter() - began_s, Profile.load(f"{folder}/p.json")
+        seconds, profile = command_s("profile", model, "--out", f"{folder}/p.json"), Profile.load(f"{folder}/p.json")
+    assert profile.macs and profile.fvcore and profile.timing
+    return seconds, profile
 
 
 def main() -> None:

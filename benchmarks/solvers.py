@@ -13,7 +13,7 @@ def main() -> None:
             # A new problem each time, so that no solve profits from another's tables.
             plans = [solve(load_case(case), solver, seed=seed) for seed in range(REPEATS)]
             over = [plan.cost / best for plan in plans]
-            late = [sum(user.late for user in plan.users) / len(plan.users) for plan in plans]
+            late = [plan.summary.late_share for plan in plans if plan.summary]
             figures = spread(over, ".3f"), spread([plan.gap or 0 for plan in plans], ".1%"), spread(late, ".1%")
             seconds = [plan.solve_s for plan in plans]
             about = f"`{case}`", f"`{solver}`", f"{len(plans[0].users):,}", f"{best:.4f}"

@@ -1,4 +1,4 @@
-# Users differ in model, weights and limits, and some must cut inside the model.
+# Users differ in model, weights and limits, and some may not send their input.
 format: 1
 seed: 4
 radio: {aps: 4, subchannels: 45, uplink_mhz: 5, downlink_mhz: 5}
