@@ -1,6 +1,6 @@
 """The table of solvers. A solver is a function from a problem to a decision; it may also take a Run.
 
-May import `bounds`, `plans` and what those may. It scores nothing: `solving` does that.
+May import `bounds`, `plans` and what those may. A plan's figures come from `solving`, not from here.
 """
 
 import inspect

@@ -1,4 +1,4 @@
-"""Results as text, tables, plots and pages. Nothing here prints.
+"""Results as tables, plots and pages. The terminal and the pages show the same tables.
 
 May import `runtime` and what that may.
 """
