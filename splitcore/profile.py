@@ -15,6 +15,20 @@ PROFILE_FOLDER = Path("data/profiles")
 Share = Annotated[NonNegative, Field(le=1)]
 
 
+class Encoding(OpenRecord):
+    """Another way to cross a cut. Sizes and times are per sample."""
+
+    name: Name
+    upload_bytes: NonNegative  # the mean over real inputs, side information included
+    upload_bytes_p95: NonNegative | None = None
+    encode_flops: NonNegative = 0  # on the device
+    decode_flops: NonNegative = 0  # on the server
+    encode_ms: NonNegative | None = None  # on the profile's host
+    decode_ms: NonNegative | None = None
+    accuracy: Share | None = None  # measured as the profile's own is
+    lossless: bool = False
+
+
 class Cut(OpenRecord):
     """One way to divide the model. Sizes are per sample."""
 
@@ -26,6 +40,7 @@ class Cut(OpenRecord):
     head_bytes: Count | None = None  # the head's weights
     sends_input: bool | None = None  # the raw input crosses; unstated, it does at a cut with no device FLOPs
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
+    encodings: list[Encoding] = []
 
 
 class Layer(OpenRecord):
@@ -120,6 +135,8 @@ class Profile(JsonFile):
         last = self.cuts[-1]
         if last.upload_bytes:
             raise InputError(f"the last cut, {last.name!r}, is all on the device, so its upload_bytes must be 0")
+        if last.encodings:
+            raise InputError(f"the last cut, {last.name!r}, is all on the device, so it can have no encodings")
         if not last.device_flops and not self.layers:
             raise InputError(f"the last cut, {last.name!r}, is the whole model, so its device_flops must be above 0")
         for cut in self.cuts:
@@ -133,8 +150,11 @@ class Profile(JsonFile):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        for key, records in (("cuts", self.cuts), ("layers", self.layers)):
-            for name, uses in Counter(record.name for record in records).items():
+        lists = {"cuts": [cut.name for cut in self.cuts], "layers": [layer.name for layer in self.layers]}
+        for cut in self.cuts:
+            lists[f"the encodings of cut {cut.name!r}"] = [self.encoding, *(way.name for way in cut.encodings)]
+        for key, names in lists.items():
+            for name, uses in Counter(names).items():
                 if uses > 1:
                     raise InputError(f"{key}: duplicate name {name!r}")
         named = [name for flow in self.flows for name in (flow.source, *flow.readers) if name]
