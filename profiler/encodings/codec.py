@@ -23,10 +23,14 @@ class Part(NamedTuple):
     def size_bytes(self) -> int:
         return torch.Size(self.shape).numel() * self.dtype.itemsize
 
+    def as_real(self) -> "Part":
+        """Of a complex tensor, what `torch.view_as_real` gives."""
+        return self._replace(shape=(*self.shape, 2), dtype=self.dtype.to_real())
+
 
 @dataclass(frozen=True)
 class Codec:
-    """Only floating-point tensors are compressed, and `float32` leaves every dtype as it is."""
+    """Only floating-point and complex tensors are compressed, and `float32` leaves every dtype as it is."""
 
     tensor: Part
     encoding: str = "float32"
@@ -35,6 +39,8 @@ class Codec:
     @property
     def parts(self) -> list[Part]:
         dtype = self.tensor.dtype
+        if self._pairs:
+            return self._pairs.parts
         if self.image:
             return [self.tensor._replace(dtype=torch.uint8)]
         if self.encoding == "float32" or not dtype.is_floating_point or not self.tensor.size_bytes:
@@ -43,7 +49,16 @@ class Codec:
             return [self.tensor._replace(dtype=torch.float16) if dtype.itemsize > 2 else self.tensor]
         return [self.tensor._replace(dtype=torch.int8), Part((2,), torch.float32)]  # a scale and a zero point
 
+    @property
+    def _pairs(self) -> "Codec | None":
+        """A complex tensor is compressed as its real and imaginary parts."""
+        if not self.tensor.dtype.is_complex or self.encoding == "float32":
+            return None
+        return Codec(self.tensor.as_real(), self.encoding)
+
     def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
+        if self._pairs:
+            return self._pairs.encode(torch.view_as_real(tensor.resolve_conj()))
         wire = self.parts[0].dtype
         if self.image:
             if not torch.compiler.is_exporting() and not self.image.describes(tensor):
@@ -57,6 +72,8 @@ class Codec:
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
         """Take this tensor's parts off the front of the payload."""
+        if self._pairs:
+            return torch.view_as_complex(self._pairs.decode(payload).contiguous())
         tensor = next(payload)
         if self.image:
             return self.image.to_floats(tensor)

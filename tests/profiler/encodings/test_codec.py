@@ -21,3 +21,13 @@ def test_int8_is_within_half_a_step_and_keeps_zero(values):
     decoded = codec.decode(iter(codec.encode(tensor)))
     assert not decoded[tensor == 0].any()
     assert (decoded - tensor).abs().max() <= (tensor.max().clamp(min=0) - tensor.min().clamp(max=0)) / 509
+
+
+@pytest.mark.parametrize(("encoding", "sent_bytes", "error"), [("float16", 60 * 4, 2e-3), ("int8", 60 * 2 + 8, 0.02)])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=str)
+def test_a_complex_tensor_is_compressed_as_pairs(encoding, sent_bytes, error, dtype):
+    bins = torch.randn(1, 10, 6, dtype=dtype, generator=torch.Generator().manual_seed(0)).mT.conj()
+    codec = Codec(Part(tuple(bins.shape), dtype), encoding)
+    payload = codec.encode(bins)
+    assert sum(tensor.nbytes for tensor in payload) == sum(part.size_bytes for part in codec.parts) == sent_bytes
+    torch.testing.assert_close(codec.decode(iter(payload)), bins, rtol=0, atol=error)
