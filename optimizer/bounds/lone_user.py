@@ -16,7 +16,8 @@ from optimizer.problems.evaluator import device_cost
 from optimizer.problems.problem import Problem
 
 Channel = np.void  # one record of CHANNEL
-CHANNEL = np.dtype([(name, "f8") for name in ("snr_per_w", "min_power_w", "max_power_w", "width_hz")])
+# SNRs are over the gap to Shannon; at `top_snr` the rate reaches its cap.
+CHANNEL = np.dtype([(name, "f8") for name in ("snr_per_w", "min_power_w", "max_power_w", "width_hz", "top_snr")])
 
 
 class Prospects(NamedTuple):
@@ -33,36 +34,38 @@ _known: WeakKeyDictionary[Problem, Prospects] = WeakKeyDictionary()  # the solve
 
 def prospects(problem: Problem) -> Prospects:
     if problem not in _known:
-        _known[problem] = _survey(problem)
+        _known[problem] = survey(problem, device_cost(problem))
     return _known[problem]
 
 
-def _survey(problem: Problem) -> Prospects:
+def survey(problem: Problem, home_cost: np.ndarray, deadlines: bool = True) -> Prospects:
     """Drop a cut only if the user, alone on its best subchannels, would still do no better than on the device.
 
-    That is safe: sending such a user home helps it and frees radio and edge for the others.
+    That is safe: sending such a user home helps it and frees radio and edge for the others. Without `deadlines`,
+    a cut's least cost leaves out the penalty for being late.
     """
     best_gain = problem.own_gain.max(axis=2)
     best = np.zeros(best_gain.shape, CHANNEL)
-    best["snr_per_w"] = best_gain / problem.noise_w[:, None]
+    best["snr_per_w"] = best_gain / (problem.noise_w[:, None] * problem.snr_gap)
+    best["top_snr"] = problem.top_sinr / problem.snr_gap
     with np.errstate(divide="ignore"):
         best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
     best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
     reachable = problem.reachable & (problem.places_per_ap(problem.min_units) > 0)
     options = tabulate_options(problem, problem.offload_cuts & reachable[:, None])
-    home_cost = device_cost(problem)
-    options["least_cost"] = _least_costs(options, edge_limits(problem), best, home_cost)
+    enough = home_cost if deadlines else np.zeros(problem.users)
+    options["least_cost"] = _least_costs(options, edge_limits(problem), best, enough)
     options = options[options["least_cost"] < home_cost[options["user"]]]
     options = options[np.lexsort((options["least_cost"], options["user"]))]
     return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
 
 
 @kernel
-def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, home_cost: np.ndarray) -> np.ndarray:
+def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, enough: np.ndarray) -> np.ndarray:
     costs = np.empty(len(options))
     for index, option in enumerate(options):
         user = option.user
-        costs[index] = least_cost(option, edge, 0.0, best[0, user], best[1, user], home_cost[user])
+        costs[index] = least_cost(option, edge, 0.0, best[0, user], best[1, user], enough[user])
     return costs
 
 
@@ -70,10 +73,12 @@ def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, home_c
 def best_power_w(channel: Channel, per_s: float, per_j: float) -> float:
     """The p that minimises (per_s + per_j p) / ln(1 + SNR), where (1 + SNR) ln(1 + SNR) - SNR = per_s SNR / (per_j p).
 
-    The left side is convex and rising, so Newton's method from full power comes down onto the root.
+    The left side is convex and rising, so Newton's method from the most useful power comes down onto the root.
     """
     per_w = channel["snr_per_w"]
-    snr, lowest = channel["max_power_w"] * per_w, channel["min_power_w"] * per_w
+    snr, lowest = min(channel["max_power_w"] * per_w, channel["top_snr"]), channel["min_power_w"] * per_w
+    if snr <= lowest:
+        return channel["min_power_w"]
     for _ in range(200 if per_j else 0):
         log = math.log1p(snr)
         left = (1 + snr) * log - snr if snr > 1e-4 else snr**2 * (1 / 2 - snr / 6)
@@ -98,7 +103,8 @@ def _charged(
     cost = option.device_energy_cost + edge_cost(option, speedup) + price * units
     for channel, bits in ((uplink, option.upload_bits), (downlink, option.result_bits)):
         power_w = best_power_w(channel, per_s, option.per_j)
-        link_s = bits * math.log(2) / (channel["width_hz"] * math.log1p(power_w * channel["snr_per_w"]))
+        snr = min(power_w * channel["snr_per_w"], channel["top_snr"])
+        link_s = bits * math.log(2) / (channel["width_hz"] * math.log1p(snr))
         latency_s += link_s
         cost += option.per_j * power_w * link_s
     overrun_s = latency_s - option.deadline_s

@@ -70,7 +70,7 @@ def _assigned(problem: Problem, view: Prospects, users: np.ndarray, price: float
         return float(_alone(problem, view, users, price).sum())
     noise_w = problem.noise_w[0] + np.arange(depth) * problem.min_received_w
     gain = np.where(problem.usable[0, users], problem.own_gain[0, users], 0)
-    snr_per_w = (gain[..., None] / noise_w).reshape(len(users), -1)
+    snr_per_w = (gain[..., None] / (noise_w * problem.snr_gap)).reshape(len(users), -1)
     count = min(snr_per_w.shape[1], max(_FEWEST_EXACT, _EXACT_PLACES // problem.users))
     top = np.argpartition(-snr_per_w, count - 1, axis=1)[:, :count]
     exact = _costs_on(view, edge_limits(problem), price, users, np.take_along_axis(snr_per_w, top, axis=1))

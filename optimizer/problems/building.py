@@ -93,6 +93,10 @@ def build_problem(scenario: Scenario) -> Problem:
         time_scale_s=float(scales.time_s or np.mean(local_s)),
         energy_scale_j=float(energy_scale_j),
         compute_scale=float(scales.compute or edge.units_per_user[1] ** edge.speedup_exponent),
+        max_bits_per_hz=float(radio.max_bits_per_hz or np.inf),
+        snr_gap=10 ** (radio.snr_gap_db / 10),
+        fading_correlation=float(scenario.uncertainty.fading_correlation),
+        compute_spread=float(scenario.uncertainty.compute_spread),
     )
 
 
@@ -181,4 +185,4 @@ def _channels(scenario: Scenario, users: _Users, sites_m: np.ndarray) -> tuple[C
         mean_gain = given.mean(axis=(0, 3))
         closest = mean_gain.argmax(axis=1)
     ap = np.where(np.isnan(named_ap), closest, named_ap).astype(np.int64)
-    return Channels(ap, given, mean_gain, users.key, radio.subchannels), places_m
+    return Channels(ap, given, mean_gain, users.key, radio.subchannels, float(radio.sic_residual)), places_m

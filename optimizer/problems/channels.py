@@ -20,6 +20,7 @@ class Channels(NamedTuple):
     mean_gain: np.ndarray  # [users, aps]
     key: np.ndarray  # [users], the seed of each user's fading
     subchannels: int
+    sic_residual: float = 0.0  # the share of a cancelled user's power that is still heard
 
 
 @inner_kernel

@@ -46,14 +46,19 @@ def evaluate(problem: Problem, decision: Decision, rate_bps: np.ndarray | None =
     Returns:
         `cost`, without unit, and for each user the rates in bit/s, the times in s and the energies in J.
     """
+    return score(problem, decision, rates_bps(problem, decision) if rate_bps is None else rate_bps, np.ones(2))
+
+
+def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: np.ndarray) -> Outcome:
+    """`stretch` multiplies t_dev and t_unit. With [2, draws, users] for both, the outcome has that axis of draws."""
     remote = decision.cut != problem.last_cut
-    rate_bps = rates_bps(problem, decision) if rate_bps is None else rate_bps
-    bits = np.array([problem.at(problem.upload_bits, decision.cut), problem.result_bits])
-    link_s = np.divide(bits, rate_bps, out=np.zeros_like(bits), where=remote)
-    link_j = np.where(remote, decision.power_w, 0) * link_s
+    bits = problem.at(problem.upload_bits, decision.cut), problem.result_bits
+    link_s = [np.divide(bits[k], rate_bps[k], out=np.zeros(rate_bps[k].shape), where=remote) for k in range(2)]
+    link_j = [np.where(remote, decision.power_w[k], 0) * link_s[k] for k in range(2)]
     units = np.where(remote, decision.edge_units, 0.0)
     speedup = units**problem.speedup_exponent
-    device_s, unit_s = problem.at(problem.device_s, decision.cut), problem.at(problem.unit_s, decision.cut)
+    device_s = stretch[0] * problem.at(problem.device_s, decision.cut)
+    unit_s = stretch[1] * problem.at(problem.unit_s, decision.cut)
     edge_s = np.divide(unit_s, speedup, out=np.zeros_like(unit_s), where=remote)
     edge_j = problem.unit_power_w * speedup**2 * unit_s
     stage_s = np.array([device_s, link_s[0], edge_s, link_s[1]])

@@ -72,6 +72,20 @@ class Problem:
     energy_scale_j: float  # E0
     compute_scale: float  # L0
 
+    max_bits_per_hz: float = np.inf
+    snr_gap: float = 1.0  # as a ratio
+    fading_correlation: float = 1.0
+    compute_spread: float = 0.0
+
+    @property
+    def uncertain(self) -> bool:
+        return self.fading_correlation < 1 or self.compute_spread > 0
+
+    @property
+    def top_sinr(self) -> float:
+        """The SINR at which a link reaches `max_bits_per_hz`."""
+        return self.snr_gap * (2**self.max_bits_per_hz - 1)
+
     @property
     def users(self) -> int:
         return len(self.ids)
@@ -169,8 +183,11 @@ class Problem:
         per_user = self.device_s, self.unit_s, self.upload_bits, self.result_bits, self.device_power_w, self.weights
         radio = self.ap, self.own_gain.sum(axis=2), self.channels.mean_gain, self.width_hz, self.noise_w
         edge = self.unit_power_w, self.speedup_exponent, self.time_scale_s, self.energy_scale_j, self.compute_scale
-        parts = (np.asarray(part, "<f4").tobytes() for part in (*per_user, self.deadline_s, *radio, edge))
-        return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+        parts = [*per_user, self.deadline_s, *radio, edge]
+        # These count only where they are set, so that a plan made without them keeps its digest.
+        if (receiver := (self.max_bits_per_hz, self.snr_gap, self.channels.sic_residual)) != (np.inf, 1, 0):
+            parts.append(receiver)
+        return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
 
 
 def watts(power_dbm: float | np.ndarray) -> np.ndarray:

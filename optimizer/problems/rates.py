@@ -1,6 +1,7 @@
 """Rates under multi-cell NOMA with successive interference cancellation (equations 5, 6, 8 and 9)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,18 @@ from optimizer.problems.problem import Decision, Problem
 
 @inner_kernel
 def coupling(channels: Channels, link: int, subchannel: int, source: int, victim: int, weaker: bool) -> float:
-    """The gain through which `source`'s power interferes with `victim`; 0 if the receiver cancels it.
+    """The gain through which `source`'s power interferes with `victim`, after any cancellation.
 
     Within a cell the uplink suffers from weaker users and the downlink from stronger ones. `weaker` says
     whether the source is the weaker of the two.
     """
     source_ap, victim_ap = channels.ap[source], channels.ap[victim]
-    if source_ap == victim_ap and weaker != (link == UPLINK):
+    heard = 1.0 if source_ap != victim_ap or weaker == (link == UPLINK) else channels.sic_residual
+    if not heard:
         return 0.0
     if link == UPLINK:
-        return gain(channels, link, source, victim_ap, subchannel)
-    return gain(channels, link, victim, source_ap, subchannel)
+        return heard * gain(channels, link, source, victim_ap, subchannel)
+    return heard * gain(channels, link, victim, source_ap, subchannel)
 
 
 @inner_kernel
@@ -60,21 +62,46 @@ def chosen_gain(problem: Problem, subchannel: np.ndarray) -> np.ndarray:
     return np.take_along_axis(problem.own_gain, subchannel[..., None], axis=2)[..., 0]
 
 
-def sinr(problem: Problem, decision: Decision) -> np.ndarray:
-    """[link, users]; 0 for a user on the device."""
+class Transmissions(NamedTuple):
+    """Who sends where, as the kernels take it. A user on the device has subchannel 0 and no power."""
+
+    sending: np.ndarray  # the users who offload
+    subchannel: np.ndarray  # [link, users]
+    power_w: np.ndarray  # [link, users]
+    gain: np.ndarray  # [link, users], to the user's own AP
+
+    def by_subchannel(self, link: int) -> np.ndarray:
+        return self.sending[np.argsort(self.subchannel[link, self.sending], kind="stable")]
+
+
+def transmissions(problem: Problem, decision: Decision) -> Transmissions:
     remote = decision.cut != problem.last_cut
-    sending = np.flatnonzero(remote)
     subchannel = np.ascontiguousarray(np.where(remote, decision.subchannel, 0), np.int64)
     power_w = np.ascontiguousarray(np.where(remote, decision.power_w, 0), float)
     own = np.ascontiguousarray(chosen_gain(problem, subchannel))
-    ratio = power_w * own
+    return Transmissions(np.flatnonzero(remote), subchannel, power_w, own)
+
+
+def sinr(problem: Problem, decision: Decision) -> np.ndarray:
+    """[link, users]; 0 for a user on the device."""
+    return sinr_through(problem.channels, transmissions(problem, decision), problem.noise_w)
+
+
+def sinr_through(channels: Channels, sent: Transmissions, noise_w: np.ndarray) -> np.ndarray:
+    ratio = sent.power_w * sent.gain
     for link in range(2):
-        order = sending[np.argsort(subchannel[link, sending], kind="stable")]
-        noise_w = _interference_w(problem.channels, link, order, subchannel[link], power_w[link], own[link])
-        ratio[link] /= problem.noise_w[link] + noise_w
+        order, subchannel = sent.by_subchannel(link), sent.subchannel[link]
+        heard_w = _interference_w(channels, link, order, subchannel, sent.power_w[link], sent.gain[link])
+        ratio[link] /= noise_w[link] + heard_w
     return ratio
 
 
+def rate_at(problem: Problem, ratio: np.ndarray) -> np.ndarray:
+    """W min(log2(1 + SINR / gap), max_bits_per_hz) in bit/s, for SINRs of [link, users]."""
+    width_hz = problem.width_hz[:, None]
+    return np.minimum(width_hz * np.log1p(ratio / problem.snr_gap) / np.log(2), width_hz * problem.max_bits_per_hz)
+
+
 def rates_bps(problem: Problem, decision: Decision) -> np.ndarray:
-    """W log2(1 + SINR), [link, users]."""
-    return problem.width_hz[:, None] * np.log1p(sinr(problem, decision)) / np.log(2)
+    """[link, users]; 0 for a user on the device."""
+    return rate_at(problem, sinr(problem, decision))

@@ -44,6 +44,9 @@ class Radio(Record):
     reference_loss_db: Decibels = 30
     min_received_dbm: Decibels = -125
     gains: Annotated[Any, PlainValidator(_parse_gains)] = None  # a path, or {"uplink": array, "downlink": array}
+    max_bits_per_hz: Annotated[Number, within(0.1, 100)] | None = None
+    snr_gap_db: Annotated[Number, within(0, 100)] = 0
+    sic_residual: Annotated[Number, within(0, 1)] = 0
 
 
 class Edge(Record):
@@ -61,6 +64,13 @@ class Edge(Record):
     def _check_slowdown(self) -> Self:
         check_slowdown(self.slowdown, self.measured)
         return self
+
+
+class Uncertainty(Record):
+    """A scenario's `uncertainty` keys: how far the channels and the computing times stray from those planned for."""
+
+    fading_correlation: Annotated[Number, within(0, 1)] = 1
+    compute_spread: Annotated[Number, within(0, 3)] = 0
 
 
 class Scales(Record):
@@ -85,6 +95,7 @@ class Scenario(Record):
         edge: An `Edge`, or a dict of its keys.
         users: One or a list of `Group` or dict, or the path of a CSV table. A `model` may be a `Profile`.
         objective: An `Objective`, or a dict of its keys.
+        uncertainty: An `Uncertainty`, or a dict of its keys.
     """
 
     format: Format = FORMAT
@@ -93,6 +104,7 @@ class Scenario(Record):
     edge: Edge = Edge()
     users: list[Group] = Field([Group()], min_length=1)
     objective: Objective = Objective()
+    uncertainty: Uncertainty = Uncertainty()
 
     def __init__(self, /, **keys: Any) -> None:
         try:

@@ -1,4 +1,4 @@
-"""What the baselines share: greedy subchannels, full power, and a search for one number of edge units."""
+"""What the baselines share: greedy subchannels, full power up to the cap, and a search for units."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 
 from optimizer.problems.evaluator import evaluate
+from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import rates_bps
+from optimizer.problems.rates import rate_at, rates_bps
 from optimizer.solvers.assignment import greedy_subchannels
 
 # From rates [link, users] and who is on the air, to each user's cut and edge units.
@@ -32,19 +33,27 @@ def least(problem: Problem, score: np.ndarray) -> np.ndarray:
     return np.where(problem.at(score, problem.last_cut) <= problem.at(score, cut), problem.last_cut, cut)
 
 
-def on_greedy_radio(problem: Problem, rule: Rule, units: float, wish: Rule | None = None) -> Decision:
+def on_greedy_radio(
+    problem: Problem, rule: Rule, units: float, wish: Rule | None = None, decision: Decision | None = None
+) -> Decision:
     """Put on the air whoever would offload on a clear channel and has room, then apply `rule` to the real rates.
 
     Those who choose the device fall silent, which changes the others' rates, so it repeats until nobody does.
+    It fills in `decision`, if given, so that a rule can read the powers that go with its rates.
     """
-    best_snr = problem.own_gain.max(axis=2) * (problem.max_power_w / problem.noise_w)[:, None]
-    clear_bps = problem.width_hz[:, None] * np.log2(1 + best_snr)
+    decision = decision or problem.all_on_device()
+    full_w, best_gain = decision.power_w, problem.own_gain.max(axis=2)
+    with np.errstate(divide="ignore"):
+        enough_w = problem.top_sinr * problem.noise_w[:, None] / best_gain
+    decision.power_w = enough_w.clip(problem.min_power_w[:, None], full_w)
+    clear_bps = rate_at(problem, best_gain * (decision.power_w / problem.noise_w[:, None]))
     wanted = (wish or rule)(clear_bps, np.ones(problem.users, bool))[0] != problem.last_cut
-    decision = problem.all_on_device()
+    decision.power_w = full_w
     decision.subchannel = greedy_subchannels(problem, wanted, units)
     on_air = decision.subchannel[0] >= 0
     decision.cut[on_air] = problem.offload_cuts.argmax(axis=1)[on_air]
     while True:
+        decision.power_w = trimmed_power_w(problem, decision)
         cut, decision.edge_units[:] = rule(rates_bps(problem, decision), on_air)
         decision.cut = np.where(on_air, cut, problem.last_cut)
         staying = decision.cut != problem.last_cut

@@ -7,6 +7,7 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.problems.channels import Channels
+from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import coupling, is_weaker
 from optimizer.solvers.baselines.common import choosing_by, with_best_units
@@ -24,7 +25,8 @@ class _Band(NamedTuple):
     subchannel: np.ndarray  # [users]; -1 off the air
     members: np.ndarray  # [subchannels, most]
     load: np.ndarray  # [subchannels]
-    sinr: np.ndarray  # [users]
+    sinr: np.ndarray  # [users], up to `top_sinr`
+    top_sinr: float  # past it the rate does not rise
 
 
 def dina(problem: Problem) -> Decision:
@@ -42,8 +44,11 @@ def dina(problem: Problem) -> Decision:
             members=np.zeros((problem.subchannels, problem.aps * problem.users_per_subchannel), np.int64),
             load=np.zeros(problem.subchannels, np.int64),
             sinr=np.zeros(problem.users),
+            top_sinr=problem.top_sinr,
         )
         _swap_until_stable(band, problem.users_per_subchannel)
+    decision.power_w[:] = problem.max_power_w[:, None]
+    decision.power_w = trimmed_power_w(problem, decision)
 
     def with_units(units: float) -> Decision:
         return replace(decision, edge_units=np.full(problem.users, units))
@@ -104,7 +109,7 @@ def _sinr(band: _Band, user: int, old: int, new: int) -> float:
             if other != user and band.subchannel[other] == m:
                 weaker = is_weaker(band.gain[other, m], other, band.gain[user, m], user)
                 noise += coupling(band.channels, band.link, m, other, user, weaker)
-    return band.gain[user, m] / noise
+    return min(band.gain[user, m] / noise, band.top_sinr)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from optimizer.problems.problem import Decision, Problem
-from optimizer.solvers.baselines.common import choosing_by
+from optimizer.solvers.baselines.common import choosing_by, least, on_greedy_radio, stage_times_s, with_best_units
 
 
 def neurosurgeon(problem: Problem) -> Decision:
@@ -14,8 +14,13 @@ def neurosurgeon(problem: Problem) -> Decision:
 def neurosurgeon_energy(problem: Problem) -> Decision:
     """The least energy on the device: computing and sending."""
 
-    def device_j(stages_s: np.ndarray) -> np.ndarray:
-        computing_j = problem.device_power_w[:, None] * problem.device_s
-        return computing_j + problem.max_power_w[0] * stages_s[1]
+    def decide(units: float) -> Decision:
+        decision = problem.all_on_device()
 
-    return choosing_by(problem, device_j)
+        def rule(rate_bps: np.ndarray, on_air: np.ndarray) -> tuple[np.ndarray, float]:
+            sending_j = decision.power_w[0, :, None] * stage_times_s(problem, rate_bps, units)[1]
+            return least(problem, problem.device_power_w[:, None] * problem.device_s + sending_j), units
+
+        return on_greedy_radio(problem, rule, units, decision=decision)
+
+    return with_best_units(problem, decide)

@@ -22,6 +22,9 @@ class Link(NamedTuple):
     near: np.ndarray  # [aps, k]
     least_own: float  # below it, full power misses the received-power limit
     uplink: bool
+    snr_gap: float = 1.0
+    max_nats: float = np.inf  # per second and hertz
+    sic_residual: float = 0.0
 
 
 class Shares(NamedTuple):
@@ -44,6 +47,9 @@ def arrange(problem: Problem, link: int, near: np.ndarray) -> Link:
         near=near,
         least_own=problem.min_received_w / float(problem.max_power_w[link]) / noise_w,
         uplink=link == 0,
+        snr_gap=float(problem.snr_gap),
+        max_nats=problem.max_bits_per_hz * float(np.log(2)),
+        sic_residual=problem.channels.sic_residual,
     )
 
 

@@ -1,10 +1,10 @@
 """Rates under relaxed subchannel shares, and their analytic gradients.
 
-    efficiency_i = sum over m of beta_im ln(1 + p_i g_im / (1 + interference_im))
+    efficiency_i = sum over m of beta_im min(ln(1 + p_i g_im / (gap (1 + interference_im))), cap)
 
 where user j interferes with power beta_jm p_j. Uplink interference is summed at an AP, from weaker users;
-downlink interference at a user, from stronger ones. Each sum is the other's transpose, so the harm that a user
-does on one link is computed like the interference that it suffers on the other.
+downlink interference at a user, from stronger ones; both hear a residual of the rest. Each sum is the other's
+transpose, so the harm that a user does on one link is computed like the interference that it suffers on the other.
 """
 
 import math
@@ -49,10 +49,10 @@ def _sum(link: Link, shares: Shares, own: np.ndarray, cross: np.ndarray, weight:
             cell, first = m * len(link.near) + n, e
         heard = 0.0
         for other in range(np.uint64(first), np.uint64(e)):
-            weaker = min(own[e], own[other])
+            weaker, residue = min(own[e], own[other]), link.sic_residual * max(own[e], own[other])
             hears = (own[other] < own[e]) == at_ap  # else it is heard
-            heard += hears * weight[other] * weaker
-            received[other] += (not hears) * weight[e] * weaker
+            heard += weight[other] * (weaker if hears else residue)
+            received[other] += weight[e] * (residue if hears else weaker)
         received[e] = heard
     for e in range(len(weight)):
         m, n = shares.subchannel[e], link.ap[shares.place[e]]
@@ -77,7 +77,8 @@ def forward(link: Link, shares: Shares, power_w: np.ndarray) -> Forward:
     nats = np.zeros(len(power_w))
     for e in range(count):
         i = link.user[shares.place[e]]
-        nats[i] += shares.value[e] * nats_per_hz(power_w[i] * own[e] / (1 + interference.received[e]))
+        sinr = power_w[i] * own[e] / (link.snr_gap * (1 + interference.received[e]))
+        nats[i] += shares.value[e] * min(nats_per_hz(sinr), link.max_nats)
     return Forward(nats, own, cross, interference)
 
 
@@ -87,9 +88,12 @@ def backward(
 ) -> np.ndarray:
     """Given d cost / d efficiency, return d cost / d p and fill `by_share` [subchannels, place]."""
     by_power, by_interference = np.zeros(len(power_w)), np.empty(len(shares.value))
+    top_sinr = link.snr_gap * math.expm1(link.max_nats)
     for e in range(len(shares.value)):
         i, noise = link.user[shares.place[e]], 1 + passed.interference.received[e]
-        own_effect = slope[i] * shares.value[e] * passed.own[e] / (noise + power_w[i] * passed.own[e])
+        signal = power_w[i] * passed.own[e]
+        own_effect = slope[i] * shares.value[e] * passed.own[e] / (link.snr_gap * noise + signal)
+        own_effect *= signal < top_sinr * noise  # at the cap, neither power nor interference moves the rate
         by_power[i] += own_effect
         by_interference[e] = -own_effect * power_w[i] / noise
     # Harm is d cost / d (beta p), through the interference that it causes.
@@ -119,6 +123,7 @@ def _by_share(
     ap_row, user_row = np.empty(len(power_w), np.float32), np.empty(len(power_w), np.float32)
     noise, harm = (ap_row, user_row) if link.uplink else (user_row, ap_row)
     zero, one, e = np.float32(0), np.float32(1), 0
+    gap, max_nats, residual = np.float32(link.snr_gap), np.float32(link.max_nats), np.float32(link.sic_residual)
     for m in range(len(link.own)):
         for n in range(len(link.near)):
             # Unsigned indices need no check for wrapping round, which lets these loops use SIMD.
@@ -135,6 +140,10 @@ def _by_share(
                     gain = link.own[m, place]
                     ap_row[place] += to_stronger if gain > level else zero
                     user_row[place] += to_weaker * gain if gain < level else zero
+                for place in range(first, end if residual else first):
+                    gain = link.own[m, place]
+                    ap_row[place] += residual * to_stronger if gain < level else zero
+                    user_row[place] += residual * to_weaker * gain if gain > level else zero
                 e += 1
             for k in range(0, link.near.shape[1], 2):  # two at a time halves the passes over the row
                 pair = min(k + 1, link.near.shape[1] - 1)
@@ -143,8 +152,8 @@ def _by_share(
                 for place in range(first, end):
                     user_row[place] += sent * link.cross[m, k, place] + also * link.cross[m, pair, place]
         for place in range(len(power_w)):
-            sinr = power_w[place] * link.own[m, place] / (one + noise[place])
-            out[m, place] = slope[place] * _log1p(sinr) + power_w[place] * harm[place]
+            sinr = power_w[place] * link.own[m, place] / (gap * (one + noise[place]))
+            out[m, place] = slope[place] * min(_log1p(sinr), max_nats) + power_w[place] * harm[place]
 
 
 @inner_kernel

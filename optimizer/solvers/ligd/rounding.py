@@ -3,6 +3,7 @@
 import numpy as np
 
 from optimizer.problems.evaluator import device_cost, evaluate
+from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import chosen_gain
 from optimizer.solvers.assignment import assign
@@ -20,11 +21,13 @@ def round_point(cost: SmoothedCost, point: Point, cut: np.ndarray) -> Decision:
 
 
 def repair(problem: Problem, decision: Decision) -> Decision:
-    """Raise powers to the received-power limit, and keep on the device whoever is better off there."""
+    """Raise powers to the received-power limit, trim them at the cap, and send home whoever is better off there."""
     with np.errstate(divide="ignore"):
         needed_w = problem.min_received_w / chosen_gain(problem, decision.subchannel)
     decision.power_w = np.minimum(np.maximum(decision.power_w, needed_w), problem.max_power_w[:, None])
+    decision.power_w = trimmed_power_w(problem, decision)
     # Leaving only takes interference away, so one pass leaves nobody worse off than on the device.
     worse_off = evaluate(problem, decision).user_cost > device_cost(problem)
     decision.cut = np.where(worse_off, problem.last_cut, decision.cut)
+    decision.power_w = trimmed_power_w(problem, decision)
     return decision

@@ -6,6 +6,7 @@ from optimizer.bounds.lone_user import Prospects
 from optimizer.compiled import kernel
 from optimizer.problems.best_response import edge_limits, set_price
 from optimizer.problems.channels import nearest_aps
+from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.random_streams import user_keys
 from optimizer.problems.rates import chosen_gain, sinr
@@ -55,6 +56,7 @@ class Search:
         decision = problem.all_on_device()
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
+        radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
         received_w = radios["power_w"] * radios["gain"]
         np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
         self.soften(0.0)

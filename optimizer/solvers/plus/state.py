@@ -31,7 +31,8 @@ RADIO = np.dtype(
 USER = np.dtype([("cost", "f8"), ("units", "f8"), ("option", "i8"), ("touched", "i8")])
 ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)])
 CELL = np.dtype([("places", "i8"), ("used", "f8"), ("change", "f8"), ("price", "f8"), ("stiffness", "f8")])
-BAND = np.dtype([(name, "f8") for name in ("width_hz", "min_power_w", "max_power_w", "min_received_w")])
+_BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
+BAND = np.dtype([(name, "f8") for name in _BAND_KEYS])
 CLOCK = np.dtype([("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8")])
 
 
@@ -151,9 +152,9 @@ def feasible_power_w(state: State, link: int, own_gain: float, wanted_w: float) 
 
 @inner_kernel
 def update_rate(state: State, link: int, user: int) -> None:
-    radio = state.radios[link, user]
-    nats = nats_per_hz(radio.power_w * radio.gain / radio.noise_w)
-    radio.s_per_bit = math.log(2) / (state.bands[link].width_hz * nats)
+    radio, band = state.radios[link, user], state.bands[link]
+    nats = nats_per_hz(min(radio.power_w * radio.gain / radio.noise_w, band.top_sinr) / band.snr_gap)
+    radio.s_per_bit = math.log(2) / (band.width_hz * nats)
 
 
 @inner_kernel
