@@ -9,6 +9,9 @@ from optimizer.compiled import inner_kernel
 from optimizer.problems.problem import Problem
 
 DEADLINE_MARGIN = 1e-9  # a user tuned to land on its deadline must not be late by a rounding error
+# Missing the margin counts as this share of being late: half at once, the rest growing up to the deadline.
+# A late user has missed it too, so a margin never makes a deadline less worth meeting.
+MARGIN_WEIGHT = 0.5
 
 Option = Any  # one record of OPTION
 OPTION = np.dtype(
@@ -20,6 +23,7 @@ OPTION = np.dtype(
         ("upload_bits", "f8"),
         ("result_bits", "f8"),
         ("deadline_s", "f8"),
+        ("margin_s", "f8"),  # how much earlier the search aims
         # What each quantity adds to the user's cost.
         ("device_energy_cost", "f8"),
         ("per_s", "f8"),
@@ -30,10 +34,11 @@ OPTION = np.dtype(
         ("per_speedup_squared", "f8"),
         # No plan gives the user less at this cut.
         ("least_cost", "f8"),
-        # The free minima at the present price of a unit, when on time and when late.
+        # The free minima at the present price of a unit, when early, within the margin, and late.
         ("price", "f8"),
         ("prompt_units", "f8"),
         ("prompt_speedup", "f8"),
+        ("hurried_speedup", "f8"),
         ("late_units", "f8"),
         ("late_speedup", "f8"),
     ]
@@ -87,11 +92,11 @@ def free_units(option: Option, edge: EdgeLimits, per_s: float, price: float) -> 
         speedup = math.exp(edge.exponent * x)
         energy = 2 * edge.exponent * option.per_speedup_squared * speedup**3
         compute = edge.exponent * option.per_speedup * speedup**2
-        rent = price * math.exp(x) * speedup if price else 0.0
-        total = energy + compute + rent
+        hire = price * math.exp(x) * speedup if price else 0.0
+        total = energy + compute + hire
         if step == 0 and total <= saving:
             return edge.max_units
-        move = math.log(total / saving) * total / (edge.exponent * (3 * energy + 2 * compute + rent) + rent)
+        move = math.log(total / saving) * total / (edge.exponent * (3 * energy + 2 * compute + hire) + hire)
         x -= move
         if x <= lowest:
             return edge.min_units
@@ -113,31 +118,55 @@ def set_price(options: np.ndarray, edge: EdgeLimits, price: float) -> None:
         option.late_units = free_units(option, edge, option.per_s + option.per_overrun_s, price)
         option.prompt_speedup = option.prompt_units**edge.exponent
         option.late_speedup = option.late_units**edge.exponent
+        if option.margin_s:
+            per_s = option.per_s + option.per_late * MARGIN_WEIGHT / 2 / option.margin_s
+            option.hurried_speedup = free_units(option, edge, per_s, price) ** edge.exponent
 
 
 @inner_kernel
 def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float, grace: float) -> tuple[float, float]:
-    """The least cost (price included) and its speed-up: a free minimum, or just enough to meet the deadline.
+    """The least cost (price included) and its speed-up: a free minimum, or just enough to meet an aim.
 
-    The late penalty builds up over `grace` times the deadline; 0 gives the exact step.
+    The penalties build up over `grace` times the deadline; 0 gives the exact steps.
     """
     elsewhere_s = option.device_s + link_s
     base = option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * link_j
     slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
+    early_s, ramp_s = slack_s - option.margin_s, grace * option.deadline_s
     speedup = option.prompt_speedup
-    if option.unit_s <= slack_s * speedup:
+    if option.unit_s <= early_s * speedup:
         return base + _at_edge(option, speedup) + option.price * option.prompt_units, speedup
     cost, speedup = math.inf, option.late_speedup
     if option.unit_s > slack_s * speedup:
         overrun_s = option.unit_s / speedup - slack_s
-        overrun = option.per_late * min(overrun_s / (grace * option.deadline_s), 1.0) + option.per_overrun_s * overrun_s
+        overrun = option.per_late * min(overrun_s / ramp_s, 1.0) + option.per_overrun_s * overrun_s
         cost = base + _at_edge(option, speedup) + option.price * option.late_units + overrun
-    if option.unit_s <= slack_s * edge.max_speedup:
-        needed = option.unit_s / slack_s
-        rent = option.price * needed ** (1 / edge.exponent) if option.price else 0.0
-        if base + _at_edge(option, needed) + rent <= cost:
-            return base + _at_edge(option, needed) + rent, needed
+        cost += _past_aim(option, option.margin_s + overrun_s, ramp_s)
+    if option.unit_s <= early_s * edge.max_speedup:
+        needed = option.unit_s / early_s
+        early = base + _at_edge(option, needed) + rent(option, edge, needed)
+        if early <= cost:
+            cost, speedup = early, needed
+    if option.margin_s and option.unit_s <= slack_s * edge.max_speedup:
+        needed = max(option.hurried_speedup, option.unit_s / slack_s)
+        past_s = option.unit_s / needed - early_s
+        on_time = base + _at_edge(option, needed) + rent(option, edge, needed) + _past_aim(option, past_s, ramp_s)
+        if past_s > 0 and on_time < cost:
+            cost, speedup = on_time, needed
     return cost, speedup
+
+
+@inner_kernel
+def _past_aim(option: Option, past_s: float, ramp_s: float) -> float:
+    if not option.margin_s:
+        return 0.0
+    shares = min(past_s / ramp_s, 1.0) + min(past_s / (option.margin_s + ramp_s), 1.0)
+    return option.per_late * MARGIN_WEIGHT / 2 * shares
+
+
+@inner_kernel
+def rent(option: Option, edge: EdgeLimits, speedup: float) -> float:
+    return option.price * speedup ** (1 / edge.exponent) if option.price else 0.0
 
 
 @inner_kernel

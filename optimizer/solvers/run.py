@@ -5,7 +5,10 @@ import time
 from dataclasses import dataclass, field
 
 from optimizer.plans.schema import CutTrial, Plan, Status
+from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
+
+DEFAULT_MARGIN = 0.02
 
 
 @dataclass
@@ -20,6 +23,7 @@ class Run:
     cut_trials: list[CutTrial] = field(default_factory=list)
     convergence: list[float] = field(default_factory=list)
     started_s: float = field(default_factory=time.perf_counter)
+    margin: float | None = None  # the share of each deadline to aim early by, if one was asked for
 
     @property
     def elapsed_s(self) -> float:
@@ -34,3 +38,8 @@ class Run:
         if self.status == "finished" and self.elapsed_s >= self.time_limit_s:
             self.status = "time limit"
         return self.status != "finished"
+
+
+def margin_of(problem: Problem, asked: float | None) -> float:
+    """Under uncertainty each user gets the slack that it needs, so by default there is no margin on top."""
+    return asked if asked is not None else 0.0 if problem.uncertain else DEFAULT_MARGIN

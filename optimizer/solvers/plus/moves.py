@@ -103,7 +103,7 @@ def _retune(state: State, link: int, user: int) -> bool:
     if power_w == radio.power_w:
         return False
     touch(state, link, user)
-    radiate(state, link, user, power_w - radio.power_w)
+    radiate(state, link, user, power_w - radio.power_w, radio.power_w)
     radio.power_w = power_w
     return True
 

@@ -8,7 +8,7 @@ from optimizer.compiled import kernel
 from optimizer.problems.best_response import DEADLINE_MARGIN, edge_cost, free_units, set_price
 from optimizer.solvers.plus.state import State, link_time_and_energy, respond
 
-_BISECTIONS = 12
+_BISECTIONS, _PRICE_CUTS = 12, 16
 
 
 @kernel
@@ -55,6 +55,7 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
         slack_s -= link_time_and_energy(state, user, record.option)[0]
         speedup = record.units**edge.exponent
         late = option.unit_s > slack_s * speedup * (1 + 1e-12)
+        slack_s = max(slack_s - option.margin_s, option.unit_s / speedup) if option.margin_s else slack_s
         needed = 0.0 if late or not option.unit_s else (option.unit_s / slack_s) ** (1 / edge.exponent)
         fewest[row], per_s[row] = max(needed, edge.min_units), option.per_s + late * option.per_overrun_s
         cost += record.cost - price * record.units - per_s[row] * option.unit_s / speedup - edge_cost(option, speedup)
@@ -78,3 +79,25 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
         cost += per_s[row] * option.unit_s / speedup + edge_cost(option, speedup)
         total += best[row]
     return (cost if total <= edge.units_per_ap * (1 + 1e-11) else math.inf), best
+
+
+@kernel
+def use_up(state: State, users: np.ndarray, price: float) -> float:
+    """`share_out` for expected costs: lower the price in steps, and let each user follow while its wish fits.
+
+    The users' records then hold their choices. Returns the part of their costs that is the price.
+    """
+    spare = state.edge.units_per_ap - demand(state, users, price)
+    paid = np.full(len(users), price)
+    for step in range(1, _PRICE_CUTS + 1 if price else 0):
+        lower = price * (1 - (step / _PRICE_CUTS) ** 2)
+        for row in range(len(users)):
+            held = state.users[users[row]].units
+            more = demand(state, users[row : row + 1], lower) - held
+            if more <= spare:
+                spare, paid[row] = spare - more, lower
+            else:
+                demand(state, users[row : row + 1], paid[row])
+    for row, user in enumerate(users):
+        paid[row] *= state.users[user].units
+    return paid.sum()

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from optimizer.bounds.lone_user import prospects
 from optimizer.problems.evaluator import evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.ligd.loop import NEAR_APS, loop_over_cuts
+from optimizer.solvers.plus.goal import aimed_cost, aimed_prospects
 from optimizer.solvers.plus.moves import anneal
 from optimizer.solvers.plus.rematching import rematch
 from optimizer.solvers.plus.replanning import carry_over
 from optimizer.solvers.plus.search import Search
-from optimizer.solvers.run import Run
+from optimizer.solvers.run import Run, margin_of
 
 _SEED_CUTS, _SEED_ITERATIONS = 2, 5
 _HOT, _COLD, _FROZEN = 0.08, 7e-4, 1e-6  # temperatures, as shares of a user's mean cost
@@ -28,7 +28,8 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
 
     `effort` multiplies the rounds, so that it cools more slowly.
     """
-    view = prospects(problem)
+    margin = margin_of(problem, run.margin)
+    view = aimed_prospects(problem, margin)
     favourites = view.options[view.first[:-1][np.diff(view.first) > 0]]  # each user's best cut when alone
     if run.start is None:
         best = loop_over_cuts(problem, run, True, _likely_cuts(problem, favourites), _SEED_ITERATIONS)
@@ -37,7 +38,7 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         best, changed = carry_over(problem, run.start)
     if not len(favourites):
         return problem.all_on_device()
-    best_cost = evaluate(problem, best).cost
+    best_cost = np.inf if problem.uncertain else aimed_cost(problem, evaluate(problem, best), margin)
     temperatures = _temperatures(len(favourites), changed.mean(), effort)
     rounds = _Rounds(problem, Search(problem, view, best, run.seed), favourites, changed)
 
@@ -46,9 +47,11 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         run.progress("Annealing, rounds", done, len(temperatures))
         last = done == len(temperatures) - 1
         decision = rounds.play(temperatures[done], done, last, run)
-        run.convergence.append(evaluate(problem, decision).cost)
-        if run.convergence[-1] < best_cost:
-            best, best_cost = decision, run.convergence[-1]
+        outcome = evaluate(problem, decision)
+        run.convergence.append(outcome.cost)
+        cost = rounds.search.cost if problem.uncertain else aimed_cost(problem, outcome, margin)
+        if cost < best_cost:
+            best, best_cost = decision, cost
         # Short of time, skip rounds: a plan that has cooled quickly beats one that is still hot.
         due = int(len(temperatures) * (run.elapsed_s - began_s) / max(0.9 * run.time_limit_s - began_s, 1e-9))
         rounds.hurried |= due > done + 1

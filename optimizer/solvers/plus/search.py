@@ -9,10 +9,11 @@ from optimizer.problems.channels import nearest_aps
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.random_streams import user_keys
-from optimizer.problems.rates import chosen_gain, sinr
+from optimizer.problems.rates import chosen_gain, coupling, sinr
 from optimizer.solvers.plus import state as records
-from optimizer.solvers.plus.pricing import clearing_prices, demand, share_out
-from optimizer.solvers.plus.state import OFF_AIR, State, listen, respond, seat, update_rate
+from optimizer.solvers.plus.fading_tables import Risk, risk_of
+from optimizer.solvers.plus.pricing import clearing_prices, demand, share_out, use_up
+from optimizer.solvers.plus.state import OFF_AIR, State, foreign_gain, listen, listen_faded, respond, seat, update_rate
 
 
 class Search:
@@ -29,6 +30,7 @@ class Search:
         radios["power_w"] = np.where(remote, start.power_w, problem.max_power_w[:, None])
         radios["gain"] = np.where(remote, chosen_gain(problem, radios["subchannel"]), 1)
         radios["noise_w"] = radios["floor_w"] = problem.noise_w[:, None]
+        self.cost = np.inf  # at the last `settle`, the mean of what the users' costs came to
         _seat_all(self.state)
 
     def hear(self, near_aps: int) -> None:
@@ -56,30 +58,44 @@ class Search:
         decision = problem.all_on_device()
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
-        radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
+        if problem.fading_correlation == 1:  # else power past the cap is a reserve against fades
+            radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
         received_w = radios["power_w"] * radios["gain"]
         np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
+        if state.risk is not None:
+            _hear_far_cells(state.risk, state, problem.noise_w)
         self.soften(0.0)
+        self.cost = state.users["cost"].mean()
         if np.isinf(problem.units_per_ap):
-            decision.cut[remote] = state.options["cut"][state.users["option"][remote]]
-            decision.edge_units[remote] = state.users["units"][remote] ** (1 / problem.speedup_exponent)
+            self._record(remote, state.users["units"][remote] ** (1 / problem.speedup_exponent), decision)
         else:
             for ap, cell in enumerate(problem.cells):
                 self._price(ap, cell[remote[cell]], decision)
         decision.edge_units = decision.edge_units.clip(problem.min_units, problem.max_units)
         return decision
 
+    def _record(self, users: np.ndarray, units: np.ndarray, decision: Decision) -> None:
+        decision.cut[users] = self.state.options["cut"][self.state.users["option"][users]]
+        decision.edge_units[users] = units
+
     def _price(self, ap: int, users: np.ndarray, decision: Decision) -> None:
         problem, state = self.problem, self.state
         cell, supply = state.cells[ap], problem.units_per_ap
         guess = float(cell["price"] or max(state.users["cost"].mean(), 1e-12) / problem.max_units)
+        before = state.users["cost"][users].sum()
         low, price = clearing_prices(state, users, supply, guess)
-        best_cost = np.inf
-        for trial in (price, low):
-            cost, units = share_out(state, users, trial)
-            if cost < best_cost:
-                best_cost, decision.edge_units[users] = cost, units
-                decision.cut[users] = state.options["cut"][state.users["option"][users]]
+        self.cost -= before / problem.users
+        if state.risk is None:
+            best_cost = np.inf
+            for trial in (price, low):
+                cost, units = share_out(state, users, trial)
+                if cost < best_cost:
+                    best_cost = cost
+                    self._record(users, units, decision)
+        else:
+            best_cost = -use_up(state, users, price) + state.users["cost"][users].sum()
+            self._record(users, state.users["units"][users], decision)
+        self.cost += best_cost / problem.users
         # How far the price would move with one user more (if the present ones can give way) or one fewer.
         squeezed = max(supply - problem.min_units, len(users) * problem.min_units)
         higher = clearing_prices(state, users, squeezed, guess)[1]
@@ -90,8 +106,9 @@ class Search:
 
 def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
     bands = np.zeros(2, records.BAND)
-    for name in records.BAND.names or ():
+    for name in records.BAND_KEYS:
         bands[name] = getattr(problem, name)
+    bands["sic_residual"] = problem.channels.sic_residual
     cells = np.zeros(problem.aps, records.CELL)
     cells["places"] = problem.places_per_ap(problem.min_units)
     clock = np.zeros(1, records.CLOCK)
@@ -107,11 +124,12 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         usable=problem.usable.sum(axis=2),
         near=np.zeros((problem.aps, problem.aps + 1), np.int64),
         slots=np.zeros((2, problem.subchannels, problem.aps, problem.users_per_subchannel + 1), np.int64),
-        radios=np.zeros((2, problem.users), records.RADIO),
+        radios=np.zeros((2, problem.users), records.FADED_RADIO if problem.uncertain else records.RADIO),
         users=np.zeros(problem.users, records.USER),
         cells=cells,
-        journal=np.zeros(2 * problem.users, records.ENTRY),
+        journal=np.zeros(2 * problem.users, records.FADED_ENTRY if problem.uncertain else records.ENTRY),
         clock=clock,
+        risk=risk_of(problem),
     )
 
 
@@ -131,5 +149,22 @@ def _refresh(state: State, thermal_w: np.ndarray) -> None:
             if radio.subchannel != OFF_AIR:
                 near_w = listen(state, link, user, radio.subchannel, radio.gain)
                 radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
+                listen_faded(state.risk, state, link, user)
                 update_rate(state, link, user)
         respond(state, user)
+
+
+@kernel
+def _hear_far_cells(risk: Risk, state: State, thermal_w: np.ndarray) -> None:
+    """Their interference is the sum of many small parts, so its variance is left out."""
+    for link in range(2):
+        for user in range(len(state.users)):
+            radio, ap = state.radios[link, user], state.channels.ap[user]
+            m, radio.foreign_floor_w = radio.subchannel, thermal_w[link]
+            for k in range(state.near[ap, 0] + 1, state.near.shape[1] if m != OFF_AIR else 0):
+                n = state.near[ap, k]
+                for slot in range(1, state.slots[link, m, n, 0] + 1):
+                    other = state.slots[link, m, n, slot]
+                    path = coupling(state.channels, link, m, other, user, True)
+                    mean = foreign_gain(risk, state.channels, link, other, user, path)[0]
+                    radio.foreign_floor_w += state.radios[link, other].power_w * mean

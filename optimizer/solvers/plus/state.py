@@ -2,6 +2,9 @@
 
 A user's cut and edge units do not affect the radio, so they are not searched: they are its best response
 to its two rates.
+
+Kernels that take `risk` are compiled twice, and Numba keeps only the branch that fits: a network with no
+uncertainty pays nothing for the other.
 """
 
 import math
@@ -11,8 +14,11 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel
 from optimizer.problems.best_response import EdgeLimits, best_response
-from optimizer.problems.channels import Channels, gain
+from optimizer.problems.channels import UPLINK, Channels, gain
 from optimizer.problems.rates import coupling, is_weaker, nats_per_hz
+from optimizer.solvers.plus.expected_cost import elsewhere, expected_response
+from optimizer.solvers.plus.faded_links import FADED, describe_link, gain_moments
+from optimizer.solvers.plus.fading_tables import Risk
 
 OFF_AIR = -1
 
@@ -30,9 +36,11 @@ RADIO = np.dtype(
 )
 USER = np.dtype([("cost", "f8"), ("units", "f8"), ("option", "i8"), ("touched", "i8")])
 ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)])
+FADED_RADIO = np.dtype([*RADIO.descr, *FADED])
+FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)])
 CELL = np.dtype([("places", "i8"), ("used", "f8"), ("change", "f8"), ("price", "f8"), ("stiffness", "f8")])
-_BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
-BAND = np.dtype([(name, "f8") for name in _BAND_KEYS])
+BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
+BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
 CLOCK = np.dtype([("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8")])
 
 
@@ -52,6 +60,7 @@ class State(NamedTuple):
     cells: np.ndarray  # [aps] of CELL
     journal: np.ndarray  # of ENTRY
     clock: np.ndarray  # one CLOCK
+    risk: Risk | None = None  # with it, radios and journal are FADED_
 
 
 @inner_kernel
@@ -66,8 +75,8 @@ def touch(state: State, link: int, user: int) -> None:
 
 
 @inner_kernel
-def radiate(state: State, link: int, user: int, change_w: float) -> None:
-    """Pass a change in a user's power on to those who hear it."""
+def radiate(state: State, link: int, user: int, change_w: float, from_w: float = 0.0) -> None:
+    """Pass a change in a user's power, from `from_w`, on to those who hear it."""
     radio, ap = state.radios[link, user], state.channels.ap[user]
     m = radio.subchannel
     for k in range(1, state.near[ap, 0] + 1):
@@ -80,6 +89,43 @@ def radiate(state: State, link: int, user: int, change_w: float) -> None:
                 if path:
                     touch(state, link, other)
                     hearer.noise_w = max(hearer.noise_w + change_w * path, hearer.floor_w)
+                _radiate_faded(state.risk, state, link, user, other, path, change_w, from_w)
+
+
+@inner_kernel
+def _radiate_faded(
+    risk: Risk | None, state: State, link: int, user: int, other: int, path: float, change_w: float, from_w: float
+) -> None:
+    if risk is not None:
+        touch(state, link, other)  # in its own cell, even one who cancels it may come to hear it
+        if state.channels.ap[user] != state.channels.ap[other]:
+            mean, variance = foreign_gain(risk, state.channels, link, user, other, path)
+            hearer = state.radios[link, other]
+            hearer.foreign_w = max(hearer.foreign_w + change_w * mean, hearer.foreign_floor_w)
+            hearer.foreign_variance = max(hearer.foreign_variance + change_w * (2 * from_w + change_w) * variance, 0.0)
+
+
+@inner_kernel
+def foreign_gain(risk: Risk, channels: Channels, link: int, source: int, victim: int, path: float) -> tuple[float, float]:
+    """The mean and variance of the drawn gain between users of two cells, which was planned as `path`."""
+    user, ap = (source, channels.ap[victim]) if link == UPLINK else (victim, channels.ap[source])
+    return gain_moments(risk, link, user, ap, path)
+
+
+@inner_kernel
+def listen_faded(risk: Risk | None, state: State, link: int, user: int) -> None:
+    """Add up the mean and variance of a user's interference from the near cells."""
+    if risk is not None:
+        radio, ap = state.radios[link, user], state.channels.ap[user]
+        m, radio.foreign_w, radio.foreign_variance = radio.subchannel, radio.foreign_floor_w, 0.0
+        for k in range(1, state.near[ap, 0] + 1):
+            n = state.near[ap, k]
+            for slot in range(1, state.slots[link, m, n, 0] + 1 if n != ap else 0):
+                other = state.slots[link, m, n, slot]
+                path, power_w = coupling(state.channels, link, m, other, user, True), state.radios[link, other].power_w
+                mean, variance = foreign_gain(risk, state.channels, link, other, user, path)
+                radio.foreign_w += power_w * mean
+                radio.foreign_variance += power_w**2 * variance
 
 
 @inner_kernel
@@ -125,7 +171,7 @@ def _unseat(state: State, link: int, user: int, m: int) -> None:
 def detach(state: State, link: int, user: int) -> None:
     touch(state, link, user)
     radio = state.radios[link, user]
-    radiate(state, link, user, -radio.power_w)
+    radiate(state, link, user, -radio.power_w, radio.power_w)
     _unseat(state, link, user, radio.subchannel)
     radio.subchannel = OFF_AIR
 
@@ -141,7 +187,8 @@ def attach(state: State, link: int, user: int, m: int, boost: float, follow: flo
     radio.subchannel, radio.gain, radio.noise_w = m, own_gain, noise_w
     radio.power_w = feasible_power_w(state, link, own_gain, wanted_w)
     seat(state, link, user, m)
-    radiate(state, link, user, radio.power_w)
+    listen_faded(state.risk, state, link, user)
+    radiate(state, link, user, radio.power_w, 0.0)
 
 
 @inner_kernel
@@ -152,9 +199,17 @@ def feasible_power_w(state: State, link: int, own_gain: float, wanted_w: float) 
 
 @inner_kernel
 def update_rate(state: State, link: int, user: int) -> None:
+    _update_rate(state.risk, state, link, user)
+
+
+@inner_kernel
+def _update_rate(risk: Risk | None, state: State, link: int, user: int) -> None:
     radio, band = state.radios[link, user], state.bands[link]
-    nats = nats_per_hz(min(radio.power_w * radio.gain / radio.noise_w, band.top_sinr) / band.snr_gap)
-    radio.s_per_bit = math.log(2) / (band.width_hz * nats)
+    if risk is None:
+        nats = nats_per_hz(min(radio.power_w * radio.gain / radio.noise_w, band.top_sinr) / band.snr_gap)
+        radio.s_per_bit = math.log(2) / (band.width_hz * nats)
+    elif radio.subchannel != OFF_AIR:
+        describe_link(risk, band, state.radios, state.slots, link, state.channels.ap[user], user)
 
 
 @inner_kernel
@@ -176,12 +231,21 @@ def respond(state: State, user: int) -> None:
     for index in range(state.first_option[user], state.first_option[user + 1]):
         if state.options[index].least_cost >= record.cost:
             break
-        link_s, link_j = link_time_and_energy(state, user, index)
-        cost, speedup = best_response(state.options[index], state.edge, link_s, link_j, state.clock[0].grace)
+        cost, speedup = _response(state.risk, state, user, index)
         if cost < record.cost:
             record.cost, record.option, best_speedup = cost, index, speedup
     # A power is slow, and units only matter to a move if they are limited.
     record.units = best_speedup if state.edge.units_per_ap == math.inf else best_speedup ** (1 / state.edge.exponent)
+
+
+@inner_kernel
+def _response(risk: Risk | None, state: State, user: int, index: int) -> tuple[float, float]:
+    option, grace = state.options[index], state.clock[0].grace
+    if risk is None:
+        link_s, link_j = link_time_and_energy(state, user, index)
+        return best_response(option, state.edge, link_s, link_j, grace)
+    rest = elsewhere(option, state.radios[0, user], state.radios[1, user], risk.compute_variance)
+    return expected_response(option, state.edge, rest, grace)
 
 
 @inner_kernel
