@@ -34,9 +34,11 @@ class AutogradCost:
         self.bits = torch.stack([upload_bits, self._real(problem.result_bits)])
 
     def _within_cell(self, link: int, values: Tensor) -> Tensor:
-        """For each user, the sum over the weaker (uplink) or stronger (downlink) users of its cell."""
-        cells = values.gather(0, self.order[link]).split(self.cell_sizes)
-        sums = [pad(cell.cumsum(0), (0, 0, 1, -1)) for cell in cells if len(cell)]
+        """For each user, the sum over its cell's weaker (uplink) or stronger (downlink) users, and a residual of the rest."""
+        cells = [cell for cell in values.gather(0, self.order[link]).split(self.cell_sizes) if len(cell)]
+        sums = [pad(cell.cumsum(0), (0, 0, 1, -1)) for cell in cells]
+        if residual := self.problem.channels.sic_residual:
+            sums = [heard + residual * (cell.sum(0) - cell - heard) for cell, heard in zip(cells, sums, strict=True)]
         return torch.cat(sums).gather(0, self.place[link])
 
     def __call__(self, beta: list[Tensor], power_w: Tensor, units: Tensor) -> Tensor:
@@ -50,6 +52,8 @@ class AutogradCost:
                 other_cells = torch.bmm(self.cross[1], (sent_w.T @ self.member)[..., None])[..., 0].T
                 own_cell = self._within_cell(1, sent_w) * self.own[1]
             sinr = power_w[link, :, None] * self.own[link] / (1 + other_cells + own_cell)
+            if problem.snr_gap > 1 or math.isfinite(problem.max_bits_per_hz):
+                sinr = (sinr / problem.snr_gap).clamp(max=2**problem.max_bits_per_hz - 1)
             rate_bps = problem.width_hz[link] / math.log(2) * (beta[link] * sinr.log1p()).sum(1)
             link_s.append(self.bits[link] / rate_bps)
         speedup = units**problem.speedup_exponent

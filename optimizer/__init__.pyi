@@ -8,7 +8,10 @@ from .bounds.whole_network import lower_bound as lower_bound
 from .plans.conversion import to_decision as to_decision
 from .plans.explaining import Explanation as Explanation
 from .plans.explaining import explain as explain
+from .plans.schema import Expected as Expected
 from .plans.schema import Plan as Plan
+from .plans.simulating import Simulation as Simulation
+from .plans.simulating import simulate as simulate
 from .problems.building import build_problem as build_problem
 from .problems.constraints import check_feasible as check_feasible
 from .problems.evaluator import Outcome as Outcome
@@ -23,6 +26,7 @@ from .scenarios.schema import Edge as Edge
 from .scenarios.schema import Objective as Objective
 from .scenarios.schema import Radio as Radio
 from .scenarios.schema import Scenario as Scenario
+from .scenarios.schema import Uncertainty as Uncertainty
 from .solvers import SOLVERS as SOLVERS
 from .solvers.assignment import greedy_subchannels as greedy_subchannels
 from .solvers.run import Run as Run

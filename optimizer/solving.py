@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from optimizer import solvers
 from optimizer.bounds.whole_network import lower_bound
@@ -16,8 +17,10 @@ from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
+from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
-from optimizer.solvers.run import Run
+from optimizer.scenarios.values import parse_margin
+from optimizer.solvers.run import Run, margin_of
 from splitcore.errors import InputError, located
 from splitcore.profile import Cut, Profile
 from splitcore.progress import Progress, silent
@@ -32,6 +35,7 @@ def solve(
     start: Plan | str | Path | None = None,
     progress: Progress = silent,
     certify: bool = True,
+    margin: float | None = None,
 ) -> Plan:
     """Choose each user's cut, subchannels, powers and edge units.
 
@@ -43,6 +47,8 @@ def solve(
         start: An earlier plan, or its file, for li-gd-plus to adapt.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
         certify: False skips the lower bound.
+        margin: The share of each deadline by which li-gd-plus aims early: by default 0.02, or 0 if the scenario has
+            `uncertainty`. The other built-in solvers have no use for it.
 
     Returns:
         A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm.
@@ -58,27 +64,38 @@ def solve(
         raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
     if start is not None and built_in and name != "li-gd-plus":
         raise InputError(f"only li-gd-plus can start from a plan, not {name}")
+    margin = None if margin is None else parse_margin(margin)
     start = Plan.load(start) if isinstance(start, str | Path) else start
     with announcing_compilation(progress):
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
-        _warm_up(name if built_in else "device-only", math.isfinite(problem.units_per_ap))
-        run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress)
+        _warm_up(name if built_in else "device-only", _kind_of(problem))
+        run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
             # A user's solver gets a copy, so that a stray write cannot change its own score or another's.
             decision = function(problem if built_in else copy.deepcopy(problem), run)
             bound = lower_bound(problem) if certify else None
-        details = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
+        details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
+        details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
         with located(f"the solver {name} gave no feasible decision"):
             return to_plan(problem, decision, solver=name, lower_bound=bound, solve_s=run.elapsed_s, **details)
 
 
+def _kind_of(problem: Problem) -> tuple[tuple[str, float], ...]:
+    """Scenario keys that make a toy need the same kernels as the problem."""
+    keys = {
+        ("edge.units_per_ap", 3): math.isfinite(problem.units_per_ap),
+        ("radio.max_bits_per_hz", 2): math.isfinite(problem.max_bits_per_hz),
+        ("uncertainty.compute_spread", 0.1): problem.uncertain,
+    }
+    return tuple(key for key, needed in keys.items() if needed)
+
+
 @cache
-def _warm_up(name: str, limited_units: bool) -> None:
+def _warm_up(name: str, kind: tuple[tuple[str, float], ...]) -> None:
     """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
     cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
     users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
-    edge = {"units_per_ap": 3 if limited_units else None}
-    problem = build_problem(Scenario(radio={"aps": 2, "subchannels": 2}, edge=edge, users=users))
+    problem = build_problem(override(Scenario(radio={"aps": 2, "subchannels": 2}, users=users), dict(kind)))
 
     def stop_soon(stage: str, done: int, total: int) -> None:
         if done > 2:

@@ -20,6 +20,7 @@ from splitplan.commands.profile import profile
 from splitplan.commands.reproduce import reproduce
 from splitplan.commands.run import run
 from splitplan.commands.serve import serve
+from splitplan.commands.simulate import simulate
 from splitplan.commands.sweep import sweep
 
 BAD_INPUT = 2
@@ -31,7 +32,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (profile, optimize, evaluate, compare, sweep, reproduce, export, advise, calibrate, serve, run, data):
+for _command in (
+    profile,
+    optimize,
+    evaluate,
+    simulate,
+    compare,
+    sweep,
+    reproduce,
+    export,
+    advise,
+    calibrate,
+    serve,
+    run,
+    data,
+):
     app.command()(_command)
 
 

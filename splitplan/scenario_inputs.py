@@ -3,12 +3,15 @@
 from pathlib import Path
 
 from optimizer.compiled import announcing_compilation
+from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import anchored, load_scenario
 from optimizer.scenarios.overrides import parse_settings
+from optimizer.scenarios.values import parse_margin
+from optimizer.solvers import is_file_solver
 from profiler.loading.builtin import BUILT_IN
-from splitcore.errors import located, unknown
+from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
@@ -21,6 +24,24 @@ def load_problem(path: Path | None, model: str | None, settings: list[str] | Non
     scenario = load_scenario(path, anchored(changes, Path()), make_profile=profile_built_in)
     with located(path or "the scenario"), announcing_compilation(lambda message, *_: terminal.note(message)):
         return build_problem(scenario)
+
+
+def load_margin(text: str | None, solvers: list[str]) -> float | None:
+    if text is None:
+        return None
+    with located("--margin"):
+        margin = parse_margin(text)
+    if margin and not any(name.lower() == "li-gd-plus" or is_file_solver(name) for name in solvers):
+        terminal.note(f"warning: only li-gd-plus aims early, so --margin does nothing for {', '.join(solvers)}")
+    return margin
+
+
+def check_same_scenario(plan: Plan, problem: Problem, path: Path, rescore: bool) -> None:
+    if plan.scenario_digest not in (None, problem.digest) and not rescore:
+        raise InputError(
+            f"this plan is for another scenario than {path}: same users, other settings. "
+            "Repeat the --set and --model it was made with, or pass --rescore"
+        )
 
 
 def profile_built_in(name: str) -> Profile | None:

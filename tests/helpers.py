@@ -45,7 +45,7 @@ def small_problem(*args, **keys):
 
 
 def random_problem(seed):
-    """Anything from roomy to over-full, with limited edge units and lopsided weights."""
+    """Anything from roomy to over-full, with limited edge units and lopsided weights. From seed 20, a real radio."""
     rng = np.random.default_rng(seed)
     weights = dict(
         zip(("delay", "qoe", "resource"), rng.permutation([1, *rng.choice([0, 1, 5], 2)]).tolist(), strict=True)
@@ -62,6 +62,9 @@ def random_problem(seed):
         "users_per_subchannel": int(rng.integers(1, 4)),
         "min_received_dbm": rng.choice([-140, -125, -105]).item(),
     }
+    if seed >= 20:
+        real = {"max_bits_per_hz": [None, 1, 4, 7.4], "snr_gap_db": [0, 2, 8], "sic_residual": [0, 0.01, 0.3, 1]}
+        radio |= {key: values[rng.integers(len(values))] for key, values in real.items()}
     return small_problem(int(rng.integers(2, 16)), seed, edge, weights, **radio)
 
 

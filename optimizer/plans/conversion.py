@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from optimizer.plans.expectation import expected
 from optimizer.plans.schema import Plan, PlannedUser, Summary
 from optimizer.problems.constraints import check_feasible
 from optimizer.problems.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, dbm, watts
 from splitcore.errors import InputError, located
 
+QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
 _RESOURCES = ("uplink_subchannel", "downlink_subchannel", "uplink_power_dbm", "downlink_power_dbm", "edge_units")
 
 
@@ -28,6 +30,9 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
         late_share=outcome.late.mean(),
         overrun_ms=outcome.overrun_s.sum() * 1e3,
         edge_units=outcome.edge_units.sum(),
+        late_share_1pct_slower=np.mean(1.01 * outcome.latency_s > problem.deadline_s),
+        late_share_5pct_slower=np.mean(1.05 * outcome.latency_s > problem.deadline_s),
+        links_past_256qam=int(np.sum(outcome.rate_bps > QAM256_BITS_PER_HZ * problem.width_hz[:, None])),
     )
 
 
@@ -54,6 +59,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     ]
     summary = summarise(problem, decision, outcome)
     details["encodings"] = {profile.model: profile.encoding for profile in problem.profiles}
+    details["expected"] = expected(problem, decision)
     return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
 
 

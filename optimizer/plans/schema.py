@@ -8,6 +8,7 @@ from splitcore.errors import unknown
 from splitcore.records import Integer, JsonFile, Name, Number, OpenRecord
 
 Status = Literal["finished", "time limit", "interrupted"]
+EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms"))
 
 
 class PlannedUser(OpenRecord):
@@ -41,6 +42,24 @@ class Summary(OpenRecord):
     late_share: float
     overrun_ms: float
     edge_units: float
+    late_share_1pct_slower: float | None = None  # if every latency were 1% longer
+    late_share_5pct_slower: float | None = None
+    links_past_256qam: int | None = None  # uplinks and downlinks that carry more than 7.41 bit/s/Hz
+
+
+class Expected(OpenRecord):
+    """A plan's figures over draws of the scenario's `uncertainty`. The intervals are 95% confidence intervals."""
+
+    draws: int
+    cost: float
+    cost_interval: tuple[float, float] | None = None
+    late_share: float
+    late_share_interval: tuple[float, float] | None = None
+    mean_latency_ms: float
+    p50_latency_ms: float | None = None  # percentiles are over all users in all draws
+    p95_latency_ms: float
+    p99_latency_ms: float | None = None
+    mean_energy_j: float | None = None
 
 
 class CutTrial(OpenRecord):
@@ -62,6 +81,8 @@ class Plan(JsonFile):
         lower_bound: A cost that no plan can beat, if that was computed.
         solve_s: The time of the search and the bound.
         summary: Means and totals over all users.
+        margin: The share of each deadline by which li-gd-plus aimed early.
+        expected: Under the scenario's `uncertainty`, if it has any. All other figures are of the undisturbed network.
         users: Each user's cut, subchannels, powers in dBm, edge units, `latency_ms` and `energy_j`.
     """
 
@@ -72,7 +93,9 @@ class Plan(JsonFile):
     solve_s: Number = 0
     scenario_digest: str | None = None
     encodings: dict[str, str] = {}  # by model: how its profile sends tensors
+    margin: Number | None = None
     summary: Summary | None = None
+    expected: Expected | None = None
     cut_trials: list[CutTrial] = []
     convergence: list[float] = []  # the exact cost of each candidate, in the order they were tried
     users: list[PlannedUser] = Field(min_length=1)
@@ -83,6 +106,12 @@ class Plan(JsonFile):
         if self.lower_bound is None:
             return None
         return max(0.0, 1 - self.lower_bound / self.cost) if self.cost else 0.0
+
+    @property
+    def expected_columns(self) -> dict[str, float]:
+        """The expected figures as a table has them. With no uncertainty they are the planned ones."""
+        figures = dict(self.expected or {"cost": self.cost, **dict(self.summary or {})})
+        return {column: figures[column.removeprefix("expected_")] for column in EXPECTED_COLUMNS}
 
     def user(self, user_id: str) -> PlannedUser:
         """Look up one user.

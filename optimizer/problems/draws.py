@@ -1,7 +1,7 @@
 """Draws of the world that a decision meets: other fading, and other computing times.
 
-    gain' = |rho sqrt(gain) + sqrt((1 - rho^2) mean) z|^2        z is CN(0, 1)
-    t'    = t exp(s x - s^2 / 2)                                 x is N(0, 1), for t_dev and for t_unit
+gain' = |rho sqrt(gain) + sqrt((1 - rho^2) mean) z|^2        z is CN(0, 1)
+t'    = t exp(s x - s^2 / 2)                                 x is N(0, 1), for t_dev and for t_unit
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,7 @@
 """The kinds of value that a scenario's keys take, and their limits."""
 
 import math
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,12 +49,24 @@ def parse_model(value: Any) -> Profile | str:
     raise InputError(f"expected a profile's name or path, found {shorten(value)}")
 
 
+def parse_margin(value: Any) -> float:
+    """A share of the deadline, or a percentage with its sign."""
+    percent = isinstance(value, str) and value.strip().endswith("%")
+    number = parse_number(value.strip()[:-1]) / 100 if percent else parse_number(value)
+    if not (isinstance(number, Real) and 0 <= float(number) < 1):
+        raise InputError(
+            f"the margin is a share of the deadline, from 0 to under 1: 0.02 or 2%; found {shorten(value)}"
+        )
+    return float(number)
+
+
 def check_slowdown(slowdown: float, measured: object) -> None:
     if slowdown != 1 and not measured:
         raise InputError("slowdown scales measured times, so it needs `measured`")
 
 
 Range = Annotated[tuple[float, float], BeforeValidator(_parse_range)]
+Margin = Annotated[float, BeforeValidator(parse_margin)]
 Size = Annotated[Number, within(1e-9, 1e9)]
 Watts = Annotated[Number, within(0, 1e9)]
 Decibels = Annotated[Number, within(-300, 300)]

@@ -13,7 +13,7 @@ DEFAULT_MARGIN = 0.02
 
 @dataclass
 class Run:
-    """A solver's optional second argument: the seed, the time limit in s, an earlier plan and a progress callback."""
+    """A solver's optional second argument: the seed, time limit in s, earlier plan, progress callback and margin."""
 
     seed: int = 0
     time_limit_s: float = math.inf

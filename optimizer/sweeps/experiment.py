@@ -7,15 +7,21 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from optimizer.plans.schema import Summary
+from optimizer.plans.schema import EXPECTED_COLUMNS, Summary
+from optimizer.scenarios.values import Margin
 from optimizer.solvers import DEFAULT
 from splitcore import limits
 from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located, unknown
 from splitcore.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
 
-# The summary's `users` is renamed, because a sweep can vary the scenario key of that name.
-METRICS = ("cost", "user_count", *list(Summary.model_fields)[1:], "relative_overrun", "solve_s")
+# The summary's `users` is renamed, because a sweep can vary the scenario key of that name. Readers of results.csv may
+# count its columns, so new ones go last.
+_SUMMARY = list(Summary.model_fields)[1:]
+_FIRST = _SUMMARY[: _SUMMARY.index("edge_units") + 1]
+_LAST = *_SUMMARY[len(_FIRST) :], *EXPECTED_COLUMNS
+COLUMNS = ("cost", "user_count", *_FIRST, "relative_overrun", "solve_s", "error", *_LAST)
+METRICS = tuple(column for column in COLUMNS if column != "error")
 
 
 def _as_list(value: Any) -> Any:
@@ -66,6 +72,7 @@ class Experiment(Record):
     solvers: Names = [DEFAULT]
     models: Names | None = None
     seeds: Seeds | None = None
+    margin: Margin | None = None  # for li-gd-plus; `set` and `vary` take it too
     plots: list[Plot] = []
     full: dict[Name, Any] = {}  # keys that replace the ones above under --full
 
@@ -80,6 +87,19 @@ class Experiment(Record):
     def axes(self) -> dict[str, list[Any]]:
         """Everything that varies, except the seed."""
         return {**self.vary, **({"model": self.models} if self.models else {}), "solver": self.solvers}
+
+    def with_margin(self, margin: float | None) -> Self:
+        """Replace the margin that the experiment sets.
+
+        Args:
+            margin: A share of each deadline, or None to change nothing.
+
+        Returns:
+            A changed copy.
+        """
+        if margin is not None and "margin" in self.vary:
+            raise InputError("the experiment varies the margin, so it cannot be given one")
+        return self if margin is None else self.model_copy(update={"set": self.set | {"margin": margin}})
 
     @model_validator(mode="after")
     def _check(self) -> Self:

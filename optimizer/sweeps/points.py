@@ -18,6 +18,7 @@ from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
+from optimizer.scenarios.values import parse_margin
 from optimizer.solving import solve
 from optimizer.sweeps.deadlines import Deadlines, solve_with_deadlines
 from optimizer.sweeps.experiment import Experiment
@@ -40,6 +41,7 @@ class Task:
     seed: int
     deadlines: Deadlines
     code: str
+    margin: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,10 @@ def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> l
     sources = {name: _solver_source(name, experiment) for name in experiment.solvers}
     digests: dict[int, tuple[Any, str]] = {}
     points = []
-    for labels, scenario, deadlines in _settings(experiment, make_profile):
+    for labels, scenario, deadlines, margin in _settings(experiment, make_profile):
         digest = _digest(scenario.model_copy(update={"seed": 0}), digests)
         for solver, seed in itertools.product(experiment.solvers, experiment.seeds or [scenario.seed]):
-            task = Task(solver, sources[solver], seed, deadlines, _code_digest())
+            task = Task(solver, sources[solver], seed, deadlines, _code_digest(), margin)
             key = hashlib.sha256(f"{digest}{task}".encode()).hexdigest()[:32]
             points.append(Point({**labels, "solver": solver, "seed": seed}, scenario, task, key))
     return points
@@ -77,7 +79,7 @@ def _solver_source(name: str, experiment: Experiment) -> bytes | None:
 
 def _settings(
     experiment: Experiment, make_profile: MakeProfile | None
-) -> Iterator[tuple[dict[str, Any], Scenario, Deadlines]]:
+) -> Iterator[tuple[dict[str, Any], Scenario, Deadlines, float | None]]:
     folder, document, origin = experiment.folder, experiment.scenario or {}, "scenario"
     if not isinstance(document, dict):
         path = relative_to(folder, str(document))
@@ -91,7 +93,9 @@ def _settings(
         changes = experiment.set | {"users.model" if key == "model" else key: value for key, value in labels.items()}
         with located(", ".join(f"{key} = {value}" for key, value in labels.items()) or "set"):
             deadlines = Deadlines.parse({key: changes.pop(key, None) for key in Deadlines.model_fields})
-            yield labels, resolve(override(base, anchored(changes, experiment.folder))), deadlines
+            margin = changes.pop("margin", experiment.margin)
+            scenario = resolve(override(base, anchored(changes, experiment.folder)))
+            yield labels, scenario, deadlines, None if margin is None else parse_margin(margin)
 
 
 def _digest(scenario: Scenario, known: dict[int, tuple[Any, str]]) -> str:
@@ -115,7 +119,7 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
         solver = solvers.solver_from_source(task.solver_source, *task.solver.rsplit(":", 1))
 
     def finished_plan(problem: Problem) -> Plan:
-        plan = solve(problem, solver, certify=False)
+        plan = solve(problem, solver, certify=False, margin=task.margin)
         if plan.status == "interrupted":  # it must not be saved as the point's result
             raise KeyboardInterrupt
         return plan
@@ -125,4 +129,5 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
     summary = dict(plan.summary or {})
     summary["user_count"] = summary.pop("users")
     relative_overrun = summary["overrun_ms"] / problem.users / summary["mean_latency_ms"]
-    return {"cost": plan.cost, **summary, "relative_overrun": relative_overrun, "solve_s": plan.solve_s}
+    summary |= {"relative_overrun": relative_overrun, "solve_s": plan.solve_s}
+    return {"cost": plan.cost, **summary, **plan.expected_columns}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.scenarios.loading import MakeProfile
-from optimizer.sweeps.experiment import METRICS, Experiment
+from optimizer.sweeps.experiment import COLUMNS, METRICS, Experiment
 from optimizer.sweeps.points import Metrics, Point, expand
 from optimizer.sweeps.workers import on_cluster, on_local_cores
 from splitcore import atomic
@@ -39,6 +39,7 @@ def run_sweep(
     scheduler: str | None = None,
     make_profile: MakeProfile | None = None,
     progress: Progress = silent,
+    margin: float | None = None,
 ) -> SweepResult:
     """Run every point of an experiment that has not been run yet. It draws no plots.
 
@@ -49,6 +50,7 @@ def run_sweep(
         scheduler: The address of a Dask scheduler, to run there instead.
         make_profile: As for `load_scenario`.
         progress: Called with a stage's name, the points done and the points to do.
+        margin: As for `solve`, in place of the experiment's.
 
     Returns:
         A row for each point: its labels, then `cost` and the plan's summary (times in ms, energies in J), or an
@@ -57,7 +59,7 @@ def run_sweep(
     Raises:
         InputError: A point's scenario is wrong, or the cluster cannot be used. No point has run then.
     """
-    return run_points(expand(experiment, make_profile), Path(folder), workers, scheduler, progress)
+    return run_points(expand(experiment.with_margin(margin), make_profile), Path(folder), workers, scheduler, progress)
 
 
 def run_points(
@@ -85,7 +87,7 @@ def run_points(
                 progress("Points", done, len(pending))
     rows = [point.labels | results[point.key] for point in points]
     table = folder / "results.csv"
-    write_table(table, [*points[0].labels, *METRICS, "error"], rows)
+    write_table(table, [*points[0].labels, *COLUMNS], rows)
     return SweepResult(rows, reused, table)
 
 

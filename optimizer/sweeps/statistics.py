@@ -1,26 +1,11 @@
 """Means over seeds, with confidence intervals."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from scipy import stats
-
-CONFIDENCE = 0.95
-
-
-class Estimate(NamedTuple):
-    mean: float
-    margin: float  # half the width of Student's interval; NaN with one seed
-
-
-def estimate(values: Sequence[float]) -> Estimate:
-    if len(values) < 2:
-        return Estimate(float(values[0]), math.nan)
-    standard_error = np.std(values, ddof=1) / math.sqrt(len(values))
-    return Estimate(float(np.mean(values)), float(stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * standard_error))
+from optimizer.plans.intervals import CONFIDENCE as CONFIDENCE
+from optimizer.plans.intervals import Estimate, estimate
 
 
 def estimates(

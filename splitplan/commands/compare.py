@@ -25,23 +25,27 @@ def compare(
     report: options.Report = None,
     csv: options.Csv = None,
     json: options.Json = False,
+    margin: options.Margin = None,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
     from optimizer.solving import solve
     from splitcore.table import write_table
     from splitplan.reports.plan_text import comparison_grid, comparison_lines
-    from splitplan.scenario_inputs import load_problem
+    from splitplan.scenario_inputs import load_margin, load_problem
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
     plans, faults = [], []
     with terminal.stdout_kept_clean():
         for name in names:
             find_solver(name)
+        share = load_margin(margin, names)
         problem = load_problem(scenario, model, settings)
         for name in names:
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
-                    plans.append(solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress))
+                    plans.append(
+                        solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress, margin=share)
+                    )
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")
                 continue
@@ -51,13 +55,13 @@ def compare(
     if not plans:
         raise InputError(faults[0])
     keys = {"solver", "status", "cost", "lower_bound", "solve_s"}
-    rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) for plan in plans]
+    rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) | plan.expected_columns for plan in plans]
     if json:
         terminal.show_json(rows)
     else:
         terminal.show_table(comparison_grid(plans))
         terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}.")
-        terminal.show("\n".join(comparison_lines(problem)))
+        terminal.show("\n".join(comparison_lines(problem, plans)))
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:

@@ -8,6 +8,7 @@ from splitplan import terminal
 from splitplan.commands import options
 
 _ALTERNATIVES = 5
+_HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence"
 
 
 def evaluate(
@@ -16,7 +17,7 @@ def evaluate(
     user: Annotated[str | None, Option(metavar="ID", help="Explain this user's cut.")] = None,
     model: options.ModelOverride = None,
     settings: options.Settings = None,
-    rescore: Annotated[bool, Option("--rescore", help="Score the plan even if the scenario has changed.")] = False,
+    rescore: options.Rescore = False,
     json: options.Json = False,
 ) -> None:
     """Check and score a plan, or explain one user's part in it."""
@@ -24,20 +25,16 @@ def evaluate(
     from optimizer.plans.conversion import to_decision, to_plan
     from optimizer.plans.explaining import explain
     from optimizer.plans.schema import Plan
-    from splitcore.errors import InputError, located
+    from splitcore.errors import located
     from splitplan.reports import plan_text
-    from splitplan.scenario_inputs import load_problem
+    from splitplan.scenario_inputs import check_same_scenario, load_problem
 
     stored = Plan.load(plan)
     problem = load_problem(scenario, model, settings)
     with located(plan):
         decision = to_decision(problem, stored)
-        if stored.scenario_digest not in (None, problem.digest) and not rescore:
-            raise InputError(
-                f"this plan is for another scenario than {scenario}: same users, other settings. "
-                "Repeat the --set and --model it was made with, or pass --rescore"
-            )
-        history = {name: getattr(stored, name) for name in ("solver", "status", "solve_s", "cut_trials", "convergence")}
+        check_same_scenario(stored, problem, scenario, rescore)
+        history = {name: getattr(stored, name) for name in _HISTORY}
         scored = to_plan(problem, decision, lower_bound=lower_bound(problem), **history)
     if abs(scored.cost - stored.cost) > 1e-6 * scored.cost:
         terminal.note(f"The file says that the cost is {stored.cost:.6g}; in this scenario it is {scored.cost:.6g}.")
@@ -45,7 +42,7 @@ def evaluate(
     if json:
         terminal.show_json(asdict(why) if why else scored.model_dump())
     elif why is None:
-        terminal.show("\n".join(plan_text.plan_lines(scored) + plan_text.reference_lines(problem)))
+        terminal.show("\n".join(plan_text.plan_lines(scored) + plan_text.scenario_lines(problem, scored)))
         terminal.show_table(plan_text.cut_grid(scored))
     else:
         terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))

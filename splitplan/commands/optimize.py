@@ -21,24 +21,28 @@ def optimize(
     report: options.Report = None,
     csv: options.Csv = None,
     json: options.Json = False,
+    margin: options.Margin = None,
 ) -> None:
     """Choose each user's cut, subchannels, powers and edge units."""
     from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
     from splitcore.table import write_table
-    from splitplan.reports.plan_text import cut_grid, plan_lines, reference_lines
-    from splitplan.scenario_inputs import load_problem
+    from splitplan.reports.plan_text import cut_grid, plan_lines, scenario_lines
+    from splitplan.scenario_inputs import load_margin, load_problem
 
     with terminal.stdout_kept_clean():
         find_solver(solver)  # a typo should not have to wait for a profile
+        share = load_margin(margin, [solver])
         problem = load_problem(scenario, model, settings)
         with terminal.progress() as progress:
-            plan = solve(problem, solver, seed=seed, time_limit_s=time_limit, start=start, progress=progress)
+            plan = solve(
+                problem, solver, seed=seed, time_limit_s=time_limit, start=start, progress=progress, margin=share
+            )
     plan.save(out)
     if json:
         terminal.show_json(plan.model_dump())
     else:
-        terminal.show("\n".join(plan_lines(plan) + reference_lines(problem)))
+        terminal.show("\n".join(plan_lines(plan) + scenario_lines(problem, plan)))
         terminal.show_table(cut_grid(plan))
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))

@@ -35,6 +35,13 @@ Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in radio.aps=3. Repeatable.")
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="The search's seed. `--set seed=N` redraws the network too.")]
+Margin = Annotated[
+    str | None,
+    Option(
+        metavar="SHARE", help="li-gd-plus aims this much of each deadline early. Default: 2%, or 0 under uncertainty."
+    ),
+]
+Rescore = Annotated[bool, Option("--rescore", help="Use the plan even if the scenario has changed.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
 
 Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]

@@ -16,25 +16,32 @@ def sweep(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     json: options.Json = False,
+    margin: options.Margin = None,
 ) -> None:
     """Vary scenario keys over solvers, models and seeds. Run it again to resume."""
     folder = out or options.RESULTS_FOLDER / (experiment.stem + "-full" * full)
-    finish(run_experiment(experiment, folder, folder, full, workers, scheduler), json)
+    finish(run_experiment(experiment, folder, folder, full, workers, scheduler, margin), json)
 
 
 def run_experiment(
-    path: Path, folder: Path, plot_folder: Path, full: bool, workers: int | None, scheduler: str | None
+    path: Path,
+    folder: Path,
+    plot_folder: Path,
+    full: bool,
+    workers: int | None,
+    scheduler: str | None,
+    margin: str | None = None,
 ) -> dict[str, Any]:
     from optimizer.sweeps.experiment import load_experiment
     from optimizer.sweeps.points import expand
     from optimizer.sweeps.running import run_points
     from splitcore.errors import located
     from splitplan.reports.sweep_plots import draw_plots
-    from splitplan.scenario_inputs import profile_built_in
+    from splitplan.scenario_inputs import load_margin, profile_built_in
 
     experiment = load_experiment(path, full)
     with located(path):
-        points = expand(experiment, profile_built_in)
+        points = expand(experiment.with_margin(load_margin(margin, experiment.solvers)), profile_built_in)
     with terminal.progress(prefix=f"{path.stem}: ") as progress:
         result = run_points(points, folder, workers, scheduler, progress)
     for row in result.failures[:_FAILURES_SHOWN]:

@@ -9,7 +9,14 @@ from splitplan.reports import plan_plots
 from splitplan.reports.drawing import styled
 from splitplan.reports.grid import Grid, figure
 from splitplan.reports.page import Section, write_page
-from splitplan.reports.plan_text import comparison_grid, comparison_lines, cut_grid, plan_lines, reference_lines
+from splitplan.reports.plan_text import (
+    comparison_grid,
+    comparison_lines,
+    cut_grid,
+    expected_cost,
+    plan_lines,
+    scenario_lines,
+)
 from splitplan.reports.profile_plots import cuts_figure
 
 _USERS_SHOWN, _MODELS_SHOWN = 20, 8
@@ -17,12 +24,12 @@ _USERS_SHOWN, _MODELS_SHOWN = 20, 8
 
 def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None:
     """Several plans are compared, and the cheapest is shown in detail."""
-    best = min(plans, key=lambda plan: plan.cost)
+    best = min(plans, key=expected_cost)
     with styled():
         sections = []
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
-            sections.append(Section("Solvers", comparison_lines(problem), comparison_grid(plans), bars))
+            sections.append(Section("Solvers", comparison_lines(problem, plans), comparison_grid(plans), bars))
         figures = {
             "The cells, coloured by cut": plan_plots.cell_map(problem, best),
             "Latency against deadline": plan_plots.deadline_figure(problem, best),
@@ -34,7 +41,7 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None
         cuts = {
             f"{number}. FLOPs and bytes per cut of {each.model}": cuts_figure(each) for number, each in profiles.items()
         }
-        lines = plan_lines(best) + (reference_lines(problem) if len(plans) == 1 else [])
+        lines = plan_lines(best) + (scenario_lines(problem, best) if len(plans) == 1 else [])
         sections += [
             Section("The cheapest plan" if len(plans) > 1 else "The plan", lines, cut_grid(best), figures),
             Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),

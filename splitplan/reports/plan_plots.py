@@ -108,8 +108,11 @@ def comparison_figure(plans: Sequence[Plan]) -> Figure:
         "Energy reduction": [summary.energy_reduction for summary in summaries],
         "Late users (%)": [100 * summary.late_share for summary in summaries],
     }
+    if expected := [plan.expected for plan in plans if plan.expected]:
+        series["Expected cost"] = [each.cost for each in expected]
+        series["Expected late (%)"] = [100 * each.late_share for each in expected]
     colours = solver_colours([plan.solver for plan in plans])
-    figure, axes = panels(4, columns=4, size=(2.6, 1 + 0.33 * len(plans)))
+    figure, axes = panels(len(series), columns=len(series), size=(2.6, 1 + 0.33 * len(plans)))
     for panel, (title, values) in zip(axes, series.items(), strict=True):
         bars = panel.barh(range(len(plans)), values, color=[colours[plan.solver] for plan in plans])
         panel.bar_label(bars, fmt="%.3g", padding=2, size=8)

@@ -1,11 +1,12 @@
 """Plans in words and tables."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from optimizer.plans.schema import Plan, PlannedUser
+from optimizer.plans.schema import Plan, PlannedUser, Summary
 from splitplan.reports.grid import Grid, figure
 
 if TYPE_CHECKING:
@@ -23,13 +24,40 @@ def plan_lines(plan: Plan) -> list[str]:
             f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
             f"speed-up {summary.speedup:.2f}x over no offloading",
             f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
-            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all",
+            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
+            + _if_slower(summary),
             f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units",
         ]
+    if expected := plan.expected:
+        latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
+        lines.append(
+            f"Expected cost {expected.cost:.4f}, {expected.late_share:.1%} late, {latency} ({expected.draws:,} draws)"
+        )
     if plan.cut_trials:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
         lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
     return lines
+
+
+def _if_slower(summary: Summary) -> str:
+    if summary.late_share_1pct_slower is None:
+        return ""
+    return f"; {summary.late_share_1pct_slower:.1%} if all takes 1% longer, {summary.late_share_5pct_slower:.1%} if 5%"
+
+
+def scenario_lines(problem: "Problem", plan: Plan) -> list[str]:
+    """What the reader of a plan should know about its scenario."""
+    return _radio_lines(problem, plan) + reference_lines(problem)
+
+
+def _radio_lines(problem: "Problem", plan: Plan, whose: str = "") -> list[str]:
+    past = plan.summary and plan.summary.links_past_256qam
+    if not past or math.isfinite(problem.max_bits_per_hz):
+        return []
+    links = 2 * sum(user.edge_units is not None for user in plan.users)
+    return [
+        f"Radio    {past:,} of {whose}{links:,} links exceed 256QAM's 7.41 bit/s/Hz; radio.max_bits_per_hz caps them"
+    ]
 
 
 def reference_lines(problem: "Problem") -> list[str]:
@@ -40,8 +68,16 @@ def reference_lines(problem: "Problem") -> list[str]:
     return [line] if forced else []
 
 
-def comparison_lines(problem: "Problem") -> list[str]:
-    return ["Speed-up and energy reduction are over no offloading.", *reference_lines(problem)]
+def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str]:
+    lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
+    for plan in sorted(plans, key=expected_cost)[:1]:
+        lines += [f"Exp.: the mean over {plan.expected.draws:,} draws of the uncertainty."] if plan.expected else []
+        lines += _radio_lines(problem, plan, f"{plan.solver}'s ")
+    return lines + reference_lines(problem)
+
+
+def expected_cost(plan: Plan) -> float:
+    return (plan.expected or plan).cost
 
 
 def users_by_cut(plan: Plan) -> dict[str, list[int]]:
@@ -72,9 +108,12 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
         "Speed-up",
         "Energy red.",
         "Late",
+        "+1%",
+        "+5%",
         "Overrun ms",
         "Units",
         "Solve s",
+        *(["Exp. cost", "Exp. late"] if any(plan.expected for plan in plans) else []),
     ]
     rows = [
         [
@@ -85,9 +124,14 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
             f"{summary.speedup:.2f}x",
             f"{summary.energy_reduction:.2f}x",
             f"{summary.late_share:.1%}",
+            *(
+                "" if share is None else f"{share:.1%}"
+                for share in (summary.late_share_1pct_slower, summary.late_share_5pct_slower)
+            ),
             figure(summary.overrun_ms),
             figure(summary.edge_units),
             f"{plan.solve_s:.2f}",
+            *([f"{plan.expected.cost:.4f}", f"{plan.expected.late_share:.1%}"] if plan.expected else []),
         ]
         for plan in plans
         if (summary := plan.summary)

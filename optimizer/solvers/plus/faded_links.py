@@ -56,7 +56,9 @@ def chance_weaker(risk: Risk, gain: float, scatter: float, other_gain: float, ot
 
 
 @inner_kernel
-def describe_link(risk: Risk, band: Record, radios: np.ndarray, slots: np.ndarray, link: int, ap: int, user: int) -> None:
+def describe_link(
+    risk: Risk, band: Record, radios: np.ndarray, slots: np.ndarray, link: int, ap: int, user: int
+) -> None:
     """Fill in a user's link times, from its `foreign_` fields and the users of its own cell on its subchannel."""
     radio = radios[link, user]
     m, scatter = radio.subchannel, risk.scatter[link, user, ap]
@@ -116,7 +118,9 @@ def _between_spreads(variance: float) -> tuple[int, float]:
 
 
 @inner_kernel
-def _look_up(risk: Risk, snr: float, signal_variance: float, noise_variance: float) -> tuple[float, float, float, float]:
+def _look_up(
+    risk: Risk, snr: float, signal_variance: float, noise_variance: float
+) -> tuple[float, float, float, float]:
     table = risk.times
     x, dx = _between((math.log(snr) - risk.lowest_log_sinr) / SINR_STEP, table.shape[0])
     y, dy = _between_spreads(signal_variance)

@@ -106,7 +106,9 @@ def _radiate_faded(
 
 
 @inner_kernel
-def foreign_gain(risk: Risk, channels: Channels, link: int, source: int, victim: int, path: float) -> tuple[float, float]:
+def foreign_gain(
+    risk: Risk, channels: Channels, link: int, source: int, victim: int, path: float
+) -> tuple[float, float]:
     """The mean and variance of the drawn gain between users of two cells, which was planned as `path`."""
     user, ap = (source, channels.ap[victim]) if link == UPLINK else (victim, channels.ap[source])
     return gain_moments(risk, link, user, ap, path)

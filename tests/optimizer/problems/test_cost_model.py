@@ -39,6 +39,22 @@ def test_sinr_worked_out_on_paper(two_cells):
     np.testing.assert_allclose(sinr(*two_cells), [uplink, downlink])
 
 
+def test_a_real_radio_worked_out_on_paper(two_cells):
+    problem, decision = two_cells
+    real = replace(problem, channels=problem.channels._replace(sic_residual=0.25), snr_gap=2.0, max_bits_per_hz=1.1)
+    # User 1's uplink now hears a quarter of user 0's 16, and its downlink a quarter of 0.4 W through its gain of 10.
+    ratios = [[16 / 6, 2 / (4 + 4), 6 / 5, 0], [16 / 9, 10 / (3 + 10), 10 / 6, 0]]
+    expected = np.log2(1 + np.array(ratios) / 2)
+    assert expected[0, 0] > 1.1
+    expected[0, 0] = 1.1
+    np.testing.assert_allclose(optimizer.evaluate(real, decision).rate_bps, expected * 1e6)
+
+
+@pytest.mark.parametrize("key", ["max_bits_per_hz", "snr_gap_db", "sic_residual"])
+def test_a_real_radio_is_another_scenario(key):
+    assert small_problem(**{key: 1}).digest != small_problem().digest
+
+
 def test_latency_energy_and_cost_worked_out_on_paper(two_cells):
     up_s = [0.1 / math.log2(11 / 3), 0.4 / math.log2(1.5), 0.1 / math.log2(2.2)]
     down_s = [0.01 / math.log2(25 / 9), 0.01 / math.log2(13 / 3), 0.01 / math.log2(8 / 3)]

@@ -8,16 +8,17 @@ import numpy as np
 import pytest
 
 import optimizer
+from optimizer.problems.rates import chosen_gain, sinr
 from optimizer.solvers.assignment import greedy_subchannels
 from tests.helpers import SHARED, chain, needs_shared, random_problem, small_problem
 
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(32))
 def test_plans_are_feasible_and_above_the_bound(seed):
     problem = random_problem(seed)
-    plans = {name: optimizer.solve(problem, name) for name in optimizer.SOLVERS}
+    plans = {name: optimizer.solve(problem, name, margin=0) for name in optimizer.SOLVERS}
     for name, plan in plans.items():
         decision = optimizer.to_decision(problem, plan)
         optimizer.check_feasible(problem, decision)
@@ -26,6 +27,17 @@ def test_plans_are_feasible_and_above_the_bound(seed):
         assert plans["li-gd-plus"].cost <= plan.cost * 1.001, name
     for name in SEARCHING:
         assert plans[name].cost <= plans["device-only"].cost
+
+
+@pytest.mark.parametrize("solver", [name for name in optimizer.SOLVERS if name != "device-only"])
+def test_no_power_is_spent_past_the_cap(solver):
+    radio = {"uplink_power_dbm": [-20, 25], "downlink_power_dbm": [-20, 21], "ap_spacing_m": 100}
+    problem = small_problem(max_bits_per_hz=3, snr_gap_db=3, sic_residual=0.01, **radio)
+    decision = optimizer.to_decision(problem, optimizer.solve(problem, solver))
+    excess = sinr(problem, decision) / (10**0.3 * (2**3 - 1))
+    received_w = decision.power_w * chosen_gain(problem, decision.subchannel)
+    could_fall = (decision.power_w > 1.001e-5) & (received_w > 1.001 * problem.min_received_w)
+    assert excess[could_fall].max() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("solver", optimizer.SOLVERS)
@@ -79,7 +91,7 @@ def test_users_who_must_offload_are_matched_where_taking_turns_fails():
 
 
 @needs_shared
-@pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge"])
+@pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge", "real-radio"])
 def test_the_referee_accepts_every_solver(tmp_path, case, monkeypatch, capsys):
     subprocess.run([sys.executable, SHARED / "check" / "cases.py", tmp_path, case], check=True)
     scenario = optimizer.load_scenario(tmp_path / case / "scenario.yaml")

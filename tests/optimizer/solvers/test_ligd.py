@@ -12,13 +12,13 @@ from optimizer.solvers.ligd.smoothed import Point, SmoothedCost, arrange_links
 from tests.helpers import HEAVY, small_problem
 
 
-def random_point(seed, users, aps, tied=False):
+def random_point(seed, users, aps, tied=False, **radio):
     rng = np.random.default_rng(seed)
     shape = (users, aps, 5)
     gains = {
         link: np.full(shape, 1e-13) if tied else 10 ** rng.uniform(-15, -11, shape) for link in ("uplink", "downlink")
     }
-    problem = small_problem(users, seed, aps=aps, subchannels=5, gains=gains, uplink_mhz=2)
+    problem = small_problem(users, seed, aps=aps, subchannels=5, gains=gains, uplink_mhz=2, **radio)
     beta = rng.random((2, users, 5)) * (rng.random((2, users, 5)) < 0.5)
     beta[:, range(users), rng.integers(0, 5, users)] += 0.2
     beta /= beta.sum(axis=2, keepdims=True)
@@ -28,8 +28,9 @@ def random_point(seed, users, aps, tied=False):
 
 
 @pytest.mark.parametrize(("users", "aps", "tied"), [(7, 1, False), (9, 2, True), (12, 4, False), (200, 3, False)])
-def test_gradient_equals_autograd(users, aps, tied):
-    problem, links, point, beta = random_point(users, users, aps, tied)
+@pytest.mark.parametrize("radio", [{}, {"max_bits_per_hz": 1.5, "snr_gap_db": 2, "sic_residual": 0.05}], ids=len)
+def test_gradient_equals_autograd(users, aps, tied, radio):
+    problem, links, point, beta = random_point(users, users, aps, tied, **radio)
     cut = np.arange(users) % 3
     value, gradient = SmoothedCost(problem, links, cut).value_and_gradient(point)
     reference = AutogradCost(problem, cut)

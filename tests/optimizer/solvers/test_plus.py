@@ -42,7 +42,7 @@ def test_it_finds_the_optimum_when_all_choices_are_discrete(seed):
     edge = {"units_per_user": 2, "units_per_ap": [None, 4][seed % 2]}
     radio = {"subchannels": 2, "users_per_subchannel": 1 + seed % 3, "uplink_power_dbm": 20, "downlink_power_dbm": 20}
     problem = small_problem(4, seed, edge, ap_spacing_m=120, **radio)
-    plan, optimum = optimizer.solve(problem), exhaustive(problem)
+    plan, optimum = optimizer.solve(problem, margin=0), exhaustive(problem)
     assert plan.cost == pytest.approx(optimum, rel=1e-9)
     assert plan.lower_bound <= optimum
 
@@ -51,7 +51,7 @@ def test_it_finds_the_optimum_when_all_choices_are_discrete(seed):
 def test_it_matches_a_grid_over_powers_and_units(seed):
     edge = {"units_per_user": [1, 3], "units_per_ap": [None, 3.5][seed % 2], "unit_gflops": 4}
     problem = small_problem(3, seed, edge, aps=1 + seed // 2, subchannels=1, uplink_mhz=0.1, ap_spacing_m=120)
-    plan = optimizer.solve(problem)
+    plan = optimizer.solve(problem, margin=0)
     assert plan.lower_bound <= plan.cost <= exhaustive(problem, powers=5, units=5) * 1.001
 
 
@@ -65,7 +65,7 @@ def test_a_later_cut_with_more_bytes_wins_when_the_device_is_thriftier():
 
 def test_far_cells_are_scored_exactly_and_the_search_still_gains():
     problem = small_problem(80, aps=16, subchannels=3)
-    plan = optimizer.solve(problem)
+    plan = optimizer.solve(problem, margin=0)
     assert plan.cost == pytest.approx(min(plan.convergence))
     assert plan.lower_bound < plan.cost < 0.97 * optimizer.solve(problem, "li-gd").cost
 
