@@ -34,7 +34,7 @@ class AutogradCost:
         self.bits = torch.stack([upload_bits, self._real(problem.result_bits)])
 
     def _within_cell(self, link: int, values: Tensor) -> Tensor:
-        """For each user, the sum over its cell's weaker (uplink) or stronger (downlink) users, and a residual of the rest."""
+        """For each user, the sum over the users of its cell whom it hears, and a residual of those it cancels."""
         cells = [cell for cell in values.gather(0, self.order[link]).split(self.cell_sizes) if len(cell)]
         sums = [pad(cell.cumsum(0), (0, 0, 1, -1)) for cell in cells]
         if residual := self.problem.channels.sic_residual:
