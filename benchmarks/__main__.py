@@ -3,7 +3,20 @@
 import subprocess
 import sys
 
-NAMES = ("ligd", "gradient", "solvers", "refereed", "scale", "replan", "first_run", "profiling", "accuracy", "runtime")
+NAMES = (
+    "ligd",
+    "gradient",
+    "solvers",
+    "real_network",
+    "refereed",
+    "refereed_field",
+    "scale",
+    "replan",
+    "first_run",
+    "profiling",
+    "accuracy",
+    "runtime",
+)
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES

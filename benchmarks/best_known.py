@@ -37,7 +37,7 @@ def best_cost(name: str, problem: optimizer.Problem) -> float:
 def improve(name: str) -> None:
     problem = load_case(name)
     for seed in _SEEDS:
-        plan = optimizer.solve(problem, partial(li_gd_plus, effort=_EFFORT), seed=seed, certify=False)
+        plan = optimizer.solve(problem, partial(li_gd_plus, effort=_EFFORT), seed=seed, certify=False, margin=0)
         cheaper = not _path(name).exists() or plan.cost < best_cost(name, problem) * (1 - 1e-9)
         print(f"{name}, seed {seed}: {plan.cost:.6f}" + ", kept" * cheaper, flush=True)
         if cheaper:

@@ -22,7 +22,7 @@ def main() -> None:
         subprocess.run([sys.executable, check / "cases.py", folder], check=True)
         for case in sorted(Path(folder).iterdir()):
             for solver in ("li-gd", "li-gd-plus"):
-                plan = plans[case.name, solver] = solve(load_scenario(case / "scenario.yaml"), solver)
+                plan = plans[case.name, solver] = solve(load_scenario(case / "scenario.yaml"), solver, margin=0)
                 plan.save(case / "plan.json")
                 referee = [sys.executable, str(check / "referee.py"), str(case), str(case / "plan.json")]
                 accepted.append(not subprocess.run(referee, stdout=subprocess.DEVNULL, check=False).returncode)

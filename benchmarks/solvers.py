@@ -11,7 +11,7 @@ def main() -> None:
         best = best_cost(case, load_case(case))
         for solver in ("li-gd", "li-gd-plus"):
             # A new problem each time, so that no solve profits from another's tables.
-            plans = [solve(load_case(case), solver, seed=seed) for seed in range(REPEATS)]
+            plans = [solve(load_case(case), solver, seed=seed, margin=0) for seed in range(REPEATS)]
             over = [plan.cost / best for plan in plans]
             late = [plan.summary.late_share for plan in plans if plan.summary]
             figures = spread(over, ".3f"), spread([plan.gap or 0 for plan in plans], ".1%"), spread(late, ".1%")

@@ -3,6 +3,7 @@ from ._core import InputWarning as InputWarning
 from ._core import Profile as Profile
 from .advice import Advice as Advice
 from .advice import Conditions as Conditions
+from .advice import Server as Server
 from .advice import advise as advise
 from .bounds.whole_network import lower_bound as lower_bound
 from .plans.conversion import to_decision as to_decision
@@ -22,11 +23,13 @@ from .scenarios.groups import Group as Group
 from .scenarios.groups import Weights as Weights
 from .scenarios.loading import load_scenario as load_scenario
 from .scenarios.overrides import override as override
-from .scenarios.schema import Edge as Edge
+from .scenarios.radio import Radio as Radio
 from .scenarios.schema import Objective as Objective
-from .scenarios.schema import Radio as Radio
 from .scenarios.schema import Scenario as Scenario
 from .scenarios.schema import Uncertainty as Uncertainty
+from .scenarios.servers import Cloud as Cloud
+from .scenarios.servers import Edge as Edge
+from .scenarios.sites import Site as Site
 from .solvers import SOLVERS as SOLVERS
 from .solvers.assignment import greedy_subchannels as greedy_subchannels
 from .solvers.run import Run as Run

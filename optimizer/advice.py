@@ -1,11 +1,14 @@
-"""The best cut for one device on one link, from measured times."""
+"""The best cut, encoding and server for one device on one link, from measured times."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
-from splitcore.errors import unknown
-from splitcore.profile import Cut, Profile, check_same_model
-from splitcore.records import NonNegative, Positive, Record
+from splitcore import crossings
+from splitcore.errors import InputError, unknown
+from splitcore.profile import Cut, Profile, Share, check_same_model
+from splitcore.records import Name, NonNegative, Positive, Record
+from splitcore.timed_cuts import timed_cuts
 
 GOALS = ("latency", "energy")
 
@@ -21,6 +24,9 @@ class Conditions(Record):
         edge_slowdown: Multiplies the edge profile's times.
         device_power_w: The device's power while it computes.
         radio_power_w: The device's power while it sends.
+        max_accuracy_drop: The top-1 that a cut or an encoding may lose; 0.01 is one point. None: of a cut's other
+            encodings, only the lossless ones are open.
+        keep_input_private: Bars the cuts that send the input, in any encoding.
     """
 
     uplink_mbps: Positive
@@ -30,6 +36,24 @@ class Conditions(Record):
     edge_slowdown: Positive = 1
     device_power_w: NonNegative = 1
     radio_power_w: NonNegative = 1
+    max_accuracy_drop: Share | None = None
+    keep_input_private: bool = False
+
+
+class Server(Record):
+    """One of several places for the tail, for `advise`.
+
+    Attributes:
+        name: What the advice calls it.
+        profile: The model's profile, measured there.
+        rtt_ms: The round trip to it. None: as in the conditions.
+        slowdown: Multiplies its times. None: the conditions' `edge_slowdown`.
+    """
+
+    name: Name
+    profile: Profile
+    rtt_ms: NonNegative | None = None
+    slowdown: Positive | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +64,9 @@ class Prediction:
     transfer_ms: float
     edge_ms: float
     device_energy_j: float
+    encoding: str | None = None  # None on the device
+    server: str | None = None  # None on the device, or if no server has a name
+    accuracy: float | None = None
 
     @property
     def latency_ms(self) -> float:
@@ -51,11 +78,12 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Advice:
-    """What `advise` found: every cut's prediction, and the link rates at which the best one changes."""
+    """What `advise` found: a prediction for each open way to run, and the link rates at which the best changes."""
 
     goal: str
     ranking: list[Prediction]  # the best first
     regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
+    winners: list[Prediction] = field(default_factory=list)  # each regime's entry of the ranking
 
 
 def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | None, link: Conditions) -> Prediction:
@@ -65,7 +93,9 @@ def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | No
     return_ms = 0 if tail_ms is None else link.rtt_ms + 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
     energy_j = (link.device_power_w * device_ms + link.radio_power_w * upload_ms) / 1e3
     edge_ms = (tail_ms or 0) * link.edge_slowdown
-    return Prediction(cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j)
+    return Prediction(
+        cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j, accuracy=cut.accuracy
+    )
 
 
 def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> list[Prediction]:
@@ -86,36 +116,88 @@ def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> li
     ]
 
 
-def advise(device: Profile, edge: Profile | None, conditions: Conditions, goal: str = "latency") -> Advice:
-    """Rank the cuts for one device on one link.
+def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[Prediction]:
+    """Every open way to offload to one server."""
+    check_same_model(device, edge)
+    device_s, edge_s = device.head_times_s(), edge.head_times_s()
+    cuts = [(cut, 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at])) for at, cut in enumerate(device.cuts[:-1])]
+    found = timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency"))
+    cuts += [each for each in found if link.max_accuracy_drop is None or each.cut.accuracy is not None]
+    for cut, head_ms, tail_ms in cuts:
+        if link.keep_input_private and crossings.sends_input(device, cut):
+            continue
+        if crossings.keeps_accuracy(device, cut, link.max_accuracy_drop):
+            yield replace(predict_cut(cut, device.result_bytes, head_ms, tail_ms, link), encoding=device.encoding)
+        for way in cut.encodings:
+            if crossings.keeps_accuracy(device, way, link.max_accuracy_drop):
+                coded = Cut(name=cut.name, upload_bytes=round(way.upload_bytes), accuracy=way.accuracy)
+                encode_ms, decode_ms = (
+                    1e3 * crossings.encode_s(device, way),
+                    1e3 * crossings.decode_s(edge, cut.name, way),
+                )
+                prediction = predict_cut(coded, device.result_bytes, head_ms + encode_ms, tail_ms + decode_ms, link)
+                yield replace(prediction, encoding=way.name)
 
-    Latency is the head's time, the upload, one round trip, the tail's time and the download.
+
+def _predictions(
+    device: Profile, edge: Profile | Sequence[Server] | None, link: Conditions, goal: str
+) -> list[Prediction]:
+    at_home = predict_cut(device.cuts[-1], device.result_bytes, 1e3 * device.head_times_s()[-1], None, link)
+    if edge is None or isinstance(edge, Profile):
+        return [*_offloading(device, edge or device, link, goal), at_home]
+    if (
+        not edge
+        or not all(isinstance(server, Server) for server in edge)
+        or len({each.name for each in edge}) < len(edge)
+    ):
+        raise InputError("expected one profile, or a list of optimizer.Server with different names")
+    found = []
+    for server in edge:
+        own = {"rtt_ms": server.rtt_ms, "edge_slowdown": server.slowdown}
+        there = link.model_copy(update={key: value for key, value in own.items() if value is not None})
+        found += [replace(each, server=server.name) for each in _offloading(device, server.profile, there, goal)]
+    return [*found, at_home]
+
+
+def score_per_byte(goal: str, conditions: Conditions) -> float:
+    """What a byte adds to the score on a link of 1 Mbit/s."""
+    return 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
+
+
+def advise(
+    device: Profile, edge: Profile | Sequence[Server] | None, conditions: Conditions, goal: str = "latency"
+) -> Advice:
+    """Rank the cuts, their encodings and the servers for one device on one link.
+
+    Latency is the head's time, the upload, one round trip, the tail's time and the download. Besides the profile's
+    cuts, it ranks the minimum cuts of the layer graph by the measured times.
 
     Args:
         device: A profile with times, measured on the device.
-        edge: The same model's profile from the server, or None to use `device` for both.
+        edge: The same model's profile from the server; several, each as a `Server`; or None to use `device`.
         conditions: The link's rates in Mbit/s, its round trip in ms, and the device's powers in W.
         goal: "latency", or "energy" for the least energy on the device.
 
     Returns:
-        `ranking`, best first, with each cut's `latency_ms` and `device_energy_j`; and `regimes`, the best cut for
-        each range of uplink rates in Mbit/s.
+        `ranking`, best first, with each entry's `cut`, `encoding`, `server`, `latency_ms` and `device_energy_j`;
+        and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s.
 
     Raises:
         InputError: A profile has no times, or the two are of different models.
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
-    ranking = sorted(predict(device, edge, conditions), key=lambda each: (each.score(goal), each.upload_bytes))
-    # A cut's score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
-    per_byte = 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
-    instant = predict(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}))
-    instant.sort(key=lambda each: each.upload_bytes)  # ties go as in the ranking
-    lines = [(per_byte * each.upload_bytes, each.score(goal), each.cut) for each in instant]
-    slope, base, cut = min(lines, key=lambda line: line[:2])
-    regimes, from_mbps = [], 0.0
+    found = _predictions(device, edge, conditions, goal)
+    ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
+    # A score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
+    instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
+    per_byte = score_per_byte(goal, conditions)
+    lines = [(per_byte * each.upload_bytes, fast.score(goal), each) for each, fast in zip(found, instant, strict=True)]
+    lines.sort(key=lambda line: line[2].upload_bytes)  # ties go as in the ranking
+    slope, base, winner = min(lines, key=lambda line: line[:2])
+    regimes, winners, from_mbps = [], [winner], 0.0
     while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
-        to_mbps, _, line = min(better, key=lambda crossing: crossing[:2])
-        regimes.append((from_mbps, to_mbps, cut))
-        from_mbps, (slope, base, cut) = to_mbps, line
-    return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, cut)])
+        to_mbps, _, (slope, base, winner) = min(better, key=lambda crossing: crossing[:2])
+        regimes.append((from_mbps, to_mbps, winners[-1].cut))
+        from_mbps, winners = to_mbps, [*winners, winner]
+    return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, winner.cut)], winners)

@@ -80,22 +80,23 @@ def solve(
             return to_plan(problem, decision, solver=name, lower_bound=bound, solve_s=run.elapsed_s, **details)
 
 
-def _kind_of(problem: Problem) -> tuple[tuple[str, float], ...]:
+def _kind_of(problem: Problem) -> tuple[tuple[str, object], ...]:
     """Scenario keys that make a toy need the same kernels as the problem."""
     keys = {
         ("edge.units_per_ap", 3): math.isfinite(problem.units_per_ap),
         ("radio.max_bits_per_hz", 2): math.isfinite(problem.max_bits_per_hz),
         ("uncertainty.compute_spread", 0.1): problem.uncertain,
+        ("radio.association", "optimize"): problem.roaming is not None,
     }
     return tuple(key for key, needed in keys.items() if needed)
 
 
 @cache
-def _warm_up(name: str, kind: tuple[tuple[str, float], ...]) -> None:
+def _warm_up(name: str, kind: tuple[tuple[str, object], ...]) -> None:
     """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
     cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
     users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
-    problem = build_problem(override(Scenario(radio={"aps": 2, "subchannels": 2}, users=users), dict(kind)))
+    problem = build_problem(override(Scenario(radio={"aps": 10, "subchannels": 2}, users=users), dict(kind)))
 
     def stop_soon(stage: str, done: int, total: int) -> None:
         if done > 2:

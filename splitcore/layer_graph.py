@@ -1,6 +1,6 @@
 """Cuts in a graph of layers: what a head sends, and the heads that a minimum cut finds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,12 +12,15 @@ Head = frozenset[str]
 
 _DEVICE, _EDGE = 0, 1
 _UNCUTTABLE = 2**30  # SciPy's capacities are 32-bit integers
+_STEEP = 1e3  # an exchange this many times all bytes over all work is as good as an infinite one
 
 
 class LayerGraph:
-    def __init__(self, layers: Sequence[Layer], flows: Sequence[Flow]) -> None:
+    """`work`, if given, stands in for the FLOPs: what a layer costs more on the device. That may be below zero."""
+
+    def __init__(self, layers: Sequence[Layer], flows: Sequence[Flow], work: Mapping[str, int] | None = None) -> None:
         self.flows = flows
-        self.layer_flops = {layer.name: layer.flops for layer in layers}
+        self.layer_flops = dict(work or {layer.name: layer.flops for layer in layers})
         self.sources: dict[str, set[str]] = {layer.name: set() for layer in layers}
         for flow in flows:
             for reader in flow.readers if flow.source else ():
@@ -62,7 +65,11 @@ class LayerGraph:
             return []
         least = self.closure(reader for flow in inputs for reader in flow.readers)
         smallest = self.minimum_cut(0, least)
-        found, spans = dict.fromkeys([least, smallest]), [(least, smallest)]
+        gains = -sum(min(flops, 0) for flops in self.layer_flops.values())
+        lightest = (
+            self.minimum_cut(_STEEP * sum(flow.upload_bytes for flow in self.flows) / gains, least) if gains else least
+        )
+        found, spans = dict.fromkeys([lightest, smallest]), [(lightest, smallest)]
         while spans:
             left, right = spans.pop()
             more_flops = self.flops(right) - self.flops(left)
@@ -78,10 +85,12 @@ class LayerGraph:
     def minimum_cut(self, exchange: float, pinned: Head = frozenset()) -> Head:
         """The head, holding `pinned`, with the least upload bytes + `exchange` x device FLOPs."""
         node = {name: 2 + index for index, name in enumerate(self.sources)}
-        scale = _UNCUTTABLE / 4 / max(self.upload_bytes(pinned), 1)  # the answer costs no more than `pinned` does
+        forgone = -exchange * sum(min(flops, 0) for flops in self.layer_flops.values())
+        scale = _UNCUTTABLE / 4 / max(self.upload_bytes(pinned) + forgone, 1)  # the answer costs no more than `pinned`
         arcs: dict[tuple[int, int], float] = {(_DEVICE, node[name]): _UNCUTTABLE for name in pinned}
         for name, flops in self.layer_flops.items():
-            arcs[node[name], _EDGE] = 0 if name in pinned else exchange * flops * scale
+            if name not in pinned:
+                arcs[(node[name], _EDGE) if flops >= 0 else (_DEVICE, node[name])] = exchange * abs(flops) * scale
             for source in self.sources[name]:  # data may not come back from the edge
                 arcs[node[name], node[source]] = _UNCUTTABLE
         for index, flow in enumerate(self.flows, 2 + len(node)):  # a node a tensor, so that it is charged once

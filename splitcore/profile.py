@@ -7,7 +7,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from splitcore.errors import InputError, unknown
+from splitcore.errors import InputError, located, unknown
+from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 from splitcore.records import Count, JsonFile, Name, NonNegative, OpenRecord
 
 PROFILE_FOLDER = Path("data/profiles")
@@ -33,7 +34,7 @@ class Cut(OpenRecord):
     """One way to divide the model. Sizes are per sample."""
 
     name: Name
-    device_flops: Count
+    device_flops: Count = 0  # a profile with times may leave them out
     upload_bytes: Count
     after: list[Name] | None = None  # the head is these layers and all that they depend on
     device_time_ms: NonNegative | None = None  # the head, on the profile's host
@@ -137,9 +138,13 @@ class Profile(JsonFile):
             raise InputError(f"the last cut, {last.name!r}, is all on the device, so its upload_bytes must be 0")
         if last.encodings:
             raise InputError(f"the last cut, {last.name!r}, is all on the device, so it can have no encodings")
-        if not last.device_flops and not self.layers:
-            raise InputError(f"the last cut, {last.name!r}, is the whole model, so its device_flops must be above 0")
+        timed = last.device_time_ms and all(cut.device_time_ms is not None for cut in self.cuts)
+        if not last.device_flops and not self.layers and not timed:
+            needs = "its device_flops must be above 0, or every cut needs a device_time_ms"
+            raise InputError(f"the last cut, {last.name!r}, is the whole model, so {needs}")
         for cut in self.cuts:
+            if last.device_flops and "device_flops" not in cut.model_fields_set:
+                raise InputError(f"cut {cut.name!r}: device_flops is required, since the last cut has them")
             if cut.device_flops > last.device_flops:
                 raise InputError(f"cut {cut.name!r} has more device_flops than the last cut, which is the whole model")
             if last.device_time_ms is not None and (cut.device_time_ms or 0) > last.device_time_ms:
@@ -162,6 +167,30 @@ class Profile(JsonFile):
         if missing := set(named) - {layer.name for layer in self.layers}:
             raise InputError(f"flows or cuts name the layer {min(missing)!r}, which is not in layers")
         return self
+
+    @property
+    def has_flops(self) -> bool:
+        """False for a profile of measured times alone."""
+        return self.cuts[-1].device_flops > 0
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read one from a file of this or any earlier release, or from a table of layers.
+
+        Args:
+            path: A JSON file; or a CSV or TSV table with each layer's name, time and bytes.
+
+        Returns:
+            All that the file holds.
+
+        Raises:
+            InputError: The file is missing or wrong, or has a newer format.
+        """
+        if Path(path).suffix.lower() not in TABLE_SUFFIXES:
+            return super().load(path)
+        keys = read_layer_table(Path(path))
+        with located(path):
+            return cls.parse(keys)
 
     def cut_index(self, name: str) -> int:
         """Find a cut.
@@ -208,8 +237,11 @@ def default_path(model: str) -> Path:
 
 def check_same_model(first: Profile, second: Profile) -> None:
     """Raise unless two profiles, perhaps from different machines, describe the same cuts."""
-    if first.model != second.model:
+    counted = first.has_flops and second.has_flops  # a table of times is named after its file, not its model
+    one, other = (
+        [(cut.name, counted and cut.device_flops, cut.upload_bytes) for cut in each.cuts] for each in (first, second)
+    )
+    if first.model != second.model and (counted or one != other):
         raise InputError(f"the profiles are of different models: {first.model} and {second.model}")
-    one, other = ([(cut.name, cut.device_flops, cut.upload_bytes) for cut in each.cuts] for each in (first, second))
     if one != other:
         raise InputError(f"the two profiles of {first.model} differ in their cuts; use one input shape and encoding")

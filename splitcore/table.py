@@ -17,21 +17,31 @@ from splitcore.text import read_text
 Row = tuple[int, dict[str, str]]  # the line number, and the cells that are not empty
 
 _DELIMITERS = ",;\t|"
-_LINES_ABOVE_HEADER = 100
+_LINES_ABOVE_HEADER, _COLUMNS_LISTED = 100, 12
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
-def read_table(path: str | Path, columns: Collection[str], numeric: Collection[str], max_rows: int) -> list[Row]:
-    """Read the known `columns`. The header is the line that names most of them; whatever is above it is a title."""
+def read_table(
+    path: str | Path,
+    columns: Collection[str],
+    numeric: Collection[str],
+    max_rows: int,
+    aliases: Mapping[str, str] | None = None,
+) -> list[Row]:
+    """Read the known `columns`. The header is the line that names most of them; whatever is above it is a title.
+
+    `aliases` maps other names to columns. A header that is merely close to one is not taken for a misspelling.
+    """
+    spellings = {name: name for name in columns} | dict(aliases or {})
     text = read_text(path, limits.TABLE_BYTES)
     with located(path):
-        delimiter, header_line = _find_header(text, columns)
+        delimiter, header_line = _find_header(text, spellings)
         *_, body = text.split("\n", header_line)
         records = _records(body, delimiter, header_line)
         found = list(islice(records, max_rows + 2))
         limits.check("rows", len(found) - 1, max_rows)
         (_, header), *lines = found
-        names = _name_columns(header, columns, path)
+        names = _name_columns(header, columns, spellings, path)
         if len(lines) > 1 and _is_footer(lines[-1][1], lines[-2][1]):
             warnings.warn(
                 f"{path}: skipping line {lines.pop()[0]}, which looks like a total or a note", InputWarning, 2
@@ -79,10 +89,14 @@ def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int,
         raise InputError(f"line {lines_above + reader.line_num}: not valid CSV: {error}; check the quotes") from None
 
 
-def _name_columns(header: list[str], columns: Collection[str], path: str | Path) -> list[str | None]:
+def _name_columns(
+    header: list[str], columns: Collection[str], spellings: dict[str, str], path: str | Path
+) -> list[str | None]:
     """The known column for each header cell; None for one to skip, "" for one with no name."""
-    names = [match_key(cell, columns) if cell or index == 0 else "" for index, cell in enumerate(header)]
-    absent = [name for name in columns if name not in names]
+    spelt = [match_key(cell, spellings) if cell or index == 0 else "" for index, cell in enumerate(header)]
+    # Beside a column under its own name, an alias of it is some other column.
+    names = [key and (None if spellings[key] != key and spellings[key] in spelt else spellings[key]) for key in spelt]
+    absent, skipped = [name for name in columns if name not in names], []
     for cell, name in zip(header, names, strict=True):
         if name and names.count(name) > 1:
             raise InputError(f"duplicate column {name!r}")
@@ -90,7 +104,10 @@ def _name_columns(header: list[str], columns: Collection[str], path: str | Path)
             key = canonical_key(cell)[:100]
             if difflib.get_close_matches(key, absent, cutoff=0.75):
                 raise unknown("column", key, columns)
-            warnings.warn(f"{path}: ignoring the unknown column {shorten(cell)}", InputWarning, 3)
+            skipped.append(shorten(cell))
+    if skipped:
+        listed = ", ".join(skipped[:_COLUMNS_LISTED]) + ", ..." * (len(skipped) > _COLUMNS_LISTED)
+        warnings.warn(f"{path}: ignoring the unknown column{'s' * (len(skipped) > 1)} {listed}", InputWarning, 3)
     return names
 
 

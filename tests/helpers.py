@@ -31,6 +31,26 @@ HEAVY = chain((0, 3000), (20, 9000), (60, 900), (300, 300), (500, 0), model="hea
 LIGHT = chain((0, 3000), (4, 1200), (15, 300), (50, 0), model="light", result_bytes=200)
 
 
+def way(name, upload_bytes, accuracy=None, mflops=(0, 0), **keys):
+    """An entry of a cut's `encodings`."""
+    flops = {"encode_flops": mflops[0] * 1e6, "decode_flops": mflops[1] * 1e6}
+    return {"name": name, "upload_bytes": upload_bytes, "accuracy": accuracy, **flops, **keys}
+
+
+CODED = chain(
+    (
+        0,
+        3000,
+        {"accuracy": 0.9, "encodings": [way("png", 1800, None, (4, 2), lossless=True), way("jpeg", 500, 0.88, (9, 6))]},
+    ),
+    (20, 9000, {"accuracy": 0.9, "encodings": [way("learned", 250.5, 0.895, (2, 30))]}),
+    (300, 300, {"accuracy": 0.9}),
+    (500, 0, {"accuracy": 0.9}),
+    model="coded",
+    accuracy=0.9,
+)
+
+
 def small_scenario(users=12, seed=0, edge=None, weights=None, group=None, **radio):
     radio = {"aps": 2, "subchannels": 4, "uplink_mhz": 0.4, "downlink_mhz": 0.4} | radio
     groups = [
@@ -45,7 +65,10 @@ def small_problem(*args, **keys):
 
 
 def random_problem(seed):
-    """Anything from roomy to over-full, with limited edge units and lopsided weights. From seed 20, a real radio."""
+    """Anything from roomy to over-full, with limited edge units and lopsided weights.
+
+    From seed 20 it has a real radio, and from 32 also encodings, a cloud, unequal sites and a choice of AP.
+    """
     rng = np.random.default_rng(seed)
     weights = dict(
         zip(("delay", "qoe", "resource"), rng.permutation([1, *rng.choice([0, 1, 5], 2)]).tolist(), strict=True)
@@ -65,7 +88,33 @@ def random_problem(seed):
     if seed >= 20:
         real = {"max_bits_per_hz": [None, 1, 4, 7.4], "snr_gap_db": [0, 2, 8], "sic_residual": [0, 0.01, 0.3, 1]}
         radio |= {key: values[rng.integers(len(values))] for key, values in real.items()}
-    return small_problem(int(rng.integers(2, 16)), seed, edge, weights, **radio)
+    scenario = small_scenario(int(rng.integers(2, 16)), seed, edge, weights, **radio)
+    return optimizer.build_problem(optimizer.override(scenario, _field_keys(rng) if seed >= 32 else {}))
+
+
+def _field_keys(rng):
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    sites = [
+        {
+            "x_m": rng.uniform(0, 150),
+            "y_m": rng.uniform(0, 150),
+            "units": pick(None, 0, 2, 5),
+            "unit_gflops": pick(None, 3, 30),
+        }
+        for _ in range(pick(2, 3, 11))
+    ]
+    return {
+        "radio.aps": len(sites),
+        "radio.sites": sites,
+        "radio.association": pick("strongest", "optimize", "optimize"),
+        "radio.path_loss": pick("exponent", "umi"),
+        "edge.rtt_ms": pick(0, 15),
+        "cloud": pick(None, {"rtt_ms": 30, "backhaul_mbps": 2}, {"unit_gflops": 5, "unit_power_w": 0.1}),
+        "users.0.model": CODED,
+        "users.0.max_accuracy_drop": pick(None, 0.01, 0.05),
+    }
 
 
 def splitplan(*arguments, cwd, check=True):

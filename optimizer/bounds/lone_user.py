@@ -11,9 +11,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from optimizer.compiled import kernel
-from optimizer.problems.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, tabulate_options
+from optimizer.problems.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, options_for
 from optimizer.problems.evaluator import device_cost
 from optimizer.problems.problem import Problem
+from optimizer.problems.work import Ways, offloading_ways
 
 Channel = np.void  # one record of CHANNEL
 # SNRs are over the gap to Shannon; at `top_snr` the rate reaches its cap.
@@ -51,12 +52,17 @@ def survey(problem: Problem, home_cost: np.ndarray, deadlines: bool = True) -> P
     with np.errstate(divide="ignore"):
         best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
     best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
-    reachable = problem.reachable & (problem.places_per_ap(problem.min_units) > 0)
-    options = tabulate_options(problem, problem.offload_cuts & reachable[:, None])
+    ways = offloading_ways(problem, problem.reachable)
+    served = ways.cloud | (problem.places(problem.min_units) > 0)[problem.ap[ways.user]]
+    options = options_for(problem, Ways(*(column[served] for column in ways)))
     enough = home_cost if deadlines else np.zeros(problem.users)
     options["least_cost"] = _least_costs(options, edge_limits(problem), best, enough)
-    options = options[options["least_cost"] < home_cost[options["user"]]]
     options = options[np.lexsort((options["least_cost"], options["user"]))]
+    useful = options["least_cost"] < home_cost[options["user"]]
+    # Whoever may be on the air keeps its best way to the cloud, so that a high enough price always frees its units.
+    in_cloud = np.flatnonzero(options["cloud"] & np.isin(options["user"], options["user"][useful]))
+    useful[in_cloud[np.unique(options["user"][in_cloud], return_index=True)[1]]] = True
+    options = options[useful]
     return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
 
 
@@ -96,10 +102,10 @@ def _charged(
     option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, urgency: float
 ) -> tuple[float, float]:
     """The least of cost + urgency (T - deadline) with no late penalty, and T - deadline there."""
-    per_s = option.per_s + urgency
+    per_s, price = option.per_s + urgency, 0.0 if option.cloud else price
     units = free_units(option, edge, per_s, price)
     speedup = units**edge.exponent
-    latency_s = option.device_s + option.unit_s / speedup
+    latency_s = option.device_s + option.wired_s + option.unit_s / speedup
     cost = option.device_energy_cost + edge_cost(option, speedup) + price * units
     for channel, bits in ((uplink, option.upload_bits), (downlink, option.result_bits)):
         power_w = best_power_w(channel, per_s, option.per_j)
@@ -130,3 +136,27 @@ def least_cost(
             break
         urgency = 4 * urgency if high == math.inf else (low + high) / 2
     return min(on_time, late)
+
+
+@kernel
+def costs_on(view: Prospects, edge: EdgeLimits, price: float, users: np.ndarray, snr_per_w: np.ndarray) -> np.ndarray:
+    """The least cost of each user, over its cuts and the device, on each of the given uplinks."""
+    costs = np.empty(snr_per_w.shape)
+    scratch = view.best[0, :1].copy()
+    for row, user in enumerate(users):
+        scratch[0] = view.best[0, user]
+        for column in range(snr_per_w.shape[1]):
+            scratch[0].snr_per_w = snr_per_w[row, column]
+            cost = view.home_cost[user]
+            for index in range(view.first[user], view.first[user + 1]):
+                option = view.options[index]
+                if option.least_cost < cost and snr_per_w[row, column] > 0:
+                    cost = min(cost, least_cost(option, edge, price, scratch[0], view.best[1, user], cost))
+            costs[row, column] = cost
+    return costs
+
+
+def costs_alone(problem: Problem, view: Prospects, users: np.ndarray, price: float) -> np.ndarray:
+    """`costs_on` each user's best uplink."""
+    snr_per_w = np.ascontiguousarray(view.best["snr_per_w"][0, users, None])
+    return costs_on(view, edge_limits(problem), price, users, snr_per_w)[:, 0]

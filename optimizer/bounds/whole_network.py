@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize_scalar
 
-from optimizer.bounds.lone_user import Prospects, least_cost, prospects
-from optimizer.compiled import kernel
-from optimizer.problems.best_response import EdgeLimits, edge_limits
+from optimizer.bounds.any_association import bound_over_aps
+from optimizer.bounds.lone_user import Prospects, costs_alone, costs_on, prospects
+from optimizer.problems.best_response import edge_limits
 from optimizer.problems.problem import Problem
 
 _EXACT_PLACES = 20_000  # (user, place) pairs to cost exactly; a user's worse places count as the last of these
@@ -28,37 +28,35 @@ def lower_bound(problem: Problem) -> float:
         problem: From `build_problem`.
 
     Returns:
-        A cost, without unit like `Plan.cost`, that no feasible plan can beat.
+        A cost, without unit like `Plan.cost`, that no feasible plan can beat: with any APs if those are a
+        decision, else with the problem's.
     """
+    if problem.roaming is not None:
+        return bound_over_aps(problem) * (1 - _ROUNDING)
     view = prospects(problem)
     contending = np.diff(view.first) > 0
     total = view.home_cost[~contending].sum()
-    for cell in problem.cells:
+    for cell, supply in zip(problem.cells, problem.ap_units, strict=True):
         if contending[cell].any():
             users = cell[contending[cell]]
-            prices = {0.0, _best_price(problem, view, users)}
-            total += max(_assigned(problem, view, users, price) - _rent(problem, price) for price in prices)
+            prices = {0.0, _best_price(problem, view, users, supply)}
+            total += max(_assigned(problem, view, users, price) - _rent(supply, price) for price in prices)
     return float(total / problem.users * (1 - _ROUNDING))
 
 
-def _rent(problem: Problem, price: float) -> float:
-    return price * problem.units_per_ap if price else 0.0
+def _rent(supply: float, price: float) -> float:
+    return price * supply if price else 0.0
 
 
-def _alone(problem: Problem, view: Prospects, users: np.ndarray, price: float) -> np.ndarray:
-    snr_per_w = np.ascontiguousarray(view.best["snr_per_w"][0, users, None])
-    return _costs_on(view, edge_limits(problem), price, users, snr_per_w)[:, 0]
-
-
-def _best_price(problem: Problem, view: Prospects, users: np.ndarray) -> float:
+def _best_price(problem: Problem, view: Prospects, users: np.ndarray, supply: float) -> float:
     """Any price gives a bound; this looks for the one that gives the highest."""
-    if len(users) * problem.max_units <= problem.units_per_ap:
+    if len(users) * problem.max_units <= supply:
         return 0.0
-    typical = _alone(problem, view, users, 0.0).mean() / problem.min_units
+    typical = costs_alone(problem, view, users, 0.0).mean() / problem.min_units
 
     def loss(log_ratio: float) -> float:
         price = typical * math.exp(log_ratio)
-        return _rent(problem, price) - _alone(problem, view, users, price).sum()
+        return _rent(supply, price) - costs_alone(problem, view, users, price).sum()
 
     return float(typical * math.exp(minimize_scalar(loss, bounds=(-9, 6), options={"xatol": 0.01}).x))
 
@@ -67,13 +65,13 @@ def _assigned(problem: Problem, view: Prospects, users: np.ndarray, price: float
     """The least total when no two of one AP's `users` take the same uplink place."""
     depth = min(problem.users_per_subchannel, len(users))
     if len(users) * problem.subchannels * depth > _LARGEST_ASSIGNMENT:
-        return float(_alone(problem, view, users, price).sum())
+        return float(costs_alone(problem, view, users, price).sum())
     noise_w = problem.noise_w[0] + np.arange(depth) * problem.min_received_w
     gain = np.where(problem.usable[0, users], problem.own_gain[0, users], 0)
     snr_per_w = (gain[..., None] / (noise_w * problem.snr_gap)).reshape(len(users), -1)
     count = min(snr_per_w.shape[1], max(_FEWEST_EXACT, _EXACT_PLACES // problem.users))
     top = np.argpartition(-snr_per_w, count - 1, axis=1)[:, :count]
-    exact = _costs_on(view, edge_limits(problem), price, users, np.take_along_axis(snr_per_w, top, axis=1))
+    exact = costs_on(view, edge_limits(problem), price, users, np.take_along_axis(snr_per_w, top, axis=1))
     # Letting a user who must offload stay out, at the price of its worst place, only relaxes the problem.
     worst = exact.max(axis=1, where=np.isfinite(exact), initial=0)
     outside = np.where(problem.must_offload[users], worst, view.home_cost[users])
@@ -83,21 +81,3 @@ def _assigned(problem: Problem, view: Prospects, users: np.ndarray, price: float
     rows, places = linear_sum_assignment(savings)
     outside[rows] = np.minimum(outside[rows], costs[rows, places])
     return float(outside.sum())
-
-
-@kernel
-def _costs_on(view: Prospects, edge: EdgeLimits, price: float, users: np.ndarray, snr_per_w: np.ndarray) -> np.ndarray:
-    """The least cost of each user, over its cuts and the device, on each of the given uplinks."""
-    costs = np.empty(snr_per_w.shape)
-    scratch = view.best[0, :1].copy()
-    for row, user in enumerate(users):
-        scratch[0] = view.best[0, user]
-        for column in range(snr_per_w.shape[1]):
-            scratch[0].snr_per_w = snr_per_w[row, column]
-            cost = view.home_cost[user]
-            for index in range(view.first[user], view.first[user + 1]):
-                option = view.options[index]
-                if option.least_cost < cost and snr_per_w[row, column] > 0:
-                    cost = min(cost, least_cost(option, edge, price, scratch[0], view.best[1, user], cost))
-            costs[row, column] = cost
-    return costs

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.cpu import CPUTargetOptions
 
 from optimizer.compiled.cache import cache_folder
 from optimizer.compiled.cache import source_digest as source_digest
@@ -16,6 +17,9 @@ from splitcore.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])
 _config: Any = numba.config
+# Counting references to arrays takes a third of the search. The switch is Numba's own and not public, so it is used
+# only while it exists; no result depends on it.
+_UNCOUNTED = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 def kernel(function: F) -> F:
@@ -24,8 +28,11 @@ def kernel(function: F) -> F:
 
 
 def inner_kernel(function: F) -> F:
-    """A small kernel, inlined into its callers: handing over its arrays would take most of its time."""
-    return _compile(function, forceinline=True)
+    """A small kernel, inlined into its callers: handing over its arrays would take most of its time.
+
+    It may not allocate, return an array, or call a `kernel` that does.
+    """
+    return _compile(function, forceinline=True, **_UNCOUNTED)
 
 
 def _compile(function: F, **options: Any) -> F:

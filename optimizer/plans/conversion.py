@@ -9,9 +9,10 @@ from optimizer.plans.schema import Plan, PlannedUser, Summary
 from optimizer.problems.constraints import check_feasible
 from optimizer.problems.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, dbm, watts
-from splitcore.errors import InputError, located
+from splitcore.errors import InputError, located, unknown
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
+_OWN_ENCODINGS = "float32", "float16", "int8"
 _RESOURCES = ("uplink_subchannel", "downlink_subchannel", "uplink_power_dbm", "downlink_power_dbm", "edge_units")
 
 
@@ -43,14 +44,21 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     remote = decision.cut != problem.last_cut
     power_dbm = dbm(np.where(remote, decision.power_w, 1))
     resources = zip(*decision.subchannel.tolist(), *power_dbm.tolist(), decision.edge_units.tolist(), strict=True)
-    late = outcome.late.tolist()
+    late, ap = outcome.late.tolist(), problem.aps_of(decision.ap).tolist()
+    names = problem.site_table and problem.site_table.names
+
+    def crossing(user: int) -> dict[str, str]:
+        encoding = problem.encoding_names(user, decision.cut[user])[decision.encoding[user]]
+        return {"encoding": encoding, "server": "cloud" if decision.cloud[user] else "edge"}
+
     users: list[Any] = [
         {
             "id": problem.ids[user],
-            "ap": int(problem.ap[user]),
+            "ap": ap[user],
+            "site": names[ap[user]] if names else None,
             "model": problem.profiles[problem.model[user]].model,
             "cut": problem.cut_name(user, decision.cut[user]),
-            **(dict(zip(_RESOURCES, values, strict=True)) if remote[user] else {}),
+            **(dict(zip(_RESOURCES, values, strict=True)) | crossing(user) if remote[user] else {}),
             "latency_ms": outcome.latency_s[user] * 1e3,
             "energy_j": outcome.energy_j[user],
             "late": late[user],
@@ -58,7 +66,9 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
         for user, values in enumerate(resources)
     ]
     summary = summarise(problem, decision, outcome)
-    details["encodings"] = {profile.model: profile.encoding for profile in problem.profiles}
+    own = {(profile.model, profile.encoding) for profile in problem.profiles}
+    details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
+    details["association"] = "strongest" if problem.roaming is None else "optimize"
     details["expected"] = expected(problem, decision)
     return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
 
@@ -71,17 +81,28 @@ def adopt(problem: Problem, decision: Decision, user: int, planned: PlannedUser)
             values = [getattr(planned, name) for name in _RESOURCES]
             if None in values:
                 raise InputError(f"it offloads, so it needs {_RESOURCES[values.index(None)]}")
+            decision.encoding[user] = _encoding_index(problem.encoding_names(user, cut), planned.encoding)
+            decision.cloud[user] = planned.server == "cloud"
             decision.subchannel[:, user] = values[:2]
             decision.power_w[:, user] = watts(np.array(values[2:4]))
             decision.edge_units[user] = values[4]
         decision.cut[user] = cut
 
 
+def _encoding_index(names: list[str], planned: str | None) -> int:
+    """A plan that uses its profile's own encoding can be scored with a profile that has another as its own."""
+    if planned in names:
+        return names.index(planned)
+    if planned is not None and planned not in _OWN_ENCODINGS:
+        raise unknown("encoding at its cut:", planned, names)
+    return 0
+
+
 def to_decision(problem: Problem, plan: Plan) -> Decision:
     """Turn a plan back into arrays, to score or change it.
 
     Args:
-        problem: It must have the plan's users, at the same APs. Its other settings may differ.
+        problem: It must have the plan's users, at the same APs unless those are a decision. All else may differ.
         plan: Its powers are in dBm.
 
     Returns:
@@ -100,7 +121,11 @@ def to_decision(problem: Problem, plan: Plan) -> Decision:
         for user, name in enumerate(problem.ids):
             if name not in planned:
                 raise InputError(f"it has no user {name!r}")
-            if planned[name].ap != problem.ap[user]:
+            if problem.roaming is not None and problem.roaming[user] and planned[name].ap in range(problem.aps):
+                decision.ap[user] = planned[name].ap
+            elif planned[name].ap != problem.ap[user]:
                 raise InputError(f"it has user {name!r} at AP {planned[name].ap}, the scenario at {problem.ap[user]}")
             adopt(problem, decision, user, planned[name])
+        if decision.cloud.any() and not problem.cloud:
+            raise InputError("it uses the cloud, but the scenario has none")
     return decision

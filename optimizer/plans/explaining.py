@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optimizer.problems.best_response import best_response, edge_limits, set_price, tabulate_options
+from optimizer.problems.best_response import best_response, edge_limits, options_for, set_price
 from optimizer.problems.evaluator import STAGES, evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import rates_bps, sinr
+from optimizer.problems.work import offloading_ways
 from splitcore.errors import unknown
 
 _SUBCHANNELS_TRIED, _POWERS_TRIED = 10, 6
@@ -24,6 +25,12 @@ class Choice:
     edge_units: float
     stage_ms: dict[str, float]
     stage_j: dict[str, float]
+    encoding: str | None = None  # like the server, None on the device
+    server: str | None = None
+
+    @property
+    def way(self) -> tuple[str, str | None, str | None]:
+        return self.cut, self.encoding, self.server
 
 
 @dataclass(frozen=True)
@@ -35,13 +42,13 @@ class Explanation:
     uplink_bps: float
     downlink_bps: float
     planned: Choice
-    alternatives: list[Choice]  # the other feasible cuts, the user's cheapest first
+    alternatives: list[Choice]  # the other feasible cuts, encodings and servers, the user's cheapest first
 
 
 def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
-    """Price one user's other cuts, with everyone else's choices fixed.
+    """Price one user's other cuts, encodings and servers, with everyone else's choices fixed.
 
-    A user who offloads keeps its subchannels and powers. One on the device tries the best free subchannels.
+    A user who offloads keeps its AP, subchannels and powers. One on the device tries the best free subchannels.
 
     Args:
         problem: From `build_problem`.
@@ -54,26 +61,29 @@ def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
     """
     if user_id not in problem.ids:
         raise unknown("user", user_id, problem.ids)
-    user = problem.ids.index(user_id)
+    user, problem = problem.ids.index(user_id), problem.associated(decision.ap)
     rate_bps = rates_bps(problem, decision)
     planned = _choice(problem, decision, user, rate_bps)
     is_remote = decision.cut[user] != problem.last_cut[user]
-    choices: dict[str, Choice] = {}
+    choices: dict[tuple[str, str | None, str | None], Choice] = {}
     for trial in [decision.copy()] if is_remote else _ways_on_air(problem, decision, user):
         for choice in _offloading_choices(problem, trial, user):
-            if choice.cut not in choices or choice.plan_cost < choices[choice.cut].plan_cost:
-                choices[choice.cut] = choice
+            if choice.way not in choices or choice.plan_cost < choices[choice.way].plan_cost:
+                choices[choice.way] = choice
     if not problem.must_offload[user]:
         home = decision.copy()
         home.cut[user] = problem.last_cut[user]
-        choices[problem.cut_name(user, home.cut[user])] = _choice(problem, home, user, rates_bps(problem, home))
-    others = sorted((choice for choice in choices.values() if choice.cut != planned.cut), key=lambda each: each.cost)
+        choices[problem.cut_name(user, home.cut[user]), None, None] = _choice(
+            problem, home, user, rates_bps(problem, home)
+        )
+    others = sorted((choice for choice in choices.values() if choice.way != planned.way), key=lambda each: each.cost)
     up_bps, down_bps = rate_bps[:, user].tolist()
     return Explanation(user_id, float(problem.deadline_s[user] * 1e3), up_bps, down_bps, planned, others)
 
 
 def _choice(problem: Problem, decision: Decision, user: int, rate_bps: np.ndarray) -> Choice:
     outcome = evaluate(problem, decision, rate_bps)
+    remote, names = decision.cut[user] != problem.last_cut[user], problem.encoding_names(user, decision.cut[user])
     return Choice(
         cut=problem.cut_name(user, decision.cut[user]),
         cost=float(outcome.user_cost[user]),
@@ -84,6 +94,8 @@ def _choice(problem: Problem, decision: Decision, user: int, rate_bps: np.ndarra
         edge_units=float(outcome.edge_units[user]),
         stage_ms=dict(zip(STAGES, (outcome.stage_s[:, user] * 1e3).tolist(), strict=True)),
         stage_j=dict(zip(STAGES, outcome.stage_j[:, user].tolist(), strict=True)),
+        encoding=names[decision.encoding[user]] if remote else None,
+        server=("cloud" if decision.cloud[user] else "edge") if remote else None,
     )
 
 
@@ -93,13 +105,15 @@ def _offloading_neighbours(problem: Problem, decision: Decision, user: int) -> n
 
 
 def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[Choice]:
-    """Each allowed cut with its best edge units, out of those that the user's AP has spare."""
-    spare = problem.units_per_ap - trial.edge_units[_offloading_neighbours(problem, trial, user)].sum()
-    if spare < problem.min_units * (1 - 1e-9):
-        return []
-    most = float(np.clip(spare, problem.min_units, problem.max_units))
-    edge = edge_limits(problem)._replace(max_units=most, max_speedup=most**problem.speedup_exponent)
-    options = tabulate_options(problem, problem.offload_cuts & (np.arange(problem.users) == user)[:, None])
+    """Each allowed way with its best units; on the edge, out of those that the user's AP has spare."""
+    neighbours = _offloading_neighbours(problem, trial, user)
+    spare = problem.ap_units - trial.edge_units[neighbours[~trial.cloud[neighbours]]].sum()
+    edge, options = (
+        edge_limits(problem),
+        options_for(problem, offloading_ways(problem, np.arange(problem.users) == user), spare),
+    )
+    if spare[problem.ap[user]] < problem.min_units * (1 - 1e-9):
+        options = options[options["cloud"] > 0]
     set_price(options, edge, 0.0)
     rate_bps = rates_bps(problem, trial)
     choices = []
@@ -107,6 +121,7 @@ def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[Ch
         link_s = np.array([option["upload_bits"], option["result_bits"]]) / rate_bps[:, user]
         _, speedup = best_response(option, edge, link_s.sum(), link_s @ trial.power_w[:, user], 0.0)
         trial.cut[user], trial.edge_units[user] = option["cut"], speedup ** (1 / problem.speedup_exponent)
+        trial.encoding[user], trial.cloud[user] = option["encoding"], option["cloud"]
         choices.append(_choice(problem, trial, user, rate_bps))
     return choices
 

@@ -12,7 +12,7 @@ EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in ("cost", "late_share", "
 
 
 class PlannedUser(OpenRecord):
-    """One user's share of a plan. The five resources are None on the device."""
+    """One user's share of a plan. The five resources, the encoding and the server are None on the device."""
 
     id: Name
     ap: Integer
@@ -26,6 +26,9 @@ class PlannedUser(OpenRecord):
     latency_ms: Number
     energy_j: Number
     late: bool
+    encoding: Name | None = None  # in a plan that has none, the profile's own
+    server: Literal["edge", "cloud"] | None = None
+    site: Name | None = None  # the AP's name, if the sites have any
 
 
 class Summary(OpenRecord):
@@ -92,7 +95,8 @@ class Plan(JsonFile):
     lower_bound: Number | None = None
     solve_s: Number = 0
     scenario_digest: str | None = None
-    encodings: dict[str, str] = {}  # by model: how its profile sends tensors
+    encodings: dict[str, str] = {}  # by model: its profiles' own encoding, unless they differ
+    association: Literal["strongest", "optimize"] = "strongest"  # with the second, the bound holds for any APs
     margin: Number | None = None
     summary: Summary | None = None
     expected: Expected | None = None

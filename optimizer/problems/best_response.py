@@ -7,6 +7,7 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel
 from optimizer.problems.problem import Problem
+from optimizer.problems.work import Ways, work_of
 
 DEADLINE_MARGIN = 1e-9  # a user tuned to land on its deadline must not be late by a rounding error
 # Missing the margin counts as this share of being late: half at once, the rest growing up to the deadline.
@@ -18,7 +19,12 @@ OPTION = np.dtype(
     [
         ("user", "i8"),
         ("cut", "i8"),
+        ("encoding", "i8"),
+        ("cloud", "i8"),  # 1 there, where units have no price and no limit
         ("device_s", "f8"),
+        ("wired_s", "f8"),
+        ("max_units", "f8"),  # the user's range, cut to what its AP has
+        ("max_speedup", "f8"),
         ("unit_s", "f8"),
         ("upload_bits", "f8"),
         ("result_bits", "f8"),
@@ -50,29 +56,37 @@ class EdgeLimits(NamedTuple):
     max_units: float
     exponent: float
     max_speedup: float
-    units_per_ap: float
+    units_per_ap: float  # the least that an AP has
 
 
 def edge_limits(problem: Problem) -> EdgeLimits:
-    most = min(problem.max_units, max(problem.units_per_ap, problem.min_units))
-    exponent = problem.speedup_exponent
+    most, exponent = problem.max_units, problem.speedup_exponent
     return EdgeLimits(problem.min_units, most, exponent, most**exponent, problem.units_per_ap)
 
 
 def tabulate_options(problem: Problem, offered: np.ndarray) -> np.ndarray:
-    """An OPTION for each true entry of a [users, cuts] mask, user by user. Set a price before use."""
+    """`options_for` each true entry of a [users, cuts] mask, with its own encoding and on the edge."""
     user, cut = np.nonzero(offered)
+    return options_for(problem, Ways(user, cut, 0 * cut, np.zeros(len(cut), bool)))
+
+
+def options_for(problem: Problem, ways: Ways, spare_units: np.ndarray | None = None) -> np.ndarray:
+    """An OPTION for each way. `spare_units`, [aps], are by default all. Set a price before use."""
+    user, work = ways.user, work_of(problem, ways)
     w_delay, w_qoe, w_resource = problem.weights[:, user]
     options = np.zeros(len(user), OPTION)
-    options["user"], options["cut"] = user, cut
-    for name in ("device_s", "unit_s", "upload_bits"):
-        options[name] = getattr(problem, name)[user, cut]
+    for name, values in (ways._asdict() | work._asdict()).items():
+        if name in OPTION.fields:  # type: ignore[operator]
+            options[name] = values
+    spare = np.where(ways.cloud, np.inf, (problem.ap_units if spare_units is None else spare_units)[problem.ap[user]])
+    options["max_units"] = spare.clip(problem.min_units, problem.max_units)
+    options["max_speedup"] = options["max_units"] ** problem.speedup_exponent
     options["result_bits"], options["deadline_s"] = problem.result_bits[user], problem.deadline_s[user]
     options["per_s"] = w_delay / problem.time_scale_s
     options["per_overrun_s"], options["per_late"] = w_qoe / problem.time_scale_s, w_qoe
     options["per_j"] = w_resource / problem.energy_scale_j
     options["per_speedup"] = w_resource / problem.compute_scale
-    options["per_speedup_squared"] = options["per_j"] * problem.unit_power_w * options["unit_s"]
+    options["per_speedup_squared"] = options["per_j"] * work.unit_power_w * options["unit_s"]
     options["device_energy_cost"] = options["per_j"] * problem.device_power_w[user] * options["device_s"]
     return options
 
@@ -87,7 +101,7 @@ def free_units(option: Option, edge: EdgeLimits, per_s: float, price: float) -> 
     saving = edge.exponent * per_s * option.unit_s
     if saving <= 0:
         return edge.min_units
-    x, lowest = math.log(edge.max_units), math.log(edge.min_units)
+    x, lowest = math.log(option.max_units), math.log(edge.min_units)
     for step in range(100):
         speedup = math.exp(edge.exponent * x)
         energy = 2 * edge.exponent * option.per_speedup_squared * speedup**3
@@ -95,7 +109,7 @@ def free_units(option: Option, edge: EdgeLimits, per_s: float, price: float) -> 
         hire = price * math.exp(x) * speedup if price else 0.0
         total = energy + compute + hire
         if step == 0 and total <= saving:
-            return edge.max_units
+            return option.max_units
         move = math.log(total / saving) * total / (edge.exponent * (3 * energy + 2 * compute + hire) + hire)
         x -= move
         if x <= lowest:
@@ -113,14 +127,14 @@ def edge_cost(option: Option, speedup: float) -> float:
 @inner_kernel
 def set_price(options: np.ndarray, edge: EdgeLimits, price: float) -> None:
     for option in options:
-        option.price = price
-        option.prompt_units = free_units(option, edge, option.per_s, price)
-        option.late_units = free_units(option, edge, option.per_s + option.per_overrun_s, price)
+        option.price = 0.0 if option.cloud else price
+        option.prompt_units = free_units(option, edge, option.per_s, option.price)
+        option.late_units = free_units(option, edge, option.per_s + option.per_overrun_s, option.price)
         option.prompt_speedup = option.prompt_units**edge.exponent
         option.late_speedup = option.late_units**edge.exponent
         if option.margin_s:
             per_s = option.per_s + option.per_late * MARGIN_WEIGHT / 2 / option.margin_s
-            option.hurried_speedup = free_units(option, edge, per_s, price) ** edge.exponent
+            option.hurried_speedup = free_units(option, edge, per_s, option.price) ** edge.exponent
 
 
 @inner_kernel
@@ -129,7 +143,7 @@ def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float
 
     The penalties build up over `grace` times the deadline; 0 gives the exact steps.
     """
-    elsewhere_s = option.device_s + link_s
+    elsewhere_s = option.device_s + option.wired_s + link_s
     base = option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * link_j
     slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
     early_s, ramp_s = slack_s - option.margin_s, grace * option.deadline_s
@@ -142,12 +156,12 @@ def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float
         overrun = option.per_late * min(overrun_s / ramp_s, 1.0) + option.per_overrun_s * overrun_s
         cost = base + _at_edge(option, speedup) + option.price * option.late_units + overrun
         cost += _past_aim(option, option.margin_s + overrun_s, ramp_s)
-    if option.unit_s <= early_s * edge.max_speedup:
+    if option.unit_s <= early_s * option.max_speedup:
         needed = option.unit_s / early_s
         early = base + _at_edge(option, needed) + rent(option, edge, needed)
         if early <= cost:
             cost, speedup = early, needed
-    if option.margin_s and option.unit_s <= slack_s * edge.max_speedup:
+    if option.margin_s and option.unit_s <= slack_s * option.max_speedup:
         needed = max(option.hurried_speedup, option.unit_s / slack_s)
         past_s = option.unit_s / needed - early_s
         on_time = base + _at_edge(option, needed) + rent(option, edge, needed) + _past_aim(option, past_s, ramp_s)

@@ -12,7 +12,7 @@ from optimizer.compiled import kernel
 from optimizer.problems.channels import Channels, gain
 from optimizer.problems.evaluator import Outcome, score
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import Transmissions, rate_at, sinr_through, transmissions
+from optimizer.problems.rates import Transmissions, rate_at, sinr_of, transmissions
 
 FLOOR_BITS_PER_HZ = 0.1  # stands for retransmission through a deep fade, and keeps the mean latency finite
 _BATCH_GAINS = 100_000  # a small network's draws are taken several at a time
@@ -42,16 +42,17 @@ def drawn_outcomes(problem: Problem, decision: Decision, draws: int, rng: np.ran
 def _sinr_side_by_side(problem: Problem, sent: Transmissions, gains: np.ndarray) -> np.ndarray:
     """The draws of `gains`, [link, draws, users, aps], as one network in which each has subchannels of its own."""
     copies = np.arange(gains.shape[1])[:, None]
-    ap, gains = np.tile(problem.ap, len(copies)), gains.reshape(2, -1, problem.aps)
+    ap, gains = np.tile(sent.channels.ap, len(copies)), gains.reshape(2, -1, problem.aps)
+    # A user's gains are only read on its own subchannel.
+    given = np.broadcast_to(gains[..., None], (*gains.shape, problem.subchannels * len(copies)))
     tiled = Transmissions(
+        channels=sent.channels._replace(ap=ap, given=given),
         sending=(sent.sending + problem.users * copies).ravel(),
         subchannel=(sent.subchannel[:, None] + problem.subchannels * copies).reshape(2, -1),
         power_w=np.tile(sent.power_w, len(copies)),
         gain=np.ascontiguousarray(gains[:, np.arange(len(ap)), ap]),
     )
-    # A user's gains are only read on its own subchannel.
-    given = np.broadcast_to(gains[..., None], (*gains.shape, problem.subchannels * len(copies)))
-    return sinr_through(problem.channels._replace(ap=ap, given=given), tiled, problem.noise_w)
+    return sinr_of(tiled, problem.noise_w)
 
 
 @kernel

@@ -6,13 +6,17 @@ import numpy as np
 
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import rates_bps
+from optimizer.problems.work import decided_ways, work_of
 
 STAGES = ("device", "uplink", "edge", "downlink")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a decision comes to, per user. The stages are device, uplink, edge and downlink."""
+    """What a decision comes to, per user.
+
+    The stages are device, uplink, edge and downlink. The third is the server's, in the cloud too, with its round trip.
+    """
 
     rate_bps: np.ndarray  # [link, users]
     stage_s: np.ndarray  # [stage, users]
@@ -52,15 +56,15 @@ def evaluate(problem: Problem, decision: Decision, rate_bps: np.ndarray | None =
 def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: np.ndarray) -> Outcome:
     """`stretch` multiplies t_dev and t_unit. With [2, draws, users] for both, the outcome has that axis of draws."""
     remote = decision.cut != problem.last_cut
-    bits = problem.at(problem.upload_bits, decision.cut), problem.result_bits
+    work = work_of(problem.associated(decision.ap), decided_ways(problem, decision))
+    bits = work.upload_bits, problem.result_bits
     link_s = [np.divide(bits[k], rate_bps[k], out=np.zeros(rate_bps[k].shape), where=remote) for k in range(2)]
     link_j = [np.where(remote, decision.power_w[k], 0) * link_s[k] for k in range(2)]
     units = np.where(remote, decision.edge_units, 0.0)
     speedup = units**problem.speedup_exponent
-    device_s = stretch[0] * problem.at(problem.device_s, decision.cut)
-    unit_s = stretch[1] * problem.at(problem.unit_s, decision.cut)
-    edge_s = np.divide(unit_s, speedup, out=np.zeros_like(unit_s), where=remote)
-    edge_j = problem.unit_power_w * speedup**2 * unit_s
+    device_s, unit_s = stretch[0] * work.device_s, stretch[1] * work.unit_s
+    edge_s = np.divide(unit_s, speedup, out=np.zeros_like(unit_s), where=remote) + work.wired_s
+    edge_j = work.unit_power_w * speedup**2 * unit_s
     stage_s = np.array([device_s, link_s[0], edge_s, link_s[1]])
     stage_j = np.array([problem.device_power_w * device_s, link_j[0], edge_j, link_j[1]])
 

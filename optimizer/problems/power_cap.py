@@ -22,7 +22,7 @@ def trimmed_power_w(problem: Problem, decision: Decision) -> np.ndarray:
         with np.errstate(divide="ignore"):
             least_w = np.maximum(problem.min_power_w[link], problem.min_received_w / own)
         noise_w, target = float(problem.noise_w[link]), problem.top_sinr * _HEADROOM
-        _trim(problem.channels, link, order, sent.subchannel[link], own, least_w, noise_w, target, power_w[link])
+        _trim(sent.channels, link, order, sent.subchannel[link], own, least_w, noise_w, target, power_w[link])
     return power_w
 
 

@@ -1,34 +1,15 @@
-"""A scenario as arrays in SI units, and a decision on it. Neither knows any solver."""
+"""A scenario as arrays in SI units. It knows no solver."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from optimizer.problems.channels import Channels, own_gains
+from optimizer.problems.decision import Decision as Decision
+from optimizer.problems.extras import CloudServer, Encodings, SiteTable
 from splitcore.profile import Profile
-
-
-@dataclass
-class Decision:
-    """Each user's cut and resources. Resources of a user on the device are ignored.
-
-    Arrays with a link axis have the uplink in row 0 and the downlink in row 1.
-    """
-
-    cut: np.ndarray  # [users], an index into the user's profile's cuts
-    subchannel: np.ndarray  # [link, users]
-    power_w: np.ndarray  # [link, users]
-    edge_units: np.ndarray  # [users]
-
-    def copy(self) -> "Decision":
-        """Copy the arrays too.
-
-        Returns:
-            A decision that can be changed without changing this one.
-        """
-        return Decision(self.cut.copy(), self.subchannel.copy(), self.power_w.copy(), self.edge_units.copy())
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +46,7 @@ class Problem:
     unit_power_w: float
     min_units: float
     max_units: float
-    units_per_ap: float  # infinite if there is no limit
+    units_per_ap: float  # infinite if there is no limit; if APs differ, the least of `ap_units`
     speedup_exponent: float
 
     time_scale_s: float  # T0
@@ -76,6 +57,11 @@ class Problem:
     snr_gap: float = 1.0  # as a ratio
     fading_correlation: float = 1.0
     compute_spread: float = 0.0
+    edge_rtt_s: float = 0.0
+    encodings: Encodings | None = None
+    cloud: CloudServer | None = None
+    site_table: SiteTable | None = None
+    roaming: np.ndarray | None = None  # [users], true for those whose AP is a decision; None if nobody's is
 
     @property
     def uncertain(self) -> bool:
@@ -101,6 +87,17 @@ class Problem:
     @property
     def ap(self) -> np.ndarray:
         return self.channels.ap
+
+    @cached_property
+    def ap_units(self) -> np.ndarray:
+        """The edge units of each AP, [aps]."""
+        return np.full(self.aps, self.units_per_ap) if self.site_table is None else self.site_table.units
+
+    @cached_property
+    def air_places(self) -> np.ndarray:
+        """The most users that each AP can have on the air, [aps]. With a cloud, they need none of its units."""
+        on_radio = np.full(self.aps, self.subchannels * self.users_per_subchannel)
+        return on_radio if self.cloud else self.places(self.min_units)
 
     @cached_property
     def own_gain(self) -> np.ndarray:
@@ -151,9 +148,51 @@ class Problem:
             units: The edge units that each takes.
 
         Returns:
-            As many as both its subchannels and its edge units have room for.
+            As many as both its subchannels and its edge units have room for; if APs differ, the least.
         """
-        return int(min(self.subchannels * self.users_per_subchannel, self.units_per_ap / units * (1 + 1e-12)))
+        return int(self.places(units).min())
+
+    def places(self, units: float) -> np.ndarray:
+        """Count the users that each AP can serve on its own edge.
+
+        Args:
+            units: The edge units that each takes.
+
+        Returns:
+            [aps]: as many as both its subchannels and its edge units have room for.
+        """
+        return np.minimum(self.subchannels * self.users_per_subchannel, self.ap_units / units * (1 + 1e-12)).astype(int)
+
+    def aps_of(self, ap: np.ndarray) -> np.ndarray:
+        """Fill in a decision's APs.
+
+        Args:
+            ap: [users], as in a `Decision`.
+
+        Returns:
+            [users], with the problem's AP in place of each -1.
+        """
+        if np.max(ap) >= self.aps:
+            raise IndexError(f"the APs are numbered 0 to {self.aps - 1}")
+        return np.where(ap < 0, self.ap, ap).astype(np.int64)
+
+    def associated(self, ap: np.ndarray) -> "Problem":
+        """Move users to other APs.
+
+        Args:
+            ap: [users], as in a `Decision`; -1 leaves a user where it is.
+
+        Returns:
+            The problem with those APs, and with the times of their edge servers. This one, if nobody moves.
+        """
+        ap = self.aps_of(ap)
+        if np.array_equal(ap, self.ap):
+            return self
+        slower = (
+            1.0 if self.site_table is None else (self.site_table.speed[self.ap] / self.site_table.speed[ap])[:, None]
+        )
+        encodings = self.encodings and self.encodings._replace(decode_s=self.encodings.decode_s * slower)
+        return replace(self, channels=self.channels._replace(ap=ap), unit_s=self.unit_s * slower, encodings=encodings)
 
     def all_on_device(self) -> Decision:
         """Make the decision that uses no radio and no edge, for a solver to start from.
@@ -177,6 +216,19 @@ class Problem:
         """
         return self.profiles[self.model[user]].cuts[cut].name
 
+    def encoding_names(self, user: int, cut: int) -> list[str]:
+        """Name the ways to cross a cut.
+
+        Args:
+            user: An index into `ids`.
+            cut: An index into that user's cuts.
+
+        Returns:
+            The profile's own encoding, then the cut's others: the order in which a `Decision` counts them.
+        """
+        profile = self.profiles[self.model[user]]
+        return [profile.encoding, *(way.name for way in profile.cuts[cut].encodings)]
+
     @cached_property
     def digest(self) -> str:
         """Tells scenarios apart. Hashed in single precision, so that last digits may differ between machines."""
@@ -187,6 +239,7 @@ class Problem:
         # These count only where they are set, so that a plan made without them keeps its digest.
         if (receiver := (self.max_bits_per_hz, self.snr_gap, self.channels.sic_residual)) != (np.inf, 1, 0):
             parts.append(receiver)
+        parts += [self.edge_rtt_s] * bool(self.edge_rtt_s) + [*(self.encodings or ())[:-1], *(self.cloud or ())]
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
 
 

@@ -65,6 +65,7 @@ def chosen_gain(problem: Problem, subchannel: np.ndarray) -> np.ndarray:
 class Transmissions(NamedTuple):
     """Who sends where, as the kernels take it. A user on the device has subchannel 0 and no power."""
 
+    channels: Channels  # with the decision's APs
     sending: np.ndarray  # the users who offload
     subchannel: np.ndarray  # [link, users]
     power_w: np.ndarray  # [link, users]
@@ -77,21 +78,33 @@ class Transmissions(NamedTuple):
 def transmissions(problem: Problem, decision: Decision) -> Transmissions:
     remote = decision.cut != problem.last_cut
     subchannel = np.ascontiguousarray(np.where(remote, decision.subchannel, 0), np.int64)
+    subchannel[subchannel < 0] += problem.subchannels  # as NumPy would read them
     power_w = np.ascontiguousarray(np.where(remote, decision.power_w, 0), float)
-    own = np.ascontiguousarray(chosen_gain(problem, subchannel))
-    return Transmissions(np.flatnonzero(remote), subchannel, power_w, own)
+    channels = problem.channels._replace(ap=problem.aps_of(decision.ap))
+    return Transmissions(channels, np.flatnonzero(remote), subchannel, power_w, _own_gain_on(channels, subchannel))
+
+
+@kernel
+def _own_gain_on(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
+    own = np.empty(subchannel.shape)
+    for link in range(2):
+        for user, m in enumerate(subchannel[link]):
+            if not 0 <= m < channels.subchannels:
+                raise IndexError("a user who offloads has no such subchannel")
+            own[link, user] = gain(channels, link, user, channels.ap[user], m)
+    return own
 
 
 def sinr(problem: Problem, decision: Decision) -> np.ndarray:
     """[link, users]; 0 for a user on the device."""
-    return sinr_through(problem.channels, transmissions(problem, decision), problem.noise_w)
+    return sinr_of(transmissions(problem, decision), problem.noise_w)
 
 
-def sinr_through(channels: Channels, sent: Transmissions, noise_w: np.ndarray) -> np.ndarray:
+def sinr_of(sent: Transmissions, noise_w: np.ndarray) -> np.ndarray:
     ratio = sent.power_w * sent.gain
     for link in range(2):
         order, subchannel = sent.by_subchannel(link), sent.subchannel[link]
-        heard_w = _interference_w(channels, link, order, subchannel, sent.power_w[link], sent.gain[link])
+        heard_w = _interference_w(sent.channels, link, order, subchannel, sent.power_w[link], sent.gain[link])
         ratio[link] /= noise_w[link] + heard_w
     return ratio
 

@@ -4,7 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import PlainValidator, model_validator
 
-from optimizer.scenarios.values import Range, Size, Watts, check_slowdown, parse_model, within
+from optimizer.scenarios.places import Latitude, Longitude, Metres, Placed
+from optimizer.scenarios.values import Range, Size, Watts, parse_model, within
 from splitcore import limits
 from splitcore.errors import InputError
 from splitcore.profile import Profile
@@ -25,7 +26,7 @@ class Weights(Record):
         return self
 
 
-class Group(Record):
+class Group(Placed):
     """Users drawn alike, or one row of a user table. Each draws its own value from a (low, high) range."""
 
     id: Name | None = None
@@ -37,21 +38,33 @@ class Group(Record):
     tasks: Annotated[Range, within(1e-9, 1e9)] = (1, 1)
     weights: Weights | None = None
     ap: Annotated[Integer, within(0, limits.APS)] | None = None
-    x_m: Annotated[Number, within(-1e9, 1e9)] | None = None
-    y_m: Annotated[Number, within(-1e9, 1e9)] | None = None
+    x_m: Metres | None = None
+    y_m: Metres | None = None
     measured: bool = False
     slowdown: Size = 1
     frame_rate_hz: Size | None = None
     keep_input_private: bool = False
     max_accuracy_drop: Annotated[Number, within(0, 1)] | None = None
     max_device_mb: NonNegative | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
+    site: Name | None = None
 
-    @model_validator(mode="after")
-    def _check_pairs(self) -> Self:
-        if (self.x_m is None) != (self.y_m is None):
-            raise InputError("give both x_m and y_m, or neither")
-        check_slowdown(self.slowdown, self.measured)
-        return self
+    def filled_from(self, defaults: "Group | None") -> "Group":
+        """Fill in what this group does not state.
+
+        Args:
+            defaults: A scenario's `defaults`, if it has any.
+
+        Returns:
+            A copy with each key that only `defaults` states.
+        """
+        if defaults is None:
+            return self
+        keys = {name: getattr(defaults, name) for name in defaults.model_fields_set - self.model_fields_set}
+        if self.weights and defaults.weights:
+            keys["weights"] = Weights.parse(dict(defaults.weights) | self.weights.model_dump(exclude_unset=True))
+        return self.model_copy(update=keys)
 
     @property
     def size(self) -> int:

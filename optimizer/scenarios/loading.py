@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from optimizer.scenarios.gains_file import read_gains
+from optimizer.scenarios.groups import Group
 from optimizer.scenarios.overrides import override
-from optimizer.scenarios.schema import Scenario
+from optimizer.scenarios.schema import Cloud, Edge, Scenario
+from optimizer.scenarios.values import check_slowdown
 from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located
+from splitcore.layer_table import TABLE_SUFFIXES
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitcore.records import match_key
 
@@ -44,12 +47,15 @@ def load_scenario(
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
-    """Validate a scenario's keys, reading a user table relative to `folder`."""
+    """Validate a scenario's keys, reading its tables relative to `folder`."""
     keys = {}
     for key, value in document.items():
         is_users = match_key(key, ["users"]) and "users" not in keys
         if is_users and isinstance(value, str):
             value = relative_to(folder, value)
+        elif match_key(key, ["radio"]) and isinstance(value, dict):
+            tables = {name for name, path in value.items() if match_key(name, ["sites"]) and isinstance(path, str)}
+            value = value | {name: relative_to(folder, value[name]) for name in tables}
         keys["users" if is_users and "users" not in document else str(key)] = value
     return Scenario.parse(keys)
 
@@ -65,7 +71,7 @@ def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
             return list(map(absolute, value))
-        is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz"))
+        is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz", ".npy", ".mat"))
         return str(relative_to(folder, value).absolute()) if is_path else value
 
     return {key: absolute(value) for key, value in changes.items()}
@@ -76,21 +82,52 @@ class Resolver:
 
     def __init__(self, folder: Path = Path(), make_profile: MakeProfile | None = None) -> None:
         self._find = cache(lambda name: find_profile(name, folder, make_profile))
-        self._read_gains = cache(lambda name, shape: read_gains(relative_to(folder, name), shape))
+        self._read_gains = cache(lambda name, shape, unit: read_gains(relative_to(folder, name), shape, unit))
 
     def __call__(self, scenario: Scenario) -> Scenario:
-        radio, edge = scenario.radio, scenario.edge
-        shape = (len(scenario.user_ids()), radio.aps, radio.subchannels)
+        radio, defaults = scenario.radio, scenario.defaults
+        shape = (len(scenario.user_ids()), radio.ap_count, radio.subchannels)
         if isinstance(radio.gains, str):
-            radio = radio.model_copy(update={"gains": self._read_gains(radio.gains, shape)})
-        if isinstance(edge.measured, list):
-            found = [self._find(model) if isinstance(model, str) else model for model in edge.measured]
-            edge = edge.model_copy(update={"measured": found})
-        groups = [
-            group.model_copy(update={"model": self._find(group.model)}) if isinstance(group.model, str) else group
-            for group in scenario.users
-        ]
-        return scenario.model_copy(update={"radio": radio, "edge": edge, "users": groups})
+            radio = radio.model_copy(update={"gains": self._read_gains(radio.gains, shape, radio.gains_unit)})
+        default_model = defaults is not None and "model" in defaults.model_fields_set
+        found = {
+            "radio": radio,
+            "edge": self._with_profiles(scenario.edge),
+            "cloud": scenario.cloud and self._with_profiles(scenario.cloud),
+            "defaults": self._with_model(defaults) if defaults and default_model else defaults,
+            "users": [
+                group if default_model and "model" not in group.model_fields_set else self._with_model(group)
+                for group in scenario.users
+            ],
+        }
+        resolved = scenario.model_copy(update=found)
+        _check_slowdowns(resolved)
+        return resolved
+
+    def _with_profiles(self, server: Edge | Cloud) -> Edge | Cloud:
+        if not isinstance(server.measured, list):
+            return server
+        found = [self._find(model) if isinstance(model, str) else model for model in server.measured]
+        return server.model_copy(update={"measured": found})
+
+    def _with_model(self, group: Group) -> Group:
+        if not isinstance(group.model, str):
+            return group
+        found = group.model_copy(update={"model": self._find(group.model)})
+        found.model_fields_set.intersection_update(group.model_fields_set)  # finding a model is not stating one
+        return found
+
+
+def _check_slowdowns(scenario: Scenario) -> None:
+    """A profile with no FLOPs implies `measured`, so this has to wait until the profiles are read."""
+    groups = scenario.groups
+    timed = [not cast(Profile, group.model).has_flops for group in groups]
+    for index, group in enumerate(groups):
+        if group.slowdown != 1:
+            with located(f"users[{index}]" if group.id is None else f"user {group.id!r}"):
+                check_slowdown(group.slowdown, group.measured or timed[index])
+    with located("edge"):
+        check_slowdown(scenario.edge.slowdown, scenario.edge.measured or any(timed))
 
 
 def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | None = None) -> Profile:
@@ -103,7 +140,7 @@ def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | N
                 return Profile.load(path)
         except OSError:  # a name too long to be a path
             continue
-    if beside.suffix.lower() == ".json":
+    if beside.suffix.lower() in (".json", *TABLE_SUFFIXES):
         raise InputError(f"model: the profile {beside} does not exist")
     made = make_profile(name) if make_profile else None
     if made is None:

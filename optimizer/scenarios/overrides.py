@@ -4,13 +4,15 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-from optimizer.scenarios.groups import Weights
-from optimizer.scenarios.schema import Scenario
+from optimizer.scenarios.groups import Group, Weights
+from optimizer.scenarios.schema import Cloud, Scenario
 from splitcore.documents import parse_yaml
 from splitcore.errors import InputError, located, shorten, unknown
 from splitcore.records import Record, canonical_key, match_key
 
 R = TypeVar("R", bound=Record)
+
+_ABSENT: dict[str, type[Record]] = {"weights": Weights, "cloud": Cloud, "defaults": Group}  # made when a key is set
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -64,15 +66,16 @@ class _Branch(dict[str, Any]):
 def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
     """Apply all of a record's changes before validating it, since some keys are only valid together."""
     fields = type(record).model_fields
-    keys = dict(record)
+    keys, stated = dict(record), set(record.model_fields_set)
     for key, change in tree.items():
         name = match_key(key, fields)
         if name is None:
             raise unknown("key", key, fields)
+        stated.add(name)
         if not isinstance(change, _Branch):
             keys[name] = change
             continue
-        inner: Any = (keys[name] or Weights()) if name == "weights" else keys[name]
+        inner: Any = _ABSENT[name]() if keys[name] is None and name in _ABSENT else keys[name]
         with located(name):
             if name == "users":
                 keys[name] = _rebuilt_groups(inner, change)
@@ -80,7 +83,9 @@ def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
                 keys[name] = _rebuilt(inner, change)
             else:
                 raise InputError("has no keys below it")
-    return type(record).parse(keys)
+    rebuilt = type(record).parse(keys)
+    rebuilt.model_fields_set.intersection_update(stated)  # `defaults` fills in only what was never stated
+    return rebuilt
 
 
 def _rebuilt_groups(groups: list[R], tree: _Branch) -> list[R]:

@@ -3,67 +3,19 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from optimizer.scenarios.groups import Group, Weights
+from optimizer.scenarios.radio import Radio
+from optimizer.scenarios.servers import Cloud, Edge
 from optimizer.scenarios.user_table import read_users
-from optimizer.scenarios.values import Decibels, Range, Size, Watts, check_slowdown, parse_model, within
+from optimizer.scenarios.values import (
+    Size,
+    within,
+)
 from splitcore import limits
-from splitcore.errors import InputError, shorten
-from splitcore.profile import Profile
-from splitcore.records import FORMAT, Format, Integer, Number, Record, describe
-
-
-def _parse_edge_profiles(value: Any) -> bool | list[Profile | str]:
-    if isinstance(value, bool):
-        return value
-    return [parse_model(item) for item in (value if isinstance(value, list) else [value])]
-
-
-def _parse_gains(value: Any) -> Any:
-    if value is None or isinstance(value, dict):
-        return value
-    if isinstance(value, str | Path):
-        return str(value)
-    raise InputError(f"expected the path of an .npz file, found {shorten(value)}")
-
-
-class Radio(Record):
-    """A scenario's `radio` keys: APs, subchannels, propagation and power ranges. Names carry the units."""
-
-    aps: Annotated[Integer, within(1, limits.APS)] = 5
-    subchannels: Annotated[Integer, within(1, limits.SUBCHANNELS)] = 250
-    uplink_mhz: Size = 10
-    downlink_mhz: Size = 10
-    users_per_subchannel: Annotated[Integer, within(1, 64)] = 3
-    noise_dbm_per_hz: Decibels = -174
-    path_loss_exponent: Annotated[Number, within(0, 10)] = 5
-    uplink_power_dbm: Annotated[Range, within(-100, 100)] = (0, 25)
-    downlink_power_dbm: Annotated[Range, within(-100, 100)] = (0, 21)
-    ap_spacing_m: Size = 200
-    reference_loss_db: Decibels = 30
-    min_received_dbm: Decibels = -125
-    gains: Annotated[Any, PlainValidator(_parse_gains)] = None  # a path, or {"uplink": array, "downlink": array}
-    max_bits_per_hz: Annotated[Number, within(0.1, 100)] | None = None
-    snr_gap_db: Annotated[Number, within(0, 100)] = 0
-    sic_residual: Annotated[Number, within(0, 1)] = 0
-
-
-class Edge(Record):
-    """A scenario's `edge` keys: the speed and power of one unit, and how many a user and an AP have."""
-
-    unit_gflops: Size = 10
-    unit_power_w: Watts = 1
-    units_per_user: Annotated[Range, within(1e-3, 1e4)] = (1, 8)
-    units_per_ap: Size | None = None
-    speedup_exponent: Annotated[Number, within(0.01, 4)] = 1.1
-    measured: Annotated[bool | list[Profile | str], PlainValidator(_parse_edge_profiles)] = False
-    slowdown: Size = 1
-
-    @model_validator(mode="after")
-    def _check_slowdown(self) -> Self:
-        check_slowdown(self.slowdown, self.measured)
-        return self
+from splitcore.errors import InputError
+from splitcore.records import FORMAT, Format, Integer, Number, Record, describe, match_key
 
 
 class Uncertainty(Record):
@@ -86,6 +38,14 @@ class Objective(Record):
     scales: Scales = Scales()
 
 
+def _has_sites(keys: dict[str, Any]) -> bool:
+    radio = next(
+        (dict(value) for key, value in keys.items() if match_key(key, ["radio"]) and isinstance(value, dict | Radio)),
+        {},
+    )
+    return any(match_key(key, ["sites"]) and value for key, value in radio.items())
+
+
 class Scenario(Record):
     """A network, its users and what they care about. Every key is optional; the defaults are the paper's network.
 
@@ -96,6 +56,8 @@ class Scenario(Record):
         users: One or a list of `Group` or dict, or the path of a CSV table. A `model` may be a `Profile`.
         objective: An `Objective`, or a dict of its keys.
         uncertainty: An `Uncertainty`, or a dict of its keys.
+        cloud: A `Cloud`, or a dict of its keys; None if there is none.
+        defaults: A `Group` or dict, whose keys fill in those that a group or a table's row leaves out.
     """
 
     format: Format = FORMAT
@@ -105,6 +67,8 @@ class Scenario(Record):
     users: list[Group] = Field([Group()], min_length=1)
     objective: Objective = Objective()
     uncertainty: Uncertainty = Uncertainty()
+    cloud: Cloud | None = None
+    defaults: Group | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -120,22 +84,31 @@ class Scenario(Record):
         given = {key: value for key, value in given.items() if value is not None}  # a heading with nothing under it
         users = given.get("users")
         if isinstance(users, str | Path):
-            given["users"] = read_users(users)
+            given["users"] = read_users(users, _has_sites(given))
         elif isinstance(users, dict | Group):
             given["users"] = [users]
         return given
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
-        users = sum(group.size for group in self.users)
+        users, aps = sum(group.size for group in self.users), self.radio.ap_count
         limits.check("users", users, limits.USERS)
         limits.check("users x radio.subchannels", users * self.radio.subchannels, limits.USERS_TIMES_SUBCHANNELS)
-        limits.check("users x radio.aps", users * self.radio.aps, limits.USERS_TIMES_APS)
-        for index, group in enumerate(self.users):
-            if group.ap is not None and group.ap >= self.radio.aps:
+        limits.check("users x radio.aps", users * aps, limits.USERS_TIMES_APS)
+        for index, group in enumerate(self.groups):
+            if group.ap is not None and group.ap >= aps:
                 who = f"users[{index}]" if group.id is None else f"user {group.id!r}"
-                raise InputError(f"{who}: ap is {group.ap}, but the APs are numbered 0 to {self.radio.aps - 1}")
+                raise InputError(f"{who}: ap is {group.ap}, but the APs are numbered 0 to {aps - 1}")
+        if isinstance(self.edge.units_per_ap, list) and len(self.edge.units_per_ap) != aps:
+            raise InputError(f"edge.units_per_ap lists {len(self.edge.units_per_ap)} values for {aps} APs")
+        if self.defaults and (self.defaults.id or self.defaults.count):
+            raise InputError("defaults: an id or a count belongs to one group, so it cannot be a default")
         return self
+
+    @property
+    def groups(self) -> list[Group]:
+        """The `users`, with the `defaults` filled in."""
+        return [group.filled_from(self.defaults) for group in self.users]
 
     def user_ids(self) -> list[str]:
         """List the users.

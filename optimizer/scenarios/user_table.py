@@ -4,17 +4,20 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.scenarios.groups import Group, Weights
+from optimizer.scenarios.places import DEGREE_COLUMNS, METRE_COLUMNS
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.table import read_table
 
 _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
-_COLUMNS = [name for name in Group.model_fields if name != "weights"] + list(_WEIGHTS)
-_NUMERIC = set(_COLUMNS) - {"id", "model", "measured", "keep_input_private"}
+_COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site", *DEGREE_COLUMNS)] + list(_WEIGHTS)
+# These mean something only beside a table of sites. Without one they are some other column.
+_WITH_SITES = METRE_COLUMNS | {"user_id": "id", "site": "site", "site_id": "site"}
+_NUMERIC = {*_COLUMNS, *DEGREE_COLUMNS} - {"id", "model", "measured", "keep_input_private"}
 
 
-def read_users(path: str | Path) -> list[Group]:
-    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS)
+def read_users(path: str | Path, with_sites: bool = False) -> list[Group]:
+    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS, DEGREE_COLUMNS | (_WITH_SITES if with_sites else {}))
     if not rows:
         raise InputError(f"{path}: the table has a header but no users")
     some_are_named = any("id" in cells for _, cells in rows)
@@ -28,5 +31,5 @@ def read_users(path: str | Path) -> list[Group]:
                 raise InputError(f"duplicate id {cells['id']!r}, first used on line {first_line[cells['id']]}")
             keys: dict[str, Any] = {name: cell for name, cell in cells.items() if name not in _WEIGHTS}
             weights = {_WEIGHTS[name]: cell for name, cell in cells.items() if name in _WEIGHTS}
-            groups.append(Group.parse({"count": 1, **keys, "weights": weights or None}))
+            groups.append(Group.parse({"count": 1, **keys} | ({"weights": weights} if weights else {})))
     return groups

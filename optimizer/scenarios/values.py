@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
 
-from splitcore.errors import InputError, shorten
+from splitcore.errors import InputError, shorten, unknown
 from splitcore.profile import Profile
-from splitcore.records import Number, parse_number
+from splitcore.records import Number, canonical_key, parse_number
 
 
 def within(low: float, high: float) -> AfterValidator:
@@ -60,6 +60,18 @@ def parse_margin(value: Any) -> float:
     return float(number)
 
 
+def one_of(kind: str, *names: str) -> BeforeValidator:
+    """A name from a list, however it is spelt: UMi, InF_SH."""
+
+    def parse(value: Any) -> str:
+        bare = {canonical_key(name).replace("_", ""): name for name in names}
+        if (key := canonical_key(value).replace("_", "")) not in bare:
+            raise unknown(kind, value, names)
+        return bare[key]
+
+    return BeforeValidator(parse)
+
+
 def check_slowdown(slowdown: float, measured: object) -> None:
     if slowdown != 1 and not measured:
         raise InputError("slowdown scales measured times, so it needs `measured`")
@@ -69,4 +81,6 @@ Range = Annotated[tuple[float, float], BeforeValidator(_parse_range)]
 Margin = Annotated[float, BeforeValidator(parse_margin)]
 Size = Annotated[Number, within(1e-9, 1e9)]
 Watts = Annotated[Number, within(0, 1e9)]
+Height = Annotated[Number, within(1.01, 1e4)]  # TR 38.901 measures heights from 1 m above the ground
+Delay = Annotated[Number, within(0, 1e9)]
 Decibels = Annotated[Number, within(-300, 300)]

@@ -11,11 +11,14 @@ from splitcore.errors import InputError
 def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
     """Of the `wanted` users, those whom their AP has room for: first who must offload, then the strongest."""
     _refuse(problem, ~problem.reachable, "it cannot reach radio.min_received_dbm on any subchannel")
+    _refuse(
+        problem, problem.offload_cuts.sum(axis=1) == 0, "its limits leave it only encodings, which only li-gd-plus uses"
+    )
     admitted = (wanted | problem.must_offload) & problem.reachable & problem.offload_cuts.any(axis=1)
-    places, strength = problem.places_per_ap(units), _strength(problem)
-    for cell in problem.cells:
+    places, strength = problem.places(units), _strength(problem)
+    for cell, room in zip(problem.cells, places, strict=True):
         queue = cell[admitted[cell]]
-        admitted[queue[np.lexsort((-strength[queue], ~problem.must_offload[queue]))][places:]] = False
+        admitted[queue[np.lexsort((-strength[queue], ~problem.must_offload[queue]))][room:]] = False
     _refuse(problem, ~admitted, "its AP has no subchannel or edge unit left for it")
     return admitted
 

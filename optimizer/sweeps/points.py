@@ -58,7 +58,7 @@ def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> l
     digests: dict[int, tuple[Any, str]] = {}
     points = []
     for labels, scenario, deadlines, margin in _settings(experiment, make_profile):
-        digest = _digest(scenario.model_copy(update={"seed": 0}), digests)
+        digest = _digest(scenario.model_copy(update={"seed": 0, "users": scenario.groups}), digests)
         for solver, seed in itertools.product(experiment.solvers, experiment.seeds or [scenario.seed]):
             task = Task(solver, sources[solver], seed, deadlines, _code_digest(), margin)
             key = hashlib.sha256(f"{digest}{task}".encode()).hexdigest()[:32]

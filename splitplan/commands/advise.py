@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.reports.grid import Grid, figure
 
 _CUTS_SHOWN = 5
 
@@ -15,54 +15,86 @@ _CUTS_SHOWN = 5
 def advise(
     device_profile: Annotated[str, Argument(help="A profile made on the device: its path, or the model's name.")],
     uplink_mbps: Annotated[float, Option(help="The link's upload rate.")],
-    edge: Annotated[str | None, Option(metavar="PROFILE", help="The same model, profiled on the edge.")] = None,
-    rtt_ms: Annotated[float, Option(help="The link's round-trip time.")] = 0,
+    edge: Annotated[
+        list[str] | None, Option(metavar="PROFILE", help="The same model, profiled on a server. Repeat for several.")
+    ] = None,
+    rtt_ms: Annotated[list[float] | None, Option(help="The round-trip time: once, or once for each --edge.")] = None,
     downlink_mbps: Annotated[float | None, Option(help="Default: the result takes only the round trip.")] = None,
     objective: Annotated[str, Option(metavar="NAME", help="latency, or the device's energy.")] = "latency",
     device_slowdown: Annotated[float, Option(help="Multiply the device's times by this.")] = 1,
-    edge_slowdown: Annotated[float, Option(help="Multiply the edge's times by this.")] = 1,
+    edge_slowdown: Annotated[
+        list[float] | None, Option(help="Multiply a server's times by this: once, or once for each --edge.")
+    ] = None,
     device_power_w: Annotated[float, Option(help="The device's power while computing.")] = 1,
     radio_power_w: Annotated[float, Option(help="The device's power while sending.")] = 1,
     plot: Annotated[Path, Option(metavar="FILE", help="As .png, .svg or .pdf.")] = options.RESULTS_FOLDER
     / "advice.png",
     json: options.Json = False,
+    max_accuracy_drop: Annotated[
+        float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
+    ] = None,
+    keep_input_private: Annotated[bool, Option("--keep-input-private", help="Never send the input.")] = False,
 ) -> None:
-    """The best cut for one device and one link, from measured times."""
+    """The best cut, encoding and server for one device and one link, from measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
+    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid
     from splitplan.reports.drawing import save, styled
     from splitplan.reports.profile_plots import advice_figure
 
-    link = {"uplink_mbps": uplink_mbps, "downlink_mbps": downlink_mbps, "rtt_ms": rtt_ms}
-    speeds = {"device_slowdown": device_slowdown, "edge_slowdown": edge_slowdown}
-    conditions = advice.Conditions.parse(
-        link | speeds | {"device_power_w": device_power_w, "radio_power_w": radio_power_w}
+    names = edge or [device_profile]
+    trips_ms, slowdowns = (
+        _for_each("--rtt-ms", rtt_ms or [0], names),
+        _for_each("--edge-slowdown", edge_slowdown or [1], names),
     )
-    on_device, on_edge = find_profile(device_profile), find_profile(edge) if edge else None
-    result = advice.advise(on_device, on_edge, conditions, objective)
-    if edge is None and device_slowdown == edge_slowdown:
+    link = {"uplink_mbps": uplink_mbps, "downlink_mbps": downlink_mbps, "rtt_ms": trips_ms[0]}
+    speeds = {"device_slowdown": device_slowdown, "edge_slowdown": slowdowns[0]}
+    powers = {"device_power_w": device_power_w, "radio_power_w": radio_power_w}
+    bars = {"max_accuracy_drop": max_accuracy_drop, "keep_input_private": keep_input_private}
+    conditions = advice.Conditions.parse(link | speeds | powers | bars)
+    on_device = find_profile(device_profile)
+    servers = [
+        advice.Server.parse(
+            {
+                "name": name + f" ({at + 1})" * (names.count(name) > 1),
+                "profile": find_profile(name) if edge else on_device,
+                "rtt_ms": trips_ms[at],
+                "slowdown": slowdowns[at],
+            }
+        )
+        for at, name in enumerate(names)
+    ]
+    result = advice.advise(on_device, servers if len(servers) > 1 else servers[0].profile, conditions, objective)
+    if edge is None and device_slowdown == slowdowns[0]:
         terminal.note("Without --edge or --device-slowdown, the edge is taken to be no faster than the device.")
     with styled():
-        save(advice_figure(on_device, on_edge, conditions, result), plot)
-
-    def named(cut: str) -> str:
-        return cut + " (all on the device)" * (cut == on_device.cuts[-1].name)
-
+        save(advice_figure(on_device, None, conditions, result), plot)
     if json:
-        ranking = [asdict(each) | {"latency_ms": each.latency_ms} for each in result.ranking]
-        regimes = [{"from_mbps": a, "to_mbps": b if math.isfinite(b) else None, "cut": c} for a, b, c in result.regimes]
-        terminal.show_json({"objective": objective, "best": ranking[0]["cut"], "ranking": ranking, "regimes": regimes})
-    else:
-        terminal.show(f"Best cut for {objective} at {uplink_mbps:g} Mbit/s: {named(result.ranking[0].cut)}")
-        rows = [
-            [named(each.cut), f"{each.upload_bytes:,}"]
-            + [figure(value) for value in (each.device_ms, each.transfer_ms, each.edge_ms, each.latency_ms)]
-            + [figure(each.device_energy_j * 1e3)]
-            for each in result.ranking[:_CUTS_SHOWN]
+        best, ranking = result.ranking[0], [asdict(each) | {"latency_ms": each.latency_ms} for each in result.ranking]
+        regimes = [
+            {
+                "from_mbps": a,
+                "to_mbps": b if math.isfinite(b) else None,
+                "cut": cut,
+                "encoding": won.encoding,
+                "server": won.server,
+            }
+            for (a, b, cut), won in zip(result.regimes, result.winners, strict=True)
         ]
-        terminal.show_table(
-            Grid(["Cut", "Bytes", "Device ms", "Transfer ms", "Edge ms", "Total ms", "Device mJ"], rows)
-        )
-        rows = [[named(cut), figure(a), figure(b) if math.isfinite(b) else "any"] for a, b, cut in result.regimes]
-        terminal.show_table(Grid(["Best cut", "From Mbit/s", "To Mbit/s"], rows))
+        chosen = {"best": best.cut, "encoding": best.encoding, "server": best.server}
+        terminal.show_json({"objective": objective, **chosen, "ranking": ranking, "regimes": regimes})
+    else:
+        terminal.show(advice_line(on_device, result, uplink_mbps))
+        terminal.show_table(ranking_grid(on_device, result, _CUTS_SHOWN))
+        terminal.show_table(regime_grid(on_device, result))
     terminal.wrote(plot)
+
+
+def _for_each(flag: str, values: list[float], servers: list[str]) -> list[float]:
+    if len(servers) == 1:
+        return values[-1:]  # as with any flag that is repeated
+    if len(values) not in (1, len(servers)):
+        raise InputError(
+            f"{flag} is given {len(values)} times for {len(servers)} servers; give it once, or once for each"
+        )
+    return values * (len(servers) // len(values))

@@ -30,7 +30,7 @@ def compare(
     """Run several solvers on one scenario, side by side."""
     from optimizer.solving import solve
     from splitcore.table import write_table
-    from splitplan.reports.plan_text import comparison_grid, comparison_lines
+    from splitplan.reports.plan_text import at_these_aps, comparison_grid, comparison_lines
     from splitplan.scenario_inputs import load_margin, load_problem
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
@@ -60,7 +60,7 @@ def compare(
         terminal.show_json(rows)
     else:
         terminal.show_table(comparison_grid(plans))
-        terminal.show(f"No plan can cost less than {plans[0].lower_bound:.4f}.")
+        terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {plans[0].lower_bound:.4f}.")
         terminal.show("\n".join(comparison_lines(problem, plans)))
     if csv:
         write_table(csv, list(rows[0]), rows)

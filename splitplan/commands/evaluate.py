@@ -27,6 +27,7 @@ def evaluate(
     from optimizer.plans.schema import Plan
     from splitcore.errors import located
     from splitplan.reports import plan_text
+    from splitplan.reports.plan_hints import scenario_lines
     from splitplan.scenario_inputs import check_same_scenario, load_problem
 
     stored = Plan.load(plan)
@@ -42,7 +43,11 @@ def evaluate(
     if json:
         terminal.show_json(asdict(why) if why else scored.model_dump())
     elif why is None:
-        terminal.show("\n".join(plan_text.plan_lines(scored) + plan_text.scenario_lines(problem, scored)))
+        terminal.show(
+            "\n".join(
+                plan_text.plan_lines(scored) + scenario_lines(problem, scored) + plan_text.reference_lines(problem)
+            )
+        )
         terminal.show_table(plan_text.cut_grid(scored))
     else:
         terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))

@@ -27,7 +27,8 @@ def optimize(
     from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
     from splitcore.table import write_table
-    from splitplan.reports.plan_text import cut_grid, plan_lines, scenario_lines
+    from splitplan.reports.plan_hints import scenario_lines
+    from splitplan.reports.plan_text import cut_grid, plan_lines, reference_lines
     from splitplan.scenario_inputs import load_margin, load_problem
 
     with terminal.stdout_kept_clean():
@@ -42,7 +43,7 @@ def optimize(
     if json:
         terminal.show_json(plan.model_dump())
     else:
-        terminal.show("\n".join(plan_lines(plan) + scenario_lines(problem, plan)))
+        terminal.show("\n".join(plan_lines(plan) + scenario_lines(problem, plan) + reference_lines(problem)))
         terminal.show_table(cut_grid(plan))
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))

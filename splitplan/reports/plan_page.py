@@ -9,15 +9,17 @@ from splitplan.reports import plan_plots
 from splitplan.reports.drawing import styled
 from splitplan.reports.grid import Grid, figure
 from splitplan.reports.page import Section, write_page
+from splitplan.reports.plan_hints import scenario_lines
 from splitplan.reports.plan_text import (
     comparison_grid,
     comparison_lines,
     cut_grid,
     expected_cost,
     plan_lines,
-    scenario_lines,
+    reference_lines,
+    way_of,
 )
-from splitplan.reports.profile_plots import cuts_figure
+from splitplan.reports.profile_plots import cuts_figure, has_tradeoff, tradeoff_figure
 
 _USERS_SHOWN, _MODELS_SHOWN = 20, 8
 
@@ -41,7 +43,12 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None
         cuts = {
             f"{number}. FLOPs and bytes per cut of {each.model}": cuts_figure(each) for number, each in profiles.items()
         }
-        lines = plan_lines(best) + (scenario_lines(problem, best) if len(plans) == 1 else [])
+        cuts |= {
+            f"{number}. Bytes against accuracy for {each.model}": tradeoff_figure(each)
+            for number, each in profiles.items()
+            if has_tradeoff(each)
+        }
+        lines = plan_lines(best) + (scenario_lines(problem, best) + reference_lines(problem) if len(plans) == 1 else [])
         sections += [
             Section("The cheapest plan" if len(plans) > 1 else "The plan", lines, cut_grid(best), figures),
             Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),
@@ -55,7 +62,14 @@ def _tightest_users(problem: Problem, plan: Plan) -> Grid:
         zip(plan.users, problem.deadline_s * 1e3, strict=True), key=lambda pair: pair[1] - pair[0].latency_ms
     )
     rows = [
-        [user.id, user.cut, str(user.ap), figure(user.latency_ms), figure(deadline_ms), figure(user.energy_j)]
+        [
+            user.id,
+            way_of(user),
+            user.site or str(user.ap),
+            figure(user.latency_ms),
+            figure(deadline_ms),
+            figure(user.energy_j),
+        ]
         for user, deadline_ms in users[:_USERS_SHOWN]
     ]
     return Grid(["User", "Cut", "AP", "Latency ms", "Deadline ms", "J"], rows, text_columns=2)

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from optimizer.plans.conversion import to_decision
 from optimizer.plans.schema import Plan
 from optimizer.problems.evaluator import STAGES, evaluate
+from optimizer.problems.geography import degrees_of, middle_of
 from optimizer.problems.problem import Problem
 from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panels, solver_colours
 from splitplan.reports.plan_text import users_by_cut
 
 _CUT_COLOURS = [colour for colour in PALETTE if colour != "#777777"]
+_SITES_NAMED = 20
 
 
 def _scatter_by_cut(axes: Axes, plan: Plan, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
@@ -32,22 +35,45 @@ def _scatter_by_cut(axes: Axes, plan: Plan, x: np.ndarray, y: np.ndarray) -> dic
 
 def cell_map(problem: Problem, plan: Plan) -> Figure:
     figure, (axes,) = panels(size=(10, 5.2))
+    ap = np.array([user.ap for user in plan.users])
     if np.isnan(problem.places_m).any():  # given gains say how well a user is heard, but not where it is
-        gain_db = 10 * np.log10(np.maximum(problem.at(problem.channels.mean_gain, problem.ap), 1e-40))
+        gain_db = 10 * np.log10(np.maximum(problem.at(problem.channels.mean_gain, ap), 1e-40))
         spread = (np.arange(problem.users) * 0.618034 % 1 - 0.5) * 0.7
-        entries = _scatter_by_cut(axes, plan, problem.ap + spread, gain_db)
+        entries = _scatter_by_cut(axes, plan, ap + spread, gain_db)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set(xlabel="AP", ylabel="Mean gain to the AP (dB)")
     else:
-        entries = _scatter_by_cut(axes, plan, *problem.places_m.T)
-        entries["AP"] = axes.scatter(
-            problem.sites_m[:, 0], problem.sites_m[:, 1], s=90, c="black", marker="^", edgecolors="white"
-        )
-        axes.set(xlabel="x (m)", ylabel="y (m)")
-        axes.set_aspect("equal", adjustable="datalim")
+        entries = _draw_places(axes, problem, plan, ap)
     axes.set_title(f"{plan.solver}: the cells, coloured by cut")
     legend(figure, entries)
     return figure
+
+
+def _draw_places(axes: Axes, problem: Problem, plan: Plan, ap: np.ndarray) -> dict[str, Any]:
+    table, sites, places = problem.site_table, problem.sites_m, problem.places_m
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    if table and table.degrees is not None:
+        origin = middle_of(table.degrees)
+        sites, places = (degrees_of(each, origin)[:, ::-1] for each in (sites, places))
+        axes.set(xlabel="Longitude", ylabel="Latitude")
+        axes.set_aspect(1 / max(np.cos(np.radians(origin[0])), 0.01), adjustable="datalim")
+        axes.ticklabel_format(useOffset=False)
+    entries = _scatter_by_cut(axes, plan, *places.T)
+    size = float(np.clip(3_000 / problem.aps, 8, 90))
+    entries["AP"] = axes.scatter(
+        sites[:, 0], sites[:, 1], s=size, c="black", marker="^", edgecolors="white", linewidths=size / 90
+    )
+    if (moved := ap != problem.ap).any():
+        lines = LineCollection(
+            list(np.stack([places[moved], sites[ap[moved]]], axis=1)), colors="#999999", linewidths=0.5, zorder=0.9
+        )
+        entries[f"not the strongest AP ({moved.sum():,})"] = axes.add_collection(lines)
+    for name, (x, y) in zip(
+        table.names if table and table.names and problem.aps <= _SITES_NAMED else [], sites, strict=False
+    ):
+        axes.annotate(clipped(name, 18), (x, y), xytext=(5, 5), textcoords="offset points", size=8)
+    return entries
 
 
 def deadline_figure(problem: Problem, plan: Plan) -> Figure:

@@ -1,6 +1,5 @@
 """Plans in words and tables."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
@@ -8,25 +7,32 @@ from typing import TYPE_CHECKING
 
 from optimizer.plans.schema import Plan, PlannedUser, Summary
 from splitplan.reports.grid import Grid, figure
+from splitplan.reports.plan_hints import radio_lines
 
 if TYPE_CHECKING:
-    from optimizer.plans.explaining import Explanation
+    from optimizer.plans.explaining import Choice, Explanation
     from optimizer.problems.problem import Problem
 
 
 def plan_lines(plan: Plan) -> list[str]:
     stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
     lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
-    bound = "" if plan.gap is None else f"; no plan can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
+    bound = (
+        ""
+        if plan.gap is None
+        else f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
+    )
     lines.append(f"Cost     {plan.cost:.6g}{bound}")
     if summary := plan.summary:
+        in_cloud = sum(user.server == "cloud" for user in plan.users)
         lines += [
             f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
             f"speed-up {summary.speedup:.2f}x over no offloading",
             f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
             f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
             + _if_slower(summary),
-            f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units",
+            f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
+            + f"; {in_cloud:,} in the cloud" * bool(in_cloud),
         ]
     if expected := plan.expected:
         latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
@@ -39,25 +45,15 @@ def plan_lines(plan: Plan) -> list[str]:
     return lines
 
 
+def at_these_aps(plan: Plan) -> str:
+    """The condition on the lower bound."""
+    return " with these APs" * (plan.association == "strongest")
+
+
 def _if_slower(summary: Summary) -> str:
     if summary.late_share_1pct_slower is None:
         return ""
     return f"; {summary.late_share_1pct_slower:.1%} if all takes 1% longer, {summary.late_share_5pct_slower:.1%} if 5%"
-
-
-def scenario_lines(problem: "Problem", plan: Plan) -> list[str]:
-    """What the reader of a plan should know about its scenario."""
-    return _radio_lines(problem, plan) + reference_lines(problem)
-
-
-def _radio_lines(problem: "Problem", plan: Plan, whose: str = "") -> list[str]:
-    past = plan.summary and plan.summary.links_past_256qam
-    if not past or math.isfinite(problem.max_bits_per_hz):
-        return []
-    links = 2 * sum(user.edge_units is not None for user in plan.users)
-    return [
-        f"Radio    {past:,} of {whose}{links:,} links exceed 256QAM's 7.41 bit/s/Hz; radio.max_bits_per_hz caps them"
-    ]
 
 
 def reference_lines(problem: "Problem") -> list[str]:
@@ -72,7 +68,7 @@ def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str
     lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
     for plan in sorted(plans, key=expected_cost)[:1]:
         lines += [f"Exp.: the mean over {plan.expected.draws:,} draws of the uncertainty."] if plan.expected else []
-        lines += _radio_lines(problem, plan, f"{plan.solver}'s ")
+        lines += radio_lines(problem, plan, f"{plan.solver}'s ")
     return lines + reference_lines(problem)
 
 
@@ -80,12 +76,18 @@ def expected_cost(plan: Plan) -> float:
     return (plan.expected or plan).cost
 
 
+def way_of(way: "PlannedUser | Choice") -> str:
+    return (
+        way.cut + f" as {way.encoding}" * (way.encoding not in (None, "float32")) + ", cloud" * (way.server == "cloud")
+    )
+
+
 def users_by_cut(plan: Plan) -> dict[str, list[int]]:
-    """The positions of the users at each cut, the most popular cut first."""
+    """The positions of the users at each cut, encoding and server, the most popular first."""
     several_models = len({user.model for user in plan.users}) > 1
     groups = defaultdict(list)
     for index, user in enumerate(plan.users):
-        cut = "all on the device" if user.edge_units is None else user.cut
+        cut = "all on the device" if user.edge_units is None else way_of(user)
         groups[f"{user.model}: {cut}" if several_models else cut].append(index)
     return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
 
@@ -143,7 +145,7 @@ def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
     verdict = (
         f"{figure(user.latency_ms)} ms for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
     )
-    lines = [f"User {user.id} at AP {user.ap}: {user.model} cut at {user.cut}; {verdict}"]
+    lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {way_of(user)}; {verdict}"]
     if user.edge_units is None:
         return [*lines, "All on the device"]
     up = f"{user.uplink_subchannel} at {user.uplink_power_dbm:.1f} dBm, {figure(explanation.uplink_bps / 1e3)}"
@@ -166,7 +168,7 @@ def alternatives_grid(explanation: "Explanation", count: int) -> Grid:
     planned = explanation.planned
     rows = [
         [
-            choice.cut + " (planned)" * (choice is planned),
+            way_of(choice) + " (planned)" * (choice is planned),
             f"{choice.cost:.4f}",
             f"{choice.plan_cost - planned.plan_cost:+.2g}",
             figure(choice.latency_ms),

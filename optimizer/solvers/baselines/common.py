@@ -14,14 +14,14 @@ from optimizer.solvers.assignment import greedy_subchannels
 # From rates [link, users] and who is on the air, to each user's cut and edge units.
 Rule = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | float]]
 
-_COARSE, _FINE, _ZOOMS = 15, 7, 2
+_COARSE, _FINE, _ZOOMS, _SUPPLIES = 15, 7, 2, 3
 
 
 def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.ndarray:
     """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
     remote = problem.offload_cuts & (rate_bps.min(axis=0) > 0)[:, None]
     up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
-    edge_s = problem.unit_s / units**problem.speedup_exponent
+    edge_s = problem.unit_s / units**problem.speedup_exponent + problem.edge_rtt_s * remote
     down_s = problem.result_bits[:, None] / down_bps * remote
     stages = np.array([problem.device_s, problem.upload_bits / up_bps, edge_s, down_s])
     return np.where(remote | (problem.allowed & ~problem.offload_cuts), stages, np.inf)
@@ -62,17 +62,23 @@ def on_greedy_radio(
         on_air = staying
 
 
+def units_each(problem: Problem, users: np.ndarray) -> float:
+    """The most units that every user of a mask can have."""
+    counts = np.bincount(problem.ap, users, problem.aps)
+    return float(np.min(problem.ap_units / np.maximum(counts, 1), where=counts > 0, initial=problem.ap_units.max()))
+
+
 def with_best_units(problem: Problem, decide: Callable[[float], Decision], most: float = np.inf) -> Decision:
     """The decision for the one r, up to `most`, with the lowest cost. The cost jumps, so this refines a grid."""
-    required = np.bincount(problem.ap, problem.must_offload).max()
     low = problem.min_units
-    high = max(low, min(problem.max_units, most, problem.units_per_ap / max(required, 1)))
+    high = max(low, min(problem.max_units, most, units_each(problem, problem.must_offload)))
+    supplies = np.unique(problem.ap_units[np.isfinite(problem.ap_units)])[-_SUPPLIES:, None]
     cost = cache(lambda units: evaluate(problem, decide(units)).cost)
     grid = np.geomspace(low, high, _COARSE)
     best = low
     for _ in range(1 + _ZOOMS):
-        if np.isfinite(problem.units_per_ap):  # the values that use all of an AP's units are worth a look too
-            grid = np.append(grid, problem.units_per_ap / np.maximum(np.floor(problem.units_per_ap / grid), 1))
+        # The values that use all of an AP's units are worth a look too.
+        grid = np.append(grid, supplies / np.maximum(np.floor(supplies / grid), 1))
         tried = np.unique(np.append(grid, best).clip(low, high))
         index = int(np.argmin([cost(units) for units in tried]))
         best = tried[index]

@@ -10,7 +10,7 @@ from optimizer.problems.channels import Channels
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import coupling, is_weaker
-from optimizer.solvers.baselines.common import choosing_by, with_best_units
+from optimizer.solvers.baselines.common import choosing_by, units_each, with_best_units
 
 _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
 
@@ -53,8 +53,7 @@ def dina(problem: Problem) -> Decision:
     def with_units(units: float) -> Decision:
         return replace(decision, edge_units=np.full(problem.users, units))
 
-    busiest = np.bincount(problem.ap, remote).max()
-    return with_best_units(problem, with_units, most=problem.units_per_ap / max(busiest, 1))
+    return with_best_units(problem, with_units, most=units_each(problem, remote))
 
 
 @kernel

@@ -26,14 +26,15 @@ def iao(problem: Problem) -> Decision:
             cuts, latency_s = map(np.transpose, zip(*(fastest(rate_bps, n) for n in range(most + 1)), strict=True))
             units = np.zeros(problem.users, int)
             for users in (cell[on_air[cell]] for cell in problem.cells if on_air[cell].any()):
-                pool = problem.units_per_ap if capped else math.ceil(units_per_user * len(users))
+                supply = problem.ap_units[problem.ap[users[0]]]
+                pool = supply if math.isfinite(supply) else math.ceil(units_per_user * len(users))
                 pool = max(int(pool), fewest * int(problem.must_offload[users].sum()))
                 units[users] = share_pool(latency_s[users], pool)
             return problem.at(cuts, units), units.clip(problem.min_units, problem.max_units)
 
         return on_greedy_radio(problem, rule, fewest, wish=lambda rate_bps, _: (fastest(rate_bps, most)[0], most))
 
-    capped = math.isfinite(problem.units_per_ap)
+    capped = np.isfinite(problem.ap_units).all()
     with located("iao, which gives whole units"):
         return decide(0) if capped else with_best_units(problem, decide)
 

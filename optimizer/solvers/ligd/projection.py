@@ -74,7 +74,7 @@ def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np
         return np.clip(units - shift[problem.ap], problem.min_units, problem.max_units)
 
     def over(shift: np.ndarray) -> np.ndarray:
-        return np.bincount(problem.ap, shifted(shift) * remote, problem.aps) > problem.units_per_ap
+        return np.bincount(problem.ap, shifted(shift) * remote, problem.aps) > problem.ap_units
 
     low = np.zeros(problem.aps)
     high = np.where(over(low), units.max() - problem.min_units, 0)

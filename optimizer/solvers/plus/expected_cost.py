@@ -30,12 +30,13 @@ class Elsewhere(NamedTuple):
 def elsewhere(option: Option, up: Record, down: Record, compute_variance: float) -> Elsewhere:
     up_s, down_s = option.upload_bits * up.s_per_bit, option.result_bits * down.s_per_bit
     usual_up_s, usual_down_s = option.upload_bits * up.usual_s_per_bit, option.result_bits * down.usual_s_per_bit
-    cost = option.device_energy_cost + option.per_s * (option.device_s + up_s + down_s)
+    cost = option.device_energy_cost + option.per_s * (option.device_s + option.wired_s + up_s + down_s)
     cost += option.per_j * (up.power_w * up_s + down.power_w * down_s)
     variance = compute_variance * option.device_s**2 + (_LEAST_DEVIATION * option.deadline_s) ** 2
     variance += option.upload_bits**2 * up.usual_variance + option.result_bits**2 * down.usual_variance
     chance, delay_s = (up.collapse_chance, down.collapse_chance), (up_s - usual_up_s, down_s - usual_down_s)
-    return Elsewhere(cost, option.device_s + usual_up_s + usual_down_s, variance, chance, delay_s, compute_variance)
+    usual_s = option.device_s + option.wired_s + usual_up_s + usual_down_s
+    return Elsewhere(cost, usual_s, variance, chance, delay_s, compute_variance)
 
 
 @inner_kernel
@@ -100,7 +101,7 @@ def _with_slack(option: Option, edge: EdgeLimits, rest: Elsewhere, aim_s: float,
 
     For this alone the latency is taken to be normal: near the minimum, a small error costs nothing.
     """
-    room_s, shortest_s = aim_s - rest.usual_s, option.unit_s / edge.max_speedup
+    room_s, shortest_s = aim_s - rest.usual_s, option.unit_s / option.max_speedup
     if room_s < shortest_s:
         return 0.0
     prompt_s = option.unit_s / option.prompt_speedup

@@ -6,7 +6,7 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel
 from optimizer.problems.channels import gain
-from optimizer.problems.random_streams import uniform
+from optimizer.solvers.plus.chance import clearest_subchannel, jitter, occupant, pick, promising_subchannel, random
 from optimizer.solvers.plus.state import (
     OFF_AIR,
     Cell,
@@ -14,9 +14,9 @@ from optimizer.solvers.plus.state import (
     attach,
     commit,
     detach,
+    edge_units,
     feasible_power_w,
     has_room,
-    listen,
     radiate,
     respond,
     touch,
@@ -25,17 +25,20 @@ from optimizer.solvers.plus.state import (
 )
 
 _RETUNE, _LEAVE = 0.6, 0.01  # the shares of an offloading user's moves; the rest change its subchannel
+_HAND_OVER = 0.25  # of the moves of a user with twins, before those
+_LONGEST_CHAIN, _NOBODY, _FAILED = 3, -1, -2
 
 
 @inner_kernel
 def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, uplink_share: float) -> None:
     """Propose `moves` moves, to the `movers` in turn."""
-    offset = _pick(state, len(movers))
+    offset = pick(state, len(movers))
     for move in range(moves):
         user = movers[(offset + move // 4) % len(movers)]  # a few in a row find its records in the cache
+        user, roams = _twin_on_air(state, user), state.twins[user, 1] - state.twins[user, 0] > 1
         link, kind = int(random(state) >= uplink_share), random(state)
-        if state.radios[0, user].subchannel == OFF_AIR:
-            possible = _join(state, user)
+        if state.radios[0, user].subchannel == OFF_AIR or (roams and random(state) < _HAND_OVER):
+            possible = _enter(state, user)
         elif kind < _RETUNE:
             possible = _retune(state, link, user)
         elif kind < _RETUNE + _LEAVE:
@@ -50,39 +53,12 @@ def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, upl
 
 
 @inner_kernel
-def random(state: State) -> float:
-    state.clock[0].draws += 1
-    return uniform(state.clock[0].key, state.clock[0].draws)
-
-
-@inner_kernel
-def _pick(state: State, count: int) -> int:
-    return int(random(state) * count)
-
-
-@inner_kernel
-def _jitter(state: State, widest: float) -> float:
-    """A factor around 1, mostly small, up to e^widest."""
-    return math.exp(widest * (2 * random(state) - 1) * random(state) ** 2)
-
-
-@inner_kernel
-def _promising_subchannel(state: State, link: int, user: int) -> int:
-    """Any usable subchannel, the strong ones far more often."""
-    return state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)]
-
-
-@inner_kernel
-def _clearest_subchannel(state: State, link: int, user: int) -> int:
-    """The best SINR of a few promising subchannels. A newcomer needs luck on both links at once."""
-    best, best_ratio = 0, -1.0
-    for _ in range(1 + _pick(state, 4)):
-        m = _promising_subchannel(state, link, user)
-        own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
-        ratio = own_gain / (state.radios[link, user].floor_w + listen(state, link, user, m, own_gain))
-        if ratio > best_ratio:
-            best, best_ratio = m, ratio
-    return best
+def _twin_on_air(state: State, user: int) -> int:
+    """The user itself, if none is."""
+    for twin in range(state.twins[user, 0], state.twins[user, 1]):
+        if state.radios[0, twin].subchannel != OFF_AIR:
+            return twin
+    return user
 
 
 @inner_kernel
@@ -92,14 +68,9 @@ def _can_use(state: State, link: int, user: int, m: int) -> bool:
 
 
 @inner_kernel
-def occupant(state: State, link: int, m: int, ap: int) -> int:
-    return state.slots[link, m, ap, 1 + _pick(state, state.slots[link, m, ap, 0])]
-
-
-@inner_kernel
 def _retune(state: State, link: int, user: int) -> bool:
     radio = state.radios[link, user]
-    power_w = feasible_power_w(state, link, radio.gain, radio.power_w * _jitter(state, 2.0))
+    power_w = feasible_power_w(state, link, radio.gain, radio.power_w * jitter(state, 2.0))
     if power_w == radio.power_w:
         return False
     touch(state, link, user)
@@ -112,54 +83,86 @@ def _retune(state: State, link: int, user: int) -> bool:
 def _leave(state: State, user: int) -> bool:
     if state.home_cost[user] == math.inf:
         return False
+    _go_off_air(state, user)
+    return True
+
+
+@inner_kernel
+def _go_off_air(state: State, user: int) -> None:
     for link in range(2):
         detach(state, link, user)
-    return True
 
 
 @inner_kernel
 def _relocate(state: State, link: int, user: int) -> bool:
     """Move to another subchannel. One of its users may have to make way: to the vacated one, or to a third."""
     ap, old = state.channels.ap[user], state.radios[link, user].subchannel
-    new = _promising_subchannel(state, link, user)
+    new = promising_subchannel(state, link, user)
     if new == old:
         return False
     other, refuge = -1, old
     if state.slots[link, new, ap, 0] and (not has_room(state, link, new, ap) or random(state) < 0.6):
         other = occupant(state, link, new, ap)
-        third = _promising_subchannel(state, link, other)
+        third = promising_subchannel(state, link, other)
         if third != new and has_room(state, link, third, ap) and random(state) < 0.3:
             refuge = third
         elif not _can_use(state, link, other, old):
             return False
         detach(state, link, other)
     detach(state, link, user)
-    attach(state, link, user, new, _jitter(state, 1.0), random(state))
+    attach(state, link, user, new, jitter(state, 1.0), random(state))
     if other >= 0:
         attach(state, link, other, refuge, 1.0, random(state))
     return True
 
 
 @inner_kernel
-def _join(state: State, user: int) -> bool:
-    """Start to offload, perhaps in place of a user of the same AP, who goes home."""
-    ap = state.channels.ap[user]
-    up, down = _clearest_subchannel(state, 0, user), _clearest_subchannel(state, 1, user)
+def _enter(state: State, user: int) -> bool:
+    """Start to offload, or change the AP. One who has to make way goes home, or on to another AP in its turn."""
+    vacated = -1
+    if state.radios[0, user].subchannel != OFF_AIR:
+        vacated = user
+        _go_off_air(state, user)
+    for _ in range(_LONGEST_CHAIN):
+        first, count = state.twins[user, 0], state.twins[user, 1] - state.twins[user, 0]
+        if count > 1:
+            user = first + int(count * random(state) ** 1.5)  # the stronger APs more often
+            if user == vacated or state.first_option[user] == state.first_option[user + 1]:
+                return False
+        user = vacated = _join(state, user)
+        if user < 0:
+            return user == _NOBODY
+        if state.twins[user, 1] - state.twins[user, 0] == 1 or random(state) < 0.2:
+            break
+    return state.home_cost[user] < math.inf
+
+
+@inner_kernel
+def _join(state: State, user: int) -> int:
+    """Go on the air, perhaps in place of a user of the same AP. Returns that user, _NOBODY or _FAILED."""
+    ap, other = state.channels.ap[user], _NOBODY
+    up, down = clearest_subchannel(state, 0, user), clearest_subchannel(state, 1, user)
     crowded = not has_room(state, 0, up, ap) or not state.cells[ap].places
     if crowded or random(state) < 0.3:
-        m = up if state.slots[0, up, ap, 0] else _pick(state, state.slots.shape[1])
+        m = up if state.slots[0, up, ap, 0] else pick(state, state.slots.shape[1])
+        # Where users roam, an AP may fill its units with few subchannels in use, so look on for one that is.
+        for _ in range(state.slots.shape[1] if state.twins[user, 1] - state.twins[user, 0] > 1 else 0):
+            if state.slots[0, m, ap, 0]:
+                break
+            m = (m + 1) % state.slots.shape[1]
         if not state.slots[0, m, ap, 0]:
-            return False
+            return _FAILED
         other = occupant(state, 0, m, ap)
         if not has_room(state, 1, down, ap) or random(state) < 0.3:
             down = state.radios[1, other].subchannel
-        if not (_can_use(state, 1, user, down) and _leave(state, other)):
-            return False
+        if not _can_use(state, 1, user, down):
+            return _FAILED
+        _go_off_air(state, other)
     if not has_room(state, 1, down, ap):
-        return False
+        return _FAILED
     for link in range(2):
-        attach(state, link, user, down if link else up, _jitter(state, 3.0), 0.0)
-    return True
+        attach(state, link, user, down if link else up, jitter(state, 3.0), 0.0)
+    return other
 
 
 @inner_kernel
@@ -179,14 +182,14 @@ def rise(state: State, limit: float) -> float:
             if not bystander and record.touched == 3:
                 update_rate(state, 1 - entry.link, entry.user)  # a newcomer's other rate is stale too
             update_rate(state, entry.link, entry.user)
-            cost, units = record.cost, record.units
+            cost, units = record.cost, edge_units(state, entry.user)
             respond(state, entry.user)
             total += record.cost - cost
             cell = state.cells[state.channels.ap[entry.user]]
             if cell.stiffness:
-                excess = cell.used + cell.change - state.edge.units_per_ap
-                cell.change += record.units - units
-                total += _crowding(cell, excess + record.units - units) - _crowding(cell, excess)
+                excess, more = cell.used + cell.change - cell.supply, edge_units(state, entry.user) - units
+                cell.change += more
+                total += _crowding(cell, excess + more) - _crowding(cell, excess)
     return total
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from optimizer.compiled import kernel
+from optimizer.compiled import inner_kernel, kernel
 from optimizer.problems.best_response import DEADLINE_MARGIN, edge_cost, free_units, set_price
-from optimizer.solvers.plus.state import State, link_time_and_energy, respond
+from optimizer.solvers.plus.state import State, edge_units, link_time_and_energy, respond
 
 _BISECTIONS, _PRICE_CUTS = 12, 16
 
@@ -18,7 +18,7 @@ def demand(state: State, users: np.ndarray, price: float) -> float:
     for user in users:
         set_price(state.options[state.first_option[user] : state.first_option[user + 1]], state.edge, price)
         respond(state, user)
-        total += state.users[user].units
+        total += edge_units(state, user)
     return total
 
 
@@ -37,6 +37,11 @@ def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float
     return low, high
 
 
+@inner_kernel
+def _supply(state: State, users: np.ndarray) -> float:
+    return state.cells[state.channels.ap[users[0]]].supply if len(users) else 0.0
+
+
 @kernel
 def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.ndarray]:
     """Keep each user's cut and punctuality as they are at `price`, and divide the AP's units exactly.
@@ -44,30 +49,36 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
     Demand jumps where a user gives up its deadline, so the price alone can leave units idle.
     Returns the users' cost (infinite if the deadlines need too many units) and their units.
     """
-    edge = state.edge
+    edge, supply = state.edge, _supply(state, users)
     demand(state, users, price)
     fewest, per_s, units = np.empty(len(users)), np.empty(len(users)), np.empty(len(users))
     cost = 0.0
     for row, user in enumerate(users):
         record = state.users[user]
         option = state.options[record.option]
-        slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - option.device_s
+        slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - option.device_s - option.wired_s
         slack_s -= link_time_and_energy(state, user, record.option)[0]
         speedup = record.units**edge.exponent
         late = option.unit_s > slack_s * speedup * (1 + 1e-12)
         slack_s = max(slack_s - option.margin_s, option.unit_s / speedup) if option.margin_s else slack_s
         needed = 0.0 if late or not option.unit_s else (option.unit_s / slack_s) ** (1 / edge.exponent)
         fewest[row], per_s[row] = max(needed, edge.min_units), option.per_s + late * option.per_overrun_s
-        cost += record.cost - price * record.units - per_s[row] * option.unit_s / speedup - edge_cost(option, speedup)
+        cost += (
+            record.cost
+            - option.price * record.units
+            - per_s[row] * option.unit_s / speedup
+            - edge_cost(option, speedup)
+        )
 
     low, high, trial = 0.0, math.inf, price
     best = fewest.copy()
     for _ in range(2 * _BISECTIONS):
         total = 0.0
         for row, user in enumerate(users):
-            units[row] = max(fewest[row], free_units(state.options[state.users[user].option], edge, per_s[row], trial))
-            total += units[row]
-        if total > edge.units_per_ap:
+            option = state.options[state.users[user].option]
+            units[row] = max(fewest[row], free_units(option, edge, per_s[row], 0.0 if option.cloud else trial))
+            total += 0.0 if option.cloud else units[row]
+        if total > supply:
             low = trial
         else:
             high, best = trial, units.copy()
@@ -77,8 +88,8 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
     for row, user in enumerate(users):
         option, speedup = state.options[state.users[user].option], best[row] ** edge.exponent
         cost += per_s[row] * option.unit_s / speedup + edge_cost(option, speedup)
-        total += best[row]
-    return (cost if total <= edge.units_per_ap * (1 + 1e-11) else math.inf), best
+        total += 0.0 if option.cloud else best[row]
+    return (cost if total <= supply * (1 + 1e-11) else math.inf), best
 
 
 @kernel
@@ -87,17 +98,17 @@ def use_up(state: State, users: np.ndarray, price: float) -> float:
 
     The users' records then hold their choices. Returns the part of their costs that is the price.
     """
-    spare = state.edge.units_per_ap - demand(state, users, price)
+    spare = _supply(state, users) - demand(state, users, price)
     paid = np.full(len(users), price)
     for step in range(1, _PRICE_CUTS + 1 if price else 0):
         lower = price * (1 - (step / _PRICE_CUTS) ** 2)
         for row in range(len(users)):
-            held = state.users[users[row]].units
+            held = edge_units(state, users[row])
             more = demand(state, users[row : row + 1], lower) - held
             if more <= spare:
                 spare, paid[row] = spare - more, lower
             else:
                 demand(state, users[row : row + 1], paid[row])
     for row, user in enumerate(users):
-        paid[row] *= state.users[user].units
+        paid[row] *= edge_units(state, user)
     return paid.sum()

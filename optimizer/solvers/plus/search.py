@@ -9,20 +9,27 @@ from optimizer.problems.channels import nearest_aps
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.random_streams import user_keys
-from optimizer.problems.rates import chosen_gain, coupling, sinr
-from optimizer.solvers.plus import state as records
-from optimizer.solvers.plus.fading_tables import Risk, risk_of
+from optimizer.problems.rates import chosen_gain, sinr
+from optimizer.solvers.plus import records
+from optimizer.solvers.plus.fading_tables import risk_of
+from optimizer.solvers.plus.hearing import WORD, as_words, hear_far_cells, listen, listen_faded
 from optimizer.solvers.plus.pricing import clearing_prices, demand, share_out, use_up
-from optimizer.solvers.plus.state import OFF_AIR, State, foreign_gain, listen, listen_faded, respond, seat, update_rate
+from optimizer.solvers.plus.state import OFF_AIR, State, respond, seat, update_rate
 
 
 class Search:
     """A state for the moves, and the exact bookkeeping between rounds of them."""
 
-    def __init__(self, problem: Problem, view: Prospects, start: Decision, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, view: Prospects, start: Decision, seed: int, first_twin: np.ndarray | None = None
+    ) -> None:
         self.problem = problem
         self.movable = np.diff(view.first) > 0
         self.state = _empty_state(problem, view, seed)
+        if first_twin is not None:
+            self.state.twins[:] = np.repeat(
+                np.column_stack([first_twin[:-1], first_twin[1:]]), np.diff(first_twin), axis=0
+            )
         set_price(self.state.options, self.state.edge, 0.0)
         remote = self.movable & (start.cut != problem.last_cut)
         radios = self.state.radios
@@ -39,8 +46,7 @@ class Search:
         hears = np.eye(aps, dtype=bool)
         np.put_along_axis(hears, nearest_aps(self.problem.channels, near_aps), True, axis=1)
         hears |= hears.T
-        self.state.near[:, 0] = hears.sum(axis=1)
-        self.state.near[:, 1:] = np.argsort(~hears, axis=1, kind="stable")
+        self.state.near[:] = as_words(hears)
         self.settle()
 
     def soften(self, grace: float) -> None:
@@ -48,7 +54,8 @@ class Search:
         state = self.state
         state.clock["grace"] = grace
         _refresh(state, self.problem.noise_w)
-        state.cells["used"] = np.bincount(self.problem.ap, state.users["units"], self.problem.aps)
+        in_cloud = state.options["cloud"][state.users["option"]] > 0
+        state.cells["used"] = np.bincount(self.problem.ap, state.users["units"] * ~in_cloud, self.problem.aps)
 
     def settle(self) -> Decision:
         """Recompute all interference exactly, update the prices, and return the state as a feasible decision."""
@@ -63,7 +70,7 @@ class Search:
         received_w = radios["power_w"] * radios["gain"]
         np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
         if state.risk is not None:
-            _hear_far_cells(state.risk, state, problem.noise_w)
+            hear_far_cells(state.risk, state, problem.noise_w)
         self.soften(0.0)
         self.cost = state.users["cost"].mean()
         if np.isinf(problem.units_per_ap):
@@ -75,19 +82,20 @@ class Search:
         return decision
 
     def _record(self, users: np.ndarray, units: np.ndarray, decision: Decision) -> None:
-        decision.cut[users] = self.state.options["cut"][self.state.users["option"][users]]
+        for name in ("cut", "encoding", "cloud"):
+            getattr(decision, name)[users] = self.state.options[name][self.state.users["option"][users]]
         decision.edge_units[users] = units
 
     def _price(self, ap: int, users: np.ndarray, decision: Decision) -> None:
         problem, state = self.problem, self.state
-        cell, supply = state.cells[ap], problem.units_per_ap
+        cell, supply = state.cells[ap], float(problem.ap_units[ap])
         guess = float(cell["price"] or max(state.users["cost"].mean(), 1e-12) / problem.max_units)
         before = state.users["cost"][users].sum()
         low, price = clearing_prices(state, users, supply, guess)
         self.cost -= before / problem.users
         if state.risk is None:
             best_cost = np.inf
-            for trial in (price, low):
+            for trial in dict.fromkeys((price, low)):
                 cost, units = share_out(state, users, trial)
                 if cost < best_cost:
                     best_cost = cost
@@ -97,11 +105,15 @@ class Search:
             self._record(users, state.users["units"][users], decision)
         self.cost += best_cost / problem.users
         # How far the price would move with one user more (if the present ones can give way) or one fewer.
-        squeezed = max(supply - problem.min_units, len(users) * problem.min_units)
+        squeezed = max(supply - problem.min_units, 0 if problem.cloud else len(users) * problem.min_units)
         higher = clearing_prices(state, users, squeezed, guess)[1]
         lower = clearing_prices(state, users, supply + problem.min_units, guess)[1]
         cell["stiffness"] = max(higher - price, price - lower) / problem.min_units
-        cell["price"], cell["used"] = price, demand(state, problem.cells[ap], price)
+        # Those off the air have to know the price too, unless they still do.
+        cell["price"], cell["used"] = (
+            price,
+            demand(state, users if price == cell["price"] else problem.cells[ap], price),
+        )
 
 
 def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
@@ -110,9 +122,10 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         bands[name] = getattr(problem, name)
     bands["sic_residual"] = problem.channels.sic_residual
     cells = np.zeros(problem.aps, records.CELL)
-    cells["places"] = problem.places_per_ap(problem.min_units)
+    cells["supply"], cells["places"] = problem.ap_units, problem.air_places
     clock = np.zeros(1, records.CLOCK)
     clock["key"] = user_keys(seed, ["annealing"])
+    words = -(-problem.aps // WORD)
     return State(
         channels=problem.channels,
         edge=edge_limits(problem),
@@ -122,13 +135,15 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         home_cost=view.home_cost,
         ranking=np.argsort(-problem.own_gain, axis=2),
         usable=problem.usable.sum(axis=2),
-        near=np.zeros((problem.aps, problem.aps + 1), np.int64),
+        near=np.zeros((problem.aps, words), np.int64),
+        busy=np.zeros((2, problem.subchannels, words), np.int64),
         slots=np.zeros((2, problem.subchannels, problem.aps, problem.users_per_subchannel + 1), np.int64),
         radios=np.zeros((2, problem.users), records.FADED_RADIO if problem.uncertain else records.RADIO),
         users=np.zeros(problem.users, records.USER),
         cells=cells,
         journal=np.zeros(2 * problem.users, records.FADED_ENTRY if problem.uncertain else records.ENTRY),
         clock=clock,
+        twins=np.arange(problem.users)[:, None] + np.arange(2),
         risk=risk_of(problem),
     )
 
@@ -152,19 +167,3 @@ def _refresh(state: State, thermal_w: np.ndarray) -> None:
                 listen_faded(state.risk, state, link, user)
                 update_rate(state, link, user)
         respond(state, user)
-
-
-@kernel
-def _hear_far_cells(risk: Risk, state: State, thermal_w: np.ndarray) -> None:
-    """Their interference is the sum of many small parts, so its variance is left out."""
-    for link in range(2):
-        for user in range(len(state.users)):
-            radio, ap = state.radios[link, user], state.channels.ap[user]
-            m, radio.foreign_floor_w = radio.subchannel, thermal_w[link]
-            for k in range(state.near[ap, 0] + 1, state.near.shape[1] if m != OFF_AIR else 0):
-                n = state.near[ap, k]
-                for slot in range(1, state.slots[link, m, n, 0] + 1):
-                    other = state.slots[link, m, n, slot]
-                    path = coupling(state.channels, link, m, other, user, True)
-                    mean = foreign_gain(risk, state.channels, link, other, user, path)[0]
-                    radio.foreign_floor_w += state.radios[link, other].power_w * mean

@@ -1,148 +1,27 @@
-"""The plan under search, changed in place, with a journal so that a rejected move can be undone.
+"""Changes to the plan under search, made in place.
 
 A user's cut and edge units do not affect the radio, so they are not searched: they are its best response
 to its two rates.
-
-Kernels that take `risk` are compiled twice, and Numba keeps only the branch that fits: a network with no
-uncertainty pays nothing for the other.
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
 
 from optimizer.compiled import inner_kernel
-from optimizer.problems.best_response import EdgeLimits, best_response
-from optimizer.problems.channels import UPLINK, Channels, gain
-from optimizer.problems.rates import coupling, is_weaker, nats_per_hz
+from optimizer.problems.best_response import best_response
+from optimizer.problems.channels import gain
+from optimizer.problems.rates import nats_per_hz
 from optimizer.solvers.plus.expected_cost import elsewhere, expected_response
-from optimizer.solvers.plus.faded_links import FADED, describe_link, gain_moments
+from optimizer.solvers.plus.faded_links import describe_link
 from optimizer.solvers.plus.fading_tables import Risk
-
-OFF_AIR = -1
-
-Cell = Any  # one record of CELL
-
-RADIO = np.dtype(
-    [
-        ("subchannel", "i8"),
-        ("power_w", "f8"),
-        ("gain", "f8"),
-        ("noise_w", "f8"),  # with all interference
-        ("floor_w", "f8"),  # the part of it that moves leave as it is: thermal noise and far cells
-        ("s_per_bit", "f8"),
-    ]
-)
-USER = np.dtype([("cost", "f8"), ("units", "f8"), ("option", "i8"), ("touched", "i8")])
-ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)])
-FADED_RADIO = np.dtype([*RADIO.descr, *FADED])
-FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)])
-CELL = np.dtype([("places", "i8"), ("used", "f8"), ("change", "f8"), ("price", "f8"), ("stiffness", "f8")])
-BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
-BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
-CLOCK = np.dtype([("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8")])
-
-
-class State(NamedTuple):
-    channels: Channels
-    edge: EdgeLimits
-    bands: np.ndarray  # [link] of BAND
-    options: np.ndarray
-    first_option: np.ndarray  # [users + 1]
-    home_cost: np.ndarray  # [users]
-    ranking: np.ndarray  # [link, users, subchannels]: by falling gain
-    usable: np.ndarray  # [link, users]: how many of those meet the received-power limit
-    near: np.ndarray  # [aps, aps + 1]: a count, then the APs whose users interfere, itself among them
-    slots: np.ndarray  # [link, subchannels, aps, capacity + 1]: a count, then the users
-    radios: np.ndarray  # [link, users] of RADIO
-    users: np.ndarray  # [users] of USER
-    cells: np.ndarray  # [aps] of CELL
-    journal: np.ndarray  # of ENTRY
-    clock: np.ndarray  # one CLOCK
-    risk: Risk | None = None  # with it, radios and journal are FADED_
-
-
-@inner_kernel
-def touch(state: State, link: int, user: int) -> None:
-    """Save a user's record on one link before a move first changes it."""
-    if not state.users[user].touched & (1 << link):
-        entry = state.journal[state.clock[0].entries]
-        state.clock[0].entries += 1
-        entry.user, entry.link = user, link
-        entry.radio, entry.before = state.radios[link, user], state.users[user]
-        state.users[user].touched |= 1 << link
-
-
-@inner_kernel
-def radiate(state: State, link: int, user: int, change_w: float, from_w: float = 0.0) -> None:
-    """Pass a change in a user's power, from `from_w`, on to those who hear it."""
-    radio, ap = state.radios[link, user], state.channels.ap[user]
-    m = radio.subchannel
-    for k in range(1, state.near[ap, 0] + 1):
-        n = state.near[ap, k]
-        for slot in range(1, state.slots[link, m, n, 0] + 1):
-            other = state.slots[link, m, n, slot]
-            if other != user:
-                hearer = state.radios[link, other]
-                path = coupling(state.channels, link, m, user, other, is_weaker(radio.gain, user, hearer.gain, other))
-                if path:
-                    touch(state, link, other)
-                    hearer.noise_w = max(hearer.noise_w + change_w * path, hearer.floor_w)
-                _radiate_faded(state.risk, state, link, user, other, path, change_w, from_w)
-
-
-@inner_kernel
-def _radiate_faded(
-    risk: Risk | None, state: State, link: int, user: int, other: int, path: float, change_w: float, from_w: float
-) -> None:
-    if risk is not None:
-        touch(state, link, other)  # in its own cell, even one who cancels it may come to hear it
-        if state.channels.ap[user] != state.channels.ap[other]:
-            mean, variance = foreign_gain(risk, state.channels, link, user, other, path)
-            hearer = state.radios[link, other]
-            hearer.foreign_w = max(hearer.foreign_w + change_w * mean, hearer.foreign_floor_w)
-            hearer.foreign_variance = max(hearer.foreign_variance + change_w * (2 * from_w + change_w) * variance, 0.0)
-
-
-@inner_kernel
-def foreign_gain(
-    risk: Risk, channels: Channels, link: int, source: int, victim: int, path: float
-) -> tuple[float, float]:
-    """The mean and variance of the drawn gain between users of two cells, which was planned as `path`."""
-    user, ap = (source, channels.ap[victim]) if link == UPLINK else (victim, channels.ap[source])
-    return gain_moments(risk, link, user, ap, path)
-
-
-@inner_kernel
-def listen_faded(risk: Risk | None, state: State, link: int, user: int) -> None:
-    """Add up the mean and variance of a user's interference from the near cells."""
-    if risk is not None:
-        radio, ap = state.radios[link, user], state.channels.ap[user]
-        m, radio.foreign_w, radio.foreign_variance = radio.subchannel, radio.foreign_floor_w, 0.0
-        for k in range(1, state.near[ap, 0] + 1):
-            n = state.near[ap, k]
-            for slot in range(1, state.slots[link, m, n, 0] + 1 if n != ap else 0):
-                other = state.slots[link, m, n, slot]
-                path, power_w = coupling(state.channels, link, m, other, user, True), state.radios[link, other].power_w
-                mean, variance = foreign_gain(risk, state.channels, link, other, user, path)
-                radio.foreign_w += power_w * mean
-                radio.foreign_variance += power_w**2 * variance
-
-
-@inner_kernel
-def listen(state: State, link: int, user: int, m: int, own_gain: float) -> float:
-    """The interference from near cells, its own included, that a user would have on subchannel `m`."""
-    ap, total_w = state.channels.ap[user], 0.0
-    for k in range(1, state.near[ap, 0] + 1):
-        n = state.near[ap, k]
-        for slot in range(1, state.slots[link, m, n, 0] + 1):
-            other = state.slots[link, m, n, slot]
-            if other != user:
-                source = state.radios[link, other]
-                weaker = is_weaker(source.gain, other, own_gain, user)
-                total_w += source.power_w * coupling(state.channels, link, m, other, user, weaker)
-    return total_w
+from optimizer.solvers.plus.hearing import WORD, listen, listen_faded, radiate
+from optimizer.solvers.plus.records import BAND as BAND
+from optimizer.solvers.plus.records import CELL as CELL
+from optimizer.solvers.plus.records import CLOCK as CLOCK
+from optimizer.solvers.plus.records import ENTRY as ENTRY
+from optimizer.solvers.plus.records import OFF_AIR, State, touch
+from optimizer.solvers.plus.records import RADIO as RADIO
+from optimizer.solvers.plus.records import USER as USER
+from optimizer.solvers.plus.records import Cell as Cell
 
 
 @inner_kernel
@@ -155,6 +34,7 @@ def seat(state: State, link: int, user: int, m: int) -> None:
     ap = state.channels.ap[user]
     state.slots[link, m, ap, 0] += 1
     state.slots[link, m, ap, state.slots[link, m, ap, 0]] = user
+    state.busy[link, m, ap // WORD] |= 1 << (ap % WORD)
     state.cells[ap].places -= link
 
 
@@ -166,6 +46,8 @@ def _unseat(state: State, link: int, user: int, m: int) -> None:
         if state.slots[link, m, ap, slot] == user:
             state.slots[link, m, ap, slot] = state.slots[link, m, ap, count]
     state.slots[link, m, ap, 0] -= 1
+    if count == 1:
+        state.busy[link, m, ap // WORD] ^= 1 << (ap % WORD)
     state.cells[ap].places += link  # an offloading user has exactly one downlink
 
 
@@ -226,7 +108,7 @@ def respond(state: State, user: int) -> None:
     """Give a user its best cut and edge units for its present rates, and note its cost."""
     record = state.users[user]
     if state.radios[0, user].subchannel == OFF_AIR:
-        # A user who must offload is off the air only in the middle of a move, where any finite cost cancels.
+        # A user who must offload is off the air only within a move, or while its twin is on. Any finite cost cancels.
         record.cost, record.units = state.home_cost[user] if state.home_cost[user] < math.inf else 0.0, 0.0
         return
     record.cost, best_speedup = math.inf, 1.0
@@ -238,6 +120,13 @@ def respond(state: State, user: int) -> None:
             record.cost, record.option, best_speedup = cost, index, speedup
     # A power is slow, and units only matter to a move if they are limited.
     record.units = best_speedup if state.edge.units_per_ap == math.inf else best_speedup ** (1 / state.edge.exponent)
+
+
+@inner_kernel
+def edge_units(state: State, user: int) -> float:
+    """Of its AP's, where those are limited."""
+    record = state.users[user]
+    return 0.0 if record.units and state.options[record.option].cloud else record.units
 
 
 @inner_kernel

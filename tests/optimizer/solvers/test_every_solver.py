@@ -15,7 +15,7 @@ from tests.helpers import SHARED, chain, needs_shared, random_problem, small_pro
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(48))
 def test_plans_are_feasible_and_above_the_bound(seed):
     problem = random_problem(seed)
     plans = {name: optimizer.solve(problem, name, margin=0) for name in optimizer.SOLVERS}
@@ -91,7 +91,9 @@ def test_users_who_must_offload_are_matched_where_taking_turns_fails():
 
 
 @needs_shared
-@pytest.mark.parametrize("case", ["tiny", "crowded", "mixed", "scarce-edge", "real-radio"])
+@pytest.mark.parametrize(
+    "case", ["tiny", "crowded", "mixed", "scarce-edge", "real-radio", "encoded", "hotspot", "cloud"]
+)
 def test_the_referee_accepts_every_solver(tmp_path, case, monkeypatch, capsys):
     subprocess.run([sys.executable, SHARED / "check" / "cases.py", tmp_path, case], check=True)
     scenario = optimizer.load_scenario(tmp_path / case / "scenario.yaml")

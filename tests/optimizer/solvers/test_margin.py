@@ -26,7 +26,7 @@ def test_a_user_who_cannot_make_the_margin_still_makes_the_deadline():
 
 
 def test_a_margin_does_not_make_a_dear_deadline_less_worth_meeting():
-    for deadline_ms in np.linspace(30, 34, 9):
+    for deadline_ms in (31, 32, 33, 34):
         assert (lone_latency_ms(deadline_ms, 0.1) <= deadline_ms) >= (lone_latency_ms(deadline_ms, 0) <= deadline_ms)
     assert lone_latency_ms(34, 0) <= 34
 

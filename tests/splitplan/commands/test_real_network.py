@@ -1,4 +1,4 @@
-"""The margin, the radio's limits and uncertainty, from the command line."""
+"""What a real network adds, from the command line."""
 
 import csv
 import json
@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import optimizer
+from splitplan.reports.plan_plots import cell_map
+from tests.helpers import CODED
 
 DRIFT = "--set", "uncertainty.fading_correlation=0.9"
 
@@ -63,3 +65,31 @@ def test_compare_and_sweeps_take_a_margin_and_give_expected_figures(cli, workdir
         cli("sweep", "sweep.yaml", "--out", "out", *flags)
         found = [float(row["expected_cost"]) for row in rows_of(workdir / "out" / "results.csv")]
         assert found == [plan.expected.cost for plan in expected]
+
+
+def test_the_summary_points_to_association_and_the_map_shows_the_places(cli, workdir):
+    CODED.save("coded.json")
+    (workdir / "sites.csv").write_text("name,lat,lon,units\n<b>Mill,48,11,2\nQuay,48.0005,11,9\n")
+    users = "{count: 6, model: coded.json, latitude: 48.0001, longitude: 11, max_accuracy_drop: 0.01}"
+    (workdir / "town.yaml").write_text(f"radio: {{sites: sites.csv, subchannels: 8, uplink_mhz: 0.1}}\nusers: {users}")
+    out = cli("optimize", "town.yaml").out
+    assert "no plan with these APs can beat" in out
+    assert "1 out of edge units, 1 with some idle; radio.association" in out
+    out = cli("optimize", "town.yaml", "--set", "radio.association=optimize", "--report", "page.html").out
+    assert "no plan can beat" in out
+    assert "4 users are not at their strongest" in out
+    assert "c1 as learned" in out
+    page = (workdir / "page.html").read_text()
+    assert "Bytes against accuracy for coded" in page
+    assert "&lt;b&gt;Mill" in page
+    problem = optimizer.build_problem(optimizer.load_scenario("town.yaml"))
+    users, sites = cell_map(problem, optimizer.solve(problem, "device-only")).axes[0].collections
+    np.testing.assert_allclose(users.get_offsets(), [[11, 48.0001]] * 6, atol=1e-7, rtol=0)
+    np.testing.assert_allclose(sites.get_offsets(), [[11, 48], [11, 48.0005]], atol=1e-7, rtol=0)
+
+
+def test_the_summary_points_to_encodings_if_everyone_sends_the_raw_input(cli):
+    CODED.save("coded.json")
+    command = "optimize", "--model", "coded.json", "--set", "users.count=4", "--set", "radio.ap_spacing_m=40"
+    assert "compressed.yaml" in cli(*command, "--solver", "edge-only").out
+    assert "compressed.yaml" not in cli(*command).out

@@ -1,0 +1,84 @@
+"""Latitude and longitude as metres on a plane, and checks that places belong together."""
+
+import warnings
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from splitcore.errors import InputError, InputWarning
+
+_EQUATOR_M, _ECCENTRICITY_SQUARED, _MEAN_RADIUS_M = 6_378_137.0, 6.694_379_990e-3, 6_371_008.8  # WGS 84
+_FAR_M, _FAR_SPACINGS, _ASTRAY_M = 2_000, 3, 1e6
+
+
+def _from_centre_m(degrees: np.ndarray) -> np.ndarray:
+    latitude, longitude = np.radians(degrees).T
+    normal_m = _EQUATOR_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
+    ring_m, rise_m = normal_m * np.cos(latitude), normal_m * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)
+    return np.stack([ring_m * np.cos(longitude), ring_m * np.sin(longitude), rise_m], axis=-1)
+
+
+def middle_of(degrees: np.ndarray) -> np.ndarray:
+    """The place nearest to the median of all. Neither a stray one nor the date line moves it."""
+    points_m = _from_centre_m(degrees)
+    return np.asarray(degrees[np.linalg.norm(points_m - np.median(points_m, axis=0), axis=1).argmin()])
+
+
+def _compass(origin: np.ndarray) -> np.ndarray:
+    """The directions east, north and up."""
+    latitude, longitude = np.radians(origin)
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    return np.array([east, np.cross(up, east), up])
+
+
+def degrees_of(places_m: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """The inverse of `east_north_m`. Longitudes stay within 180 degrees of the origin's, so that a map has no seam."""
+    angle = np.linalg.norm(places_m, axis=1) / _MEAN_RADIUS_M
+    offset_m = np.column_stack([places_m * np.sinc(angle / np.pi)[:, None], _MEAN_RADIUS_M * (np.cos(angle) - 1)])
+    x, y, z = (_from_centre_m(origin) + offset_m @ _compass(origin)).T
+    latitude = np.degrees(np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y)))
+    return np.column_stack([latitude, (np.degrees(np.arctan2(y, x)) - origin[1] + 180) % 360 - 180 + origin[1]])
+
+
+def east_north_m(degrees: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """[places, 2] on the plane that touches the Earth at `origin`, with distances from there kept along the ground."""
+    offset_m = (_from_centre_m(degrees) - _from_centre_m(origin)) @ _compass(origin).T
+    flat_m = offset_m[:, :2]
+    across_m = np.maximum(np.linalg.norm(flat_m, axis=1), 1e-9)
+    along_m = _MEAN_RADIUS_M * np.arctan2(across_m, _MEAN_RADIUS_M + offset_m[:, 2])
+    return np.asarray(flat_m * (along_m / across_m)[:, None])
+
+
+def check_users(names: list[str], places_m: np.ndarray, swapped_m: np.ndarray | None, sites_m: np.ndarray) -> None:
+    """Warn of users far from every site. One that would be near with its degrees swapped is an error."""
+    tree = KDTree(sites_m)
+    spacing_m = np.median(np.asarray(tree.query(sites_m, 2)[0])[:, 1]) if len(sites_m) > 1 else 0
+    _check_reach("user", names, tree, places_m, swapped_m, max(_FAR_M, _FAR_SPACINGS * spacing_m), "every site")
+
+
+def check_sites(names: list[str], sites_m: np.ndarray, swapped_m: np.ndarray) -> None:
+    _check_reach("site", names, KDTree(np.zeros((1, 2))), sites_m, swapped_m, _ASTRAY_M, "the others")
+
+
+def _check_reach(
+    what: str,
+    names: list[str],
+    tree: KDTree,
+    places_m: np.ndarray,
+    swapped_m: np.ndarray | None,
+    reach_m: float,
+    whom: str,
+) -> None:
+    distance_m = np.asarray(tree.query(places_m)[0])
+    far = np.flatnonzero(distance_m > reach_m)
+    if not len(far):
+        return
+
+    def fault(index: int) -> str:
+        return f"{what} {names[index]!r} is {distance_m[index] / 1e3:,.1f} km from {whom}"
+
+    if swapped_m is not None and len(mixed_up := far[np.asarray(tree.query(swapped_m[far])[0]) <= reach_m]):
+        raise InputError(f"{fault(mixed_up[0])}, but would be near with latitude and longitude swapped")
+    others = f", and {len(far) - 1:,} more are over {reach_m / 1e3:,.1f} km" * (len(far) > 1)
+    warnings.warn(fault(far[distance_m[far].argmax()]) + others, InputWarning, 2)

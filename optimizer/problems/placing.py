@@ -1,0 +1,129 @@
+"""The APs and the users in their places, and the channels between them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from optimizer.problems import geography
+from optimizer.problems.channels import Channels, ap_sites_m
+from optimizer.problems.drawn_users import Users
+from optimizer.problems.extras import SiteTable
+from optimizer.problems.path_loss import mean_gains
+from optimizer.scenarios import gains_file
+from optimizer.scenarios.schema import Radio, Scenario
+from splitcore.errors import InputError, InputWarning, located, unknown
+
+_3GPP_KEYS = "carrier_ghz", "ap_height_m", "user_height_m", "line_of_sight", "shadowing", "clutter"
+
+
+def placed(scenario: Scenario, users: Users) -> dict[str, Any]:
+    """The problem's fields that come from places and gains."""
+    radio, table = scenario.radio, _site_table(scenario, users)
+    named_ap = _named_aps(radio, users)
+    sites_m, places_m = _coordinates_m(radio, users, table)
+    _warn_of_idle_keys(radio)
+    if radio.gains is None:
+        square = np.where(np.isnan(named_ap), users.uniform("square") * radio.ap_count, named_ap).astype(int)
+        offset_m = radio.ap_spacing_m * (np.column_stack([users.uniform("x"), users.uniform("y")]) - 0.5)
+        places_m = np.where(np.isnan(places_m), sites_m[square] + offset_m, places_m)
+        distance_m = cdist(places_m, sites_m)
+        mean_gain = mean_gains(radio, distance_m, _column(radio, "height_m"), users.key)
+        strongest = distance_m.argmin(axis=1) if radio.path_loss == "exponent" else mean_gain.argmax(axis=1)
+        given = np.empty((0, 0, 0, 0))
+    else:
+        with located("radio.gains"):
+            links = gains_file.checked(
+                radio.gains, (len(users.ids), radio.ap_count, radio.subchannels), radio.gains_unit
+            )
+        given = np.ascontiguousarray(np.stack(list(links.values())))
+        mean_gain = given.mean(axis=(0, 3))
+        strongest = mean_gain.argmax(axis=1)
+    ap = np.where(np.isnan(named_ap), strongest, named_ap).astype(np.int64)
+    roaming = np.isnan(named_ap) & (radio.association == "optimize" and radio.ap_count > 1)
+    alike = not (radio.sites or isinstance(scenario.edge.units_per_ap, list))
+    return {
+        "channels": Channels(ap, given, mean_gain, users.key, radio.subchannels, float(radio.sic_residual)),
+        "sites_m": sites_m,
+        "places_m": places_m,
+        "units_per_ap": float(table.units.min()),
+        "site_table": None if alike else table,
+        "roaming": roaming if roaming.any() else None,
+    }
+
+
+def _column(radio: Radio, *names: str) -> np.ndarray:
+    """Keys of the sites, [aps] or [aps, keys]; NaN where one is not set."""
+    rows = [[getattr(site, name) for name in names] for site in radio.sites or ()]
+    values = np.array(rows, float) if rows else np.full((radio.ap_count, len(names)), np.nan)
+    return values[:, 0] if len(names) == 1 else values
+
+
+def _site_table(scenario: Scenario, users: Users) -> SiteTable:
+    radio, edge = scenario.radio, scenario.edge
+    units, usual = _column(radio, "units"), np.array(edge.units_per_ap, float)
+    units = np.nan_to_num(np.where(np.isnan(units), usual, units), nan=np.inf)
+    speed = np.nan_to_num(_column(radio, "unit_gflops") / edge.unit_gflops, nan=1)
+    labels = [site.id or site.name for site in radio.sites or ()]
+    names = [label or str(index) for index, label in enumerate(labels)] if any(labels) else None
+    degrees, metres = _column(radio, "latitude", "longitude"), _column(radio, "x_m", "y_m")
+    # Sites that have both go by whichever the users have.
+    in_metres = (
+        not np.isnan(metres).any() and not (np.isfinite(users.given("latitude")) & np.isnan(users.given("x_m"))).any()
+    )
+    return SiteTable(units, speed, names, None if in_metres or np.isnan(degrees).any() else degrees)
+
+
+def _named_aps(radio: Radio, users: Users) -> np.ndarray:
+    """NaN for a user who names none."""
+    known: dict[str, list[int]] = {}
+    for index, site in enumerate(radio.sites or ()):
+        for label in {site.id, site.name} - {None}:
+            known.setdefault(str(label), []).append(index)
+    named = []
+    for group in users.groups:
+        if group.site is not None and group.site not in known:
+            raise unknown("site", group.site, known or ["none, as radio.sites has no ids or names"])
+        found = [group.ap] if group.site is None else known[group.site]
+        if len(found) > 1 or group.ap not in (None, *found):
+            raise InputError(f"site {group.site!r} is not one AP: several have that name, or `ap` names another")
+        named.append(found[0])
+    return np.array(named, float)[users.group]
+
+
+def _coordinates_m(radio: Radio, users: Users, table: SiteTable) -> tuple[np.ndarray, np.ndarray]:
+    """The sites, and the users who state a place; NaN for the others."""
+    metres, degrees = (
+        np.column_stack(list(map(users.given, keys))) for keys in (("x_m", "y_m"), ("latitude", "longitude"))
+    )
+    usable, other = (metres, degrees) if table.degrees is None else (degrees, metres)
+    stated = np.isfinite(usable[:, 0])
+    if radio.gains is None and (lost := ~stated & np.isfinite(other[:, 0])).any():
+        theirs, ours = ("latitude and longitude", "x_m and y_m")[:: 1 if table.degrees is None else -1]
+        cause = f"the sites have {ours}" if radio.sites else "the APs are on a grid; give radio.sites in degrees too"
+        raise InputError(f"user {users.ids[lost.argmax()]!r} has {theirs}, but {cause}")
+    if not radio.sites:
+        return ap_sites_m(radio.aps, radio.ap_spacing_m), metres
+    sites_m, places_m, swapped_m = _column(radio, "x_m", "y_m"), metres, None
+    if table.degrees is not None:
+        origin = geography.middle_of(table.degrees)
+        sites_m, places_m = (geography.east_north_m(each, origin) for each in (table.degrees, degrees))
+        names = table.names or [str(index) for index in range(len(sites_m))]
+        geography.check_sites(names, sites_m, geography.east_north_m(table.degrees[:, ::-1], origin))
+        swapped_m = geography.east_north_m(degrees[stated, ::-1], origin)
+    geography.check_users([users.ids[user] for user in np.flatnonzero(stated)], places_m[stated], swapped_m, sites_m)
+    return sites_m, places_m
+
+
+def _warn_of_idle_keys(radio: Radio) -> None:
+    """A key that the chosen model of the channel does not read."""
+    idle: tuple[str, ...] = ("path_loss_exponent", "reference_loss_db", *(["clutter"] * (radio.path_loss != "inf-sh")))
+    reason = f"with path_loss: {radio.path_loss}"
+    if radio.gains is not None:
+        idle, reason = ("path_loss", *_3GPP_KEYS), "with given gains"
+    elif radio.path_loss == "exponent":
+        idle = _3GPP_KEYS
+    for key in idle:
+        if getattr(radio, key) != Radio.model_fields[key].default:
+            warnings.warn(f"radio.{key} has no effect {reason}", InputWarning, 2)

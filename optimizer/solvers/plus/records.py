@@ -1,0 +1,66 @@
+"""The arrays that hold the plan under search, and the journal by which a rejected move is undone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optimizer.compiled import inner_kernel
+from optimizer.problems.best_response import EdgeLimits
+from optimizer.problems.channels import Channels
+from optimizer.solvers.plus.faded_links import FADED
+from optimizer.solvers.plus.fading_tables import Risk
+
+OFF_AIR = -1
+
+Cell = Any  # one record of CELL
+
+RADIO = np.dtype(
+    [
+        ("subchannel", "i8"),
+        ("power_w", "f8"),
+        ("gain", "f8"),
+        ("noise_w", "f8"),  # with all interference
+        ("floor_w", "f8"),  # the part of it that moves leave as it is: thermal noise and far cells
+        ("s_per_bit", "f8"),
+    ]
+)
+USER = np.dtype([("cost", "f8"), ("units", "f8"), ("option", "i8"), ("touched", "i8")])
+ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)])
+FADED_RADIO = np.dtype([*RADIO.descr, *FADED])
+FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)])
+CELL = np.dtype([("places", "i8"), *((name, "f8") for name in ("supply", "used", "change", "price", "stiffness"))])
+BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
+BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
+CLOCK = np.dtype([("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8")])
+
+
+class State(NamedTuple):
+    channels: Channels
+    edge: EdgeLimits
+    bands: np.ndarray  # [link] of BAND
+    options: np.ndarray
+    first_option: np.ndarray  # [users + 1]
+    home_cost: np.ndarray  # [users]
+    ranking: np.ndarray  # [link, users, subchannels]: by falling gain
+    usable: np.ndarray  # [link, users]: how many of those meet the received-power limit
+    near: np.ndarray  # [aps, words]: a bit for each AP whose users interfere, itself among them
+    busy: np.ndarray  # [link, subchannels, words]: a bit for each AP that has a user there
+    slots: np.ndarray  # [link, subchannels, aps, capacity + 1]: a count, then the users
+    radios: np.ndarray  # [link, users] of RADIO
+    users: np.ndarray  # [users] of USER
+    cells: np.ndarray  # [aps] of CELL
+    journal: np.ndarray  # of ENTRY
+    clock: np.ndarray  # one CLOCK
+    twins: np.ndarray  # [users, 2]: the range of the users who are this one at other APs, itself among them
+    risk: Risk | None = None  # with it, radios and journal are FADED_
+
+
+@inner_kernel
+def touch(state: State, link: int, user: int) -> None:
+    """Save a user's record on one link before a move first changes it."""
+    if not state.users[user].touched & (1 << link):
+        entry = state.journal[state.clock[0].entries]
+        state.clock[0].entries += 1
+        entry.user, entry.link = user, link
+        entry.radio, entry.before = state.radios[link, user], state.users[user]
+        state.users[user].touched |= 1 << link

@@ -1,0 +1,38 @@
+"""The ways to cross a cut: who may use each, and how long its codec takes on a profile's host."""
+
+from splitcore.errors import InputError
+from splitcore.profile import Cut, Encoding, Profile
+
+
+def sends_input(profile: Profile, cut: Cut) -> bool:
+    """Where a profile does not say, the input crosses a cut that has no work before it."""
+    if cut.sends_input is not None:
+        return cut.sends_input
+    return not (cut.device_flops if profile.has_flops else cut.device_time_ms)
+
+
+def keeps_accuracy(profile: Profile, way: Cut | Encoding, max_drop: float | None) -> bool:
+    """With no `max_drop`, a cut's own encoding is open, and of the others only the lossless ones."""
+    if way is profile.cuts[-1] or (isinstance(way, Encoding) and way.lossless):
+        return True
+    if max_drop is None:
+        return isinstance(way, Cut)
+    if profile.accuracy is None or way.accuracy is None:
+        raise InputError(f"max_accuracy_drop needs accuracies; profile {profile.model} with --weights and --data")
+    return way.accuracy >= profile.accuracy - max_drop - 1e-12
+
+
+def encode_s(device: Profile, way: Encoding) -> float:
+    return _codec_s(device, way.encode_ms, way.encode_flops)
+
+
+def decode_s(server: Profile, cut: str, way: Encoding) -> float:
+    """`way` may be from another host's profile, so only its FLOPs count if the server's has no time for it."""
+    listed = [each for own in server.cuts if own.name == cut for each in own.encodings if each.name == way.name]
+    return _codec_s(server, listed[0].decode_ms if listed else None, way.decode_flops)
+
+
+def _codec_s(profile: Profile, time_ms: float | None, flops: float) -> float:
+    if time_ms is not None:
+        return time_ms / 1e3
+    return flops / profile.cuts[-1].device_flops * profile.head_times_s()[-1] if profile.has_flops else 0.0

@@ -1,0 +1,85 @@
+"""Profiles of measured times alone."""
+
+import pytest
+
+import optimizer
+from tests.helpers import chain
+
+TABLE = "layer,time_ms,bytes\ninput,0,5000\nconv,30,900\npool,10,200\nfc,160,40\n"
+
+
+def load(tmp_path, text=TABLE, name="pi.csv"):
+    (tmp_path / name).write_text(text)
+    return optimizer.Profile.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "text", [TABLE, "Name;Latency (s);Output bytes\nInput;;5000\nconv;0,03;900\npool;0,01;200\nfc;0,16;40\n"]
+)
+def test_a_table_adds_up_its_layers(tmp_path, text):
+    profile = load(tmp_path, text)
+    assert profile.head_times_s() == pytest.approx([0, 0.03, 0.04, 0.2])
+    assert ([cut.upload_bytes for cut in profile.cuts], profile.result_bytes) == ([5000, 900, 200, 0], 40)
+    profile.save(tmp_path / "pi.json")
+    assert optimizer.Profile.load(tmp_path / "pi.json").cuts == profile.cuts
+
+
+def test_it_implies_measured_at_both_ends(tmp_path):
+    device, server = load(tmp_path), load(tmp_path, TABLE.replace("160", "10"), "server.csv")
+    users = {"count": 1, "model": device, "slowdown": 2, "keep_input_private": True}
+    problem = optimizer.build_problem(optimizer.Scenario(users=users, edge={"measured": server}))
+    assert problem.device_s[0] == pytest.approx([0, 0.06, 0.08, 0.4])
+    assert problem.unit_s[0] == pytest.approx([0.05, 0.02, 0.01, 0])
+    assert problem.allowed[0].tolist() == [False, True, True, True]
+    own = optimizer.build_problem(optimizer.Scenario(users=users, edge={"slowdown": 0.1}))
+    assert own.unit_s[0] == pytest.approx([0.02, 0.017, 0.016, 0])
+    with pytest.warns(optimizer.InputWarning, match="no faster than a device"):
+        optimizer.build_problem(optimizer.Scenario(users={"count": 1, "model": device}))
+    with pytest.raises(optimizer.InputError, match="the cloud needs measured times"):
+        optimizer.build_problem(optimizer.Scenario(users=users, cloud={}))
+
+
+def test_it_gets_advice(tmp_path):
+    device, server = load(tmp_path), load(tmp_path, TABLE.replace("160", "10"), "server.csv")
+    best = optimizer.advise(device, server, optimizer.Conditions(uplink_mbps=1)).ranking[0]
+    assert (best.cut, best.latency_ms) == ("pool", pytest.approx(40 + 1.6 + 10))
+
+
+def test_invented_flops_are_pointed_out():
+    model = chain((0, 100, {"device_time_ms": 0}), (26e-6, 0, {"device_time_ms": 200}))
+    with pytest.warns(optimizer.InputWarning, match="planned by its 26 FLOPs, but took 200 ms"):
+        optimizer.build_problem(optimizer.Scenario(users={"count": 1, "model": model}))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TABLE.replace("conv,30", "conv,"), "line 3: time_ms is empty"),
+        (TABLE.replace("conv,30", "conv,-3"), "line 3: time: should be greater"),
+        (TABLE.replace("30,900", "30,"), "line 3: bytes"),
+        (TABLE.replace("pool", "conv"), "duplicate name 'conv'"),
+        ("layer,bytes\ninput,5\n", "one of time_ms"),
+        ("layer,time_ms,bytes\n", "expected rows"),
+    ],
+)
+def test_a_wrong_table_is_refused(tmp_path, text, message):
+    with pytest.raises(optimizer.InputError, match=message):
+        load(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [(TABLE.replace("time_ms", "time"), "as ms"), (TABLE.replace("input,0,5000\n", ""), "input's size")],
+)
+def test_what_a_table_leaves_open_is_said(tmp_path, text, message):
+    with pytest.warns(optimizer.InputWarning, match=message):
+        assert load(tmp_path, text).head_times_s()[-1] == pytest.approx(0.2)
+
+
+def test_flops_are_given_for_all_cuts_or_none():
+    cuts = [
+        {"name": "a", "upload_bytes": 9, "device_time_ms": 1},
+        {"name": "b", "upload_bytes": 0, "device_time_ms": 2},
+    ]
+    with pytest.raises(optimizer.InputError, match="cut 'a': device_flops is required"):
+        optimizer.Profile.parse({"model": "m", "result_bytes": 1, "cuts": [cuts[0], cuts[1] | {"device_flops": 5}]})
