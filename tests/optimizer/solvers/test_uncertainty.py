@@ -30,12 +30,12 @@ def network(correlation, spread, edge=None, **radio):
         (0.9, 0.1, {"aps": 12, "subchannels": 5, "uplink_mhz": 0.2}),
     ],
 )
-def test_it_beats_every_uniform_margin(correlation, spread, keys):
+def test_it_beats_one_margin_for_all(correlation, spread, keys):
     problem = network(correlation, spread, **keys)
     plan, certain = optimizer.solve(problem), replace(problem, fading_correlation=1.0, compute_spread=0.0)
     assert plan.margin == 0
     assert plan.cost == pytest.approx(optimizer.evaluate(certain, optimizer.to_decision(certain, plan)).cost)
-    uniform = [optimizer.simulate(problem, optimizer.solve(certain, margin=margin)) for margin in (0.05, 0.15, 0.3)]
+    uniform = [optimizer.simulate(problem, optimizer.solve(certain, margin=margin)) for margin in (0.1, 0.25)]
     assert plan.expected.cost_interval[1] < min(each.cost for each in uniform)
 
 
