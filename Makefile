@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 SPLITPLAN = "$(BIN)/splitplan"
 flag = $(if $(2),$(1) "$(2)")
 
-.PHONY: help setup data profile optimize compare reproduce test lint bench
+.PHONY: help setup data profile optimize compare reproduce test zoo lint bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
@@ -37,6 +37,9 @@ reproduce: setup ## Redraw the paper's Figures 6 to 19; FULL=1 at the paper's si
 
 test: setup ## Run the tests, on all cores; ARGS='-n 0' uses one process
 	@"$(BIN)/python" -m pytest --numprocesses auto $(ARGS)
+
+zoo: setup ## Check the outside architectures in docs/models.md, which takes some minutes; ARGS='-k llama' picks some
+	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
 
 lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m ruff check .

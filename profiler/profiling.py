@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import fx, nn
 
-from profiler.calling.example import Example, dtype_name, one_sample, tensors_in
+from profiler.calling.example import Example, dtype_name, fixed_batch, one_sample, tensors_in
 from profiler.calling.model_state import evaluating
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
 from profiler.graph.cuts import describe_cut, offered_heads
+from profiler.graph.network import Network
 from profiler.measuring.crosscheck import cross_check
 from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
 from profiler.splitting.halves import Splitter
@@ -66,6 +67,9 @@ def profile(
         progress("Tracing", 0, 1)
         splitter = Splitter(model, sample, encoding=encoding, image=image)
         network = splitter.network
+        if (batch := fixed_batch(model, sample)) > 1:
+            network = Network(model, sample, encoding, network.image or False, captured=network.captured, batch=batch)
+            sample = sample.sample(0)
         with evaluating(model):
             second_count = cross_check(model, network)
         if timing:
@@ -96,22 +100,23 @@ def profile(
             flows=[] if captured.branch else network.flows,
         )
         if labelled is not None:
-            _add_accuracy(result, model, splitter, list(labelled), progress)
+            _add_accuracy(result, model, splitter, list(labelled), batch, progress)
     _warn(result)
     return result
 
 
 def _add_accuracy(
-    result: Profile, model: nn.Module, splitter: Splitter, labelled: Labelled, progress: Progress
+    result: Profile, model: nn.Module, splitter: Splitter, labelled: Labelled, batch: int, progress: Progress
 ) -> None:
     first, *others = splitter.example.tensors
-    if others or not labelled or any(sample.numel() != first.numel() for sample, _ in labelled):
-        raise InputError(f"accuracy needs a model with one input, and labelled samples of shape {list(first.shape)}")
+    one = first[:1] if batch > 1 else first
+    if others or not labelled or any(sample.numel() != one.numel() for sample, _ in labelled):
+        raise InputError(f"accuracy needs a model with one input, and labelled samples of shape {list(one.shape)}")
 
     def top1(infer: Callable[..., Any], then: Callable[..., Any] = lambda *outputs: outputs) -> float:
         """One sample at a time, as a device sends them: an int8 scale belongs to one sample."""
-        inputs = (splitter.example.map(lambda _, x=x: x.reshape(first.shape)) for x, _ in labelled)  # type: ignore[misc]
-        guesses = [int(tensors_in(then(*each.run(infer)))[0].argmax()) for each in inputs]
+        inputs = (splitter.example.holding([x.reshape(one.shape).to(first).expand_as(first)]) for x, _ in labelled)
+        guesses = [int(tensors_in(then(*each.run(infer)))[0].reshape(batch, -1)[0].argmax()) for each in inputs]
         return sum(guess == int(label) for guess, (_, label) in zip(guesses, labelled, strict=True)) / len(labelled)
 
     result.accuracy, result.accuracy_images = top1(lambda *args, **named: [model(*args, **named)]), len(labelled)

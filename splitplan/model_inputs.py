@@ -1,22 +1,26 @@
 """From command-line flags to images and profiles. Imports torch."""
 
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from profiler.calling.example import run_checked, tensors_in
+from profiler.calling.example import Example, run_checked, tensors_in
+from profiler.inputs.arrays import read_arrays
 from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
 from profiler.inputs.shapes import InputShape
+from profiler.loading.samples import samples_from
 from profiler.loading.subject import Subject
 from profiler.profiling import profile
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError, InputWarning, located
 from splitcore.profile import Profile
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
 
 ACCURACY_IMAGES = 1000
+RUN_COUNT = 10
 
 
 def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Images:
@@ -29,13 +33,48 @@ def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Image
     return synthetic_images(subject.image_shape, synthetic_count)
 
 
-def profile_subject(subject: Subject, data: Path, accuracy_images: int = 0, **options: Any) -> Profile:
+def class_count(subject: Subject) -> int:
+    """How many scores the model gives for one image."""
+    outputs = tensors_in(run_checked(subject.model, subject.example))
+    return outputs[0].numel() // len(subject.example.tensors[0]) if outputs else 0
+
+
+def note_unused_data(subject: Subject, data: Path) -> None:
+    if not subject.image and data != DATA_FOLDER:
+        advice = "If it is one, pass --normalization, or give --input-shape with no dtype"
+        terminal.note(f"warning: --data is not used, since the model's first input is not taken for an image. {advice}")
+
+
+def inputs_to_run(
+    subject: Subject, data: Path, file: Path | None, count: int | None, class_order: str | None
+) -> tuple[Images | None, int, Iterable[Example]]:
+    """The images if that is what the inputs are, how many inputs there are, and each as a call of the model."""
+    if file:
+        arrays = read_arrays(file)
+        with located(file):
+            examples = samples_from(subject, arrays)[:count]
+        return None, len(examples), examples
+    count = count or RUN_COUNT
+    if not subject.image:
+        note_unused_data(subject, data)
+        return None, count, [subject.example] * count
+    images = find_images(subject, data, min(count, 1000))
+    images = images.fitted(class_count(subject), class_order) if images.folders else images
+    if len(images) < count:
+        terminal.note(f"There are only {(count := len(images)):,} images.")
+    return images, count, (subject.with_image(images, index) for index in range(count))
+
+
+def profile_subject(
+    subject: Subject, data: Path, accuracy_images: int = 0, class_order: str | None = None, **options: Any
+) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
+    note_unused_data(subject, data)
     images = find_images(subject, data) if subject.image else None
     if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
         terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
     example = subject.with_image(images, 0) if images else subject.example
-    labelled = _labelled(subject, images, accuracy_images) if accuracy_images else None
+    labelled = _labelled(subject, images, accuracy_images, class_order) if accuracy_images else None
     with terminal.progress() as progress:
         options |= {"name": subject.name, "image": subject.image or False, "labelled": labelled, "progress": progress}
         result = profile(subject.model, example, **options)
@@ -45,13 +84,16 @@ def profile_subject(subject: Subject, data: Path, accuracy_images: int = 0, **op
     return result
 
 
-def _labelled(subject: Subject, images: Images | None, count: int) -> list[tuple[torch.Tensor, int]] | None:
+def _labelled(
+    subject: Subject, images: Images | None, count: int, order: str | None
+) -> list[tuple[torch.Tensor, int]] | None:
     if images is None or images.labels is None or len(subject.example.tensors) > 1:
         terminal.note("Accuracy is not measured: that needs labelled images, and a model with one image input.")
         return None
-    scores = tensors_in(run_checked(subject.model, subject.example))[0].numel()
+    images = images.fitted(scores := class_count(subject), order)
     if scores != len(images.classes):
         classes = len(images.classes)
         warnings.warn(f"accuracy is not measured: {scores:,} outputs, but {classes} classes", InputWarning, 2)
         return None
-    return [(subject.with_image(images, index).tensors[0], label) for index, label in enumerate(images.labels[:count])]
+    labels = list(images.labels or ())[:count]
+    return [(subject.with_image(images, index).tensors[0][:1], label) for index, label in enumerate(labels)]

@@ -1,6 +1,6 @@
 """A model's example inputs, and running the user's model without changing it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from profiler.calling.caches import is_cache, map_cache
 from profiler.calling.failures import describe_failure
 from profiler.calling.model_state import evaluating
 from splitcore.errors import InputError
@@ -16,6 +17,8 @@ from splitcore.errors import InputError
 
 @dataclass(frozen=True)
 class Example:
+    """A cache among the inputs is one leaf, and its tensors are not among `tensors`: they are never sent."""
+
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
@@ -30,22 +33,34 @@ class Example:
 
     @property
     def leaves(self) -> list[Any]:
-        return pytree.tree_leaves((self.args, self.kwargs))
+        return pytree.tree_leaves((self.args, self.kwargs), is_leaf=is_cache)
 
     @property
     def tensors(self) -> list[torch.Tensor]:
         return tensors_in((self.args, self.kwargs))
 
     def map(self, change: Callable[[torch.Tensor], torch.Tensor]) -> "Example":
-        return Example(*pytree.tree_map_only(torch.Tensor, change, (self.args, self.kwargs)))
+        return Example(*pytree.tree_map_only(torch.Tensor, change, (self.args, self.kwargs), is_leaf=is_cache))
+
+    def map_caches(self, change: Callable[[Any], Any]) -> "Example":
+        return Example(*pytree.tree_map_only(is_cache, change, (self.args, self.kwargs), is_leaf=is_cache))
+
+    def map_all(self, change: Callable[[torch.Tensor], torch.Tensor]) -> "Example":
+        """Change the caches' tensors too."""
+        return self.map(change).map_caches(lambda cache: map_cache(cache, change))
+
+    def holding(self, tensors: Iterable[torch.Tensor]) -> "Example":
+        """The same call with other tensors."""
+        remaining = iter(tensors)
+        return self.map(lambda _: next(remaining))
 
     def copy(self) -> "Example":
-        return self.map(lambda tensor: tensor.detach().clone())
+        return self.map_all(lambda tensor: tensor.detach().clone())
 
     def map_batched(self, change: Callable[[torch.Tensor], torch.Tensor]) -> "Example":
         """Change each tensor that is as long as the first."""
         batch = self.tensors[0].shape[:1]
-        return self.map(lambda tensor: change(tensor) if tensor.shape[:1] == batch else tensor)
+        return self.map_all(lambda tensor: change(tensor) if tensor.shape[:1] == batch else tensor)
 
     def sample(self, row: int) -> "Example":
         return self.map_batched(lambda tensor: tensor.narrow(0, row, 1))
@@ -57,7 +72,7 @@ class Example:
 
 
 def tensors_in(tree: Any) -> list[torch.Tensor]:
-    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+    return [leaf for leaf in pytree.tree_leaves(tree, is_leaf=is_cache) if isinstance(leaf, torch.Tensor)]
 
 
 def run_checked(model: nn.Module, example: Example) -> Any:
@@ -83,6 +98,41 @@ def one_sample(model: nn.Module, example: Example) -> Example:
         marked = example.map_batched(_with_nan_in_first_row)
         checks.append((tensors_in(run_checked(model, marked)), len(first) - 1))
     return example.sample(0) if all(_stands_alone(model, example, *check) for check in checks) else example
+
+
+def fixed_batch(model: nn.Module, example: Example) -> int:
+    """The size of a batch that is built into the model, as into a saved program; 1 if the example is no such batch.
+
+    The model takes no single sample, so a batch shows by its results being reordered with it, and by no row's
+    result depending on another row.
+    """
+    first = example.tensors[0]
+    if first.dim() < 2 or (batch := len(first)) < 2:
+        return 1
+    with suppress(InputError):
+        run_checked(model, example.sample(0))
+        return 1
+    rows = torch.arange(batch)
+    distinct = example.map_batched(_with_distinct_rows)
+    outputs = tensors_in(run_checked(model, distinct))
+    for order in (rows.roll(1), rows.clamp(min=1), rows.clamp(max=batch - 2)):
+        reordered = tensors_in(run_checked(model, distinct.map_batched(lambda tensor: tensor[order])))  # noqa: B023
+        if not all(_is_reordered(new, old, order) for new, old in zip(reordered, outputs, strict=True)):
+            return 1
+    return batch if outputs else 1
+
+
+def _with_distinct_rows(tensor: torch.Tensor) -> torch.Tensor:
+    """A program is often saved with zeros or ones, on which every model looks like a batch."""
+    if not tensor.is_floating_point() or not tensor.equal(tensor.roll(1, 0)):
+        return tensor
+    return tensor + torch.rand(tensor.shape, generator=torch.Generator().manual_seed(0)).to(tensor)
+
+
+def _is_reordered(new: torch.Tensor, old: torch.Tensor, order: torch.Tensor) -> bool:
+    scale = old.abs().nan_to_num(0, 0).max().item() if old.is_floating_point() and old.numel() else 0
+    moved = (old.index_select(dim, order.to(old.device)) for dim, size in enumerate(old.shape) if size == len(order))
+    return new.shape == old.shape and any(new.allclose(each, 1e-3, 1e-4 * scale, True) for each in moved)
 
 
 def _with_nan_in_first_row(tensor: torch.Tensor) -> torch.Tensor:

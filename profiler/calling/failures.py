@@ -1,5 +1,6 @@
 """Say in one line where a user's model failed."""
 
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -18,7 +19,12 @@ def users_line(error: BaseException) -> str | None:
     return None
 
 
+def plain_text(error: BaseException) -> str:
+    """The message without the colour codes that some libraries put in it."""
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error))
+
+
 def describe_failure(error: BaseException) -> str:
     line = users_line(error)
-    first = next(iter(str(error).strip().splitlines()), "")
+    first = next(iter(plain_text(error).strip().splitlines()), "")
     return f"{type(error).__name__}: {first[:300]}" + (f", at {line}" if line else "")

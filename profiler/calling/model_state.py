@@ -58,3 +58,19 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
         if outermost:
             del _open[id(model)]
+
+
+@contextmanager
+def seeded() -> Iterator[None]:
+    """The same random numbers every time, and the plain path of nn.TransformerEncoder, which is the one that is traced.
+
+    Its fused shortcut zeroes padded positions.
+    """
+    fused = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fused)

@@ -45,15 +45,16 @@ class Normalization:
             floats: Any tensor.
 
         Returns:
-            True if it is a float32 batch of pixels that were normalised this way.
+            True if it is a batch of pixels that were normalised this way, as nearly as its dtype can hold them.
         """
-        if floats.dim() != 4 or floats.dtype != torch.float32 or len(self.mean) not in (1, floats.shape[1]):
+        if floats.dim() != 4 or not floats.is_floating_point() or len(self.mean) not in (1, floats.shape[1]):
             return False
-        return bool(((self._levels(floats) - self.to_pixels(floats)).abs() < _GREY_LEVEL_TOLERANCE).all())
+        rounding = floats.float().abs() * torch.finfo(floats.dtype).eps / 2 * self._columns(floats)[1] * 255
+        return bool(((self._levels(floats) - self.to_pixels(floats)).abs() < _GREY_LEVEL_TOLERANCE + rounding).all())
 
     def _levels(self, floats: torch.Tensor) -> torch.Tensor:
         mean, std = self._columns(floats)
-        return (floats * std + mean) * 255
+        return (floats.float() * std + mean) * 255
 
     def _columns(self, like: torch.Tensor) -> list[torch.Tensor]:
         return [torch.tensor(values, device=like.device).view(-1, 1, 1) for values in (self.mean, self.std)]

@@ -1,74 +1,171 @@
-"""Trace a model that branches on a tensor's value, along the branch that the example takes."""
+"""Trace a model that branches on its data, along the branch that the example takes.
 
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+Up to the first call whose outcome Python could see, the graph holds for all inputs. That call is the fork.
+"""
+
+import math
+from collections.abc import Iterator
 from contextlib import contextmanager
-from inspect import currentframe
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
 
 from profiler.calling.example import Example, tensors_in
-from profiler.calling.model_state import evaluating
+from profiler.calling.model_state import evaluating, seeded
+from profiler.graph.following import Call, Following, Origin, storage, variables_still_named
 
-_QUESTIONS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "equal", "allclose", "is_nonzero"}
+QUESTIONS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "equal", "allclose", "is_nonzero"}
+QUESTIONS |= {"__contains__"}
 
 
-class Answers(TorchFunctionMode):
-    """First records what Python asks of tensors, then gives the same answers to a tracer that cannot know them."""
+@torch.library.custom_op("splitplan::pinned", mutates_args=())
+def _pinned(tensor: torch.Tensor, shape: list[int]) -> torch.Tensor:
+    """The tensor at the size that it had on the example. A graph is only counted and timed from here on."""
+    result, count = tensor.new_zeros(shape), min(tensor.numel(), math.prod(shape))
+    result.view(-1)[:count] = tensor.flatten()[:count]
+    return result
+
+
+_pinned.register_fake(lambda tensor, shape: tensor.new_empty(shape))
+
+
+class Layout(NamedTuple):
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, tensor: torch.Tensor) -> "Layout":
+        return cls(tuple(tensor.shape), tensor.stride() if tensor.layout == torch.strided else (), tensor.dtype)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a call on data gave. Unless it is `fresh` or `returns` an argument, it made a view or read a size."""
+
+    layouts: list[Layout]
+    fresh: Any = None  # the structure of a result that is nothing but new tensors
+    returns: int | None = None  # the tensor argument that came back, changed in place or not at all
+    view_by_data: bool = False  # as in x[i], where i is a tensor
+
+
+@dataclass(frozen=True)
+class Fork:
+    """All that a tail needs to pick up the model's own code at `call`."""
+
+    call: Call
+    steps: dict[Call, Step]
+    inputs: list[Layout]
+    handed: list[Origin]  # the tensors from before the fork that the code may read after it
+
+
+class Answers(Following):
+    """Records, in a real run, what Python asks of tensors and what each call on data gives."""
 
     def __init__(self, inputs: list[torch.Tensor]) -> None:
-        super().__init__()
-        self.recording = True
-        self.depend_on_input = False  # a question about a fixed mask, say, has one answer for all inputs
-        self._given: dict[tuple[object, ...], deque[Any]] = defaultdict(deque)
-        # By storage, so that views count. Holding the tensors keeps their addresses from being reused.
-        self._from_input = {_storage(tensor): tensor for tensor in inputs}
+        super().__init__(inputs)
+        self.inputs = [Layout.of(tensor) for tensor in inputs]
+        self.given: dict[Call, Any] = {}
+        self.shapes: dict[Call, list[list[int]]] = {}
+        self.steps: dict[Call, Step] = {}
+        self.last_read: dict[Origin, int] = {}  # as a position in `steps`
 
-    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, caller = getattr(func, "__name__", ""), getattr(currentframe(), "f_back", None)
-        place = name, caller and caller.f_code, caller and caller.f_lineno
-        if not self.recording:
-            return self._given[place].popleft() if self._given.get(place) else func(*args, **kwargs or {})
-        result = func(*args, **kwargs or {})
-        from_input = any(_storage(tensor) in self._from_input for tensor in tensors_in((args, kwargs)))
-        if name in _QUESTIONS:
-            self._given[place].append(result)
-            self.depend_on_input |= from_input
-        elif from_input or name.startswith(("rand", "normal", "bernoulli")):
-            written = args[0] if name == "__setitem__" else result
-            self._from_input.update((_storage(tensor), tensor) for tensor in tensors_in(written))
+    @property
+    def depend_on_input(self) -> bool:
+        """A question about a fixed mask, say, has one answer for all inputs."""
+        return any(call.on_data for call in self.given)
+
+    def handle(self, call: Call, run: "partial[Any]", read: list[torch.Tensor]) -> Any:
+        arguments = tensors_in((run.args, run.keywords))
+        before, sources = [Layout.of(tensor) for tensor in arguments], self.origins_of(read)
+        result = run()
+        self.shapes[call] = [list(tensor.shape) for tensor in tensors_in(result)]
+        if call.name in QUESTIONS:
+            self.given[call] = result
+        if call.on_data:
+            if tensors_in(result) or call.name in (*QUESTIONS, "__setitem__"):
+                self.last_read.update(dict.fromkeys(sources, len(self.steps)))
+            step = self.steps[call] = self._step(result, arguments, before, sources)
+            self.note(call, run, result, step.fresh is not None)
         return result
 
+    def _step(self, result: Any, arguments: list[torch.Tensor], before: list[Layout], sources: list[Origin]) -> Step:
+        results = tensors_in(result)
+        layouts = [Layout.of(tensor) for tensor in results]
+        for index, argument in enumerate(arguments):
+            if argument is result and layouts == [before[index]]:
+                return Step(layouts, returns=index)
+        new = {id(storage(tensor)) for tensor in results} - {id(storage(tensor)) for tensor in arguments}
+        if results and len(new) == len(pytree.tree_leaves(result)):
+            return Step(layouts, fresh=pytree.tree_structure(result))
+        return Step(layouts, view_by_data=bool(results) and not set(sources) <= set(self.origins_of(results)))
 
-def _storage(tensor: torch.Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
+
+class Replay(Following):
+    """Gives a tracer the answers that it cannot know. With `pin_sizes`, also the sizes that depend on the data."""
+
+    def __init__(self, answers: Answers, inputs: list[torch.Tensor], pin_sizes: bool) -> None:
+        super().__init__(inputs)
+        self._answers, self._pin_sizes = answers, pin_sizes
+        self._tensors: dict[Origin, torch.Tensor] = {(None, index): tensor for index, tensor in enumerate(inputs)}
+        self.fork: Fork | None = None
+        self.handed: list[torch.Tensor] = []
+
+    def handle(self, call: Call, run: "partial[Any]", read: list[torch.Tensor]) -> Any:
+        answers = self._answers
+        step = answers.steps.get(call)
+        result = answers.given[call] if call in answers.given else run()
+        if self._pin_sizes:
+            sized = not all(isinstance(size, int) for tensor in tensors_in(result) for size in tensor.shape)
+            if step and self.fork is None and (sized or call in answers.given or step.view_by_data):
+                self._mark_fork(call)
+            if sized and call in answers.shapes:
+                shapes = iter(answers.shapes[call])
+                result = pytree.tree_map_only(torch.Tensor, lambda tensor: _pinned(tensor, next(shapes)), result)
+        if call.on_data:
+            self._tensors |= self.note(call, run, result, step is not None and step.fresh is not None)
+        return result
+
+    def _mark_fork(self, call: Call) -> None:
+        answers = self._answers
+        position, named = list(answers.steps).index(call), set(self.origins_of(list(variables_still_named())))
+        handed = [each for each in self._tensors if each in named or answers.last_read.get(each, -1) >= position]
+        self.handed = [self._tensors[origin].clone() for origin in handed]  # as they are now, before later writes
+        self.fork = Fork(call, dict(list(answers.steps.items())[:position]), answers.inputs, handed)
+
+
+def record(model: nn.Module, example: Example) -> Answers:
+    given = example.copy()
+    answers = Answers(given.tensors)
+    with evaluating(model), seeded(), answers:
+        result = model(*given.args, **given.kwargs)
+    answers.last_read.update(dict.fromkeys(answers.origins_of(result), len(answers.steps)))
+    return answers
 
 
 @contextmanager
-def following(model: nn.Module, example: Example) -> Iterator[Answers]:
-    """Inside, the model's forward pass takes the branches that it takes on the example."""
-    given = example.copy()
-    answers = Answers(given.tensors)
-    with evaluating(model), answers:
-        model(*given.args, **given.kwargs)
-    answers.recording = False
+def following(model: nn.Module, answers: Answers, pin_sizes: bool) -> Iterator[list[Replay]]:
+    """Inside, the model takes the branches that it took in `answers`. The list gets an entry for each pass."""
+    passes: list[Replay] = []
 
     # Hooks, so that the mode is the innermost one and sees only the model's own questions.
-    def enter(*_: Any) -> None:
-        answers.__enter__()
+    def enter(_: nn.Module, args: Any, kwargs: Any) -> None:
+        passes.append(Replay(answers, tensors_in((args, kwargs)), pin_sizes))
+        passes[-1].__enter__()
 
     with (
-        model.register_forward_pre_hook(enter),
-        model.register_forward_hook(lambda *_: answers.__exit__(None, None, None), always_call=True),
+        model.register_forward_pre_hook(enter, with_kwargs=True),
+        model.register_forward_hook(lambda *_: passes[-1].__exit__(None, None, None), always_call=True),
     ):
-        yield answers
+        yield passes
 
 
 def advice(line: str) -> str:
     return (
-        f"control flow depends on the data at {line}, so no one graph holds for all inputs. "
-        "To cut inside the model, write the branch with torch.cond or torch.where"
+        f"control flow depends on the data at {line}, so no one graph holds for all inputs from there on. "
+        "To cut later, or to export, write the branch with torch.cond or torch.where"
     )

@@ -14,13 +14,16 @@ _MINIMUM = "min:"
 
 def offered_heads(network: Network) -> dict[str, Head]:
     """Every prefix of the execution order, named by its last layer, and the minimum cuts that are no prefix."""
-    names, graph = list(network.groups), network.graph
-    heads = {frozenset(names[:count]): name for count, name in enumerate([INPUT, *names])}
-    if network.captured.branch:
-        return {INPUT: frozenset(), names[-1]: frozenset(names)}
-    for head in graph.minimum_cuts() + graph.minimum_cuts(keep_inputs=True):
+    names, graph = list(network.groups), network.cuttable
+    prefixes = {frozenset(names[:count]): name for count, name in enumerate([INPUT, *names])}
+    heads = {head: name for head, name in prefixes.items() if _can_cut(network, head)}
+    for head in graph.minimum_cuts() + graph.minimum_cuts(keep_inputs=True) if graph.sources else ():
         heads.setdefault(head, _MINIMUM + "+".join(graph.frontier(head)))
-    return {heads[head]: head for head in sorted(heads, key=lambda head: (graph.flops(head), len(head)))}
+    return {heads[head]: head for head in sorted(heads, key=lambda head: (network.graph.flops(head), len(head)))}
+
+
+def _can_cut(network: Network, head: Head) -> bool:
+    return len(head) == len(network.groups) or head <= network.cuttable.sources.keys()
 
 
 def find_head(network: Network, cut: str) -> Head:
@@ -31,8 +34,8 @@ def find_head(network: Network, cut: str) -> Head:
     else:
         parts = str(cut).removeprefix(_MINIMUM).split("+")
         head = network.graph.closure(layer for part in parts for layer in _layers_of(network, part))
-    if network.captured.branch and 0 < len(head) < len(network.groups):
-        raise InputError(branches.advice(network.captured.branch))
+    if not _can_cut(network, head):
+        raise InputError(f"cannot cut at {cut!r}: {branches.advice(str(network.captured.branch))}")
     return head
 
 
@@ -53,9 +56,9 @@ def _layers_of(network: Network, name: str) -> set[str]:
 def crossing_flows(network: Network, head: Head) -> list[int]:
     if len(head) == len(network.groups):
         return []
-    if network.captured.branch:  # another branch may read an input that this one does not
+    if network.captured.branch and not head:  # another branch may read an input that this one does not
         return list(range(len(network.captured.inputs)))
-    return network.graph.crossing(head)
+    return network.cuttable.crossing(head)
 
 
 def describe_cut(network: Network, name: str, head: Head) -> Cut:
@@ -64,7 +67,7 @@ def describe_cut(network: Network, name: str, head: Head) -> Cut:
     needed = network.needed(network.captured.outputs if is_last else [network.tensors[index] for index in crossing])
     constants = network.captured.constants
     used = constants if is_last and network.captured.branch else needed & constants.keys()
-    weights = {id(constants[node]): constants[node] for node in used}
+    weights = {id(constants[node]): constants[node] for node in used if node in network.captured.names}
     times_ms = [layer.time_ms for layer in network.layers if layer.name in head]
     return Cut(
         name=name,

@@ -9,17 +9,18 @@ import heapq
 import operator
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from torch import fx
 
 from profiler.graph.capture import Capture
 from profiler.graph.counting import Cost, Counts
-from profiler.graph.op_costs import FREE, POOLING, op_name
+from profiler.graph.op_costs import FREE, POOLING, RANDOM, op_name
 from splitcore.errors import InputError
 
 INPUT = "input"
 
-_RANDOM = ("rand", "normal", "uniform", "bernoulli", "multinomial")
+_LONGEST_RUN = 8  # of layers without MACs past a fork; a detector sorts its boxes in hundreds
 
 
 @dataclass
@@ -34,10 +35,12 @@ class Layering:
     def __init__(self, captured: Capture, counts: Counts) -> None:
         self._captured, self._counts = captured, counts
         self._position = {node: index for index, node in enumerate(captured.nodes)}
-        self._returned = dict.fromkeys(node for node in captured.outputs if isinstance(node, fx.Node))
+        self._returned = dict.fromkeys(
+            node for node in (*captured.outputs, *captured.handed) if isinstance(node, fx.Node)
+        )
         self._constant = set(captured.constants)
         for node in captured.nodes:
-            if self._constant.issuperset(node.all_input_nodes) and not op_name(node.target).startswith(_RANDOM):
+            if self._constant.issuperset(node.all_input_nodes) and not op_name(node.target).startswith(RANDOM):
                 self._constant.add(node)
         self._uses = Counter([INPUT])
         self._charged: set[fx.Node] = set()
@@ -50,7 +53,26 @@ class Layering:
         if not self.groups:
             raise InputError("the model computes nothing from its input")
         # Whatever floats between the last layers and the result is the last layer's work.
-        self.returned = self._trace_back(list(self._returned), self.groups[-1], set())
+        outputs = [node for node in captured.outputs if isinstance(node, fx.Node)]
+        self.returned = self._trace_back(list(dict.fromkeys(outputs)), self.groups[-1], set())
+        self.handed = self._trace_back(captured.handed, self.groups[-1], set())
+        self._fold_runs()
+
+    def is_past_fork(self, group: Group) -> bool:
+        return group.nodes[0] in self._captured.past_fork
+
+    def _fold_runs(self) -> None:
+        """Nothing can be cut past a fork, so a long run of small layers there becomes one, named as its last."""
+        runs = groupby(self.groups, lambda group: self.is_past_fork(group) and not group.cost.macs)
+        self.groups = []
+        for is_small, run in [(is_small, list(run)) for is_small, run in runs]:
+            if is_small and len(run) > _LONGEST_RUN:
+                whole = Group(run[-1].name, [node for group in run for node in group.nodes])
+                whole.cost = sum((group.cost for group in run), Cost())
+                self.owner.update(dict.fromkeys(whole.nodes, whole))
+                whole.reads = {node: None for group in run for node in group.reads if self.owner.get(node) is not whole}
+                run = [whole]
+            self.groups += run
 
     def _place(self, node: fx.Node) -> None:
         size = self._counts.size_bytes
@@ -89,7 +111,7 @@ class Layering:
 
     def _is_main(self, node: fx.Node) -> bool:
         cost, name = self._counts.cost[node], op_name(node.target)
-        return bool(cost.macs or cost.uncounted or name in POOLING or "embedding" in name or name == "cond")
+        return bool(cost.macs or cost.uncounted or cost.standalone or name in POOLING or "embedding" in name)
 
     def _readers(self, node: fx.Node) -> list[fx.Node]:
         return [reader for reader in node.users if reader in self._position]
@@ -109,6 +131,8 @@ class Layering:
             if node is not main and (node in members or not inside or self._is_main(node)):
                 continue
             if self._counts.result[node] is None:  # a size or a number, which floats
+                continue
+            if (node in self._captured.past_fork) != (main in self._captured.past_fork):
                 continue
             for part in self._with_parts(node):
                 members[part] = None

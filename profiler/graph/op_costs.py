@@ -15,6 +15,17 @@ Formula = Callable[..., int]
 
 _SOFTMAX_FLOPS = 5  # maximum, subtract, exponential, sum, divide
 _NORMALISE_FLOPS = 5  # mean, variance (2), then one scale and one shift
+_OVERLAP_FLOPS = 12  # two boxes' intersection over union
+
+
+RANDOM = ("rand", "normal", "uniform", "bernoulli", "multinomial")  # how such ops' names begin
+
+# The argument of which these ops read only the shape or dtype.
+SHAPE_ARGUMENT = {
+    **dict.fromkeys(["zeros_like", "ones_like", "full_like", "empty_like", "rand_like", "randn_like"], 0),
+    **dict.fromkeys(["new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"], 0),
+    **dict.fromkeys(["expand_as", "view_as", "reshape_as", "type_as"], 1),
+}
 
 
 def op_name(target: Any) -> str:
@@ -68,11 +79,32 @@ def _per_output(flops: int) -> Formula:
     return lambda out, *_: flops * _first(out).numel()
 
 
+def _fft(signal: Tensor, dims: list[int], flops: float) -> int:
+    """The usual convention: 5 N log2 N for a complex transform of N points, and half of that for a real one."""
+    return round(flops * signal.numel() * math.log2(max(math.prod(signal.shape[dim] for dim in dims), 1)))
+
+
+def _grouped_product(out: Tensor, left: Tensor, right: Tensor, *_: Any) -> int:
+    """Each row meets one expert's matrix. With two matrices, the groups divide the inner dimension."""
+    return left.numel() * right.shape[-1] // (len(left) if (left.dim(), right.dim()) == (3, 2) else 1)
+
+
+def _roi_align(out: Tensor, x: Tensor, boxes: Tensor, scale: float, height: int, width: int, *rest: Any) -> int:
+    """Bilinear samples for each output. Where their number adapts to the box, it is taken as 2 x 2."""
+    return out.numel() * 2 * 4 * (rest[0] if rest[0] > 0 else 2) ** 2
+
+
+def _sorting(out: Any, x: Tensor, *_: Any) -> int:
+    return x.numel() * math.ceil(math.log2(max((*x.shape, 2))))
+
+
 MACS = _table(
     {
         "conv1d conv2d conv3d": _convolution,
         "conv_transpose1d conv_transpose2d conv_transpose3d": lambda *each: _convolution(*each, transposed=True),
         "convolution _convolution": lambda *each: _convolution(*each, transposed=each[7]),
+        "torchvision::deform_conv2d": _convolution,
+        "_grouped_mm _scaled_grouped_mm transformers::grouped_mm_fallback": _grouped_product,
         "conv_tbc": lambda out, x, weight, *_: out.numel() * _rows(weight),
         "linear matmul linalg_matmul mm bmm mv dot vdot _int_mm _scaled_mm": (
             lambda out, left, *_: out.numel() * left.shape[-1]
@@ -110,8 +142,26 @@ POOLING = _table(
     }
 )
 
-OTHER_FLOPS = POOLING | _table(
+# Ops without MACs that are worth a layer of their own.
+STANDALONE = _table(
     {
+        "_fft_c2c": lambda out, x, dims, *_: _fft(x, dims, 5),
+        "_fft_r2c": lambda out, x, dims, *_: _fft(x, dims, 2.5),
+        "_fft_c2r": lambda out, x, dims, *_: _fft(out, dims, 2.5),
+        "sort _unique2 unique_dim": _sorting,
+        "topk histc bincount": _per_input(1),
+        "torchvision::roi_align": _roi_align,
+        "torchvision::nms": lambda out, boxes, *_: _OVERLAP_FLOPS * len(out) * len(boxes) // 2,
+    }
+)
+
+OTHER_FLOPS = POOLING | STANDALONE
+OTHER_FLOPS |= _table(
+    {
+        "torchvision::deform_conv2d": lambda out, x, weight, *_: (  # a bilinear sample for each tap
+            2 * 4 * out[:, 0].numel() * x.shape[1] * math.prod(weight.shape[2:])
+        ),
+        "complex polar": _per_output(1),
         "scaled_dot_product_attention _scaled_dot_product_flash_attention_for_cpu flex_attention": (
             lambda *each: (1 + _SOFTMAX_FLOPS) * _scores(*each)
         ),
@@ -135,7 +185,7 @@ OTHER_FLOPS = POOLING | _table(
             lambda out, weight, indices, *_: indices.numel() * weight.shape[1]
         ),
         "scatter_add scatter_reduce index_add": lambda out, x, dim, index, source, *_: source.numel(),
-        "col2im": _per_input(1),
+        "col2im unfold_backward": _per_input(1),
     }
 )
 
@@ -151,5 +201,6 @@ _FREE_OPS = """
     _upsample_nearest_exact3d dropout feature_dropout alpha_dropout feature_alpha_dropout _pack_padded_sequence
     arange linspace eye empty zeros ones full scalar_tensor empty_like zeros_like ones_like full_like
     new_empty new_zeros new_ones new_full rand randn randint rand_like randn_like sym_size sym_numel
+    splitplan::pinned
 """
 FREE = frozenset(_FREE_OPS.split())

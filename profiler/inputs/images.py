@@ -1,14 +1,16 @@
 """Images to run a model on: CIFAR-10, a folder of pictures, or seeded noise."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 
 from profiler.inputs.cifar import CLASSES, find_cifar, read_cifar
+from profiler.inputs.classes import class_names
+from profiler.inputs.pictures import Framing, open_picture
 from splitcore.errors import InputError
 
 SYNTHETIC = "synthetic"
@@ -22,6 +24,7 @@ class Images:
     items: Sequence[Path] | np.ndarray  # files, or uint8 [images, channels, height, width]
     labels: Sequence[int] | None = None
     classes: Sequence[str] = ()
+    folders: Sequence[str] = ()  # where classes are folders: all of them, empty ones too
 
     def __len__(self) -> int:
         return len(self.items)
@@ -30,14 +33,25 @@ class Images:
         item = self.items[index]
         return item.name if isinstance(item, Path) else str(index)
 
-    def pixels(self, index: int, shape: Sequence[int]) -> torch.Tensor:
-        """One image as uint8 [1, channels, height, width], resized if need be."""
+    def fitted(self, outputs: int, order: str | None = None) -> "Images":
+        """With class folders numbered for a model that has this many outputs."""
+        if not self.folders or self.labels is None:
+            return self
+        names = [self.classes[label] for label in self.labels]
+        classes = class_names(self.folders if len(self.folders) == outputs else set(names), outputs, order)
+        number = {name: index for index, name in enumerate(classes)}
+        return replace(self, labels=[number[name] for name in names], classes=classes)
+
+    def pixels(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> torch.Tensor:
+        """One image as uint8 [1, channels, height, width]: framed, or else stretched to fit."""
         item = self.items[index]
         if isinstance(item, np.ndarray) and item.shape == tuple(shape):
             return torch.from_numpy(item.copy())[None]
-        picture = _open(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
+        picture = open_picture(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
         channels, height, width = shape
-        picture = picture.convert("RGB" if channels == 3 else "L").resize((width, height), Image.Resampling.BILINEAR)
+        picture = picture.convert("RGB" if channels == 3 else "L")
+        size = width, height
+        picture = framing.apply(picture, *size) if framing else picture.resize(size, Image.Resampling.BILINEAR)
         return torch.from_numpy(np.atleast_3d(np.asarray(picture)).transpose(2, 0, 1).copy())[None]
 
 
@@ -53,8 +67,8 @@ def load_images(path: Path) -> Images | None:
         pixels, labels, batch = read_cifar(cifar)
         return Images(f"CIFAR-10 {batch}", pixels, labels.tolist(), CLASSES)
     root = next((path / part for part in ("test", "val", "valid", "train") if (path / part).is_dir()), path)
-    files = [path] if path.is_file() else sorted(root.rglob("*"))
-    files = [file for file in files if file.suffix.lower() in _SUFFIXES and not _hidden(file.relative_to(root))]
+    files = [path] if path.is_file() else list(_files_below(root, frozenset()))
+    files = [file for file in files if file.suffix.lower() in _SUFFIXES]
     if not files:
         return None
     source = f"images in {path.resolve().name}"
@@ -64,27 +78,23 @@ def load_images(path: Path) -> Images | None:
     rank: dict[Path, int] = {}
     turn = {file: rank.setdefault(file.parent, index) - index for index, file in enumerate(files)}
     files.sort(key=lambda file: -turn[file])
-    classes = _class_order({folder.name for folder in rank})
-    return Images(source, files, [classes.index(file.parent.name) for file in files], classes)
+    classes = class_names({folder.name for folder in rank})
+    folders = [entry.name for entry in _entries(root) if entry.is_dir()]
+    return Images(source, files, [classes.index(file.parent.name) for file in files], classes, folders)
 
 
-def _hidden(path: Path) -> bool:
-    return any(part.startswith((".", "__MACOSX")) for part in path.parts)
-
-
-def _class_order(names: set[str]) -> list[str]:
-    """CIFAR-10's names and plain digits keep their numbers; other names are sorted, as in torchvision."""
-    if names <= set(CLASSES):
-        return list(CLASSES)
-    digits = [str(number) for number in range(max(10, len(names)))]
-    return digits if names <= set(digits) else sorted(names)
-
-
-def _open(path: Path) -> Image.Image:
+def _entries(folder: Path) -> list[Path]:
     try:
-        with Image.open(path) as file:
-            picture = ImageOps.exif_transpose(file)
-            # Pillow clips 16-bit grey to 255 instead of scaling it.
-            return Image.fromarray((np.asarray(picture) >> 8).astype(np.uint8)) if "I;16" in picture.mode else picture
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path}: the image is damaged or unreadable: {error}") from None
+        return sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "__MACOSX")))
+    except OSError as error:
+        raise InputError(f"cannot read {folder}: {error.strerror}") from None
+
+
+def _files_below(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+    """Through linked folders too, except one that leads back up."""
+    above |= {folder.resolve()}
+    for entry in _entries(folder):
+        if not entry.is_dir():
+            yield entry
+        elif not any(each.is_relative_to(entry.resolve()) for each in above):
+            yield from _files_below(entry, above)

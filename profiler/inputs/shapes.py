@@ -34,13 +34,17 @@ class InputShape:
         limits.check("values in --input-shape", math.prod(shape), _MOST_VALUES)
         return cls(shape, match[3], match[1])
 
+    def __str__(self) -> str:
+        sizes = ",".join(map(str, self.shape))
+        return (f"{self.keyword}=" if self.keyword else "") + sizes + (f":{self.dtype}" if self.dtype else "")
+
     @property
     def is_image(self) -> bool:
         return self.dtype is None and len(self.shape) == 3 and self.shape[0] in (1, 3)
 
-    def noise(self) -> torch.Tensor:
+    def noise(self, usual: torch.dtype = torch.float32) -> torch.Tensor:
         """A batch of one. Integers and masks are all ones, which any vocabulary has and any mask allows."""
-        dtype = getattr(torch, self.dtype or "float32")
+        dtype = getattr(torch, self.dtype) if self.dtype else usual
         if not dtype.is_floating_point:
             return torch.ones(1, *self.shape, dtype=dtype)
         return torch.randn(1, *self.shape, generator=torch.Generator().manual_seed(0)).to(dtype)

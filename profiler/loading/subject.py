@@ -1,5 +1,6 @@
 """From the command line's MODEL to a module with example inputs."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,20 +9,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from profiler.calling.example import Example
+from profiler.calling.example import Example, fixed_batch
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
 from profiler.inputs.images import SYNTHETIC, Images, synthetic_images
+from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading import builtin
+from profiler.loading import builtin, hugging_face, timm_models, torchvision_models
+from profiler.loading.built import UNTRAINED as UNTRAINED
+from profiler.loading.built import Built
 from profiler.loading.factories import call_factory
 from profiler.loading.saved_program import load_program
 from profiler.loading.weights import load_weights
 from profiler.splitting.halves import Splitter
-from splitcore.errors import InputError, unknown
+from splitcore.errors import InputError, InputWarning, unknown
 
-UNTRAINED = "untrained"
-
-_FORMS = ("torchvision:NAME", "file.py:factory", "package.module:factory", "file.pt2")
+_FORMS = ("torchvision:NAME", "timm:NAME", "hf:FOLDER", "file.py:factory", "package.module:factory", "file.pt2")
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Subject:
     image: Normalization | None  # set if the first input is an image
     weights: str
     source: str  # of the example
+    framing: Framing | None = None  # how a photo is resized and cropped; None stretches it
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -62,21 +65,33 @@ class Subject:
         """
         if self.image is None:
             raise InputError(f"the first input of {self.name} is not an image")
-        first, floats = self.example.tensors[0], self.image.to_floats(images.pixels(index, self.image_shape))
+        first, pixels = self.example.tensors[0], images.pixels(index, self.image_shape, self.framing)
+        floats = self.image.to_floats(pixels).to(first.dtype).repeat(len(first), 1, 1, 1)  # a saved batch is fixed
         return self.example.map(lambda tensor: floats if tensor is first else tensor)
 
 
 def load_model(
-    spec: str, weights: str | Path | None = None, input_shapes: Sequence[str] = (), normalization: str | None = None
+    spec: str,
+    weights: str | Path | None = None,
+    input_shapes: Sequence[str] = (),
+    normalization: str | None = None,
+    *,
+    weights_key: str | None = None,
+    transform_input: bool | None = None,
+    cached_tokens: int | None = None,
 ) -> Subject:
     """Load a model as the command line does. Nothing is downloaded.
 
     Args:
-        spec: A built-in's name, torchvision:NAME, file.py:factory, package.module:factory or file.pt2.
-        weights: A state dict, as .pt or .safetensors. Without it, a built-in or torchvision model is seeded and
-            untrained.
+        spec: A built-in's name, torchvision:NAME, timm:NAME, hf:FOLDER, file.py:factory, package.module:factory or
+            file.pt2.
+        weights: A checkpoint: a file, shards or a folder. Without it, a built-in, torchvision or timm model is seeded
+            and untrained.
         input_shapes: One sample's shape for each input, as in "3,224,224" or "mask=128:bool".
         normalization: How pixels become floats: "cifar10", "cifar10-alt", "imagenet", "signed" or "unit".
+        weights_key: Where the checkpoint has several sets of weights, the key of the one to take, such as "ema".
+        transform_input: For torchvision's GoogLeNet and Inception v3. By default it is on if there are weights.
+        cached_tokens: For a Hugging Face language model: make the example one decoding step after this many tokens.
 
     Returns:
         The `model` with an `example`, for `profile` and `split`.
@@ -85,65 +100,80 @@ def load_model(
         InputError: The model cannot be found or built, or the weights do not fit it.
     """
     shapes = [InputShape.parse(text) for text in input_shapes]
-    usual = "imagenet" if spec.startswith("torchvision:") else "cifar10"
     if normalization not in (None, *NORMALIZATIONS):
         raise unknown("normalization", normalization, NORMALIZATIONS)
+    if weights_key is not None and weights is None:
+        raise InputError("--weights-key chooses among the sets in --weights, which is missing")
+    if transform_input is not None:
+        torchvision_models.check_takes_transform_input(spec)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)  # so that two processes build the same untrained model
-        name, model, example, origin = _build(spec)
-    if weights is not None:
-        load_weights(model, weights)
-        origin = Path(weights).name
-    if shapes or example is None:
-        side = 32 if usual == "cifar10" else 299 if name.endswith(":inception_v3") else 224
-        shapes = shapes or [InputShape((3, side, side))]
-        shapes.sort(key=lambda shape: shape.keyword is not None)
-        args = tuple(shape.noise() for shape in shapes if not shape.keyword)
-        example = Example(args, {shape.keyword: shape.noise() for shape in shapes if shape.keyword})
+        built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input)
+    subject = _with_example(built, shapes, NORMALIZATIONS.get(normalization or ""))
+    if normalization and not subject.image:
+        message = "--normalization is not used: the first input is no image of 1 or 3 channels"
+        warnings.warn(message, InputWarning, 2)
+    if cached_tokens is None:
+        return subject
+    return replace(subject, example=hugging_face.with_filled_cache(subject.model, subject.example, cached_tokens))
+
+
+def _with_example(built: Built, shapes: list[InputShape], image: Normalization | None) -> Subject:
+    if shapes or built.example is None:
+        if not (shapes or built.shapes):
+            raise InputError(f"the inputs of {built.name} are not known; give --input-shape KEYWORD=SIZES[:DTYPE]")
+        if not shapes and built.remark:
+            warnings.warn(built.remark, InputWarning, 3)
+        shapes = sorted(shapes or built.shapes, key=lambda shape: shape.keyword is not None)
+        dtype = next((each.dtype for each in built.model.parameters() if each.is_floating_point()), torch.float32)
+        args = tuple(shape.noise(dtype) for shape in shapes if not shape.keyword)
+        example = Example(args, {shape.keyword: shape.noise(dtype) for shape in shapes if shape.keyword})
         is_image, source = shapes[0].is_image, SYNTHETIC
     else:
         # Its shape proves nothing: rounding a spectrogram to pixels would change the answer.
-        first, source = next(iter(example.tensors), torch.empty(0)), "the model's own example"
-        known = recognise(first)
-        normalization = normalization or next((name for name, each in NORMALIZATIONS.items() if each == known), None)
-        is_image = bool(normalization) and first.dtype == torch.float32 and InputShape(first.shape[1:]).is_image
-        example = example.sample(0) if is_image else example
-    if not is_image:
-        return Subject(name, model, example, None, origin, source)
-    grey = example.tensors[0].shape[1] == 1
-    image = NORMALIZATIONS[normalization or ("unit" if grey else usual)]
-    if grey and len(image.mean) > 1:
-        raise InputError(f"the normalization {normalization} is for three channels; use unit or signed")
-    subject = Subject(name, model, example, image, origin, SYNTHETIC)
+        example, source, is_image = built.example, "the model's own example", False
+        image = image or recognise(next(iter(example.tensors), torch.empty(0)))
+    first = next(iter(example.tensors), torch.empty(0))
+    if not (is_image or (image and first.is_floating_point() and InputShape(first.shape[1:]).is_image)):
+        return Subject(built.name, built.model, example, None, built.weights, source)
+    grey = first.shape[1] == 1
+    if grey and image and len(image.mean) > 1:
+        raise InputError("that normalization is for three channels; use unit or signed")
+    usual = built.normalization or NORMALIZATIONS["cifar10"]
+    image = image or (NORMALIZATIONS["unit"] if grey and len(usual.mean) > 1 else usual)
+    example = example if len(first) == 1 or fixed_batch(built.model, example) > 1 else example.sample(0)
+    subject = Subject(built.name, built.model, example, image, built.weights, SYNTHETIC, built.framing)
     return replace(subject, example=subject.with_image(synthetic_images(subject.image_shape, 1), 0))
 
 
-def _build(spec: str) -> tuple[str, nn.Module, Example | None, str]:
-    """The model's name, the module, its own example if it has one, and where its weights come from."""
-    location, colon, factory = spec.rpartition(":")
+def _build(spec: str, weights: Path | None, key: str | None, transform_input: bool | None) -> Built:
+    source, _, name = spec.partition(":")
+    if source == "torchvision" and name:
+        return torchvision_models.build(name, weights, key, transform_input)
+    if source == "timm" and name:
+        return timm_models.build(name, weights, key)
     if spec.lower() in builtin.BUILT_IN:
-        return spec.lower(), builtin.build(spec.lower()), None, UNTRAINED
-    if spec.endswith(".pt2"):
-        return Path(spec).name, *load_program(Path(spec)), Path(spec).name
-    if location == "torchvision":
-        return spec, _torchvision(factory), None, UNTRAINED
+        built = Built(spec.lower(), builtin.build(spec.lower()))
+    elif source == "hf" and name and (Path(name).exists() or not Path("hf.py").exists()):
+        built = hugging_face.build(Path(name).expanduser())
+    elif spec.endswith(".pt2"):
+        model, example = load_program(Path(spec))
+        built = Built(Path(spec).name, model, Path(spec).name, example)
+    else:
+        built = _from_factory(spec)
+    if weights is None:
+        return built
+    load_weights(built.model, weights, key)
+    return replace(built, weights=weights.name)
+
+
+def _from_factory(spec: str) -> Built:
+    location, colon, factory = spec.rpartition(":")
     if not colon or not factory.isidentifier():
         raise unknown("model", spec, [*builtin.BUILT_IN, *_FORMS])
     made: Any = call_factory(location, factory)
     model, example = (made[0], Example.of(made[1])) if isinstance(made, tuple) and len(made) == 2 else (made, None)
     if not isinstance(model, nn.Module):
         raise InputError(f"{spec} gave a {type(model).__name__}; expected an nn.Module, or (module, example inputs)")
-    return Path(spec).name, model, example, "as the factory left them"
-
-
-def _torchvision(name: str) -> nn.Module:
-    from torchvision import models
-
-    if name not in models.list_models():
-        raise unknown("torchvision model", name, models.list_models(models) + models.list_models())
-    options: dict[str, Any] = {}
-    if name in ("googlenet", "inception_v3"):
-        options = {"aux_logits": False, "init_weights": False}
-    elif name in models.list_models(models.detection) + models.list_models(models.segmentation):
-        options = {"weights_backbone": None}  # or torchvision would download them
-    return models.get_model(name, weights=None, **options)
+    built = Built(Path(spec).name, model, "as the factory left them", example)
+    return hugging_face.with_inputs(built, None) if hugging_face.is_model(model) and example is None else built

@@ -1,60 +1,118 @@
 """Load a checkpoint into a model, or say why it does not fit."""
 
-from collections.abc import Mapping
+import copy
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import torch
-from safetensors.torch import load_file
 from torch import nn
 
-from splitcore.errors import InputError, located
+from profiler.graph.tracing import quietly
+from profiler.loading import hugging_face
+from profiler.loading.checkpoints import Checkpoint, read_checkpoint
+from profiler.loading.matching import match, weights_of
+from splitcore.errors import InputError, InputWarning, located
 
-_WRAPPERS = ("state_dict", "model_state_dict", "model", "net")
-_PREFIXES = ("module.", "_orig_mod.", "model.")  # DataParallel, torch.compile, training wrappers
+State = dict[str, torch.Tensor]
+
+_TRIAL_CLASSES = 7
+_LISTED = 6
 
 
-def load_weights(model: nn.Module, path: str | Path) -> None:
-    """Nothing is loaded unless everything fits."""
+def load_weights(model: nn.Module, path: str | Path, key: str | None = None) -> None:
+    """Nothing is loaded unless everything fits. `key` says which set to take, where the file has several."""
     with located(path):
-        wanted = model.state_dict(keep_vars=True)
-        found = _with_matching_keys(_read(Path(path)), wanted)
-        loaded = {id(wanted[key]) for key in found if key in wanted}  # tied weights may be stored once
-        missing = [key for key in wanted if id(wanted[key]) not in loaded and not key.endswith("num_batches_tracked")]
-        extra = [key for key in found if key not in wanted]
-        faults = [
-            f"{len(keys)} keys {how}, such as {keys[0]!r}"
-            for keys, how in ((missing, "missing"), (extra, "unexpected"))
-            if keys
-        ]
-        for key, tensor in found.items():
-            if not faults and not nn.parameter.is_lazy(wanted[key]) and tensor.shape != wanted[key].shape:
-                faults.append(f"{key!r} has shape {list(tensor.shape)}, the model needs {list(wanted[key].shape)}")
-        if faults:
-            raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
-        model.load_state_dict(found, strict=False)
+        load_checkpoint(model, read_checkpoint(Path(path)), key)
 
 
-def _read(path: Path) -> dict[str, torch.Tensor]:
-    if not path.is_file():
-        raise InputError("no such file")
-    try:
-        is_safetensors = path.suffix.lower() == ".safetensors"
-        found = load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # a damaged file fails in any number of ways
-        cause = "it is damaged, or holds objects other than tensors; save model.state_dict()"
-        raise InputError(f"cannot read the checkpoint ({type(error).__name__}): {cause}") from error
-    while isinstance(found, Mapping) and (inner := [key for key in _WRAPPERS if isinstance(found.get(key), Mapping)]):
-        found = found[inner[0]]
-    if not isinstance(found, Mapping) or not all(isinstance(value, torch.Tensor) for value in found.values()):
-        raise InputError(f"expected a state dict of tensors, alone or under one of {', '.join(_WRAPPERS)}")
-    return {str(key): value for key, value in found.items()}
+def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None) -> None:
+    found, wanted = match(model, checkpoint.tensors, key), weights_of(model)
+    state = found.state
+    if _missing(state, wanted):
+        state = _converted(model, state) or state
+    if faults := _faults(model, state):
+        if any("_packed_params" in name or tensor.is_quantized for name, tensor in checkpoint.tensors.items()):
+            raise InputError(
+                "the checkpoint is quantized and the model is not; give the float weights that it came from"
+            )
+        raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
+    fitting = OrderedDict((name, tensor) for name, tensor in state.items() if name in wanted)
+    fitting._metadata = getattr(model.state_dict(), "_metadata", None)  # type: ignore[attr-defined]  # today's layout
+    model.load_state_dict(fitting, strict=False)
+
+    if found.rivals and key is None:
+        taken, others = repr(found.prefix), " and ".join(map(repr, found.rivals))
+        message = f"the checkpoint has several sets of weights; took {taken}, not {others}. --weights-key chooses"
+        warnings.warn(message, InputWarning, 3)
+    unused = [name for name in state if name not in wanted] + found.outside + checkpoint.objects
+    unused = [name for name in unused if not any(name.startswith(f"{rival}.") for rival in found.rivals)]
+    if skipped := list(dict.fromkeys(_entry(name, found.prefix) for name in unused)):
+        listed = ", ".join(skipped[:_LISTED]) + ", ..." * (len(skipped) > _LISTED)
+        warnings.warn(f"skipped in the checkpoint, as the model has no place for them: {listed}", InputWarning, 3)
 
 
-def _with_matching_keys(found: dict[str, torch.Tensor], wanted: Mapping[str, object]) -> dict[str, torch.Tensor]:
-    def bare(key: str) -> str:
-        while key not in wanted and key.startswith(_PREFIXES):
-            key = key.partition(".")[2]
-        spellings = key, key.replace(".module.", ".", 1), f"module.{key}"  # DataParallel on either side
-        return next((spelling for spelling in spellings if spelling in wanted), key)
+def with_its_classes(
+    build: Callable[..., nn.Module], checkpoint: Checkpoint, key: str | None
+) -> tuple[nn.Module, int | None]:
+    """Build a model with as many classes as the checkpoint has; also return that number, if it is not the usual."""
+    model = build()
+    state, wanted = match(model, checkpoint.tensors, key).state, weights_of(model)
+    if wrong := [name for name in wanted if name in state and state[name].shape != wanted[name].shape]:
+        trial = weights_of(build(num_classes=_TRIAL_CLASSES))
+        for name in wrong:  # a detector's head has several rows for each class
+            if name in trial and trial[name].shape[:1] != wanted[name].shape[:1]:
+                classes = len(state[name]) * _TRIAL_CLASSES // len(trial[name])
+                return build(num_classes=classes), classes
+    return model, None
 
-    return {bare(key): value for key, value in found.items()}
+
+def _missing(state: State, wanted: State) -> list[str]:
+    loaded = {id(wanted[name]) for name in state if name in wanted}  # tied weights may be stored once
+    return [name for name in wanted if id(wanted[name]) not in loaded and not name.endswith("num_batches_tracked")]
+
+
+def _converted(model: nn.Module, state: State) -> State | None:
+    """Libraries rename their weights, and translate the old names as they load. Let them, on a copy."""
+    with suppress(Exception), quietly():  # they fail in any way; the keys that are missing are then reported
+        if hugging_face.is_model(model):
+            return hugging_face.converted(model, state)
+        trial = copy.deepcopy(model)
+        outcome = trial.load_state_dict(state, strict=False)
+        absent = [name for name in outcome.missing_keys if name in _missing(state, weights_of(model))]
+        if not absent:
+            return weights_of(trial) | {name: state[name] for name in outcome.unexpected_keys}
+    return None
+
+
+def _faults(model: nn.Module, state: State) -> list[str]:
+    wanted = weights_of(model)
+    missing, extra = _missing(state, wanted), [name for name in state if name not in wanted]
+    extra = extra if missing else [name for name in extra if _is_of_another_architecture(model, name, state[name])]
+    faults = [
+        f"{len(keys)} keys {how}, such as {keys[0]!r}"
+        for keys, how in ((missing, "missing"), (extra, "unexpected"))
+        if keys
+    ]
+    for name, tensor in wanted.items():
+        if not faults and name in state and not nn.parameter.is_lazy(tensor) and tensor.shape != state[name].shape:
+            faults.append(f"{name!r} has shape {list(state[name].shape)}, the model needs {list(tensor.shape)}")
+    return faults
+
+
+def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tensor) -> bool:
+    """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
+    first, *rest = name.split(".")
+    is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
+    if hugging_face.is_model(model):  # a checkpoint there often has a pooler or a head that this class leaves out
+        return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
+    return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
+
+
+def _entry(name: str, prefix: str) -> str:
+    """A key as far as the first part in which it leaves the prefix: `optimizer`, not each of its tensors."""
+    parts, taken = name.split("."), prefix.split(".")
+    depth = next((index for index, part in enumerate(parts) if taken[index : index + 1] != [part]), 0)
+    return ".".join(parts[: depth + 1] if len(parts) > depth + 2 else parts)

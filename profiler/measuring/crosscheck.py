@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from profiler.calling.example import tensors_in
 from profiler.calling.failures import describe_failure
-from profiler.graph.capture import quietly
 from profiler.graph.network import Network
-from profiler.splitting.halves import Positional
+from profiler.graph.tracing import quietly
+from profiler.splitting.resuming import Positional
 from splitcore.profile import CrossCheck
 
 _PRODUCTS = {"conv", "linear", "matmul", "addmm", "bmm", "mm", "einsum"}
@@ -31,12 +31,12 @@ def cross_check(model: nn.Module, network: Network) -> CrossCheck:
         return CrossCheck(total=None, macs=None, explanation=f"fvcore could not count it: {describe_failure(error)}")
 
     def products(path: str) -> int:
-        return int(sum(count for op, count in by_module[path].items() if op in _PRODUCTS))
+        return int(sum(count for op, count in by_module[path].items() if op in _PRODUCTS)) // network.batch
 
     for layer in network.layers:
         if f"model.{layer.name}" in by_module and f"{layer.name}@2" not in network.groups:
             layer.fvcore_macs = products(f"model.{layer.name}")
-    by_operator = {op: int(count) for op, count in by_module[""].items()}
+    by_operator = {op: int(count) // network.batch for op, count in by_module[""].items()}
     ours, theirs = sum(layer.macs for layer in network.layers), products("")
     notes = ["fvcore calls one MAC one flop"]
     if extras := sorted(by_operator.keys() - _PRODUCTS):

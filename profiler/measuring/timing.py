@@ -1,10 +1,8 @@
 """Time a model on this host: whole, and layer by layer."""
 
-import copy
 import os
 import platform
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,9 +11,11 @@ import numpy as np
 import torch
 from torch import nn
 
+from profiler.calling.caches import is_cache, map_cache
 from profiler.calling.example import Example
-from profiler.graph.capture import quietly
 from profiler.graph.network import Network
+from profiler.graph.tracing import quietly
+from profiler.measuring.devices import Stopwatch, moved, synchronise
 from splitcore.errors import InputError
 from splitcore.profile import Host, Timing
 
@@ -63,19 +63,17 @@ def describe_host(device: torch.device) -> Host:
     )
 
 
-def _synchroniser(device: torch.device) -> Callable[[], None]:
-    return (lambda: None) if device.type == "cpu" else lambda: torch.accelerator.synchronize(device)
-
-
 def time_model(model: nn.Module, example: Example, device: torch.device, sampling_s: float = _SAMPLING_S) -> Any:
     """The whole model's time, as a torch.utils.benchmark Measurement. Call inside `evaluating(model)`."""
     if any(tensor.device != device for tensor in example.tensors):
-        model = copy.deepcopy(model).to(device)
-    inputs, wait = example.copy().map(lambda tensor: tensor.to(device)), _synchroniser(device)
+        model = moved(model, device)
+    inputs = example.copy().map_all(lambda tensor: tensor.to(device))
+    has_cache = any(map(is_cache, inputs.leaves))
 
     def infer() -> None:
-        model(*inputs.args, **inputs.kwargs)
-        wait()
+        given = inputs.map_caches(lambda cache: map_cache(cache, torch.detach)) if has_cache else inputs  # or it grows
+        model(*given.args, **given.kwargs)
+        synchronise(device)
 
     for _ in range(_WARM_UPS):
         infer()
@@ -92,30 +90,29 @@ def time_layers(network: Network, device: torch.device) -> int:
     The layers run in order, pass after pass. Repeating one layer on its own would keep its weights in the
     cache, which no real inference does.
     """
-    wait, steps = _synchroniser(device), []
+    steps = []
     for group in network.groups.values():
         reads, writes = list(group.reads), network.outputs_of(group)
-        steps.append((_moved(network.module(reads, writes), device).forward, reads, writes))
+        steps.append((moved(network.module(reads, writes), device).forward, reads, writes))
     last_reader = {node: index for index, (_, reads, _) in enumerate(steps) for node in reads}
     example = network.captured.example
     inputs = dict(zip(network.captured.inputs, (tensor.to(device) for tensor in example.tensors), strict=True))
 
     def one_pass() -> list[float]:
-        values, times_ms = dict(inputs), []
+        values, stopwatch = dict(inputs), Stopwatch(device)
         for index, (forward, reads, writes) in enumerate(steps):
             arguments = [values.pop(node) if last_reader[node] == index else values[node] for node in reads]
-            began_s = time.perf_counter()
+            stopwatch.mark()
             results = forward(*arguments)
-            wait()
-            times_ms.append((time.perf_counter() - began_s) * 1e3)
+            stopwatch.mark()
             values.update(zip(writes, results, strict=True))
-        return times_ms
+        return stopwatch.spans_ms()
 
     warm_ms = [sum(one_pass()) for _ in range(_WARM_UPS)]
     passes = int(np.clip(_SAMPLING_S * 1e3 / min(warm_ms), _FEWEST_PASSES, _MOST_PASSES))
     low, median, high = np.percentile([one_pass() for _ in range(passes)], [25, 50, 75], axis=0)
     for layer, time_ms, spread_ms in zip(network.layers, median, high - low, strict=True):
-        layer.time_ms, layer.time_iqr_ms = time_ms, spread_ms
+        layer.time_ms, layer.time_iqr_ms = time_ms / network.batch, spread_ms / network.batch
     return passes
 
 
@@ -123,13 +120,5 @@ def time_both(model: nn.Module, network: Network, device: torch.device) -> Timin
     passes = time_layers(network, device)
     whole = time_model(model, network.captured.example, device, _SAMPLING_S)
     layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
-    return Timing(model_ms=whole.median * 1e3, model_iqr_ms=whole.iqr * 1e3, layer_sum_ms=layer_sum_ms, passes=passes)
-
-
-def _moved(module: torch.fx.GraphModule, device: torch.device) -> nn.Module:
-    """Tracing fixes the device on which ops such as `zeros` make their tensors, so those move too."""
-    for node in module.graph.nodes:
-        if "device" in node.kwargs:
-            node.update_kwarg("device", device)
-    module.recompile()
-    return module.to(device)
+    median_ms, iqr_ms = (each_s * 1e3 / network.batch for each_s in (whole.median, whole.iqr))
+    return Timing(model_ms=median_ms, model_iqr_ms=iqr_ms, layer_sum_ms=layer_sum_ms, passes=passes)

@@ -1,5 +1,6 @@
 """Save the two halves as .pt2 or ONNX files."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -7,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import fx, nn
 
+from profiler.calling.caches import split_cache
 from profiler.calling.example import Example, tensors_in
-from profiler.calling.failures import describe_failure
+from profiler.calling.model_state import evaluating
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
-from profiler.graph.capture import quietly
+from profiler.graph.cuts import crossing_flows, find_head
+from profiler.splitting.half_files import HalfFile
 from profiler.splitting.halves import Splitter
+from profiler.splitting.portable import CACHE, Portable, with_fixed_sizes, with_free_sizes
 from splitcore import atomic
-from splitcore.errors import InputError, unknown
+from splitcore.errors import InputError, InputWarning, unknown
 
 FORMATS = ("pt2", "onnx")
 
@@ -32,11 +36,11 @@ def export(
     encoding: str = "float32",
     image: Normalization | bool | None = None,
 ) -> tuple[Path, Path]:
-    """Save the two halves, with the encoding built in. Neither file is replaced unless both can be written.
+    """Save the two halves, with the encoding built in. Neither is written unless both load and answer alike.
 
     Args:
         model: It is left as it was.
-        example: Its inputs, as for `profile`. The files take inputs of these shapes only.
+        example: Its inputs, as for `profile`.
         cut: As for `split`.
         folder: Where `head` and `tail` go.
         file_format: "pt2", or "onnx" with the extra of that name.
@@ -52,34 +56,54 @@ def export(
     """
     if file_format not in FORMATS:
         raise unknown("format", file_format, FORMATS)
-    if file_format == "onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
+    if file_format == "onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
     splitter = Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image)
-    if splitter.network.captured.branch:
-        raise InputError(branches.advice(splitter.network.captured.branch))
-    head, tail = splitter.checked_split(cut)
-    payload = Example(splitter.example.run(head), {})
-    crossing = [f"cut_{index}" for index in range(len(payload.tensors))]
-    results = [f"output_{index}" for index in range(len(tensors_in(splitter.expected)))]
-    inputs = [f"input_{index}" for index in range(len(splitter.example.tensors))]
+    network, captured = splitter.network, splitter.network.captured
+    if captured.branch:
+        raise InputError(f"a file cannot hold the model's own code, which it needs: {branches.advice(captured.branch)}")
+    head, tail = splitter.split(cut)
+    examples = [given for given, _ in splitter.trials]
     paths = Path(folder, f"head.{file_format}"), Path(folder, f"tail.{file_format}")
-    halves = (head, splitter.example, inputs, crossing), (tail, payload, crossing, results)
-    with ExitStack() as both:  # neither file is replaced unless both can be written
-        for path, (half, given, takes, gives) in zip(paths, halves, strict=True):
-            _save(half, given.copy(), both.enter_context(atomic.replacing(path)), takes, gives)
+    dtypes = network.dtypes | ({torch.float16} if encoding == "float16" else set())
+    try:
+        with evaluating(model):
+            portable = with_free_sizes(splitter.flexible.need(), head.resizable.need(), tail.resizable.get(), examples)
+        _write(portable, paths, dtypes, network.dtypes)
+    except InputError as reason:
+        crossing = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+        nodes = [node for node in captured.outputs if isinstance(node, fx.Node)] if tail.codecs is None else crossing
+        portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
+        _write(portable, paths, dtypes, network.dtypes)
+        built_in = " and have its cache built in" * bool(captured.cache)
+        warnings.warn(f"the files take the example's sizes only{built_in}: {reason}", InputWarning, 2)
+    if captured.cache_leaves and split_cache(splitter.example.kwargs)[1] is None:
+        advice = "For files that decode step by step, give an example with a filled cache, or --cached-tokens"
+        warnings.warn(f"the files keep no cache. {advice}", InputWarning, 2)
     return paths
 
 
-def _save(half: nn.Module, given: Example, path: Path, takes: list[str], gives: list[str]) -> None:
-    try:
-        with quietly():
-            program = torch.export.export(half, given.args, given.kwargs, strict=False)
-            if path.suffix == ".onnx":
-                names: dict[str, Any] = {"input_names": takes, "output_names": gives}
-                torch.onnx.export(program, f=path, external_data=False, verbose=False, **names)
-            else:
-                torch.export.save(program, path)
-    except OSError:
-        raise
-    except Exception as error:
-        raise InputError(f"cannot export the {type(half).__name__.lower()}: {describe_failure(error)}") from error
+def _write(halves: Portable, paths: tuple[Path, Path], sent: set[torch.dtype], inner: set[torch.dtype]) -> None:
+    """`sent` and `inner` are the dtypes whose rounding is forgiven in the payload and in the result."""
+    with ExitStack() as both, torch.no_grad():
+        first, second = (both.enter_context(atomic.replacing(path)) for path in paths)
+        given, (payload, payload_dims) = halves.traced.given, halves.tail_example()
+        names = _names(given, given.run(halves.head), "input", "cut")
+        head = HalfFile("head", halves.head, given, halves.head_dims, first, names)
+        names = _names(payload, payload.run(halves.tail), "cut", "output")
+        tail = HalfFile("tail", halves.tail, payload, payload_dims, second, names)
+        for trial in halves.trials:
+            tail.check(trial.for_tail(head.check(trial.given, sent, rounded=True)), inner)
+    for path, half in zip(paths, (head, tail), strict=True):
+        if half.libraries:
+            libraries = " and ".join(sorted(half.libraries))
+            warnings.warn(f"{path.name} has ops of {libraries}; import that before loading it", InputWarning, 3)
+
+
+def _names(given: Example, result: Any, takes: str, gives: str) -> list[list[str]]:
+    kept = len(cache) if isinstance(cache := given.kwargs.get(CACHE), list) else 0
+    sides = (takes, "cache", len(given.tensors)), (gives, "new_cache", len(tensors_in(result)))
+    return [
+        [f"{main}_{index}" for index in range(count - kept)] + [f"{cached}_{index}" for index in range(kept)]
+        for main, cached, count in sides
+    ]

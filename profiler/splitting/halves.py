@@ -1,95 +1,31 @@
 """The two halves of a model at a cut: `tail(*head(x))` is `model(x)`."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
-from profiler.calling.example import Example, dtype_name, run_checked, tensors_in
-from profiler.calling.model_state import evaluating
-from profiler.encodings.codec import Codec, Part, check_encoding
+from profiler.calling.caches import is_cache
+from profiler.calling.comparing import difference, varied
+from profiler.calling.example import Example, run_checked
+from profiler.calling.failures import describe_failure
+from profiler.calling.model_state import evaluating, seeded
+from profiler.encodings.codec import Codec, check_encoding
 from profiler.encodings.normalization import Normalization
 from profiler.graph.cuts import crossing_flows, find_head, offered_heads
 from profiler.graph.network import Network
+from profiler.splitting.flexible import Flexible
+from profiler.splitting.modules import Head, Later, Tail
+from profiler.splitting.payloads import check_tensors as check_tensors
+from profiler.splitting.resizable import resizable_halves
+from profiler.splitting.resuming import Positional, Resumed
 from splitcore.errors import InputError
 
-
-class Head(nn.Module):
-    """Takes the model's inputs; returns the tuple of tensors that cross the cut."""
-
-    def __init__(self, body: nn.Module, example: Example, codecs: list[Codec] | None) -> None:
-        super().__init__()
-        self.body, self.codecs = body, codecs
-        self.parts = [Part(tuple(tensor.shape), tensor.dtype) for tensor in example.tensors]
-        self.keywords = list(example.kwargs)
-        self.settings = [leaf for leaf in example.leaves if not isinstance(leaf, torch.Tensor)]
-
-    def forward(self, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        if kwargs.keys() != set(self.keywords):
-            raise InputError(f"the head takes the keyword inputs {self.keywords}, as in the example it was split with")
-        given = Example(args, {name: kwargs[name] for name in self.keywords})
-        if [leaf for leaf in given.leaves if not isinstance(leaf, torch.Tensor)] != self.settings:
-            raise InputError(f"the head was split with the fixed arguments {self.settings}; split again for others")
-        check_tensors("the head", given.tensors, self.parts)
-        results = self.body(*given.tensors)
-        if self.codecs is None:  # the last cut: these are the model's results, and stay on the device
-            return tuple(results)
-        return tuple(part for codec, tensor in zip(self.codecs, results, strict=True) for part in codec.encode(tensor))
-
-
-class Tail(nn.Module):
-    """Takes what the head returns; returns what the model returns."""
-
-    def __init__(self, body: nn.Module, out_spec: Any, codecs: list[Codec] | None) -> None:
-        super().__init__()
-        self.body, self.out_spec, self.codecs = body, out_spec, codecs
-        self.parts = [part for codec in codecs or [] for part in codec.parts]
-
-    def forward(self, *payload: Any) -> Any:
-        if self.codecs is not None:
-            check_tensors("the tail", payload, self.parts)
-            remaining = iter(payload)
-            payload = self.body(*[codec.decode(remaining) for codec in self.codecs])
-        return pytree.tree_unflatten(list(payload), self.out_spec)
-
-
-def check_tensors(taker: str, tensors: Sequence[Any], parts: Sequence[Part]) -> None:
-    """The graph has its example's sizes built in, so other sizes could give a wrong answer without failing."""
-    if len(tensors) != len(parts):
-        raise InputError(f"{taker} takes {len(parts)} tensors, not {len(tensors)}")
-    for tensor, part in zip(tensors, parts, strict=True):
-        fits = tuple(tensor.shape) == part.shape if part.static else tensor.dim() == len(part.shape)
-        if not fits or tensor.dtype != part.dtype:
-            wanted, found = (f"{dtype_name(each.dtype)} {list(each.shape)}" for each in (part, tensor))
-            raise InputError(f"{taker} takes {wanted}, as in the example it was split with, not {found}")
-
-
-class Positional(nn.Module):
-    """A model as a function from its input tensors to a tuple that holds its result."""
-
-    def __init__(self, model: nn.Module, example: Example) -> None:
-        super().__init__()
-        self.model, self.example = model, example
-
-    def forward(self, *tensors: torch.Tensor) -> tuple[Any, ...]:
-        remaining = iter(tensors)
-        return (self.example.map(lambda _: next(remaining)).run(self.model),)
-
-
-@contextmanager
-def _without_fused_encoder() -> Iterator[None]:
-    """nn.TransformerEncoder's shortcut zeroes padded positions; its plain path, which is traced, does not."""
-    before = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
-    try:
-        yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(before)
+_TRACING = threading.RLock()  # torch.export changes the model and torch's own settings while it runs
 
 
 class Splitter:
@@ -97,7 +33,7 @@ class Splitter:
 
     Args:
         model: It is left as it was.
-        example: Its inputs, as for `profile`. The halves take inputs of these shapes only.
+        example: Its inputs, as for `profile`.
         kwargs: Keyword inputs beside positional ones.
         encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
         image: As for `profile`.
@@ -114,12 +50,26 @@ class Splitter:
     ) -> None:
         self.example = Example.of(example, kwargs)
         with evaluating(model):
-            torch.default_generator.manual_seed(0)
-            with _without_fused_encoder():
+            self.example = self.example.copy()  # the caller may go on to fill its cache
+            with seeded():
                 self.expected = run_checked(model, self.example)
             self.network = Network(model, self.example, encoding, image)
-            # With a branch on the data only the model itself is right for every input.
+            # Past a branch on the data only the model itself is right for every input.
             self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
+        self.trials = [(self.example, self.expected)]
+        with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
+            self.trials.append((other := self._second_input(), run_checked(model, other)))
+        self._model, self._checked = model, set[frozenset[str]]()
+        self.flexible = Later(self._trace_again)
+
+    def _second_input(self) -> Example:
+        other, image = varied(self.example), self.network.image
+        first, *rest = other.tensors
+        return other.holding([image.to_floats(image.to_pixels(first)).to(first.dtype), *rest]) if image else other
+
+    def _trace_again(self) -> Flexible:
+        with evaluating(self._model):
+            return Flexible(self._model, self.network, self.expected)
 
     @property
     def cuts(self) -> list[str]:
@@ -127,7 +77,7 @@ class Splitter:
         return list(offered_heads(self.network))
 
     def split(self, cut: str, encoding: str | None = None) -> tuple[Head, Tail]:
-        """Split, without running the halves.
+        """Split. The first time, the cut is checked without compression, on the example and on a second input.
 
         Args:
             cut: As for `profiler.split`.
@@ -135,45 +85,71 @@ class Splitter:
 
         Returns:
             `head` and `tail`.
+
+        Raises:
+            InputError: There is no such cut, or the halves do not give the model's output.
         """
         check_encoding(encoding := encoding or self.network.encoding)
-        network, captured = self.network, self.network.captured
-        head = find_head(network, cut)
-        # Another branch may return another structure, so the whole model's result is passed on as one piece.
-        out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
-        if len(head) == len(network.groups):
-            body = self.whole or network.module(captured.inputs, captured.outputs)
-            return Head(body, self.example, None).eval(), Tail(nn.Identity(), out_spec, None).eval()
-        crossing = [network.tensors[index] for index in crossing_flows(network, head)]
-        codecs = [replace(network.codec(node), encoding=encoding) for node in crossing]
-        return (
-            Head(network.module(captured.inputs, crossing), self.example, codecs).eval(),
-            Tail(self.whole or network.module(crossing, captured.outputs), out_spec, codecs).eval(),
-        )
+        if (head := find_head(self.network, cut)) not in self._checked:
+            self._check(cut)
+            self._checked.add(head)
+        return self._halves(cut, encoding)
 
     def checked_split(self, cut: str) -> tuple[Head, Tail]:
-        """Split, and in float32 run the halves on the example.
+        """The same as `split`.
 
         Args:
             cut: As for `profiler.split`.
 
         Returns:
             `head` and `tail`.
-
-        Raises:
-            InputError: They do not give the model's output.
         """
-        head, tail = self.split(cut)
-        if self.network.encoding == "float32":
-            with evaluating(head):
-                torch.default_generator.manual_seed(0)
-                try:
-                    found = tensors_in(tail(*self.example.run(head)))
-                    torch.testing.assert_close(found, tensors_in(self.expected), rtol=1e-2, atol=1e-2, equal_nan=True)
-                except (AssertionError, RuntimeError) as error:
-                    cause = "it may keep state between calls, or read raw strides"
-                    raise InputError(f"the halves at {cut!r} do not give the model's output; {cause}") from error
-        return head, tail
+        return self.split(cut)
+
+    def _halves(self, cut: str, encoding: str, pixels: bool = True) -> tuple[Head, Tail]:
+        network, captured = self.network, self.network.captured
+        head = find_head(network, cut)
+        codecs: list[Codec] | None = None
+        second: nn.Module
+        if len(head) == len(network.groups):
+            first, second = self.whole or network.module(captured.inputs, captured.outputs), nn.Identity()
+        else:
+            crossing = [network.tensors[index] for index in crossing_flows(network, head)]
+            codecs = [network.codec(node, encoding) if pixels else Codec(network.part(node)) for node in crossing]
+            first = network.module(captured.inputs, crossing)
+            if self.whole and captured.fork and head:
+                second = Resumed(network.module(crossing, captured.handed), self.whole, captured.fork)
+            else:
+                second = self.whole or network.module(crossing, captured.outputs)
+        # Another branch may return another structure, so the whole model's result is passed on as one piece.
+        out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
+        has_cache = captured.cache_leaves or any(map(is_cache, self.example.leaves))
+        cache_leaves = None if not has_cache else [] if self.whole else captured.cache_leaves
+        pair = Later(lambda: self._resizable(cut, encoding, codecs))
+        return (
+            Head(first, self.example, codecs, Later(lambda: pair.need()[0]), cache_leaves).eval(),
+            Tail(second, out_spec, codecs, Later(lambda: pair.need()[1]), cache_leaves).eval(),
+        )
+
+    def _resizable(self, cut: str, encoding: str, fixed: list[Codec] | None) -> tuple[Any, Any]:
+        with _TRACING:
+            flexible = self.flexible.need()
+            flexible.check(*resizable_halves(flexible, cut, "float32", fixed, pixels=False))
+            return resizable_halves(flexible, cut, encoding, fixed)
+
+    def _check(self, cut: str) -> None:
+        head, tail = self._halves(cut, "float32", pixels=False)
+        for example, expected in self.trials:
+            try:
+                with seeded():
+                    fault = difference(tail(*example.run(head)), expected, self.network.dtypes)
+            except InputError as error:
+                fault = str(error)
+            except Exception as error:
+                fault = describe_failure(error)
+            if fault:
+                cause = "It may keep state between calls, or read raw strides"
+                raise InputError(f"the halves at {cut!r} do not give the model's output: {fault}. {cause}")
 
 
 def split(
@@ -189,7 +165,7 @@ def split(
 
     Args:
         model: It is left as it was.
-        example: Its inputs, as for `profile`. The halves take inputs of these shapes only.
+        example: Its inputs, as for `profile`.
         cut: The name of a cut in its profile, a module's name, or several of those joined by +.
         kwargs: Keyword inputs beside positional ones.
         encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
@@ -199,6 +175,6 @@ def split(
         `head` and `tail`, such that `tail(*head(x))` is `model(x)`. Each holds a copy of only its own weights.
 
     Raises:
-        InputError: There is no such cut, or the halves do not give the model's output in float32.
+        InputError: There is no such cut, or the halves do not give the model's output.
     """
-    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image).checked_split(cut)
+    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image).split(cut)

@@ -4,15 +4,17 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import options
+from splitplan.commands import model_options, options
 
 _POOR_FIT = 0.2
 
 
 def calibrate(
-    model: options.Model,
+    model: model_options.Model,
     max_threads: Annotated[int | None, Option(metavar="N", help="Time 1 to N threads. Default: all cores.")] = None,
-    weights: options.Weights = None,
+    weights: model_options.Weights = None,
+    weights_key: model_options.WeightsKey = None,
+    cached_tokens: model_options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     json: options.Json = False,
 ) -> None:
@@ -23,7 +25,7 @@ def calibrate(
 
     threads = available_cores() if max_threads is None else max_threads
     with terminal.stdout_kept_clean():
-        subject = load_model(model, weights, input_shape or ())
+        subject = load_model(model, weights, input_shape or (), weights_key=weights_key, cached_tokens=cached_tokens)
         with terminal.progress() as progress:
             fit = calibration.calibrate(subject.model, subject.example, threads, progress)
     if fit.rms_error > _POOR_FIT:

@@ -4,14 +4,17 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import options
+from splitplan.commands import model_options, options
 
 
 def export(
-    model: options.Model,
+    model: model_options.Model,
     cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")],
     file_format: Annotated[str, Option("--format", metavar="NAME", help="pt2 or onnx.")] = "pt2",
-    weights: options.Weights = None,
+    weights: model_options.Weights = None,
+    weights_key: model_options.WeightsKey = None,
+    transform_input: model_options.TransformInput = None,
+    cached_tokens: model_options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     encoding: options.Encoding = "float32",
@@ -24,7 +27,15 @@ def export(
     from splitcore.profile import file_stem
 
     with terminal.stdout_kept_clean():
-        subject = load_model(model, weights, input_shape or (), normalization)
+        subject = load_model(
+            model,
+            weights,
+            input_shape or (),
+            normalization,
+            weights_key=weights_key,
+            transform_input=transform_input,
+            cached_tokens=cached_tokens,
+        )
         folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cut}")[:120]
         image = subject.image or False
         head, tail = exporting.export(

@@ -4,13 +4,16 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import options
+from splitplan.commands import model_options, options
 
 
 def profile(
-    model: options.Model,
+    model: model_options.Model,
     data: options.Data = options.DATA_FOLDER,
-    weights: options.Weights = None,
+    weights: model_options.Weights = None,
+    weights_key: model_options.WeightsKey = None,
+    transform_input: model_options.TransformInput = None,
+    cached_tokens: model_options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     encoding: options.Encoding = "float32",
@@ -20,6 +23,7 @@ def profile(
     accuracy_images: Annotated[
         int | None, Option(min=0, metavar="N", help="Measure top-1 on N images. Default: 1000 with --weights, else 0.")
     ] = None,
+    class_order: model_options.ClassOrder = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: data/profiles/MODEL.json.")] = None,
     report: options.Report = None,
     json: options.Json = False,
@@ -31,9 +35,19 @@ def profile(
     from splitplan.reports.profile_text import layer_grid, profile_lines
 
     with terminal.stdout_kept_clean():
-        subject = load_model(model, weights, input_shape or (), normalization)
+        subject = load_model(
+            model,
+            weights,
+            input_shape or (),
+            normalization,
+            weights_key=weights_key,
+            transform_input=transform_input,
+            cached_tokens=cached_tokens,
+        )
         count = ACCURACY_IMAGES * bool(weights) if accuracy_images is None else accuracy_images
-        result = profile_subject(subject, data, count, encoding=encoding, timing=timing, device=device, threads=threads)
+        result = profile_subject(
+            subject, data, count, class_order, encoding=encoding, timing=timing, device=device, threads=threads
+        )
     result.save(out := out or default_path(result.model))
     if json:
         terminal.show_json(result.model_dump())

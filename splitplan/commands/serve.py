@@ -5,15 +5,18 @@ from typer import Option
 
 from splitcore.errors import InputError
 from splitplan import terminal
-from splitplan.commands import options
+from splitplan.commands import model_options, options
 
 
 def serve(
-    model: options.Model,
+    model: model_options.Model,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8750,
     host: Annotated[str, Option(metavar="ADDRESS", help="Anything but loopback needs a token.")] = "127.0.0.1",
     token: options.Token = None,
-    weights: options.Weights = None,
+    weights: model_options.Weights = None,
+    weights_key: model_options.WeightsKey = None,
+    transform_input: model_options.TransformInput = None,
+    cached_tokens: model_options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     threads: options.Threads = None,
@@ -31,7 +34,15 @@ def serve(
         terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {host}:{bound_port}")
 
     server.listen(host, port, token).close()  # fail now, not after the model has been traced
-    subject = load_model(model, weights, input_shape or (), normalization)
+    subject = load_model(
+        model,
+        weights,
+        input_shape or (),
+        normalization,
+        weights_key=weights_key,
+        transform_input=transform_input,
+        cached_tokens=cached_tokens,
+    )
     with using_threads(threads):
         limits = {"queue": queue, "cached_tails": cached_tails}
         server.serve(subject.splitter(), subject.name, host=host, port=port, token=token, ready=ready, **limits)

@@ -3,6 +3,8 @@
 from statistics import median
 from typing import Any
 
+import torch
+
 from optimizer.advice import Prediction
 from profiler.calling.example import tensors_in
 from profiler.inputs.images import Images
@@ -18,7 +20,9 @@ def run_record(subject: Subject, images: Images | None, predicted: Prediction, a
     classes = images.classes if images else ()
     results = []
     for index, answer in enumerate(answers):
-        scores = tensors_in(answer.output)[0]
+        scores = next(iter(tensors_in(answer.output)), torch.empty(0))
+        if images and scores.dim() == 2 and len(scores) == len(subject.example.tensors[0]):
+            scores = scores[0]  # a batch that is built into the model holds one image several times
         top = int(scores.float().argmax()) if scores.numel() else None
         results.append(
             {

@@ -4,6 +4,7 @@ import json
 import math
 import threading
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 from urllib.parse import urlencode
@@ -12,9 +13,13 @@ import torch
 from torch import fx
 from torch.utils import _pytree as pytree
 
-from profiler.splitting.halves import Splitter, check_tensors
+from profiler.calling.caches import is_cache
+from profiler.splitting.halves import Splitter
+from profiler.splitting.payloads import mismatch
+from profiler.splitting.sequences import Step, with_kept_cache
 from splitcore.errors import InputError
 from splitplan.runtime import protocol
+from splitplan.runtime.backlog import Backlog
 from splitplan.runtime.link import Link, Reply, Unavailable
 
 _RETRY_S = 2.0  # after a failure, answer locally for this long before asking again
@@ -77,7 +82,7 @@ class Client:
             raise InputError("the model returns a Python number that it computes; only tensors can come back")
         self._head, self._tail = splitter.split(cut, encoding)
         self._results = [network.part(node) for node in network.captured.outputs if isinstance(node, fx.Node)]
-        self._expected = splitter.expected
+        self._expected, self._backlog = splitter.expected, Backlog(self._tail)
         self._path = f"{protocol.TAIL_PATH}?{urlencode({'cut': cut, 'encoding': encoding or network.encoding})}"
         self._fingerprint = protocol.fingerprint(splitter)
         self._server, self._timeout_s, self._slowdown = server, timeout_s, slowdown
@@ -105,33 +110,37 @@ class Client:
         """Run the head here and the tail on the server, or here too if the server fails.
 
         Args:
-            *args: The model's positional inputs, in the example's shapes.
-            **kwargs: Its keyword inputs.
+            *args: The model's positional inputs.
+            **kwargs: Its keyword inputs. To go on with a sequence, pass the cache in its last answer's output.
 
         Returns:
             The model's `output`, the times in ms and the bytes sent.
 
         Raises:
-            InputError: The server has another model or token, or the inputs have other shapes.
+            InputError: The server has another model or token, or the halves do not take these shapes.
         """
         with self._turn, torch.no_grad():
+            resized = self._head.prepare(*args, **kwargs)
             deadline_s = time.perf_counter() + self._timeout_s
             payload, device_ms = self._on_device(self._head, *args, **kwargs)
             if self._tail.codecs is None:
                 return Answer(self._tail(*payload), device_ms, 0.0, 0.0, 0, None)
             began_s = time.perf_counter()
-            if began_s >= self._retry_at_s:
+            step = Step.of(payload) if self._tail.keeps_cache else None
+            if began_s >= self._retry_at_s and not self._backlog.is_local(step):
                 try:
-                    output, server_ms = self._ask(protocol.pack(payload), deadline_s - began_s - self._reserve_s)
+                    output, server_ms = self._ask(payload, resized, deadline_s - began_s - self._reserve_s)
+                    self._backlog.served(step, payload)
+                    output = with_kept_cache(output, step and step.sequence)
                     transfer_ms = (time.perf_counter() - began_s) * 1e3 - server_ms
                     return Answer(output, device_ms, transfer_ms, server_ms, sum(t.nbytes for t in payload), None)
                 except Unavailable as failure:
                     self._note(failure)
             lost_ms = (time.perf_counter() - began_s) * 1e3
-            output, tail_ms = self._on_device(self._tail, *payload)
+            output, tail_ms = self._on_device(self._backlog.finish, step, payload)
             return Answer(output, device_ms + tail_ms, lost_ms, 0.0, 0, self._failure)
 
-    def _on_device(self, half: torch.nn.Module, /, *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    def _on_device(self, half: Callable[..., Any], /, *args: Any, **kwargs: Any) -> tuple[Any, float]:
         began_s = time.perf_counter()
         result = half(*args, **kwargs)
         if self._slowdown > 1:
@@ -157,20 +166,23 @@ class Client:
             raise self._mismatch(f"it has {model}, fingerprint {theirs}")
         self.server_layer_ms, self.rtt_ms = layer_ms, sorted(trips_ms)[_PINGS // 2]
 
-    def _ask(self, body: bytes, wait_s: float) -> tuple[Any, float]:
+    def _ask(self, payload: Sequence[torch.Tensor], resized: bool, wait_s: float) -> tuple[Any, float]:
         if wait_s <= 0:
             raise Unavailable("the time-out leaves no time to ask")
         headers = {protocol.FINGERPRINT_HEADER: self._fingerprint}
-        reply = self._accepted(self._link.request(self._path, wait_s, body, **headers))
+        other = resized or mismatch("the tail", payload, self._tail.parts)
+        path = f"{self._path}&{urlencode(protocol.OTHER_SIZES)}" if other else self._path
+        reply = self._accepted(self._link.request(path, wait_s, protocol.pack(payload), **headers))
         if reply.headers[protocol.FINGERPRINT_HEADER] != self._fingerprint:
             raise Unavailable("its answer does not carry our fingerprint")
         try:
             tensors, server_ms = protocol.unpack(reply.body), float(reply.headers[protocol.SERVER_MS_HEADER] or "")
-            check_tensors("the client", tensors, self._results)
+            if fault := mismatch("the client", tensors, self._results, sizes=not other):
+                raise InputError(fault)
         except ValueError as error:
             raise Unavailable(f"its answer is damaged: {error}") from None
         remaining = iter(tensors)
-        return pytree.tree_map_only(torch.Tensor, lambda _: next(remaining), self._expected), server_ms
+        return pytree.tree_map_only(torch.Tensor, lambda _: next(remaining), self._expected, is_cache), server_ms
 
     def _accepted(self, reply: Reply) -> Reply:
         if reply.status == 200:

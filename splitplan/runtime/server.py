@@ -12,11 +12,10 @@ from typing import Any, TypeVar
 
 import torch
 from aiohttp import web
-from torch.utils import _pytree as pytree
 
 from profiler.calling.example import tensors_in
 from profiler.measuring.timing import time_layers
-from profiler.splitting.halves import Splitter, Tail
+from profiler.splitting.halves import Splitter, Tail, check_tensors
 from splitcore.errors import InputError
 from splitplan.runtime import protocol
 
@@ -32,7 +31,7 @@ class TailService:
 
     def __init__(self, splitter: Splitter, name: str, token: str | None, queue: int, cached_tails: int) -> None:
         self._token, self._free_places = (token or "").strip(), queue
-        self._outline = _outline(splitter.expected)
+        self._outline = protocol.outline(splitter.expected)
         self._fingerprint = protocol.fingerprint(splitter)
         self.tail = lru_cache(cached_tails)(lambda cut, encoding: splitter.split(cut, encoding)[1])
         self._worker = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(torch.get_num_threads(),))
@@ -70,7 +69,11 @@ class TailService:
             )
             if tail.codecs is None:
                 raise InputError("the last cut runs on the device; it has no tail")
-            body, server_ms = await self._in_turn(_compute, tail, self._outline, await _read_body(request, tail))
+            resized = protocol.OTHER_SIZES.items() <= dict(request.query).items()
+            body = await _read_body(request, tail, resized)
+            if resized:  # so that tracing for them is not taken for computing
+                await self._in_turn(tail.resizable.get)
+            body, server_ms = await self._in_turn(_compute, tail, self._outline, body, resized)
         finally:
             self._free_places += 1
         headers = {protocol.FINGERPRINT_HEADER: self._fingerprint, protocol.SERVER_MS_HEADER: f"{server_ms:.4f}"}
@@ -80,9 +83,9 @@ class TailService:
         return await asyncio.get_running_loop().run_in_executor(self._worker, function, *arguments)
 
 
-async def _read_body(request: web.Request, tail: Tail) -> bytes:
+async def _read_body(request: web.Request, tail: Tail, resized: bool) -> bytes:
     """The cut says how large the body can be, so more than that is never read."""
-    static = all(part.static for part in tail.parts)
+    static = not resized and all(part.static for part in tail.parts)
     most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.parts) if static else protocol.MOST_BODY_BYTES
     body = bytearray()
     try:
@@ -97,22 +100,21 @@ async def _read_body(request: web.Request, tail: Tail) -> bytes:
         raise web.HTTPRequestTimeout(text=f"the body stopped after {len(body)} bytes") from None
     except (ConnectionError, web.RequestPayloadError):
         raise InputError(f"the body was cut off after {len(body)} bytes") from None
-    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=f"this cut takes at most {most_bytes} bytes")
+    hint = ", unless the query has sizes=other" * static
+    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=f"this cut takes at most {most_bytes} bytes{hint}")
 
 
-def _outline(result: Any) -> Any:
-    """A result without its tensors, which are all that is sent back."""
-    return pytree.tree_map_only(torch.Tensor, lambda _: ..., result)
-
-
-def _compute(tail: Tail, outline: Any, body: bytes) -> tuple[bytes, float]:
+def _compute(tail: Tail, outline: Any, body: bytes, resized: bool) -> tuple[bytes, float]:
     began_s = time.perf_counter()
+    payload = protocol.unpack(body)
+    if not resized:
+        check_tensors("without sizes=other in the query, the tail", payload, tail.parts)
     try:
         with torch.no_grad():
-            result = tail(*protocol.unpack(body))
+            result = tail(*payload)
     except (RuntimeError, IndexError) as error:  # the right shapes can still hold, say, a token out of range
         raise InputError(f"the tail failed on these tensors: {str(error).splitlines()[0]}") from None
-    if _outline(result) != outline:
+    if protocol.outline(result) != outline:
         raise InputError("this input takes a branch whose result is laid out differently from the example's")
     return protocol.pack(tensors_in(result)), (time.perf_counter() - began_s) * 1e3
 

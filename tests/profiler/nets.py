@@ -60,3 +60,29 @@ class Gated(nn.Module):
         if x.sum() > 0:
             return self.small(y)
         return {"late": self.large(y)}
+
+
+class Picker(nn.Module):
+    """A detector in small: a backbone, then code that depends on how many cells are confident."""
+
+    def __init__(self):
+        super().__init__()
+        self.backbone = nn.Sequential(nn.Conv2d(3, 4, 3, padding=1), nn.ReLU(True), nn.Conv2d(4, 4, 1))
+        self.head = nn.Conv2d(4, 5, 1)
+
+    def forward(self, x):
+        cells = self.head(self.backbone(x)).flatten(2)[0].T
+        cells = cells[cells[:, 4] > cells[:, 4].mean() + 0.02]
+        if len(cells) == 0:
+            return {"boxes": cells[:, :4], "scores": cells[:, 4]}
+        best = cells[:, 4].topk(min(len(cells), 40))
+        return {"boxes": cells[best.indices, :4] * x.shape[-1], "scores": best.values}
+
+
+def language_model(kind="Llama", layers=2, **settings):
+    import transformers
+
+    sizes = {"vocab_size": 50, "hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": layers}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 1, "head_dim": 8}
+    config = getattr(transformers, f"{kind}Config")(**sizes, **heads, initializer_range=0.5, **settings)
+    return getattr(transformers, f"{kind}ForCausalLM")(config).eval()

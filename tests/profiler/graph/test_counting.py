@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torchvision.ops import deform_conv2d
 
 import profiler
 from tests.helpers import SHARED, needs_shared
@@ -71,6 +72,18 @@ CASES = {
     "plain rnn": (lambda: recurrent(nn.RNN(3, 4, nonlinearity="relu")), (5, 3), 5 * 4 * 7),
     "lstm cell": (lambda: nn.LSTMCell(3, 4), (1, 3), 16 * 7),
     "gru cell": (lambda: nn.GRUCell(3, 4), (1, 3), 12 * 7),
+    "deformable": (
+        lambda: Net(lambda n, x: deform_conv2d(x, n.offsets, n.w), offsets=R(1, 18, 3, 3), w=R(6, 2, 3, 3)),
+        (1, 4, 5, 5),
+        6 * 9 * 2 * 9,
+    ),
+    "grouped experts": (
+        lambda: Net(
+            lambda n, x: F.grouped_mm(x[0].bfloat16(), n.w, offs=torch.tensor([1, 5]).int()), w=R(2, 8, 16).bfloat16()
+        ),
+        (1, 5, 8),
+        5 * 8 * 16,
+    ),
     "the dearer branch": (lambda: Net(either, w=R(4, 4)), (1, 4), 32),
     "a batch is counted per sample": (lambda: nn.Linear(4, 3), (6, 4), 12),
 }
@@ -120,9 +133,15 @@ def test_several_inputs_keywords_and_tokens():
     assert profile.result_bytes == 4 * (100 + 8)
 
 
+def test_a_transform_of_n_points_takes_five_n_log_n_and_a_real_one_half():
+    profile = counted(Net(lambda net, x: torch.fft.fft2(torch.fft.rfft(x)[..., :8])), R(1, 4, 16))
+    assert [layer.flops for layer in profile.layers] == [4 * 2.5 * 16 * 4, 5 * 32 * 5]
+    assert not profile.uncounted_ops
+
+
 def test_an_op_with_no_formula_is_listed():
-    with pytest.warns(profiler.InputWarning, match="no formula for .*fft"):
-        profile = counted(Net(lambda net, x: torch.fft.rfft(x).abs()), R(1, 8))
+    with pytest.warns(profiler.InputWarning, match="no formula for .*det"):
+        profile = counted(Net(lambda net, x: torch.linalg.det(x)), R(1, 3, 3))
     assert list(profile.uncounted_ops.values()) == [1]
 
 
@@ -130,12 +149,10 @@ def test_a_branch_on_the_data_names_its_line_and_offers_only_safe_cuts():
     model, x = Gated(), torch.ones(1, 4)
     with pytest.warns(profiler.InputWarning, match=r"nets.py, line \d+ \(`if x.sum\(\) > 0:`\).*torch.cond"):
         profile = counted(model, x)
-    assert (profile.macs, [cut.name for cut in profile.cuts]) == (24, ["input", "small"])
+    assert (profile.macs, [cut.name for cut in profile.cuts]) == (24, ["input", "first", "sum", "small"])
     for cut in profile.cuts:
         head, tail = profiler.split(model, x, cut.name)
         torch.testing.assert_close(tail(*head(-x)), model(-x))
-    with pytest.raises(profiler.InputError, match="depends on the data"):
-        profiler.split(model, x, "first")
 
 
 @pytest.mark.filterwarnings("error::splitcore.errors.InputWarning")

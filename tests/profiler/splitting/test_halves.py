@@ -71,5 +71,5 @@ def test_each_half_holds_only_its_own_weights():
     head, tail = profiler.split(Residual(), torch.randn(2, 3, 6, 6), "block")
     modules = [{name.split(".")[2] for name in half.state_dict()} for half in (head, tail)]
     assert modules == [{"stem", "block"}, {"out"}]
-    with pytest.raises(profiler.InputError, match=r"takes float32 \[2, 3, 6, 6\].*not float32 \[1, 3, 6, 6\]"):
-        head(torch.randn(1, 3, 6, 6))
+    with pytest.raises(profiler.InputError, match=r"takes float32 \[2, 3, 6, 6\].*not float64 \[2, 3, 6, 6\]"):
+        head(torch.randn(2, 3, 6, 6).double())

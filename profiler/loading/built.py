@@ -1,0 +1,36 @@
+"""What each source of models hands to `load_model`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import nn
+
+from profiler.calling.example import Example
+from profiler.encodings.normalization import Normalization
+from profiler.inputs.pictures import Framing
+from profiler.inputs.shapes import InputShape
+
+UNTRAINED = "untrained"
+
+
+@dataclass(frozen=True)
+class Built:
+    name: str
+    model: nn.Module
+    weights: str = UNTRAINED  # where they came from
+    example: Example | None = None  # its own, if it has one
+    shapes: Sequence[InputShape] = (InputShape((3, 32, 32)),)  # or else its inputs' usual shapes
+    remark: str | None = None  # on those shapes, for a user who gives none
+    normalization: Normalization | None = None
+    framing: Framing | None = None
+
+
+def shape_flag(shape: Sequence[int]) -> str:
+    return f"--input-shape {','.join(map(str, shape))}"
+
+
+def own_size_remark(name: str, shape: Sequence[int]) -> str | None:
+    """For a picture or a clip that is taken at the model's own size."""
+    if tuple(shape) == (3, 224, 224):
+        return None
+    return f"{name} gets its own input size, {'x'.join(map(str, shape))}; --input-shape sets another"

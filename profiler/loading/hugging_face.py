@@ -1,0 +1,160 @@
+"""hf:FOLDER: a model that transformers' `save_pretrained` wrote. Nothing is downloaded, and no code in it is run."""
+
+import inspect
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from profiler.calling import caches
+from profiler.calling.example import Example, run_checked
+from profiler.calling.failures import describe_failure
+from profiler.encodings.normalization import Normalization
+from profiler.inputs.pictures import Framing
+from profiler.inputs.shapes import InputShape
+from profiler.loading.built import Built
+from splitcore.errors import InputError, InputWarning, located
+
+_TOKENS, _AUDIO_SAMPLES = 16, 16_000
+_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}  # Pillow's numbers
+
+
+def is_model(model: nn.Module) -> bool:
+    library = sys.modules.get("transformers.modeling_utils")
+    return library is not None and isinstance(model, library.PreTrainedModel)
+
+
+def converted(model: Any, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor] | None:
+    """The state under the names that the model has in memory, which need not be those that it saves."""
+    with _silenced():
+        loaded, outcome = type(model).from_pretrained(
+            None, config=model.config, state_dict=dict(state), dtype=model.dtype, output_loading_info=True
+        )
+    extra = {name: state.get(name, torch.zeros(2)) for name in outcome["unexpected_keys"]}
+    return None if outcome["missing_keys"] else loaded.state_dict() | extra
+
+
+def build(folder: Path) -> Built:
+    if not find_spec("transformers"):
+        raise InputError("hf:FOLDER needs transformers: pip install transformers")
+    with located(folder):
+        if not (folder / "config.json").is_file():
+            raise InputError("expected a folder with config.json, as save_pretrained writes; nothing is downloaded")
+        model = _load(folder)
+        built = Built(f"hf:{folder.resolve().name}", model, folder.resolve().name, shapes=())
+        return with_inputs(built, _read_json(folder / "preprocessor_config.json"))
+
+
+def _load(folder: Path) -> Any:
+    import transformers
+
+    offline: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
+    if _read_json(folder / "config.json").get("quantization_config"):
+        raise InputError("the model is quantized, which torch.export cannot trace; give the float model's folder")
+    try:
+        with _silenced():
+            config = transformers.AutoConfig.from_pretrained(folder, **offline)
+            kind = getattr(transformers, next(iter(config.architectures or ()), "AutoModel"))
+            # A kernel named by its repository would be fetched from the hub.
+            attention = {"attn_implementation": None} if "/" in str(config._attn_implementation) else {}
+            model, outcome = kind.from_pretrained(folder, output_loading_info=True, **attention, **offline)
+    except Exception as error:
+        raise InputError(f"transformers cannot load it: {describe_failure(error)}") from error
+    if missing := sorted(outcome["missing_keys"]):
+        raise InputError(f"the checkpoint does not fit the model: {len(missing)} keys missing, such as {missing[0]!r}")
+    if skipped := sorted(outcome["unexpected_keys"]):
+        message = f"skipped {len(skipped)} keys that the model has no place for, such as {skipped[0]!r}"
+        warnings.warn(message, InputWarning, 4)
+    return model
+
+
+def with_inputs(built: Built, processor: dict[str, Any] | None) -> Built:
+    """`processor` is None for a model from a user's factory, whose pictures are the user's to describe."""
+    model: Any = built.model
+    config, name = model.config, model.main_input_name
+    if processor is None and name != "input_ids":
+        return built
+    takes = inspect.signature(model.forward).parameters
+    shapes = []
+    if "pixel_values" in takes and (name == "pixel_values" or not hasattr(model, "generate")):
+        built, shape = _for_pictures(built, getattr(config, "vision_config", config), processor or {})
+        shapes.append(InputShape(shape, None, "pixel_values"))
+    if name == "input_ids":
+        shapes.append(InputShape((_TOKENS,), "int64", name))
+    elif name == "input_values":
+        shapes.append(InputShape((_AUDIO_SAMPLES,), None, name))
+    elif name == "input_features" and hasattr(config, "max_source_positions") and hasattr(config, "num_mel_bins"):
+        shapes.append(InputShape((config.num_mel_bins, 2 * config.max_source_positions), None, name))
+    if shapes and config.is_encoder_decoder and "decoder_input_ids" in takes:
+        shapes.append(InputShape((_TOKENS,), "int64", "decoder_input_ids"))
+    flags = " ".join(f"--input-shape {shape}" for shape in shapes)
+    usual = [shape.shape for shape in shapes] == [(3, 224, 224)]
+    return replace(built, shapes=shapes, remark=None if usual else f"{built.name} is taken as with {flags}")
+
+
+def _for_pictures(built: Built, config: Any, processor: dict[str, Any]) -> tuple[Built, tuple[int, ...]]:
+    def sides(size: Any) -> tuple[Any, Any]:
+        if isinstance(size, dict):
+            return size.get("height", size.get("shortest_edge")), size.get("width", size.get("shortest_edge"))
+        return (size, size) if isinstance(size, int) else (size[0], size[1])
+
+    size = processor.get("size") or getattr(config, "image_size", 224)
+    crop = processor.get("crop_size") if processor.get("do_center_crop", True) else None
+    (height, width), resized = sides(crop or size), sides(size)[0]
+    if share := processor.get("crop_pct"):
+        resized = int(height / share) if height < 384 else height  # as ConvNeXt's processor does
+    shortest = bool(crop or share) and not (isinstance(size, dict) and "height" in size)
+    framing = Framing(height, resized, _FILTERS.get(processor.get("resample", 2), "bilinear"), shortest)
+    if not processor:
+        message = "there is no preprocessor_config.json, so pixels are scaled to -1 to 1; --normalization sets another"
+        warnings.warn(message, InputWarning, 5)
+    mean, std = (processor.get(key) or 0.5 for key in ("image_mean", "image_std"))
+    pair = (tuple(each) if isinstance(each, list) else (each,) for each in (mean, std))
+    normalization = Normalization(*pair) if processor.get("do_normalize", True) else Normalization()
+    shape = getattr(config, "num_channels", 3), height, width
+    return replace(built, normalization=normalization, framing=framing), shape
+
+
+def with_filled_cache(model: nn.Module, example: Example, tokens: int) -> Example:
+    """One decoding step: the example's last token, after a prompt of `tokens`."""
+    if tokens < 1 or any(tensor.dim() != 2 or tensor.is_floating_point() for tensor in example.tensors):
+        raise InputError("--cached-tokens takes a number above 0, and a model whose inputs are tokens")
+    mask = example.kwargs.get(caches.MASK_KEYWORD)
+    result = run_checked(model, example.map(lambda tensor: tensor[:, torch.arange(tokens) % tensor.shape[1]]))
+    filled = (
+        {name: value for name, value in result.items() if caches.is_cache(value)} if hasattr(result, "items") else {}
+    )
+    if not filled:
+        raise InputError("--cached-tokens needs a Hugging Face model that returns its cache; is use_cache off?")
+    step = example.map(lambda tensor: tensor.new_ones(len(tensor), tokens + 1) if tensor is mask else tensor[:, -1:])
+    return Example(step.args, step.kwargs | filled)
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot read {path.name}: {error}") from None
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    from transformers.utils import logging
+
+    level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity(logging.CRITICAL)
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(level)
+        if bars:
+            logging.enable_progress_bar()

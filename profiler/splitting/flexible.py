@@ -1,0 +1,205 @@
+"""A second trace of a model, in which the batch, the sequence and the cache may have any size."""
+
+import inspect
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import sympy  # type: ignore[import-untyped]
+import torch
+from torch import nn
+from torch.utils import _pytree as pytree
+
+from profiler.calling import caches
+from profiler.calling.comparing import difference, varied
+from profiler.calling.example import Example, run_checked, tensors_in
+from profiler.calling.failures import describe_failure
+from profiler.calling.model_state import seeded
+from profiler.graph.capture import capture
+from profiler.graph.network import Network
+from profiler.graph.sizes import Values, evaluate, fits, places, small_sizes
+from splitcore.errors import InputError
+
+_BATCH, _LENGTH = 0, 1
+_TRACED_PAST = 3
+_LARGE_SIZES = [2**power + more for power in range(4, 15) for more in (0, 1)]
+_LARGEST_TRIED = 2**11 + 1
+
+
+class Flexible:
+    """Build inside `evaluating(model)`. An InputError says why the model's sizes cannot vary."""
+
+    def __init__(self, model: nn.Module, fixed: Network, expected: Any) -> None:
+        if fixed.captured.branch:
+            raise InputError(f"control flow depends on the data at {fixed.captured.branch}")
+        self._model, self.fixed = model, fixed
+        self.example = example = fixed.captured.example
+        self._cache_like, self.example_cache = _caches(example, expected)
+        taken = inspect.signature(model.forward).parameters
+        names = [name for pool in (example.kwargs, taken) for name in caches.CACHE_KEYWORDS if name in pool]
+        self._keyword = next(iter(names), "past_key_values")
+        plain = _without_past(example) if self._cache_like else example
+        for dim in (_BATCH, _LENGTH):  # the tracer takes a size of 1 for fixed
+            if _size(plain, dim) == 1 and not (dim == _LENGTH and _is_picture(_lead(plain))):
+                with suppress(InputError):
+                    run_checked(model, self._with_past(grown := _resized(plain, dim, 2), _TRACED_PAST))
+                    plain = grown
+        self.traced = traced = self._with_past(plain, _TRACED_PAST)
+        captured = capture(model, traced, _free_dims(traced), fixed.captured)
+        self.network = Network(model, traced, fixed.encoding, False, captured=captured)
+        self.network.image = fixed.image
+        assert captured.free
+        self.free, self.sizes = captured.free, captured.free.sizes
+        self._whole = self.network.module(
+            [*self.free.nodes.values(), *captured.inputs, *captured.cache], captured.outputs
+        )
+        self.sizes = replace(self.sizes, small=self._small_sizes_that_hold(plain))
+        self.at_example = self.values_of(example)
+
+    def values(self, tensors: list[torch.Tensor], cache: list[torch.Tensor]) -> Values:
+        found = {symbol: tensors[index].shape[dim] for symbol, (index, dim) in places(self.sizes.inputs).items()}
+        return found | ({self.sizes.past: cache[0].shape[caches.LENGTH_DIM] if cache else 0} if self.sizes.past else {})
+
+    def values_of(self, example: Example) -> Values:
+        return self.values(example.tensors, self.cache_in(example))
+
+    @staticmethod
+    def cache_in(example: Example) -> list[torch.Tensor]:
+        cache = caches.split_cache(example.kwargs)[1]
+        return caches.keys_and_values(cache) if cache is not None else []
+
+    def sized(self, values: Values) -> Example:
+        """An input of these sizes."""
+        shapes = ([int(evaluate(size, values)) for size in shape] for shape in self.sizes.inputs)
+        example = self.traced.holding(map(tiled, self.traced.tensors, shapes))
+        return varied(self._with_past(_without_past(example), values[self.sizes.past]) if self.sizes.past else example)
+
+    def check(self, head: Any, tail: Any) -> None:
+        """Raise unless two resizable halves without compression give what the whole graph gives."""
+        example, cache = self.traced, self.cache_in(self.traced)
+        values = self.values(example.tensors, cache)
+
+        def own(half: Any) -> list[torch.Tensor]:
+            return [cache[slot] for slot in half.slots] or half.blank_cache(values)
+
+        with seeded():
+            expected = self._whole(*(values[symbol] for symbol in self.free.nodes), *example.tensors, *cache)
+        try:
+            with seeded():
+                found = head(example.tensors, own(head))[0]
+                fault = difference(tail(found, own(tail))[0] if tail else found, expected, self.network.dtypes)
+        except RuntimeError as error:
+            fault = describe_failure(error)
+        if fault:
+            raise InputError(f"at other sizes the halves do not give the model's output: {fault}")
+
+    def unsafe(self) -> set[sympy.Symbol]:
+        """The sizes for which the graph, if nothing stopped it, could give a wrong answer without failing."""
+        found, base = set(), self.free.traced_at
+        for symbol, traced in base.items():
+            sizes = [*range(int(symbol != self.sizes.past), traced + 9), *_LARGE_SIZES]
+            refused = [size for size in sorted(set(sizes)) if not self.sizes.admits(base | {symbol: size})]
+            tried = refused[:2] + [size for size in refused if size > traced][:1]
+            if any(size > _LARGEST_TRIED or self._agrees(self.sized(base | {symbol: size})) is False for size in tried):
+                found.add(symbol)
+        return found
+
+    def _small_sizes_that_hold(self, plain: Example) -> set[Any]:
+        """The tracer assumes that no size is 0 or 1, and does not see code that treats those apart. So try them."""
+        holding = set()
+        sizes = [dict.fromkeys([_size(plain, dim), 1]) for dim in (_BATCH, _LENGTH)]
+        for batch, length, past in product(*sizes, (_TRACED_PAST, 1, 0) if self._cache_like else (0,)):
+            tried = self._with_past(_resized(_resized(plain, _BATCH, batch), _LENGTH, length), past)
+            values = self.values_of(tried)
+            if fits(self.sizes.inputs, tried.tensors, values) and self._agrees(varied(tried)):
+                holding.add(small_sizes(values))
+        if frozenset() not in holding:
+            raise InputError("traced with free sizes, it does not give the model's output")
+        return holding
+
+    def _agrees(self, example: Example) -> bool | None:
+        """Whether the graph gives the model's output. None if either fails."""
+        cache = self.cache_in(example)
+        values = self.values(example.tensors, cache)
+        try:
+            with seeded():
+                expected = run_checked(self._model, example)
+            with seeded():
+                found = self._whole(*(values[symbol] for symbol in self.free.nodes), *example.tensors, *cache)
+        except Exception:  # whatever an op raises at a size that it does not take
+            return None
+        return difference(found, expected, self.network.dtypes) is None
+
+    def _with_past(self, plain: Example, tokens: int) -> Example:
+        if not self._cache_like:
+            return plain
+        generator, batch = torch.Generator().manual_seed(0), _size(plain, _BATCH)
+        shapes = ((batch, like.shape[1], tokens, like.shape[3]) for like in self._cache_like)
+        tensors = [torch.randn(shape, generator=generator).to(self._cache_like[0]) for shape in shapes]
+        kwargs = plain.kwargs | {self._keyword: caches.growing_cache(tensors)}
+        if (mask := kwargs.get(caches.MASK_KEYWORD)) is not None:
+            kwargs[caches.MASK_KEYWORD] = torch.cat([mask.new_ones(batch, tokens), mask], 1)
+        return Example(plain.args, kwargs)
+
+
+def _caches(example: Example, expected: Any) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
+    """Tensors like those of a cache that halves can keep, and the example's own."""
+    held = [leaf for leaf in example.leaves if caches.is_cache(leaf)]
+    given = [leaf for leaf in held if any(map(torch.Tensor.dim, caches.cache_tensors(leaf)))]
+    made = [leaf for leaf in pytree.tree_leaves(expected, is_leaf=caches.is_cache) if caches.is_cache(leaf)]
+    like = caches.keys_and_values(made[0]) if len(made) == 1 else []
+    mask = example.kwargs.get(caches.MASK_KEYWORD)
+    like = like if mask is None or mask.dim() == 2 else []
+    if not given:
+        return like, []
+    cache = caches.split_cache(example.kwargs)[1]
+    if not like or given != [cache] or not caches.holds_every_token(cache):
+        raise InputError("only a DynamicCache that still holds every token, given by keyword, can grow")
+    return like, caches.keys_and_values(cache)
+
+
+def _without_past(example: Example) -> Example:
+    kwargs = caches.split_cache(example.kwargs)[0]
+    if (mask := kwargs.get(caches.MASK_KEYWORD)) is not None:
+        kwargs[caches.MASK_KEYWORD] = mask[:, -_size(example, _LENGTH) :]
+    return Example(example.args, kwargs)
+
+
+def _lead(example: Example) -> torch.Tensor:
+    mask = example.kwargs.get(caches.MASK_KEYWORD)
+    return next((tensor for tensor in example.tensors if tensor is not mask), example.tensors[0])
+
+
+def _size(example: Example, dim: int) -> int:
+    return _lead(example).shape[dim] if dim < _lead(example).dim() else 0
+
+
+def _resized(example: Example, dim: int, size: int) -> Example:
+    """Change every tensor that is as long there as the first."""
+    old = (_size(example, dim),)
+    return example.map(
+        lambda x: tiled(x, [*x.shape[:dim], size, *x.shape[dim + 1 :]]) if x.shape[dim : dim + 1] == old else x
+    )
+
+
+def tiled(tensor: torch.Tensor, shape: list[int]) -> torch.Tensor:
+    for dim, size in enumerate(shape):
+        tensor = tensor.index_select(dim, torch.arange(size, device=tensor.device) % max(tensor.shape[dim], 1))
+    return tensor
+
+
+def _is_picture(tensor: torch.Tensor) -> bool:
+    return tensor.dim() >= 4 and tensor.shape[1] == 3
+
+
+def _free_dims(example: Example) -> list[list[int]]:
+    """Everything but a picture's channels, height and width, and a cache's heads and width."""
+    free = []
+    for leaf in example.leaves:
+        if caches.is_cache(leaf):
+            free += [[0, caches.LENGTH_DIM] for _ in caches.cache_tensors(leaf)]
+        for tensor in tensors_in(leaf):
+            dims = [0, *range(2, tensor.dim() - 2)] if _is_picture(tensor) else range(tensor.dim())
+            free.append([dim for dim in dims if tensor.shape[dim] > 1])
+    return free
