@@ -1,7 +1,10 @@
 from ._core import InputError as InputError
 from ._core import InputWarning as InputWarning
 from ._core import Profile as Profile
+from .bottlenecks.bottleneck import Bottleneck as Bottleneck
+from .compression import compress as compress
 from .encodings.normalization import Normalization as Normalization
+from .encodings.packing import Packing as Packing
 from .loading.subject import Subject as Subject
 from .loading.subject import load_model as load_model
 from .profiling import profile as profile

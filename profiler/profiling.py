@@ -2,26 +2,31 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import fx, nn
 
-from profiler.calling.example import Example, dtype_name, fixed_batch, one_sample, tensors_in
+from profiler.bottlenecks.bottleneck import Bottleneck
+from profiler.calling.example import Example, dtype_name, fixed_batch, one_sample
 from profiler.calling.model_state import evaluating
+from profiler.calling.samples import LabelledTensors, SampleTensors
+from profiler.encodings.codec import ENCODINGS
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
 from profiler.graph.cuts import describe_cut, offered_heads
 from profiler.graph.network import Network
+from profiler.measuring.batching import Samples
 from profiler.measuring.crosscheck import cross_check
+from profiler.measuring.encodings import Wanted, add_encodings
 from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
 from profiler.splitting.halves import Splitter
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent
 
-Labelled = Sequence[tuple[torch.Tensor, int]]
+Labelled = Any  # pairs of a sample and its class, in a list, a data set or an iterator
 
 
 def profile(
@@ -37,6 +42,10 @@ def profile(
     threads: int | None = None,
     labelled: Iterable[tuple[torch.Tensor, int]] | None = None,
     progress: Progress = silent,
+    encodings: str | Sequence[str] = (),
+    encoded_cuts: Sequence[str] | None = None,
+    bottlenecks: Sequence[Bottleneck] = (),
+    inputs: Sequence[Any] | None = None,
 ) -> Profile:
     """Trace, count and time a model, and find its cuts.
 
@@ -53,6 +62,11 @@ def profile(
         threads: CPU threads; by default, torch's present number.
         labelled: (sample, class) pairs, on which top-1 accuracy is measured at each cut.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
+        encodings: Other ways to cross each cut that are to be measured: "all", or names such as "webp-90". Lossy ones
+            are offered only with `labelled` or `inputs`.
+        encoded_cuts: The cuts at which to measure them; by default, all.
+        bottlenecks: Learned for this model. Each size is measured at its own cut.
+        inputs: Real samples with no labels, each laid out as the example. Agreement then stands in for top-1.
 
     Returns:
         MACs, FLOPs, bytes and times in ms for one sample, by layer and by cut.
@@ -60,14 +74,19 @@ def profile(
     Raises:
         InputError: The model does not run on the example, or cannot be traced.
     """
+    if encoding not in ENCODINGS:
+        raise InputError(f"{unknown('encoding', encoding, ENCODINGS)}. Others are measured beside it, with --encodings")
+    names = [encodings] if isinstance(encodings, str) else list(encodings)
     with evaluating(model), using_threads(threads):
         given = Example.of(example, kwargs)
         sample = one_sample(model, given)
         timed_on = find_device(device) if device else sample.tensors[0].device
         progress("Tracing", 0, 1)
-        splitter = Splitter(model, sample, encoding=encoding, image=image)
+        splitter = Splitter(model, sample, encoding=encoding, image=image, bottlenecks=bottlenecks)
         network = splitter.network
         if (batch := fixed_batch(model, sample)) > 1:
+            if names or bottlenecks:
+                raise InputError(f"a batch of {batch} is built into the model; to measure encodings, save it with one")
             network = Network(model, sample, encoding, network.image or False, captured=network.captured, batch=batch)
             sample = sample.sample(0)
         with evaluating(model):
@@ -99,31 +118,24 @@ def profile(
             layers=network.layers,
             flows=[] if captured.branch else network.flows,
         )
-        if labelled is not None:
-            _add_accuracy(result, model, splitter, list(labelled), batch, progress)
+        samples, labels = _samples(splitter, labelled, inputs)
+        if samples is not None or names or bottlenecks:
+            wanted = Wanted(names, encoded_cuts, lossy=samples is not None)
+            add_encodings(result, model, splitter, samples or [sample.tensors], labels, wanted, progress)
     _warn(result)
     return result
 
 
-def _add_accuracy(
-    result: Profile, model: nn.Module, splitter: Splitter, labelled: Labelled, batch: int, progress: Progress
-) -> None:
-    first, *others = splitter.example.tensors
-    one = first[:1] if batch > 1 else first
-    if others or not labelled or any(sample.numel() != one.numel() for sample, _ in labelled):
-        raise InputError(f"accuracy needs a model with one input, and labelled samples of shape {list(one.shape)}")
-
-    def top1(infer: Callable[..., Any], then: Callable[..., Any] = lambda *outputs: outputs) -> float:
-        """One sample at a time, as a device sends them: an int8 scale belongs to one sample."""
-        inputs = (splitter.example.holding([x.reshape(one.shape).to(first).expand_as(first)]) for x, _ in labelled)
-        guesses = [int(tensors_in(then(*each.run(infer)))[0].reshape(batch, -1)[0].argmax()) for each in inputs]
-        return sum(guess == int(label) for guess, (_, label) in zip(guesses, labelled, strict=True)) / len(labelled)
-
-    result.accuracy, result.accuracy_images = top1(lambda *args, **named: [model(*args, **named)]), len(labelled)
-    for done, cut in enumerate(result.cuts):
-        progress("Accuracy, cuts", done, len(result.cuts))
-        lossless = result.encoding == "float32" or cut is result.cuts[-1]
-        cut.accuracy = result.accuracy if lossless else top1(*splitter.split(cut.name))
+def _samples(
+    splitter: Splitter, labelled: Labelled | None, inputs: Sequence[Any] | None
+) -> tuple[Samples | None, list[int] | None]:
+    """What encodings and accuracy are measured on, and its labels."""
+    if labelled is None:
+        return None if inputs is None or not len(inputs) else SampleTensors(inputs, splitter.example), None
+    if inputs is not None:
+        raise InputError("give either labelled= or inputs=")
+    pairs = labelled if hasattr(labelled, "__len__") and hasattr(labelled, "__getitem__") else list(labelled)
+    return LabelledTensors(pairs, splitter.example), [int(pairs[index][1]) for index in range(len(pairs))]
 
 
 def _warn(result: Profile) -> None:

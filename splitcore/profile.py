@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -121,6 +121,7 @@ class Profile(JsonFile):
     weights: str | None = None
     accuracy: Share | None = None  # top-1 of the unsplit model
     accuracy_images: Count | None = None
+    accuracy_metric: Literal["top-1", "agreement"] = "top-1"  # with no labels: how often it is the unsplit model's
     input: Input | None = None
     host: Host | None = None
     timing: Timing | None = None

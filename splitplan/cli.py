@@ -12,6 +12,7 @@ from splitplan import __version__, terminal
 from splitplan.commands.advise import advise
 from splitplan.commands.calibrate import calibrate
 from splitplan.commands.compare import compare
+from splitplan.commands.compress import compress
 from splitplan.commands.data import data
 from splitplan.commands.evaluate import evaluate
 from splitplan.commands.export import export
@@ -22,6 +23,7 @@ from splitplan.commands.run import run
 from splitplan.commands.serve import serve
 from splitplan.commands.simulate import simulate
 from splitplan.commands.sweep import sweep
+from splitplan.commands.train import train
 
 BAD_INPUT = 2
 
@@ -32,21 +34,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (
-    profile,
-    optimize,
-    evaluate,
-    simulate,
-    compare,
-    sweep,
-    reproduce,
-    export,
-    advise,
-    calibrate,
-    serve,
-    run,
-    data,
-):
+_PLANNING = (profile, optimize, evaluate, simulate, compare, sweep, reproduce)
+for _command in (*_PLANNING, compress, export, advise, calibrate, serve, run, data, train):
     app.command()(_command)
 
 

@@ -1,18 +1,18 @@
 """From command-line flags to images and profiles. Imports torch."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.example import Example, run_checked, tensors_in
 from profiler.inputs.arrays import read_arrays
 from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
 from profiler.inputs.shapes import InputShape
+from profiler.loading.image_inputs import ImageInputs, LabelledImages
 from profiler.loading.samples import samples_from
-from profiler.loading.subject import Subject
+from profiler.loading.subject import UNTRAINED, Subject
 from profiler.profiling import profile
 from splitcore.errors import InputError, InputWarning, located
 from splitcore.profile import Profile
@@ -74,9 +74,9 @@ def profile_subject(
     if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
         terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
     example = subject.with_image(images, 0) if images else subject.example
-    labelled = _labelled(subject, images, accuracy_images, class_order) if accuracy_images else None
+    options |= _measured_on(subject, images, accuracy_images, class_order, options)
     with terminal.progress() as progress:
-        options |= {"name": subject.name, "image": subject.image or False, "labelled": labelled, "progress": progress}
+        options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
         result = profile(subject.model, example, **options)
     result.weights = subject.weights
     if result.input:
@@ -84,16 +84,27 @@ def profile_subject(
     return result
 
 
-def _labelled(
-    subject: Subject, images: Images | None, count: int, order: str | None
-) -> list[tuple[torch.Tensor, int]] | None:
+def _measured_on(
+    subject: Subject, images: Images | None, count: int, order: str | None, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The `labelled` or the `inputs` of profiler.profile, where there is something true to learn from them."""
+    encodes = bool(options.get("encodings") or options.get("bottlenecks"))
+    if encodes and (subject.weights == UNTRAINED or images is None or images.source == SYNTHETIC):
+        lacking = "the weights are untrained" if subject.weights == UNTRAINED else "there are no real images"
+        terminal.note(f"No loss is measured, since {lacking}.")
+        return {}
+    if not count:
+        return {}
     if images is None or images.labels is None or len(subject.example.tensors) > 1:
-        terminal.note("Accuracy is not measured: that needs labelled images, and a model with one image input.")
-        return None
-    images = images.fitted(scores := class_count(subject), order)
-    if scores != len(images.classes):
-        classes = len(images.classes)
-        warnings.warn(f"accuracy is not measured: {scores:,} outputs, but {classes} classes", InputWarning, 2)
-        return None
-    labels = list(images.labels or ())[:count]
-    return [(subject.with_image(images, index).tensors[0][:1], label) for index, label in enumerate(labels)]
+        obstacle = "that needs labelled images, and a model with one image input"
+    elif (scores := class_count(subject)) != len((images := images.fitted(scores, order)).classes):
+        obstacle = f"{scores:,} outputs, but {len(images.classes)} classes"
+    else:
+        return {"labelled": LabelledImages(ImageInputs(subject, images, count), images.labels or ())}
+    instead = "; agreement with the unsplit model stands in" * encodes
+    warnings.warn(f"accuracy is not measured: {obstacle}{instead}", InputWarning, 2)
+    return {"inputs": ImageInputs(subject, images, count)} if images and encodes else {}
+
+
+def load_bottlenecks(paths: Iterable[Path] | None) -> list[Bottleneck]:
+    return [Bottleneck.load(path) for path in paths or ()]

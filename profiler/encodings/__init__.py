@@ -1,4 +1,4 @@
-"""How a tensor crosses a cut: an image as its pixels, an activation in its own dtype or in fewer bits.
+"""How a tensor crosses a cut: an image as pixels or a file, an activation in its own dtype, in fewer bits or coded.
 
 May import `splitcore` only.
 """

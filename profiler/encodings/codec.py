@@ -11,6 +11,9 @@ from splitcore.errors import InputError, unknown
 
 ENCODINGS = ("float32", "float16", "int8")
 
+# With few bits it pays to clip the largest values: at these multiples of sum(x^2) / sum(|x|), which ignores zeros.
+_CLIP_AT = {4: 3.5, 2: 1.9}
+
 
 class Part(NamedTuple):
     """One tensor on the wire."""
@@ -49,6 +52,10 @@ class Codec:
             return [self.tensor._replace(dtype=torch.float16) if dtype.itemsize > 2 else self.tensor]
         return [self.tensor._replace(dtype=torch.int8), Part((2,), torch.float32)]  # a scale and a zero point
 
+    def free_in_parts(self, dims: list[int]) -> list[list[int]]:
+        """Which dimensions of each part vary with these of the tensor. The first part begins with its shape."""
+        return [dims, *([] for _ in self.parts[1:])]
+
     @property
     def _pairs(self) -> "Codec | None":
         """A complex tensor is compressed as its real and imaginary parts."""
@@ -81,6 +88,37 @@ class Codec:
             scale, zero = next(payload).unbind()
             tensor = (tensor.float() - zero) * scale
         return tensor.to(self.tensor.dtype)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelCodec(Codec):
+    """A float or complex tensor as uint8 values of `bits` bits, with a scale and a zero point."""
+
+    bits: int
+
+    @property
+    def parts(self) -> list[Part]:
+        real = self.tensor.as_real() if self.tensor.dtype.is_complex else self.tensor
+        return [real._replace(dtype=torch.uint8), Part((2,), torch.float32)]
+
+    def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
+        floats = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).float().contiguous()
+        floats = floats.clamp(-1e38, 1e38)  # masks hold infinities
+        padded = torch.cat([floats.flatten(), floats.new_zeros(1)])  # zero stays exact, and there may be no values
+        low, high, top = padded.min(), padded.max(), 2**self.bits - 1
+        if self.bits in _CLIP_AT:
+            peak = torch.maximum(high, -low).clamp(min=1e-30)
+            sizes = padded.abs() / peak
+            limit = peak * (_CLIP_AT[self.bits] * sizes.square().sum() / sizes.sum().clamp(min=1e-30)).clamp(max=1)
+            low, high = torch.maximum(low, -limit), torch.minimum(high, limit)
+        scale = ((high - low) / top).clamp(min=1e-30)
+        zero = (-low / scale).round()
+        return [((floats / scale).round() + zero).clamp(0, top).to(torch.uint8), torch.stack([scale, zero])]
+
+    def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
+        values, (scale, zero) = next(payload), next(payload).unbind()
+        floats = (values.float() - zero) * scale
+        return (torch.view_as_complex(floats) if self.tensor.dtype.is_complex else floats).to(self.tensor.dtype)
 
 
 def _quantise(tensor: torch.Tensor) -> list[torch.Tensor]:

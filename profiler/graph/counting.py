@@ -88,7 +88,7 @@ def _run(op: Any, args: Any, kwargs: Any) -> tuple[Any, Cost]:
     known = name in MACS or name in OTHER_FLOPS or name in FREE
     pointwise = torch.Tag.pointwise in getattr(op, "tags", ())
     if not known and not pointwise and hasattr(op, "decompose"):  # einsum, say: count the ops that it is made of
-        result, cost = _Tally.of(op.decompose, *args, **kwargs)
+        result, cost = tally(op.decompose, *args, **kwargs)
         if name == "einsum" and not cost.macs and result.numel() > max(operand.numel() for operand in args[1]):
             return result, Cost(result.numel())  # an outer product, which decomposes to a plain multiplication
         if result is not NotImplemented:
@@ -118,19 +118,19 @@ class _Branch(fx.Interpreter):
         return result
 
 
+def tally(function: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Cost]:
+    """A function's result, and what it cost."""
+    with _Tally() as counter:
+        result = function(*args, **kwargs)
+    return result, counter.cost
+
+
 class _Tally(TorchDispatchMode):
     """Adds up the ops that a function dispatches."""
 
     def __init__(self) -> None:
         super().__init__()
         self.cost = Cost()
-
-    @classmethod
-    def of(cls, function: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Cost]:
-        tally = cls()
-        with tally:
-            result = function(*args, **kwargs)
-        return result, tally.cost
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, cost = _run(func, args, kwargs or {})

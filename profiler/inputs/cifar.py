@@ -5,6 +5,8 @@ import pickle
 import re
 import tarfile
 import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "hors
 
 _PIXELS = 3 * 32 * 32
 _BATCH = re.compile(r"(test_batch|data_batch_\d)(\.bin)?")
+_TRAINING_BATCH = re.compile(r"data_batch_\d(\.bin)?")
 _ARCHIVE = re.compile(r".*\.(tar|tar\.gz|tgz)")
 _BATCH_BYTES = 256 * 2**20
 
@@ -28,36 +31,72 @@ def find_cifar(path: Path) -> Path | None:
     files = [file for pattern in ("*", "*/*batch*", "*/*/*batch*") for file in sorted(path.glob(pattern))]
     batches = [file for file in files if _BATCH.fullmatch(file.name) and file.is_file()]
     tests = [file for file in batches if file.name.startswith("test")]
-    archives = [file for file in files if _ARCHIVE.fullmatch(file.name) and "cifar" in file.name.lower()]
-    return next(iter(tests + archives + batches), None)
+    return next(iter(tests + _archives(path) + batches), None)
 
 
 def read_cifar(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
     """Return uint8 pixels [images, 3, 32, 32], labels, and the batch's name."""
+    with _reading(path):
+        name, raw = _batches(path, lambda names: [min(names, key=lambda name: ("test_" not in name, name))])[0]
+        return *_parse(name, raw), name
+
+
+def read_training_set(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
+    """The pixels and labels of every training batch at or just below `path`, or None if there is none."""
+    if not (found := find_cifar(path)):
+        return None
+    nearby = [path] if path.is_file() else sorted(found.parent.iterdir())
+    sources = [file for file in nearby if _TRAINING_BATCH.fullmatch(file.name)]
+    if not sources:
+        sources = [file for file in ([path] if path.is_file() else _archives(path)) if _ARCHIVE.fullmatch(file.name)][
+            :1
+        ]
+    batches = {}
+    for source in sources:
+        with _reading(source):
+            for name, raw in _batches(source, lambda names: list(filter(_TRAINING_BATCH.fullmatch, names))):
+                batches[name.removesuffix(".bin")] = _parse(name, raw)  # once, if both versions are there
+    if not batches:
+        return None
+    pixels, labels = zip(*(batches[name] for name in sorted(batches)), strict=True)
+    return np.concatenate(pixels), np.concatenate(labels)
+
+
+def _archives(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.glob("*")) if _ARCHIVE.fullmatch(file.name) and "cifar" in file.name.lower()]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     with located(path):
         try:
-            name, raw = _from_archive(path) if _ARCHIVE.fullmatch(path.name) else _from_file(path)
+            yield
         except (OSError, EOFError, tarfile.TarError, zlib.error) as error:
             raise InputError(f"the data set is damaged or unreadable: {str(error).splitlines()[0]}") from None
-        pixels, labels = _parse_binary(raw) if name.endswith(".bin") else _parse_python(raw)
-        if not len(labels) or labels.min() < 0 or labels.max() >= len(CLASSES):
-            raise InputError("the data set is damaged, or is not CIFAR-10: labels must be 0 to 9")
-        return pixels.reshape(-1, 3, 32, 32), labels.astype(np.int64), name
 
 
-def _from_file(path: Path) -> tuple[str, bytes]:
-    limits.check("batch size in bytes", path.stat().st_size, _BATCH_BYTES)
-    return path.name, path.read_bytes()
-
-
-def _from_archive(path: Path) -> tuple[str, bytes]:
+def _batches(path: Path, choose: Callable[[list[str]], list[str]]) -> list[tuple[str, bytes]]:
+    """The name and bytes of a loose batch, or of the chosen ones in an archive."""
+    if not _ARCHIVE.fullmatch(path.name):
+        limits.check("batch size in bytes", path.stat().st_size, _BATCH_BYTES)
+        return [(path.name, path.read_bytes())]
     with tarfile.open(path) as archive:
-        batches = [member for member in archive if _BATCH.fullmatch(Path(member.name).name) and member.isfile()]
-        member = min(batches, key=lambda each: ("test_" not in Path(each.name).name, each.name), default=None)
-        if member is None or (file := archive.extractfile(member)) is None:
+        members = {Path(member.name).name: member for member in archive if member.isfile()}
+        if not (names := list(filter(_BATCH.fullmatch, members))):
             raise InputError("the archive holds no CIFAR-10 batch")
-        limits.check("batch size in bytes", member.size, _BATCH_BYTES)
-        return Path(member.name).name, file.read()
+        found = []
+        for name in choose(names):
+            limits.check("batch size in bytes", members[name].size, _BATCH_BYTES)
+            if file := archive.extractfile(members[name]):
+                found.append((name, file.read()))
+        return found
+
+
+def _parse(name: str, raw: bytes) -> tuple[np.ndarray, np.ndarray]:
+    pixels, labels = _parse_binary(raw) if name.endswith(".bin") else _parse_python(raw)
+    if not len(labels) or labels.min() < 0 or labels.max() >= len(CLASSES):
+        raise InputError("the data set is damaged, or is not CIFAR-10: labels must be 0 to 9")
+    return pixels.reshape(-1, 3, 32, 32), labels.astype(np.int64)
 
 
 def _parse_binary(raw: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.example import Example, fixed_batch
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
 from profiler.inputs.images import SYNTHETIC, Images, synthetic_images
@@ -42,16 +43,17 @@ class Subject:
     def image_shape(self) -> tuple[int, ...]:
         return tuple(self.example.tensors[0].shape[1:])
 
-    def splitter(self, encoding: str = "float32") -> Splitter:
+    def splitter(self, encoding: str = "float32", bottlenecks: Sequence[Bottleneck] = ()) -> Splitter:
         """Trace the model.
 
         Args:
-            encoding: "float32", "float16" or "int8".
+            encoding: As for `split`.
+            bottlenecks: As for `split`.
 
         Returns:
             A splitter for this model and example.
         """
-        return Splitter(self.model, self.example, encoding=encoding, image=self.image or False)
+        return Splitter(self.model, self.example, encoding=encoding, image=self.image or False, bottlenecks=bottlenecks)
 
     def with_image(self, images: Images, index: int) -> Example:
         """Make an input from a picture.

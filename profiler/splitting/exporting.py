@@ -1,7 +1,7 @@
 """Save the two halves as .pt2 or ONNX files."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import fx, nn
 
+from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.caches import split_cache
 from profiler.calling.example import Example, tensors_in
 from profiler.calling.model_state import evaluating
 from profiler.encodings.normalization import Normalization
+from profiler.encodings.packing import PACKING_FILE, packing_file
 from profiler.graph import branches
 from profiler.graph.cuts import crossing_flows, find_head
 from profiler.splitting.half_files import HalfFile
@@ -35,8 +37,11 @@ def export(
     kwargs: Mapping[str, Any] | None = None,
     encoding: str = "float32",
     image: Normalization | bool | None = None,
+    bottlenecks: Sequence[Bottleneck] = (),
 ) -> tuple[Path, Path]:
     """Save the two halves, with the encoding built in. Neither is written unless both load and answer alike.
+
+    An encoding that ends in a coder of bytes also writes packing.safetensors, for `Packing.load`.
 
     Args:
         model: It is left as it was.
@@ -45,8 +50,9 @@ def export(
         folder: Where `head` and `tail` go.
         file_format: "pt2", or "onnx" with the extra of that name.
         kwargs: Keyword inputs beside positional ones.
-        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        encoding: As for `split`.
         image: As for `profile`.
+        bottlenecks: As for `split`.
 
     Returns:
         The paths of the head and the tail.
@@ -58,7 +64,7 @@ def export(
         raise unknown("format", file_format, FORMATS)
     if file_format == "onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
-    splitter = Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image)
+    splitter = Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image, bottlenecks=bottlenecks)
     network, captured = splitter.network, splitter.network.captured
     if captured.branch:
         raise InputError(f"a file cannot hold the model's own code, which it needs: {branches.advice(captured.branch)}")
@@ -77,6 +83,11 @@ def export(
         _write(portable, paths, dtypes, network.dtypes)
         built_in = " and have its cache built in" * bool(captured.cache)
         warnings.warn(f"the files take the example's sizes only{built_in}: {reason}", InputWarning, 2)
+    if head.packing:
+        with atomic.replacing(Path(folder, PACKING_FILE)) as scratch:
+            scratch.write_bytes(packing_file(head.packing))
+    else:
+        Path(folder, PACKING_FILE).unlink(missing_ok=True)  # an earlier export's, which these halves do not fit
     if captured.cache_leaves and split_cache(splitter.example.kwargs)[1] is None:
         advice = "For files that decode step by step, give an example with a filled cache, or --cached-tokens"
         warnings.warn(f"the files keep no cache. {advice}", InputWarning, 2)

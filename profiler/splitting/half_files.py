@@ -78,7 +78,7 @@ def _allow_few_results(module: fx.GraphModule) -> None:
 
 
 def _forgiving_one_step(found: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
-    if expected.dtype not in (torch.int8, torch.uint8) or (found.shape, found.dtype) != (
+    if expected.dtype not in (torch.int8, torch.uint8, torch.int16) or (found.shape, found.dtype) != (
         expected.shape,
         expected.dtype,
     ):

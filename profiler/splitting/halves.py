@@ -2,19 +2,21 @@
 
 import copy
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from profiler.bottlenecks.bottleneck import Bottleneck
+from profiler.bottlenecks.schemes import Scheme, Schemes, check_name
 from profiler.calling.caches import is_cache
 from profiler.calling.comparing import difference, varied
 from profiler.calling.example import Example, run_checked
 from profiler.calling.failures import describe_failure
 from profiler.calling.model_state import evaluating, seeded
-from profiler.encodings.codec import Codec, check_encoding
+from profiler.encodings.codec import ENCODINGS, Codec
 from profiler.encodings.normalization import Normalization
 from profiler.graph.cuts import crossing_flows, find_head, offered_heads
 from profiler.graph.network import Network
@@ -35,8 +37,9 @@ class Splitter:
         model: It is left as it was.
         example: Its inputs, as for `profile`.
         kwargs: Keyword inputs beside positional ones.
-        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        encoding: As for `profiler.split`.
         image: As for `profile`.
+        bottlenecks: Learned for this model. Their `names` are further encodings, each at its own cut.
     """
 
     def __init__(
@@ -47,15 +50,18 @@ class Splitter:
         kwargs: Mapping[str, Any] | None = None,
         encoding: str = "float32",
         image: Normalization | bool | None = None,
+        bottlenecks: Sequence[Bottleneck] = (),
     ) -> None:
-        self.example = Example.of(example, kwargs)
+        check_name(encoding)
+        self.example, self.encoding = Example.of(example, kwargs), encoding
         with evaluating(model):
             self.example = self.example.copy()  # the caller may go on to fill its cache
             with seeded():
                 self.expected = run_checked(model, self.example)
-            self.network = Network(model, self.example, encoding, image)
+            self.network = Network(model, self.example, encoding if encoding in ENCODINGS else "float32", image)
             # Past a branch on the data only the model itself is right for every input.
             self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
+        self.schemes = Schemes(self.network, bottlenecks)
         self.trials = [(self.example, self.expected)]
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))
@@ -87,9 +93,9 @@ class Splitter:
             `head` and `tail`.
 
         Raises:
-            InputError: There is no such cut, or the halves do not give the model's output.
+            InputError: There is no such cut or encoding, or the halves do not give the model's output.
         """
-        check_encoding(encoding := encoding or self.network.encoding)
+        check_name(encoding := encoding or self.encoding)
         if (head := find_head(self.network, cut)) not in self._checked:
             self._check(cut)
             self._checked.add(head)
@@ -109,13 +115,14 @@ class Splitter:
     def _halves(self, cut: str, encoding: str, pixels: bool = True) -> tuple[Head, Tail]:
         network, captured = self.network, self.network.captured
         head = find_head(network, cut)
-        codecs: list[Codec] | None = None
+        scheme: Scheme | None = None
         second: nn.Module
         if len(head) == len(network.groups):
             first, second = self.whole or network.module(captured.inputs, captured.outputs), nn.Identity()
         else:
             crossing = [network.tensors[index] for index in crossing_flows(network, head)]
-            codecs = [network.codec(node, encoding) if pixels else Codec(network.part(node)) for node in crossing]
+            plain = [network.codec(node, "float32") if pixels else Codec(network.part(node)) for node in crossing]
+            scheme = self.schemes.at(cut, encoding, plain)
             first = network.module(captured.inputs, crossing)
             if self.whole and captured.fork and head:
                 second = Resumed(network.module(crossing, captured.handed), self.whole, captured.fork)
@@ -125,17 +132,18 @@ class Splitter:
         out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
         has_cache = captured.cache_leaves or any(map(is_cache, self.example.leaves))
         cache_leaves = None if not has_cache else [] if self.whole else captured.cache_leaves
-        pair = Later(lambda: self._resizable(cut, encoding, codecs))
+        pair = Later(lambda: self._resizable(cut, scheme))
+        codecs, packing = (scheme.codecs, scheme.packing) if scheme else (None, None)
         return (
-            Head(first, self.example, codecs, Later(lambda: pair.need()[0]), cache_leaves).eval(),
-            Tail(second, out_spec, codecs, Later(lambda: pair.need()[1]), cache_leaves).eval(),
+            Head(first, self.example, codecs, Later(lambda: pair.need()[0]), cache_leaves, packing).eval(),
+            Tail(second, out_spec, codecs, Later(lambda: pair.need()[1]), cache_leaves, packing).eval(),
         )
 
-    def _resizable(self, cut: str, encoding: str, fixed: list[Codec] | None) -> tuple[Any, Any]:
+    def _resizable(self, cut: str, fixed: Scheme | None) -> tuple[Any, Any]:
         with _TRACING:
             flexible = self.flexible.need()
-            flexible.check(*resizable_halves(flexible, cut, "float32", fixed, pixels=False))
-            return resizable_halves(flexible, cut, encoding, fixed)
+            flexible.check(*resizable_halves(flexible, cut, fixed, plain=True))
+            return resizable_halves(flexible, cut, fixed)
 
     def _check(self, cut: str) -> None:
         head, tail = self._halves(cut, "float32", pixels=False)
@@ -160,6 +168,7 @@ def split(
     kwargs: Mapping[str, Any] | None = None,
     encoding: str = "float32",
     image: Normalization | bool | None = None,
+    bottlenecks: Sequence[Bottleneck] = (),
 ) -> tuple[Head, Tail]:
     """Split a model in two. The halves behave as the model does in evaluation mode.
 
@@ -168,13 +177,14 @@ def split(
         example: Its inputs, as for `profile`.
         cut: The name of a cut in its profile, a module's name, or several of those joined by +.
         kwargs: Keyword inputs beside positional ones.
-        encoding: How floating-point tensors cross the cut: "float32", "float16" or "int8".
+        encoding: How tensors cross the cut: "float32", "float16", "int8", or another of a profile's, such as "webp-90".
         image: As for `profile`.
+        bottlenecks: Needed for a learned encoding.
 
     Returns:
         `head` and `tail`, such that `tail(*head(x))` is `model(x)`. Each holds a copy of only its own weights.
 
     Raises:
-        InputError: There is no such cut, or the halves do not give the model's output.
+        InputError: There is no such cut or encoding, or the halves do not give the model's output.
     """
-    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image).split(cut)
+    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image, bottlenecks=bottlenecks).split(cut)

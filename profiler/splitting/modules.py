@@ -7,9 +7,11 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
+from profiler.bottlenecks.schemes import packed, unpacked, wire_parts
 from profiler.calling.caches import is_cache, split_cache
 from profiler.calling.example import Example
 from profiler.encodings.codec import Codec, Part
+from profiler.encodings.packing import Packing
 from profiler.splitting import payloads
 from profiler.splitting.resizable import ResizableHead, ResizableTail
 from profiler.splitting.sequences import HeadCaches, KeptCache, TailCaches, with_kept_cache
@@ -55,10 +57,12 @@ class Head(nn.Module):
         codecs: list[Codec] | None,
         resizable: Later[ResizableHead] | None = None,
         cache_leaves: Sequence[int] | None = None,
+        packing: Packing | None = None,
     ) -> None:
         """`cache_leaves` is None unless the model takes or returns a cache."""
         super().__init__()
         self.body, self.codecs, self.resizable, self.cache_leaves = body, codecs, resizable or Later(), cache_leaves
+        self.packing = packing
         self.parts = [Part(tuple(tensor.shape), tensor.dtype) for tensor in example.tensors]
         self.caches = None if cache_leaves is None else HeadCaches(self._cache_in(example))
         example = self._without_cache(example)
@@ -71,7 +75,7 @@ class Head(nn.Module):
             payload, step = self.caches.step(self.resizable.need(), tensors, cache)
             if self.codecs is None:
                 return _with_cache(payload, self.cache_leaves, step.sequence)
-            return (*payload, payloads.numbers(*step))
+            return (*packed(self.packing, payload), payloads.numbers(*step))
         if self.caches:
             reason = "its kind of cache cannot be traced as growing" if self.resizable.get() else self.resizable.failure
             self.caches.only_the_examples_step(cache, reason)
@@ -81,7 +85,7 @@ class Head(nn.Module):
             payload = self.body(*tensors)
             payload = payload if self.codecs is None else payloads.encode(self.codecs, payload)
         # At the last cut these are the model's results, and stay on the device.
-        return _with_cache(payload, self.cache_leaves, None) if self.codecs is None else payload
+        return _with_cache(payload, self.cache_leaves, None) if self.codecs is None else packed(self.packing, payload)
 
     @property
     def keeps_cache(self) -> bool:
@@ -123,14 +127,19 @@ class Tail(nn.Module):
         codecs: list[Codec] | None,
         resizable: Later[ResizableTail] | None = None,
         cache_leaves: Sequence[int] | None = None,
+        packing: Packing | None = None,
     ) -> None:
         super().__init__()
         self.body, self.out_spec, self.codecs = body, out_spec, codecs
         self.resizable, self.cache_leaves = resizable or Later(), cache_leaves
         self.parts = [part for codec in codecs or [] for part in codec.parts]
+        self.packing, self.sent_parts = packing, wire_parts(packing, self.parts)
         self.caches = None if cache_leaves is None else TailCaches()
 
     def forward(self, *payload: Any) -> Any:
+        return self.from_unpacked(unpacked(self.packing, payload))
+
+    def from_unpacked(self, payload: Sequence[Any]) -> Any:
         sequence = None
         if self.codecs is None:
             return pytree.tree_unflatten(list(payload), self.out_spec)

@@ -143,10 +143,7 @@ def _without_cache(example: Example) -> Example:
 
 
 def _of_parts(codecs: Sequence[Codec], dims: Sequence[list[int]]) -> list[list[int]]:
-    """A tensor's first part begins with the tensor's shape. The others, such as a scale, have sizes of their own."""
-    return [
-        free if not index else [] for codec, free in zip(codecs, dims, strict=True) for index in range(len(codec.parts))
-    ]
+    return [each for codec, free in zip(codecs, dims, strict=True) for each in codec.free_in_parts(free)]
 
 
 def _at_least_two(tensor: torch.Tensor, dims: list[int]) -> torch.Tensor:

@@ -1,12 +1,15 @@
 """The halves of a flexible trace. They hold no state: each takes its own layers' cache and returns the longer one."""
 
+import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy  # type: ignore[import-untyped]
 import torch
 from torch import fx, nn
 
+from profiler.bottlenecks.schemes import Scheme
 from profiler.calling.caches import LENGTH_DIM
 from profiler.encodings.codec import Codec
 from profiler.graph.capture import needed_for
@@ -94,11 +97,11 @@ class ResizableTail(_Half):
 
 
 def resizable_halves(
-    flexible: Flexible, cut: str, encoding: str, fixed: list[Codec] | None, pixels: bool = True
+    flexible: Flexible, cut: str, scheme: Scheme | None, plain: bool = False
 ) -> tuple[ResizableHead, ResizableTail | None]:
-    """`fixed` is what crosses that cut at the example's sizes; None at the last cut, which has no tail."""
+    """`scheme` is how that cut is crossed at the example's sizes; None at the last cut. `plain` leaves it out."""
     network, captured = flexible.network, flexible.network.captured
-    if fixed is None:
+    if scheme is None:
         return ResizableHead(flexible, captured.inputs, captured.outputs, None), None
     try:
         crossing = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
@@ -106,7 +109,9 @@ def resizable_halves(
         crossing = []
     if not crossing:
         raise InputError(f"traced with free sizes, the model has no cut {cut!r}; try the one before or after")
-    codecs = [network.codec(node, encoding) if pixels else Codec(network.part(node)) for node in crossing]
+    fixed, codecs = scheme.codecs, [Codec(network.part(node)) for node in crossing]
+    if not plain:
+        codecs = _adapted(scheme, [network.codec(node, "float32") for node in crossing])
     head = ResizableHead(flexible, captured.inputs, crossing, codecs)
     tail = ResizableTail(flexible, crossing, captured.outputs, codecs)
     sizes = flexible.sizes
@@ -118,6 +123,16 @@ def resizable_halves(
     evident = wanted - {sizes.past} <= places(tail.shapes).keys() and (alike or bool(sizes.past))
     head.sent_sizes = tail.sent_sizes = [] if evident else [each for each in flexible.free.nodes if each != sizes.past]
     return head, tail
+
+
+def _adapted(scheme: Scheme, plain: list[Codec]) -> list[Codec]:
+    """The coders that follow the codecs were made for the example's tensors, so with them the same must cross."""
+    if not scheme.packing:
+        return [replace(codec, encoding=scheme.name) for codec in plain]
+    kinds = ([(len(codec.tensor.shape), codec.tensor.dtype) for codec in each] for each in (plain, scheme.codecs))
+    if not operator.eq(*kinds):
+        raise InputError(f"at other sizes other tensors cross this cut, which {scheme.name} cannot follow; use int8")
+    return scheme.codecs
 
 
 def _sketch(shapes: Sequence[Shape], condition: Any = None) -> str:

@@ -4,17 +4,17 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import model_options, options
+from splitplan.commands import options
 
 _POOR_FIT = 0.2
 
 
 def calibrate(
-    model: model_options.Model,
+    model: options.Model,
     max_threads: Annotated[int | None, Option(metavar="N", help="Time 1 to N threads. Default: all cores.")] = None,
-    weights: model_options.Weights = None,
-    weights_key: model_options.WeightsKey = None,
-    cached_tokens: model_options.CachedTokens = None,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    cached_tokens: options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     json: options.Json = False,
 ) -> None:

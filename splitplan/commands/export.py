@@ -4,20 +4,21 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import model_options, options
+from splitplan.commands import options
 
 
 def export(
-    model: model_options.Model,
+    model: options.Model,
     cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")],
     file_format: Annotated[str, Option("--format", metavar="NAME", help="pt2 or onnx.")] = "pt2",
-    weights: model_options.Weights = None,
-    weights_key: model_options.WeightsKey = None,
-    transform_input: model_options.TransformInput = None,
-    cached_tokens: model_options.CachedTokens = None,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    transform_input: options.TransformInput = None,
+    cached_tokens: options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     encoding: options.Encoding = "float32",
+    bottleneck: options.Bottlenecks = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/MODEL-CUT.")] = None,
     json: options.Json = False,
 ) -> None:
@@ -25,6 +26,7 @@ def export(
     from profiler.loading.subject import UNTRAINED, load_model
     from profiler.splitting import exporting
     from splitcore.profile import file_stem
+    from splitplan.model_inputs import load_bottlenecks
 
     with terminal.stdout_kept_clean():
         subject = load_model(
@@ -39,7 +41,14 @@ def export(
         folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cut}")[:120]
         image = subject.image or False
         head, tail = exporting.export(
-            subject.model, subject.example, cut, folder, file_format=file_format, encoding=encoding, image=image
+            subject.model,
+            subject.example,
+            cut,
+            folder,
+            file_format=file_format,
+            encoding=encoding,
+            image=image,
+            bottlenecks=load_bottlenecks(bottleneck),
         )
     if subject.image and cut == "input":
         terminal.note("The head rounds its input to uint8 pixels. If it is no image, add :float32 to --input-shape.")

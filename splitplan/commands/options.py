@@ -12,11 +12,30 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained page with plots.")]
 Csv = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the result as a table.")]
 
-Model = Annotated[
-    str,
-    Argument(help="nin, yolov2-tiny, vgg16, torchvision:NAME, file.py:factory, package.module:factory or file.pt2."),
+_FORMS = "torchvision:NAME, timm:NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2"
+
+Model = Annotated[str, Argument(help=f"nin, yolov2-tiny, vgg16, {_FORMS}.")]
+Weights = Annotated[Path | None, Option(metavar="PATH", help="A checkpoint: .pt, .safetensors, shards or a folder.")]
+WeightsKey = Annotated[
+    str | None, Option(metavar="KEY", help="Which set of weights, where the checkpoint has several.")
 ]
-Weights = Annotated[Path | None, Option(metavar="FILE", help="A state dict, as .pt or .safetensors.")]
+TransformInput = Annotated[
+    bool | None,
+    Option(
+        "--transform-input/--no-transform-input",
+        help="For torchvision's GoogLeNet and Inception v3. Default: on with --weights, as when pretrained.",
+        show_default=False,
+    ),
+]
+CachedTokens = Annotated[
+    int | None, Option(min=1, max=2**20, metavar="N", help="Take one decoding step after N tokens, not a prompt.")
+]
+ClassOrder = Annotated[
+    str | None, Option(metavar="NAME", help="How class folders are numbered: numeric or alphabetical.")
+]
+Bottlenecks = Annotated[
+    list[Path] | None, Option("--bottleneck", metavar="FILE", help="From `splitplan compress`. Repeatable.")
+]
 InputShapes = Annotated[
     list[str] | None,
     Option(metavar="3,32,32", help="One sample's shape, as [KEYWORD=]SIZES[:DTYPE]. Repeat for several inputs."),
@@ -24,7 +43,9 @@ InputShapes = Annotated[
 Normalization = Annotated[
     str | None, Option(metavar="NAME", help="How pixels become floats: cifar10, cifar10-alt, imagenet, signed or unit.")
 ]
-Encoding = Annotated[str, Option(metavar="NAME", help="How tensors cross the cut: float32, float16 or int8.")]
+Encoding = Annotated[
+    str, Option(metavar="NAME", help="How tensors cross the cut: float32, float16, int8, webp-90, ...")
+]
 Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images.")]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
 Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]

@@ -4,26 +4,36 @@ from typing import Annotated
 from typer import Option
 
 from splitplan import terminal
-from splitplan.commands import model_options, options
+from splitplan.commands import options
 
 
 def profile(
-    model: model_options.Model,
+    model: options.Model,
     data: options.Data = options.DATA_FOLDER,
-    weights: model_options.Weights = None,
-    weights_key: model_options.WeightsKey = None,
-    transform_input: model_options.TransformInput = None,
-    cached_tokens: model_options.CachedTokens = None,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    transform_input: options.TransformInput = None,
+    cached_tokens: options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
-    encoding: options.Encoding = "float32",
+    encoding: Annotated[
+        str, Option(metavar="NAME", help="Every cut's own encoding: float32, float16 or int8.")
+    ] = "float32",
+    encodings: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="Others to measure and offer: all, or as in webp-90,int4-zstd.")
+    ] = None,
+    encoded_cut: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Measure --encodings only at this cut. Repeatable.")
+    ] = None,
+    bottleneck: options.Bottlenecks = None,
     timing: Annotated[bool, Option(help="Time the model and its layers on this host.")] = True,
     device: Annotated[str, Option(metavar="NAME", help="Where to time it: cpu, cuda or mps.")] = "cpu",
     threads: options.Threads = None,
     accuracy_images: Annotated[
-        int | None, Option(min=0, metavar="N", help="Measure top-1 on N images. Default: 1000 with --weights, else 0.")
+        int | None,
+        Option(min=0, metavar="N", help="Measure top-1 on N images. Default: 1000 with --weights or --encodings."),
     ] = None,
-    class_order: model_options.ClassOrder = None,
+    class_order: options.ClassOrder = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: data/profiles/MODEL.json.")] = None,
     report: options.Report = None,
     json: options.Json = False,
@@ -31,8 +41,8 @@ def profile(
     """Count, size and time a model's layers, and find its cuts."""
     from profiler.loading.subject import load_model
     from splitcore.profile import default_path
-    from splitplan.model_inputs import ACCURACY_IMAGES, profile_subject
-    from splitplan.reports.profile_text import layer_grid, profile_lines
+    from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
+    from splitplan.reports.profile_text import encoding_grid, layer_grid, profile_lines
 
     with terminal.stdout_kept_clean():
         subject = load_model(
@@ -44,15 +54,18 @@ def profile(
             transform_input=transform_input,
             cached_tokens=cached_tokens,
         )
-        count = ACCURACY_IMAGES * bool(weights) if accuracy_images is None else accuracy_images
-        result = profile_subject(
-            subject, data, count, class_order, encoding=encoding, timing=timing, device=device, threads=threads
-        )
+        names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
+        count = ACCURACY_IMAGES * bool(weights or names or bottleneck) if accuracy_images is None else accuracy_images
+        others = {"encodings": names, "encoded_cuts": encoded_cut or None, "bottlenecks": load_bottlenecks(bottleneck)}
+        host = {"timing": timing, "device": device, "threads": threads}
+        result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
     result.save(out := out or default_path(result.model))
     if json:
         terminal.show_json(result.model_dump())
     else:
         terminal.show_table(layer_grid(result))
+        if (grid := encoding_grid(result)).rows:
+            terminal.show_table(grid)
         terminal.show("\n".join(profile_lines(result)))
     if report:
         from splitplan.reports.profile_page import write_profile_page

@@ -5,11 +5,11 @@ from typer import Option
 
 from splitcore.errors import InputError, located
 from splitplan import terminal
-from splitplan.commands import model_options, options
+from splitplan.commands import options
 
 
 def run(
-    model: model_options.Model,
+    model: options.Model,
     server: Annotated[str, Option(metavar="HOST:PORT", help="Or an https:// address.")],
     cut: Annotated[str | None, Option(metavar="NAME", help="A cut of the model's profile.")] = None,
     plan: Annotated[Path | None, Option(metavar="FILE", help="Take the cut from this plan, with --user.")] = None,
@@ -22,7 +22,7 @@ def run(
     count: Annotated[
         int | None, Option(min=1, max=100_000, metavar="N", help="How many to run. Default: 10, or all of --inputs.")
     ] = None,
-    class_order: model_options.ClassOrder = None,
+    class_order: options.ClassOrder = None,
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="float32, float16 or int8. Default: the plan's, or float32.")
     ] = None,
@@ -30,10 +30,10 @@ def run(
     slowdown: Annotated[float, Option(help="Stretch the device's computing by this factor.")] = 1,
     timeout: Annotated[float, Option(metavar="SECONDS", help="For each answer, even without the server.")] = 10,
     token: options.Token = None,
-    weights: model_options.Weights = None,
-    weights_key: model_options.WeightsKey = None,
-    transform_input: model_options.TransformInput = None,
-    cached_tokens: model_options.CachedTokens = None,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    transform_input: options.TransformInput = None,
+    cached_tokens: options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     threads: options.Threads = None,

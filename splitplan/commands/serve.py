@@ -5,18 +5,18 @@ from typer import Option
 
 from splitcore.errors import InputError
 from splitplan import terminal
-from splitplan.commands import model_options, options
+from splitplan.commands import options
 
 
 def serve(
-    model: model_options.Model,
+    model: options.Model,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8750,
     host: Annotated[str, Option(metavar="ADDRESS", help="Anything but loopback needs a token.")] = "127.0.0.1",
     token: options.Token = None,
-    weights: model_options.Weights = None,
-    weights_key: model_options.WeightsKey = None,
-    transform_input: model_options.TransformInput = None,
-    cached_tokens: model_options.CachedTokens = None,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    transform_input: options.TransformInput = None,
+    cached_tokens: options.CachedTokens = None,
     input_shape: options.InputShapes = None,
     normalization: options.Normalization = None,
     threads: options.Threads = None,

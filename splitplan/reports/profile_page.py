@@ -6,7 +6,7 @@ from splitcore.profile import Profile
 from splitplan.reports.drawing import styled
 from splitplan.reports.page import Section, write_page
 from splitplan.reports.profile_plots import cuts_figure, has_tradeoff, tradeoff_figure
-from splitplan.reports.profile_text import layer_grid, profile_lines
+from splitplan.reports.profile_text import encoding_grid, layer_grid, profile_lines
 
 
 def write_profile_page(path: Path, profile: Profile) -> None:
@@ -15,4 +15,6 @@ def write_profile_page(path: Path, profile: Profile) -> None:
         if has_tradeoff(profile):
             figures["Bytes against accuracy"] = tradeoff_figure(profile)
         cuts = Section("Cuts", profile_lines(profile), figures=figures)
-        write_page(path, f"Profile of {profile.model}", [cuts, Section("Layers", grid=layer_grid(profile))])
+        encodings = [Section("Encodings", grid=grid)] if (grid := encoding_grid(profile)).rows else []
+        layers = Section("Layers", grid=layer_grid(profile))
+        write_page(path, f"Profile of {profile.model}", [cuts, *encodings, layers])

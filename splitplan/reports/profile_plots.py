@@ -13,6 +13,7 @@ from splitcore.crossings import sends_input
 from splitcore.profile import Profile
 from splitplan.reports.advice_text import named
 from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panels
+from splitplan.reports.profile_text import metric
 
 _MOST_LABELS, _POINTS_SHOWN = 45, 10
 
@@ -80,7 +81,7 @@ def tradeoff_figure(profile: Profile) -> Figure:
     axes.set_xscale("log")  # so that the limits are found on that scale
     log_scale(axes, "x")
     title = f"{profile.model}: bytes against accuracy; a larger mark has more of the model on the device"
-    axes.set(xlabel="Bytes sent", ylabel="Top-1 (%)", title=title)
+    axes.set(xlabel="Bytes sent", ylabel=f"{metric(profile)} (%)", title=title)
     legend(figure, entries)
     return figure
 

@@ -8,7 +8,7 @@ def layer_grid(profile: Profile) -> Grid:
     """A row for each layer, with the cut that follows it."""
     cuts = {cut.name: cut for cut in profile.cuts}
     headers = ["Layer", "Output", "MACs", "FLOPs", "Bytes", "Cut sends"]
-    headers += ["ms", "IQR"] * bool(profile.timing) + ["Top-1"] * (profile.accuracy is not None)
+    headers += ["ms", "IQR"] * bool(profile.timing) + [metric(profile)] * (profile.accuracy is not None)
 
     def row(layer: Layer | None, cut: Cut | None) -> list[str]:
         cells = {"Layer": cut.name if cut else "", "Cut sends": f"{cut.upload_bytes:,}" if cut else ""}
@@ -17,12 +17,37 @@ def layer_grid(profile: Profile) -> Grid:
             cells |= {"MACs": f"{layer.macs:,}", "FLOPs": f"{layer.flops:,}", "Bytes": f"{layer.output_bytes:,}"}
             cells |= {"ms": f"{layer.time_ms or 0:.3f}", "IQR": f"{layer.time_iqr_ms or 0:.3f}"}
         if cut and cut.accuracy is not None:
-            cells["Top-1"] = f"{cut.accuracy:.1%}"
+            cells[metric(profile)] = f"{cut.accuracy:.1%}"
         return [cells.get(header, "") for header in headers]
 
     first = cuts.pop(profile.cuts[0].name)
     rows = [row(None, first), *(row(layer, cuts.pop(layer.name, None)) for layer in profile.layers)]
     return Grid(headers, rows + [row(None, cut) for cut in cuts.values()], text_columns=2)
+
+
+def encoding_grid(profile: Profile) -> Grid:
+    """A row for each of a cut's other encodings."""
+    rows = [
+        [
+            cut.name,
+            way.name,
+            f"{way.upload_bytes:,.0f}",
+            *(
+                "" if value is None else format(value, spec)
+                for value, spec in zip(
+                    (way.upload_bytes_p95, way.encode_ms, way.decode_ms), (",.0f", ".3f", ".3f"), strict=True
+                )
+            ),
+            "lossless" if way.lossless else "" if way.accuracy is None else f"{way.accuracy:.2%}",
+        ]
+        for cut in profile.cuts
+        for way in cut.encodings
+    ]
+    return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
+
+
+def metric(profile: Profile) -> str:
+    return profile.accuracy_metric.capitalize()
 
 
 def profile_lines(profile: Profile) -> list[str]:
@@ -43,7 +68,9 @@ def profile_lines(profile: Profile) -> list[str]:
         )
     if second := profile.fvcore:
         lines.append(second.explanation if second.total is None else f"fvcore: {second.total:,}; {second.explanation}")
-    if profile.accuracy is not None:
+    if profile.accuracy_metric == "agreement":
+        lines.append(f"Agreement is with the unsplit model's top class, on {profile.accuracy_images:,} inputs")
+    elif profile.accuracy is not None:
         lines.append(f"Top-1, unsplit: {profile.accuracy:.1%} on {profile.accuracy_images:,} images")
     if profile.uncounted_ops:
         lines.append(f"Not counted: {', '.join(profile.uncounted_ops)}")

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import profiler
-from profiler.encodings.codec import Codec, Part
+from profiler.encodings.codec import Codec, LevelCodec, Part
 from tests.profiler.nets import Residual
 
 
@@ -31,3 +31,15 @@ def test_a_complex_tensor_is_compressed_as_pairs(encoding, sent_bytes, error, dt
     payload = codec.encode(bins)
     assert sum(tensor.nbytes for tensor in payload) == sum(part.size_bytes for part in codec.parts) == sent_bytes
     torch.testing.assert_close(codec.decode(iter(payload)), bins, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("bits", [8, 4, 2])
+def test_levels_keep_zero_and_beat_a_grid_over_the_whole_range(bits):
+    tensor = torch.empty(1, 4000).exponential_(generator=torch.Generator().manual_seed(0)).sub(0.7).relu()
+    codec, step = LevelCodec(Part((1, 4000), torch.float32), bits=bits), tensor.max() / (2**bits - 1)
+    values, _ = payload = codec.encode(tensor)
+    decoded = codec.decode(iter(payload))
+    assert values.max() == 2**bits - 1
+    assert not decoded[tensor == 0].any()
+    plain_error = ((tensor / step).round() * step - tensor).square().mean()
+    assert (decoded - tensor).square().mean() <= {8: 1.001, 4: 1, 2: 0.6}[bits] * plain_error

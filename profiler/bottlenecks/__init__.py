@@ -1,0 +1,4 @@
+"""Learned bottlenecks as they are stored and run. `profiler.training` learns them.
+
+May import `graph` and `encodings`.
+"""

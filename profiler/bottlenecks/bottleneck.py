@@ -1,0 +1,162 @@
+"""A learned bottleneck: its file, its tie to one model, and the codecs that run it."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import nn
+
+from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, rounded
+from profiler.encodings import stored
+from profiler.encodings.codec import Codec, Part
+from profiler.encodings.tables import TablePacker
+from profiler.graph.network import Network
+from splitcore import atomic
+from splitcore.errors import InputError, located
+from splitcore.records import Count, Format, Name, NonNegative, Record
+
+LEARNED = "learned"
+
+_KIND = "bottleneck of `splitplan compress`"
+
+
+class Size(Record):
+    """What one size gave on the training inputs that were held out."""
+
+    upload_bytes: NonNegative
+    error: NonNegative  # the results' mean squared error over their variance
+    agreement: NonNegative | None = None  # with the model's own top class
+
+
+class Description(Record):
+    format: Format = 1
+    model: str
+    fingerprint: str
+    cut: Name
+    shapes: list[tuple[Count, ...]]  # of the tensors that cross
+    designs: list[Design | None]  # for each of them; None crosses as it is
+    sizes: list[Size] = Field(min_length=1)
+    held_out: Count = 0
+    first_input: str = ""  # a mark of the training data
+    encoder_macs: Count = 0
+    model_macs: Count = 0
+    steps: Count = 0
+    trained_s: NonNegative = 0
+
+
+class Bottleneck:
+    """What `compress` learns: one encoder and decoder for a cut of one model, in several sizes.
+
+    Attributes:
+        names: The sizes' names as encodings, largest first. They end in a hash of the weights.
+        description: The `model`, its `fingerprint`, the `cut`, and the held-out figures of the `sizes`.
+    """
+
+    def __init__(self, description: Description, arrays: Mapping[str, np.ndarray]) -> None:
+        self.description, self._arrays = description, dict(arrays)
+        mark, sizes = stored.digest(arrays)[:6], range(len(description.sizes))
+        self.names = [f"{LEARNED}-{size + 1}-{mark}" for size in sizes]
+        self.coders: dict[int, Autoencoder] = {}  # by the tensor's place among those that cross
+        self.packers: dict[int, list[TablePacker]] = {}
+        if len(description.shapes) != len(description.designs) or not any(description.designs):
+            raise InputError("it is damaged: its designs do not fit its shapes")
+        for place, design in enumerate(description.designs):
+            if design:
+                self.coders[place] = _autoencoder(design, stored.under(arrays, f"{place}.weights"))
+                self.packers[place] = [TablePacker(stored.under(arrays, f"{place}.tables.{size}")) for size in sizes]
+
+    def save(self, path: str | Path) -> None:
+        """Write it as safetensors, whole or not at all.
+
+        Args:
+            path: The file.
+        """
+        with atomic.replacing(path) as scratch:
+            scratch.write_bytes(stored.to_bytes(_KIND, self.description, self._arrays))
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Bottleneck":
+        """Read what `save` or `splitplan compress` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The bottleneck.
+
+        Raises:
+            InputError: The file is missing, damaged or of another kind.
+        """
+        with located(path):
+            return cls(*stored.read(Path(path), _KIND, Description))
+
+
+def _autoencoder(design: Design, weights: Mapping[str, np.ndarray]) -> Autoencoder:
+    with torch.device("meta"):  # takes no memory and no random numbers until the weights are seen to fit
+        coder = Autoencoder(design)
+    try:
+        coder.load_state_dict({name: torch.tensor(array).float() for name, array in weights.items()}, assign=True)
+    except RuntimeError:
+        raise InputError("it is damaged: its weights do not fit its design") from None
+    return coder.eval().requires_grad_(False)
+
+
+def fingerprint(network: Network) -> str:
+    """A hash of the model's weights, layer names and image normalisation. It outlasts a change of torch version."""
+    weights = {each for each in network.captured.constants.values() if isinstance(each, nn.Parameter)}
+    marks = sorted(
+        hashlib.sha256(each.detach().cpu().reshape(-1).view(torch.uint8).numpy().data).digest() for each in weights
+    )
+    image = network.image and (network.image.mean, network.image.std)
+    return hashlib.sha256(repr((image, list(network.groups))).encode() + b"".join(marks)).hexdigest()[:32]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnedCodec(Codec):
+    """A tensor as the rounded code of one size of an autoencoder. Its batch size and a sequence's length may vary."""
+
+    coder: Autoencoder
+    size: int
+
+    @property
+    def parts(self) -> list[Part]:
+        design = self.coder.design
+        grid = (math.ceil(size / step) for size, step in zip(self._grid(self.tensor.shape), design.patch, strict=True))
+        return [Part((self.tensor.shape[0], 1 + design.latents, *grid), torch.int16)]
+
+    def free_in_parts(self, dims: list[int]) -> list[list[int]]:
+        return [[0] * (0 in dims) + [3] * (self._is_sequence and 1 in dims)]
+
+    def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
+        if not torch.compiler.is_exporting():
+            if not self._is_sequence and tensor.shape[1:] != self.tensor.shape[1:]:
+                raise InputError(f"the bottleneck was learned for {list(self.tensor.shape)}, not {list(tensor.shape)}")
+            if not tensor.sum(dtype=torch.float64).isfinite():  # whole numbers could not carry that across
+                raise InputError("a tensor at the cut holds NaN or infinity, which a bottleneck cannot send")
+        code = self.coder.encode(as_map(tensor.detach().float(), self.coder.design.channel_dim), self.size)
+        return [rounded(code).to(torch.int16).contiguous()]
+
+    def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
+        symbols = next(payload)
+        shape = [symbols.shape[0], *self.tensor.shape[1:]]
+        if self._is_sequence:
+            shape[1] = symbols.shape[3]
+        height, width = (1, shape[1]) if self._is_sequence else self._grid(self.tensor.shape)
+        wanted = (1, symbols.shape[3]) if self._is_sequence else self.parts[0].shape[2:]
+        if not torch.compiler.is_exporting() and symbols.shape[2:] != wanted:
+            raise InputError(f"the bottleneck was learned for a code of {list(wanted)}, not {list(symbols.shape[2:])}")
+        values = self.coder.decode(symbols.float(), self.size, height, width)
+        return from_map(values, shape, self.coder.design.channel_dim).to(self.tensor.dtype).contiguous()
+
+    @property
+    def _is_sequence(self) -> bool:
+        return len(self.tensor.shape) == 3 and self.coder.design.channel_dim == -1
+
+    def _grid(self, shape: Sequence[int]) -> tuple[int, int]:
+        inner = shape[2:] if self.coder.design.channel_dim == 1 else shape[1:-1]
+        return math.prod(inner[:-1]), math.prod(inner[-1:])

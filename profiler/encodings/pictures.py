@@ -1,0 +1,62 @@
+"""Pixels as JPEG or WebP files. No torch."""
+
+import io
+import math
+import struct
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from PIL import Image
+
+from splitcore.errors import InputError
+
+MOST_SIDE_PX = 16_383  # WebP's limit
+
+_LENGTH = struct.Struct("<I")
+
+
+@dataclass(frozen=True)
+class PicturePacker:
+    """Packs uint8 [batch, 1 or 3, height, width] as a file a picture. All but the last follow their length."""
+
+    kind: Literal["jpeg", "webp"]
+    quality: int | None  # None is lossless
+
+    arrays = 1
+
+    def most_bytes(self, shape: Sequence[int]) -> int:
+        batch, _, height, width = shape
+        return batch * (2048 + 6 * math.prod(side + 16 for side in (height, width)))  # noise grows at quality 100
+
+    def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
+        *others, last = map(self._file, arrays[0])
+        return b"".join(_LENGTH.pack(len(file)) + file for file in others) + last
+
+    def unpack(self, body: bytes, shape: Sequence[int]) -> list[np.ndarray]:
+        source, pictures = io.BytesIO(body), []
+        for remaining in reversed(range(shape[0])):
+            length = int.from_bytes(source.read(_LENGTH.size), "little") if remaining else -1
+            pictures.append(self._pixels(source.read(length), *shape[1:]))
+        return [np.stack(pictures)]
+
+    def _file(self, pixels: np.ndarray) -> bytes:
+        file, picture = io.BytesIO(), Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
+        if self.quality is None:
+            picture.save(file, "WEBP", lossless=True)
+        else:  # JPEG's own Huffman tables are shorter than the standard ones, which counts in a small file
+            picture.save(file, self.kind, quality=self.quality, **({"optimize": True} if self.kind == "jpeg" else {}))
+        return file.getvalue()
+
+    def _pixels(self, file: bytes, channels: int, height: int, width: int) -> np.ndarray:
+        try:
+            with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+                picture = Image.open(io.BytesIO(file), formats=[self.kind])  # this reads only the header
+            if picture.size == (width, height):
+                return np.atleast_3d(np.asarray(picture.convert("RGB" if channels == 3 else "L"))).transpose(2, 0, 1)
+        except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
+            cause = "" if isinstance(error, Image.UnidentifiedImageError) else f": {error}"
+            raise InputError(f"it is not a whole {self.kind} file of {width}x{height} pixels{cause}") from None
+        raise InputError(f"it holds a picture of {picture.width}x{picture.height} pixels, not {width}x{height}")

@@ -1,0 +1,132 @@
+"""ANS coding of a bottleneck's symbols, with integer tables so that every processor decodes alike. No torch.
+
+The channels are coded in a few groups. The magnitudes at a position in the earlier groups forecast the next
+symbol's, and the forecast chooses its table.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+from constriction import stream
+
+from splitcore.errors import InputError
+
+TOTAL = 2**24  # constriction's fixed-point one
+
+_TABLES = 20
+_ONE = 2**10  # a forecast's fixed-point one
+_SPIKE = 0.05  # forecasts below about this share the narrowest table
+
+Run = tuple[object, int, int]  # a table's model, and where its symbols start and end
+
+
+def groups(channels: int) -> list[slice]:
+    """Each about twice as large as the last, since the first channels say the most."""
+    ends = sorted({0, *(math.ceil(channels / 2**halvings) for halvings in range(5))})
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+class TablePacker:
+    """Packs int16 [batch, channels, height, width]. Symbols past the tables' reach are clipped to it.
+
+    It takes three integer arrays, by name:
+        counts: [tables, 2 * reach + 1]. Each row is positive and sums to TOTAL.
+        weights: int16 [channels, channels]. A channel's forecast is its row times the earlier groups' magnitudes,
+            plus 16 times its entry on the diagonal.
+        limits: [tables - 1], the forecasts from which the next table is used.
+    """
+
+    arrays = 1
+
+    def __init__(self, tables: Mapping[str, np.ndarray]) -> None:
+        counts, weights, limits = (tables.get(name, np.zeros(0)) for name in ("counts", "weights", "limits"))
+        _check(counts, weights, limits)
+        self.tables, self._reach = dict(tables), counts.shape[1] // 2
+        self._weights, self._limits = weights.astype(np.float64), limits.astype(np.float64)
+        # constriction gives each symbol 1 and shares out the rest. These sum to just that, so it rounds nothing.
+        self._models = [stream.model.Categorical(row - 1.0, perfect=False) for row in counts]
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return TablePacker, (self.tables,)  # constriction's models cannot be copied
+
+    @classmethod
+    def fitted(cls, symbols: np.ndarray, most: int) -> "TablePacker":
+        """Fit the forecasts to many samples by least squares, and count the symbols under each table."""
+        rows = _rows(symbols)
+        sizes, spans = np.abs(rows).astype(np.float64), groups(len(rows))
+        means, spread, weights = sizes.mean(1), np.atleast_2d(np.cov(sizes, bias=True)), np.zeros((len(rows),) * 2)
+        for group in spans[1:]:
+            ridge = spread[: group.start, : group.start] + 30 / rows.shape[1] * np.eye(group.start)
+            weights[group, : group.start] = np.linalg.solve(ridge, spread[: group.start, group]).T
+        weights = np.rint(_ONE * (weights + np.diag(means - weights @ means) / 16)).clip(-32767, 32767)
+        forecasts = np.concatenate([_forecast(weights, rows, group) for group in spans])
+        top = max(np.quantile(forecasts, 0.999), _ONE) / _ONE
+        limits = np.rint(_ONE * (np.geomspace(_SPIKE, top + _SPIKE, _TABLES + 1)[1:-1] - _SPIKE)).astype(np.int32)
+        reach = min(int(1.25 * sizes.max()) + 8, most)
+        cells = limits.searchsorted(forecasts, "right") * (2 * reach + 1) + rows + reach
+        seen = np.bincount(cells.ravel(), minlength=_TABLES * (2 * reach + 1)).reshape(_TABLES, -1)
+        seen = seen + 1 / (1 + np.abs(np.arange(-reach, reach + 1))) ** 2
+        counts = 1 + (seen / seen.sum(1, keepdims=True) * (TOTAL - seen.shape[1])).astype(np.int32)
+        counts[:, reach] += TOTAL - counts.sum(1)
+        return cls({"counts": counts, "weights": weights.astype(np.int16), "limits": limits})
+
+    def most_bytes(self, shape: Sequence[int]) -> int:
+        return 3 * math.prod(shape) + math.prod(shape) // 8 + 16  # the rarest symbol takes 24 bits
+
+    def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
+        rows = _rows(arrays[0]).clip(-self._reach, self._reach)
+        coder = stream.stack.AnsCoder()
+        for group, order, runs in reversed(list(self._plan(rows))):  # a stack gives back the last symbol first
+            ordered = rows[group].ravel()[order] + self._reach
+            for model, start, end in reversed(runs):
+                coder.encode_reverse(ordered[start:end], model)
+        return coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0")
+
+    def unpack(self, body: bytes, shape: Sequence[int]) -> list[np.ndarray]:
+        batch, channels, *grid = shape
+        if body.endswith(b"\0") or channels != len(self._weights):
+            raise InputError("it ends in a zero byte, or has other channels than its tables")
+        coder = stream.stack.AnsCoder(np.frombuffer(body + bytes(-len(body) % 4), "<u4").astype(np.uint32))
+        rows = np.zeros((channels, batch * math.prod(grid)), np.int32)
+        for group, order, runs in self._plan(rows):
+            decoded = [coder.decode(model, end - start) for model, start, end in runs]
+            rows[group].ravel()[order] = np.concatenate(decoded) - self._reach
+        if not coder.is_empty():
+            raise InputError("it holds more than its symbols")
+        return [np.ascontiguousarray(rows.reshape(channels, batch, *grid).swapaxes(0, 1), np.int16)]
+
+    def _plan(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[Run]]]:
+        """Each group's symbols, sorted into a run for each table. A group is read only once it has been yielded."""
+        for group in groups(len(rows)):
+            tables = self._limits.searchsorted(_forecast(self._weights, rows, group).ravel(), "right").astype(np.uint8)
+            spans = pairwise([0, *np.bincount(tables).cumsum().tolist()])
+            runs = [
+                (model, start, end) for model, (start, end) in zip(self._models, spans, strict=False) if start < end
+            ]
+            yield group, tables.argsort(kind="stable"), runs
+
+
+def _forecast(weights: np.ndarray, rows: np.ndarray, group: slice) -> np.ndarray:
+    """In float64 for speed. All terms and sums are whole and far below 2^53, so any order of adding is exact."""
+    return weights[group, : group.start] @ np.abs(rows[: group.start]) + 16 * weights.diagonal()[group, None]
+
+
+def _rows(symbols: np.ndarray) -> np.ndarray:
+    return symbols.swapaxes(0, 1).reshape(symbols.shape[1], -1).astype(np.int32)
+
+
+def _check(counts: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> None:
+    if not (
+        (counts.dtype, weights.dtype, limits.dtype) == (np.int32, np.int16, np.int32)
+        and counts.ndim == weights.ndim == 2
+        and 0 < len(weights) == weights.shape[1]
+        and limits.shape == (len(counts) - 1,)
+        and len(counts) <= 256
+        and counts.shape[1] % 2 == 1 < counts.shape[1] < 2**16
+        and counts.min() > 0
+        and (counts.sum(1, np.int64) == TOTAL).all()
+        and (np.diff(limits) >= 0).all()
+    ):
+        raise InputError("the coder's tables are damaged")

@@ -1,0 +1,174 @@
+"""Measure the other ways to cross each cut on real inputs, and keep those that no other beats."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import fx, nn
+
+from profiler.bottlenecks.schemes import LEVELS, LOSSLESS, PICTURES, Scheme, check_name
+from profiler.calling.example import fixed_batch
+from profiler.calling.samples import mark_of
+from profiler.encodings.codec import ENCODINGS
+from profiler.graph.cuts import crossing_flows, find_head
+from profiler.measuring.batching import Batcher, Function, Samples
+from profiler.measuring.coding_costs import coding_costs
+from profiler.measuring.judging import Judge, to_scores
+from profiler.measuring.timing import time_model
+from profiler.splitting.halves import Splitter
+from splitcore.errors import InputError, InputWarning
+from splitcore.profile import Cut, Encoding, Profile
+from splitcore.progress import Progress
+
+ALL = "all"
+
+_NO_INPUTS = "a loss can only be measured on real inputs, with trained weights"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    names: Sequence[str]  # may hold ALL
+    cuts: Sequence[str] | None  # None is every cut
+    lossy: bool  # whether there are real inputs to measure a loss on
+
+
+@dataclass
+class _Trial:
+    scheme: Scheme
+    costs: dict[str, float] = field(default_factory=dict)
+    sent_bytes: list[int] = field(default_factory=list)
+    right: float = 0
+
+
+@dataclass
+class _Place:
+    cut: Cut
+    nodes: list[fx.Node]
+    own: _Trial  # the profile's encoding
+    others: list[_Trial]
+    rest: Function  # from the crossing tensors to the scores
+
+
+@torch.no_grad()
+def add_encodings(
+    result: Profile,
+    model: nn.Module,
+    splitter: Splitter,
+    inputs: Samples,
+    labels: Sequence[int] | None,
+    wanted: Wanted,
+    progress: Progress,
+) -> None:
+    """Fill in `encodings`, and every accuracy. Call inside `evaluating(model)`."""
+    network, batcher = splitter.network, Batcher(model, splitter.network)
+    if mark_of(inputs[0]) in (each.description.first_input for each in splitter.schemes.bottlenecks):
+        warnings.warn("a bottleneck was learned on these very inputs, so its figures flatter it", InputWarning, 3)
+    judge = Judge(splitter, labels, wanted.lossy, fixed_batch(model, splitter.example))
+    places = _places(result, splitter, batcher, wanted, lossy=wanted.lossy and judge.can_score)
+    nodes = list(dict.fromkeys(node for place in places for node in place.nodes))
+    scores = to_scores(splitter, batcher, network.captured.inputs, "input") if judge.can_score else None
+    heads = batcher.function(network.captured.inputs, nodes)
+    flops_per_ms = _flops_per_ms(result, model, splitter) if any(place.others for place in places) else 0
+    for start in range(0, len(inputs), batcher.size):
+        progress("Measuring, inputs", start, len(inputs))
+        batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
+        values = [dict(zip(nodes, sample, strict=True)) for sample in heads(batch)]
+        truth = judge.truth(scores(batch), start) if scores else []
+        for place in places:
+            crossing = [[sample[node] for node in place.nodes] for sample in values]
+            for trial in place.others if start == 0 else ():
+                trial.costs = coding_costs(trial.scheme, crossing, flops_per_ms)
+            for trial in [*place.others, *[place.own] * (bool(scores) and not place.own.scheme.lossless)]:
+                payloads = [trial.scheme.send(sample) for sample in crossing]
+                trial.sent_bytes += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
+                if not trial.scheme.lossless:
+                    trial.right += judge.right(place.rest([trial.scheme.receive(each) for each in payloads]), truth)
+    asked_for_lossy = bool(splitter.schemes.bottlenecks or {*wanted.names} - {*LOSSLESS})
+    _record(result, places, judge, len(inputs), wanted, asked_for_lossy)
+
+
+def _flops_per_ms(result: Profile, model: nn.Module, splitter: Splitter) -> float:
+    """How fast this host's processor, on which the codecs run, runs the model."""
+    if result.timing and result.host and result.host.device == "cpu":
+        return result.cuts[-1].device_flops / result.timing.model_ms
+    return result.cuts[-1].device_flops / float(time_model(model, splitter.example, torch.device("cpu")).median * 1e3)
+
+
+def _places(result: Profile, splitter: Splitter, batcher: Batcher, wanted: Wanted, lossy: bool) -> list[_Place]:
+    network, schemes, places = splitter.network, splitter.schemes, []
+    for name in set(wanted.names) - {ALL}:
+        check_name(name)
+    offered = {find_head(network, cut.name): cut for cut in result.cuts[:-1]}
+    learned = [each.description.cut for each in schemes.bottlenecks]
+    if missing := [name for name in [*(wanted.cuts or ()), *learned] if find_head(network, name) not in offered]:
+        raise InputError(f"{missing[0]!r} is not one of the profile's cuts that send something")
+    chosen = offered.keys() if wanted.cuts is None else {find_head(network, name) for name in wanted.cuts}
+    names = [each for name in wanted.names for each in ((*ENCODINGS, *LEVELS, *PICTURES) if name == ALL else [name])]
+    unused = dict.fromkeys(name for name in wanted.names if name not in (ALL, result.encoding))
+    for head, cut in offered.items():
+        nodes = [network.tensors[index] for index in crossing_flows(network, head)]
+        plain = [network.codec(node, "float32") for node in nodes]
+        own, others = schemes.at(cut.name, result.encoding, plain), dict[str, _Trial]()
+        for name in [*(names if head in chosen else ()), *schemes.learned_at(cut.name)]:
+            scheme = schemes.if_applicable(cut.name, name, plain)
+            if scheme and (scheme.packing or [c.parts for c in scheme.codecs] != [c.parts for c in own.codecs]):
+                unused.pop(name, None)
+                others |= {scheme.name: _Trial(scheme)} if lossy or scheme.lossless else {}
+        if others or not own.lossless:
+            places.append(
+                _Place(cut, nodes, _Trial(own), [*others.values()], to_scores(splitter, batcher, nodes, cut.name))
+            )
+    if unused:
+        raise InputError(f"the encoding {next(iter(unused))} applies at none of these cuts")
+    return places
+
+
+def _record(
+    result: Profile, places: list[_Place], judge: Judge, count: int, wanted: Wanted, asked_for_lossy: bool
+) -> None:
+    if judge.accuracy is not None:
+        result.accuracy, result.accuracy_images, result.accuracy_metric = judge.accuracy, count, judge.metric
+        for cut in result.cuts:
+            cut.accuracy = result.accuracy
+    objection, beaten = judge.verdict() if wanted.lossy else _NO_INPUTS, []
+    for place in places:
+        if judge.accuracy is not None and not place.own.scheme.lossless:
+            place.cut.accuracy = place.own.right / count
+        ways = [
+            _entry(trial, result.accuracy, count) for trial in place.others if trial.scheme.lossless or not objection
+        ]
+        own = Encoding(name=result.encoding, upload_bytes=place.cut.upload_bytes, accuracy=place.cut.accuracy)
+        own.lossless = place.own.scheme.lossless
+        place.cut.encodings = unbeaten(ways, own, result.accuracy)
+        beaten += [way.name for way in ways if way not in place.cut.encodings]
+    if objection and asked_for_lossy:
+        warnings.warn(f"nothing lossy is offered: {objection}", InputWarning, 4)
+    if gone := sorted({*beaten} & {*wanted.names} - {way.name for cut in result.cuts for way in cut.encodings}):
+        warnings.warn(f"left out, since another is as good on all counts: {', '.join(gone)}", InputWarning, 4)
+
+
+def _entry(trial: _Trial, whole: float | None, count: int) -> Encoding:
+    return Encoding(
+        name=trial.scheme.name,
+        upload_bytes=float(np.mean(trial.sent_bytes)),
+        upload_bytes_p95=round(float(np.percentile(trial.sent_bytes, 95)), 2),
+        accuracy=whole if trial.scheme.lossless else trial.right / count,
+        lossless=trial.scheme.lossless,
+        **trial.costs,
+    )
+
+
+def unbeaten(ways: Sequence[Encoding], own: Encoding, whole: float | None) -> list[Encoding]:
+    """Largest first. An accuracy above the `whole` model's is luck, and counts for nothing."""
+
+    def counts(way: Encoding) -> tuple[float, ...]:
+        accuracy = min(way.accuracy or 0, whole or 0)
+        return way.upload_bytes, way.encode_flops, way.decode_flops, -accuracy, not way.lossless
+
+    kept = [own]
+    for way in sorted(ways, key=counts):  # whatever beats it comes before it
+        if not any(all(np.less_equal(counts(other), counts(way))) for other in kept):
+            kept.append(way)
+    return kept[:0:-1]

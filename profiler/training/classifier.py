@@ -1,0 +1,112 @@
+"""A recipe that takes NiN or VGG16 most of the way on CIFAR-10 in a few epochs.
+
+Muon (Jordan et al. 2024) moves the hidden layers, whose length is held fixed since batch norm follows them; Adam
+moves the rest. The first steps see smaller images, and the learning rate falls in a straight line to zero.
+"""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from profiler.encodings.normalization import NORMALIZATIONS
+from profiler.training.batches import batch_indices, fast_arithmetic, flipped_and_shifted
+from profiler.training.checkpoints import Checkpoint
+from profiler.training.compact import compact
+from profiler.training.scaffolding import Scaffold
+from splitcore.progress import Progress, silent
+
+EPOCHS = {"nin": 8, "vgg16": 5}
+
+_BATCH = 200
+_MUON_RATE, _ADAM_RATE = 0.07, 0.006
+_WARM_UP_SHARE = 0.03
+_SMALL_SHARE, _SMALL_SIDE_PX = 0.6, 24
+_IMAGE = NORMALIZATIONS["cifar10"]
+
+
+def train_classifier(
+    model: nn.Module,
+    pixels: np.ndarray,
+    labels: np.ndarray,
+    *,
+    epochs: int,
+    seed: int = 0,
+    checkpoint: Path | None = None,
+    progress: Progress = silent,
+) -> None:
+    """Train a chain of layers in place, from scratch or from `checkpoint`, on uint8 [images, 3, 32, 32]."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        learner = _Learner(Scaffold(model))
+    data = hashlib.sha256(pixels.tobytes() + labels.tobytes()).hexdigest()
+    saved = Checkpoint(checkpoint, {"model": repr(model), "images": data, "epochs": epochs, "seed": seed})
+    if state := saved.load():
+        learner.load_state_dict(state)
+    steps = epochs * max(len(pixels) // _BATCH, 1)
+    while learner.steps_done < steps:
+        step = learner.steps_done
+        chosen = batch_indices(step, _BATCH, len(pixels), seed)
+        images = flipped_and_shifted(_IMAGE.to_floats(torch.from_numpy(pixels[chosen])), step, seed)
+        if step < _SMALL_SHARE * steps:
+            images = functional.interpolate(images, _SMALL_SIDE_PX, mode="bilinear")
+        rate = min((step + 1) / (_WARM_UP_SHARE * steps), 1 - step / steps)
+        learner.step(images, torch.from_numpy(labels[chosen]), rate)
+        if saved.due:
+            saved.save(learner.state_dict())
+        progress("Training, steps", learner.steps_done, steps)
+    saved.save(learner.state_dict())
+    learner.scaffold.fold_into(model)
+    model.load_state_dict(compact(model.state_dict()))  # as a file will hold it
+    model.eval()
+
+
+@torch.no_grad()
+def top1(model: nn.Module, pixels: np.ndarray, labels: np.ndarray) -> float:
+    guesses = [model(_IMAGE.to_floats(batch)).argmax(1) for batch in torch.from_numpy(pixels.copy()).split(_BATCH)]
+    return float((torch.cat(guesses).numpy() == labels).mean())
+
+
+class _Learner:
+    def __init__(self, scaffold: Scaffold) -> None:
+        self.scaffold, self.steps_done = scaffold.train(), 0
+        scaffold.to(memory_format=torch.channels_last)
+        hidden = {id(weight) for weight in scaffold.hidden_weights}
+        self._matrices = [_as_matrix(weight.detach()) for weight in scaffold.hidden_weights]
+        self._muon = torch.optim.Muon(self._matrices, weight_decay=0, momentum=0.7, ns_steps=3)
+        self._adam = torch.optim.Adam([each for each in scaffold.parameters() if id(each) not in hidden])
+
+    def step(self, images: torch.Tensor, labels: torch.Tensor, rate: float) -> None:
+        self.scaffold.zero_grad()
+        with fast_arithmetic():
+            scores = self.scaffold(images.contiguous(memory_format=torch.channels_last))
+        functional.cross_entropy(scores.float(), labels, label_smoothing=0.1).backward()
+        for matrix, weight in zip(self._matrices, self.scaffold.hidden_weights, strict=True):
+            assert weight.grad is not None
+            matrix.grad = _as_matrix(weight.grad)
+        for optimizer, peak in ((self._muon, _MUON_RATE), (self._adam, _ADAM_RATE)):
+            optimizer.param_groups[0]["lr"] = peak * rate
+            optimizer.step()
+        for matrix in self._matrices:
+            matrix.mul_(len(matrix) ** 0.5 / matrix.norm())
+        self.steps_done += 1
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: part.state_dict() for name, part in self._parts().items()} | {"steps": self.steps_done}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        self.steps_done = state["steps"]
+
+    def _parts(self) -> dict[str, Any]:
+        return {"scaffold": self.scaffold, "muon": self._muon, "adam": self._adam}
+
+
+def _as_matrix(weight: torch.Tensor) -> torch.Tensor:
+    """A view with a row for each output, since torch's Muon takes matrices only. Kernels are channels-last."""
+    return weight.movedim(1, -1).view(len(weight), -1)

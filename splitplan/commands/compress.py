@@ -1,0 +1,98 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from splitcore.errors import InputError
+from splitplan import terminal
+from splitplan.commands import options
+from splitplan.long_runs import resumable
+from splitplan.reports.grid import Grid
+
+if TYPE_CHECKING:
+    from profiler.bottlenecks.bottleneck import Bottleneck
+
+
+def compress(
+    model: options.Model,
+    cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")] = "input",
+    data: options.Data = options.DATA_FOLDER,
+    weights: options.Weights = None,
+    weights_key: options.WeightsKey = None,
+    transform_input: options.TransformInput = None,
+    input_shape: options.InputShapes = None,
+    normalization: options.Normalization = None,
+    minutes: Annotated[float, Option(help="The time budget for learning, over all resumed runs.")] = 10,
+    steps: Annotated[int | None, Option(min=0, metavar="N", help="Stop after N batches, for a repeatable run.")] = None,
+    error: Annotated[
+        list[float] | None,
+        Option(metavar="SHARE", help="A size with this relative error. Repeatable. Default: 0.022, 0.04, 0.075, 0.14."),
+    ] = None,
+    most_bytes: Annotated[
+        list[int] | None, Option("--bytes", metavar="N", help="Add a size of at most N bytes on average. Repeatable.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, max=2**31, metavar="N", help="Of the first weights and the order.")] = 0,
+    threads: options.Threads = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Default: results/MODEL-CUT.safetensors.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Learn a bottleneck at a cut, in several sizes. If interrupted, the same command goes on."""
+    from profiler import compression
+    from profiler.inputs.training_images import load_training_images
+    from profiler.loading.image_inputs import ImageInputs
+    from profiler.loading.subject import UNTRAINED, load_model
+    from splitcore.profile import file_stem
+
+    with terminal.stdout_kept_clean():
+        subject = load_model(
+            model, weights, input_shape or (), normalization, weights_key=weights_key, transform_input=transform_input
+        )
+        if subject.weights == UNTRAINED:
+            raise InputError(f"{subject.name} is untrained, so there is nothing to preserve; pass --weights")
+        if subject.image is None:
+            raise InputError(f"the first input of {subject.name} is not an image; call profiler.compress from Python")
+        inputs = ImageInputs(subject, load_training_images(data))
+        out = out or options.RESULTS_FOLDER / f"{file_stem(f'{subject.name}-{cut}')[:120]}.safetensors"
+        if weights and out.exists() and out.samefile(weights):
+            raise InputError(f"--out {out} would replace the model's weights")
+        with resumable(out) as checkpoint, terminal.progress() as progress:
+            bottleneck = compression.compress(
+                subject.model,
+                subject.example,
+                cut,
+                inputs,
+                name=subject.name,
+                image=subject.image,
+                minutes=minutes,
+                steps=steps,
+                errors=error or compression.ERRORS,
+                most_bytes=most_bytes or (),
+                seed=seed,
+                checkpoint=checkpoint,
+                threads=threads,
+                progress=progress,
+            )
+            bottleneck.save(out)
+    if json:
+        terminal.show_json({"bottleneck": str(out), "names": bottleneck.names, **bottleneck.description.model_dump()})
+    else:
+        _show(bottleneck, out)
+    terminal.wrote(out)
+
+
+def _show(bottleneck: "Bottleneck", out: Path) -> None:
+    facts = bottleneck.description
+    share = f", {facts.encoder_macs / facts.model_macs:.1%} of the model's" if facts.model_macs else ""
+    terminal.show(f"{facts.model}, cut {facts.cut}: {facts.steps:,} steps in {facts.trained_s / 60:.1f} min")
+    terminal.show(f"The encoder takes {facts.encoder_macs:,} MACs{share}. On {facts.held_out:,} held-out images:")
+    rows = [
+        [
+            name,
+            f"{size.upload_bytes:,.0f}",
+            f"{size.error:.3f}",
+            "" if size.agreement is None else f"{size.agreement:.1%}",
+        ]
+        for name, size in zip(bottleneck.names, facts.sizes, strict=True)
+    ]
+    terminal.show_table(Grid(["Encoding", "Bytes", "Error", "Agreement"], rows))
+    terminal.show(f"To measure and offer them, add --bottleneck {out} to `splitplan profile`.")
