@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 SPLITPLAN = "$(BIN)/splitplan"
 flag = $(if $(2),$(1) "$(2)")
 
-.PHONY: help setup data profile optimize compare reproduce test zoo lint bench
+.PHONY: help setup data profile train optimize compare reproduce test zoo lint bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
@@ -26,6 +26,9 @@ data: setup ## Download CIFAR-10 to data/cifar10, or to DATA=dir
 profile: setup ## Profile MODEL=nin|yolov2-tiny|vgg16, or your own; also DATA=dir WEIGHTS=file
 	@$(SPLITPLAN) profile "$(or $(MODEL),vgg16)" $(call flag,--data,$(DATA)) $(call flag,--weights,$(WEIGHTS)) $(ARGS)
 
+train: setup ## Train MODEL=nin|vgg16 on CIFAR-10, or go on after an interruption; also DATA=dir
+	@$(SPLITPLAN) train "$(or $(MODEL),nin)" $(call flag,--data,$(DATA)) $(ARGS)
+
 optimize: setup ## Plan the paper's network; also MODEL=name SCENARIO=file SOLVER=name
 	@$(SPLITPLAN) optimize $(call flag,,$(SCENARIO)) $(call flag,--model,$(MODEL)) $(call flag,--solver,$(SOLVER)) $(ARGS)
 
@@ -39,6 +42,9 @@ test: setup ## Run the tests, on all cores; ARGS='-n 0' uses one process
 	@"$(BIN)/python" -m pytest --numprocesses auto $(ARGS)
 
 zoo: setup ## Check the outside architectures in docs/models.md, which takes some minutes; ARGS='-k llama' picks some
+	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
+
+zoo: setup ## Check the manual's table of outside architectures; it takes some minutes
 	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
 
 lint: setup ## Run ruff on all code, and mypy and import-linter on the source

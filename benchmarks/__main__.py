@@ -14,14 +14,16 @@ NAMES = (
     "replan",
     "first_run",
     "profiling",
-    "accuracy",
     "runtime",
+    "following",
+    "serving",
 )
+ON_REQUEST = ("device", "compression")  # one downloads packages, and the other trains for hours
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or NAMES
-    if not set(chosen) <= set(NAMES):
-        sys.exit(f"choose from: {' '.join(NAMES)}")
+    if not set(chosen) <= {*NAMES, *ON_REQUEST}:
+        sys.exit(f"choose from: {' '.join(NAMES + ON_REQUEST)}")
     failed = []
     for name in chosen:
         print(f"\n## {name}\n", flush=True)

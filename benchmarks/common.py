@@ -5,7 +5,8 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -21,6 +22,8 @@ PAPER_CASE = ROOT / "benchmarks" / "cases" / "paper-vgg16.yaml"
 SPLITPLAN = [sys.executable, "-m", "splitplan"]
 REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
+_AT_START = dict(os.environ)
+
 
 def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
     return load_scenario(PAPER_CASE, changes)
@@ -31,6 +34,19 @@ def command_s(*arguments: str, **environment: str) -> float:
     began_s = time.perf_counter()
     subprocess.run([*SPLITPLAN, *arguments], env=os.environ | environment, check=True, capture_output=True)
     return time.perf_counter() - began_s
+
+
+@contextmanager
+def server(*arguments: str, folder: Path = ROOT) -> Iterator[str]:
+    """`splitplan serve`, from the source in `folder`, as a user's shell would start it. Yields its address."""
+    command = [*SPLITPLAN, "serve", *arguments, "--port", "0"]
+    quiet: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen(command, cwd=folder, env=_AT_START, **quiet) as process:
+        try:
+            assert process.stdout
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
 
 
 def peak_gb() -> float:

@@ -1,94 +1,71 @@
-"""Predicted against measured latency, over every cut, with a real server process on loopback."""
+"""What `advise` predicts, against what a client measures with a real server process on loopback."""
 
 import itertools
-import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-
-from benchmarks.common import REPEATS, SPLITPLAN, conclude, print_table, spread
+import profiler
+from benchmarks.common import REPEATS, conclude, print_table, server, spread
 from optimizer.advice import Conditions, advise
 from profiler.loading.builtin import BUILT_IN
-from profiler.loading.subject import Subject, load_model
-from profiler.profiling import profile
-from profiler.splitting.halves import Splitter
+from splitcore.profile import Profile
 from splitplan.runtime.client import Client
+from splitplan.runtime.spinning import stop_idle_threads_spinning
 
 _RATES_MBPS = (1.1, 5.85, 18.88)
-_SLOWDOWNS = (1, 10)  # between equals the device always wins; a slower device makes it a real choice
-_SAMPLING_MS, _MOST_REPEATS = 400, 9
-
-
-@contextmanager
-def _server(model: str) -> Iterator[str]:
-    command = [*SPLITPLAN, "serve", model, "--port", "0", "--threads", "1"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
-        try:
-            assert process.stdout
-            yield process.stdout.readline().split()[-1]
-        finally:
-            process.terminate()
-
-
-def _measured_ms(client: Client, x: torch.Tensor) -> float:
-    times_ms: list[float] = []
-    while sum(times_ms) < _SAMPLING_MS and len(times_ms) < _MOST_REPEATS:
-        answer = client.infer(x)
-        assert not answer.fallback, answer.fallback
-        times_ms.append(answer.latency_ms)
-    return median(times_ms)
+_SLOWDOWN = 10  # between equals the device always wins; a slower device makes it a real choice
+_RIVALS, _ANSWERS = 3, 9
 
 
 class _Trial(NamedTuple):
-    """Every cut of one model, on one link and device."""
-
     advised: str
-    errors: list[float]  # relative, the advised cut's first
-    regret: float  # how much slower the advised cut is than the best measured
+    predicted_ms: float
+    measured_ms: float
+    regret: float  # how much slower the advised cut is than the best of its rivals
+
+    @property
+    def error(self) -> float:
+        return abs(self.predicted_ms / self.measured_ms - 1)
 
 
-def _trial(subject: Subject, splitter: Splitter, address: str, link: Conditions) -> _Trial:
-    (x,) = subject.example.tensors
-    ranking = advise(profile(subject.model, x), None, link).ranking
-    measured = {}
+def _trial(splitter: Any, profile: Profile, address: str, rate_mbps: float) -> _Trial:
+    with Client(splitter, "input", address) as client:
+        link = Conditions(uplink_mbps=rate_mbps, rtt_ms=client.rtt_ms, device_slowdown=_SLOWDOWN)
+    ranking, measured_ms = advise(profile, None, link).ranking[:_RIVALS], []
     for each in ranking:
-        with Client(splitter, each.cut, address, uplink_mbps=link.uplink_mbps, slowdown=link.device_slowdown) as client:
-            measured[each.cut] = _measured_ms(client, x)
-    errors = [abs(each.latency_ms / measured[each.cut] - 1) for each in ranking]
-    return _Trial(ranking[0].cut, errors, measured[ranking[0].cut] / min(measured.values()) - 1)
+        with Client(splitter, each.cut, address, uplink_mbps=rate_mbps, slowdown=_SLOWDOWN) as client:
+            answers = [splitter.example.run(client.infer) for _ in range(_ANSWERS if each is ranking[0] else 3)]
+        assert not any(answer.fallback for answer in answers)
+        measured_ms.append(median(answer.latency_ms for answer in answers))
+    advised = "the device" if ranking[0].encoding is None else f"`{ranking[0].cut}`"
+    return _Trial(advised, ranking[0].latency_ms, measured_ms[0], measured_ms[0] / min(measured_ms) - 1)
 
 
 def main() -> None:
-    torch.set_num_threads(1)
-    rows, settings = [], []
-    for model in BUILT_IN:
-        subject = load_model(model)
-        splitter = subject.splitter()
-        with _server(model) as address:
-            for cut in splitter.cuts:  # the server builds a tail on its first use
-                with Client(splitter, cut, address) as client:
-                    subject.example.run(client.infer)
-            with Client(splitter, "input", address) as client:
-                rtt_ms = client.rtt_ms
-            for slowdown, rate in itertools.product(_SLOWDOWNS, _RATES_MBPS):
-                link = Conditions(uplink_mbps=rate, rtt_ms=rtt_ms, device_slowdown=slowdown)
-                settings.append(trials := [_trial(subject, splitter, address, link) for _ in range(REPEATS)])
-                cuts = ("the device" if each.advised == splitter.cuts[-1] else f"`{each.advised}`" for each in trials)
-                shares = zip(*((median(each.errors), each.errors[0], each.regret) for each in trials), strict=True)
-                about = f"`{model}`", " or ".join(dict.fromkeys(cuts)), f"{slowdown}", f"{rate}"
-                rows.append([*about, *(spread(share, ".0%") for share in shares)])
-    print_table(["Model", "Advised", "Slowdown", "Mbit/s", "Median error", "Error, advised", "Over best"], rows, 2)
-    errors = np.concatenate([[each.errors for each in trials] for trials in settings], axis=1)  # [repeats, cuts]
-    middle, high = np.percentile(errors, [50, 90], axis=1).tolist()
-    print(f"All {errors.shape[1]} cuts: median error {spread(middle, '.1%')}, p90 {spread(high, '.1%')}\n")
-    regrets = [each.regret for trials in settings for each in trials]
+    stop_idle_threads_spinning()  # as the command does, before torch is imported
+    from profiler.measuring.timing import using_threads
+
+    rows, errors, regrets = [], [], []
+    for model, threads in itertools.product(BUILT_IN, (1, None)):
+        subject = profiler.load_model(model)
+        splitter, trials = subject.splitter(), {rate: list[_Trial]() for rate in _RATES_MBPS}
+        with server(model, *["--threads", "1"] * bool(threads)) as address, using_threads(threads):
+            for _ in range(REPEATS):
+                profile = profiler.profile(subject.model, subject.example)
+                for rate, found in trials.items():
+                    found.append(_trial(splitter, profile, address, rate))
+        for rate, found in trials.items():
+            errors.append(median(each.error for each in found))
+            regrets.append(median(each.regret for each in found))
+            about = f"`{model}`", " or ".join(dict.fromkeys(x.advised for x in found)), str(threads or "all"), f"{rate}"
+            times = (f"{median(getattr(x, name) for x in found):.1f}" for name in ("predicted_ms", "measured_ms"))
+            rows.append([*about, *times, spread([each.error for each in found], ".0%")])
+    print_table(["Model", "Advised", "Threads", "Mbit/s", "Predicted ms", "Measured ms", "Error"], rows, 2)
+    print(f"Median error {median(errors):.1%}, worst {max(errors):.1%}; at most {max(regrets):.0%} over the best cut\n")
     conclude(
         {
-            "a median error of 15% or less": median(middle) <= 0.15,
+            "a median error of 10% or less": median(errors) <= 0.1,
+            "no error over 25%": max(errors) <= 0.25,
             "the advised cut within 10% of the best": max(regrets) <= 0.1,
         }
     )

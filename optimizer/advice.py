@@ -118,16 +118,23 @@ def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> li
 
 def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[Prediction]:
     """Every open way to offload to one server."""
+    edge = _with_cuts_of(edge, device)
     check_same_model(device, edge)
     device_s, edge_s = device.head_times_s(), edge.head_times_s()
     cuts = [(cut, 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at])) for at, cut in enumerate(device.cuts[:-1])]
+    own_decode_ms = {cut.name: cut.decode_ms or 0 for cut in edge.cuts}
+    rested = edge.timing.rested_ms / edge.timing.layer_sum_ms if edge.timing and edge.timing.rested_ms else 1
     found = timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency"))
     cuts += [each for each in found if link.max_accuracy_drop is None or each.cut.accuracy is not None]
     for cut, head_ms, tail_ms in cuts:
         if link.keep_input_private and crossings.sends_input(device, cut):
             continue
+        tail_ms *= rested
+        own_ms = head_ms + (cut.encode_ms or 0), tail_ms + own_decode_ms.get(cut.name, 0)
         if crossings.keeps_accuracy(device, cut, link.max_accuracy_drop):
-            yield replace(predict_cut(cut, device.result_bytes, head_ms, tail_ms, link), encoding=device.encoding)
+            yield replace(predict_cut(cut, device.result_bytes, *own_ms, link), encoding=device.encoding)
+        if device.encoding == "float32":  # which is only the handling that every encoding needs
+            head_ms, tail_ms = own_ms
         for way in cut.encodings:
             if crossings.keeps_accuracy(device, way, link.max_accuracy_drop):
                 coded = Cut(name=cut.name, upload_bytes=round(way.upload_bytes), accuracy=way.accuracy)
@@ -137,6 +144,14 @@ def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> 
                 )
                 prediction = predict_cut(coded, device.result_bytes, head_ms + encode_ms, tail_ms + decode_ms, link)
                 yield replace(prediction, encoding=way.name)
+
+
+def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
+    """A bundle's profile has no layers, and only some of the model's cuts."""
+    names = {cut.name for cut in device.cuts}
+    if device.layers or not device.has_flops or not names < {cut.name for cut in edge.cuts}:
+        return edge
+    return edge.model_copy(update={"cuts": [cut for cut in edge.cuts if cut.name in names]})
 
 
 def _predictions(

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from splitcore.profile import Flow, Layer
 
@@ -84,6 +82,9 @@ class LayerGraph:
 
     def minimum_cut(self, exchange: float, pinned: Head = frozenset()) -> Head:
         """The head, holding `pinned`, with the least upload bytes + `exchange` x device FLOPs."""
+        from scipy.sparse import csr_array  # only here, since a device has no SciPy
+        from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
         node = {name: 2 + index for index, name in enumerate(self.sources)}
         forgone = -exchange * sum(min(flops, 0) for flops in self.layer_flops.values())
         scale = _UNCUTTABLE / 4 / max(self.upload_bytes(pinned) + forgone, 1)  # the answer costs no more than `pinned`

@@ -38,6 +38,8 @@ class Cut(OpenRecord):
     upload_bytes: Count
     after: list[Name] | None = None  # the head is these layers and all that they depend on
     device_time_ms: NonNegative | None = None  # the head, on the profile's host
+    encode_ms: NonNegative | None = None  # its own encoding, with the checks and copies of a request
+    decode_ms: NonNegative | None = None
     head_bytes: Count | None = None  # the head's weights
     sends_input: bool | None = None  # the raw input crosses; unstated, it does at a cut with no device FLOPs
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
@@ -90,6 +92,7 @@ class Timing(OpenRecord):
     model_iqr_ms: NonNegative
     layer_sum_ms: NonNegative
     passes: Count
+    rested_ms: NonNegative | None = None  # the layers' sum after a pause, which is how a server meets a lone request
 
 
 class CrossCheck(OpenRecord):
@@ -119,6 +122,7 @@ class Profile(JsonFile):
     parameters: Count | None = None
     encoding: str = "float32"
     weights: str | None = None
+    fingerprint: str | None = None  # of the weights on which the accuracies were measured
     accuracy: Share | None = None  # top-1 of the unsplit model
     accuracy_images: Count | None = None
     accuracy_metric: Literal["top-1", "agreement"] = "top-1"  # with no labels: how often it is the unsplit model's

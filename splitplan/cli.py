@@ -24,8 +24,11 @@ from splitplan.commands.serve import serve
 from splitplan.commands.simulate import simulate
 from splitplan.commands.sweep import sweep
 from splitplan.commands.train import train
+from splitplan.runtime.spinning import stop_idle_threads_spinning
 
 BAD_INPUT = 2
+
+_NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jinja2", "loky")
 
 app = typer.Typer(
     help="Find where to cut a neural network between a device and an edge server, and who gets which resources.",
@@ -57,6 +60,7 @@ def _common_flags(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
+    stop_idle_threads_spinning()
     show_other = warnings.showwarning
 
     def show_warning(message: Warning | str, category: type[Warning], *details: Any, **named: Any) -> None:
@@ -70,4 +74,12 @@ def main() -> None:
         app(prog_name="splitplan")
     except InputError as error:
         terminal.note(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except ModuleNotFoundError as error:
+        if error.name not in _NOT_ON_A_DEVICE:
+            raise
+        terminal.note(
+            f"error: this needs {error.name}, which is not installed. `pip install .` in a clone gives it; "
+            "without it, `run` and `profile` take a bundle's folder"
+        )
         sys.exit(BAD_INPUT)

@@ -1,36 +1,31 @@
 """From command-line flags to images and profiles. Imports torch."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, run_checked, tensors_in
-from profiler.inputs.arrays import read_arrays
-from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
+from profiler.calling.example import Example, dtype_name, run_checked, tensors_in
+from profiler.inputs.arrays import converted
+from profiler.inputs.images import SYNTHETIC, Images
 from profiler.inputs.shapes import InputShape
 from profiler.loading.image_inputs import ImageInputs, LabelledImages
-from profiler.loading.samples import samples_from
 from profiler.loading.subject import UNTRAINED, Subject
 from profiler.profiling import profile
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputWarning
 from splitcore.profile import Profile
 from splitplan import terminal
-from splitplan.commands.options import DATA_FOLDER
+from splitplan.run_inputs import Call, images_in, note_unused_data
 
 ACCURACY_IMAGES = 1000
-RUN_COUNT = 10
 
 
 def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Images:
-    if images := load_images(data):
-        return images
-    if data.is_file():
-        raise InputError(f"{data}: expected a CIFAR-10 batch or archive, an image, or a folder of those")
-    fetch = "`make data` or `splitplan data`" if data == DATA_FOLDER else f"`splitplan data --data {data}`"
-    terminal.note(f"No images in {data}, so using seeded synthetic ones; {fetch} downloads CIFAR-10.")
-    return synthetic_images(subject.image_shape, synthetic_count)
+    return images_in(data, subject.image_shape, synthetic_count)
 
 
 def class_count(subject: Subject) -> int:
@@ -39,37 +34,42 @@ def class_count(subject: Subject) -> int:
     return outputs[0].numel() // len(subject.example.tensors[0]) if outputs else 0
 
 
-def note_unused_data(subject: Subject, data: Path) -> None:
-    if not subject.image and data != DATA_FOLDER:
-        advice = "If it is one, pass --normalization, or give --input-shape with no dtype"
-        terminal.note(f"warning: --data is not used, since the model's first input is not taken for an image. {advice}")
+class RunnableSubject:
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self.is_image, example = subject, subject.image is not None, subject.example
+        self.inputs = [
+            (name, tuple(x.shape)) for name, x in zip(example.names(subject.model), example.tensors, strict=True)
+        ]
+
+    def example(self) -> Call:
+        return _as_call(self._subject.example)
+
+    def with_image(self, images: Images, index: int) -> Call:
+        return _as_call(self._subject.with_image(images, index))
+
+    def with_arrays(self, arrays: Sequence[np.ndarray]) -> Call:
+        (first, *others), image, tensors = arrays, self._subject.image, []
+        first = image.to_floats(torch.tensor(first)).numpy() if image and first.dtype == np.uint8 else first
+        for (name, _), array, like in zip(self.inputs, (first, *others), self._subject.example.tensors, strict=True):
+            dtype = "float32" if like.dtype == torch.bfloat16 else dtype_name(like.dtype)
+            tensors.append(torch.tensor(converted(name, array, dtype)).to(like.dtype))
+        return _as_call(self._subject.example.holding(tensors))
+
+    def class_count(self) -> int:
+        return class_count(self._subject)
 
 
-def inputs_to_run(
-    subject: Subject, data: Path, file: Path | None, count: int | None, class_order: str | None
-) -> tuple[Images | None, int, Iterable[Example]]:
-    """The images if that is what the inputs are, how many inputs there are, and each as a call of the model."""
-    if file:
-        arrays = read_arrays(file)
-        with located(file):
-            examples = samples_from(subject, arrays)[:count]
-        return None, len(examples), examples
-    count = count or RUN_COUNT
-    if not subject.image:
-        note_unused_data(subject, data)
-        return None, count, [subject.example] * count
-    images = find_images(subject, data, min(count, 1000))
-    images = images.fitted(class_count(subject), class_order) if images.folders else images
-    if len(images) < count:
-        terminal.note(f"There are only {(count := len(images)):,} images.")
-    return images, count, (subject.with_image(images, index) for index in range(count))
+def _as_call(example: Example) -> Call:
+    copy = example.copy()  # a model may write to its input, or fill its cache
+    return copy.args, copy.kwargs
 
 
 def profile_subject(
     subject: Subject, data: Path, accuracy_images: int = 0, class_order: str | None = None, **options: Any
 ) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
-    note_unused_data(subject, data)
+    if not subject.image:
+        note_unused_data(data)
     images = find_images(subject, data) if subject.image else None
     if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
         terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")

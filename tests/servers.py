@@ -16,6 +16,8 @@ def _serve(arguments, stdout, asleep):
     from splitplan.runtime import server
 
     def sleepy(*request, compute=server._compute):
+        if asleep and asleep.exists():
+            asleep.with_suffix(".noticed").touch()
         while asleep and asleep.exists():
             time.sleep(0.02)
         return compute(*request)
@@ -28,7 +30,10 @@ def _serve(arguments, stdout, asleep):
 
 @contextmanager
 def server_process(arguments, asleep=None):
-    """Yield the process once it serves, with its `address`. It stalls for as long as the file `asleep` exists."""
+    """Yield the process once it serves, with its `address`. It stalls for as long as the file `asleep` exists.
+
+    A file beside that one, ending in .noticed, shows that a request has been held up.
+    """
     ours, theirs = _FORKS.Pipe(duplex=False)
     process = _FORKS.Process(target=_serve, args=(arguments, theirs, asleep))
     process.start()
@@ -42,3 +47,14 @@ def server_process(arguments, asleep=None):
     finally:
         process.kill()
         process.join()
+
+
+def serving(model, *flags, asleep=None):
+    return server_process(["serve", str(model), "--port", "0", "--threads", "1", *map(str, flags)], asleep)
+
+
+def wait_until(holds, timeout_s=60):
+    deadline_s = time.monotonic() + timeout_s
+    while not holds():
+        assert time.monotonic() < deadline_s
+        time.sleep(0.01)

@@ -14,7 +14,7 @@ import optimizer
 import profiler
 from splitplan import runtime
 from splitplan.cli import app
-from splitplan.runtime import protocol
+from splitplan.runtime import routes
 from tests.helpers import FIXTURES, ROOT
 
 
@@ -35,14 +35,14 @@ def interface():
                 ours = [base for base in value.__mro__ if base not in BaseModel.__mro__]
                 members = {member for base in ours for member in (*vars(base), *inspect.get_annotations(base))}
                 yield from (f"{name}.{member}" for member in members if not member.startswith(("_", "model_")))
-                if short in ("Splitter", "Client", "Decision", "Normalization"):
+                if short in ("Splitter", "Client", "Bundle", "Decision", "Normalization"):
                     yield from arguments(name, value)
     root = typer.main.get_command(app)
     yield from (f"splitplan {flag}" for each in root.params for flag in each.opts)
     for name, command in root.commands.items():
         yield from (f"splitplan {name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts)
     yield from (f"solver {name}" for name in optimizer.SOLVERS)
-    yield from (f"http {getattr(protocol, name)}" for name in dir(protocol) if name.endswith(("_PATH", "_HEADER")))
+    yield from (f"http {getattr(routes, name)}" for name in dir(routes) if name.endswith(("_PATH", "_HEADER")))
 
 
 def test_nothing_promised_is_gone():

@@ -22,7 +22,7 @@ def functions(package):
             yield value, value.__doc__
         elif inspect.isclass(value):
             assert value.__doc__ and not value.__doc__.startswith(f"{name}("), name  # a dataclass makes one up
-            if name in ("Splitter", "Client"):
+            if name in ("Splitter", "Client", "Bundle"):
                 yield value.__init__, value.__doc__
             for base in set(value.__mro__) - {*BaseModel.__mro__, *ValueError.__mro__}:
                 for key, member in vars(base).items():

@@ -12,7 +12,7 @@ from profiler.encodings.codec import ENCODINGS, Codec, LevelCodec, Part
 from profiler.encodings.levels import LevelPacker
 from profiler.encodings.packing import Packing
 from profiler.encodings.pictures import MOST_SIDE_PX, PicturePacker
-from profiler.encodings.streams import Packer, Stream
+from profiler.encodings.streams import TRAILER_BYTES, Packer, Stream
 from profiler.graph.cuts import find_head
 from profiler.graph.network import Network
 from splitcore.errors import InputError, unknown
@@ -57,7 +57,13 @@ def packed(packing: Packing | None, parts: Sequence[torch.Tensor]) -> tuple[torc
     return tuple(map(torch.as_tensor, packing.pack([part.detach().cpu() for part in parts])))
 
 
-def unpacked(packing: Packing | None, payload: Sequence[torch.Tensor]) -> tuple[torch.Tensor, ...]:
+def unpacked(
+    packing: Packing | None, payload: Sequence[torch.Tensor], same_sizes: bool = False
+) -> tuple[torch.Tensor, ...]:
+    """With `same_sizes`, a stream that would unpack to more than the example's is refused before it does."""
+    for stream, tensor in zip(packing.streams if packing and same_sizes else (), payload, strict=False):
+        if stream and tensor.dim() == 1 and len(tensor) >= TRAILER_BYTES and tensor[-TRAILER_BYTES]:
+            raise InputError(f"the {stream.encoding} stream is damaged, or has other sizes than the example's")
     return tuple(map(torch.as_tensor, packing.unpack(payload)) if packing else payload)
 
 

@@ -1,5 +1,6 @@
 """A model's example inputs, and running the user's model without changing it."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -64,6 +65,15 @@ class Example:
 
     def sample(self, row: int) -> "Example":
         return self.map_batched(lambda tensor: tensor.narrow(0, row, 1))
+
+    def names(self, model: nn.Module) -> list[str]:
+        """For each tensor, the parameter or keyword that it is passed as."""
+        parameters = list(inspect.signature(model.forward).parameters) or ["input"]
+        named = [
+            *((parameters[min(at, len(parameters) - 1)], x) for at, x in enumerate(self.args)),
+            *self.kwargs.items(),
+        ]
+        return [name for name, value in named for _ in tensors_in(value)]
 
     def run(self, model: Callable[..., Any]) -> Any:
         """Call on a copy, since a model may write to its input."""

@@ -41,6 +41,7 @@ class Packing:
 
     def __init__(self, streams: Sequence[Stream | None]) -> None:
         self.streams = list(streams)  # one for each array that is sent
+        self.encoding = next((stream.encoding for stream in streams if stream), "float32")
 
     def pack(self, arrays: Sequence[Any]) -> list[Any]:
         """Code, on the device.

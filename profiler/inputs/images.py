@@ -3,15 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from PIL import Image
 
 from profiler.inputs.cifar import CLASSES, find_cifar, read_cifar
 from profiler.inputs.classes import class_names
-from profiler.inputs.pictures import Framing, open_picture
+from profiler.inputs.pictures import Framing, open_picture, to_array
 from splitcore.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
 
 SYNTHETIC = "synthetic"
 
@@ -42,17 +45,18 @@ class Images:
         number = {name: index for index, name in enumerate(classes)}
         return replace(self, labels=[number[name] for name in names], classes=classes)
 
-    def pixels(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> torch.Tensor:
-        """One image as uint8 [1, channels, height, width]: framed, or else stretched to fit."""
+    def array(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> np.ndarray:
+        """One image as uint8 [1, channels, height, width]."""
         item = self.items[index]
         if isinstance(item, np.ndarray) and item.shape == tuple(shape):
-            return torch.from_numpy(item.copy())[None]
+            return item.copy()[None]
         picture = open_picture(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
-        channels, height, width = shape
-        picture = picture.convert("RGB" if channels == 3 else "L")
-        size = width, height
-        picture = framing.apply(picture, *size) if framing else picture.resize(size, Image.Resampling.BILINEAR)
-        return torch.from_numpy(np.atleast_3d(np.asarray(picture)).transpose(2, 0, 1).copy())[None]
+        return to_array(picture, shape, framing)[None]
+
+    def pixels(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> "torch.Tensor":
+        import torch  # only here, since a device may have none
+
+        return torch.from_numpy(self.array(index, shape, framing))
 
 
 def synthetic_images(shape: Sequence[int], count: int) -> Images:

@@ -1,6 +1,7 @@
 """One picture: opened at any depth, and fitted to a model's input."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,6 +42,14 @@ def open_picture(path: Path) -> Image.Image:
             return _with_8_bits(np.asarray(picture)) if picture.mode.startswith(("I", "F")) else picture
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise InputError(f"{path}: the image is damaged or unreadable: {error}") from None
+
+
+def to_array(picture: Image.Image, shape: Sequence[int], framing: Framing | None) -> np.ndarray:
+    """As uint8 [channels, height, width]: framed, or else stretched to fit."""
+    channels, height, width = shape
+    picture, size = picture.convert("RGB" if channels == 3 else "L"), (width, height)
+    picture = framing.apply(picture, *size) if framing else picture.resize(size, Image.Resampling.BILINEAR)
+    return np.atleast_3d(np.asarray(picture)).transpose(2, 0, 1).copy()
 
 
 def _with_8_bits(values: np.ndarray) -> Image.Image:

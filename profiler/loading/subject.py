@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from profiler.loading.built import UNTRAINED as UNTRAINED
 from profiler.loading.built import Built
 from profiler.loading.factories import call_factory
 from profiler.loading.saved_program import load_program
+from profiler.loading.seeding import PortableRandom
 from profiler.loading.weights import load_weights
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
@@ -108,7 +110,10 @@ def load_model(
         raise InputError("--weights-key chooses among the sets in --weights, which is missing")
     if transform_input is not None:
         torchvision_models.check_takes_transform_input(spec)
-    with torch.random.fork_rng(devices=[]):
+    is_ours_to_seed = weights is None and (
+        spec.lower() in builtin.BUILT_IN or spec.startswith(("torchvision:", "timm:"))
+    )
+    with torch.random.fork_rng(devices=[]), PortableRandom() if is_ours_to_seed else nullcontext():
         torch.default_generator.manual_seed(0)  # so that two processes build the same untrained model
         built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input)
     subject = _with_example(built, shapes, NORMALIZATIONS.get(normalization or ""))

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import fx, nn
@@ -91,11 +92,12 @@ def _fold_batch_norms(module: fx.GraphModule) -> None:
         stored = [conv.args[1], conv.args[2] if conv.args[2:] else None, *statistics]
         if any(node and node.op != "get_attr" for node in stored):
             continue
-        weight, bias, scale, shift, mean, variance = (node and attrgetter(node.target)(module) for node in stored)
+        values: list[Any] = [node and attrgetter(node.target)(module) for node in stored]
+        weight, bias, scale, shift, mean, variance = values
         folded = fuse_conv_bn_weights(weight, bias, mean, variance, epsilon, scale, shift)
         names = [f"{conv.name}_{kind}" for kind in ("weight", "bias")]
         for name, tensor in zip(names, folded, strict=True):
-            module.register_parameter(name, tensor.requires_grad_(False))
+            module.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
         with module.graph.inserting_before(conv):
             conv.args = (conv.args[0], *map(module.graph.get_attr, names), *conv.args[3:])
         for user in list(norm.users):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import fx, nn
 
+from profiler.bottlenecks.bottleneck import fingerprint
 from profiler.bottlenecks.schemes import LEVELS, LOSSLESS, PICTURES, Scheme, check_name
 from profiler.calling.example import fixed_batch
 from profiler.calling.samples import mark_of
@@ -87,6 +88,7 @@ def add_encodings(
                     trial.right += judge.right(place.rest([trial.scheme.receive(each) for each in payloads]), truth)
     asked_for_lossy = bool(splitter.schemes.bottlenecks or {*wanted.names} - {*LOSSLESS})
     _record(result, places, judge, len(inputs), wanted, asked_for_lossy)
+    result.fingerprint = None if result.accuracy is None else fingerprint(network)
 
 
 def _flops_per_ms(result: Profile, model: nn.Module, splitter: Splitter) -> float:

@@ -1,10 +1,9 @@
 """Time a model on this host: whole, and layer by layer."""
 
 import os
-import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,14 @@ from profiler.calling.example import Example
 from profiler.graph.network import Network
 from profiler.graph.tracing import quietly
 from profiler.measuring.devices import Stopwatch, moved, synchronise
+from profiler.measuring.hosts import describe_processor
 from splitcore.errors import InputError
 from splitcore.profile import Host, Timing
 
+REST_S = 0.05  # long enough for thread pools to stop spinning, and for cores to sleep
+
 _WARM_UPS, _FEWEST_PASSES, _MOST_PASSES = 3, 7, 300
-_SAMPLING_S = 1.0
+_SAMPLING_S, _RESTED_PASSES = 1.0, 7
 
 
 def find_device(name: str) -> torch.device:
@@ -50,13 +52,10 @@ def available_cores() -> int:
 
 
 def describe_host(device: torch.device) -> Host:
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
+    here = describe_processor()
     return Host(
-        processor=torch.cuda.get_device_name(device) if device.type == "cuda" else processor,
-        system=f"{platform.system()} {platform.machine()}",
+        processor=torch.cuda.get_device_name(device) if device.type == "cuda" else here.processor,
+        system=here.system,
         torch=str(torch.__version__),
         device=str(device),
         threads=torch.get_num_threads(),
@@ -83,13 +82,8 @@ def time_model(model: nn.Module, example: Example, device: torch.device, samplin
     return timer.blocked_autorange(min_run_time=sampling_s)
 
 
-@torch.no_grad()
-def time_layers(network: Network, device: torch.device) -> int:
-    """Fill in each layer's time, and return how many passes were timed.
-
-    The layers run in order, pass after pass. Repeating one layer on its own would keep its weights in the
-    cache, which no real inference does.
-    """
+def _layer_pass(network: Network, device: torch.device) -> Callable[[], list[float]]:
+    """Runs the layers in order. Repeating one on its own would keep its weights in the cache, as no inference does."""
     steps = []
     for group in network.groups.values():
         reads, writes = list(group.reads), network.outputs_of(group)
@@ -98,6 +92,7 @@ def time_layers(network: Network, device: torch.device) -> int:
     example = network.captured.example
     inputs = dict(zip(network.captured.inputs, (tensor.to(device) for tensor in example.tensors), strict=True))
 
+    @torch.no_grad()
     def one_pass() -> list[float]:
         values, stopwatch = dict(inputs), Stopwatch(device)
         for index, (forward, reads, writes) in enumerate(steps):
@@ -108,6 +103,15 @@ def time_layers(network: Network, device: torch.device) -> int:
             values.update(zip(writes, results, strict=True))
         return stopwatch.spans_ms()
 
+    return one_pass
+
+
+def time_layers(network: Network, device: torch.device) -> int:
+    """Fill in each layer's time, and return how many passes were timed."""
+    return _time_layers(network, _layer_pass(network, device))
+
+
+def _time_layers(network: Network, one_pass: Callable[[], list[float]]) -> int:
     warm_ms = [sum(one_pass()) for _ in range(_WARM_UPS)]
     passes = int(np.clip(_SAMPLING_S * 1e3 / min(warm_ms), _FEWEST_PASSES, _MOST_PASSES))
     low, median, high = np.percentile([one_pass() for _ in range(passes)], [25, 50, 75], axis=0)
@@ -117,8 +121,17 @@ def time_layers(network: Network, device: torch.device) -> int:
 
 
 def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
-    passes = time_layers(network, device)
+    passes, rested_ms = _time_layers(network, one_pass := _layer_pass(network, device)), []
+    for _ in range(_RESTED_PASSES):
+        time.sleep(min(REST_S, _SAMPLING_S / _RESTED_PASSES))
+        rested_ms.append(sum(one_pass()) / network.batch)
     whole = time_model(model, network.captured.example, device, _SAMPLING_S)
     layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
     median_ms, iqr_ms = (each_s * 1e3 / network.batch for each_s in (whole.median, whole.iqr))
-    return Timing(model_ms=median_ms, model_iqr_ms=iqr_ms, layer_sum_ms=layer_sum_ms, passes=passes)
+    return Timing(
+        model_ms=median_ms,
+        model_iqr_ms=iqr_ms,
+        layer_sum_ms=layer_sum_ms,
+        passes=passes,
+        rested_ms=np.median(rested_ms),
+    )

@@ -62,8 +62,8 @@ def export(
     """
     if file_format not in FORMATS:
         raise unknown("format", file_format, FORMATS)
-    if file_format == "onnx" and not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
-        raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
+    if file_format == "onnx":
+        check_can_write_onnx()
     splitter = Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image, bottlenecks=bottlenecks)
     network, captured = splitter.network, splitter.network.captured
     if captured.branch:
@@ -92,6 +92,11 @@ def export(
         advice = "For files that decode step by step, give an example with a filled cache, or --cached-tokens"
         warnings.warn(f"the files keep no cache. {advice}", InputWarning, 2)
     return paths
+
+
+def check_can_write_onnx() -> None:
+    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+        raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
 
 
 def _write(halves: Portable, paths: tuple[Path, Path], sent: set[torch.dtype], inner: set[torch.dtype]) -> None:

@@ -62,6 +62,7 @@ class Splitter:
             # Past a branch on the data only the model itself is right for every input.
             self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
         self.schemes = Schemes(self.network, bottlenecks)
+        self.input_names = self.example.names(model)
         self.trials = [(self.example, self.expected)]
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))

@@ -28,6 +28,10 @@ class Later(Generic[T]):
     def __init__(self, make: Callable[[], T] | None = None) -> None:
         self._make, self._value, self.failure = make, None, _NOT_TRACED
 
+    @property
+    def settled(self) -> bool:
+        return self._make is None
+
     def get(self) -> T | None:
         if make := self._make:
             try:

@@ -48,7 +48,7 @@ class FileTail(nn.Module):
             results, longer = self.body(payload, cache)
         elif self.body and self.codecs is not None:
             results = self.body(*payloads.decode(self.codecs, payload))
-        output = _plain(self.out_spec, iter(results))
+        output = plain_result(self.out_spec, iter(results))
         return output if cache is None else (output, longer)
 
 
@@ -151,11 +151,11 @@ def _at_least_two(tensor: torch.Tensor, dims: list[int]) -> torch.Tensor:
     return tiled(tensor, shape) if tensor.numel() else tensor.new_zeros(shape)
 
 
-def _plain(spec: Any, leaves: Iterator[Any]) -> Any:
+def plain_result(spec: Any, leaves: Iterator[Any]) -> Any:
     """A result in tuples, lists and dicts. Any other class would have to be imported before the file could load."""
     if spec.is_leaf():
         return next(leaves)
-    children = [_plain(spec.child(index), leaves) for index in range(spec.num_children)]
+    children = [plain_result(spec.child(index), leaves) for index in range(spec.num_children)]
     if spec.type in (tuple, list):
         return spec.type(children)
     shell = pytree.tree_unflatten([torch.empty(0) for _ in range(spec.num_leaves)], spec)

@@ -14,7 +14,7 @@ _CUTS_SHOWN = 5
 
 def advise(
     device_profile: Annotated[str, Argument(help="A profile made on the device: its path, or the model's name.")],
-    uplink_mbps: Annotated[float, Option(help="The link's upload rate.")],
+    uplink_mbps: Annotated[float | None, Option(help="The link's upload rate.")] = None,
     edge: Annotated[
         list[str] | None, Option(metavar="PROFILE", help="The same model, profiled on a server. Repeat for several.")
     ] = None,
@@ -30,18 +30,27 @@ def advise(
     plot: Annotated[Path, Option(metavar="FILE", help="As .png, .svg or .pdf.")] = options.RESULTS_FOLDER
     / "advice.png",
     json: options.Json = False,
-    max_accuracy_drop: Annotated[
-        float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
-    ] = None,
+    max_accuracy_drop: options.MaxAccuracyDrop = None,
     keep_input_private: Annotated[bool, Option("--keep-input-private", help="Never send the input.")] = False,
+    trace: options.Trace = None,
+    interval_ms: Annotated[float, Option(min=0, help="With --trace: the least time between two requests.")] = 0,
 ) -> None:
     """The best cut, encoding and server for one device and one link, from measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
-    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid
+    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
     from splitplan.reports.drawing import save, styled
     from splitplan.reports.profile_plots import advice_figure
+    from splitplan.reports.replay_plots import replay_figure
+    from splitplan.runtime import replay
+    from splitplan.runtime.traces import Trace
 
+    if (uplink_mbps is None) == (trace is None):
+        raise InputError("give either --uplink-mbps or --trace")
+    if trace and objective != "latency":
+        raise InputError("--trace replays `run --cut auto`, which chooses by latency")
+    recorded = Trace.load(trace) if trace else None
+    uplink_mbps = recorded.mean_mbps if recorded else uplink_mbps or 0
     names = edge or [device_profile]
     trips_ms, slowdowns = (
         _for_each("--rtt-ms", rtt_ms or [0], names),
@@ -67,8 +76,11 @@ def advise(
     result = advice.advise(on_device, servers if len(servers) > 1 else servers[0].profile, conditions, objective)
     if edge is None and device_slowdown == slowdowns[0]:
         terminal.note("Without --edge or --device-slowdown, the edge is taken to be no faster than the device.")
+    replayed = replay.Replay.of(result, uplink_mbps, recorded, interval_ms) if recorded else None
     with styled():
-        save(advice_figure(on_device, None, conditions, result), plot)
+        save(
+            replay_figure(on_device, replayed) if replayed else advice_figure(on_device, None, conditions, result), plot
+        )
     if json:
         best, ranking = result.ranking[0], [asdict(each) | {"latency_ms": each.latency_ms} for each in result.ranking]
         regimes = [
@@ -82,11 +94,16 @@ def advise(
             for (a, b, cut), won in zip(result.regimes, result.winners, strict=True)
         ]
         chosen = {"best": best.cut, "encoding": best.encoding, "server": best.server}
-        terminal.show_json({"objective": objective, **chosen, "ranking": ranking, "regimes": regimes})
+        traced = {"replay": replay_record(replayed)} if replayed else {}
+        terminal.show_json({"objective": objective, **chosen, "ranking": ranking, "regimes": regimes, **traced})
     else:
         terminal.show(advice_line(on_device, result, uplink_mbps))
         terminal.show_table(ranking_grid(on_device, result, _CUTS_SHOWN))
         terminal.show_table(regime_grid(on_device, result))
+        if replayed:
+            switches = f"{len(replayed.requests):,} requests, with {replayed.switches:,} changes of cut or encoding"
+            terminal.show(f"Over the trace's {replayed.trace.duration_s:,.0f} s: {switches}")
+            terminal.show_table(replay_grid(on_device, replayed))
     terminal.wrote(plot)
 
 

@@ -1,15 +1,23 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.reports.grid import Grid
+
+if TYPE_CHECKING:
+    from splitplan.runtime.bundles.reading import Bundle
 
 
 def export(
     model: options.Model,
-    cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")],
+    cut: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A cut of the model's profile. With --bundle, one more to include."),
+    ] = None,
     file_format: Annotated[str, Option("--format", metavar="NAME", help="pt2 or onnx.")] = "pt2",
     weights: options.Weights = None,
     weights_key: options.WeightsKey = None,
@@ -20,12 +28,27 @@ def export(
     encoding: options.Encoding = "float32",
     bottleneck: options.Bottlenecks = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/MODEL-CUT.")] = None,
+    bundle: Annotated[
+        Path | None, Option(metavar="DIR", help="Write all the heads worth using, for a device without torch.")
+    ] = None,
+    profile: options.ProfileFile = None,
+    max_accuracy_drop: Annotated[
+        float, Option(min=0, max=1, metavar="SHARE", help="Leave out of the bundle the encodings that lose more.")
+    ] = 0.05,
+    tail: Annotated[bool, Option(help="Include the bundle's tail, so that the device can finish alone.")] = True,
     json: options.Json = False,
 ) -> None:
-    """Save a model's head and tail as two files."""
+    """Save a model's head and tail as two files, or its heads as a bundle."""
+    if not (cut or bundle):
+        raise InputError("give --cut NAME for the two halves, or --bundle DIR")
+    if bundle and out:
+        raise InputError("give either --out or --bundle")
+    if not bundle and (profile or not tail):
+        raise InputError("--profile and --no-tail are for --bundle")
+    from profiler.encodings.packing import PACKING_FILE
     from profiler.loading.subject import UNTRAINED, load_model
     from profiler.splitting import exporting
-    from splitcore.profile import file_stem
+    from splitcore.profile import Profile, file_stem
     from splitplan.model_inputs import load_bottlenecks
 
     with terminal.stdout_kept_clean():
@@ -38,23 +61,53 @@ def export(
             transform_input=transform_input,
             cached_tokens=cached_tokens,
         )
-        folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cut}")[:120]
-        image = subject.image or False
-        head, tail = exporting.export(
-            subject.model,
-            subject.example,
-            cut,
-            folder,
-            file_format=file_format,
-            encoding=encoding,
-            image=image,
-            bottlenecks=load_bottlenecks(bottleneck),
-        )
-    if subject.image and cut == "input":
-        terminal.note("The head rounds its input to uint8 pixels. If it is no image, add :float32 to --input-shape.")
+        bottlenecks, cuts = load_bottlenecks(bottleneck), cut or []
+        if bundle:
+            from splitplan.runtime.bundles.writing import write_bundle
+
+            with terminal.progress() as progress:
+                written = write_bundle(
+                    subject.splitter(encoding, bottlenecks),
+                    bundle,
+                    name=subject.name,
+                    profile=Profile.load(profile) if profile else None,
+                    max_accuracy_drop=max_accuracy_drop,
+                    cuts=cuts,
+                    tail=tail,
+                    framing=subject.framing,
+                    weights=subject.weights,
+                    progress=progress,
+                )
+        else:
+            folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cuts[-1]}")[:120]
+            settings: dict[str, Any] = {
+                "encoding": encoding,
+                "image": subject.image or False,
+                "bottlenecks": bottlenecks,
+            }
+            paths = exporting.export(
+                subject.model, subject.example, cuts[-1], folder, file_format=file_format, **settings
+            )
     if subject.weights == UNTRAINED:
         terminal.note("The weights are untrained; pass --weights for halves that give useful answers.")
+    if bundle:
+        _show_bundle(written, bundle, json)
+        return
+    if subject.image and cuts[-1] == "input":
+        terminal.note("The head rounds its input to uint8 pixels. If it is no image, add :float32 to --input-shape.")
+    files = dict(zip(("head", "tail"), paths, strict=True))
+    files |= {"packing": folder / PACKING_FILE} if (folder / PACKING_FILE).exists() else {}
     if json:
-        terminal.show_json({"head": str(head), "tail": str(tail)})
+        terminal.show_json({role: str(path) for role, path in files.items()})
     else:
-        terminal.show("\n".join(f"{path} ({path.stat().st_size:,} bytes)" for path in (head, tail)))
+        terminal.show("\n".join(f"{path} ({path.stat().st_size:,} bytes)" for path in files.values()))
+
+
+def _show_bundle(bundle: "Bundle", folder: Path, json: bool) -> None:
+    ways = {cut.name: [each.encoding for each in cut.codings] for cut in bundle.manifest.cuts if cut.codings}
+    size_bytes = sum((folder / name).stat().st_size for name in bundle.manifest.checksums)
+    if json:
+        terminal.show_json({"bundle": str(folder), "bytes": size_bytes, "cuts": ways, "tail": bundle.manifest.has_tail})
+    else:
+        terminal.show(f"{folder} ({size_bytes:,} bytes), {'with' if bundle.manifest.has_tail else 'without'} the tail")
+        terminal.show_table(Grid(["Cut", "Encodings"], [[cut, ", ".join(names)] for cut, names in ways.items()], 2))

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from splitcore.errors import InputError
+
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
 
@@ -48,6 +50,16 @@ Encoding = Annotated[
 ]
 Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images.")]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
+Trace = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The uplink over time: a Mahimahi trace, or a table of seconds and Mbit/s."),
+]
+MaxAccuracyDrop = Annotated[
+    float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
+]
+ProfileFile = Annotated[
+    Path | None, Option("--profile", metavar="FILE", help="Choose among this profile's encodings too.")
+]
 Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
 
 Scenario = Annotated[Path | None, Argument(help="A scenario's YAML file. Default: the paper's network.")]
@@ -67,3 +79,8 @@ TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the b
 
 Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
+
+
+def refuse_for_a_bundle(**flags: object) -> None:
+    if given := [name for name, value in flags.items() if value not in (None, [])]:
+        raise InputError(f"--{given[0].replace('_', '-')} does not apply to a bundle, which has all that built in")

@@ -39,31 +39,47 @@ def profile(
     json: options.Json = False,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
-    from profiler.loading.subject import load_model
     from splitcore.profile import default_path
-    from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
-    from splitplan.reports.profile_text import encoding_grid, layer_grid, profile_lines
+    from splitplan.reports.profile_text import cut_grid, encoding_grid, layer_grid, profile_lines
+    from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
-    with terminal.stdout_kept_clean():
-        subject = load_model(
-            model,
-            weights,
-            input_shape or (),
-            normalization,
-            weights_key=weights_key,
-            transform_input=transform_input,
-            cached_tokens=cached_tokens,
-        )
-        names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
-        count = ACCURACY_IMAGES * bool(weights or names or bottleneck) if accuracy_images is None else accuracy_images
-        others = {"encodings": names, "encoded_cuts": encoded_cut or None, "bottlenecks": load_bottlenecks(bottleneck)}
-        host = {"timing": timing, "device": device, "threads": threads}
-        result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
+    if is_bundle(model):
+        from splitplan.runtime.bundles.timing import timed_profile
+
+        built_in = {"weights": weights, "input_shape": input_shape, "normalization": normalization}
+        options.refuse_for_a_bundle(**built_in, encodings=encodings, bottleneck=bottleneck)
+        result = timed_profile(Bundle(model, threads), threads)
+        out = out or default_path(f"{result.model}-device")
+    else:
+        from profiler.loading.subject import load_model
+        from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
+
+        with terminal.stdout_kept_clean():
+            subject = load_model(
+                model,
+                weights,
+                input_shape or (),
+                normalization,
+                weights_key=weights_key,
+                transform_input=transform_input,
+                cached_tokens=cached_tokens,
+            )
+            names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
+            count = (
+                ACCURACY_IMAGES * bool(weights or names or bottleneck) if accuracy_images is None else accuracy_images
+            )
+            others = {
+                "encodings": names,
+                "encoded_cuts": encoded_cut or None,
+                "bottlenecks": load_bottlenecks(bottleneck),
+            }
+            host = {"timing": timing, "device": device, "threads": threads}
+            result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
     result.save(out := out or default_path(result.model))
     if json:
         terminal.show_json(result.model_dump())
     else:
-        terminal.show_table(layer_grid(result))
+        terminal.show_table(layer_grid(result) if result.layers else cut_grid(result))
         if (grid := encoding_grid(result)).rows:
             terminal.show_table(grid)
         terminal.show("\n".join(profile_lines(result)))

@@ -29,4 +29,5 @@ def reproduce(
         raise unknown("experiment", name, files)
     folder = out or options.RESULTS_FOLDER / ("paper" + "-full" * full)
     names = experiments or files
-    finish([run_experiment(files[name], folder / name, folder, full, workers, scheduler) for name in names], json)
+    margin = "0"  # the paper has none, so its solver is compared with ours on the cost alone
+    finish([run_experiment(files[x], folder / x, folder, full, workers, scheduler, margin) for x in names], json)

@@ -1,7 +1,9 @@
+from contextlib import ExitStack
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from splitcore.errors import InputError, located
 from splitplan import terminal
@@ -9,9 +11,11 @@ from splitplan.commands import options
 
 
 def run(
-    model: options.Model,
+    model: Annotated[str, Argument(help="A bundle's folder, or a MODEL as for `profile`.")],
     server: Annotated[str, Option(metavar="HOST:PORT", help="Or an https:// address.")],
-    cut: Annotated[str | None, Option(metavar="NAME", help="A cut of the model's profile.")] = None,
+    cut: Annotated[
+        str | None, Option(metavar="NAME", help="A cut of the model's profile, or auto: the default for a bundle.")
+    ] = None,
     plan: Annotated[Path | None, Option(metavar="FILE", help="Take the cut from this plan, with --user.")] = None,
     user: Annotated[str | None, Option(metavar="ID", help="A user of the plan.")] = None,
     data: options.Data = options.DATA_FOLDER,
@@ -24,9 +28,13 @@ def run(
     ] = None,
     class_order: options.ClassOrder = None,
     encoding: Annotated[
-        str | None, Option(metavar="NAME", help="float32, float16 or int8. Default: the plan's, or float32.")
+        str | None, Option(metavar="NAME", help="float32, int8, webp-90, ... Default: the plan's, or float32.")
     ] = None,
     uplink_mbps: Annotated[float | None, Option(help="Pace the upload to this rate.")] = None,
+    trace: options.Trace = None,
+    max_accuracy_drop: options.MaxAccuracyDrop = None,
+    profile: options.ProfileFile = None,
+    bottleneck: options.Bottlenecks = None,
     slowdown: Annotated[float, Option(help="Stretch the device's computing by this factor.")] = 1,
     timeout: Annotated[float, Option(metavar="SECONDS", help="For each answer, even without the server.")] = 10,
     token: options.Token = None,
@@ -40,60 +48,76 @@ def run(
     json: options.Json = False,
 ) -> None:
     """Run the head here and the tail on a server; show predicted beside measured time."""
-    if (cut is None) == (plan is None) or (plan is None) != (user is None):
+    from splitplan.runtime.bundles.reading import Bundle, is_bundle
+
+    bundled = is_bundle(model)
+    if (cut and plan) or not (cut or plan or bundled) or (plan is None) != (user is None):
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
     if inputs and data != options.DATA_FOLDER:
         raise InputError("give either --data or --inputs")
-    planned = None
+    planned_model = None
     if plan and user is not None:
-        from optimizer.plans.schema import Plan
+        planned_model, cut, planned_encoding = _planned(plan, user)
+        encoding = encoding or planned_encoding
 
-        stored = Plan.load(plan)
-        with located(plan):
-            planned = stored.user(user)
-        cut, encoding = planned.cut, encoding or stored.encodings.get(planned.model or "")
-
-    from profiler.inputs.arrays import check_suffix, write_arrays
-    from profiler.loading.samples import arrays_from
-    from profiler.loading.subject import load_model
-    from profiler.measuring.timing import using_threads
-    from splitplan.model_inputs import inputs_to_run
-    from splitplan.reports.run_text import answers_grid, run_record, times_grid
-    from splitplan.runtime.client import Client
-    from splitplan.runtime.prediction import predict
+    from profiler.inputs.arrays import check_suffix, gathered, write_arrays
+    from splitcore.profile import Profile
+    from splitplan.reports.run_text import answers_grid, outputs_of, run_record, times_grid
+    from splitplan.run_inputs import RunnableBundle, inputs_to_run
+    from splitplan.runtime.client import AUTO, Client
+    from splitplan.runtime.prediction import predict_way
 
     if save:
         check_suffix(save)
-    with terminal.stdout_kept_clean(), using_threads(threads):
-        subject = load_model(
-            model,
-            weights,
-            input_shape or (),
-            normalization,
-            weights_key=weights_key,
-            transform_input=transform_input,
-            cached_tokens=cached_tokens,
-        )
-        if planned and planned.model not in (None, subject.name):
-            raise InputError(f"{plan}: user {user!r} runs {planned.model}, not {subject.name}")
-        images, total, examples = inputs_to_run(subject, data, inputs, count, class_order)
-        splitter = subject.splitter(encoding or "float32")
-        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "slowdown": slowdown}
-        with Client(splitter, str(cut), server, token=token, **link) as client, terminal.progress() as progress:
-            predicted = predict(splitter, str(cut), client, uplink_mbps, slowdown)
-            answers = []
-            for index, example in enumerate(examples):
-                progress("Images" if images else "Inputs", index, total)
-                answers.append(example.run(client.infer))
+    building = {"weights_key": weights_key, "transform_input": transform_input, "cached_tokens": cached_tokens}
+    with terminal.stdout_kept_clean(), ExitStack() as stack:
+        subject: Any
+        if bundled:
+            options.refuse_for_a_bundle(
+                weights=weights, input_shape=input_shape, normalization=normalization, bottleneck=bottleneck, **building
+            )
+            subject = source = Bundle(model, threads)
+            runnable: Any = RunnableBundle(subject)
+        else:
+            from profiler.loading.subject import load_model
+            from profiler.measuring.timing import using_threads
+            from splitplan.model_inputs import RunnableSubject, load_bottlenecks
+
+            stack.enter_context(using_threads(threads))
+            subject = load_model(model, weights, input_shape or (), normalization, **building)  # type: ignore[arg-type]
+            source, runnable = subject.splitter(bottlenecks=load_bottlenecks(bottleneck)), RunnableSubject(subject)
+        if planned_model not in (None, subject.name):
+            raise InputError(f"{plan}: user {user!r} runs {planned_model}, not {subject.name}")
+        images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order)
+        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": trace, "token": token}
+        link |= {"max_accuracy_drop": max_accuracy_drop, "profile": profile and Profile.load(profile)}
+        client = stack.enter_context(Client(source, cut or AUTO, server, encoding=encoding, slowdown=slowdown, **link))
+        predicted = None if client.chooses else predict_way(client.ways[0], client.rtt_ms, client.paced_mbps)
+        progress, answers = stack.enter_context(terminal.progress()), []
+        for index, (args, kwargs) in enumerate(calls):
+            progress("Images" if images else "Inputs", index, total)
+            answers.append(client.infer(*args, **kwargs))
     if save:
-        write_arrays(save, arrays_from([answer.output for answer in answers]))
+        write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
     record = run_record(subject, images, predicted, answers)
     if reasons := [answer.fallback for answer in answers if answer.fallback]:
         terminal.note(f"warning: {len(reasons)} of {total} finished on the device ({reasons[0]})")
     if json:
         terminal.show_json(record)
     else:
-        terminal.show(f"{subject.name} (weights: {subject.weights}), cut {cut}: {predicted.upload_bytes:,} bytes each")
+        sent = f"{fmean(answer.sent_bytes for answer in answers):,.0f} bytes sent"
+        mean = f"{fmean(answer.latency_ms for answer in answers):,.1f} ms and {sent} on average"
+        terminal.show(f"{subject.name} (weights: {subject.weights}), cut {record['cut']}: {mean}")
         terminal.show_table(answers_grid(record))
         terminal.show_table(times_grid(record))
     terminal.wrote(save)
+
+
+def _planned(plan: Path, user: str) -> tuple[str | None, str, str | None]:
+    """The user's model, cut and encoding."""
+    from optimizer.plans.schema import Plan
+
+    stored = Plan.load(plan)
+    with located(plan):
+        planned = stored.user(user)
+    return planned.model, planned.cut, planned.encoding or stored.encodings.get(planned.model or "")

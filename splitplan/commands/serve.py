@@ -21,13 +21,20 @@ def serve(
     normalization: options.Normalization = None,
     threads: options.Threads = None,
     queue: Annotated[int, Option(min=1, metavar="N", help="Requests that may wait; more are turned away.")] = 64,
+    workers: Annotated[
+        int, Option(min=1, max=1024, metavar="N", help="Batches computed at once; they share --threads.")
+    ] = 1,
+    batch: Annotated[int, Option(min=1, metavar="N", help="Requests at one cut that may be computed as one.")] = 16,
+    bottleneck: options.Bottlenecks = None,
     cached_tails: Annotated[int, Option(min=1, metavar="N", help="Tails kept ready.")] = 32,
 ) -> None:
     """Serve a model's tail, for any cut."""
-    if not find_spec("aiohttp"):
+    if not (find_spec("aiohttp") and find_spec("prometheus_client")):
         raise InputError('serving needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
+
     from profiler.loading.subject import load_model
     from profiler.measuring.timing import using_threads
+    from splitplan.model_inputs import load_bottlenecks
     from splitplan.runtime import server
 
     def ready(bound_port: int) -> None:
@@ -44,5 +51,6 @@ def serve(
         cached_tokens=cached_tokens,
     )
     with using_threads(threads):
-        limits = {"queue": queue, "cached_tails": cached_tails}
-        server.serve(subject.splitter(), subject.name, host=host, port=port, token=token, ready=ready, **limits)
+        limits = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
+        splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
+        server.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)

@@ -1,10 +1,13 @@
 """Advice for one device, in words and tables."""
 
 import math
+from typing import Any
 
 from optimizer.advice import Advice, Prediction
 from splitcore.profile import Profile
 from splitplan.reports.grid import Grid, figure
+from splitplan.runtime.choosing import Way
+from splitplan.runtime.replay import Replay
 
 
 def named(profile: Profile, way: Prediction) -> str:
@@ -37,3 +40,33 @@ def regime_grid(profile: Profile, advice: Advice) -> Grid:
         for (low, high, _), winner in zip(advice.regimes, advice.winners, strict=True)
     ]
     return Grid(["Best cut", "From Mbit/s", "To Mbit/s"], rows)
+
+
+def way_name(profile: Profile, way: Way) -> str:
+    if way.encoding is None:
+        return "all on the device"
+    return way.cut + f" as {way.encoding}" * (way.encoding != profile.encoding)
+
+
+def replay_grid(profile: Profile, replay: Replay) -> Grid:
+    means = replay.means
+    rows = {
+        "auto": means.auto_ms,
+        f"the best fixed cut: {way_name(profile, means.best_fixed)}": means.best_fixed_ms,
+        "the best for each request, in hindsight": means.best_each_ms,
+    }
+    return Grid(["Choice", "Mean ms"], [[name, figure(mean_ms)] for name, mean_ms in rows.items()])
+
+
+def replay_record(replay: Replay) -> dict[str, Any]:
+    means = replay.means
+    return {
+        "auto_ms": means.auto_ms,
+        "best_each_ms": means.best_each_ms,
+        "best_fixed": {"cut": means.best_fixed.cut, "encoding": means.best_fixed.encoding, "ms": means.best_fixed_ms},
+        "requests": [
+            {"started_s": x.started_s, "cut": x.way.cut, "encoding": x.way.encoding, "latency_ms": x.latency_ms}
+            | {"finished_alone": x.finished_alone}
+            for x in replay.requests
+        ],
+    }

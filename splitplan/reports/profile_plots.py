@@ -6,6 +6,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from optimizer.advice import Advice, Conditions, score_per_byte
@@ -16,6 +17,7 @@ from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panel
 from splitplan.reports.profile_text import metric
 
 _MOST_LABELS, _POINTS_SHOWN = 45, 10
+_FAMILIES = ("learned", "webp", "jpeg", "float", "int")
 
 
 def cuts_figure(profile: Profile) -> Figure:
@@ -49,7 +51,15 @@ def has_tradeoff(profile: Profile) -> bool:
 
 
 def tradeoff_figure(profile: Profile) -> Figure:
-    """Bytes against accuracy, for a profile that `has_tradeoff`. A family of encodings is named up to its dash."""
+    """Bytes against accuracy, for a profile that `has_tradeoff`."""
+    figure, (axes,) = panels(size=(10, 4.8))
+    legend(figure, draw_tradeoff(axes, profile))
+    axes.set_title(f"{profile.model}: bytes against accuracy; a larger mark has more of the model on the device")
+    return figure
+
+
+def draw_tradeoff(axes: Axes, profile: Profile) -> dict[str, Any]:
+    """Returns the legend's entries. A family of encodings is named up to its dash, and has its colour in every plot."""
     whole, families = profile.cuts[-1], defaultdict(list)
     for cut in profile.cuts[:-1]:
         share = (
@@ -64,9 +74,10 @@ def tradeoff_figure(profile: Profile) -> Figure:
                 families[f"{re.split(r'[-_]|(?=[0-9])', way.name)[0] or way.name}, {where}"].append(
                     (way.upload_bytes, 100 * accuracy, share)
                 )
-    figure, (axes,) = panels(size=(10, 4.8))
     entries: dict[str, Any] = {}
-    for (label, points), colour in zip(sorted(families.items()), cycle(PALETTE), strict=False):
+    colours = dict(zip(dict.fromkeys([*_FAMILIES, *(label.rpartition(",")[0] for label in families)]), cycle(PALETTE)))
+    for label, points in sorted(families.items()):
+        colour = colours[label.rpartition(",")[0]]
         size_bytes, top1, share = np.transpose(points)
         marker = "o" if label.endswith("input") else "^"
         entries[label] = axes.scatter(
@@ -80,10 +91,8 @@ def tradeoff_figure(profile: Profile) -> Figure:
     axes.set_ylim(max(axes.get_ylim()[0], unsplit - _POINTS_SHOWN), unsplit + 1)
     axes.set_xscale("log")  # so that the limits are found on that scale
     log_scale(axes, "x")
-    title = f"{profile.model}: bytes against accuracy; a larger mark has more of the model on the device"
-    axes.set(xlabel="Bytes sent", ylabel=f"{metric(profile)} (%)", title=title)
-    legend(figure, entries)
-    return figure
+    axes.set(xlabel="Bytes sent", ylabel=f"{metric(profile)} (%)")
+    return entries
 
 
 def advice_figure(device: Profile, edge: Profile | None, conditions: Conditions, advice: Advice) -> Figure:

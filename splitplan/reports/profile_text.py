@@ -25,6 +25,12 @@ def layer_grid(profile: Profile) -> Grid:
     return Grid(headers, rows + [row(None, cut) for cut in cuts.values()], text_columns=2)
 
 
+def cut_grid(profile: Profile) -> Grid:
+    """For a profile with no layers."""
+    rows = [[cut.name, f"{cut.upload_bytes:,}", f"{cut.device_time_ms or 0:.3f}"] for cut in profile.cuts]
+    return Grid(["Cut", "Sends", "Head ms"], rows)
+
+
 def encoding_grid(profile: Profile) -> Grid:
     """A row for each of a cut's other encodings."""
     rows = [
@@ -51,7 +57,8 @@ def metric(profile: Profile) -> str:
 
 
 def profile_lines(profile: Profile) -> list[str]:
-    totals = f"{profile.macs or 0:,} MACs, {profile.flops or 0:,} FLOPs, {profile.parameters or 0:,} parameters"
+    counts = {"MACs": profile.macs, "FLOPs": profile.cuts[-1].device_flops, "parameters": profile.parameters}
+    totals = ", ".join(f"{count:,} {unit}" for unit, count in counts.items() if count is not None)
     lines = [f"{profile.model}: {totals}, {len(profile.cuts)} cuts, tensors sent as {profile.encoding}"]
     if profile.input:
         shapes = ", ".join("x".join(map(str, shape)) for shape in profile.input.shapes)

@@ -2,17 +2,19 @@
 
 import http.client
 import socket
+import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from splitcore.errors import InputError, shorten
-from splitplan.runtime.protocol import MOST_BODY_BYTES
+from splitplan.runtime.routes import MOST_BODY_BYTES
+from splitplan.runtime.traces import PACKET_BYTES, Trace
 
-_PACKET_BYTES, _PACING_S = 1460, 0.005
+_PACING_S = 0.005
 
 
 class Unavailable(Exception):
@@ -23,10 +25,23 @@ class Reply(NamedTuple):
     status: int
     headers: http.client.HTTPMessage
     body: bytes
+    took_ms: float = 0
+
+
+class _Line:
+    """A connection, which is never used again once it has been hung up."""
+
+    def __init__(self, connection: http.client.HTTPConnection) -> None:
+        self.connection, self.dropped = connection, threading.Event()
+        self.socket: socket.socket | None = None
 
 
 class Link:
-    def __init__(self, server: str, token: str | None, uplink_mbps: float | None) -> None:
+    """One request at a time. A `trace` paces the upload, from the time `began_s` of `time.perf_counter`."""
+
+    def __init__(
+        self, server: str, token: str | None, uplink_mbps: float | None, trace: Trace | None = None, began_s: float = 0
+    ) -> None:
         try:
             self._url = urlsplit(server if "//" in server else f"http://{server}")
             valid = self._url.scheme in ("http", "https") and self._url.hostname and (self._url.port or "//" in server)
@@ -38,76 +53,94 @@ class Link:
         if not (token.isascii() and token.isprintable()):
             raise InputError("the token should be printable ASCII")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._uplink_mbps = uplink_mbps
-        self._connection: http.client.HTTPConnection | None = None
-        self._socket: socket.socket | None = None
+        self._trace, self._began_s = Trace.steady(uplink_mbps) if uplink_mbps else trace, began_s
+        self._line: _Line | None = None
+        self.sent_bytes = 0  # of the present body
         # A socket's time-out applies to each read, so only a second thread can hold a deadline for all of them.
         self._threads = ThreadPoolExecutor(4)
 
     def request(self, path: str, timeout_s: float, body: bytes | None = None, **headers: str) -> Reply:
-        deadline_s = time.perf_counter() + timeout_s
+        try:
+            return self.start(path, timeout_s, body, **headers).result(timeout_s)
+        except TimeoutError:
+            self.hang_up()
+            raise silence(timeout_s) from None
+
+    def start(self, path: str, pause_s: float, body: bytes | None = None, **headers: str) -> Future[Reply]:
+        """It ends in a reply or in Unavailable, at the latest when nothing has moved for `pause_s`."""
+        if self._line is None or self._line.dropped.is_set():
+            secure = self._url.scheme == "https"
+            kind = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+            # With no port given, http.client would take one from the last colon of an IPv6 address.
+            self._line = _Line(kind(str(self._url.hostname), self._url.port or kind.default_port))
+        self.sent_bytes = 0
+        return self._threads.submit(self._tried, self._line, path, body, headers, pause_s, time.perf_counter())
+
+    def _tried(
+        self, line: _Line, path: str, body: bytes | None, headers: dict[str, str], pause_s: float, began_s: float
+    ) -> Reply:
         while True:
-            reused = self._connection is not None
-            kind = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
-            connection = self._connection = self._connection or kind(str(self._url.hostname), self._url.port)
-            left_s = max(deadline_s - time.perf_counter(), 1e-3)
+            reused = line.connection.sock is not None
             try:
-                return self._threads.submit(self._exchange, connection, path, body, headers, left_s).result(left_s)
+                reply = self._exchange(line, self._url.path.rstrip("/") + path, body, headers, pause_s, began_s)
+                return reply._replace(took_ms=1e3 * (time.perf_counter() - began_s))
             except (OSError, UnicodeError, http.client.HTTPException) as error:
-                self.hang_up()
-                if isinstance(error, TimeoutError):
-                    raise Unavailable(f"no answer within {timeout_s:.2g} s") from None
+                line.connection.close()
+                if isinstance(error, TimeoutError) or line.dropped.is_set():
+                    raise silence(time.perf_counter() - began_s) from None
                 if not reused:  # an idle connection may just have been closed, so that gets a second try
                     raise Unavailable(getattr(error, "strerror", None) or str(error)) from None
 
     def _exchange(
-        self,
-        connection: http.client.HTTPConnection,
-        path: str,
-        body: bytes | None,
-        headers: dict[str, str],
-        left_s: float,
+        self, line: _Line, url: str, body: bytes | None, headers: dict[str, str], pause_s: float, began_s: float
     ) -> Reply:
+        connection = line.connection
         if connection.sock is None:
-            connection.timeout = left_s
+            connection.timeout = pause_s
             connection.connect()
-        if connection is not self._connection:  # given up on while it was connecting
-            connection.close()
+        line.socket = connection.sock
+        if line.dropped.is_set():  # given up on while it was connecting
             raise TimeoutError
-        self._socket = connection.sock
-        connection.sock.settimeout(left_s)
-        url = self._url.path.rstrip("/") + path
+        connection.sock.settimeout(pause_s)
         if body is None:
-            connection.request("GET", url, headers=self._headers)
+            connection.request("GET", url, headers=self._headers | headers)
         else:
             headers = {**self._headers, **headers, "Content-Length": str(len(body))}
-            connection.request("POST", url, self._paced(body), headers)
+            connection.request("POST", url, self._paced(line, body, began_s - self._began_s), headers)
         with connection.getresponse() as response:
             reply = Reply(response.status, response.headers, response.read(MOST_BODY_BYTES))
             if response.length:
                 raise http.client.IncompleteRead(b"", response.length)
         return reply
 
-    def _paced(self, body: bytes) -> Iterator[bytes]:
-        """Hand over each piece when a link of this rate would have delivered it."""
-        if self._uplink_mbps is None:
-            yield body
-            return
-        bytes_per_s = self._uplink_mbps * 1e6 / 8
-        step = int(min(max(_PACKET_BYTES, bytes_per_s * _PACING_S), max(bytes_per_s, 1)))
-        began_s = time.perf_counter()
+    def _paced(self, line: _Line, body: bytes, start_s: float) -> Iterator[bytes]:
+        """Hand over each piece when the traced link would have delivered it."""
+        step = 2**16
+        if self._trace:
+            bytes_per_s = self._trace.mean_mbps * 1e6 / 8
+            step = int(min(max(PACKET_BYTES, bytes_per_s * _PACING_S), max(bytes_per_s, 1)))
         for start in range(0, len(body), step):
-            time.sleep(max(0, began_s + min(start + step, len(body)) / bytes_per_s - time.perf_counter()))
-            yield body[start : start + step]
+            end = min(start + step, len(body))
+            due_s = self._began_s + self._trace.arrival_s(start_s, end) if self._trace else 0
+            if line.dropped.wait(max(0, due_s - time.perf_counter())):
+                raise TimeoutError
+            yield body[start:end]
+            self.sent_bytes = end
 
     def hang_up(self) -> None:
         """Also wakes a thread that is still waiting on the connection."""
-        self._connection, used, self._socket = None, self._socket, None
-        if used is not None:
+        line, self._line = self._line, None
+        if line:
+            line.dropped.set()
+        if line and line.socket:
             with suppress(OSError):
-                used.shutdown(socket.SHUT_RDWR)
-            used.close()
+                line.socket.shutdown(socket.SHUT_RDWR)
+            line.socket.close()
 
     def close(self) -> None:
         self.hang_up()
         self._threads.shutdown(wait=False)
+
+
+def silence(waited_s: float) -> Unavailable:
+    return Unavailable(f"no answer within {waited_s:.2g} s")

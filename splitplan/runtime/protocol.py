@@ -1,10 +1,16 @@
-"""What both ends agree on."""
+"""What both ends agree on, where torch runs the model."""
 
 import hashlib
 import inspect
+from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import is_dataclass
+from enum import Enum
+from numbers import Number
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from torch import fx, nn
@@ -14,11 +20,13 @@ from profiler.calling.caches import is_cache
 from profiler.splitting.halves import Splitter
 from profiler.splitting.sequences import KeptCache
 from splitcore.errors import InputError
+from splitplan.runtime.routes import FINGERPRINT_HEADER as FINGERPRINT_HEADER
+from splitplan.runtime.routes import MODEL_PATH as MODEL_PATH
+from splitplan.runtime.routes import MOST_BODY_BYTES as MOST_BODY_BYTES
+from splitplan.runtime.routes import SERVER_MS_HEADER as SERVER_MS_HEADER
+from splitplan.runtime.routes import TAIL_PATH as TAIL_PATH
 
-MODEL_PATH, TAIL_PATH = "/v1/model", "/v1/tail"
-FINGERPRINT_HEADER, SERVER_MS_HEADER = "Splitplan-Fingerprint", "Splitplan-Server-Ms"
-OTHER_SIZES = {"sizes": "other"}  # in the query, where the tensors are not of the example's shapes
-MOST_BODY_BYTES = 256 * 2**20
+_TORCHS_OWN = set(vars(nn.Module()))
 
 
 def fingerprint(splitter: Splitter) -> str:
@@ -33,7 +41,7 @@ def fingerprint(splitter: Splitter) -> str:
     for value in captured.constants.values():
         if isinstance(value, torch.Tensor):
             digest.update(repr((value.shape, value.dtype)).encode())
-            digest.update(value.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+            digest.update(_data(value))
         elif isinstance(value, fx.GraphModule):  # a side of a torch.cond, and those inside it
             digest.update("".join(str(module.code) for module in value.modules()).encode())
         else:
@@ -41,6 +49,39 @@ def fingerprint(splitter: Splitter) -> str:
     if splitter.whole:
         digest.update(repr([_beyond_the_graph(module) for module in splitter.whole.model.modules()]).encode())
     return digest.hexdigest()[:32]
+
+
+def settings(splitter: Splitter) -> str:
+    """A hash of what else a branching model's code may read: its attributes that hold several values.
+
+    It is apart from the fingerprint so that a client which knows only that is still served.
+    """
+    modules = splitter.whole.model.modules() if splitter.whole else ()
+    ours = [sorted((name, _plain(x)) for name, x in vars(each).items() if name not in _TORCHS_OWN) for each in modules]
+    return hashlib.sha256(repr(ours).encode()).hexdigest()[:16]
+
+
+def _plain(value: Any, depth: int = 8) -> str:
+    """The same text in every process. An object that is no plain data counts by its class alone."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        data = _data(value) if isinstance(value, torch.Tensor) else repr(value.tolist()).encode()
+        return f"{tuple(value.shape)} {hashlib.sha256(data).hexdigest()}"
+    if value is None or isinstance(value, Number | str | bytes | Enum | range | slice | torch.dtype):
+        return repr(value)
+    if depth and isinstance(value, tuple | list | set | frozenset | dict):
+        items = [_plain(item, depth - 1) for item in (value.items() if isinstance(value, dict) else value)]
+        return repr(items if isinstance(value, tuple | list) else sorted(items))
+    if depth and (is_dataclass(value) or isinstance(value, SimpleNamespace | Namespace)):
+        return _plain(getattr(value, "__dict__", None), depth - 1)
+    return type(value).__name__
+
+
+def _data(tensor: torch.Tensor) -> Any:
+    tensor = tensor.detach().cpu()
+    if tensor.layout != torch.strided:
+        sparse = tensor.to_sparse_coo().coalesce()
+        return bytes(_data(sparse.indices())) + bytes(_data(sparse.values()))
+    return tensor.contiguous().view(-1).view(torch.uint8).numpy().data
 
 
 def _beyond_the_graph(module: nn.Module) -> tuple[str, object]:

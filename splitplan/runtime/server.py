@@ -1,92 +1,206 @@
-"""The edge: serves the tail of one model, for any cut and encoding."""
+"""The edge: serves the tail of one model, for any cut and encoding, to many devices."""
 
 import asyncio
 import hmac
 import ipaddress
+import signal
 import socket
-import time
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import lru_cache, partial
+from statistics import median
 from typing import Any, TypeVar
 
 import torch
 from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from profiler.calling.example import tensors_in
-from profiler.measuring.timing import time_layers
-from profiler.splitting.halves import Splitter, Tail, check_tensors
+from profiler.measuring.timing import REST_S, time_layers
+from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError
-from splitplan.runtime import protocol
+from splitplan.runtime import protocol, routes
+from splitplan.runtime.computing import ServedTail
+from splitplan.runtime.metrics import Metrics
+from splitplan.runtime.queueing import Done, Workers
 
 T = TypeVar("T")
 
-QUEUE, CACHED_TAILS = 64, 32
+QUEUE, CACHED_TAILS, BATCH = 64, 32, 16
 _IDLE_S, _UPLOAD_S = 3.0, 300.0  # a body may pause for this long, and take this long in all
 _HEADER_BYTES = 1024  # allowed for each tensor of a body, on top of its data
+_REHEARSALS = 3
 
 
 class TailService:
-    """One thread computes; requests wait for it in a bounded queue."""
+    """Requests wait for the workers in a bounded queue. The workers share torch's threads."""
 
-    def __init__(self, splitter: Splitter, name: str, token: str | None, queue: int, cached_tails: int) -> None:
-        self._token, self._free_places = (token or "").strip(), queue
-        self._outline = protocol.outline(splitter.expected)
-        self._fingerprint = protocol.fingerprint(splitter)
+    def __init__(
+        self,
+        splitter: Splitter,
+        name: str,
+        token: str | None,
+        queue: int,
+        cached_tails: int,
+        workers: int = 1,
+        batch: int = BATCH,
+    ) -> None:
+        if min(queue, cached_tails, workers, batch) < 1:
+            raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
+        self._token, self._places, self._accepted, self._closing = (token or "").strip(), queue, 0, False
+        self._splitter, self._cached_tails = splitter, cached_tails
+        self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
         self.tail = lru_cache(cached_tails)(lambda cut, encoding: splitter.split(cut, encoding)[1])
-        self._worker = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(torch.get_num_threads(),))
-        self._worker.submit(time_layers, splitter.network, torch.device("cpu")).result()  # also the warm-up
+        self._metrics = Metrics(lambda: self._accepted)
+        self._workers = Workers(
+            workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
+        )
+        self._workers.threads.submit(time_layers, splitter.network, torch.device("cpu")).result()  # also the warm-up
         layer_ms = {layer.name: layer.time_ms for layer in splitter.network.layers}
-        self._description = {"model": name, "fingerprint": self._fingerprint, "layer_ms": layer_ms}
+        self._fingerprint, self._settings = protocol.fingerprint(splitter), protocol.settings(splitter)
+        self._description = {
+            "model": name,
+            "fingerprint": self._fingerprint,
+            "settings": self._settings,
+            "layer_ms": layer_ms,
+        }
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[self._guard], handler_args={"auto_decompress": False})
-        app.add_routes([web.get(protocol.MODEL_PATH, self._describe), web.post(protocol.TAIL_PATH, self._infer)])
+        getting = {
+            routes.MODEL_PATH: self._describe,
+            routes.HEALTH_PATH: self._health,
+            routes.METRICS_PATH: self._report,
+        }
+        app.add_routes([web.get(path, handler) for path, handler in getting.items()])
+        app.add_routes([web.post(routes.TAIL_PATH, self._infer), web.post(routes.PROBE_PATH, self._probe)])
         return app
+
+    async def drain(self) -> None:
+        """Turn new requests away, and return once the accepted ones are answered."""
+        self._closing = True
+        while self._accepted:
+            await asyncio.sleep(0.01)
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Callable[..., Awaitable[Any]]) -> web.StreamResponse:
-        offered = request.headers.get("Authorization", "").encode(errors="replace")
-        if self._token and not hmac.compare_digest(offered, f"Bearer {self._token}".encode()):
-            raise web.HTTPUnauthorized(text="the token is missing or wrong", headers={"WWW-Authenticate": "Bearer"})
+        status = 499  # as nginx calls it when the client hangs up
         try:
-            return await handler(request)
+            offered = request.headers.get("Authorization", "").encode(errors="replace")
+            guarded = self._token and request.path != routes.HEALTH_PATH
+            if guarded and not hmac.compare_digest(offered, f"Bearer {self._token}".encode()):
+                raise web.HTTPUnauthorized(text="the token is missing or wrong", headers={"WWW-Authenticate": "Bearer"})
+            status = (response := await handler(request)).status
+            return response
         except InputError as error:
+            status = 400
             raise web.HTTPBadRequest(text=str(error)) from None
+        except Exception as error:
+            status = error.status if isinstance(error, web.HTTPException) else 500
+            raise
+        finally:
+            if request.path == routes.TAIL_PATH:
+                self._metrics.requests.labels(status).inc()
+
+    @asynccontextmanager
+    async def _place(self) -> AsyncIterator[None]:
+        if self._closing or self._accepted >= self._places:
+            reason = "the server is shutting down" if self._closing else "the queue is full"
+            raise web.HTTPServiceUnavailable(text=reason, headers={"Retry-After": "1"})
+        self._accepted += 1
+        try:
+            yield
+        finally:
+            self._accepted -= 1
+
+    async def _health(self, request: web.Request) -> web.Response:
+        return web.Response(text="closing", status=503) if self._closing else web.Response(text="ok")
+
+    async def _report(self, request: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(self._metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def _describe(self, request: web.Request) -> web.Response:
-        return web.json_response(self._description)
+        if "cut" not in request.query:
+            return web.json_response(self._description)
+        async with self._place():
+            served = await self._served_for(request)
+            if served.rehearsed_ms is None:
+                body, times_ms = await self._exclusively(partial(self._example_body, *_tail_key(request))), []
+                resized = await self._exclusively(lambda: served.tail.keeps_cache)
+                for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
+                    times_ms.append((await self._answer(served, body, resized)).work_ms)
+                    await asyncio.sleep(REST_S)
+                served.rehearsed_ms = median(times_ms[1:])
+        return web.json_response(self._description | {"tail_ms": served.rehearsed_ms})
+
+    async def _probe(self, request: web.Request) -> web.Response:
+        async with self._place():
+            await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
+            return self._response(await self._workers.run(lambda items: items, b""))
 
     async def _infer(self, request: web.Request) -> web.Response:
-        if request.headers.get(protocol.FINGERPRINT_HEADER) != self._fingerprint:
+        theirs = (
+            request.headers.get(routes.FINGERPRINT_HEADER),
+            request.headers.get(routes.SETTINGS_HEADER, self._settings),
+        )
+        if theirs != (self._fingerprint, self._settings):
             raise web.HTTPConflict(text=f"fingerprint mismatch: this server has {self._description['model']}")
-        if not self._free_places:
-            raise web.HTTPServiceUnavailable(text="the queue is full", headers={"Retry-After": "1"})
-        self._free_places -= 1
-        try:
-            tail = await self._in_turn(
-                self.tail, request.query.get("cut", ""), request.query.get("encoding", "float32")
-            )
-            if tail.codecs is None:
-                raise InputError("the last cut runs on the device; it has no tail")
-            resized = protocol.OTHER_SIZES.items() <= dict(request.query).items()
-            body = await _read_body(request, tail, resized)
-            if resized:  # so that tracing for them is not taken for computing
-                await self._in_turn(tail.resizable.get)
-            body, server_ms = await self._in_turn(_compute, tail, self._outline, body, resized)
-        finally:
-            self._free_places += 1
-        headers = {protocol.FINGERPRINT_HEADER: self._fingerprint, protocol.SERVER_MS_HEADER: f"{server_ms:.4f}"}
-        return web.Response(body=body, headers=headers, content_type="application/octet-stream")
+        async with self._place():
+            served = await self._served_for(request)
+            resized, tail = routes.OTHER_SIZES.items() <= dict(request.query).items(), served.tail
+            if not resized and all(part.static for part in tail.parts):  # the cut says how large the body can be
+                most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.sent_parts)
+                limit = most_bytes, "this cut takes at most {} bytes, unless the query has sizes=other"
+            else:
+                limit = routes.MOST_BODY_BYTES, "this cut takes at most {} bytes"
+            self._metrics.received.inc(len(body := await _read_body(request, *limit)))
+            if resized and not tail.resizable.settled:  # so that tracing for them is not taken for computing
+                await self._exclusively(tail.resizable.get)
+            done = await self._answer(served, body, resized)
+        self._metrics.queue.observe(done.queue_ms / 1e3)
+        self._metrics.compute.observe(done.work_ms / 1e3)
+        self._metrics.batch.observe(done.batch)
+        return self._response(done)
 
-    async def _in_turn(self, function: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._worker, function, *arguments)
+    async def _served_for(self, request: web.Request) -> ServedTail:
+        """One that is ready is found without waiting for a worker."""
+        key = _tail_key(request)
+        served = self._served.get(key) or await self._exclusively(lambda: ServedTail(self._splitter, self.tail(*key)))
+        served = self._served.setdefault(key, served)
+        self._served.move_to_end(key)
+        if len(self._served) > self._cached_tails:
+            self._served.popitem(last=False)
+        return served
+
+    @torch.no_grad()
+    def _example_body(self, cut: str, encoding: str) -> bytes:
+        return protocol.pack(self._splitter.example.run(self._splitter.split(cut, encoding)[0]))
+
+    async def _answer(self, served: ServedTail, body: bytes, resized: bool) -> Done:
+        kind = served if served.batches and not resized else None
+        return await self._workers.run(partial(_compute, served, resized), body, kind, bool(served.tail.caches))
+
+    async def _exclusively(self, function: Callable[[], T]) -> T:
+        """For what may trace: torch.export changes settings that all threads share."""
+        return (await self._workers.run(lambda _: [function()], None, exclusive=True)).result
+
+    def _response(self, done: Done) -> web.Response:
+        times = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
+        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, **times}
+        return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
 
 
-async def _read_body(request: web.Request, tail: Tail, resized: bool) -> bytes:
-    """The cut says how large the body can be, so more than that is never read."""
-    static = not resized and all(part.static for part in tail.parts)
-    most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.parts) if static else protocol.MOST_BODY_BYTES
+def _tail_key(request: web.Request) -> tuple[str, str]:
+    return request.query.get("cut", ""), request.query.get("encoding", "float32")
+
+
+def _compute(served: ServedTail, resized: bool, bodies: Sequence[bytes]) -> list[bytes | InputError]:
+    with torch.no_grad():
+        return served.answers(bodies, resized)
+
+
+async def _read_body(request: web.Request, most_bytes: int, refusal: str) -> bytes:
+    """More than `most_bytes` is never read."""
     body = bytearray()
     try:
         async with asyncio.timeout(_UPLOAD_S):
@@ -100,23 +214,7 @@ async def _read_body(request: web.Request, tail: Tail, resized: bool) -> bytes:
         raise web.HTTPRequestTimeout(text=f"the body stopped after {len(body)} bytes") from None
     except (ConnectionError, web.RequestPayloadError):
         raise InputError(f"the body was cut off after {len(body)} bytes") from None
-    hint = ", unless the query has sizes=other" * static
-    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=f"this cut takes at most {most_bytes} bytes{hint}")
-
-
-def _compute(tail: Tail, outline: Any, body: bytes, resized: bool) -> tuple[bytes, float]:
-    began_s = time.perf_counter()
-    payload = protocol.unpack(body)
-    if not resized:
-        check_tensors("without sizes=other in the query, the tail", payload, tail.parts)
-    try:
-        with torch.no_grad():
-            result = tail(*payload)
-    except (RuntimeError, IndexError) as error:  # the right shapes can still hold, say, a token out of range
-        raise InputError(f"the tail failed on these tensors: {str(error).splitlines()[0]}") from None
-    if protocol.outline(result) != outline:
-        raise InputError("this input takes a branch whose result is laid out differently from the example's")
-    return protocol.pack(tensors_in(result)), (time.perf_counter() - began_s) * 1e3
+    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=refusal.format(most_bytes))
 
 
 def listen(host: str, port: int, token: str | None) -> socket.socket:
@@ -140,8 +238,10 @@ def serve(
     queue: int = QUEUE,
     cached_tails: int = CACHED_TAILS,
     ready: Callable[[int], None] = lambda port: None,
+    workers: int = 1,
+    batch: int = BATCH,
 ) -> None:
-    """Serve a model's tail, for any cut and encoding, until interrupted.
+    """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
 
     Args:
         splitter: Of the same model, weights and example shapes as the clients'.
@@ -152,11 +252,30 @@ def serve(
         queue: How many requests may wait; more are turned away.
         cached_tails: How many tails are kept ready.
         ready: Called with the port once it accepts requests.
+        workers: How many batches are computed at once. They share torch's threads.
+        batch: How many requests that wait at one cut may be computed as one.
 
     Raises:
         InputError: It cannot listen there, or may not without a token.
     """
     with listen(host, port, token) as listener:
-        app = TailService(splitter, name, token, queue, cached_tails).application()
-        bound_port = listener.getsockname()[1]
-        web.run_app(app, sock=listener, print=lambda _: ready(bound_port), access_log=None, shutdown_timeout=2)
+        service = TailService(splitter, name, token, queue, cached_tails, workers, batch)
+        with suppress(KeyboardInterrupt):
+            asyncio.run(_run(service, listener, ready))
+
+
+async def _run(service: TailService, listener: socket.socket, ready: Callable[[int], None]) -> None:
+    """Not aiohttp's run_app, which stops reading the bodies that are still on their way when it shuts down."""
+    runner = web.AppRunner(service.application(), access_log=None, shutdown_timeout=2, handler_cancellation=True)
+    await runner.setup()
+    await (site := web.SockSite(runner, listener)).start()
+    stopped = asyncio.Event()
+    with suppress(NotImplementedError, RuntimeError):  # on Windows, or off the main thread
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)
+    try:
+        ready(listener.getsockname()[1])
+        await stopped.wait()
+    finally:  # Ctrl-C cancels this task, and a second one ends the wait below
+        await site.stop()
+        await service.drain()
+        await runner.cleanup()

@@ -7,8 +7,8 @@ import torch
 
 import profiler
 from splitplan.runtime import Client, protocol
-from splitplan.runtime.link import Reply, Unavailable
-from splitplan.runtime.server import TailService, _compute
+from splitplan.runtime.computing import ServedTail
+from splitplan.runtime.link import Reply
 from tests.profiler.nets import language_model
 
 pytest.importorskip("transformers")
@@ -84,15 +84,15 @@ def test_a_step_is_counted_with_its_cache_and_sends_one_token():
 
 def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
     model, splitter = llama()
-    tail, answered = TailService(splitter, "llama", None, 1, 1).tail(CUT, "float32"), []
+    served, answered = ServedTail(splitter, splitter.split(CUT)[1]), []
 
-    def request(link, path, timeout_s, body, **headers):
+    def exchange(link, line, url, body, headers, *_):
         if len(answered) == 3:
-            raise Unavailable("gone")
-        answered.append(_compute(tail, protocol.outline(splitter.expected), body, "sizes=other" in path)[0])
+            raise OSError("gone")
+        answered.extend(served.answers([body], "sizes=other" in url))
         return Reply(200, headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
 
-    monkeypatch.setattr("splitplan.runtime.link.Link.request", request)
+    monkeypatch.setattr("splitplan.runtime.link.Link._exchange", exchange)
     monkeypatch.setattr(Client, "_greet", lambda client: None)
     with Client(splitter, CUT, "127.0.0.1:1", timeout_s=600) as client:
         assert greedy(lambda **inputs: client.infer(**inputs).output, count=7) == greedy(model, count=7)

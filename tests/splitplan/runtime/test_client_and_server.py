@@ -1,27 +1,34 @@
 """Client and server as two processes on loopback."""
 
+import copy
 import http.client
+import io
 import json
+import os
+import re
 import socket
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+import subprocess
+import sys
+import zlib
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, redirect_stdout
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 
 import profiler
+from profiler.encodings.pictures import PicturePacker
 from profiler.inputs.images import synthetic_images
 from splitplan.runtime import Client, protocol
+from splitplan.runtime.link import Link, Unavailable
 from splitplan.runtime.server import TailService, listen
+from tests.helpers import FIXTURES
 from tests.profiler.nets import Net
-from tests.servers import server_process
+from tests.servers import serving
 
 IMAGES = synthetic_images((3, 32, 32), 64)
-
-
-def serving(model, *flags, asleep=None):
-    return server_process(["serve", model, "--port", "0", "--threads", "1", *flags], asleep)
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +97,13 @@ def test_the_upload_is_encoded_and_paced(nin_server):
 def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
     monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
     splitter = device()[1]
+    waits_s = []
+
+    def noting(futures, timeout_s):
+        waits_s[:] = [timeout_s]
+        return wait(futures, timeout_s)
+
+    monkeypatch.setattr("splitplan.runtime.client.wait", noting)
     asleep = tmp_path / "asleep"
     with serving("nin", "--token", "secret", asleep=asleep) as server:
         with pytest.raises(profiler.InputError, match="refused the token"):
@@ -97,7 +111,9 @@ def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
         with Client(splitter, "pool1", server.address, token="secret", timeout_s=3) as client:
             assert checked_answer(client, 0).fallback is None
             asleep.touch()
-            assert "no answer within" in checked_answer(client, 1).fallback
+            stalled = checked_answer(client, 1)
+            assert "no answer within" in stalled.fallback
+            assert 1.5 <= sum(waits_s) < 3  # what it asked for, not what the clock showed
             asleep.unlink()
             assert checked_answer(client, 2).fallback is None
             server.kill()
@@ -128,6 +144,13 @@ def test_the_fingerprint_covers_the_branch_not_taken():
 GOOD = protocol.pack([torch.zeros(1, 10, 8, 8)])
 
 
+def picture(side, change=bytes):
+    """A stream that the checksum does not give away."""
+    body = PicturePacker("webp", 90).pack([np.zeros((1, 3, side, side), np.uint8)]) + b"\0"
+    stream = change(body + zlib.crc32(body, zlib.crc32(b"webp-90")).to_bytes(4, "little"))
+    return {"body": protocol.pack([torch.tensor(list(stream), dtype=torch.uint8)]), "cut": "input&encoding=webp-90"}
+
+
 def post(address, body, cut="conv9", length=None, fingerprint=None):
     connection = http.client.HTTPConnection(address, timeout=60)
     headers = {protocol.FINGERPRINT_HEADER: fingerprint or protocol.fingerprint(device()[1])}
@@ -152,8 +175,11 @@ def reply_to(*args, **keys):
         ({"body": protocol.pack([torch.zeros(1, 10, 8, 8).int()])}, 400, b"int32"),
         ({"body": GOOD, "cut": "conv99"}, 400, b"unknown cut"),
         ({"body": GOOD, "fingerprint": "0"}, 409, b"mismatch"),
+        (picture(2000), 400, b"2000x2000 pixels, not 32x32"),
+        (picture(32, lambda stream: stream[1:]), 400, b"checksum is wrong"),
+        (picture(32, lambda stream: stream * 1000), 413, b"at most"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_bad_request_is_refused_and_the_server_carries_on(nin_server, request_, status, reason):
     found, text = reply_to(nin_server, **request_)
@@ -180,8 +206,87 @@ def test_beyond_loopback_needs_a_token(monkeypatch):
     assert listen("0.0.0.0", 1, "secret") == ("0.0.0.0", 1)
 
 
-def test_run_follows_a_plan(cli, nin_server):
-    record = json.loads(cli("run", "nin", "--server", nin_server, "--plan", "plan.json", "--user", "Zoë", "--json").out)
-    assert record["cut"] == "input"
-    assert [result["sent_bytes"] for result in record["results"]] == [3072] * 10
-    assert record["predicted"].keys() == record["measured"].keys()
+def test_run_follows_a_plan(cli, workdir, nin_server):
+    def sent(**changes):
+        plan = json.loads((FIXTURES / "plan.json").read_text())
+        plan["encodings"] = changes.pop("encodings", plan["encodings"])
+        next(user for user in plan["users"] if user["id"] == "Zoë").update(changes)
+        (workdir / "plan.json").write_text(json.dumps(plan))
+        flags = "--server", nin_server, "--plan", "plan.json", "--user", "Zoë", "--json"
+        record = json.loads(cli("run", "nin", *flags).out)
+        assert record["predicted"].keys() == record["measured"].keys()
+        return record["cut"], [result["sent_bytes"] for result in record["results"]]
+
+    assert sent() == ("input", [3072] * 10)
+    assert sent(cut="pool2", encodings={"nin": "int8"}) == ("pool2", [192 * 8 * 8 + 8] * 10)
+    assert sent(cut="pool2", encodings={"nin": "int8"}, encoding="float16") == ("pool2", [192 * 8 * 8 * 2] * 10)
+
+
+@pytest.mark.parametrize("timeout_s", [0.05, 0.3])
+def test_a_device_too_slow_to_finish_in_time_asks_the_server(nin_server, timeout_s):
+    with Client(device()[1], "input", nin_server, timeout_s=60, slowdown=1000) as client:
+        client._timeout_s = timeout_s  # the greeting needs longer
+        answer = checked_answer(client, 0)
+    assert (answer.fallback, answer.sent_bytes) == (None, 3072)
+
+
+def test_untrained_weights_are_the_same_on_another_kind_of_processor():
+    code = """
+import hashlib, profiler
+for name in "nin", "torchvision:swin_t", "torchvision:squeezenet1_1":
+    weights = profiler.load_model(name).model.parameters()
+    print(hashlib.sha256(b"".join(each.detach().numpy().tobytes() for each in weights)).hexdigest())
+"""
+    plain = os.environ | {"ATEN_CPU_CAPABILITY": "default"}
+    theirs = subprocess.check_output([sys.executable, "-c", code], env=plain, text=True)
+    with redirect_stdout(io.StringIO()) as ours:
+        exec(code, {})
+    assert ours.getvalue() == theirs
+    weight = device()[0].model.conv4.weight
+    assert weight.std().item() == pytest.approx((2 / weight[0].numel()) ** 0.5, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [[(2, 3), (2, 4)], [[2, 3], [2, 4]], [{0: 2, 1: 3}, {0: 2, 1: 4}], [np.array([2, 3]), np.array([2, 4])]],
+    ids=lambda values: type(values[0]).__name__,
+)
+def test_settings_cover_attributes_that_hold_several_values(values):
+    def settings(factors):
+        model = Net(lambda net, x: x * int(net.factors[0]) if x.sum() > 0 else x * int(net.factors[1]), factors=factors)
+        return protocol.settings(profiler.Splitter(model, torch.ones(1, 2)))
+
+    assert settings(values[0]) == settings(copy.deepcopy(values[0])) != settings(values[1])
+
+
+def test_other_settings_are_an_error(nin_server, monkeypatch):
+    monkeypatch.setattr(protocol, "settings", lambda splitter: "other")
+    with pytest.raises(profiler.InputError, match="other attributes"):
+        Client(device()[1], "pool1", nin_server)
+
+
+def test_the_fingerprint_covers_a_sparse_buffer():
+    def fingerprint(matrix):
+        model = Net(lambda net, x: x * 2 if x.sum() > 0 else torch.sparse.mm(net.edges, x))
+        model.register_buffer("edges", matrix.to_sparse())
+        return protocol.fingerprint(profiler.Splitter(model, torch.ones(2, 2)))
+
+    assert fingerprint(torch.eye(2)) == fingerprint(torch.eye(2)) != fingerprint(torch.eye(2).flip(0))
+
+
+@pytest.mark.parametrize(
+    ("address", "wanted"),
+    [
+        ("http://[fd00::1:81]", ("fd00::1:81", 80)),
+        ("https://[fd00::a]", ("fd00::a", 443)),
+        ("[fd00::1]:9", ("fd00::1", 9)),
+    ],
+)
+def test_an_ipv6_address_keeps_its_last_group(monkeypatch, address, wanted):
+    def refuse(connection):
+        raise OSError(repr((connection.host, connection.port)))
+
+    for kind in (http.client.HTTPConnection, http.client.HTTPSConnection):
+        monkeypatch.setattr(kind, "connect", refuse)
+    with pytest.raises(Unavailable, match=re.escape(repr(wanted))):
+        Link(address, None, None).request("/", 60)

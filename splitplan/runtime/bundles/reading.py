@@ -1,0 +1,86 @@
+"""A bundle as its user sees it. No torch."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from profiler.inputs.pictures import Framing, open_picture, to_array
+from splitcore.errors import InputError, located
+from splitcore.profile import Profile
+from splitplan.runtime.bundles.schema import MANIFEST, PROFILE, Manifest, checksum
+
+
+class Bundle:
+    """A folder from `splitplan export --bundle`. A `Client` runs it on onnxruntime, and takes NumPy arrays.
+
+    Args:
+        folder: The bundle.
+        threads: For onnxruntime; by default, its own choice.
+
+    Attributes:
+        name: The model's.
+        profile: Its cuts and encodings, with their sizes and accuracies.
+    """
+
+    def __init__(self, folder: str | Path, threads: int | None = None) -> None:
+        from splitplan.runtime.bundles.running import OnnxDevice
+
+        folder = Path(folder)
+        if not is_bundle(folder):
+            raise InputError(f"{folder} is no bundle: it has no {MANIFEST}")
+        if threads is not None and not 1 <= threads <= 4096:
+            raise InputError(f"threads must be from 1 to 4096, found {threads}")
+        self.manifest = manifest = Manifest.load(folder / MANIFEST)
+        for name, wanted in manifest.checksums.items():
+            if not (folder / name).is_file() or checksum(folder / name) != wanted:
+                raise InputError(f"{folder / name} is missing or damaged; copy the whole bundle again")
+        self.name, self.weights, self.profile = manifest.model, manifest.weights, Profile.load(folder / PROFILE)
+        with located(folder):
+            self.device = OnnxDevice(folder, manifest, self.profile, threads)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return self.manifest.inputs[0].shape[1:]
+
+    @property
+    def framing(self) -> Framing | None:
+        crop = self.manifest.image and self.manifest.image.framing
+        return Framing(**crop.model_dump()) if crop else None
+
+    def preprocess(self, picture: str | Path | Image.Image | np.ndarray) -> np.ndarray:
+        """Resize, crop and normalise, as the model expects.
+
+        Args:
+            picture: A file, a Pillow image, or uint8 pixels as [height, width] or [height, width, channels].
+
+        Returns:
+            The model's first input.
+        """
+        if isinstance(picture, np.ndarray):
+            if picture.dtype != np.uint8 or picture.shape[2:] not in ((), (3,), (4,)) or picture.ndim < 2:
+                raise InputError(
+                    f"expected uint8 [height, width, channels], found {picture.dtype} {list(picture.shape)}"
+                )
+            picture = Image.fromarray(picture)
+        if self.manifest.image is None:
+            raise InputError(f"the first input of {self.name} is not an image")
+        opened = picture if isinstance(picture, Image.Image) else open_picture(Path(picture))
+        return self.device.normalised(to_array(opened, self.image_shape, self.framing)[None])
+
+    def __repr__(self) -> str:
+        return f"Bundle({self.name!r}, cuts={[cut.name for cut in self.manifest.cuts]})"
+
+
+def is_bundle(path: str | Path) -> bool:
+    return Path(path, MANIFEST).is_file()
+
+
+def arrays_in(result: Any, path: tuple[str, ...] = ()) -> dict[tuple[str, ...], np.ndarray]:
+    """Each array of a bundle's result, under the keys that lead to it."""
+    if isinstance(result, np.ndarray):
+        return {path: result}
+    items = result.items() if isinstance(result, Mapping) else enumerate(result if isinstance(result, list) else ())
+    return {found: x for key, item in items for found, x in arrays_in(item, (*path, str(key))).items()}
