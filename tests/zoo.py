@@ -120,4 +120,6 @@ def test_the_row_is_true(name, macs, sizes, files, tmp_path):
             written.append(file_format)
         except profiler.InputError as error:
             print(error)
-    assert (f"{counted:,}", ", ".join(free) or "fixed", ", ".join(written) or "none") == (macs, sizes, files)
+    found = f"{counted:,}", ", ".join(free) or "fixed", ", ".join(written) or "none"
+    print(f"{name} | {' | '.join(found)}")  # for a new row
+    assert found == (macs, sizes, files)
