@@ -49,7 +49,8 @@ def profiles(tmp_path_factory):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, cli, workdir, profiles, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
-    shutil.copytree(ROOT / "data" / "scenarios", workdir / "data" / "scenarios")
+    for folder in ("scenarios", "trained"):
+        shutil.copytree(ROOT / "data" / folder, workdir / "data" / folder)
     (workdir / "data" / "profiles").symlink_to(profiles)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

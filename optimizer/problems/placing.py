@@ -1,5 +1,7 @@
 """The APs and the users in their places, and the channels between them."""
 
+import re
+import unicodedata
 import warnings
 from typing import Any
 
@@ -75,17 +77,22 @@ def _site_table(scenario: Scenario, users: Users) -> SiteTable:
     return SiteTable(units, speed, names, None if in_metres or np.isnan(degrees).any() else degrees)
 
 
+def _plain(label: str) -> str:
+    """pandas writes 101 as 101.0 in a column with gaps, and pasted names hold no-break spaces."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", label))
+
+
 def _named_aps(radio: Radio, users: Users) -> np.ndarray:
     """NaN for a user who names none."""
     known: dict[str, list[int]] = {}
     for index, site in enumerate(radio.sites or ()):
-        for label in {site.id, site.name} - {None}:
-            known.setdefault(str(label), []).append(index)
+        for label in {_plain(each) for each in (site.id, site.name) if each}:
+            known.setdefault(label, []).append(index)
     named = []
     for group in users.groups:
-        if group.site is not None and group.site not in known:
+        if group.site is not None and _plain(group.site) not in known:
             raise unknown("site", group.site, known or ["none, as radio.sites has no ids or names"])
-        found = [group.ap] if group.site is None else known[group.site]
+        found = [group.ap] if group.site is None else known[_plain(group.site)]
         if len(found) > 1 or group.ap not in (None, *found):
             raise InputError(f"site {group.site!r} is not one AP: several have that name, or `ap` names another")
         named.append(found[0])

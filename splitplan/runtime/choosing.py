@@ -14,6 +14,7 @@ _GAIN = 0.05  # another way must promise to save this share, or the choice stays
 _OVERDUE = 1.5  # times an answer's expected wait
 _FOLLOWING = 0.2  # how far a way's computing times move towards each new one
 _PROBE_EVERY_S, _PROBE_SHARE = 0.5, 0.05  # of the link's time, at the rate at which offloading would pay
+_LEAST_PROBE_BYTES = 4 * PACKET_BYTES
 _PING_EVERY_S, _PINGS = 2.0, 5
 
 
@@ -39,9 +40,10 @@ class Chooser:
     def __init__(self, ways: Sequence[Way], rtt_ms: float) -> None:
         self.ways, self.queue_ms = list(ways), 0.0
         self.chosen: Way | None = None
+        self._usual = {way: {"device_ms": way.device_ms, "server_ms": way.server_ms} for way in ways}
         self._trips_ms = deque([rtt_ms], _PINGS)
         self._bytes = self._busy_s = 0.0
-        self._sent_at_s = self._pinged_at_s = -math.inf
+        self._sent_at_s = self._measured_at_s = self._pinged_at_s = -math.inf
 
     @property
     def rtt_ms(self) -> float:
@@ -59,11 +61,16 @@ class Chooser:
         if not size_bytes:
             self._trips_ms.append(transfer_ms)
             self._pinged_at_s = now_s
+            for way, usual in self._usual.items():  # or one bad spell would keep a way out of use for good
+                if way is not self.chosen:
+                    way.follow(**usual)
             return
         kept = math.exp(min(self._sent_at_s - now_s, 0) / _MEMORY_S)
         self._bytes = kept * self._bytes + size_bytes
         self._busy_s = kept * self._busy_s + max(transfer_ms - self.rtt_ms, 1e-3) / 1e3
         self._sent_at_s = now_s
+        if not (self.chosen and self.chosen.encoding) or size_bytes >= self._probe_size():
+            self._measured_at_s = now_s
 
     def upload_ms(self, way: Way) -> float:
         return 8e-3 * way.upload_bytes / self.uplink_mbps if self.uplink_mbps else math.inf
@@ -89,22 +96,20 @@ class Chooser:
 
     def probe_bytes(self, now_s: float) -> int | None:
         """What to send now that no request would tell: 0 for the round trip, or a few packets for the rate."""
-        remote = [way for way in self.ways if way.encoding]
-        if not remote:
+        if not any(way.encoding for way in self.ways):
             return None
-        shows_rate = self.chosen and self.chosen.encoding and self.chosen.upload_bytes >= self._probe_size(remote)
-        if not shows_rate and now_s - self._sent_at_s >= _PROBE_EVERY_S:
-            return self._probe_size(remote)
+        if now_s - self._measured_at_s >= _PROBE_EVERY_S and (size_bytes := self._probe_size()):
+            return size_bytes
         return 0 if now_s - self._pinged_at_s >= _PING_EVERY_S else None
 
-    def _probe_size(self, remote: Sequence[Way]) -> int:
-        """Enough to tell whether the nearest way that sends more than the chosen one would pay."""
-        chosen, rates = self.chosen, []
-        for way in remote if chosen else ():
-            assert chosen
+    def _probe_size(self) -> int:
+        """Enough to tell whether the nearest way that sends more would pay; 0 if requests tell that, or none would."""
+        chosen, rivals = self.chosen or min(self.ways, key=lambda way: way.upload_bytes), []
+        for way in self.ways:
             saved_ms = chosen.device_ms + chosen.server_ms - way.device_ms - way.server_ms
             if saved_ms > 0 and way.upload_bytes > chosen.upload_bytes:
-                rates.append((1e3 * (way.upload_bytes - chosen.upload_bytes) / saved_ms, way.upload_bytes))
-        bytes_per_s, most_bytes = min(rates, default=(0, math.inf))
-        wanted = max(_PROBE_SHARE * _PROBE_EVERY_S * bytes_per_s, 4 * PACKET_BYTES)
-        return max(round(min(wanted, most_bytes, MOST_PROBE_BYTES, max(way.upload_bytes for way in remote))), 1)
+                rivals.append((1e3 * (way.upload_bytes - chosen.upload_bytes) / saved_ms, way.upload_bytes))
+        bytes_per_s, most_bytes = min(rivals, default=(0, 0))
+        wanted = max(_PROBE_SHARE * _PROBE_EVERY_S * bytes_per_s, _LEAST_PROBE_BYTES)
+        size_bytes = math.ceil(min(wanted, most_bytes, MOST_PROBE_BYTES))
+        return 0 if self.chosen and chosen.upload_bytes >= size_bytes else size_bytes

@@ -101,6 +101,10 @@ def test_a_user_may_name_its_site(load):
     assert load(users="lat,lon,site\n48,11,Quay\n48,11,72\n48,11,\n").ap.tolist() == [1, 1, 0]
 
 
+def test_a_site_is_found_as_pandas_writes_its_id(load):
+    assert load(users="site,lat,lng\n72.0,48.0001,11\n,48.0001,11\n").ap.tolist() == [1, 0]
+
+
 def test_without_sites_other_columns_stay_unknown(load):
     with pytest.warns(optimizer.InputWarning, match="columns 'user_id', 'x', 'y', 'site', 'altitude'"):
         assert load("", "user_id,x,y,site,altitude,gflops\nann,1,2,hall,7,3\n").ids == ["u0"]

@@ -97,6 +97,21 @@ def test_the_queue_and_the_round_trip_count_and_probes_are_small():
     assert (chooser.rtt_ms, chooser.choose().cut) == (400, "all")
 
 
+def test_small_uploads_do_not_stop_the_probes_and_a_bad_spell_is_forgotten():
+    large, small = Way("input", "x", 150_000, 0, 20, 300), Way("late", "x", 100, 200, 5, 100)
+    chooser = Chooser([large, small], rtt_ms=10)
+    chooser.sent(0, 6000, 10 + 48, 0)
+    assert chooser.choose() is small
+    chooser.sent(0.9, 100, 11, 0)
+    assert chooser.probe_bytes(1) > 1500
+    chooser.sent(9, 20_000, 10 + 4, 0)
+    large.server_ms = 500
+    assert chooser.choose() is small
+    for second in range(10, 20):
+        chooser.sent(second, 0, 10, 0)
+    assert chooser.choose() is large
+
+
 def test_only_unbeaten_ways_within_the_drop_are_used():
     lossy = [
         {"name": "small", "upload_bytes": 20, "accuracy": 0.88},
