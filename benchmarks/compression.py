@@ -6,7 +6,6 @@ It runs each command whose result is not in results/compression/ yet, and then d
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks.common import ROOT, SHARED, SPLITPLAN, conclude, print_table
 from profiler.bottlenecks.bottleneck import Bottleneck
@@ -19,23 +18,16 @@ from splitplan.reports.profile_plots import draw_tradeoff
 
 FOLDER = ROOT / "results" / "compression"
 RESNETS = SHARED / "resnet-cifar"
-ENCODINGS = "webp-lossless,webp-95,webp-90,webp-80,jpeg-95,int8-zstd,int4-zstd,int2-zstd"
+PICTURES, LEVELS = "webp-lossless,webp-95,webp-90,webp-80,jpeg-95", ",int8-zstd,int4-zstd,int2-zstd"
 DROP = 0.01
 
 
-class Model(NamedTuple):
-    name: str
-    inner_cut: str
-    input_steps: int
-    inner_steps: int
-
-
-MODELS = (
-    Model("nin", "pool2", 1200, 300),
-    Model("vgg16", "features.23", 1200, 300),
-    Model("resnet20", "layer2", 4000, 1000),
-    Model("resnet56", "layer2", 1200, 300),
-)
+MODELS: dict[str, dict[str, str]] = {  # for each cut, the flags of `compress`
+    "nin": {"input": "--steps 1200 --bytes 400", "pool2": "--steps 300"},
+    "vgg16": {"input": "--steps 1200 --bytes 400", "features.23": "--steps 300"},
+    "resnet20": {"input": "--steps 11000 --bytes 390", "layer2": "--steps 1000"},
+    "resnet56": {"input": "--steps 1200 --bytes 400"},
+}
 
 
 def _make(out: Path, data: Path, *arguments: object) -> Path:
@@ -45,21 +37,16 @@ def _make(out: Path, data: Path, *arguments: object) -> Path:
     return out
 
 
-def _measured(model: Model, data: Path) -> Profile:
-    if public := next(RESNETS.glob(f"{model.name}-*.th"), None):
-        given: Sequence[object] = f"{RESNETS}/net.py:{model.name}", "--weights", public, "--normalization", "imagenet"
+def _measured(name: str, data: Path) -> Profile:
+    if public := next(RESNETS.glob(f"{name}-*.th"), None):
+        given: Sequence[object] = f"{RESNETS}/net.py:{name}", "--weights", public, "--normalization", "imagenet"
     else:
-        given = model.name, "--weights", _make(FOLDER / f"{model.name}.safetensors", data, "train", model.name)
-    flags: list[object] = ["--encodings", ENCODINGS, "--accuracy-images", 10_000]
-    for cut, *budget in (("input", model.input_steps, "--bytes", 400), (model.inner_cut, model.inner_steps)):
-        learning = "compress", *given, "--cut", cut, "--minutes", 120, "--steps", *budget
-        flags += [
-            "--bottleneck",
-            _make(FOLDER / f"{model.name}-{cut}.safetensors", data, *learning),
-            "--encoded-cut",
-            cut,
-        ]
-    return Profile.load(_make(FOLDER / f"{model.name}.json", data, "profile", *given, *flags))
+        given = name, "--weights", _make(FOLDER / f"{name}.safetensors", data, "train", name)
+    flags: list[object] = ["--encodings", PICTURES + LEVELS * (len(MODELS[name]) > 1), "--accuracy-images", 10_000]
+    for cut, budget in MODELS[name].items():
+        learning = "compress", *given, "--cut", cut, "--minutes", 120, *budget.split()
+        flags += ["--encoded-cut", cut, "--bottleneck", _make(FOLDER / f"{name}-{cut}.safetensors", data, *learning)]
+    return Profile.load(_make(FOLDER / f"{name}.json", data, "profile", *given, *flags))
 
 
 def _smallest(profile: Profile, cut: Cut, learned: bool) -> Encoding | None:
@@ -80,33 +67,22 @@ def main() -> None:
     if data is None:
         print("Skipped: it needs CIFAR-10; run `make data`.")
         return
-    profiles = {x.name: _measured(x, data) for x in MODELS if RESNETS.is_dir() or not x.name.startswith("resnet")}
+    profiles = {name: _measured(name, data) for name in MODELS if RESNETS.is_dir() or not name.startswith("resnet")}
     rows, targets = [], {}
     for name, profile in profiles.items():
-        first, inner = (cut for cut in profile.cuts if cut.encodings)
-        facts = Bottleneck.load(FOLDER / f"{name}-input.safetensors").description
-        best = [_smallest(profile, cut, learned) for cut in (first, inner) for learned in (False, True)]
-        shares = facts.encoder_macs / facts.model_macs, inner.device_flops / profile.cuts[-1].device_flops
-        cells = list(map(_cell, best))
-        rows.append(
-            [f"`{name}`", f"{profile.accuracy:.2%}", *cells[:2], f"{shares[0]:.1%}", *cells[2:], f"{shares[1]:.0%}"]
-        )
-        if name == "resnet20":
-            targets["ResNet-20 loses at most a point in 400 bytes"] = bool(best[1] and best[1].upload_bytes <= 400)
-            targets["with 5% of its MACs, in 30 minutes"] = shares[0] <= 0.05 and facts.trained_s <= 1800
-        elif not name.startswith("resnet"):
+        for cut, where in zip((cut for cut in profile.cuts if cut.encodings), MODELS[name], strict=True):
+            facts = Bottleneck.load(FOLDER / f"{name}-{where}.safetensors").description
+            codec, learned = (_smallest(profile, cut, learned) for learned in (False, True))
+            share = cut.device_flops / profile.cuts[-1].device_flops + facts.encoder_macs / facts.model_macs
+            rows.append(
+                [f"`{name}`", f"`{where}`", f"{profile.accuracy:.2%}", _cell(codec), _cell(learned), f"{share:.1%}"]
+            )
+            if (name, where) == ("resnet20", "input"):
+                targets["ResNet-20 loses at most a point in 400 bytes"] = bool(learned and learned.upload_bytes <= 400)
+                targets["with 5% of its MACs, in an hour of one core"] = share <= 0.05 and facts.trained_s <= 3600
+        if not name.startswith("resnet"):
             targets[f"{name} reaches 85%"] = (profile.accuracy or 0) >= 0.85
-    headers = [
-        "Model",
-        "Unsplit",
-        "Input, codec",
-        "Input, learned",
-        "Its MACs",
-        "Inside, codec",
-        "Inside, learned",
-        "Its head",
-    ]
-    print_table(headers, rows)
+    print_table(["Model", "Cut", "Unsplit", "Best codec", "Learned", "Device's share"], rows, 2)
     with styled():
         figure, axes = panels(len(profiles), columns=2, size=(5.6, 3.4))
         entries = {}

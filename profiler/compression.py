@@ -49,7 +49,7 @@ def compress(
         minutes: Learning stops after this long, over all runs that share the checkpoint. Finishing adds up to a tenth.
         steps: Stop after this many batches, if there is time for them. That makes a run repeatable.
         errors: A size for each: the mean squared error to allow in the model's results, over their variance.
-        most_bytes: One more size for each, whose mean upload is just under it. These take no more learning.
+        most_bytes: One more size for each, whose mean upload is about that. These take no more learning.
         seed: Of the first weights, the order of the inputs and the noise.
         checkpoint: A file in which the state is kept every 30 s, and from which a run goes on if it exists.
         threads: CPU threads; by default, torch's present number.

@@ -23,7 +23,7 @@ MOVED = {
     "optimizer.plan": ["optimizer.plans.schema"],
     "optimizer.problem": ["optimizer.problems.problem"],
     "optimizer.radio": ["optimizer.problems.rates"],
-    "optimizer.scenario": ["optimizer.scenarios.schema"],
+    "optimizer.scenario": ["optimizer.scenarios.values", "optimizer.scenarios.schema"],
     "optimizer.scoring": ["optimizer.plans.conversion"],
     "optimizer.sweep": ["optimizer.sweeps"],
     "optimizer.sweep.deadlines": ["optimizer.sweeps.deadlines"],

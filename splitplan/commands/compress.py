@@ -29,7 +29,7 @@ def compress(
         Option(metavar="SHARE", help="A size with this relative error. Repeatable. Default: 0.022, 0.04, 0.075, 0.14."),
     ] = None,
     most_bytes: Annotated[
-        list[int] | None, Option("--bytes", metavar="N", help="Add a size of at most N bytes on average. Repeatable.")
+        list[int] | None, Option("--bytes", metavar="N", help="Add a size of about N bytes on average. Repeatable.")
     ] = None,
     seed: Annotated[int, Option(min=0, max=2**31, metavar="N", help="Of the first weights and the order.")] = 0,
     threads: options.Threads = None,

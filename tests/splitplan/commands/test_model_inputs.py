@@ -1,16 +1,17 @@
 """Real inputs in, and outputs out."""
 
 import json
+import re
 import sys
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 import profiler
-from profiler.loading.samples import samples_from
+from profiler.inputs.arrays import read_arrays
 from tests.servers import server_process
 
 SOURCE = """
@@ -62,9 +63,18 @@ def test_run_takes_arrays_of_another_length_and_saves_the_outputs(cli, workdir):
         ({"tokens": torch.ones(2, 3), "scale": torch.ones(3, 1)}, "same number of samples"),
     ],
 )
-def test_arrays_that_do_not_fit(arrays, message):
-    with pytest.raises(profiler.InputError, match=message):
-        samples_from(profiler.load_model("mine.py:tagger"), arrays)
+def test_arrays_that_do_not_fit(cli, arrays, message):
+    np.savez("in.npz", **arrays)
+    flags = "--server", "127.0.0.1:1", "--cut", "input", "--inputs", "in.npz"  # refused before it would connect
+    assert re.search(message, cli("run", "mine.py:tagger", *flags, status=2).err)
+
+
+def test_safetensors_are_read_without_torch(workdir):
+    dtypes = torch.bfloat16, torch.float16, torch.float64, torch.int64, torch.uint8, torch.bool, torch.complex64
+    tensors = {str(dtype): torch.tensor([[0, 1.5, 3]]).to(dtype) for dtype in dtypes}
+    save_file(tensors, "in.safetensors")
+    found = read_arrays(workdir / "in.safetensors")
+    assert {name: x.tolist() for name, x in found.items()} == {name: x.tolist() for name, x in tensors.items()}
 
 
 def test_a_half_precision_model_is_scored_on_its_own_two_classes(cli, workdir):
