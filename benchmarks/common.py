@@ -23,6 +23,7 @@ SPLITPLAN = [sys.executable, "-m", "splitplan"]
 REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
 _AT_START = dict(os.environ)
+_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 
 
 def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -41,12 +42,18 @@ def server(*arguments: str, folder: Path = ROOT) -> Iterator[str]:
     """`splitplan serve`, from the source in `folder`, as a user's shell would start it. Yields its address."""
     command = [*SPLITPLAN, "serve", *arguments, "--port", "0"]
     quiet: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(command, cwd=folder, env=_AT_START, **quiet) as process:
+    with subprocess.Popen(command, cwd=folder, env=_AT_START, preexec_fn=_on_all_cores, **quiet) as process:
         try:
             assert process.stdout
             yield process.stdout.readline().split()[-1]
         finally:
             process.terminate()
+
+
+def _on_all_cores() -> None:
+    """A child would inherit the one core to which OpenMP has bound this thread."""
+    if _CORES:
+        os.sched_setaffinity(0, _CORES)
 
 
 def peak_gb() -> float:

@@ -18,15 +18,15 @@ from splitplan.reports.profile_plots import draw_tradeoff
 
 FOLDER = ROOT / "results" / "compression"
 RESNETS = SHARED / "resnet-cifar"
-PICTURES, LEVELS = "webp-lossless,webp-95,webp-90,webp-80,jpeg-95", ",int8-zstd,int4-zstd,int2-zstd"
+ENCODINGS = "webp-lossless,webp-95,webp-90,webp-80,jpeg-95,int8-zstd,int4-zstd,int2-zstd"
 DROP = 0.01
 
 
 MODELS: dict[str, dict[str, str]] = {  # for each cut, the flags of `compress`
     "nin": {"input": "--steps 1200 --bytes 400", "pool2": "--steps 300"},
     "vgg16": {"input": "--steps 1200 --bytes 400", "features.23": "--steps 300"},
-    "resnet20": {"input": "--steps 11000 --bytes 390", "layer2": "--steps 1000"},
-    "resnet56": {"input": "--steps 1200 --bytes 400"},
+    "resnet20": {"input": "--steps 9000 --bytes 390", "layer2": "--steps 1000"},
+    "resnet56": {"input": "--steps 1200 --bytes 400", "layer2": "--steps 300"},
 }
 
 
@@ -42,7 +42,7 @@ def _measured(name: str, data: Path) -> Profile:
         given: Sequence[object] = f"{RESNETS}/net.py:{name}", "--weights", public, "--normalization", "imagenet"
     else:
         given = name, "--weights", _make(FOLDER / f"{name}.safetensors", data, "train", name)
-    flags: list[object] = ["--encodings", PICTURES + LEVELS * (len(MODELS[name]) > 1), "--accuracy-images", 10_000]
+    flags: list[object] = ["--encodings", ENCODINGS, "--accuracy-images", 10_000]
     for cut, budget in MODELS[name].items():
         learning = "compress", *given, "--cut", cut, "--minutes", 120, *budget.split()
         flags += ["--encoded-cut", cut, "--bottleneck", _make(FOLDER / f"{name}-{cut}.safetensors", data, *learning)]

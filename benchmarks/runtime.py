@@ -10,7 +10,7 @@ from optimizer.advice import Conditions, advise
 from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
 from splitplan.runtime.client import Client
-from splitplan.runtime.spinning import stop_idle_threads_spinning
+from splitplan.runtime.spinning import settle_threads
 
 _RATES_MBPS = (1.1, 5.85, 18.88)
 _SLOWDOWN = 10  # between equals the device always wins; a slower device makes it a real choice
@@ -42,7 +42,7 @@ def _trial(splitter: Any, profile: Profile, address: str, rate_mbps: float) -> _
 
 
 def main() -> None:
-    stop_idle_threads_spinning()  # as the command does, before torch is imported
+    settle_threads(on_every_core=True)  # as the commands do, before torch is imported
     from profiler.measuring.timing import using_threads
 
     rows, errors, regrets = [], [], []

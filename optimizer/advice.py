@@ -124,6 +124,9 @@ def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> 
     cuts = [(cut, 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at])) for at, cut in enumerate(device.cuts[:-1])]
     own_decode_ms = {cut.name: cut.decode_ms or 0 for cut in edge.cuts}
     rested = edge.timing.rested_ms / edge.timing.layer_sum_ms if edge.timing and edge.timing.rested_ms else 1
+    # Each end does half of what was timed, and a slower machine wakes no more often.
+    waking_ms = sum((each.timing.waking_ms or 0) / 2 for each in (device, edge) if each.timing)
+    link = link.model_copy(update={"rtt_ms": link.rtt_ms + waking_ms})
     found = timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency"))
     cuts += [each for each in found if link.max_accuracy_drop is None or each.cut.accuracy is not None]
     for cut, head_ms, tail_ms in cuts:

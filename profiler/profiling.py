@@ -18,9 +18,9 @@ from profiler.graph import branches
 from profiler.graph.cuts import describe_cut, offered_heads
 from profiler.graph.network import Network
 from profiler.measuring.batching import Samples
-from profiler.measuring.coding_costs import add_own_times
 from profiler.measuring.crosscheck import cross_check
 from profiler.measuring.encodings import Wanted, add_encodings
+from profiler.measuring.handling import add_handling_times
 from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
@@ -119,8 +119,8 @@ def profile(
             layers=network.layers,
             flows=[] if captured.branch else network.flows,
         )
-        if timing:
-            add_own_times(result.cuts, network)
+        if timing and batch == 1 and sample.tensors[0].device.type == "cpu":
+            add_handling_times(result, splitter)
         samples, labels = _samples(splitter, labelled, inputs)
         if samples is not None or names or bottlenecks:
             wanted = Wanted(names, encoded_cuts, lossy=samples is not None)

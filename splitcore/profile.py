@@ -93,6 +93,7 @@ class Timing(OpenRecord):
     layer_sum_ms: NonNegative
     passes: Count
     rested_ms: NonNegative | None = None  # the layers' sum after a pause, which is how a server meets a lone request
+    waking_ms: NonNegative | None = None  # how much longer sending and receiving a request take after a pause
 
 
 class CrossCheck(OpenRecord):

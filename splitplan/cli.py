@@ -24,7 +24,6 @@ from splitplan.commands.serve import serve
 from splitplan.commands.simulate import simulate
 from splitplan.commands.sweep import sweep
 from splitplan.commands.train import train
-from splitplan.runtime.spinning import stop_idle_threads_spinning
 
 BAD_INPUT = 2
 
@@ -60,7 +59,6 @@ def _common_flags(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
-    stop_idle_threads_spinning()
     show_other = warnings.showwarning
 
     def show_warning(message: Warning | str, category: type[Warning], *details: Any, **named: Any) -> None:

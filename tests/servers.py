@@ -22,7 +22,7 @@ def _serve(arguments, stdout, asleep):
             time.sleep(0.02)
         return compute(*request)
 
-    server._compute, timing._SAMPLING_S = sleepy, 0.05
+    server._compute, server.REST_S, server._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
     sys.stdout = os.fdopen(stdout.fileno(), "w")
     sys.argv = ["splitplan", *arguments]
     cli.main()

@@ -68,9 +68,10 @@ class Codec:
             return self._pairs.encode(torch.view_as_real(tensor.resolve_conj()))
         wire = self.parts[0].dtype
         if self.image:
-            if not torch.compiler.is_exporting() and not self.image.describes(tensor):
+            pixels = self.image.to_pixels(tensor) if torch.compiler.is_exporting() else self.image._exact_pixels(tensor)
+            if pixels is None:
                 raise InputError("this cut sends the input as uint8 pixels, but it is no image; pass image=False")
-            tensor = self.image.to_pixels(tensor)
+            tensor = pixels
         elif wire != self.tensor.dtype and wire == torch.int8:
             return _quantise(tensor.contiguous())
         elif wire != self.tensor.dtype:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-_GREY_LEVEL_TOLERANCE = 1e-2
+from profiler.encodings.pixels import exact_pixels
+
 _FEWEST_LEVELS = 8
 
 
@@ -47,10 +48,13 @@ class Normalization:
         Returns:
             True if it is a batch of pixels that were normalised this way, as nearly as its dtype can hold them.
         """
+        return self._exact_pixels(floats) is not None
+
+    def _exact_pixels(self, floats: torch.Tensor) -> torch.Tensor | None:
         if floats.dim() != 4 or not floats.is_floating_point() or len(self.mean) not in (1, floats.shape[1]):
-            return False
-        rounding = floats.float().abs() * torch.finfo(floats.dtype).eps / 2 * self._columns(floats)[1] * 255
-        return bool(((self._levels(floats) - self.to_pixels(floats)).abs() < _GREY_LEVEL_TOLERANCE + rounding).all())
+            return None
+        pixels = exact_pixels(floats.detach().float().cpu().numpy(), self.mean, self.std, torch.finfo(floats.dtype).eps)
+        return None if pixels is None else torch.from_numpy(pixels).to(floats.device)
 
     def _levels(self, floats: torch.Tensor) -> torch.Tensor:
         mean, std = self._columns(floats)

@@ -5,17 +5,12 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import safetensors.torch
 import torch
 
 from profiler.bottlenecks.bottleneck import LearnedCodec
 from profiler.bottlenecks.schemes import Scheme, packed, unpacked
-from profiler.encodings.codec import Codec
 from profiler.graph.counting import Cost, tally
-from profiler.graph.cuts import crossing_flows, find_head
-from profiler.graph.network import Network
 from profiler.measuring.batching import Samples
-from splitcore.profile import Cut
 
 _ROUNDS = 3
 
@@ -64,32 +59,3 @@ def _timed(function: Callable[[Any], Any], arguments: Sequence[Any]) -> tuple[li
         function(each)
         times_ms.append((time.perf_counter() - began_s) * 1e3)
     return results, statistics.median(times_ms)
-
-
-@torch.no_grad()
-def add_own_times(cuts: Sequence[Cut], network: Network) -> None:
-    """What it takes to put each cut's tensors into a request in the profile's own encoding, and to take them out."""
-    by_kind: dict[Codec, tuple[float, float]] = {}
-    for cut in cuts[:-1]:
-        nodes = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut.name))]
-        for codec in {network.codec(node) for node in nodes} - by_kind.keys():
-            by_kind[codec] = _own_ms(codec)
-        cut.encode_ms, cut.decode_ms = (sum(by_kind[network.codec(x)][end] for x in nodes) for end in (0, 1))
-
-
-def _own_ms(codec: Codec) -> tuple[float, float]:
-    """These take as long whatever the values are."""
-    tensor = torch.zeros(codec.tensor.shape, dtype=codec.tensor.dtype)
-    tensor = codec.image.to_floats(tensor).to(tensor.dtype) if codec.image else tensor
-
-    def send(values: torch.Tensor) -> bytes:
-        return safetensors.torch.save({str(at): part for at, part in enumerate(codec.encode(values))})
-
-    def receive(body: bytes) -> torch.Tensor:
-        return codec.decode(part for _, part in sorted(safetensors.torch.load(body).items()))
-
-    try:
-        bodies, encode_ms = _timed(send, [tensor])
-        return encode_ms, _timed(receive, bodies)[1]
-    except (KeyError, ValueError):  # a dtype that no request can hold
-        return 0.0, 0.0

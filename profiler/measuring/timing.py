@@ -22,7 +22,7 @@ from splitcore.profile import Host, Timing
 REST_S = 0.05  # long enough for thread pools to stop spinning, and for cores to sleep
 
 _WARM_UPS, _FEWEST_PASSES, _MOST_PASSES = 3, 7, 300
-_SAMPLING_S, _RESTED_PASSES = 1.0, 7
+_SAMPLING_S, _RESTED_PASSES = 1.0, 15
 
 
 def find_device(name: str) -> torch.device:
@@ -120,11 +120,18 @@ def _time_layers(network: Network, one_pass: Callable[[], list[float]]) -> int:
     return passes
 
 
-def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
-    passes, rested_ms = _time_layers(network, one_pass := _layer_pass(network, device)), []
-    for _ in range(_RESTED_PASSES):
+def rested_ms(timed_ms: Callable[[], float]) -> float:
+    """The median of several times, each taken after a rest. A slow model gets fewer."""
+    found: list[float] = []
+    while len(found) < _RESTED_PASSES and (len(found) < _WARM_UPS or sum(found) < 1e3 * _SAMPLING_S):
         time.sleep(min(REST_S, _SAMPLING_S / _RESTED_PASSES))
-        rested_ms.append(sum(one_pass()) / network.batch)
+        found.append(timed_ms())
+    return float(np.median(found))
+
+
+def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
+    passes = _time_layers(network, one_pass := _layer_pass(network, device))
+    cold_ms = rested_ms(lambda: sum(one_pass())) / network.batch
     whole = time_model(model, network.captured.example, device, _SAMPLING_S)
     layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
     median_ms, iqr_ms = (each_s * 1e3 / network.batch for each_s in (whole.median, whole.iqr))
@@ -133,5 +140,5 @@ def time_both(model: nn.Module, network: Network, device: torch.device) -> Timin
         model_iqr_ms=iqr_ms,
         layer_sum_ms=layer_sum_ms,
         passes=passes,
-        rested_ms=np.median(rested_ms),
+        rested_ms=cold_ms,
     )

@@ -5,6 +5,7 @@ from typer import Option
 
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.runtime.spinning import settle_threads
 
 
 def profile(
@@ -39,6 +40,8 @@ def profile(
     json: options.Json = False,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
+    settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
+
     from splitcore.profile import default_path
     from splitplan.reports.profile_text import cut_grid, encoding_grid, layer_grid, profile_lines
     from splitplan.runtime.bundles.reading import Bundle, is_bundle

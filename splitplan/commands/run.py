@@ -8,6 +8,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.runtime.spinning import settle_threads
 
 
 def run(
@@ -59,6 +60,8 @@ def run(
     if plan and user is not None:
         planned_model, cut, planned_encoding = _planned(plan, user)
         encoding = encoding or planned_encoding
+
+    settle_threads(on_every_core=threads is None)
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile

@@ -6,6 +6,7 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.runtime.spinning import settle_threads
 
 
 def serve(
@@ -32,6 +33,8 @@ def serve(
     if not (find_spec("aiohttp") and find_spec("prometheus_client")):
         raise InputError('serving needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
 
+    settle_threads(on_every_core=threads is None and workers == 1)
+
     from profiler.loading.subject import load_model
     from profiler.measuring.timing import using_threads
     from splitplan.model_inputs import load_bottlenecks
@@ -41,16 +44,18 @@ def serve(
         terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {host}:{bound_port}")
 
     server.listen(host, port, token).close()  # fail now, not after the model has been traced
-    subject = load_model(
-        model,
-        weights,
-        input_shape or (),
-        normalization,
-        weights_key=weights_key,
-        transform_input=transform_input,
-        cached_tokens=cached_tokens,
-    )
+    # If this thread had a team too, OpenMP would count more threads than cores, and slow the workers' down.
+    with using_threads(1):
+        subject = load_model(
+            model,
+            weights,
+            input_shape or (),
+            normalization,
+            weights_key=weights_key,
+            transform_input=transform_input,
+            cached_tokens=cached_tokens,
+        )
+        splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
     with using_threads(threads):
         limits = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
-        splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
         server.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)

@@ -320,19 +320,20 @@ def _device(source: "Splitter | Bundle", profile: Profile | None) -> Device:
 
 
 def _timed_alone(halves: Halves, device: Device) -> tuple[Upload, float, float]:
-    """The example's upload, and the median ms of the head and of finishing, after a warm-up."""
+    """The example's upload, and the ms of the head and of finishing."""
     halves.prepare(*device.example())
-    spans_s: list[tuple[float, float]] = []
-    while len(spans_s) < 2 or (sum(map(sum, spans_s[1:])) < _REHEARSAL_S and len(spans_s) <= _MOST_REHEARSALS):
-        given = device.example()
-        began_s = time.perf_counter()
-        upload = halves.head(*given)
-        headed_s = time.perf_counter()
-        if halves.can_finish:
-            halves.finish(upload)
-        spans_s.append((headed_s - began_s, time.perf_counter() - headed_s if halves.can_finish else math.inf))
-    head_ms, finish_ms = (1e3 * median(column) for column in zip(*spans_s[1:], strict=True))
-    return upload, head_ms, finish_ms
+    upload, head_ms = _usual_ms(lambda call: halves.head(*call), device.example)
+    return upload, head_ms, _usual_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf
+
+
+def _usual_ms(work: Callable[[Any], T], given: Callable[[], Any]) -> tuple[T, float]:
+    """The median, after a warm-up."""
+    spans_s: list[float] = []
+    while len(spans_s) < 2 or (sum(spans_s[1:]) < _REHEARSAL_S and len(spans_s) <= _MOST_REHEARSALS):
+        argument, began_s = given(), time.perf_counter()
+        result = work(argument)
+        spans_s.append(time.perf_counter() - began_s)
+    return result, 1e3 * median(spans_s[1:])
 
 
 def _when_answered(asked: Future[Reply]) -> Future[None]:

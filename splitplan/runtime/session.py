@@ -15,6 +15,7 @@ from splitplan.runtime.link import Link, Reply, Unavailable
 from splitplan.runtime.traces import Trace
 
 _PINGS = 5
+_REST_S = 0.02  # before each, since a request finds the threads at both ends asleep
 
 
 class Times(NamedTuple):
@@ -45,8 +46,13 @@ class Session:
             raise self._mismatch(f"its {described['model']} has other attributes")
         self.takes_probes = "settings" in described
         path, body = (routes.PROBE_PATH, b"") if self.takes_probes else (routes.MODEL_PATH, None)
-        pings = (self.accepted(self.link.request(path, self._timeout_s, body)) for _ in range(_PINGS))
-        self.layer_ms, self.rtt_ms = described["layer_ms"], median(times(ping).transfer_ms for ping in pings)
+        trips_ms = []
+        for _ in range(_PINGS):
+            time.sleep(_REST_S)
+            began_s = time.perf_counter()
+            taken = times(self.accepted(self.link.request(path, self._timeout_s, body)))
+            trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms)
+        self.layer_ms, self.rtt_ms = described["layer_ms"], median(trips_ms)
 
     def rehearsed_ms(self, cut: str, encoding: str) -> float | None:
         """Have the server make this tail ready, and say how long it takes. An older server does neither."""

@@ -10,14 +10,13 @@ import numpy as np
 import safetensors.numpy
 
 from profiler.encodings.packing import Packing
+from profiler.encodings.pixels import exact_pixels
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitplan.runtime.bundles.schema import EXAMPLE, TENSOR, Coding, Manifest, Place, Stage
 from splitplan.runtime.device import Overtaken, Upload
 
 Values = dict[str, np.ndarray]
-
-_GREY_LEVEL_TOLERANCE = 1e-2
 
 
 class OnnxDevice:
@@ -59,19 +58,15 @@ class OnnxDevice:
 
     def normalised(self, pixels: np.ndarray) -> np.ndarray:
         """From uint8 [images, channels, height, width]."""
-        mean, std = self._columns()
+        image = self.manifest.image
+        assert image
+        mean, std = (np.array(values, np.float32).reshape(-1, 1, 1) for values in (image.mean, image.std))
         return ((pixels.astype(np.float32) / 255 - mean) / std).astype(self.manifest.inputs[0].dtype)
 
     def check_is_image(self, floats: np.ndarray) -> None:
-        mean, std = self._columns()
-        levels = floats * (255 * std) + 255 * mean
-        allowed = _GREY_LEVEL_TOLERANCE + 255 * np.finfo(floats.dtype).eps * (std + np.abs(mean)).max()
-        if not np.abs(levels - levels.round().clip(0, 255)).max() < allowed:
+        image = self.manifest.image
+        if image and exact_pixels(floats, image.mean, image.std, float(np.finfo(floats.dtype).eps)) is None:
             raise InputError("this cut sends the input as uint8 pixels, but it is no image; use Bundle.preprocess")
-
-    def _columns(self) -> list[np.ndarray]:
-        assert self.manifest.image
-        return [np.array(x, np.float32).reshape(-1, 1, 1) for x in (self.manifest.image.mean, self.manifest.image.std)]
 
     def values_of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Values:
         inputs = self.manifest.inputs
