@@ -42,7 +42,8 @@ def improve(name: str) -> None:
         print(f"{name}, seed {seed}: {plan.cost:.6f}" + ", kept" * cheaper, flush=True)
         if cheaper:
             with atomic.replacing(_path(name)) as scratch:
-                np.savez_compressed(scratch, **vars(optimizer.to_decision(problem, plan)))
+                arrays = vars(optimizer.to_decision(problem, plan))
+                np.savez_compressed(scratch, **{key: each for key, each in arrays.items() if each is not None})
 
 
 if __name__ == "__main__":
