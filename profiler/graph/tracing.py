@@ -1,6 +1,7 @@
 """Run torch.export on a model as it comes: with its caches, and along the example's branch if it has branches."""
 
 import contextlib
+import inspect
 import io
 import logging
 import warnings
@@ -93,10 +94,31 @@ def export_program(module: nn.Module, example: Example, free: FreeDims | None) -
     for tensor, dims in zip(example.tensors, free or (), strict=False):
         shapes[tensor] = dict.fromkeys(dims, torch.export.Dim.AUTO)
     dynamic: Any = shapes if free and any(free) else None
-    program = torch.export.export(module, example.args, example.kwargs, dynamic_shapes=dynamic, strict=False)
+    is_at_risk = dynamic and example.kwargs and torch.__version__ < "2.14"
+    with _naming_its_keywords(module, example) if is_at_risk else contextlib.nullcontext():
+        program = torch.export.export(module, example.args, example.kwargs, dynamic_shapes=dynamic, strict=False)
     if dynamic:  # torch's own checks fail on **kwargs, and refuse sizes of 1 that work. We make our own
         program._guards_code = []
     return program
+
+
+@contextlib.contextmanager
+def _naming_its_keywords(module: nn.Module, example: Example) -> Iterator[None]:
+    """torch 2.13 cannot free the sizes of what a module takes as **kwargs."""
+    own, before = module.forward, vars(module).get("forward")
+
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        return own(*args, **kwargs)
+
+    names = [*(f"positional_{index}" for index in range(len(example.args))), *example.kwargs]
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    forward.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    vars(module)["forward"] = forward
+    try:
+        yield
+    finally:
+        del vars(module)["forward"]
+        vars(module).update({"forward": before} if before else {})
 
 
 def _refuse_quantized(model: nn.Module, packed_only: bool) -> None:
