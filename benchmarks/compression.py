@@ -20,6 +20,7 @@ FOLDER = ROOT / "results" / "compression"
 RESNETS = SHARED / "resnet-cifar"
 ENCODINGS = "webp-lossless,webp-95,webp-90,webp-80,jpeg-95,int8-zstd,int4-zstd,int2-zstd"
 DROP = 0.01
+DEVICE_GFLOPS, EDGE_GFLOPS = 1, 10  # a scenario's defaults
 
 
 MODELS: dict[str, dict[str, str]] = {  # for each cut, the flags of `compress`
@@ -62,27 +63,37 @@ def _cell(way: Encoding | None) -> str:
     return f"{way.upload_bytes:,.0f} at {way.accuracy:.2%}" + f" (`{way.name}`)" * (not way.name.startswith("learned"))
 
 
+def _wins_below(cut: Cut, inner: Encoding | None, at_input: Encoding | None) -> str:
+    """The link rate under which the bytes that it saves are worth its further work on the device."""
+    if not inner or not at_input or inner is at_input:
+        return ""
+    device_flops = cut.device_flops + inner.encode_flops - at_input.encode_flops
+    edge_flops = inner.decode_flops - at_input.decode_flops - cut.device_flops
+    more_s = (device_flops / DEVICE_GFLOPS + edge_flops / EDGE_GFLOPS) / 1e9
+    return f"{8e-3 * (at_input.upload_bytes - inner.upload_bytes) / more_s:.0f} kbit/s"
+
+
 def main() -> None:
     data = next((each for each in (SHARED / "cifar10", DATA_FOLDER) if find_cifar(each)), None)
     if data is None:
         print("Skipped: it needs CIFAR-10; run `make data`.")
         return
     profiles = {name: _measured(name, data) for name in MODELS if RESNETS.is_dir() or not name.startswith("resnet")}
-    rows, targets = [], {}
+    rows, targets, best = [], {}, {}
     for name, profile in profiles.items():
         for cut, where in zip((cut for cut in profile.cuts if cut.encodings), MODELS[name], strict=True):
             facts = Bottleneck.load(FOLDER / f"{name}-{where}.safetensors").description
             codec, learned = (_smallest(profile, cut, learned) for learned in (False, True))
             share = cut.device_flops / profile.cuts[-1].device_flops + facts.encoder_macs / facts.model_macs
-            rows.append(
-                [f"`{name}`", f"`{where}`", f"{profile.accuracy:.2%}", _cell(codec), _cell(learned), f"{share:.1%}"]
-            )
+            best[where] = learned
+            cells = _cell(codec), _cell(learned), f"{share:.1%}", _wins_below(cut, learned, best["input"])
+            rows.append([f"`{name}`", f"`{where}`", f"{profile.accuracy:.2%}", *cells])
             if (name, where) == ("resnet20", "input"):
                 targets["ResNet-20 loses at most a point in 400 bytes"] = bool(learned and learned.upload_bytes <= 400)
                 targets["with 5% of its MACs, in an hour of one core"] = share <= 0.05 and facts.trained_s <= 3600
         if not name.startswith("resnet"):
             targets[f"{name} reaches 85%"] = (profile.accuracy or 0) >= 0.85
-    print_table(["Model", "Cut", "Unsplit", "Best codec", "Learned", "Device's share"], rows, 2)
+    print_table(["Model", "Cut", "Unsplit", "Best codec", "Learned", "Device's share", "Wins below"], rows, 2)
     with styled():
         figure, axes = panels(len(profiles), columns=2, size=(5.6, 3.4))
         entries = {}

@@ -34,8 +34,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         venv.create(environment := Path(name, "env"), symlinks=True, with_pip=True)
         empty_bytes = _size_bytes(environment)
-        subprocess.run([environment / "bin" / "pip", "install", "--quiet", ROOT / "device"], check=True)
-        added_mb = (_size_bytes(environment) - empty_bytes) / 1e6
+        subprocess.run([environment / "bin" / "pip", "install", "--quiet", "--no-compile", ROOT / "device"], check=True)
         heavy = [each for each in ("torch", "numba", "scipy") if any(environment.glob(f"lib/*/site-packages/{each}"))]
         for model in MODELS:
             subject = profiler.load_model(model)
@@ -47,8 +46,9 @@ def main() -> None:
             found.append(_answers_s([*command, "input"], wanted, Path(name, "out.npz")))
             slowest_s = max(slowest_s, *map(median, found))
             rows.append([f"`{model}`", f"{_size_bytes(Path(bundle)) / 1e6:.1f}", *(spread(x, ".1f") for x in found)])
+        added_mb = (_size_bytes(environment) - empty_bytes) / 1e6
     print_table(["Model", "Bundle, MB", "`--cut input`, s", "`--cut auto`, s", "With no server, s"], rows)
-    print(f"The install adds {added_mb:.0f} MB to an empty environment's {empty_bytes / 1e6:.0f}.\n")
+    print(f"The install adds {added_mb:.0f} MB to an empty environment's {empty_bytes / 1e6:.0f}, once it has run.\n")
     conclude(
         {"no torch, Numba or SciPy": not heavy, "at most 200 MB": added_mb <= 200, "an answer in 2 s": slowest_s <= 2}
     )

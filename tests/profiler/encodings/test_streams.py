@@ -6,10 +6,9 @@ import zlib
 
 import numpy as np
 import pytest
-import zstandard
 from PIL import Image
 
-from profiler.encodings.levels import LevelPacker
+from profiler.encodings.levels import LevelPacker, zstd
 from profiler.encodings.packing import Packing, packing_file
 from profiler.encodings.pictures import PicturePacker
 from profiler.encodings.streams import Stream
@@ -111,7 +110,7 @@ def test_another_picture_is_refused(kind, size, cause):
 
 
 def test_a_frame_that_would_unpack_to_more_is_refused():
-    bomb = RANGE.tobytes() + zstandard.compress(bytes(10**7))
+    bomb = RANGE.tobytes() + zstd.compress(bytes(10**7))
     with pytest.raises(InputError, match="10,000,000 bytes"):
         stream_of("int8-zstd")[0].read(sealed("int8-zstd", bomb))
 
