@@ -96,7 +96,7 @@ def main() -> None:
     print_table(["Model", "Cut", "Unsplit", "Best codec", "Learned", "Device's share", "Wins below"], rows, 2)
     with styled():
         figure, axes = panels(len(profiles), columns=2, size=(5.6, 3.4))
-        entries = {}
+        entries: dict[str, object] = {}
         for panel, (name, profile) in zip(axes, profiles.items(), strict=True):
             entries |= draw_tradeoff(panel, profile)
             panel.set_title(name)

@@ -18,7 +18,7 @@ class PortableRandom(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, op = kwargs or {}, func.overloadpacket
         if op in (_aten.normal_, _aten.uniform_):
-            tensor, first, second = (*args, *(0.0, 1.0)[len(args) - 1 :])
+            tensor, (first, second) = args[0], [*args[1:], *[0.0, 1.0][len(args) - 1 :]]
         elif op in (_aten.randn, _aten.rand):
             tensor, first, second = func(*args, **kwargs), 0.0, 1.0
         elif op is _aten.erfinv_:  # for a truncated normal

@@ -67,7 +67,7 @@ def run(
     from splitcore.profile import Profile
     from splitplan.reports.run_text import answers_grid, outputs_of, run_record, times_grid
     from splitplan.run_inputs import RunnableBundle, inputs_to_run
-    from splitplan.runtime.client import AUTO, Client
+    from splitplan.runtime.client import AUTO, OUTRUN, Client
     from splitplan.runtime.prediction import predict_way
 
     if save:
@@ -103,7 +103,7 @@ def run(
     if save:
         write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
     record = run_record(subject, images, predicted, answers)
-    if reasons := [answer.fallback for answer in answers if answer.fallback]:
+    if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, OUTRUN)]:
         terminal.note(f"warning: {len(reasons)} of {total} finished on the device ({reasons[0]})")
     if json:
         terminal.show_json(record)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 AUTO = "auto"
+OUTRUN = "the device was faster than the server"  # as a fallback's reason, this is no failure
 
 _RETRY_S = 2.0  # after a failure, answer locally for this long before asking again
 _RESERVE = 3  # times the local tail's duration is kept back from the time-out
@@ -272,7 +273,7 @@ class Client:
         self._session.link.hang_up()
         if self._chooser and not failure and now_s < deadline_s:
             self._chooser.sent(now_s, max(sent_bytes, 1), 1e3 * (now_s - began_s), None)
-            return f"{self._session.server}: slower than the device"
+            return OUTRUN
         return self._note(failure or silence(now_s - began_s))
 
     def _alone(self, way: Way, upload: Upload, began_s: float, answered: Future[None] | None = None) -> Answer:
