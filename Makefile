@@ -41,9 +41,6 @@ reproduce: setup ## Redraw the paper's Figures 6 to 19; FULL=1 at the paper's si
 test: setup ## Run the tests, on all cores; ARGS='-n 0' uses one process
 	@"$(BIN)/python" -m pytest --numprocesses auto $(ARGS)
 
-zoo: setup ## Check the outside architectures in docs/models.md, which takes some minutes; ARGS='-k llama' picks some
-	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
-
 zoo: setup ## Check the manual's table of outside architectures; it takes some minutes
 	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
 

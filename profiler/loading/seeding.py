@@ -18,7 +18,8 @@ class PortableRandom(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, op = kwargs or {}, func.overloadpacket
         if op in (_aten.normal_, _aten.uniform_):
-            tensor, (first, second) = args[0], [*args[1:], *[0.0, 1.0][len(args) - 1 :]]
+            tensor = args[0]
+            first, second = args[1] if len(args) > 1 else 0.0, args[2] if len(args) > 2 else 1.0
         elif op in (_aten.randn, _aten.rand):
             tensor, first, second = func(*args, **kwargs), 0.0, 1.0
         elif op is _aten.erfinv_:  # for a truncated normal
