@@ -6,23 +6,23 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from optimizer import solvers
 from optimizer.bounds.whole_network import lower_bound
 from optimizer.compiled import announcing_compilation
+from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
-from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of
+from optimizer.warming import needs_of, warm_up
 from splitcore.errors import InputError, located
-from splitcore.profile import Cut, Profile
 from splitcore.progress import Progress, silent
 
 
@@ -34,8 +34,9 @@ def solve(
     time_limit_s: float | None = None,
     start: Plan | str | Path | None = None,
     progress: Progress = silent,
-    certify: bool = True,
+    certify: bool | Literal["tight"] = True,
     margin: float | None = None,
+    threads: int | None = None,
 ) -> Plan:
     """Choose each user's cut, subchannels, powers and edge units.
 
@@ -46,9 +47,10 @@ def solve(
         time_limit_s: After this long, or on Ctrl-C, li-gd-plus, li-gd and gd return their best plan so far.
         start: An earlier plan, or its file, for li-gd-plus to adapt.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
-        certify: False skips the lower bound.
+        certify: False skips the lower bound, and "tight" takes the slower, tighter one.
         margin: The share of each deadline by which li-gd-plus aims early: by default 0.02, or 0 if the scenario has
             `uncertainty`. The other built-in solvers have no use for it.
+        threads: The most to use; by default one for each core, or OMP_NUM_THREADS. The plan does not depend on it.
 
     Returns:
         A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm.
@@ -64,46 +66,29 @@ def solve(
         raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
     if start is not None and built_in and name != "li-gd-plus":
         raise InputError(f"only li-gd-plus can start from a plan, not {name}")
+    if threads is not None and not (isinstance(threads, Integral) and threads > 0):
+        raise InputError(f"threads must be a whole number above 0, found {threads!r}")
+    if isinstance(certify, str) and certify != "tight":
+        raise InputError(f'certify must be True, False or "tight", found {certify!r}')
     margin = None if margin is None else parse_margin(margin)
     start = Plan.load(start) if isinstance(start, str | Path) else start
-    with announcing_compilation(progress):
-        problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
-        _warm_up(name if built_in else "device-only", _kind_of(problem))
+
+    def interrupted() -> bool:
+        return run.status == "interrupted"
+
+    with announcing_compilation(progress), using_threads(threads):
+        problem = scenario if isinstance(scenario, Problem) else build_problem(scenario, progress)
+        tight = certify == "tight"
+        warm_up(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
             # A user's solver gets a copy, so that a stray write cannot change its own score or another's.
             decision = function(problem if built_in else copy.deepcopy(problem), run)
-            bound = lower_bound(problem) if certify else None
+            bound = lower_bound(problem, tight=tight, progress=progress, stop=interrupted) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
         with located(f"the solver {name} gave no feasible decision"):
             return to_plan(problem, decision, solver=name, lower_bound=bound, solve_s=run.elapsed_s, **details)
-
-
-def _kind_of(problem: Problem) -> tuple[tuple[str, object], ...]:
-    """Scenario keys that make a toy need the same kernels as the problem."""
-    keys = {
-        ("edge.units_per_ap", 3): math.isfinite(problem.units_per_ap),
-        ("radio.max_bits_per_hz", 2): math.isfinite(problem.max_bits_per_hz),
-        ("uncertainty.compute_spread", 0.1): problem.uncertain,
-        ("radio.association", "optimize"): problem.roaming is not None,
-    }
-    return tuple(key for key, needed in keys.items() if needed)
-
-
-@cache
-def _warm_up(name: str, kind: tuple[tuple[str, object], ...]) -> None:
-    """Compile or load the kernels on a toy, so that neither `solve_s` nor a time limit counts that."""
-    cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
-    users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
-    problem = build_problem(override(Scenario(radio={"aps": 10, "subchannels": 2}, users=users), dict(kind)))
-
-    def stop_soon(stage: str, done: int, total: int) -> None:
-        if done > 2:
-            run.time_limit_s = 0
-
-    run = Run(progress=stop_soon)
-    to_plan(problem, solvers.find_solver(name)(problem, run), solver=name, lower_bound=lower_bound(problem))
 
 
 @contextmanager

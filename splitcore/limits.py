@@ -3,10 +3,10 @@
 from splitcore.errors import InputError
 
 USERS = 100_000
-APS = 1_000
+APS = 5_000
 SUBCHANNELS = 4_096
 USERS_TIMES_SUBCHANNELS = 25_000_000
-USERS_TIMES_APS = 25_000_000
+USERS_TIMES_APS = 25_000_000  # past it only the near APs' gains are kept, and drawing the fading needs them all
 USERS_TIMES_CUTS = 25_000_000
 GIVEN_GAINS = 100_000_000
 DRAWS_TIMES_USERS = 100_000_000

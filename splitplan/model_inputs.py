@@ -1,7 +1,7 @@
 """From command-line flags to images and profiles. Imports torch."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +65,13 @@ def _as_call(example: Example) -> Call:
 
 
 def profile_subject(
-    subject: Subject, data: Path, accuracy_images: int = 0, class_order: str | None = None, **options: Any
+    subject: Subject,
+    data: Path,
+    accuracy_images: int = 0,
+    class_order: str | None = None,
+    *,
+    before_timing: Callable[[], None] | None = None,
+    **options: Any,
 ) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
     if not subject.image:
@@ -75,7 +81,13 @@ def profile_subject(
         terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
     example = subject.with_image(images, 0) if images else subject.example
     options |= _measured_on(subject, images, accuracy_images, class_order, options)
-    with terminal.progress() as progress:
+    with terminal.progress() as show:
+
+        def progress(stage: str, done: int, total: int) -> None:
+            if before_timing and stage != "Tracing":
+                before_timing()
+            show(stage, done, total)
+
         options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
         result = profile(subject.model, example, **options)
     result.weights = subject.weights

@@ -1,29 +1,47 @@
 """From command-line flags to a problem. Loads torch only to make a missing built-in profile."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from optimizer.compiled import announcing_compilation
+from optimizer.compiled import COMPILING, announcing_compilation
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
-from optimizer.scenarios.loading import anchored, load_scenario
+from optimizer.scenarios.loading import anchored, load_scenario, read_scenario
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.values import parse_margin
-from optimizer.solvers import is_file_solver
+from optimizer.solvers import SOLVERS, is_file_solver
+from optimizer.warming import likely_needs
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
+from splitplan.compiling_ahead import Compiler
 
 
-def load_problem(path: Path | None, model: str | None, settings: list[str] | None) -> Problem:
-    changes = parse_settings(settings or [])
-    if model is not None:
-        changes["users.model"] = model
-    scenario = load_scenario(path, anchored(changes, Path()), make_profile=profile_built_in)
-    with located(path or "the scenario"), announcing_compilation(lambda message, *_: terminal.note(message)):
-        return build_problem(scenario)
+def load_problem(
+    path: Path | None, model: str | None, settings: list[str] | None, solvers: Sequence[str] = ()
+) -> Problem:
+    """If a model has to be profiled first, the `solvers` are compiled meanwhile."""
+    changes = anchored(parse_settings(settings or []) | ({} if model is None else {"users.model": model}), Path())
+
+    def make_profile(name: str) -> Profile | None:
+        if name in BUILT_IN:
+            built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
+            compiler.start(built_in, likely_needs(read_scenario(path, changes)))
+        profile = profile_built_in(name, compiler.hold)
+        compiler.release()
+        return profile
+
+    with Compiler() as compiler:
+        scenario = load_scenario(path, changes, make_profile=make_profile)
+        if compiler.busy:
+            terminal.note(COMPILING)
+            compiler.finish()
+    announcing = announcing_compilation(lambda message, *_: terminal.note(message))  # a bar would not outlast the block
+    with located(path or "the scenario"), terminal.progress() as progress, announcing:
+        return build_problem(scenario, progress)
 
 
 def load_margin(text: str | None, solvers: list[str]) -> float | None:
@@ -44,7 +62,7 @@ def check_same_scenario(plan: Plan, problem: Problem, path: Path, rescore: bool)
         )
 
 
-def profile_built_in(name: str) -> Profile | None:
+def profile_built_in(name: str, before_timing: Callable[[], None] | None = None) -> Profile | None:
     """Other models are never profiled unasked: a scenario file must not be able to run code."""
     if name not in BUILT_IN:
         if ":" in name or name.endswith(".pt2"):
@@ -55,7 +73,7 @@ def profile_built_in(name: str) -> Profile | None:
     from splitplan.model_inputs import profile_subject
     from splitplan.reports.profile_text import profile_lines
 
-    profile = profile_subject(load_model(name), DATA_FOLDER)
+    profile = profile_subject(load_model(name), DATA_FOLDER, before_timing=before_timing)
     profile.save(default_path(name))
     terminal.note("\n".join([*profile_lines(profile), f"Wrote {default_path(name)}"]))
     return profile

@@ -11,13 +11,14 @@ import numpy as np
 
 from optimizer.bounds.lone_user import costs_alone, prospects
 from optimizer.compiled import kernel
-from optimizer.problems.channels import Channels, gain
+from optimizer.compiled.threads import blocks, side_by_side
+from optimizer.problems.channels import Channels, gain, mean_gain_of
 from optimizer.problems.extras import SiteTable
 from optimizer.problems.problem import Problem
 from optimizer.problems.twins import Twins, copies, twins_of
 
 _PRICES = np.append(0, np.geomspace(0.01, 30, 10))  # as shares of a user's cost for each unit
-_STEPS = 400
+_STEPS, _BLOCK_USERS = 400, 200
 _DEEPEST_DRAW = 53 * math.log(2)  # no generated fade is larger
 
 
@@ -45,31 +46,38 @@ def _priced(problem: Problem, prices: np.ndarray) -> np.ndarray:
 def _other_aps(problem: Problem, twins: Twins) -> tuple[Problem, np.ndarray] | None:
     """One AP that is at least as good as each at which a user has no twin; and the users who have such APs."""
     assert problem.roaming is not None
-    others = np.tile(problem.roaming[:, None], problem.aps)
-    others[twins.user, twins.problem.ap] = False
-    users = np.flatnonzero(others.any(axis=1))
+    users = np.flatnonzero(problem.roaming & (np.diff(twins.first) < problem.aps))
     if not len(users):
         return None
     fastest = 0 if problem.site_table is None else problem.site_table.speed.argmax()
     there = copies(problem, users).associated(np.full(len(users), fastest))
-    by_strength = np.argsort(-problem.channels.mean_gain, axis=1)
-    best = np.ascontiguousarray(_best_gains(problem.channels, others, by_strength)[:, users, None, None])
+
+    def best_gains(rows: slice) -> np.ndarray:
+        return _best_gains(problem.channels, problem.aps, users[rows], twins.first, twins.problem.ap)
+
+    found = side_by_side(best_gains, blocks(len(users), _BLOCK_USERS))
+    best = np.ascontiguousarray(np.hstack(found)[..., None, None])
     channels = Channels(np.zeros(len(users), np.int64), best, best[0, :, 0], there.channels.key, 1)
     site = SiteTable(problem.ap_units.max(keepdims=True), np.ones(1))
     return replace(there, channels=channels, sites_m=problem.sites_m[:1], site_table=site), users
 
 
 @kernel
-def _best_gains(channels: Channels, counted: np.ndarray, by_strength: np.ndarray) -> np.ndarray:
-    """Over all subchannels of the `counted` APs, [link, users]."""
-    best = np.zeros((2, len(counted)))
-    for link in range(2):
-        for user in range(len(counted)):
-            for ap in by_strength[user]:
-                if not channels.given.shape[0] and channels.mean_gain[user, ap] * _DEEPEST_DRAW <= best[link, user]:
-                    break
-                for m in range(channels.subchannels if counted[user, ap] else 0):
-                    best[link, user] = max(best[link, user], gain(channels, link, user, ap, m))
+def _best_gains(channels: Channels, aps: int, users: np.ndarray, first: np.ndarray, twin_ap: np.ndarray) -> np.ndarray:
+    """Over all subchannels of the APs at which a user has no twin, [link, users]."""
+    best, mean = np.zeros((2, len(users))), np.empty(aps)
+    for row, user in enumerate(users):
+        for ap in range(aps):
+            mean[ap] = mean_gain_of(channels.near, channels, user, ap)
+        for twin in range(first[user], first[user + 1]):
+            mean[twin_ap[twin]] = -1
+        strongest = mean.argmax()  # it goes first, and rules out most of the others
+        for link in range(2):
+            for step in range(aps):
+                ap = (strongest + step) % aps
+                if mean[ap] >= 0 and (channels.given.shape[0] or mean[ap] * _DEEPEST_DRAW > best[link, row]):
+                    for m in range(channels.subchannels):
+                        best[link, row] = max(best[link, row], gain(channels, link, user, ap, m))
     return best
 
 

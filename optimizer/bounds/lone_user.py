@@ -10,11 +10,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from optimizer.compiled import kernel
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.compiled.threads import blocks, side_by_side
 from optimizer.problems.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, options_for
 from optimizer.problems.evaluator import device_cost
 from optimizer.problems.problem import Problem
 from optimizer.problems.work import Ways, offloading_ways
+
+_BLOCK_OPTIONS = 4_000  # costed at a time: most are dropped, and all at once would not fit the cache
 
 Channel = np.void  # one record of CHANNEL
 # SNRs are over the gap to Shannon; at `top_snr` the rate reaches its cap.
@@ -54,16 +57,30 @@ def survey(problem: Problem, home_cost: np.ndarray, deadlines: bool = True) -> P
     best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
     ways = offloading_ways(problem, problem.reachable)
     served = ways.cloud | (problem.places(problem.min_units) > 0)[problem.ap[ways.user]]
-    options = options_for(problem, Ways(*(column[served] for column in ways)))
+    ways = Ways(*(column[served] for column in ways))
+    first = np.searchsorted(ways.user, np.arange(problem.users + 1))
+
+    def useful(users: slice) -> np.ndarray:
+        theirs = Ways(*(column[first[users.start] : first[users.stop]] for column in ways))
+        return _useful(problem, options_for(problem, theirs), best, home_cost, deadlines)
+
+    per_block = _BLOCK_OPTIONS * problem.users // max(len(ways.user), 1)
+    options = np.concatenate(side_by_side(useful, blocks(problem.users, per_block)))
+    return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
+
+
+def _useful(
+    problem: Problem, options: np.ndarray, best: np.ndarray, home_cost: np.ndarray, deadlines: bool
+) -> np.ndarray:
     enough = home_cost if deadlines else np.zeros(problem.users)
     options["least_cost"] = _least_costs(options, edge_limits(problem), best, enough)
-    options = options[np.lexsort((options["least_cost"], options["user"]))]
-    useful = options["least_cost"] < home_cost[options["user"]]
+    order = np.lexsort((options["least_cost"], options["user"]))
+    user = options["user"][order]
+    useful = options["least_cost"][order] < home_cost[user]
     # Whoever may be on the air keeps its best way to the cloud, so that a high enough price always frees its units.
-    in_cloud = np.flatnonzero(options["cloud"] & np.isin(options["user"], options["user"][useful]))
-    useful[in_cloud[np.unique(options["user"][in_cloud], return_index=True)[1]]] = True
-    options = options[useful]
-    return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
+    in_cloud = np.flatnonzero(options["cloud"][order] & np.isin(user, user[useful]))
+    useful[in_cloud[np.unique(user[in_cloud], return_index=True)[1]]] = True
+    return options.take(order[useful])
 
 
 @kernel
@@ -75,7 +92,7 @@ def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, enough
     return costs
 
 
-@kernel
+@inner_kernel
 def best_power_w(channel: Channel, per_s: float, per_j: float) -> float:
     """The p that minimises (per_s + per_j p) / ln(1 + SNR), where (1 + SNR) ln(1 + SNR) - SNR = per_s SNR / (per_j p).
 
@@ -97,8 +114,8 @@ def best_power_w(channel: Channel, per_s: float, per_j: float) -> float:
     return snr / per_w
 
 
-@kernel
-def _charged(
+@inner_kernel
+def charged(
     option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, urgency: float
 ) -> tuple[float, float]:
     """The least of cost + urgency (T - deadline) with no late penalty, and T - deadline there."""
@@ -117,24 +134,27 @@ def _charged(
     return cost + option.per_s * latency_s + urgency * overrun_s, overrun_s
 
 
-@kernel
+@inner_kernel
 def least_cost(
     option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, enough: float
 ) -> float:
     """A lower bound on the option's cost plus price r. It is tight unless it is at least `enough`."""
-    on_time, overrun_s = _charged(option, edge, price, uplink, downlink, 0.0)
-    if overrun_s <= 0 or on_time >= enough or not option.per_late:
-        return on_time
-    late = _charged(option, edge, price, uplink, downlink, option.per_overrun_s)[0] + option.per_late
     # The dual is concave in the urgency, with slope T - deadline: widen until that turns, then bisect.
-    low, high, urgency = 0.0, math.inf, option.per_s + option.per_overrun_s
-    for _ in range(60):
-        dual, overrun_s = _charged(option, edge, price, uplink, downlink, urgency)
-        on_time = max(on_time, dual)
-        low, high = (urgency, high) if overrun_s > 0 else (low, urgency)
-        if on_time >= min(late, enough) or (high - low) * abs(overrun_s) < 1e-4 * on_time:
-            break
-        urgency = 4 * urgency if high == math.inf else (low + high) / 2
+    on_time, late, low, high, urgency = 0.0, math.inf, 0.0, math.inf, 0.0
+    for step in range(62):
+        dual, overrun_s = charged(option, edge, price, uplink, downlink, urgency)
+        if step == 0:
+            if overrun_s <= 0 or dual >= enough or not option.per_late:
+                return dual
+            on_time, urgency = dual, option.per_overrun_s
+        elif step == 1:
+            late, urgency = dual + option.per_late, option.per_s + option.per_overrun_s
+        else:
+            on_time = max(on_time, dual)
+            low, high = (urgency, high) if overrun_s > 0 else (low, urgency)
+            if on_time >= min(late, enough) or (high - low) * abs(overrun_s) < 1e-4 * on_time:
+                break
+            urgency = 4 * urgency if high == math.inf else (low + high) / 2
     return min(on_time, late)
 
 

@@ -6,14 +6,18 @@ of users to uplink places. The k-th weakest user of a subchannel hears k others,
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 from optimizer.bounds.any_association import bound_over_aps
 from optimizer.bounds.lone_user import Prospects, costs_alone, costs_on, prospects
+from optimizer.bounds.neighbourhoods import tightened
+from optimizer.compiled.threads import side_by_side, using_threads
 from optimizer.problems.best_response import edge_limits
 from optimizer.problems.problem import Problem
+from splitcore.progress import Progress, silent
 
 _EXACT_PLACES = 20_000  # (user, place) pairs to cost exactly; a user's worse places count as the last of these
 _FEWEST_EXACT = 8
@@ -21,27 +25,47 @@ _LARGEST_ASSIGNMENT = 4_000_000
 _ROUNDING = 1e-8  # relative; covers the tolerance of the one-dimensional minima and of the constraints
 
 
-def lower_bound(problem: Problem) -> float:
-    """Bound the cost from below. It ignores interference between cells, so it is loose where that dominates.
+def lower_bound(
+    problem: Problem, *, tight: bool = False, progress: Progress = silent, stop: Callable[[], bool] | None = None
+) -> float:
+    """Bound the cost from below. By default it ignores interference between cells, so it is loose where that dominates.
 
     Args:
         problem: From `build_problem`.
+        tight: Count the uplink's interference within each cell and between neighbours. It takes far longer than a
+            solve, and changes nothing if the APs are a decision.
+        progress: If `tight`, called along the way with the stage's name, the steps done and the steps in all.
+        stop: If `tight`, asked along the way. Once it gives True, the bound so far is returned.
 
     Returns:
         A cost, without unit like `Plan.cost`, that no feasible plan can beat: with any APs if those are a
         decision, else with the problem's.
     """
-    if problem.roaming is not None:
-        return bound_over_aps(problem) * (1 - _ROUNDING)
-    view = prospects(problem)
-    contending = np.diff(view.first) > 0
-    total = view.home_cost[~contending].sum()
-    for cell, supply in zip(problem.cells, problem.ap_units, strict=True):
-        if contending[cell].any():
-            users = cell[contending[cell]]
-            prices = {0.0, _best_price(problem, view, users, supply)}
-            total += max(_assigned(problem, view, users, price) - _rent(supply, price) for price in prices)
-    return float(total / problem.users * (1 - _ROUNDING))
+    with using_threads():
+        if problem.roaming is not None:
+            return bound_over_aps(problem) * (1 - _ROUNDING)
+        view = prospects(problem)
+        totals, prices = _cell_by_cell(problem, view)
+        total = (
+            tightened(problem, view, totals, prices, progress, stop or (lambda: False))
+            if tight
+            else sum(totals.values())
+        )
+    return float((view.home_cost[np.diff(view.first) == 0].sum() + total) / problem.users) * (1 - _ROUNDING)
+
+
+def _cell_by_cell(problem: Problem, view: Prospects) -> tuple[dict[int, float], np.ndarray]:
+    """The least total of each AP's users who may gain by offloading, and the price of a unit that gives it."""
+    contending, prices = np.diff(view.first) > 0, np.zeros(problem.aps)
+
+    def of_cell(ap: int) -> float:
+        users, supply = problem.cells[ap][contending[problem.cells[ap]]], problem.ap_units[ap]
+        tried = {0.0, _best_price(problem, view, users, supply)}
+        total, prices[ap] = max((_assigned(problem, view, users, each) - _rent(supply, each), each) for each in tried)
+        return total
+
+    aps = np.unique(problem.ap[contending]).tolist()
+    return dict(zip(aps, side_by_side(of_cell, aps), strict=True)), prices
 
 
 def _rent(supply: float, price: float) -> float:

@@ -3,23 +3,35 @@
 May import `splitcore` only.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.core.cpu import CPUTargetOptions
+from numba.extending import typeof_impl
 
 from optimizer.compiled.cache import cache_folder
 from optimizer.compiled.cache import source_digest as source_digest
 from splitcore.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])
+COMPILING = "Compiling the solvers: about half a minute, once. Later runs use the cache"
 _config: Any = numba.config
-# Counting references to arrays takes a third of the search. The switch is Numba's own and not public, so it is used
-# only while it exists; no result depends on it.
-_UNCOUNTED = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+_choosing_folder = threading.Lock()
+
+
+def _while_known(**switches: bool) -> dict[str, Any]:
+    """These are Numba's own and not public, so they are used only while they exist. No result depends on them."""
+    return {name: value for name, value in switches.items() if hasattr(CPUTargetOptions, name)}
+
+
+_USUAL: dict[str, Any] = {"nogil": True, "error_model": "numpy", **_while_known(no_cfunc_wrapper=True)}
+_UNCOUNTED = _while_known(_nrt=False)  # counting references to arrays takes a third of the search
+_UNWRAPPED = _while_known(no_cpython_wrapper=True)  # the way in from Python is most of a small kernel's compiling
 
 
 def kernel(function: F) -> F:
@@ -32,18 +44,40 @@ def inner_kernel(function: F) -> F:
 
     It may not allocate, return an array, or call a `kernel` that does.
     """
-    return _compile(function, forceinline=True, **_UNCOUNTED)
+    return cast(F, _Inner(function))
+
+
+class _Inner:
+    """Kernels see `inlined`. A form that Python can call is compiled only if Python calls it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+        self.inlined = numba.njit(forceinline=True, **_USUAL, **_UNCOUNTED, **_UNWRAPPED)(function)
+
+    @cached_property
+    def _wrapped(self) -> Callable[..., Any]:
+        return _compile(self.py_func, **_UNCOUNTED)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._wrapped(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+
+typeof_impl.register(_Inner)(lambda inner, _: numba.typeof(inner.inlined))
 
 
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy"}
-    users_folder, _config.CACHE_DIR = _config.CACHE_DIR, cache_folder(_config.CACHE_DIR)
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere is writable
-        return cast(F, numba.njit(**options)(function))
-    finally:
-        _config.CACHE_DIR = users_folder
+    with _choosing_folder:
+        users_folder, _config.CACHE_DIR = _config.CACHE_DIR, cache_folder(_config.CACHE_DIR)
+        try:
+            return cast(F, numba.njit(cache=True, **_USUAL, **options)(function))
+        except RuntimeError:  # nowhere is writable
+            return cast(F, numba.njit(**_USUAL, **options)(function))
+        finally:
+            _config.CACHE_DIR = users_folder
 
 
 class _FirstCompile(event.Listener):
@@ -64,6 +98,5 @@ class _FirstCompile(event.Listener):
 @contextmanager
 def announcing_compilation(progress: Progress) -> Iterator[None]:
     """Report it if anything in the block has to be compiled."""
-    message = "Compiling the solvers: about half a minute, once. Later runs use the cache"
-    with event.install_listener("numba:compile", _FirstCompile(lambda: progress(message, 0, 1))):
+    with event.install_listener("numba:compile", _FirstCompile(lambda: progress(COMPILING, 0, 1))):
         yield

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optimizer.compiled.threads import using_threads
 from optimizer.problems.drawn_users import Users
 from optimizer.problems.placing import placed
 from optimizer.problems.problem import Problem, watts
@@ -9,13 +10,15 @@ from optimizer.problems.workloads import workloads
 from optimizer.scenarios.loading import Resolver
 from optimizer.scenarios.schema import Scenario
 from splitcore.errors import InputError
+from splitcore.progress import Progress, silent
 
 
-def build_problem(scenario: Scenario) -> Problem:
+def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     """Draw a scenario's users and channels, and convert everything to arrays.
 
     Args:
         scenario: Any files that it still names are read, relative to the current folder.
+        progress: For a large network, called along the way with the stage's name, the users done and the users in all.
 
     Returns:
         The problem, in seconds, bits, watts and hertz. The same scenario always gives the same one.
@@ -26,7 +29,8 @@ def build_problem(scenario: Scenario) -> Problem:
     scenario = Resolver()(scenario)
     radio, edge, scales = scenario.radio, scenario.edge, scenario.objective.scales
     users = Users(scenario)
-    places = placed(scenario, users)
+    with using_threads():
+        places = placed(scenario, users, progress)
     speed = places["site_table"].speed if places["site_table"] else np.ones(radio.ap_count)
     work = workloads(scenario, users, speed[places["channels"].ap])
     power_w = users.drawn("power_w")

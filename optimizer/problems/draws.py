@@ -13,6 +13,7 @@ from optimizer.problems.channels import Channels, gain
 from optimizer.problems.evaluator import Outcome, score
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import Transmissions, rate_at, sinr_of, transmissions
+from splitcore import limits
 
 FLOOR_BITS_PER_HZ = 0.1  # stands for retransmission through a deep fade, and keeps the mean latency finite
 _BATCH_GAINS = 100_000  # a small network's draws are taken several at a time
@@ -21,6 +22,7 @@ _BATCH_GAINS = 100_000  # a small network's draws are taken several at a time
 def scatter(problem: Problem) -> np.ndarray:
     """(1 - rho^2) mean: the part of a drawn gain's mean that the plan did not see, [link, users, aps]."""
     channels = problem.channels
+    limits.check("users x radio.aps, to draw the fading", problem.users * problem.aps, limits.USERS_TIMES_APS)
     mean = channels.given.mean(axis=3) if channels.given.size else np.stack([channels.mean_gain] * 2)
     return (1 - problem.fading_correlation**2) * mean
 

@@ -1,84 +1,149 @@
 """Mean gains: the paper's power law, or 3GPP TR 38.901's path loss (Table 7.4.1-1) and line of sight (7.4.2-1)."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import llvmlite.binding
 import numpy as np
-from scipy.special import ndtri
+from numba import types
+from numba.extending import get_cython_function_address
 
-from optimizer.problems.random_streams import uniforms
+from optimizer.compiled import inner_kernel
+from optimizer.problems.random_streams import uniform
 from optimizer.scenarios.schema import Radio
 
 _LIGHT_M_PER_S = 299_792_458
 _FIRST_DRAW = 1 << 16  # in each user's random stream: above its own keys, below its fading
+_UMA, _UMI, _INF_SH = range(3)
+
+# SciPy's inverse of the normal distribution. It is bound by name, as a kernel that holds an address is not cached.
+llvmlite.binding.add_symbol("splitplan_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
+_ndtri: Any = types.ExternalFunction("splitplan_ndtri", types.float64(types.float64, types.intc))
 
 
 class Model(NamedTuple):
+    number: int
     ap_height_m: float
     least_ground_m: float  # the model starts here, and nearer users count as this far
     shadowing_db: tuple[float, float]  # with a line of sight, and without
 
 
-MODELS = {"uma": Model(25, 10, (4, 6)), "umi": Model(10, 10, (4, 7.82)), "inf-sh": Model(8, 0, (4, 5.9))}
+MODELS = {
+    "uma": Model(_UMA, 25.0, 10.0, (4.0, 6.0)),
+    "umi": Model(_UMI, 10.0, 10.0, (4.0, 7.82)),
+    "inf-sh": Model(_INF_SH, 8.0, 0.0, (4.0, 5.9)),
+}
 
 
-def mean_gains(radio: Radio, ground_m: np.ndarray, ap_height_m: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Linear power gains without fading, for distances of [users, aps]. A height of NaN is the radio's."""
-    if radio.path_loss == "exponent":
-        return 10 ** (-radio.reference_loss_db / 10) * np.maximum(ground_m, 1) ** -radio.path_loss_exponent
-    model, gains = MODELS[radio.path_loss], np.empty(ground_m.shape)
-    for ap, height_m in enumerate(np.nan_to_num(ap_height_m, nan=radio.ap_height_m or model.ap_height_m)):
-        sight, shadow, roofs = (uniforms(keys, _FIRST_DRAW + 4 * ap + draw) for draw in range(3))
-        chance = sight_chance(radio, ground_m[:, ap], height_m) if radio.line_of_sight is None else radio.line_of_sight
-        clear = sight < chance
-        total_db = np.where(clear, *loss_db(radio, ground_m[:, ap], height_m, roofs))
-        gains[:, ap] = 10 ** -((total_db + radio.shadowing * np.where(clear, *model.shadowing_db) * ndtri(shadow)) / 10)
-    return gains
+class Standard(NamedTuple):
+    """The inputs of TR 38.901."""
+
+    model: Model
+    ap_height_m: np.ndarray  # [aps]
+    user_height_m: float
+    carrier_ghz: float
+    sight_chance: float  # NaN: the model's
+    shadowing: bool
+    clutter: tuple[float, float, float]  # density, size in m, height in m
+    key: np.ndarray  # [users], the seed of each user's shadowing
 
 
-def loss_db(radio: Radio, ground_m: np.ndarray, ap_m: float, roofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With a line of sight, and without. `roofs` are uniform draws, for UMa's users at 13 m and above."""
-    user_m, carrier = radio.user_height_m, np.log10(radio.carrier_ghz)
-    ground_m = np.maximum(ground_m, MODELS[radio.path_loss].least_ground_m)
-    distance = np.log10(np.maximum(np.hypot(ground_m, ap_m - user_m), 1))
-    if radio.path_loss == "inf-sh":
-        clear, blocked = 31.84 + 21.5 * distance + 19 * carrier, 32.4 + 23 * distance + 20 * carrier
-        return clear, np.maximum(clear, blocked)
-    if radio.path_loss == "uma":
-        base, slope, bend, floor_m = 28.0, 22, 9.0, _environment_height_m(ground_m, user_m, roofs)
+class Law(NamedTuple):
+    """All that the mean gain between any user and any AP follows from."""
+
+    places_m: np.ndarray  # [users, 2]
+    sites_m: np.ndarray  # [aps, 2]
+    gain_at_1_m: float
+    exponent: float
+    standard: Standard | None  # in place of those two
+
+
+def law_of(radio: Radio, places_m: np.ndarray, sites_m: np.ndarray, ap_height_m: np.ndarray, keys: np.ndarray) -> Law:
+    """A height of NaN is the radio's."""
+    standard, clutter = None, radio.clutter
+    if model := MODELS.get(radio.path_loss):
+        standard = Standard(
+            model,
+            np.nan_to_num(ap_height_m, nan=radio.ap_height_m or model.ap_height_m),
+            float(radio.user_height_m),
+            float(radio.carrier_ghz),
+            math.nan if radio.line_of_sight is None else float(radio.line_of_sight),
+            radio.shadowing,
+            (float(clutter.density), float(clutter.size_m), float(clutter.height_m)),
+            keys,
+        )
+    places_m, sites_m = np.ascontiguousarray(places_m), np.ascontiguousarray(sites_m)
+    return Law(places_m, sites_m, 10 ** (-radio.reference_loss_db / 10), float(radio.path_loss_exponent), standard)
+
+
+@inner_kernel
+def path_gain(law: Law, user: int, ap: int) -> float:
+    """The linear power gain without fading."""
+    east_m, north_m = law.places_m[user, 0] - law.sites_m[ap, 0], law.places_m[user, 1] - law.sites_m[ap, 1]
+    return _gain_at(law.standard, law, user, ap, math.sqrt(east_m**2 + north_m**2))
+
+
+@inner_kernel
+def _gain_at(standard: Standard | None, law: Law, user: int, ap: int, ground_m: float) -> float:
+    if standard is None:
+        return law.gain_at_1_m * max(ground_m, 1.0) ** -law.exponent
+    key, first, ap_m = standard.key[user], _FIRST_DRAW + 4 * ap, standard.ap_height_m[ap]
+    clear = uniform(key, first) < _sight_chance(standard, ground_m, ap_m)
+    clear_db, blocked_db = _loss_db(standard, ground_m, ap_m, uniform(key, first + 2))
+    total_db = clear_db if clear else max(clear_db, blocked_db)
+    if standard.shadowing:
+        total_db += standard.model.shadowing_db[0 if clear else 1] * _ndtri(uniform(key, first + 1), np.intc(0))
+    return 10 ** -(total_db / 10)
+
+
+@inner_kernel
+def _loss_db(standard: Standard, ground_m: float, ap_m: float, roof: float) -> tuple[float, float]:
+    """With a line of sight, and without. `roof` is a uniform draw, for UMa's users at 13 m and above."""
+    user_m, carrier = standard.user_height_m, math.log10(standard.carrier_ghz)
+    ground_m = max(ground_m, standard.model.least_ground_m)
+    distance = math.log10(max(ground_m**2 + (ap_m - user_m) ** 2, 1.0)) / 2
+    if standard.model.number == _INF_SH:
+        return 31.84 + 21.5 * distance + 19 * carrier, 32.4 + 23 * distance + 20 * carrier
+    if standard.model.number == _UMA:
+        base, slope, bend, floor_m = 28.0, 22.0, 9.0, _environment_height_m(ground_m, user_m, roof)
         blocked = 13.54 + 39.08 * distance + 20 * carrier - 0.6 * (user_m - 1.5)
     else:
-        base, slope, bend, floor_m = 32.4, 21, 9.5, np.ones(len(ground_m))
+        base, slope, bend, floor_m = 32.4, 21.0, 9.5, 1.0
         blocked = 22.4 + 35.3 * distance + 21.3 * carrier - 0.3 * (user_m - 1.5)
-    breakpoint_m = 4 * np.maximum(ap_m - floor_m, 0) * (user_m - floor_m) * radio.carrier_ghz * 1e9 / _LIGHT_M_PER_S
-    beyond = 40 * distance - bend * np.log10(breakpoint_m**2 + (ap_m - user_m) ** 2)
-    clear = base + 20 * carrier + np.where(ground_m <= breakpoint_m, slope * distance, beyond)
-    return clear, np.maximum(clear, blocked)
+    breakpoint_m = 4 * max(ap_m - floor_m, 0.0) * (user_m - floor_m) * standard.carrier_ghz * 1e9 / _LIGHT_M_PER_S
+    if ground_m <= breakpoint_m:
+        return base + 20 * carrier + slope * distance, blocked
+    return base + 20 * carrier + 40 * distance - bend * math.log10(breakpoint_m**2 + (ap_m - user_m) ** 2), blocked
 
 
-def sight_chance(radio: Radio, ground_m: np.ndarray, ap_m: float) -> np.ndarray:
-    if radio.path_loss == "inf-sh":
-        clutter, user_m = radio.clutter, radio.user_height_m
-        low_m, high_m = sorted((user_m, ap_m))
+@inner_kernel
+def _sight_chance(standard: Standard, ground_m: float, ap_m: float) -> float:
+    user_m = standard.user_height_m
+    if not math.isnan(standard.sight_chance):
+        return standard.sight_chance
+    if standard.model.number == _INF_SH:
+        density, size_m, height_m = standard.clutter
         # The share of the ray that runs below the clutter's top.
-        covered = np.clip((clutter.height_m - low_m) / max(high_m - low_m, 1e-9), 0, 1)
-        return np.asarray((1 - clutter.density) ** (ground_m * covered / clutter.size_m))
-    near = 18 / np.maximum(ground_m, 18)
-    if radio.path_loss == "umi":
-        return np.asarray(near + np.exp(-ground_m / 36) * (1 - near))
-    return np.minimum((near + np.exp(-ground_m / 63) * (1 - near)) * (1 + _high_up(ground_m, radio.user_height_m)), 1)
+        covered = min(max((height_m - min(user_m, ap_m)) / max(abs(ap_m - user_m), 1e-9), 0.0), 1.0)
+        return (1 - density) ** (ground_m * covered / size_m)
+    near = 18 / max(ground_m, 18.0)
+    if standard.model.number == _UMI:
+        return near + math.exp(-ground_m / 36) * (1 - near)
+    return (near + math.exp(-ground_m / 63) * (1 - near)) * (1 + _high_up(ground_m, user_m))
 
 
-def _high_up(ground_m: np.ndarray, user_m: float) -> np.ndarray:
+@inner_kernel
+def _high_up(ground_m: float, user_m: float) -> float:
     """UMa's C(d, h): how much a user on an upper floor sees over the roofs."""
-    reach = 5 / 4 * (ground_m / 100) ** 3 * np.exp(-ground_m / 150) * (ground_m > 18)
-    return np.asarray((max(user_m - 13, 0) / 10) ** 1.5 * reach)
+    if user_m <= 13 or ground_m <= 18:
+        return 0.0
+    return ((user_m - 13) / 10) ** 1.5 * 5 / 4 * (ground_m / 100) ** 3 * math.exp(-ground_m / 150)
 
 
-def _environment_height_m(ground_m: np.ndarray, user_m: float, draws: np.ndarray) -> np.ndarray:
+@inner_kernel
+def _environment_height_m(ground_m: float, user_m: float, draw: float) -> float:
     """1 m with a chance of 1 / (1 + C); else any of 12, 15, ... up to 1.5 m below the user."""
-    heights_m = np.arange(12, user_m - 1.5 + 1e-9, 3)
-    if not len(heights_m):
-        return np.ones(len(ground_m))
-    street = 1 / (1 + _high_up(ground_m, user_m))
-    rest = ((draws - street) / np.maximum(1 - street, 1e-300)).clip(0, 1)
-    return np.where(draws < street, 1.0, heights_m[np.minimum(rest * len(heights_m), len(heights_m) - 1).astype(int)])
+    heights, street = math.floor((user_m - 1.5 + 1e-9 - 12) / 3) + 1, 1 / (1 + _high_up(ground_m, user_m))
+    if heights < 1 or draw < street:
+        return 1.0
+    return 12.0 + 3 * min(int((draw - street) / (1 - street) * heights), heights - 1)

@@ -6,21 +6,22 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from optimizer.problems import geography
 from optimizer.problems.channels import Channels, ap_sites_m
 from optimizer.problems.drawn_users import Users
 from optimizer.problems.extras import SiteTable
-from optimizer.problems.path_loss import mean_gains
+from optimizer.problems.mean_gains import joined, keeps_all
+from optimizer.problems.path_loss import law_of
 from optimizer.scenarios import gains_file
 from optimizer.scenarios.schema import Radio, Scenario
 from splitcore.errors import InputError, InputWarning, located, unknown
+from splitcore.progress import Progress
 
 _3GPP_KEYS = "carrier_ghz", "ap_height_m", "user_height_m", "line_of_sight", "shadowing", "clutter"
 
 
-def placed(scenario: Scenario, users: Users) -> dict[str, Any]:
+def placed(scenario: Scenario, users: Users, progress: Progress) -> dict[str, Any]:
     """The problem's fields that come from places and gains."""
     radio, table = scenario.radio, _site_table(scenario, users)
     named_ap = _named_aps(radio, users)
@@ -30,9 +31,8 @@ def placed(scenario: Scenario, users: Users) -> dict[str, Any]:
         square = np.where(np.isnan(named_ap), users.uniform("square") * radio.ap_count, named_ap).astype(int)
         offset_m = radio.ap_spacing_m * (np.column_stack([users.uniform("x"), users.uniform("y")]) - 0.5)
         places_m = np.where(np.isnan(places_m), sites_m[square] + offset_m, places_m)
-        distance_m = cdist(places_m, sites_m)
-        mean_gain = mean_gains(radio, distance_m, _column(radio, "height_m"), users.key)
-        strongest = distance_m.argmin(axis=1) if radio.path_loss == "exponent" else mean_gain.argmax(axis=1)
+        law = law_of(radio, places_m, sites_m, _column(radio, "height_m"), users.key)
+        ap, mean_gain, near = joined(law, named_ap, progress, keeps_all(len(places_m), len(sites_m)))
         given = np.empty((0, 0, 0, 0))
     else:
         with located("radio.gains"):
@@ -40,13 +40,12 @@ def placed(scenario: Scenario, users: Users) -> dict[str, Any]:
                 radio.gains, (len(users.ids), radio.ap_count, radio.subchannels), radio.gains_unit
             )
         given = np.ascontiguousarray(np.stack(list(links.values())))
-        mean_gain = given.mean(axis=(0, 3))
-        strongest = mean_gain.argmax(axis=1)
-    ap = np.where(np.isnan(named_ap), strongest, named_ap).astype(np.int64)
+        mean_gain, near = given.mean(axis=(0, 3)), None
+        ap = np.where(np.isnan(named_ap), mean_gain.argmax(axis=1), named_ap).astype(np.int64)
     roaming = np.isnan(named_ap) & (radio.association == "optimize" and radio.ap_count > 1)
     alike = not (radio.sites or isinstance(scenario.edge.units_per_ap, list))
     return {
-        "channels": Channels(ap, given, mean_gain, users.key, radio.subchannels, float(radio.sic_residual)),
+        "channels": Channels(ap, given, mean_gain, users.key, radio.subchannels, float(radio.sic_residual), near),
         "sites_m": sites_m,
         "places_m": places_m,
         "units_per_ap": float(table.units.min()),

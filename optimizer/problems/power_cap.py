@@ -3,9 +3,10 @@
 import numpy as np
 
 from optimizer.compiled import kernel
+from optimizer.compiled.threads import side_by_side
 from optimizer.problems.channels import Channels
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import coupling, is_weaker, transmissions
+from optimizer.problems.rates import MANY_PAIRS, coupling, is_weaker, transmissions
 
 _HEADROOM = 1 + 1e-12  # rounding must not take a link below the cap
 _TOLERANCE, _MOST_PASSES = 1e-10, 10_000
@@ -17,12 +18,15 @@ def trimmed_power_w(problem: Problem, decision: Decision) -> np.ndarray:
     if np.isinf(problem.max_bits_per_hz):
         return power_w
     sent = transmissions(problem, decision)
-    for link in range(2):
+
+    def trim(link: int) -> None:
         order, own = sent.by_subchannel(link), sent.gain[link]
         with np.errstate(divide="ignore"):
             least_w = np.maximum(problem.min_power_w[link], problem.min_received_w / own)
         noise_w, target = float(problem.noise_w[link]), problem.top_sinr * _HEADROOM
         _trim(sent.channels, link, order, sent.subchannel[link], own, least_w, noise_w, target, power_w[link])
+
+    side_by_side(trim, range(2), sent.pairs > MANY_PAIRS)
     return power_w
 
 

@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from optimizer.problems.channels import Channels, own_gains
+from optimizer.compiled.threads import blocks
+from optimizer.problems.channels import Channels, known_gains, own_gains
 from optimizer.problems.decision import Decision as Decision
 from optimizer.problems.extras import CloudServer, Encodings, SiteTable
 from splitcore.profile import Profile
+
+_BLOCK_USERS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +110,10 @@ class Problem:
     @cached_property
     def usable(self) -> np.ndarray:
         """Where full power meets the received-power limit, [link, users, subchannels]."""
-        return self.own_gain * self.max_power_w[:, None, None] >= self.min_received_w
+        usable = np.empty(self.own_gain.shape, bool)
+        for users in blocks(self.users, _BLOCK_USERS):  # the product is as large as the gains
+            usable[:, users] = self.own_gain[:, users] * self.max_power_w[:, None, None] >= self.min_received_w
+        return usable
 
     @cached_property
     def reachable(self) -> np.ndarray:
@@ -233,7 +239,7 @@ class Problem:
     def digest(self) -> str:
         """Tells scenarios apart. Hashed in single precision, so that last digits may differ between machines."""
         per_user = self.device_s, self.unit_s, self.upload_bits, self.result_bits, self.device_power_w, self.weights
-        radio = self.ap, self.own_gain.sum(axis=2), self.channels.mean_gain, self.width_hz, self.noise_w
+        radio = self.ap, self.own_gain.sum(axis=2), known_gains(self.channels)[1], self.width_hz, self.noise_w
         edge = self.unit_power_w, self.speedup_exponent, self.time_scale_s, self.energy_scale_j, self.compute_scale
         parts = [*per_user, self.deadline_s, *radio, edge]
         # These count only where they are set, so that a plan made without them keeps its digest.

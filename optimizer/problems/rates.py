@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
+from optimizer.compiled.threads import side_by_side
 from optimizer.problems.channels import UPLINK, Channels, gain
 from optimizer.problems.problem import Decision, Problem
+
+MANY_PAIRS = 20_000  # enough work for a thread
 
 
 @inner_kernel
@@ -71,6 +74,11 @@ class Transmissions(NamedTuple):
     power_w: np.ndarray  # [link, users]
     gain: np.ndarray  # [link, users], to the user's own AP
 
+    @property
+    def pairs(self) -> float:
+        """About how many pairs of users share a subchannel, on one link."""
+        return len(self.sending) ** 2 / self.channels.subchannels
+
     def by_subchannel(self, link: int) -> np.ndarray:
         return self.sending[np.argsort(self.subchannel[link, self.sending], kind="stable")]
 
@@ -102,10 +110,13 @@ def sinr(problem: Problem, decision: Decision) -> np.ndarray:
 
 def sinr_of(sent: Transmissions, noise_w: np.ndarray) -> np.ndarray:
     ratio = sent.power_w * sent.gain
-    for link in range(2):
+
+    def hear(link: int) -> None:
         order, subchannel = sent.by_subchannel(link), sent.subchannel[link]
         heard_w = _interference_w(sent.channels, link, order, subchannel, sent.power_w[link], sent.gain[link])
         ratio[link] /= noise_w[link] + heard_w
+
+    side_by_side(hear, range(2), sent.pairs > MANY_PAIRS)
     return ratio
 
 

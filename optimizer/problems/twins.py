@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from optimizer.problems.channels import known_gains
 from optimizer.problems.extras import Encodings
 from optimizer.problems.problem import Decision, Problem
 from splitcore import limits
@@ -49,14 +50,15 @@ def twins_of(problem: Problem) -> Twins:
     if problem.roaming is None:
         return Twins(problem, np.arange(problem.users), np.arange(problem.users + 1))
     if problem not in _known:
-        room = limits.USERS_TIMES_SUBCHANNELS // (problem.users * problem.subchannels)
-        if problem.channels.given.size:
-            room = min(room, 2 * limits.GIVEN_GAINS // problem.channels.given.size)
+        channels = problem.channels
+        copied = max(channels.given.size // 2, channels.mean_gain.size, 1)
+        room = min(
+            limits.USERS_TIMES_SUBCHANNELS // (problem.users * problem.subchannels), limits.GIVEN_GAINS // copied
+        )
         counts = np.where(problem.roaming, min(max(room, 2), _MOST_APS, problem.aps), 1)
-        strength = problem.channels.mean_gain.copy()
-        strength[:, problem.air_places == 0] = -1
-        strength[np.arange(problem.users), problem.ap] = np.inf
-        ranked = np.argsort(-strength, axis=1, kind="stable")[:, :_MOST_APS]
+        aps, gains = known_gains(channels)
+        strength = np.where(aps == problem.ap[:, None], np.inf, np.where(problem.air_places[aps] > 0, gains, -1))
+        ranked = np.take_along_axis(aps, np.argsort(-strength, axis=1, kind="stable")[:, :_MOST_APS], axis=1)
         user, rank = np.nonzero(np.arange(ranked.shape[1]) < counts[:, None])
         _known[problem] = Twins(
             copies(problem, user).associated(ranked[user, rank]), user, np.append(0, counts.cumsum())
@@ -74,7 +76,11 @@ def copies(problem: Problem, user: np.ndarray) -> Problem:
         ids=[problem.ids[index] for index in user],
         weights=problem.weights[:, user],
         channels=channels._replace(
-            ap=channels.ap[user], given=given, mean_gain=channels.mean_gain[user], key=channels.key[user]
+            ap=channels.ap[user],
+            given=given,
+            mean_gain=channels.mean_gain[user],
+            key=channels.key[user],
+            near=channels.near and channels.near._replace(row=channels.near.row[user]),
         ),
         encodings=others and Encodings._make([others.first, *(table[user] for table in others[1:])]),
         cloud=cloud and cloud._replace(unit_s=cloud.unit_s[user], decode_s=cloud.decode_s[user]),

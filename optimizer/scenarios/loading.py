@@ -1,6 +1,7 @@
 """Read a scenario file and everything it points to."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -38,12 +39,18 @@ def load_scenario(
     Raises:
         InputError: A file is missing or wrong. The message names it, and the key or row.
     """
+    scenario = read_scenario(path, changes or {})
+    with nullcontext() if path is None else located(path):
+        return Resolver(Path() if path is None else Path(path).parent, make_profile)(scenario)
+
+
+def read_scenario(path: str | Path | None, changes: Mapping[str, Any]) -> Scenario:
+    """Its profiles and gains are still names."""
     if path is None:
-        return Resolver(Path(), make_profile)(override(Scenario(), changes or {}))
+        return override(Scenario(), changes)
     document = read_yaml(path)
-    folder = Path(path).parent
     with located(path):
-        return Resolver(folder, make_profile)(override(parse_scenario(document, folder), changes or {}))
+        return override(parse_scenario(document, Path(path).parent), changes)
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:

@@ -94,7 +94,8 @@ class Scenario(Record):
         users, aps = sum(group.size for group in self.users), self.radio.ap_count
         limits.check("users", users, limits.USERS)
         limits.check("users x radio.subchannels", users * self.radio.subchannels, limits.USERS_TIMES_SUBCHANNELS)
-        limits.check("users x radio.aps", users * aps, limits.USERS_TIMES_APS)
+        if self.uncertainty.fading_correlation < 1 or self.uncertainty.compute_spread:
+            limits.check("users x radio.aps, with uncertainty", users * aps, limits.USERS_TIMES_APS)
         for index, group in enumerate(self.groups):
             if group.ap is not None and group.ap >= aps:
                 who = f"users[{index}]" if group.id is None else f"user {group.id!r}"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
+from optimizer.problems.channels import own_mean_gain
 from optimizer.problems.problem import Problem
 from splitcore.errors import InputError
 
@@ -15,17 +16,12 @@ def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
         problem, problem.offload_cuts.sum(axis=1) == 0, "its limits leave it only encodings, which only li-gd-plus uses"
     )
     admitted = (wanted | problem.must_offload) & problem.reachable & problem.offload_cuts.any(axis=1)
-    places, strength = problem.places(units), _strength(problem)
+    places, strength = problem.places(units), own_mean_gain(problem.channels)
     for cell, room in zip(problem.cells, places, strict=True):
         queue = cell[admitted[cell]]
         admitted[queue[np.lexsort((-strength[queue], ~problem.must_offload[queue]))][room:]] = False
     _refuse(problem, ~admitted, "its AP has no subchannel or edge unit left for it")
     return admitted
-
-
-def _strength(problem: Problem) -> np.ndarray:
-    """Each user's mean gain to its own AP."""
-    return problem.at(problem.channels.mean_gain, problem.ap)
 
 
 def greedy_subchannels(problem: Problem, wanted: np.ndarray | None = None, units: float | None = None) -> np.ndarray:
@@ -44,7 +40,7 @@ def greedy_subchannels(problem: Problem, wanted: np.ndarray | None = None, units
         InputError: There is no room for a user who must offload.
     """
     admitted = admit(problem, np.ones(problem.users, bool) if wanted is None else wanted, units or problem.min_units)
-    return assign(problem, admitted, np.argsort(_strength(problem), kind="stable"))
+    return assign(problem, admitted, np.argsort(own_mean_gain(problem.channels), kind="stable"))
 
 
 def assign(problem: Problem, admitted: np.ndarray, order: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:

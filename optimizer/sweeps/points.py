@@ -12,6 +12,7 @@ import numpy as np
 
 from optimizer import solvers
 from optimizer.compiled.cache import source_digest
+from optimizer.compiled.threads import using_threads
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
@@ -124,8 +125,9 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
             raise KeyboardInterrupt
         return plan
 
-    problem = build_problem(scenario.model_copy(update={"seed": task.seed}))
-    plan = solve_with_deadlines(problem, task.deadlines, finished_plan)
+    with using_threads(1):  # points are the parallelism
+        problem = build_problem(scenario.model_copy(update={"seed": task.seed}))
+        plan = solve_with_deadlines(problem, task.deadlines, finished_plan)
     summary = dict(plan.summary or {})
     summary["user_count"] = summary.pop("users")
     relative_overrun = summary["overrun_ms"] / problem.users / summary["mean_latency_ms"]

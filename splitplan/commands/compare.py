@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Annotated
 
 from typer import Option
@@ -26,6 +27,8 @@ def compare(
     csv: options.Csv = None,
     json: options.Json = False,
     margin: options.Margin = None,
+    threads: options.SolverThreads = None,
+    tight_bound: options.TightBound = False,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
     from optimizer.solving import solve
@@ -39,16 +42,18 @@ def compare(
         for name in names:
             find_solver(name)
         share = load_margin(margin, names)
-        problem = load_problem(scenario, model, settings)
+        problem = load_problem(scenario, model, settings, names)
+        solved = partial(solve, problem, seed=seed, time_limit_s=time_limit, margin=share, threads=threads)
         for name in names:
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
                     plans.append(
-                        solve(problem, name, seed=seed, time_limit_s=time_limit, progress=progress, margin=share)
+                        solved(name, progress=progress, certify="tight" if tight_bound and not plans else True)
                     )
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")
                 continue
+            plans[-1].lower_bound = plans[0].lower_bound
             if plans[-1].status == "interrupted":
                 terminal.note(f"Interrupted during {name}; its row is its best plan so far.")
                 break

@@ -22,6 +22,8 @@ def optimize(
     csv: options.Csv = None,
     json: options.Json = False,
     margin: options.Margin = None,
+    threads: options.SolverThreads = None,
+    tight_bound: options.TightBound = False,
 ) -> None:
     """Choose each user's cut, subchannels, powers and edge units."""
     from optimizer.plans.schema import PlannedUser
@@ -34,10 +36,18 @@ def optimize(
     with terminal.stdout_kept_clean():
         find_solver(solver)  # a typo should not have to wait for a profile
         share = load_margin(margin, [solver])
-        problem = load_problem(scenario, model, settings)
+        problem = load_problem(scenario, model, settings, [solver])
         with terminal.progress() as progress:
             plan = solve(
-                problem, solver, seed=seed, time_limit_s=time_limit, start=start, progress=progress, margin=share
+                problem,
+                solver,
+                seed=seed,
+                time_limit_s=time_limit,
+                start=start,
+                progress=progress,
+                margin=share,
+                threads=threads,
+                certify="tight" if tight_bound else True,
             )
     plan.save(out)
     if json:

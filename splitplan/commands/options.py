@@ -75,6 +75,10 @@ Margin = Annotated[
     ),
 ]
 Rescore = Annotated[bool, Option("--rescore", help="Use the plan even if the scenario has changed.")]
+SolverThreads = Annotated[
+    int | None, Option(min=1, max=1024, metavar="N", help="Default: one a core. The plan does not depend on it.")
+]
+TightBound = Annotated[bool, Option("--tight-bound", help="Count interference in the lower bound. It is far slower.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
 
 Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]

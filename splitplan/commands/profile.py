@@ -3,8 +3,10 @@ from typing import Annotated
 
 from typer import Option
 
+from optimizer.solvers import DEFAULT
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.compiling_ahead import Compiler
 from splitplan.runtime.spinning import settle_threads
 
 
@@ -54,10 +56,12 @@ def profile(
         result = timed_profile(Bundle(model, threads), threads)
         out = out or default_path(f"{result.model}-device")
     else:
-        from profiler.loading.subject import load_model
-        from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
+        with Compiler() as compiler, terminal.stdout_kept_clean():
+            if out is None and timing:  # a profile in the usual place is about to be planned with
+                compiler.start([DEFAULT])
+            from profiler.loading.subject import load_model
+            from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
 
-        with terminal.stdout_kept_clean():
             subject = load_model(
                 model,
                 weights,
@@ -76,7 +80,7 @@ def profile(
                 "encoded_cuts": encoded_cut or None,
                 "bottlenecks": load_bottlenecks(bottleneck),
             }
-            host = {"timing": timing, "device": device, "threads": threads}
+            host = {"timing": timing, "device": device, "threads": threads, "before_timing": compiler.hold}
             result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
     result.save(out := out or default_path(result.model))
     if json:

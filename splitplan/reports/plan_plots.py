@@ -118,8 +118,8 @@ def convergence_figure(plans: Sequence[Plan]) -> Figure:
         panel.step(steps, np.minimum.accumulate(plan.convergence), where="post", color=PALETTE[0], label="best so far")
         if plan.lower_bound:
             panel.axhline(plan.lower_bound, color="black", linestyle="--", linewidth=1, label="lower bound")
-        annealed = len(plan.convergence) > len(plan.cut_trials)
-        panel.set(xlabel="Cut, then annealing round" if annealed else "Cut", ylabel="Exact cost")
+        stages = ["cut"] * bool(plan.cut_trials) + ["annealing round"] * (len(steps) > len(plan.cut_trials))
+        panel.set(xlabel=", then ".join(stages).capitalize(), ylabel="Exact cost")
         panel.set_title(f"{plan.solver}: convergence")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].legend()

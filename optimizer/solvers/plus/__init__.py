@@ -1,4 +1,4 @@
-"""li-gd-plus: a short Li-GD run, then annealing on the exact, discrete cost.
+"""li-gd-plus: a greedy start, then annealing on the exact, discrete cost.
 
 May import `ligd` and what that may.
 """

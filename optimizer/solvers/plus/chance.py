@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from optimizer.compiled import inner_kernel
 from optimizer.problems.channels import gain
 from optimizer.problems.random_streams import uniform
 from optimizer.solvers.plus.hearing import listen
 from optimizer.solvers.plus.records import State
+
+_TRIES = 6
 
 
 @inner_kernel
@@ -28,15 +32,20 @@ def jitter(state: State, widest: float) -> float:
 
 @inner_kernel
 def promising_subchannel(state: State, link: int, user: int) -> int:
-    """Any usable subchannel, the strong ones far more often."""
-    return state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)]
+    """Any usable subchannel, the strong ones far more often. It is an open one, unless several tries find none."""
+    m = 0
+    for _ in range(_TRIES):
+        m = np.int64(state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)])
+        if state.open[m]:
+            break
+    return m
 
 
 @inner_kernel
 def clearest_subchannel(state: State, link: int, user: int) -> int:
     """The best SINR of a few promising subchannels. A newcomer needs luck on both links at once."""
     best, best_ratio = 0, -1.0
-    for _ in range(1 + pick(state, 4)):
+    for _ in range(1 + int(4 * random(state))):
         m = promising_subchannel(state, link, user)
         own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
         ratio = own_gain / (state.radios[link, user].floor_w + listen(state, link, user, m, own_gain))

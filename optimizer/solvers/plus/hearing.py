@@ -23,7 +23,7 @@ def as_words(members: np.ndarray) -> np.ndarray:
 
 
 @inner_kernel
-def _lowest_ap(word: int, bits: int) -> int:
+def lowest_ap(word: int, bits: int) -> int:
     """The lowest bit's place is the exponent of its value as a float."""
     return word * WORD + int(np.float64(bits & -bits).view(np.int64) >> 52) - 1023
 
@@ -36,7 +36,7 @@ def radiate(state: State, link: int, user: int, change_w: float, from_w: float =
     for word in range(state.near.shape[1]):
         bits = state.near[ap, word] & state.busy[link, m, word]
         while bits:
-            n, bits = _lowest_ap(word, bits), bits & (bits - 1)
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
             for slot in range(1, state.slots[link, m, n, 0] + 1):
                 other = state.slots[link, m, n, slot]
                 if other != user:
@@ -56,7 +56,7 @@ def listen(state: State, link: int, user: int, m: int, own_gain: float) -> float
     for word in range(state.near.shape[1]):
         bits = state.near[ap, word] & state.busy[link, m, word]
         while bits:
-            n, bits = _lowest_ap(word, bits), bits & (bits - 1)
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
             for slot in range(1, state.slots[link, m, n, 0] + 1):
                 other = state.slots[link, m, n, slot]
                 if other != user:
@@ -96,7 +96,7 @@ def _foreign(risk: Risk, state: State, link: int, user: int, far: bool) -> tuple
     for word in range(state.near.shape[1]):
         bits = (~state.near[ap, word] if far else state.near[ap, word]) & state.busy[link, m, word]
         while bits:
-            n, bits = _lowest_ap(word, bits), bits & (bits - 1)
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
             for slot in range(1, state.slots[link, m, n, 0] + 1 if n != ap else 0):
                 other = state.slots[link, m, n, slot]
                 path, power_w = coupling(state.channels, link, m, other, user, True), state.radios[link, other].power_w

@@ -24,24 +24,24 @@ from optimizer.solvers.plus.state import (
     update_rate,
 )
 
-_RETUNE, _LEAVE = 0.6, 0.01  # the shares of an offloading user's moves; the rest change its subchannel
-_HAND_OVER = 0.25  # of the moves of a user with twins, before those
+IN_A_ROW = 4  # moves of one user, which then find its records in the cache
 _LONGEST_CHAIN, _NOBODY, _FAILED = 3, -1, -2
 
 
 @inner_kernel
 def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, uplink_share: float) -> None:
     """Propose `moves` moves, to the `movers` in turn."""
-    offset = pick(state, len(movers))
+    offset, shares = pick(state, len(movers)), state.clock[0]
     for move in range(moves):
-        user = movers[(offset + move // 4) % len(movers)]  # a few in a row find its records in the cache
-        user, roams = _twin_on_air(state, user), state.twins[user, 1] - state.twins[user, 0] > 1
+        user = movers[(offset + move // IN_A_ROW) % len(movers)]
+        roams = shares.hand_over > 0 and state.twins[user, 1] - state.twins[user, 0] > 1
+        user = _twin_on_air(state, user) if roams else user
         link, kind = int(random(state) >= uplink_share), random(state)
-        if state.radios[0, user].subchannel == OFF_AIR or (roams and random(state) < _HAND_OVER):
+        if state.radios[0, user].subchannel == OFF_AIR or (roams and random(state) < shares.hand_over):
             possible = _enter(state, user)
-        elif kind < _RETUNE:
+        elif kind < shares.retune:
             possible = _retune(state, link, user)
-        elif kind < _RETUNE + _LEAVE:
+        elif kind < shares.retune + shares.leave:
             possible = _leave(state, user)
         else:
             possible = _relocate(state, link, user)
@@ -98,21 +98,21 @@ def _relocate(state: State, link: int, user: int) -> bool:
     """Move to another subchannel. One of its users may have to make way: to the vacated one, or to a third."""
     ap, old = state.channels.ap[user], state.radios[link, user].subchannel
     new = promising_subchannel(state, link, user)
-    if new == old:
+    if new == old or not state.open[new]:
         return False
     other, refuge = -1, old
     if state.slots[link, new, ap, 0] and (not has_room(state, link, new, ap) or random(state) < 0.6):
         other = occupant(state, link, new, ap)
         third = promising_subchannel(state, link, other)
-        if third != new and has_room(state, link, third, ap) and random(state) < 0.3:
+        if third != new and state.open[third] and has_room(state, link, third, ap) and random(state) < 0.3:
             refuge = third
         elif not _can_use(state, link, other, old):
             return False
-        detach(state, link, other)
-    detach(state, link, user)
-    attach(state, link, user, new, jitter(state, 1.0), random(state))
-    if other >= 0:
-        attach(state, link, other, refuge, 1.0, random(state))
+    for turn in range(1 + (other >= 0)):
+        detach(state, link, other if turn else user)
+    boost = jitter(state, 1.0)
+    for turn in range(1 + (other >= 0)):
+        attach(state, link, other if turn else user, refuge if turn else new, 1.0 if turn else boost, random(state))
     return True
 
 
@@ -141,7 +141,9 @@ def _enter(state: State, user: int) -> bool:
 def _join(state: State, user: int) -> int:
     """Go on the air, perhaps in place of a user of the same AP. Returns that user, _NOBODY or _FAILED."""
     ap, other = state.channels.ap[user], _NOBODY
-    up, down = clearest_subchannel(state, 0, user), clearest_subchannel(state, 1, user)
+    up = down = 0
+    for link in range(2):
+        up, down = down, clearest_subchannel(state, link, user)
     crowded = not has_room(state, 0, up, ap) or not state.cells[ap].places
     if crowded or random(state) < 0.3:
         m = up if state.slots[0, up, ap, 0] else pick(state, state.slots.shape[1])

@@ -6,35 +6,106 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.problems.best_response import DEADLINE_MARGIN, edge_cost, free_units, set_price
+from optimizer.solvers.plus.fading_tables import Risk
+from optimizer.solvers.plus.records import OFF_AIR
 from optimizer.solvers.plus.state import State, edge_units, link_time_and_energy, respond
 
 _BISECTIONS, _PRICE_CUTS = 12, 16
+_CLOSE, _ROUGH = 5e-4, 0.02  # how near two prices are, as a share
+_LAZILY, _FULLY = np.True_, np.False_  # for a literal, Numba would compile `demand` once more
 
 
 @kernel
-def demand(state: State, users: np.ndarray, price: float) -> float:
-    """Let the users respond to a price, and return the units that they take."""
+def price_cells(
+    state: State, aps: np.ndarray, first: np.ndarray, members: np.ndarray, guess: float, exact: bool, out: np.ndarray
+) -> None:
+    """Set these APs' prices. `first` is where each one's `members` begin. If `exact`, share out their units too.
+
+    `out` has a USER for each user, and gets the option, units and cost, without the price, of those on the air.
+    """
+    least = state.edge.min_units
+    for ap in aps:
+        cell, everyone, count = state.cells[ap], members[first[ap] : first[ap + 1]], 0
+        users, cloud = np.empty(len(everyone), np.int64), False
+        for user in everyone:
+            if state.radios[0, user].subchannel != OFF_AIR:
+                users[count], count = user, count + 1
+                for index in range(state.first_option[user], state.first_option[user + 1]):
+                    cloud |= state.options[index].cloud != 0
+        users, start = users[:count], cell.price or guess
+        low, price = _bracket(state, users, cell.supply, start, _CLOSE if exact else _ROUGH / 4)
+        if exact:
+            _share(state.risk, state, users, low, price, out)
+        # How far the price would move with one user more (if the present ones can give way) or one fewer.
+        squeezed = max(cell.supply - least, 0.0 if cloud else count * least)
+        higher = sum(_bracket(state, users, squeezed, price or start, _ROUGH)) / 2
+        lower = sum(_bracket(state, users, cell.supply + least, price or start, _ROUGH)) / 2
+        cell.stiffness = max(higher - price, price - lower, 0.0) / least
+        # Those off the air have to know the price too, unless they still do.
+        cell.used, cell.price = demand(state, users if price == cell.price else everyone, price, _FULLY), price
+
+
+@kernel
+def _share(risk: Risk | None, state: State, users: np.ndarray, low: float, price: float, out: np.ndarray) -> None:
+    if risk is None:
+        best = math.inf
+        for trial in range(1 + (low < price)):
+            cost, units = share_out(state, users, low if trial else price)
+            if cost < best:
+                best = cost
+                for row, user in enumerate(users):
+                    out[user].option, out[user].units = state.users[user].option, units[row]
+                    out[user].cost = cost / len(users)
+    else:
+        paid = use_up(state, users, price)
+        for user in users:
+            out[user] = state.users[user]
+            out[user].cost -= paid / len(users)
+
+
+@kernel
+def demand(state: State, users: np.ndarray, price: float, lazily: bool = False) -> float:
+    """Let the users respond to a price, and return the units that they take.
+
+    `lazily` leaves stale minima in the options that cannot win at the present rates.
+    """
     total = 0.0
     for user in users:
-        set_price(state.options[state.first_option[user] : state.first_option[user + 1]], state.edge, price)
+        record, first = state.users[user], state.first_option[user]
+        # The present choice at the new price is one that the user could make.
+        limit = math.inf
+        if lazily:
+            limit = record.cost + (price - state.options[record.option].price) * edge_units(state, user)
+        for index in range(first, state.first_option[user + 1]):
+            option = state.options[index]
+            option.price = 0.0 if option.cloud else price
+            if index == record.option or option.least_cost + option.price * state.edge.min_units <= limit:
+                set_price(state.options[index : index + 1], state.edge, price)
         respond(state, user)
         total += edge_units(state, user)
     return total
 
 
-@kernel
 def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float) -> tuple[float, float]:
     """Two close prices: at the first the users ask for more than `supply`, at the second they do not."""
-    supply *= 1 + 1e-12
-    if demand(state, users, 0.0) <= supply:
-        return 0.0, 0.0
-    low, high = 0.0, 2 * guess
-    while demand(state, users, high) > supply and high < 1e100:
-        low, high = high, 4 * high
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if demand(state, users, middle) > supply else (low, middle)
-    return low, high
+    return _bracket(state, users, supply, guess, _CLOSE)
+
+
+@kernel
+def _bracket(state: State, users: np.ndarray, supply: float, guess: float, width: float) -> tuple[float, float]:
+    """Step from the guess in growing strides until the demand turns, then bisect."""
+    low, high, price, stride = -1.0, math.inf, guess, 1.1
+    while True:
+        low, high = (price, high) if demand(state, users, price, _LAZILY) > supply * (1 + 1e-12) else (low, price)
+        if high == 0 or low > 1e100 or (high < math.inf and high - low <= width * max(high, 1e-3 * guess)):
+            return max(low, 0.0), min(high, 1e101)
+        if high == math.inf:
+            price = low * stride
+        elif low < 0:
+            price = high / stride if stride < 1.4 else 0.0
+        else:
+            price = (low + high) / 2
+        stride = min(stride**2, 16.0)
 
 
 @inner_kernel
@@ -50,7 +121,7 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
     Returns the users' cost (infinite if the deadlines need too many units) and their units.
     """
     edge, supply = state.edge, _supply(state, users)
-    demand(state, users, price)
+    demand(state, users, price, _LAZILY)
     fewest, per_s, units = np.empty(len(users)), np.empty(len(users)), np.empty(len(users))
     cost = 0.0
     for row, user in enumerate(users):
@@ -98,17 +169,17 @@ def use_up(state: State, users: np.ndarray, price: float) -> float:
 
     The users' records then hold their choices. Returns the part of their costs that is the price.
     """
-    spare = _supply(state, users) - demand(state, users, price)
+    spare = _supply(state, users) - demand(state, users, price, _FULLY)
     paid = np.full(len(users), price)
     for step in range(1, _PRICE_CUTS + 1 if price else 0):
         lower = price * (1 - (step / _PRICE_CUTS) ** 2)
         for row in range(len(users)):
             held = edge_units(state, users[row])
-            more = demand(state, users[row : row + 1], lower) - held
+            more = demand(state, users[row : row + 1], lower, _FULLY) - held
             if more <= spare:
                 spare, paid[row] = spare - more, lower
             else:
-                demand(state, users[row : row + 1], paid[row])
+                demand(state, users[row : row + 1], paid[row], _FULLY)
     for row, user in enumerate(users):
         paid[row] *= edge_units(state, user)
     return paid.sum()

@@ -14,24 +14,63 @@ OFF_AIR = -1
 
 Cell = Any  # one record of CELL
 
-RADIO = np.dtype(
+_LINE_BYTES = 64  # threads that write to one cache line slow each other, so users share none
+
+
+def _in_lines(fields: list[tuple[str, str]]) -> np.dtype:
+    names, formats = zip(*fields, strict=True)
+    size = -(-8 * len(fields) // _LINE_BYTES) * _LINE_BYTES
+    return np.dtype({"names": names, "formats": formats, "itemsize": size}, align=True)
+
+
+def apart(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that begin at a cache line, and share none with another array."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 4 * _LINE_BYTES, np.uint8)
+    first = -memory.ctypes.data % (2 * _LINE_BYTES)
+    return memory[first : first + size].view(dtype).reshape(shape)
+
+
+_RADIO = [
+    ("subchannel", "i8"),
+    ("power_w", "f8"),
+    ("gain", "f8"),
+    ("noise_w", "f8"),  # with all interference
+    ("floor_w", "f8"),  # the part of it that moves leave as it is: thermal noise and far cells
+    ("s_per_bit", "f8"),
+]
+RADIO, FADED_RADIO = _in_lines(_RADIO), _in_lines([*_RADIO, *FADED])
+USER = _in_lines(
     [
-        ("subchannel", "i8"),
-        ("power_w", "f8"),
-        ("gain", "f8"),
-        ("noise_w", "f8"),  # with all interference
-        ("floor_w", "f8"),  # the part of it that moves leave as it is: thermal noise and far cells
-        ("s_per_bit", "f8"),
+        ("cost", "f8"),
+        ("units", "f8"),
+        ("option", "i8"),
+        ("touched", "i8"),
+        # How the cost follows the link that is being dealt out.
+        ("weight", "f8"),  # its slope in the time for a bit
+        ("linear_s", "f8"),  # the time for a bit up to which that slope holds
+        ("least_sinr", "f8"),  # below it, no number of units meets the aim
     ]
 )
-USER = np.dtype([("cost", "f8"), ("units", "f8"), ("option", "i8"), ("touched", "i8")])
-ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)])
-FADED_RADIO = np.dtype([*RADIO.descr, *FADED])
-FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)])
+ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)], align=True)
+FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)], align=True)
 CELL = np.dtype([("places", "i8"), *((name, "f8") for name in ("supply", "used", "change", "price", "stiffness"))])
 BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
 BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
-CLOCK = np.dtype([("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8")])
+
+
+class Shares(NamedTuple):
+    """Of an offloading user's moves. Hand-overs come first, if it has twins. The rest change its subchannel."""
+
+    hand_over: float
+    retune: float
+    leave: float
+
+
+ALL_MOVES = Shares(hand_over=0.25, retune=0.6, leave=0.01)
+CLOCK = np.dtype(
+    [("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8"), *((name, "f8") for name in Shares._fields)]
+)
 
 
 class State(NamedTuple):
@@ -52,6 +91,7 @@ class State(NamedTuple):
     journal: np.ndarray  # of ENTRY
     clock: np.ndarray  # one CLOCK
     twins: np.ndarray  # [users, 2]: the range of the users who are this one at other APs, itself among them
+    open: np.ndarray  # [subchannels]: those that moves may use
     risk: Risk | None = None  # with it, radios and journal are FADED_
 
 

@@ -3,18 +3,24 @@
 import numpy as np
 
 from optimizer.bounds.lone_user import Prospects
-from optimizer.compiled import kernel
+from optimizer.compiled import inner_kernel
+from optimizer.compiled.threads import blocks, side_by_side
 from optimizer.problems.best_response import edge_limits, set_price
-from optimizer.problems.channels import nearest_aps
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.random_streams import user_keys
 from optimizer.problems.rates import chosen_gain, sinr
 from optimizer.solvers.plus import records
 from optimizer.solvers.plus.fading_tables import risk_of
+from optimizer.solvers.plus.far_field import FarField
 from optimizer.solvers.plus.hearing import WORD, as_words, hear_far_cells, listen, listen_faded
-from optimizer.solvers.plus.pricing import clearing_prices, demand, share_out, use_up
+from optimizer.solvers.plus.moves import anneal
+from optimizer.solvers.plus.pricing import price_cells
+from optimizer.solvers.plus.records import apart
 from optimizer.solvers.plus.state import OFF_AIR, State, respond, seat, update_rate
+
+_BLOCK_USERS, _PRICED_USERS = 700, 60  # enough work for a thread
+_INDEX_BITS = 12  # of a subchannel
 
 
 class Search:
@@ -25,6 +31,8 @@ class Search:
     ) -> None:
         self.problem = problem
         self.movable = np.diff(view.first) > 0
+        self.members = np.concatenate(problem.cells)
+        self._first_member = np.cumsum([0, *map(len, problem.cells)])
         self.state = _empty_state(problem, view, seed)
         if first_twin is not None:
             self.state.twins[:] = np.repeat(
@@ -38,82 +46,91 @@ class Search:
         radios["gain"] = np.where(remote, chosen_gain(problem, radios["subchannel"]), 1)
         radios["noise_w"] = radios["floor_w"] = problem.noise_w[:, None]
         self.cost = np.inf  # at the last `settle`, the mean of what the users' costs came to
+        self.far = FarField(problem.channels)
         _seat_all(self.state)
 
-    def hear(self, near_aps: int) -> None:
-        """Let moves track interference from this many other APs. Farther ones count as they were at `settle`."""
-        aps = self.problem.aps
-        hears = np.eye(aps, dtype=bool)
-        np.put_along_axis(hears, nearest_aps(self.problem.channels, near_aps), True, axis=1)
-        hears |= hears.T
-        self.state.near[:] = as_words(hears)
-        self.settle()
+    @property
+    def on_air(self) -> np.ndarray:
+        return np.asarray(self.state.radios["subchannel"][0] != OFF_AIR)
+
+    def hear(self, near_aps: int | np.ndarray, exactly: bool = True) -> None:
+        """Let moves track this many other APs. Farther ones count as they were at `settle`, or else at `estimate`."""
+        self.state.near[:] = as_words(self.far.beyond(near_aps))
+        if exactly:
+            self.settle()
+        else:
+            self.estimate()
 
     def soften(self, grace: float) -> None:
         """Until the next `settle`, let the late penalty build up over this share of each deadline."""
         state = self.state
-        state.clock["grace"] = grace
-        _refresh(state, self.problem.noise_w)
+        self._refresh(grace)
         in_cloud = state.options["cloud"][state.users["option"]] > 0
         state.cells["used"] = np.bincount(self.problem.ap, state.users["units"] * ~in_cloud, self.problem.aps)
 
+    def try_moves(
+        self, movers: np.ndarray, moves: int, temperature: float, uplink_share: float, shares: records.Shares
+    ) -> None:
+        """`anneal` on all subchannels, with these `shares` of the kinds of move."""
+        clock = self.state.clock
+        clock["hand_over"], clock["retune"], clock["leave"] = shares
+        if len(movers):
+            anneal(self.state, movers, moves, temperature, uplink_share)
+
+    def estimate(self) -> None:
+        """A cheap `settle`, with far cells at their mean and no decision."""
+        radios = self.state.radios
+        if self.far.matters:
+            radios["floor_w"] = self.problem.noise_w[:, None] + self.far.mean_w(radios["power_w"] * self.on_air)
+            if self.state.risk is not None:
+                radios["foreign_floor_w"] = radios["floor_w"]
+        if np.isfinite(self.problem.units_per_ap):
+            self._refresh(0.0)
+            self._price(exact=False)
+
     def settle(self) -> Decision:
         """Recompute all interference exactly, update the prices, and return the state as a feasible decision."""
-        problem, state = self.problem, self.state
+        problem, state, remote = self.problem, self.state, self.on_air
         radios = state.radios
-        remote = radios["subchannel"][0] != OFF_AIR
         decision = problem.all_on_device()
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
         if problem.fading_correlation == 1:  # else power past the cap is a reserve against fades
             radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
-        received_w = radios["power_w"] * radios["gain"]
-        np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
+        if self.far.matters:
+            received_w = radios["power_w"] * radios["gain"]
+            np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
+        else:
+            radios["floor_w"] = problem.noise_w[:, None]
         if state.risk is not None:
             hear_far_cells(state.risk, state, problem.noise_w)
-        self.soften(0.0)
-        self.cost = state.users["cost"].mean()
+        self._refresh(0.0, self.far.matters)
         if np.isinf(problem.units_per_ap):
-            self._record(remote, state.users["units"][remote] ** (1 / problem.speedup_exponent), decision)
+            chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
         else:
-            for ap, cell in enumerate(problem.cells):
-                self._price(ap, cell[remote[cell]], decision)
-        decision.edge_units = decision.edge_units.clip(problem.min_units, problem.max_units)
+            units = (chosen := self._price(exact=True))["units"]
+        self.cost = chosen["cost"].mean()
+        for name in ("cut", "encoding", "cloud"):
+            getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
+        decision.edge_units = np.where(remote, units, 0).clip(problem.min_units, problem.max_units)
         return decision
 
-    def _record(self, users: np.ndarray, units: np.ndarray, decision: Decision) -> None:
-        for name in ("cut", "encoding", "cloud"):
-            getattr(decision, name)[users] = self.state.options[name][self.state.users["option"][users]]
-        decision.edge_units[users] = units
-
-    def _price(self, ap: int, users: np.ndarray, decision: Decision) -> None:
-        problem, state = self.problem, self.state
-        cell, supply = state.cells[ap], float(problem.ap_units[ap])
-        guess = float(cell["price"] or max(state.users["cost"].mean(), 1e-12) / problem.max_units)
-        before = state.users["cost"][users].sum()
-        low, price = clearing_prices(state, users, supply, guess)
-        self.cost -= before / problem.users
-        if state.risk is None:
-            best_cost = np.inf
-            for trial in dict.fromkeys((price, low)):
-                cost, units = share_out(state, users, trial)
-                if cost < best_cost:
-                    best_cost = cost
-                    self._record(users, units, decision)
-        else:
-            best_cost = -use_up(state, users, price) + state.users["cost"][users].sum()
-            self._record(users, state.users["units"][users], decision)
-        self.cost += best_cost / problem.users
-        # How far the price would move with one user more (if the present ones can give way) or one fewer.
-        squeezed = max(supply - problem.min_units, 0 if problem.cloud else len(users) * problem.min_units)
-        higher = clearing_prices(state, users, squeezed, guess)[1]
-        lower = clearing_prices(state, users, supply + problem.min_units, guess)[1]
-        cell["stiffness"] = max(higher - price, price - lower) / problem.min_units
-        # Those off the air have to know the price too, unless they still do.
-        cell["price"], cell["used"] = (
-            price,
-            demand(state, users if price == cell["price"] else problem.cells[ap], price),
+    def _refresh(self, grace: float, noise_is_exact: bool = False) -> None:
+        self.state.clock["grace"] = grace
+        side_by_side(
+            lambda rows: _refresh(self.state, self.members[rows], self.problem.noise_w, noise_is_exact),
+            blocks(self.problem.users, _BLOCK_USERS),
         )
+
+    def _price(self, exact: bool) -> np.ndarray:
+        state, chosen = self.state, self.state.users.copy()
+        guess = max(chosen["cost"].mean(), 1e-12) / self.problem.max_units
+        pieces = min(1 + self.problem.users // _PRICED_USERS, self.problem.aps, 16)
+        side_by_side(
+            lambda aps: price_cells(state, aps, self._first_member, self.members, guess, exact, chosen),
+            np.array_split(np.arange(self.problem.aps), pieces),
+        )
+        return chosen
 
 
 def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
@@ -121,11 +138,15 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
     for name in records.BAND_KEYS:
         bands[name] = getattr(problem, name)
     bands["sic_residual"] = problem.channels.sic_residual
-    cells = np.zeros(problem.aps, records.CELL)
+    cells = apart(problem.aps, records.CELL)
     cells["supply"], cells["places"] = problem.ap_units, problem.air_places
-    clock = np.zeros(1, records.CLOCK)
+    clock = apart(1, records.CLOCK)
     clock["key"] = user_keys(seed, ["annealing"])
+    clock["hand_over"], clock["retune"], clock["leave"] = records.ALL_MOVES
     words = -(-problem.aps // WORD)
+    depth = min(problem.users_per_subchannel, max(map(len, problem.cells)))
+    ranking = np.empty(problem.own_gain.shape, np.int16)
+    side_by_side(lambda users: _rank(problem, users, ranking), blocks(problem.users, _BLOCK_USERS))
     return State(
         channels=problem.channels,
         edge=edge_limits(problem),
@@ -133,22 +154,33 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         options=view.options.copy(),
         first_option=view.first,
         home_cost=view.home_cost,
-        ranking=np.argsort(-problem.own_gain, axis=2),
-        usable=problem.usable.sum(axis=2),
+        ranking=ranking,
+        usable=np.count_nonzero(problem.usable, axis=2),
         near=np.zeros((problem.aps, words), np.int64),
-        busy=np.zeros((2, problem.subchannels, words), np.int64),
-        slots=np.zeros((2, problem.subchannels, problem.aps, problem.users_per_subchannel + 1), np.int64),
-        radios=np.zeros((2, problem.users), records.FADED_RADIO if problem.uncertain else records.RADIO),
-        users=np.zeros(problem.users, records.USER),
+        busy=apart((2, problem.subchannels, -(-words // 8) * 8), np.int64),  # whole cache lines
+        slots=apart((2, problem.subchannels, problem.aps, depth + 1), np.int64),
+        radios=apart((2, problem.users), records.FADED_RADIO if problem.uncertain else records.RADIO),
+        users=apart(problem.users, records.USER),
         cells=cells,
-        journal=np.zeros(2 * problem.users, records.FADED_ENTRY if problem.uncertain else records.ENTRY),
+        journal=apart(2 * problem.users, records.FADED_ENTRY if problem.uncertain else records.ENTRY),
         clock=clock,
         twins=np.arange(problem.users)[:, None] + np.arange(2),
+        open=np.ones(problem.subchannels, bool),
         risk=risk_of(problem),
     )
 
 
-@kernel
+def _rank(problem: Problem, users: slice, ranking: np.ndarray) -> None:
+    """Sorting keys is ten times as fast as `argsort`. A key is: not usable, the gain's first bits, the subchannel."""
+    low = np.uint32(2**_INDEX_BITS - 1)
+    keys = problem.own_gain[:, users].astype(np.float32).view(np.uint32)
+    keys |= problem.usable[:, users].astype(np.uint32) << 31
+    keys = ~keys & ~low | np.arange(problem.subchannels, dtype=np.uint32)
+    keys.sort()
+    ranking[:, users] = keys & low
+
+
+@inner_kernel
 def _seat_all(state: State) -> None:
     for link in range(2):
         for user in range(len(state.users)):
@@ -156,14 +188,18 @@ def _seat_all(state: State) -> None:
                 seat(state, link, user, state.radios[link, user].subchannel)
 
 
-@kernel
-def _refresh(state: State, thermal_w: np.ndarray) -> None:
-    for user in range(len(state.users)):
+@inner_kernel
+def _refresh(state: State, users: np.ndarray, thermal_w: np.ndarray, noise_is_exact: bool) -> None:
+    """Sum the near cells again. That gives the floor if the noise is known, and else the noise."""
+    for user in users:
         for link in range(2):
             radio = state.radios[link, user]
             if radio.subchannel != OFF_AIR:
                 near_w = listen(state, link, user, radio.subchannel, radio.gain)
-                radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
+                if noise_is_exact:
+                    radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
+                else:
+                    radio.noise_w = radio.floor_w + near_w
                 listen_faded(state.risk, state, link, user)
                 update_rate(state, link, user)
         respond(state, user)

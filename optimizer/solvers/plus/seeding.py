@@ -1,4 +1,4 @@
-"""Where the search starts: a short Li-GD run, with each user's best encodings and a first choice of its AP."""
+"""Where the search starts: greedy subchannels, each user's best cut when alone, and a first choice of its AP."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,10 +10,8 @@ from scipy.optimize import linprog
 from optimizer.bounds.lone_user import Prospects
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.twins import Twins
-from optimizer.solvers.ligd.loop import loop_over_cuts
-from optimizer.solvers.run import Run
-
-_SEED_CUTS, _SEED_ITERATIONS = 2, 5
+from optimizer.solvers.assignment import greedy_subchannels, nearest_allowed_cut
+from optimizer.solvers.ligd.rounding import repair
 
 
 def favourites_of(view: Prospects) -> np.ndarray:
@@ -21,12 +19,15 @@ def favourites_of(view: Prospects) -> np.ndarray:
     return view.options[view.first[:-1][np.diff(view.first) > 0]]
 
 
-def seed(problem: Problem, twins: Twins, view: Prospects, run: Run) -> Decision:
+def seed(problem: Problem, twins: Twins, view: Prospects) -> Decision:
     """Its subchannels, powers and APs are feasible. The rest is, if `is_plain`; else the search settles it."""
-    chosen = first_association(problem, twins, view)
-    plain, options = as_plain(problem, twins, view, chosen)
+    plain, options = as_plain(problem, twins, view, first_association(problem, twins, view))
     favourites = options[np.unique(options["user"], return_index=True)[1]]
-    decision = loop_over_cuts(plain, run, True, _likely_cuts(plain, favourites), _SEED_ITERATIONS)
+    decision = plain.all_on_device()
+    decision.cut[favourites["user"]] = favourites["cut"]
+    decision.subchannel = greedy_subchannels(plain, decision.cut != plain.last_cut)
+    decision.cut = np.where(decision.subchannel[0] < 0, plain.last_cut, nearest_allowed_cut(plain, decision.cut))
+    decision = repair(plain, decision)
     decision.ap = plain.ap.copy()
     return decision
 
@@ -74,13 +75,3 @@ def first_association(problem: Problem, twins: Twins, view: Prospects) -> np.nda
         taken = solved.x > 0.5
     chosen[user[taken]] = twin[taken]
     return chosen
-
-
-def _likely_cuts(problem: Problem, favourites: np.ndarray) -> list[list[int]]:
-    """For each model, the cuts that most of its users would take if they were alone."""
-    cuts = []
-    for model, profile in enumerate(problem.profiles):
-        votes = np.bincount(favourites["cut"][problem.model[favourites["user"]] == model])
-        top = [int(cut) for cut in np.argsort(-votes, kind="stable")[:_SEED_CUTS] if votes[cut]]
-        cuts.append(sorted(top) or [len(profile.cuts) - 1])
-    return cuts

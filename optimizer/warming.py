@@ -1,0 +1,90 @@
+"""Compiling the kernels that a scenario needs, or loading them, by solving a toy that needs the same."""
+
+import json
+import math
+import sys
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer import solvers
+from optimizer.bounds.whole_network import lower_bound
+from optimizer.plans.conversion import to_plan
+from optimizer.problems.building import build_problem
+from optimizer.problems.mean_gains import joined, keeps_all
+from optimizer.problems.path_loss import law_of
+from optimizer.problems.problem import Problem
+from optimizer.scenarios.schema import Scenario
+from optimizer.solvers.run import Run
+from splitcore.profile import Cut, Profile
+from splitcore.progress import silent
+
+
+class Needs(NamedTuple):
+    """What makes one scenario's kernels differ from another's."""
+
+    few_units: bool = False
+    capped: bool = False
+    uncertain: bool = False
+    roaming: bool = False
+    near_gains: bool = False
+    standard_loss: bool = False
+
+
+def needs_of(problem: Problem) -> Needs:
+    near, limited = problem.channels.near, map(math.isfinite, (problem.units_per_ap, problem.max_bits_per_hz))
+    standard_loss = near is not None and near.law.standard is not None  # else only building it took the law
+    return Needs(*limited, problem.uncertain, problem.roaming is not None, near is not None, standard_loss)
+
+
+def likely_needs(scenario: Scenario) -> Needs:
+    """Before its profiles exist."""
+    radio, drift = scenario.radio, scenario.uncertainty
+    return Needs(
+        few_units=bool(scenario.edge.units_per_ap) or any(site.units for site in radio.sites or ()),
+        capped=bool(radio.max_bits_per_hz),
+        uncertain=drift.fading_correlation < 1 or drift.compute_spread > 0,
+        roaming=radio.association == "optimize",
+        near_gains=not keeps_all(sum(group.size for group in scenario.users), radio.ap_count),
+        standard_loss=radio.path_loss != "exponent",
+    )
+
+
+@cache
+def warm_up(solver: str, needs: Needs, tight: bool = False) -> None:
+    """Do this first, so that neither `solve_s` nor a time limit counts it."""
+
+    def stop_soon(stage: str, done: int, total: int) -> None:
+        if done > 2:
+            run.time_limit_s = 0
+
+    problem, run = _toy(needs), Run(progress=stop_soon)
+    decision = solvers.find_solver(solver)(problem, run)
+    to_plan(problem, decision, solver=solver, lower_bound=lower_bound(problem, tight=tight))
+
+
+def _toy(needs: Needs) -> Problem:
+    cuts = [Cut(name="input", device_flops=0, upload_bytes=100), Cut(name="all", device_flops=10**9, upload_bytes=0)]
+    users = [{"count": 2, "model": Profile(model="toy", result_bytes=4, cuts=cuts), "x_m": 10, "y_m": 0}]
+    radio = {
+        "aps": 10,
+        "subchannels": 2,
+        "max_bits_per_hz": 2 if needs.capped else None,
+        "association": "optimize" if needs.roaming else "strongest",
+        "path_loss": "umi" if needs.standard_loss else "exponent",
+    }
+    edge, uncertainty = {"units_per_ap": 3 if needs.few_units else None}, {"compute_spread": 0.1 * needs.uncertain}
+    scenario = Scenario(radio=radio, edge=edge, uncertainty=uncertainty, users=users)
+    problem = build_problem(scenario)
+    if not needs.near_gains:
+        return problem
+    law = law_of(scenario.radio, problem.places_m, problem.sites_m, np.full(problem.aps, np.nan), problem.channels.key)
+    _, mean_gain, near = joined(law, problem.ap, silent, keep_all=False)
+    return replace(problem, channels=problem.channels._replace(mean_gain=mean_gain, near=near))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:]:
+        warm_up(name, Needs(*json.loads(sys.argv[1])))
