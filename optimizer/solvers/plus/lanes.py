@@ -43,7 +43,8 @@ class Lanes:
         users_lane = lane_of[whole.radios["subchannel"][link, on_air]]
         for index, state in enumerate(self._states):
             state.open[:], state.cells[:] = lane_of == index, whole.cells
-            state.cells["stiffness"] *= count  # the other lanes ask for units too
+            for slope in ("stiffness", "relief"):
+                state.cells[slope] *= count  # the other lanes ask for units too
             state.clock["grace"], state.clock["retune"] = whole.clock["grace"], retune
 
         def play(index: int) -> None:

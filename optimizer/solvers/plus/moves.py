@@ -188,7 +188,7 @@ def rise(state: State, limit: float) -> float:
             respond(state, entry.user)
             total += record.cost - cost
             cell = state.cells[state.channels.ap[entry.user]]
-            if cell.stiffness:
+            if cell.stiffness or cell.price:
                 excess, more = cell.used + cell.change - cell.supply, edge_units(state, entry.user) - units
                 cell.change += more
                 total += _crowding(cell, excess + more) - _crowding(cell, excess)
@@ -198,5 +198,7 @@ def rise(state: State, limit: float) -> float:
 @inner_kernel
 def _crowding(cell: Cell, excess_units: float) -> float:
     """What the price misses: it would rise as an AP's users ask for more, and fall (to zero) as they ask less."""
-    sloped = max(excess_units, -cell.price / cell.stiffness)
-    return cell.stiffness * sloped**2 / 2 - cell.price * (excess_units - sloped)
+    if excess_units >= 0:
+        return cell.stiffness * excess_units**2 / 2
+    sloped = max(excess_units, -cell.price / cell.relief) if cell.relief else excess_units
+    return cell.relief * sloped**2 / 2 - cell.price * (excess_units - sloped)

@@ -12,16 +12,19 @@ from optimizer.solvers.plus.state import State, edge_units, link_time_and_energy
 
 _BISECTIONS, _PRICE_CUTS = 12, 16
 _CLOSE, _ROUGH = 5e-4, 0.02  # how near two prices are, as a share
+_GUESS, _PROHIBITIVE = 0.02, 30  # prices of the fewest units, over the cost of a late user
+_NO_ROOM = 0.01  # of the fewest units
 _LAZILY, _FULLY = np.True_, np.False_  # for a literal, Numba would compile `demand` once more
 
 
 @kernel
 def price_cells(
-    state: State, aps: np.ndarray, first: np.ndarray, members: np.ndarray, guess: float, exact: bool, out: np.ndarray
+    state: State, aps: np.ndarray, first: np.ndarray, members: np.ndarray, scale: float, exact: bool, out: np.ndarray
 ) -> None:
-    """Set these APs' prices. `first` is where each one's `members` begin. If `exact`, share out their units too.
+    """Set these APs' prices. `first` is where each one's `members` begin, and `scale` about what a late user costs.
 
-    `out` has a USER for each user, and gets the option, units and cost, without the price, of those on the air.
+    If `exact`, share out their units too: `out` has a USER for each user, and gets the option, units and cost, without
+    the price, of those on the air.
     """
     least = state.edge.min_units
     for ap in aps:
@@ -32,17 +35,40 @@ def price_cells(
                 users[count], count = user, count + 1
                 for index in range(state.first_option[user], state.first_option[user + 1]):
                     cloud |= state.options[index].cloud != 0
-        users, start = users[:count], cell.price or guess
+        users, fewest, guess = users[:count], 0.0 if cloud else count * least, _GUESS * scale / least
+        full = cell.supply - fewest < _NO_ROOM * least
+        start = guess if full else cell.price or guess
         low, price = _bracket(state, users, cell.supply, start, _CLOSE if exact else _ROUGH / 4)
         if exact:
             _share(state.risk, state, users, low, price, out)
-        # How far the price would move with one user more (if the present ones can give way) or one fewer.
-        squeezed = max(cell.supply - least, 0.0 if cloud else count * least)
-        higher = sum(_bracket(state, users, squeezed, price or start, _ROUGH)) / 2
+        # How the price would move with one user more (if the present ones can give way), and what one fewer would save.
+        saved = _dual(state, users, cell.supply, price)
+        higher = sum(_bracket(state, users, max(cell.supply - least, fewest), price or start, _ROUGH)) / 2
         lower = sum(_bracket(state, users, cell.supply + least, price or start, _ROUGH)) / 2
-        cell.stiffness = max(higher - price, price - lower, 0.0) / least
+        saved -= _dual(state, users, cell.supply + least, lower)
+        if full:  # any higher price clears too, and tells the moves that there is nothing to spare
+            price = higher = max(price, _PROHIBITIVE * scale / least)
+        cell.stiffness, cell.relief = max(higher - price, price - lower, 0.0) / least, _relief(price, saved, least)
         # Those off the air have to know the price too, unless they still do.
         cell.used, cell.price = demand(state, users if price == cell.price else everyone, price, _FULLY), price
+
+
+@kernel
+def _dual(state: State, users: np.ndarray, supply: float, price: float) -> float:
+    """At the price that clears this supply, the users' least cost with it."""
+    demand(state, users, price, _LAZILY)
+    total = -price * supply if price else 0.0
+    for user in users:
+        total += state.users[user].cost
+    return total
+
+
+@inner_kernel
+def _relief(price: float, saved: float, units: float) -> float:
+    """The slope at which the price must fall, no further than to zero, for these spare units to be worth `saved`."""
+    if saved >= price * units / 2:
+        return max(price * units - saved, 0.0) * 2 / units**2
+    return price**2 / (2 * max(saved, 1e-9 * price * units)) if price else 0.0
 
 
 @kernel

@@ -54,7 +54,9 @@ USER = _in_lines(
 )
 ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)], align=True)
 FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)], align=True)
-CELL = np.dtype([("places", "i8"), *((name, "f8") for name in ("supply", "used", "change", "price", "stiffness"))])
+# `stiffness` and `relief` are the price's slopes in the demand, above and below the supply.
+_MARKET = "supply", "used", "change", "price", "stiffness", "relief"
+CELL = np.dtype([("places", "i8"), *((name, "f8") for name in _MARKET)])
 BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
 BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
 

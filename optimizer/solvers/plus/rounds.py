@@ -19,7 +19,7 @@ _TURNS_TO_COME, _SWEEPS_TO_GO = 5, 8
 
 
 class Rounds:
-    """A sweep works on one link in lanes. Between sweeps users come and go, which takes both links and so one thread."""
+    """A sweep works on one link in lanes. Between sweeps users come and go, which takes both links and one thread."""
 
     def __init__(self, twins: Twins, search: Search, favourites: np.ndarray, changed: np.ndarray, seed: int) -> None:
         problem = twins.problem
@@ -70,7 +70,7 @@ class Rounds:
             self._lanes.sweep(link, 1e-6 * self._mean_cost(), self._turns * (link == major), 1, 1.0)
 
     def _mean_cost(self) -> float:
-        cost, on_air, each = self.search.state.users["cost"], self.search.on_air, np.zeros(self._owner[-1] + 1)
+        cost, on_air, each = self.search.user_cost, self.search.on_air, np.zeros(self._owner[-1] + 1)
         each[self._owner[self.movable]] = cost[self.movable]
         each[self._owner[on_air]] = cost[on_air]
         return float(each[self._owner[self.movable]].mean())

@@ -53,6 +53,12 @@ class Search:
     def on_air(self) -> np.ndarray:
         return np.asarray(self.state.radios["subchannel"][0] != OFF_AIR)
 
+    @property
+    def user_cost(self) -> np.ndarray:
+        """Without what they pay for units."""
+        users = self.state.users
+        return users["cost"] - self.state.options["price"][users["option"]] * users["units"]
+
     def hear(self, near_aps: int | np.ndarray, exactly: bool = True) -> None:
         """Let moves track this many other APs. Farther ones count as they were at `settle`, or else at `estimate`."""
         self.state.near[:] = as_words(self.far.beyond(near_aps))
@@ -62,11 +68,10 @@ class Search:
             self.estimate()
 
     def soften(self, grace: float) -> None:
-        """Until the next `settle`, let the late penalty build up over this share of each deadline."""
-        state = self.state
+        """Until the next `settle`, let the late penalty build up over this share of each deadline, and price to suit."""
         self._refresh(grace)
-        in_cloud = state.options["cloud"][state.users["option"]] > 0
-        state.cells["used"] = np.bincount(self.problem.ap, state.users["units"] * ~in_cloud, self.problem.aps)
+        if np.isfinite(self.problem.units_per_ap):
+            self._price(exact=False)
 
     def try_moves(
         self, movers: np.ndarray, moves: int, temperature: float, uplink_share: float, shares: records.Shares
@@ -78,15 +83,12 @@ class Search:
             anneal(self.state, movers, moves, temperature, uplink_share)
 
     def estimate(self) -> None:
-        """A cheap `settle`, with far cells at their mean and no decision."""
+        """Take the far cells at their mean, which is far cheaper than `settle`. It counts from the next `soften`."""
         radios = self.state.radios
         if self.far.matters:
             radios["floor_w"] = self.problem.noise_w[:, None] + self.far.mean_w(radios["power_w"] * self.on_air)
             if self.state.risk is not None:
                 radios["foreign_floor_w"] = radios["floor_w"]
-        if np.isfinite(self.problem.units_per_ap):
-            self._refresh(0.0)
-            self._price(exact=False)
 
     def settle(self) -> Decision:
         """Recompute all interference exactly, update the prices, and return the state as a feasible decision."""
@@ -124,10 +126,10 @@ class Search:
 
     def _price(self, exact: bool) -> np.ndarray:
         state, chosen = self.state, self.state.users.copy()
-        guess = max(chosen["cost"].mean(), 1e-12) / self.problem.max_units
+        scale = max(np.mean(state.options["least_cost"] + state.options["per_late"]), 1e-12)
         pieces = min(1 + self.problem.users // _PRICED_USERS, self.problem.aps, 16)
         side_by_side(
-            lambda aps: price_cells(state, aps, self._first_member, self.members, guess, exact, chosen),
+            lambda aps: price_cells(state, aps, self._first_member, self.members, scale, exact, chosen),
             np.array_split(np.arange(self.problem.aps), pieces),
         )
         return chosen
