@@ -4,15 +4,19 @@ import subprocess
 import sys
 
 NAMES = (
+    "speed",
+    "scale",
+    "first_run",
+    "solvers",
+    "small",
+    "seeds",
+    "bound",
     "ligd",
     "gradient",
-    "solvers",
     "real_network",
     "refereed",
     "refereed_field",
-    "scale",
     "replan",
-    "first_run",
     "profiling",
     "runtime",
     "following",

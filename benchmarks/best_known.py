@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 
 import optimizer
+from benchmarks.common import CASE_FOLDER
 from optimizer.solvers.plus.schedule import li_gd_plus
 from splitcore import atomic
 
-FOLDER = Path(__file__).parent / "cases"
-CASES = sorted(file.stem for file in FOLDER.glob("*.yaml"))
+CASES = sorted(file.stem for file in CASE_FOLDER.glob("*.yaml"))
 
 _EFFORT, _SEEDS = 30, range(100, 104)  # not the seeds that the benchmark is run with
 
 
 def load_case(name: str) -> optimizer.Problem:
-    return optimizer.build_problem(optimizer.load_scenario(FOLDER / f"{name}.yaml"))
+    return optimizer.build_problem(optimizer.load_scenario(CASE_FOLDER / f"{name}.yaml"))
 
 
 def _path(name: str) -> Path:
-    return FOLDER / "best" / f"{name}.npz"
+    return CASE_FOLDER / "best" / f"{name}.npz"
 
 
 def best_cost(name: str, problem: optimizer.Problem) -> float:

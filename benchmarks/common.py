@@ -4,6 +4,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,22 +19,46 @@ from splitplan.reports.grid import Grid
 ROOT = Path(__file__).resolve().parent.parent
 # Further cases, their referee and CIFAR-10's test set are not part of the repository.
 SHARED = Path(os.environ.get("SPLITPLAN_SHARED", ROOT.parent / "shared"))
-PAPER_CASE = ROOT / "benchmarks" / "cases" / "paper-vgg16.yaml"
+CASE_FOLDER = ROOT / "benchmarks" / "cases"
+PAPER_CASE = CASE_FOLDER / "paper-vgg16.yaml"
 SPLITPLAN = [sys.executable, "-m", "splitplan"]
+EARLIER = "f70342c"  # the commit that speed is measured against
 REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
 _AT_START = dict(os.environ)
 _CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 
 
+@contextmanager
+def shared_cases(*names: str) -> Iterator[dict[str, Path]]:
+    """The scenario files of these outside cases; none if SHARED does not hold them."""
+    script = SHARED / "check" / "cases.py"
+    with tempfile.TemporaryDirectory() as folder:
+        if script.exists():
+            subprocess.run([sys.executable, script, folder, *names], check=True)
+        yield {name: Path(folder, name, "scenario.yaml") for name in names if script.exists()}
+
+
 def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
     return load_scenario(PAPER_CASE, changes)
 
 
-def command_s(*arguments: str, **environment: str) -> float:
+@contextmanager
+def earlier_source() -> Iterator[Path]:
+    """A folder with the files of EARLIER. Without that commit, the benchmark is skipped."""
+    archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, capture_output=True, check=False)
+    if archive.returncode:
+        print(f"Skipped: it needs a clone that holds the commit {EARLIER}.")
+        sys.exit()
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
+
+
+def command_s(*arguments: str, folder: Path | None = None, **environment: str) -> float:
     """The time of one splitplan command, from start to exit."""
     began_s = time.perf_counter()
-    subprocess.run([*SPLITPLAN, *arguments], env=os.environ | environment, check=True, capture_output=True)
+    subprocess.run([*SPLITPLAN, *arguments], cwd=folder, env=os.environ | environment, check=True, capture_output=True)
     return time.perf_counter() - began_s
 
 
@@ -56,9 +81,10 @@ def _on_all_cores() -> None:
         os.sched_setaffinity(0, _CORES)
 
 
-def peak_gb() -> float:
+def peak_gb(usage: resource.struct_rusage | None = None) -> float:
+    """By default, of this process."""
     unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e9
+    return (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss * unit_bytes / 1e9
 
 
 def spread(values: Sequence[float], spec: str) -> str:

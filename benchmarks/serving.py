@@ -3,22 +3,19 @@
 import http.client
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 from statistics import median
 
 import torch
 
 import profiler
-from benchmarks.common import REPEATS, ROOT, conclude, print_table, server, spread
+from benchmarks.common import EARLIER, REPEATS, conclude, earlier_source, print_table, server, spread
 from profiler.inputs.images import synthetic_images
 from splitplan.runtime import protocol
 
-EARLIER = "f70342c"
 _CLIENTS, _LOAD_S, _LONE_S = 16, 5, 2
 
 Case = tuple[bytes, torch.Tensor]  # a request's body, and the whole model's answer
@@ -50,20 +47,15 @@ def _answers_a_second(address: str, fingerprint: str, seconds: float, cases: lis
 
 @torch.no_grad()
 def main() -> None:
-    archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, capture_output=True, check=False)
-    if archive.returncode:
-        print(f"Skipped: it needs a clone that holds the commit {EARLIER}.")
-        return
     torch.set_num_threads(1)
     subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _CLIENTS)
     splitter, examples = subject.splitter(), [subject.with_image(images, index) for index in range(_CLIENTS)]
     head, fingerprint = splitter.split("input")[0], protocol.fingerprint(splitter)
     cases = [(protocol.pack(each.run(head)), each.run(subject.model.eval())) for each in examples]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with earlier_source() as folder:
         torch.save(subject.model.state_dict(), weights := f"{folder}/weights.pt")
         with (
-            server("vgg16", "--weights", weights, folder=Path(folder)) as earlier,
+            server("vgg16", "--weights", weights, folder=folder) as earlier,
             server("vgg16", "--weights", weights) as ours,
         ):
             rates: dict[tuple[str, int], list[float]] = {

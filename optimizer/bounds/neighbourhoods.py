@@ -6,6 +6,7 @@ sets that were met model how it follows the prizes. Cells are taken alone, then 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,14 +122,14 @@ class _Neighbourhood:
         for first in range(0, subchannels, 16):
             batch = range(first, min(first + 16, subchannels))
             allowed = (budget * batch.stop // subchannels - work) // len(batch) * 4
-            for value, spent, sets in side_by_side(lambda m: self._fill(m, prizes, allowed), batch):
+            for value, spent, sets in side_by_side(partial(self._fill, prizes, allowed), batch):
                 total, work = total + value, work + spent
                 self._sets |= {key: min(cost, self._sets.get(key, cost)) for key, cost in sets.items()}
             if np.isnan(total) or work > budget:
                 return np.nan, work
         return total, work
 
-    def _fill(self, m: int, prizes: np.ndarray, budget: int) -> tuple[float, int, dict[tuple[int, ...], float]]:
+    def _fill(self, prizes: np.ndarray, budget: int, m: int) -> tuple[float, int, dict[tuple[int, ...], float]]:
         prize = prizes[self._owner]
         cost, at = self._alone.setdefault(m, np.full((2, len(prize)), np.nan))
         hopeful = self._curves["least_cost"] < prize + 0.05 * self._scale

@@ -30,6 +30,7 @@ OPTION = np.dtype(
         ("result_bits", "f8"),
         ("deadline_s", "f8"),
         ("margin_s", "f8"),  # how much earlier the search aims
+        ("ramp_s", "f8"),  # if not 0, the search lets the penalties build up over this overrun, whatever the grace
         # What each quantity adds to the user's cost.
         ("device_energy_cost", "f8"),
         ("per_s", "f8"),
@@ -146,7 +147,7 @@ def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float
     elsewhere_s = option.device_s + option.wired_s + link_s
     base = option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * link_j
     slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
-    early_s, ramp_s = slack_s - option.margin_s, grace * option.deadline_s
+    early_s, ramp_s = slack_s - option.margin_s, option.ramp_s or grace * option.deadline_s
     speedup = option.prompt_speedup
     if option.unit_s <= early_s * speedup:
         return base + _at_edge(option, speedup) + option.price * option.prompt_units, speedup

@@ -6,7 +6,6 @@ then judges the result.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +18,6 @@ _FAVOURS = 0.0, 1.0, 1.0, 3.0  # factors on the penalty for being late
 _MOVES, _WARM, _COOL = 30, 3e-3, 3e-4  # for each user in a stage of tuning, and the temperatures
 _FREE = 0.3  # the chance that the middle stage may change subchannels too
 _WANDER = 0.05  # hops go on from a plan that is about this much dearer
-_CHANGING = "options", "busy", "slots", "radios", "users", "cells"
-
-
-class _Snapshot(NamedTuple):
-    cost: float
-    arrays: list[bytes]
 
 
 class Hopper:
@@ -33,32 +26,29 @@ class Hopper:
     def __init__(self, search: Search, movers: np.ndarray, uplink_share: float, seed: int) -> None:
         self._search, self._movers, self._uplink_share = search, movers, uplink_share
         self._rng = np.random.default_rng(seed % 2**64)
-        self._held = self._best = self._snapshot()
+        self._held = self._best = self._search.snapshot()
 
     def play(self, hops: int) -> None:
         """Then leave the search at the best plan so far, finely tuned."""
         for _ in range(hops):
             self._hop()
         for temperature in np.geomspace(1e-3, 1e-7, 4):
-            self._restore(self._best)
+            self._search.restore(self._best)
             self._tune(150, temperature, 10 * temperature, _POWERS)
             self._judge()
-        self._restore(self._best)
+        self._search.restore(self._best)
 
     def _hop(self) -> None:
-        search, rng, options = self._search, self._rng, self._search.state.options
-        self._restore(self._held)
+        search, rng = self._search, self._rng
+        search.restore(self._held)
         if rng.random() < _SCRAMBLE:
             self._tune(20, math.inf, 0.0, _POWERS)
         for _ in range(rng.geometric(_KICK_ENDS) - (rng.random() < 0.3)):
             search.try_moves(self._movers, 1, math.inf, self._uplink_share, _KICKS)
-        per_late, grace = options["per_late"].copy(), 0.05 * 30 ** rng.random()
-        options["per_late"] *= np.take(_FAVOURS, rng.integers(len(_FAVOURS), size=search.problem.users))[
-            options["user"]
-        ]
-        self._tune(_MOVES, _WARM, grace, _POWERS)
-        self._tune(_MOVES, _WARM / 2, grace / 6, ALL_MOVES if rng.random() < _FREE else _POWERS)
-        options["per_late"] = per_late
+        grace = 0.05 * 30 ** rng.random()
+        with search.favouring(rng.choice(_FAVOURS, search.problem.users)):
+            self._tune(_MOVES, _WARM, grace, _POWERS)
+            self._tune(_MOVES, _WARM / 2, grace / 6, ALL_MOVES if rng.random() < _FREE else _POWERS)
         self._tune(_MOVES, _COOL, 10 * _COOL, _POWERS)
         self._judge()
 
@@ -73,13 +63,6 @@ class Hopper:
     def _judge(self) -> None:
         self._search.settle()
         if self._search.cost < self._held.cost * (1 + _WANDER * self._rng.exponential()):
-            self._held = self._snapshot()
+            self._held = self._search.snapshot()
         if self._search.cost < self._best.cost:
-            self._best = self._snapshot()
-
-    def _snapshot(self) -> _Snapshot:
-        return _Snapshot(self._search.cost, [getattr(self._search.state, name).tobytes() for name in _CHANGING])
-
-    def _restore(self, snapshot: _Snapshot) -> None:
-        for name, content in zip(_CHANGING, snapshot.arrays, strict=True):
-            getattr(self._search.state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
+            self._best = self._search.snapshot()

@@ -46,11 +46,13 @@ class Rounds:
         too_few = self._load[self.search.far.nearest].cumsum(axis=1) < users
         self.search.hear(np.maximum(too_few.sum(axis=1) + 1, _NEAR_APS), exactly)
 
-    def play(self, temperature: float, sweeps: int) -> None:
-        """`temperature` is a share of a user's mean cost."""
+    def play(
+        self, temperature: float, sweeps: int, grace: float | None = None, ramp_s: np.ndarray | None = None
+    ) -> None:
+        """`temperature` is a share of a user's mean cost. `grace` and `ramp_s` are for `Search.soften`."""
         search, major, users = self.search, int(self.uplink_share < 0.5), self.movable
         # A ramp in place of the late penalty's step lets several small moves bring one user in on time.
-        search.soften(_GRACE * temperature)
+        search.soften(_GRACE * temperature if grace is None else grace, ramp_s)
         temperature *= self._mean_cost()
         for _ in range(sweeps):
             for link in (major, 1 - major)[: 2 if self._sweeps % self._minor_every == 0 else 1]:
@@ -69,8 +71,12 @@ class Rounds:
         for link in (1 - major, major):
             self._lanes.sweep(link, 1e-6 * self._mean_cost(), self._turns * (link == major), 1, 1.0)
 
+    def present(self) -> np.ndarray:
+        """For each user that may offload, the twin that stands for it: the one on the air, if any is."""
+        twin, on_air = np.zeros(self._owner[-1] + 1, int), np.flatnonzero(self.search.on_air)
+        twin[self._owner[self.movable]] = self.movable
+        twin[self._owner[on_air]] = on_air
+        return twin[self._owner[self.movable]]
+
     def _mean_cost(self) -> float:
-        cost, on_air, each = self.search.user_cost, self.search.on_air, np.zeros(self._owner[-1] + 1)
-        each[self._owner[self.movable]] = cost[self.movable]
-        each[self._owner[on_air]] = cost[on_air]
-        return float(each[self._owner[self.movable]].mean())
+        return float(self.search.user_cost[self.present()].mean())

@@ -11,13 +11,14 @@ from optimizer.problems.twins import twins_of
 from optimizer.solvers.plus.goal import aimed_cost, aimed_prospects
 from optimizer.solvers.plus.hopping import Hopper
 from optimizer.solvers.plus.replanning import resume
+from optimizer.solvers.plus.rescuing import Rescuer, rescues
 from optimizer.solvers.plus.rounds import Rounds
 from optimizer.solvers.plus.search import Search
 from optimizer.solvers.plus.seeding import favourites_of, is_plain, seed
 from optimizer.solvers.run import Run, margin_of
 
 # Temperatures are shares of a user's mean cost. The more sweeps there are, the hotter they can start.
-_SWEEPS, _HOT, _COLD = (30, 150), (0.05, 0.2), (7e-4, 1.5e-3)
+_SWEEPS, _HOT, _COLD = (30, 150), (0.05, 0.2), (7e-4, 3e-3)
 _SMOOTH = 0.035, 1.2e-3  # hot and cold for an expected cost, which has no steps to climb over or to settle against
 _TAIL, _FROZEN = 0.15, 0.02  # this share of the rounds more narrows the late penalty's ramp, to this share of cold
 _USER_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 32_000, 14, 200  # so a small network gets more sweeps
@@ -82,6 +83,7 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
     """One for each round. A re-plan plays only the cool end, more of it the more has changed."""
     users, played = len(rounds.movable), max(_LEAST_REPLAN, changed_share**2)
+    uncertain = rounds.search.problem.uncertain
     sweeps = np.clip(_USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
     steepness = favourites["per_late"].mean() / max(favourites["least_cost"].mean(), 1e-300)
     extra = (
@@ -90,10 +92,12 @@ def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort:
     sweeps = max(int(sweeps * extra), 4)
     hot, cold = np.interp(sweeps, _SWEEPS, _HOT) * extra**0.5, np.interp(sweeps, _SWEEPS, _COLD)
     each = -(-sweeps // _MOST_ROUNDS)
-    cooling = np.geomspace(*(_SMOOTH if rounds.search.problem.uncertain else (hot, cold)), effort * (sweeps // each))
-    if not rounds.search.problem.uncertain:
+    cooling = np.geomspace(*(_SMOOTH if uncertain else (hot, cold)), effort * (sweeps // each))
+    if not uncertain:
         cooling = np.append(cooling, np.geomspace(cold, cold * _FROZEN, 2 + int(_TAIL * len(cooling)))[1:])
     steps: list[Callable] = [partial(rounds.play, t, each) for t in cooling[-max(1, round(len(cooling) * played)) :]]
+    if users > _HANDFUL and played == 1 and not uncertain and (tries := rescues(favourites, users)):
+        steps += [Rescuer(rounds).play] * (effort * tries) + steps[-1:]
     steps.append(rounds.finish)
     if users <= _HANDFUL:
         hopper = cache(partial(Hopper, rounds.search, rounds.movable, rounds.uplink_share, seed))

@@ -1,5 +1,9 @@
 """Between decisions and the annealer's state."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
 import numpy as np
 
 from optimizer.bounds.lone_user import Prospects
@@ -21,6 +25,12 @@ from optimizer.solvers.plus.state import OFF_AIR, State, respond, seat, update_r
 
 _BLOCK_USERS, _PRICED_USERS = 700, 60  # enough work for a thread
 _INDEX_BITS = 12  # of a subchannel
+_CHANGING = "options", "busy", "slots", "radios", "users", "cells"
+
+
+class Snapshot(NamedTuple):
+    cost: float
+    arrays: list[bytes]
 
 
 class Search:
@@ -31,6 +41,7 @@ class Search:
     ) -> None:
         self.problem = problem
         self.movable = np.diff(view.first) > 0
+        self.late_at_home = problem.at(problem.device_s, problem.last_cut) > problem.deadline_s
         self.members = np.concatenate(problem.cells)
         self._first_member = np.cumsum([0, *map(len, problem.cells)])
         self.state = _empty_state(problem, view, seed)
@@ -67,8 +78,21 @@ class Search:
         else:
             self.estimate()
 
-    def soften(self, grace: float) -> None:
+    @property
+    def overrun_s(self) -> np.ndarray:
+        """How far each user on the air is past its aim. Not under uncertainty."""
+        state = self.state
+        option, (up, down) = state.options[state.users["option"]], state.radios["s_per_bit"]
+        speedup = state.users["units"] ** (
+            self.problem.speedup_exponent if np.isfinite(self.problem.units_per_ap) else 1
+        )
+        latency_s = option["device_s"] + option["wired_s"] + option["upload_bits"] * up + option["result_bits"] * down
+        latency_s += option["unit_s"] / np.maximum(speedup, 1e-9)
+        return np.where(self.on_air, latency_s + option["margin_s"] - option["deadline_s"], 0).clip(0)
+
+    def soften(self, grace: float, ramp_s: np.ndarray | None = None) -> None:
         """Until the next `settle`, let the late penalty build up over this share of each deadline, and price to suit."""
+        self.state.options["ramp_s"] = 0 if ramp_s is None else ramp_s[self.state.options["user"]]
         self._refresh(grace)
         if np.isfinite(self.problem.units_per_ap):
             self._price(exact=False)
@@ -106,6 +130,7 @@ class Search:
             radios["floor_w"] = problem.noise_w[:, None]
         if state.risk is not None:
             hear_far_cells(state.risk, state, problem.noise_w)
+        state.options["ramp_s"] = 0
         self._refresh(0.0, self.far.matters)
         if np.isinf(problem.units_per_ap):
             chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
@@ -116,6 +141,23 @@ class Search:
             getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
         decision.edge_units = np.where(remote, units, 0).clip(problem.min_units, problem.max_units)
         return decision
+
+    @contextmanager
+    def favouring(self, factor: np.ndarray) -> Iterator[None]:
+        """Multiply each user's penalty for being late, on the air and at home."""
+        options, home_cost = self.state.options, self.state.home_cost
+        before = options["per_late"].copy(), home_cost.copy()
+        options["per_late"] *= factor[options["user"]]
+        home_cost += (factor - 1) * self.problem.weights[1] * self.late_at_home
+        yield
+        options["per_late"], home_cost[:] = before
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.cost, [getattr(self.state, name).tobytes() for name in _CHANGING])
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for name, content in zip(_CHANGING, snapshot.arrays, strict=True):
+            getattr(self.state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
 
     def _refresh(self, grace: float, noise_is_exact: bool = False) -> None:
         self.state.clock["grace"] = grace
@@ -155,7 +197,7 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         bands=bands,
         options=view.options.copy(),
         first_option=view.first,
-        home_cost=view.home_cost,
+        home_cost=view.home_cost.copy(),
         ranking=ranking,
         usable=np.count_nonzero(problem.usable, axis=2),
         near=np.zeros((problem.aps, words), np.int64),
