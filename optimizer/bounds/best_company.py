@@ -1,7 +1,7 @@
 """Who is worth the most on one uplink subchannel, if each user brings a prize: a branch and bound.
 
 Users only harm each other, so a set costs at least what its parts cost apart. Candidates are added one at a time, the
-least promising first, and the optimum among those so far limits what the rest of a set can gain (a Russian doll search).
+least promising first. The optimum among those so far limits what the rest of a set can gain: a Russian doll search.
 """
 
 import math

@@ -48,12 +48,12 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     rounds = Rounds(twins, search, favourites, changed, run.seed)
     if not is_plain(problem):
         best = twins.gather(search.settle())
-    best_cost = np.inf if problem.uncertain else aimed_cost(problem, evaluate(problem, best), margin)
+    first, best_cost = best, np.inf
 
     def score() -> None:
         nonlocal best, best_cost
         decision = twins.gather(search.settle())
-        outcome = evaluate(problem, decision)
+        outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, twins.first[:-1], axis=1))
         run.convergence.append(outcome.cost)
         cost = search.cost if problem.uncertain else aimed_cost(problem, outcome, margin)
         if cost < best_cost:
@@ -77,7 +77,9 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         score()
     if hurried and run.status == "finished":
         run.status = "time limit"
-    return best
+    # Scoring a large network takes seconds, so its start is weighed only if that may still be the best.
+    in_doubt = not problem.uncertain and (score_each or run.start is not None or run.status != "finished")
+    return first if in_doubt and aimed_cost(problem, evaluate(problem, first), margin) <= best_cost else best
 
 
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:

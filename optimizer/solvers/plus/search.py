@@ -13,7 +13,7 @@ from optimizer.problems.best_response import edge_limits, set_price
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.random_streams import user_keys
-from optimizer.problems.rates import chosen_gain, sinr
+from optimizer.problems.rates import chosen_gain, rate_at, sinr
 from optimizer.solvers.plus import records
 from optimizer.solvers.plus.fading_tables import risk_of
 from optimizer.solvers.plus.far_field import FarField
@@ -25,7 +25,7 @@ from optimizer.solvers.plus.state import OFF_AIR, State, respond, seat, update_r
 
 _BLOCK_USERS, _PRICED_USERS = 700, 60  # enough work for a thread
 _INDEX_BITS = 12  # of a subchannel
-_CHANGING = "options", "busy", "slots", "radios", "users", "cells"
+_CHANGING = "options", "radios", "users", "cells"
 
 
 class Snapshot(NamedTuple):
@@ -71,12 +71,18 @@ class Search:
         return users["cost"] - self.state.options["price"][users["option"]] * users["units"]
 
     def hear(self, near_aps: int | np.ndarray, exactly: bool = True) -> None:
-        """Let moves track this many other APs. Farther ones count as they were at `settle`, or else at `estimate`."""
+        """Let moves track this many other APs. Farther ones count as at `settle`, or else at `estimate`."""
         self.state.near[:] = as_words(self.far.beyond(near_aps))
         if exactly:
             self.settle()
         else:
             self.estimate()
+
+    @property
+    def rate_bps(self) -> np.ndarray:
+        """[link, users]. After `settle` they are exact."""
+        radios = self.state.radios
+        return rate_at(self.problem, self.on_air * radios["power_w"] * radios["gain"] / radios["noise_w"])
 
     @property
     def overrun_s(self) -> np.ndarray:
@@ -91,7 +97,10 @@ class Search:
         return np.where(self.on_air, latency_s + option["margin_s"] - option["deadline_s"], 0).clip(0)
 
     def soften(self, grace: float, ramp_s: np.ndarray | None = None) -> None:
-        """Until the next `settle`, let the late penalty build up over this share of each deadline, and price to suit."""
+        """Until the next `settle`, let the late penalty build up over this share of each deadline, and price to suit.
+
+        A user's `ramp_s`, if not 0, takes the place of that share.
+        """
         self.state.options["ramp_s"] = 0 if ramp_s is None else ramp_s[self.state.options["user"]]
         self._refresh(grace)
         if np.isfinite(self.problem.units_per_ap):
@@ -107,7 +116,7 @@ class Search:
             anneal(self.state, movers, moves, temperature, uplink_share)
 
     def estimate(self) -> None:
-        """Take the far cells at their mean, which is far cheaper than `settle`. It counts from the next `soften`."""
+        """Take the far cells at their mean, from the next `soften` on. It is far cheaper than `settle`."""
         radios = self.state.radios
         if self.far.matters:
             radios["floor_w"] = self.problem.noise_w[:, None] + self.far.mean_w(radios["power_w"] * self.on_air)
@@ -156,8 +165,15 @@ class Search:
         return Snapshot(self.cost, [getattr(self.state, name).tobytes() for name in _CHANGING])
 
     def restore(self, snapshot: Snapshot) -> None:
+        """The seats are taken anew: a copy of them would have the size of the network, however few its users."""
+        state, on_air = self.state, self.on_air
+        for link, subchannel in enumerate(state.radios["subchannel"][:, on_air]):
+            state.slots[link, subchannel, self.problem.ap[on_air], 0] = state.busy[link, subchannel] = 0
         for name, content in zip(_CHANGING, snapshot.arrays, strict=True):
-            getattr(self.state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
+            getattr(state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
+        places = state.cells["places"].copy()
+        _seat_all(state)
+        state.cells["places"], self.cost = places, snapshot.cost
 
     def _refresh(self, grace: float, noise_is_exact: bool = False) -> None:
         self.state.clock["grace"] = grace
