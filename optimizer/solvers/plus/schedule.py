@@ -24,7 +24,7 @@ _TAIL, _FROZEN = 0.15, 0.02  # this share of the rounds more narrows the late pe
 _USER_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 32_000, 14, 200  # so a small network gets more sweeps
 _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS = 3, 4, 160_000  # and so does one where being late is this many times a cost
 _MOST_ROUNDS = 36
-_HANDFUL, _HOP_ROUNDS, _HOPS = 10, 8, 40  # users; rounds of hops, and the hops in each
+_HANDFUL, _HOP_ROUNDS, _HOPS = 10, 20, 40  # users; the most rounds of hops, and the hops in each
 _LEAST_REPLAN = 0.08  # of the rounds
 _MOST_SCORED = 32  # users to a subchannel. Past it only the last round is scored, as that takes their square
 
@@ -59,6 +59,8 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         if cost < best_cost:
             best, best_cost = decision, cost
 
+    if problem.uncertain and run.start is not None:
+        score()  # only the search knows what the start is expected to cost
     steps = _steps(rounds, favourites, changed.mean(), effort, run.seed)
     score_each = search.on_air.sum() <= _MOST_SCORED * problem.subchannels
     done, began_s, hurried = 0, run.elapsed_s, False
@@ -84,24 +86,28 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
 
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
     """One for each round. A re-plan plays only the cool end, more of it the more has changed."""
-    users, played = len(rounds.movable), max(_LEAST_REPLAN, changed_share**2)
-    uncertain = rounds.search.problem.uncertain
-    sweeps = np.clip(_USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
-    steepness = favourites["per_late"].mean() / max(favourites["least_cost"].mean(), 1e-300)
-    extra = (
-        max(1, min(steepness / _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS / (users * sweeps))) if users > _HANDFUL else 1
-    )
-    sweeps = max(int(sweeps * extra), 4)
-    hot, cold = np.interp(sweeps, _SWEEPS, _HOT) * extra**0.5, np.interp(sweeps, _SWEEPS, _COLD)
-    each = -(-sweeps // _MOST_ROUNDS)
-    cooling = np.geomspace(*(_SMOOTH if uncertain else (hot, cold)), effort * (sweeps // each))
-    if not uncertain:
-        cooling = np.append(cooling, np.geomspace(cold, cold * _FROZEN, 2 + int(_TAIL * len(cooling)))[1:])
-    steps: list[Callable] = [partial(rounds.play, t, each) for t in cooling[-max(1, round(len(cooling) * played)) :]]
-    if users > _HANDFUL and played == 1 and not uncertain and (tries := rescues(favourites, users)):
-        steps += [Rescuer(rounds).play] * (effort * tries) + steps[-1:]
-    steps.append(rounds.finish)
+    users, uncertain = len(rounds.movable), rounds.search.problem.uncertain
+    cooling, sweeps = _cooling(users, favourites, uncertain, effort)
+    played = max(1, round(len(cooling) * max(_LEAST_REPLAN, changed_share**2)))
+    steps: list[Callable] = [partial(rounds.play, temperature, sweeps) for temperature in cooling[-played:]]
     if users <= _HANDFUL:
         hopper = cache(partial(Hopper, rounds.search, rounds.movable, rounds.uplink_share, seed))
-        steps += [lambda: hopper().play(_HOPS)] * (effort * _HOP_ROUNDS)
-    return steps
+        return [*steps, rounds.finish, *[lambda: hopper().play(_HOPS)] * (effort * min(users**2, _HOP_ROUNDS))]
+    if changed_share == 1 and not uncertain and (tries := rescues(favourites, users)):
+        steps += [Rescuer(rounds).play] * (effort * tries) + steps[-1:]
+    return [*steps, rounds.finish]
+
+
+def _cooling(users: int, favourites: np.ndarray, uncertain: bool, effort: int) -> tuple[np.ndarray, int]:
+    """Each round's temperature, and the sweeps in a round."""
+    sweeps = np.clip(_USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
+    steepness = favourites["per_late"].mean() / max(favourites["least_cost"].mean(), 1e-300)
+    extra = max(1, min(steepness / _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS / (users * sweeps)) * (users > _HANDFUL))
+    sweeps = int(sweeps * extra)
+    each = -(-sweeps // _MOST_ROUNDS)
+    count = effort * (sweeps // each)
+    if uncertain:
+        return np.geomspace(*_SMOOTH, count), each
+    hot, cold = np.interp(sweeps, _SWEEPS, _HOT) * extra**0.5, np.interp(sweeps, _SWEEPS, _COLD)
+    tail = np.geomspace(cold, cold * _FROZEN, 2 + int(_TAIL * count))[1:]
+    return np.append(np.geomspace(hot, cold, count), tail), each

@@ -85,3 +85,12 @@ def test_replanning_repairs_a_plan_that_no_longer_fits():
     old = optimizer.solve(small_scenario(20, subchannels=6))
     tighter = small_scenario(20, edge={"units_per_ap": 3}, subchannels=2, uplink_power_dbm=[0, 15])
     assert optimizer.solve(tighter, start=old).cost <= 1.05 * optimizer.solve(tighter).cost
+
+
+def test_seeds_agree_where_every_edge_unit_is_taken():
+    group = {"deadline_ms": [90, 200], "model": HEAVY}
+    edge = {"units_per_ap": 20, "speedup_exponent": 0.8}
+    problem = small_problem(52, 4, edge, {"qoe": 3}, group, subchannels=24, uplink_mhz=2, downlink_mhz=2)
+    plans = [optimizer.solve(problem, seed=seed, margin=0) for seed in range(3)]
+    assert all(plan.summary.edge_units == pytest.approx(40) for plan in plans)
+    assert max(plan.gap for plan in plans) < 0.01

@@ -1,0 +1,57 @@
+import threading
+
+import pytest
+
+import optimizer
+from optimizer.compiled.threads import default_threads, side_by_side, using_threads
+from tests.helpers import small_scenario
+
+
+def test_work_runs_on_several_threads_and_comes_back_in_order():
+    together = threading.Barrier(3, timeout=60)
+
+    def square(number):
+        together.wait()
+        return number**2
+
+    with using_threads(3):
+        assert side_by_side(square, range(6)) == [0, 1, 4, 9, 16, 25]
+
+
+def test_an_enclosing_block_holds_the_inner_ones_back():
+    with using_threads(1), using_threads():
+        assert set(side_by_side(lambda _: threading.get_ident(), range(2000))) == {threading.get_ident()}
+
+
+def test_a_helpers_error_reaches_the_caller():
+    together, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def fail_elsewhere(_):
+        together.wait()
+        return 1 / (threading.get_ident() == caller)
+
+    with using_threads(2), pytest.raises(ZeroDivisionError):
+        side_by_side(fail_elsewhere, range(2))
+
+
+@pytest.mark.parametrize(("asked", "threads"), [("1", 1), ("3,1", 3), ("", 4), ("0", 4), ("many", 4), ("64", 4)])
+def test_the_default_follows_omp_num_threads(monkeypatch, asked, threads):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2, 3}, raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", asked)
+    assert default_threads() == threads
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"edge.units_per_ap": 60, "radio.association": "optimize"}, {"uncertainty.compute_spread": 0.1}]
+)
+def test_the_plan_does_not_depend_on_the_threads(monkeypatch, changes):
+    monkeypatch.setattr("optimizer.solvers.plus.schedule._USER_SWEEPS", 1)
+    scenario = optimizer.override(small_scenario(800, aps=12, subchannels=32, uplink_mhz=3), changes)
+    alone, together = (optimizer.solve(scenario, threads=count) for count in (1, 3))
+    assert alone.model_dump(exclude={"solve_s"}) == together.model_dump(exclude={"solve_s"})
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, "2"])
+def test_bad_threads_are_refused(threads):
+    with pytest.raises(optimizer.InputError, match="threads must be a whole number"):
+        optimizer.solve(small_scenario(), threads=threads)

@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import optimizer
+from optimizer.warming import likely_needs, needs_of
+from splitplan.compiling_ahead import Compiler
+from tests.helpers import small_scenario
+
+pytestmark = pytest.mark.skipif(os.name != "posix" or os.cpu_count() < 2, reason="nothing is compiled ahead here")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"edge.units_per_ap": 4, "radio.max_bits_per_hz": 6},
+        {"uncertainty.fading_correlation": 0.9, "radio.association": "optimize"},
+    ],
+)
+def test_a_scenario_foretells_what_its_problem_needs(changes):
+    scenario = optimizer.override(small_scenario(), changes)
+    assert likely_needs(scenario) == needs_of(optimizer.build_problem(scenario))
+    assert sum(likely_needs(scenario)) == len(changes)
+
+
+def test_it_fills_the_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with Compiler() as compiler:
+        compiler.start(["device-only"])
+        compiler.finish()
+    assert list(tmp_path.rglob("rates.*.nbc"))
+
+
+def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch):
+    from profiler import profiling
+
+    started, held, popen, time_both = [], [], subprocess.Popen, profiling.time_both
+
+    def sleep_instead(command, **options):
+        if "optimizer.warming" not in command:
+            return popen(command, **options)
+        started.append(popen([sys.executable, "-c", "import time; time.sleep(120)"], **options))
+        return started[0]
+
+    def timed(*arguments):
+        held.append(os.WIFSTOPPED(os.waitpid(started[0].pid, os.WUNTRACED)[1]))
+        return time_both(*arguments)
+
+    monkeypatch.setattr(subprocess, "Popen", sleep_instead)
+    monkeypatch.setattr(profiling, "time_both", timed)
+    cli("profile", "yolov2-tiny")
+    assert held == [True]
+    assert started[0].returncode is not None
