@@ -15,7 +15,7 @@ def main() -> None:
         for name, path in (own | outside).items():
             problem = optimizer.build_problem(optimizer.load_scenario(path))
             plan = optimizer.solve(problem, margin=0)
-            if not rows:
+            if name == "eight-users":
                 optimizer.lower_bound(problem, tight=True)  # compiles, or loads
             began_s = time.perf_counter()
             gaps[name] = 1 - optimizer.lower_bound(problem, tight=True) / plan.cost

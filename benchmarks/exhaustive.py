@@ -46,15 +46,14 @@ def optimum(problem: optimizer.Problem) -> optimizer.Decision:
 
     # Others can only harm a user, so its saving when alone limits that of any choice in which it does the same.
     floor = np.full(len(choices), at_home := network.home_cost.sum())
-    for index in np.flatnonzero((choices[:, 0] >= 0).sum(axis=1) == 1):
+    for index in np.flatnonzero((choices[:, 0] >= 0).sum(axis=1) == 1).tolist():
         improve(index, _ALONE_STEPS, 0.01)
         user = choices[index, 0].argmax()
         floor[(choices[..., user] == choices[index, :, user]).all(axis=1)] += costs[index] - at_home
     for share, steps, heat_shares in _HEATS:
         hopeful = np.flatnonzero(floor < 1.01 * costs.min() + 1e-12)
-        for index in hopeful[np.lexsort((floor[hopeful], costs[hopeful]))][
-            : max(int(share * len(hopeful)), _FINALISTS)
-        ]:
+        ranked = hopeful[np.lexsort((floor[hopeful], costs[hopeful]))].tolist()
+        for index in ranked[: max(int(share * len(ranked)), _FINALISTS)]:
             for heat_share in heat_shares if floor[index] < 1.01 * costs.min() + 1e-12 else ():
                 improve(index, steps, heat_share)
     choice, point, cut = choices[costs.argmin()], points[costs.argmin()], problem.last_cut.copy()
@@ -81,7 +80,7 @@ def _network(problem: optimizer.Problem) -> _Network:
 
 def _choices(problem: optimizer.Problem) -> Any:
     """Subchannels, [link, users], with -1 on the device."""
-    own = [
+    own: list[list[Any]] = [
         [(-1, -1), *itertools.product(*(np.flatnonzero(usable) for usable in problem.usable[:, user]))]
         for user in range(problem.users)
     ]
@@ -116,13 +115,8 @@ def _search(
     """Annealing, in which a step moves one value, a few, or many together. It leaves its best point in `best`."""
     np.random.seed(seed)
     users = len(network.ap)
-    point, trial, values, units, cut = (
-        best.copy(),
-        best.copy(),
-        np.exp(best),
-        np.empty(users),
-        np.empty(users, np.int64),
-    )
+    point, trial, values = best.copy(), best.copy(), np.exp(best)
+    units, cut = np.empty(users), np.empty(users, np.int64)
     least = _cost(network, choice, values, 0.0, units, cut)
     for stage in range(_STAGES):
         cooled = stage / (_STAGES - 1)

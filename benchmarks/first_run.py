@@ -18,7 +18,7 @@ from benchmarks.common import (
 
 _WITH_PROFILE = "optimize", str(PAPER_CASE)
 # Each group shares a new folder and an empty cache. A row is its commands, one after another.
-_GROUPS = (
+_GROUPS: tuple[dict[str, list[tuple[str, ...]]], ...] = (
     {"`optimize`, first run": [_WITH_PROFILE], "`optimize` again": [_WITH_PROFILE], "`--help`": [("--help",)]},
     {"`optimize`, with no profile yet": [("optimize",)]},
     {"`profile vgg16`, then `optimize`": [("profile", "vgg16"), ("optimize",)]},

@@ -11,6 +11,7 @@ import torch
 
 from benchmarks.autograd_cost import AutogradCost
 from benchmarks.common import REPEATS, paper_scenario, print_table, spread
+from optimizer.compiled.threads import using_threads
 from optimizer.problems.building import build_problem
 from optimizer.solvers.assignment import greedy_subchannels
 from optimizer.solvers.ligd.descent import descend
@@ -59,4 +60,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with using_threads(2):
+        main()

@@ -14,7 +14,7 @@ def main() -> None:
     with shared_cases("scarce-edge", "crowded", "mixed", "full-funnel") as outside:
         own = {name: CASE_FOLDER / f"{name}.yaml" for name in ("few-units", "dense", "three-models", "paper-vgg16")}
         for name, path in (own | outside).items():
-            for changes in [{}] * (name in ("few-units", "scarce-edge")) + [_QOE_HEAVY]:
+            for changes in (None, _QOE_HEAVY) if name in ("few-units", "scarce-edge") else (_QOE_HEAVY,):
                 scenario = optimizer.load_scenario(path, changes)
                 plans = [optimizer.solve(scenario, seed=seed, margin=0) for seed in range(_SEEDS)]
                 costs, seconds = [plan.cost for plan in plans], median(plan.solve_s for plan in plans)

@@ -5,7 +5,7 @@ import math
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
@@ -18,6 +18,7 @@ from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
 from optimizer.problems.building import build_problem
 from optimizer.problems.problem import Problem
+from optimizer.problems.remembering import remembering
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of
@@ -76,7 +77,7 @@ def solve(
     def interrupted() -> bool:
         return run.status == "interrupted"
 
-    with announcing_compilation(progress), using_threads(threads):
+    with announcing_compilation(progress), using_threads(threads), remembering() if built_in else nullcontext():
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario, progress)
         tight = certify == "tight"
         warm_up(name if built_in else "device-only", needs_of(problem), tight)

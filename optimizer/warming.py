@@ -34,9 +34,15 @@ class Needs(NamedTuple):
 
 
 def needs_of(problem: Problem) -> Needs:
-    near, limited = problem.channels.near, map(math.isfinite, (problem.units_per_ap, problem.max_bits_per_hz))
-    standard_loss = near is not None and near.law.standard is not None  # else only building it took the law
-    return Needs(*limited, problem.uncertain, problem.roaming is not None, near is not None, standard_loss)
+    near = problem.channels.near
+    return Needs(
+        few_units=math.isfinite(problem.units_per_ap),
+        capped=math.isfinite(problem.max_bits_per_hz),
+        uncertain=problem.uncertain,
+        roaming=problem.roaming is not None,
+        near_gains=near is not None,
+        standard_loss=near is not None and near.law.standard is not None,  # else only building it took the law
+    )
 
 
 def likely_needs(scenario: Scenario) -> Needs:

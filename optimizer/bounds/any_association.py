@@ -71,7 +71,7 @@ def _best_gains(channels: Channels, aps: int, users: np.ndarray, first: np.ndarr
             mean[ap] = mean_gain_of(channels.near, channels, user, ap)
         for twin in range(first[user], first[user + 1]):
             mean[twin_ap[twin]] = -1
-        strongest = mean.argmax()  # it goes first, and rules out most of the others
+        strongest = int(mean.argmax())  # it goes first, and rules out most of the others
         for link in range(2):
             for step in range(aps):
                 ap = (strongest + step) % aps

@@ -114,20 +114,13 @@ def _seat(contest: Contest, path: np.ndarray, index: int) -> None:
     place, new, company = len(path) - 1, contest.candidates[index], contest.company
     sharer, own = company.sharers[place], contest.gain[index, new.cell]
     path[place].candidate, company.gain[place, place] = index, own / contest.snr_gap
-    sharer.curve, sharer.per_j_bit, sharer.low, sharer.high, sharer.at = (
-        new.curve,
-        new.per_j_bit,
-        new.low,
-        new.high,
-        new.at,
-    )
+    sharer.curve, sharer.per_j_bit = new.curve, new.per_j_bit
+    sharer.low, sharer.high, sharer.at = new.low, new.high, new.at
     for member in range(place):
         other = path[member].candidate
         there = contest.candidates[other]
-        company.gain[place, member], company.gain[member, place] = (
-            contest.gain[other, new.cell],
-            contest.gain[index, there.cell],
-        )
+        company.gain[place, member] = contest.gain[other, new.cell]
+        company.gain[member, place] = contest.gain[index, there.cell]
         if there.cell == new.cell:
             theirs = contest.gain[other, there.cell]
             if theirs < own or (theirs == own and there.user < new.user):

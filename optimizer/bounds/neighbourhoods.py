@@ -43,7 +43,8 @@ def tightened(
     """Raise the sum of `totals`, a bound for the contending users of each AP. `prices`, [aps], are for an edge unit."""
     contending, prizes = np.diff(view.first) > 0, np.zeros(problem.users)
     coupling = gains_between_cells(problem.channels)[0]
-    bounds, fresh, stuck = {(ap,): total for ap, total in totals.items()}, [(ap,) for ap in totals], set()
+    bounds: dict[tuple[int, ...], float] = {(ap,): total for ap, total in totals.items()}
+    fresh, stuck = list(bounds), set[tuple[int, ...]]()
     for (ap,) in fresh:
         users = problem.cells[ap][contending[problem.cells[ap]]]
         prizes[users] = np.minimum(1.03 * costs_alone(problem, view, users, prices[ap]), view.home_cost[users])
@@ -92,7 +93,7 @@ class _Neighbourhood:
         self._curves, self._knots = curves_of(problem, view, self._users, prices)
         self._owner = np.searchsorted(self._users, self._curves["user"])
         self._most = min(problem.users_per_subchannel * len(cells), len(users))
-        self._alone: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by subchannel: each curve's cost, and best power
+        self._alone: dict[int, np.ndarray] = {}  # by subchannel: each curve's cost, and best power
         self._sets: dict[tuple[int, ...], float] = {}  # a subchannel and its users, and their cost
         self._scale = 1.0
 
@@ -138,7 +139,9 @@ class _Neighbourhood:
             cost_alone(contest := self._contest(m, new, 0))
             cost[new], at[new] = contest.candidates["value"], contest.candidates["at"]
         ranked = np.flatnonzero(hopeful)[np.argsort((cost - prize)[hopeful], kind="stable")]
-        sets = {(m, self._owner[curve]): cost[curve] for curve in ranked[:_KEPT_SETS][::-1]}
+        sets: dict[tuple[int, ...], float] = {
+            (m, self._owner[curve]): cost[curve] for curve in ranked[:_KEPT_SETS][::-1]
+        }
         ranked = ranked[(cost < prize)[ranked]]
         if len(ranked) > _MOST_CANDIDATES:
             return np.nan, 0, {}
@@ -200,7 +203,7 @@ class _Neighbourhood:
 
         prizes = centre / self._scale
         reach = radius * np.maximum(prizes, 0.2)
-        box = np.column_stack([prizes - reach, np.minimum(prizes + reach, self._home_cost / self._scale)])
+        box: Any = np.column_stack([prizes - reach, np.minimum(prizes + reach, self._home_cost / self._scale)])
         for blur in (radius / 10, radius / 50):
             prizes = minimize(loss, prizes, (blur, _WORTH), "L-BFGS-B", jac=True, bounds=box, options={"maxiter": 60}).x
         return np.minimum(prizes * self._scale, self._home_cost), -loss(prizes, 1e-12, 1)[0] * self._scale

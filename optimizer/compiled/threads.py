@@ -58,6 +58,8 @@ def side_by_side(function: Callable[[T], R], items: Iterable[T], worthwhile: boo
     try:
         work()
     finally:
+        # A helper that has not begun is not waited for. After a fork it never would.
+        helping = [future for future in helping if not future.cancel()]
         wait(helping)
     for future in helping:
         future.result()

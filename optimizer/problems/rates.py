@@ -1,6 +1,7 @@
 """Rates under multi-cell NOMA with successive interference cancellation (equations 5, 6, 8 and 9)."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from optimizer.compiled import inner_kernel, kernel
 from optimizer.compiled.threads import side_by_side
 from optimizer.problems.channels import UPLINK, Channels, gain
 from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.remembering import remembered
 
 MANY_PAIRS = 20_000  # enough work for a thread
 
@@ -105,7 +107,10 @@ def _own_gain_on(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
 
 def sinr(problem: Problem, decision: Decision) -> np.ndarray:
     """[link, users]; 0 for a user on the device."""
-    return sinr_of(transmissions(problem, decision), problem.noise_w)
+    sent = transmissions(problem, decision)
+    return remembered(
+        partial(sinr_of, sent, problem.noise_w), problem, (sent.channels.ap, sent.subchannel, sent.power_w)
+    )
 
 
 def sinr_of(sent: Transmissions, noise_w: np.ndarray) -> np.ndarray:

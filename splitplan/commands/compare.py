@@ -31,13 +31,15 @@ def compare(
     tight_bound: options.TightBound = False,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
+    from optimizer.plans.schema import Plan
     from optimizer.solving import solve
     from splitcore.table import write_table
     from splitplan.reports.plan_text import at_these_aps, comparison_grid, comparison_lines
     from splitplan.scenario_inputs import load_margin, load_problem
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
-    plans, faults = [], []
+    plans: list[Plan] = []
+    faults = []
     with terminal.stdout_kept_clean():
         for name in names:
             find_solver(name)

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -75,12 +75,17 @@ def profile(
             count = (
                 ACCURACY_IMAGES * bool(weights or names or bottleneck) if accuracy_images is None else accuracy_images
             )
-            others = {
+            others: dict[str, Any] = {
                 "encodings": names,
                 "encoded_cuts": encoded_cut or None,
                 "bottlenecks": load_bottlenecks(bottleneck),
             }
-            host = {"timing": timing, "device": device, "threads": threads, "before_timing": compiler.hold}
+            host: dict[str, Any] = {
+                "timing": timing,
+                "device": device,
+                "threads": threads,
+                "before_timing": compiler.hold,
+            }
             result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
     result.save(out := out or default_path(result.model))
     if json:

@@ -11,6 +11,7 @@ from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import coupling, is_weaker
 from optimizer.solvers.baselines.common import choosing_by, units_each, with_best_units
+from splitcore import limits
 
 _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
 
@@ -31,6 +32,8 @@ class _Band(NamedTuple):
 
 def dina(problem: Problem) -> Decision:
     """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
+    # Each trial of a swap weighs every user of two subchannels, which in a city would take hours.
+    limits.check("users x radio.aps, for dina", problem.users * problem.aps, limits.USERS_TIMES_APS)
     decision = choosing_by(problem, lambda stages_s: stages_s.sum(axis=0))
     remote = decision.cut != problem.last_cut
     decision.subchannel[:, ~remote] = -1

@@ -1,14 +1,12 @@
 """The smoothed cost of one choice of cuts (equation 27), with its gradient (equations 28 to 35)."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from optimizer.compiled.threads import side_by_side
 from optimizer.problems.channels import nearest_aps
 from optimizer.problems.problem import Problem
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
@@ -55,10 +53,8 @@ class SmoothedCost:
         passes = self._forward(point)
         value, by_efficiency, by_power, by_units = self._of_rates(point, passes)
         power_w = point.power_w * self.remote
-        up, down = zip(self.links, point.shares, power_w, passes, by_efficiency, self._by_share, strict=True)
-        pending = _second_core(os.getpid()).submit(backward, *up)
-        by_power[1] += self.remote * backward(*down)
-        by_power[0] += self.remote * pending.result()
+        links = zip(self.links, point.shares, power_w, passes, by_efficiency, self._by_share, strict=True)
+        by_power += self.remote * np.array(side_by_side(lambda each: backward(*each), links))
         return value, Gradient(self._by_share, by_power, by_units)
 
     def _forward(self, point: Point) -> list[Forward]:
@@ -86,9 +82,3 @@ class SmoothedCost:
         by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
         by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
         return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units
-
-
-@cache
-def _second_core(process: int) -> ThreadPoolExecutor:
-    """One for each process, because a thread does not survive a fork."""
-    return ThreadPoolExecutor(1)

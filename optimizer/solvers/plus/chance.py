@@ -1,6 +1,7 @@
 """The annealer's random choices."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def jitter(state: State, widest: float) -> float:
 @inner_kernel
 def promising_subchannel(state: State, link: int, user: int) -> int:
     """Any usable subchannel, the strong ones far more often. It is an open one, unless several tries find none."""
-    m = 0
+    m: Any = 0
     for _ in range(_TRIES):
         m = np.int64(state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)])
         if state.open[m]:

@@ -90,7 +90,7 @@ def _share(risk: Risk | None, state: State, users: np.ndarray, low: float, price
 
 
 @kernel
-def demand(state: State, users: np.ndarray, price: float, lazily: bool = False) -> float:
+def demand(state: State, users: np.ndarray, price: float, lazily: bool | np.bool_ = False) -> float:
     """Let the users respond to a price, and return the units that they take.
 
     `lazily` leaves stale minima in the options that cannot win at the present rates.

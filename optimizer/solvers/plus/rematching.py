@@ -5,7 +5,7 @@ costs, with the harm to everyone who stayed, simply add. So the best deal is fou
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,7 +129,7 @@ def _choose_offers(state: State, deal: Deal, link: int, ap: int, row: int, offer
     """The user's strongest subchannels, and ever fewer of the weaker."""
     user, offers, count, rank = deal.rows[row].user, deal.offers[row], 1, 0
     while count < offers_each and rank < state.usable[link, user]:
-        m = np.int64(state.ranking[link, user, rank])
+        m: Any = np.int64(state.ranking[link, user, rank])
         rank += 1
         if state.open[m] and m != offers[0].column and has_room(state, link, m, ap):
             offers[count].column, count = m, count + 1

@@ -1,3 +1,5 @@
+import multiprocessing
+import os
 import threading
 
 import pytest
@@ -55,3 +57,16 @@ def test_the_plan_does_not_depend_on_the_threads(monkeypatch, changes):
 def test_bad_threads_are_refused(threads):
     with pytest.raises(optimizer.InputError, match="threads must be a whole number"):
         optimizer.solve(small_scenario(), threads=threads)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_solver_that_forks_does_not_wait_for_threads_that_it_lost():
+    together = threading.Barrier(2, timeout=60)
+    with using_threads(2):
+        side_by_side(lambda _: together.wait(), range(2))
+        child = multiprocessing.get_context("fork").Process(target=side_by_side, args=(abs, range(4)))
+        child.start()
+        child.join(60)
+        child.kill()
+    assert child.exitcode == 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import optimizer
+from optimizer.problems.remembering import remembering
 from tests.helpers import small_scenario
 
 
@@ -43,3 +44,16 @@ def test_a_city_is_accepted_unless_its_fading_is_to_be_drawn():
     city = small_scenario(100_000, aps=400, subchannels=250)
     with pytest.raises(optimizer.InputError, match="with uncertainty: 40,000,000 is over"):
         optimizer.override(city, {"uncertainty.fading_correlation": 0.9})
+
+
+def test_a_remembered_score_follows_every_change():
+    problem, other = (optimizer.build_problem(small_scenario(seed=seed)) for seed in (0, 1))
+    first = optimizer.to_decision(problem, optimizer.solve(problem, "edge-only"))
+    quieter, moved = first.copy(), first.copy()
+    quieter.power_w[0] /= 2
+    moved.subchannel[1] = 0
+    asked = [(problem, first), (problem, quieter), (problem, moved), (other, first)] * 2
+    expected = [optimizer.evaluate(*each).cost for each in asked]
+    assert len(set(expected)) == 4
+    with remembering():
+        assert [optimizer.evaluate(*each).cost for each in asked] == expected
