@@ -16,6 +16,7 @@ _FEWEST_TURNS = 200  # in a sweep, so that a small network's are worth their ove
 _CROWDED = 1.25  # users of an AP to a subchannel
 _COMING_AND_GOING = Shares(hand_over=0.9, retune=0.7, leave=0.3)
 _TURNS_TO_COME, _SWEEPS_TO_GO = 5, 8
+_MOST_TURNS_TO_COME = 100_000  # in a sweep, so that a city with few places does not spend its time on the queue
 
 
 class Rounds:
@@ -58,7 +59,8 @@ class Rounds:
             for link in (major, 1 - major)[: 2 if self._sweeps % self._minor_every == 0 else 1]:
                 self._lanes.sweep(link, temperature, self._turns, OFFERS, self._retune)
             staying = search.on_air[users] & ~self._roams[users]
-            movers = np.repeat(users, np.where(staying, (users + self._sweeps) % _SWEEPS_TO_GO == 0, _TURNS_TO_COME))
+            turns = np.clip(_MOST_TURNS_TO_COME // max(np.sum(~staying), 1), 1, _TURNS_TO_COME)
+            movers = np.repeat(users, np.where(staying, (users + self._sweeps) % _SWEEPS_TO_GO == 0, turns))
             search.try_moves(movers, IN_A_ROW * len(movers), temperature, self.uplink_share, _COMING_AND_GOING)
             self._sweeps += 1
 
