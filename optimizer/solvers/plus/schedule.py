@@ -19,13 +19,13 @@ from optimizer.solvers.run import Run, margin_of
 
 # Temperatures are shares of a user's mean cost. The more sweeps there are, the hotter they can start.
 _SWEEPS, _HOT, _COLD = (30, 150), (0.05, 0.2), (7e-4, 3e-3)
-_SMOOTH = 0.035, 1.2e-3  # hot and cold for an expected cost, which has no steps to climb over or to settle against
+_SMOOTH = 0.06, 5e-4  # hot and cold for an expected cost, which has no steps to climb over or to settle against
 _TAIL, _FROZEN = 0.15, 0.02  # this share of the rounds more narrows the late penalty's ramp, to this share of cold
 _USER_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 32_000, 14, 200  # so a small network gets more sweeps
 _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS = 3, 4, 160_000  # and so does one where being late is this many times a cost
 _MOST_ROUNDS = 36
 _HANDFUL, _HOP_ROUNDS, _HOPS = 10, 20, 40  # users; the most rounds of hops, and the hops in each
-_LEAST_REPLAN = 0.08  # of the rounds
+_FEWEST_ROUNDS, _REHEATED, _REPLANNED = 3, 0.008, 1e-4  # of a re-plan, and its temperatures at the least
 _MOST_SCORED = 32  # users to a subchannel. Past it only the last round is scored, as that takes their square
 
 
@@ -85,11 +85,13 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
 
 
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
-    """One for each round. A re-plan plays only the cool end, more of it the more has changed."""
+    """One for each round. A re-plan starts cooler and has fewer, the less has changed."""
     users, uncertain = len(rounds.movable), rounds.search.problem.uncertain
     cooling, sweeps = _cooling(users, favourites, uncertain, effort)
-    played = max(1, round(len(cooling) * max(_LEAST_REPLAN, changed_share**2)))
-    steps: list[Callable] = [partial(rounds.play, temperature, sweeps) for temperature in cooling[-played:]]
+    if changed_share < 1:
+        played = max(_FEWEST_ROUNDS, round(len(cooling) * changed_share**2))
+        cooling = np.geomspace(max(cooling[-played:][0], _REHEATED), max(cooling[-1], _REPLANNED), played)
+    steps: list[Callable] = [partial(rounds.play, temperature, sweeps) for temperature in cooling]
     if users <= _HANDFUL:
         hopper = cache(partial(Hopper, rounds.search, rounds.movable, rounds.uplink_share, seed))
         return [*steps, rounds.finish, *[lambda: hopper().play(_HOPS)] * (effort * min(users**2, _HOP_ROUNDS))]
