@@ -9,11 +9,12 @@ import numpy as np
 from optimizer.solvers.plus.rounds import Rounds
 
 _NOTICEABLE = 0.003  # of the whole cost: one user's penalty
-_USER_TRIES, _MOST_TRIES, _TRIES_EACH = 5_000, 24, 8
+_USER_ROUNDS, _MOST_ROUNDS = 2_000, 12  # so a larger network gets fewer
+_TRIES, _TRIES_EACH = 4, 8  # in a round, and for a user in all
 _FAVOUR, _REACH = 6.0, 1.3  # factors on the penalty, and on the overrun over which it builds up
 _WARM, _COOLING = np.geomspace(0.06, 0.01, 7), np.geomspace(0.008, 5e-5, 6)  # temperatures, with the favour and without
 _SWEEPS, _GRACE = 2, 10  # at each temperature
-_STEP_S = 1e-15
+_STEP_S = 1e-15  # a ramp that is as good as the step
 _SLIGHT = 0.03  # of a deadline: an overrun that cooling will see to
 
 
@@ -23,12 +24,15 @@ class Rescuer:
         self._tried = np.zeros(rounds.search.problem.users, int)
 
     def play(self) -> None:
-        """Try one user, and keep the result only if it is cheaper."""
-        search = self._search
-        search.settle()
-        before, user = search.snapshot(), self._next()
-        if user is None:
-            return
+        """Try a few users, and keep each result only if it is cheaper."""
+        self._search.settle()
+        for _ in range(_TRIES):
+            if (user := self._next()) is None:
+                return
+            self._try(user)
+
+    def _try(self, user: int) -> None:
+        search, before = self._search, self._search.snapshot()
         self._tried[user] += 1
         punctual, favoured = ~self._late(), np.arange(search.problem.users) == user
         # On a ramp, one who can come close to its deadline but not meet it would seem worth its place.
@@ -61,6 +65,6 @@ class Rescuer:
 
 
 def rescues(favourites: np.ndarray, users: int) -> int:
-    """How many are worth trying."""
+    """How many rounds of them are worth playing."""
     noticeable = favourites["per_late"].max() > _NOTICEABLE * users * favourites["least_cost"].mean()
-    return min(_USER_TRIES // users, _MOST_TRIES) if noticeable else 0
+    return min(_USER_ROUNDS // users, _MOST_ROUNDS) if noticeable else 0

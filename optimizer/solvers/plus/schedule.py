@@ -95,8 +95,8 @@ def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort:
     if users <= _HANDFUL:
         hopper = cache(partial(Hopper, rounds.search, rounds.movable, rounds.uplink_share, seed))
         return [*steps, rounds.finish, *[lambda: hopper().play(_HOPS)] * (effort * min(users**2, _HOP_ROUNDS))]
-    if changed_share == 1 and not uncertain and (tries := rescues(favourites, users)):
-        steps += [Rescuer(rounds).play] * (effort * tries) + steps[-1:]
+    if changed_share == 1 and not uncertain and (count := rescues(favourites, users)):
+        steps += [Rescuer(rounds).play] * (effort * count) + steps[-1:]
     return [*steps, rounds.finish]
 
 
