@@ -47,7 +47,7 @@ def test_a_city_is_accepted_unless_its_fading_is_to_be_drawn():
 
 
 def test_a_remembered_score_follows_every_change():
-    problem, other = (optimizer.build_problem(small_scenario(seed=seed)) for seed in (0, 1))
+    problem, other = (optimizer.build_problem(small_scenario(sic_residual=share)) for share in (0, 0.5))
     first = optimizer.to_decision(problem, optimizer.solve(problem, "edge-only"))
     quieter, moved = first.copy(), first.copy()
     quieter.power_w[0] /= 2
