@@ -5,6 +5,7 @@ import math
 import struct
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -43,12 +44,15 @@ class PicturePacker:
         return [np.stack(pictures)]
 
     def _file(self, pixels: np.ndarray) -> bytes:
-        file, picture = io.BytesIO(), Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
+        picture = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
         if self.quality is None:
-            picture.save(file, "WEBP", lossless=True)
-        else:  # JPEG's own Huffman tables are shorter than the standard ones, which counts in a small file
-            picture.save(file, self.kind, quality=self.quality, **({"optimize": True} if self.kind == "jpeg" else {}))
-        return file.getvalue()
+            return _saved(picture, "webp", lossless=True)
+        # JPEG's own Huffman tables are shorter than the standard ones, which counts in a small file. For those,
+        # Pillow guesses the whole file's size in advance, and fails if harsh noise outgrows that.
+        if self.kind == "jpeg":
+            with suppress(OSError):
+                return _saved(picture, "jpeg", quality=self.quality, optimize=True)
+        return _saved(picture, self.kind, quality=self.quality)
 
     def _pixels(self, file: bytes, channels: int, height: int, width: int) -> np.ndarray:
         try:
@@ -60,3 +64,8 @@ class PicturePacker:
             cause = "" if isinstance(error, Image.UnidentifiedImageError) else f": {error}"
             raise InputError(f"it is not a whole {self.kind} file of {width}x{height} pixels{cause}") from None
         raise InputError(f"it holds a picture of {picture.width}x{picture.height} pixels, not {width}x{height}")
+
+
+def _saved(picture: Image.Image, kind: str, **settings: int) -> bytes:
+    picture.save(file := io.BytesIO(), kind, **settings)
+    return file.getvalue()
