@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 SPLITPLAN = "$(BIN)/splitplan"
 flag = $(if $(2),$(1) "$(2)")
 
-.PHONY: help setup data profile train optimize compare reproduce test zoo lint bench
+.PHONY: help setup data profile train optimize compare reproduce test zoo installs lint bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
@@ -43,6 +43,9 @@ test: setup ## Run the tests, on all cores; ARGS='-n 0' uses one process
 
 zoo: setup ## Check the manual's table of outside architectures; it takes some minutes
 	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
+
+installs: setup ## Check that both installs resolve for Linux on ARM, macOS and Windows; it goes online
+	@"$(BIN)/python" scripts/check_installs.py
 
 lint: setup ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m ruff check .

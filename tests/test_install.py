@@ -4,11 +4,13 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 import venv
 import zipfile
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
+from packaging.requirements import Requirement
 
 from tests.helpers import ROOT
 
@@ -63,3 +65,21 @@ def test_a_users_mypy_sees_the_wheels_types(tmp_path, installed):
     said = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout.replace("builtins.", "")
     assert re.findall(r'Revealed type is "(.*)"', said) == ["float", "int", "str | None"]
     assert re.findall(r":(\d+): error: .*\[(.*)\]$", said, re.M) == [("10", "call-arg"), ("11", "attr-defined")]
+
+
+@pytest.mark.parametrize("folder", [".", "device"])
+@pytest.mark.parametrize(
+    ("system", "machine", "has_wheels"),
+    [
+        ("linux", "x86_64", True),
+        ("darwin", "arm64", True),
+        ("win32", "AMD64", True),
+        ("linux", "aarch64", False),
+        ("win32", "ARM64", False),
+    ],
+)
+def test_constriction_is_asked_for_only_where_it_has_wheels(folder, system, machine, has_wheels):
+    listed = tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"]["dependencies"]
+    (marker,) = (each.marker for each in map(Requirement, listed) if each.name == "constriction")
+    there = {"sys_platform": system, "platform_machine": machine, "python_version": "3.13"}
+    assert marker.evaluate(there) == has_wheels

@@ -9,9 +9,8 @@ from pydantic import Field
 from torch import nn
 from torch.nn import functional
 
+from profiler.encodings.tables import MOST_SYMBOL as MOST_SYMBOL
 from splitcore.records import Record
-
-MOST_SYMBOL = 1023
 
 _ROUND_UP_FROM = 0.6  # a wider step at zero saves more bits than it adds error
 _CARE_STEP, _MOST_CARE = 0.25, 8  # of the log of a position's gain; in steps

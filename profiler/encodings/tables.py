@@ -5,15 +5,23 @@ symbol's, and the forecast chooses its table.
 """
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-from constriction import stream
 
-from splitcore.errors import InputError
+from profiler.encodings import ans
+from profiler.encodings.ans import TOTAL as TOTAL
+from splitcore.errors import InputError, InputWarning
 
-TOTAL = 2**24  # constriction's fixed-point one
+try:
+    from constriction import stream
+except ModuleNotFoundError:  # it has no wheel for this machine
+    stream = None
+
+MOST_SYMBOL = 1023  # an encoder gives this for any larger value too
 
 _TABLES = 20
 _ONE = 2**10  # a forecast's fixed-point one
@@ -29,7 +37,10 @@ def groups(channels: int) -> list[slice]:
 
 
 class TablePacker:
-    """Packs int16 [batch, channels, height, width]. Symbols past the tables' reach are clipped to it.
+    """Packs int16 [batch, channels, height, width].
+
+    A symbol past the tables' reach is coded as that reach, and its excess lies at the bottom of the stack. Zeros leave
+    an empty stack empty, so where there is no excess this adds no byte.
 
     It takes three integer arrays, by name:
         counts: [tables, 2 * reach + 1]. Each row is positive and sums to TOTAL.
@@ -45,8 +56,8 @@ class TablePacker:
         _check(counts, weights, limits)
         self.tables, self._reach = dict(tables), counts.shape[1] // 2
         self._weights, self._limits = weights.astype(np.float64), limits.astype(np.float64)
-        # constriction gives each symbol 1 and shares out the rest. These sum to just that, so it rounds nothing.
-        self._models = [stream.model.Categorical(row - 1.0, perfect=False) for row in counts]
+        self._models = list(map(_model, counts))
+        self._excess = _model(np.full(MOST_SYMBOL + 1, TOTAL // (MOST_SYMBOL + 1)))
 
     def __reduce__(self) -> tuple[type, tuple[object]]:
         return TablePacker, (self.tables,)  # constriction's models cannot be copied
@@ -73,11 +84,15 @@ class TablePacker:
         return cls({"counts": counts, "weights": weights.astype(np.int16), "limits": limits})
 
     def most_bytes(self, shape: Sequence[int]) -> int:
-        return 3 * math.prod(shape) + math.prod(shape) // 8 + 16  # the rarest symbol takes 24 bits
+        return 5 * math.prod(shape) + 16  # the rarest symbol takes 24 bits, and its excess 10
 
     def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
-        rows = _rows(arrays[0]).clip(-self._reach, self._reach)
-        coder = stream.stack.AnsCoder()
+        sizes = np.abs(whole := _rows(arrays[0]))
+        if sizes.max() >= MOST_SYMBOL:
+            message = "an input lies far outside what the bottleneck learned, so its code is clipped and its answer off"
+            warnings.warn(message, InputWarning, 2)
+        rows, coder = whole.clip(-self._reach, self._reach), _coder()
+        coder.encode_reverse((sizes[sizes >= self._reach] - self._reach).clip(max=MOST_SYMBOL), self._excess)
         for group, order, runs in reversed(list(self._plan(rows))):  # a stack gives back the last symbol first
             ordered = rows[group].ravel()[order] + self._reach
             for model, start, end in reversed(runs):
@@ -88,11 +103,13 @@ class TablePacker:
         batch, channels, *grid = shape
         if body.endswith(b"\0") or channels != len(self._weights):
             raise InputError("it ends in a zero byte, or has other channels than its tables")
-        coder = stream.stack.AnsCoder(np.frombuffer(body + bytes(-len(body) % 4), "<u4").astype(np.uint32))
+        coder = _coder(np.frombuffer(body + bytes(-len(body) % 4), "<u4").astype(np.uint32))
         rows = np.zeros((channels, batch * math.prod(grid)), np.int32)
         for group, order, runs in self._plan(rows):
             decoded = [coder.decode(model, end - start) for model, start, end in runs]
             rows[group].ravel()[order] = np.concatenate(decoded) - self._reach
+        if (at_reach := np.abs(rows) == self._reach).any():
+            rows[at_reach] += np.sign(rows[at_reach]) * coder.decode(self._excess, int(at_reach.sum()))
         if not coder.is_empty():
             raise InputError("it holds more than its symbols")
         return [np.ascontiguousarray(rows.reshape(channels, batch, *grid).swapaxes(0, 1), np.int16)]
@@ -106,6 +123,15 @@ class TablePacker:
                 (model, start, end) for model, (start, end) in zip(self._models, spans, strict=False) if start < end
             ]
             yield group, tables.argsort(kind="stable"), runs
+
+
+def _model(counts: np.ndarray) -> Any:
+    # constriction gives each symbol 1 and shares out the rest. These sum to just that, so it rounds nothing.
+    return stream.model.Categorical(counts - 1.0, perfect=False) if stream else ans.Model(counts)
+
+
+def _coder(*words: np.ndarray) -> Any:
+    return stream.stack.AnsCoder(*words) if stream else ans.Coder(*words)
 
 
 def _forecast(weights: np.ndarray, rows: np.ndarray, group: slice) -> np.ndarray:

@@ -13,7 +13,7 @@ from profiler.encodings.packing import Packing, packing_file
 from profiler.encodings.pictures import PicturePacker
 from profiler.encodings.streams import Stream
 from profiler.encodings.tables import TOTAL, TablePacker
-from splitcore.errors import InputError
+from splitcore.errors import InputError, InputWarning
 from tests.pictures import pictures
 
 PIXELS = pictures(3).numpy()
@@ -109,6 +109,13 @@ def test_another_picture_is_refused(kind, size, cause):
         stream_of("webp-lossless")[0].read(sealed("webp-lossless", file.getvalue()))
 
 
+def test_a_jpeg_of_harsh_noise():
+    pixels = np.random.default_rng(0).choice(np.uint8([0, 255]), (1, 3, 448, 448))
+    for quality in (90, 94, 100):
+        stream = Stream(PicturePacker("jpeg", quality), pixels.shape, "jpeg")
+        assert np.corrcoef(stream.read(stream.write([pixels]))[0].mean(1).ravel(), pixels.mean(1).ravel())[0, 1] > 0.7
+
+
 def test_a_frame_that_would_unpack_to_more_is_refused():
     bomb = RANGE.tobytes() + zstd.compress(bytes(10**7))
     with pytest.raises(InputError, match="10,000,000 bytes"):
@@ -143,11 +150,30 @@ def test_the_context_beats_a_table_for_each_channel():
     assert 8 * len(TABLES.pack([sent])) < 0.95 * entropy_bits
 
 
-def test_the_rarest_symbols_fit_the_bound_and_wilder_ones_are_clipped():
+def test_symbols_past_the_tables_survive_within_the_bound_and_clipped_ones_are_reported():
     stream, reach = stream_of("learned-1")[0], TABLES.tables["counts"].shape[1] // 2
-    data = stream.write([np.full(stream.shape, 1023, np.int16)])
-    assert len(data) <= stream.most_bytes
-    assert (stream.read(data)[0] == reach).all()
+    values = [0, reach, -reach, reach + 1, -reach - 1, 1022, -1022]
+    for sent in (np.resize(np.int16(values), stream.shape), np.full(stream.shape, 1022, np.int16)):
+        data = stream.write([sent])
+        assert len(data) <= stream.most_bytes
+        np.testing.assert_array_equal(stream.read(data)[0], sent)
+    with pytest.warns(InputWarning, match="clipped"):
+        stream.write([np.full(stream.shape, -1023, np.int16)])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_our_coder_and_constriction_write_and_read_the_same_bytes(seed, monkeypatch):
+    pytest.importorskip("constriction")
+    random, reach = np.random.default_rng(seed), TABLES.tables["counts"].shape[1] // 2
+    sent = (symbols(1 + seed % 4, seed) * random.choice([0, 0.3, 1, 9])).clip(-1022, 1022).astype(np.int16)
+    sent = sent if seed else np.full_like(sent, -reach)  # which leaves the stack empty
+    theirs = TABLES.pack([sent])
+    monkeypatch.setattr("profiler.encodings.tables.stream", None)
+    ours = TablePacker(TABLES.tables)
+    assert ours.pack([sent]) == theirs
+    np.testing.assert_array_equal(ours.unpack(theirs, sent.shape)[0], sent)
+    with pytest.raises(InputError, match="more than its symbols"):
+        ours.unpack(random.bytes(900) + theirs + b"x", sent.shape)
 
 
 @pytest.mark.parametrize("name", ["counts", "weights", "limits"])
