@@ -67,7 +67,8 @@ def small_problem(*args, **keys):
 def random_problem(seed):
     """Anything from roomy to over-full, with limited edge units and lopsided weights.
 
-    From seed 20 it has a real radio, and from 32 also encodings, a cloud, unequal sites and a choice of AP.
+    From seed 20 it has a real radio, and from 32 also encodings, a cloud, unequal sites and a choice of AP. From
+    48, only one or two of the weights count, and units are scarce beside a cloud.
     """
     rng = np.random.default_rng(seed)
     weights = dict(
@@ -89,7 +90,12 @@ def random_problem(seed):
         real = {"max_bits_per_hz": [None, 1, 4, 7.4], "snr_gap_db": [0, 2, 8], "sic_residual": [0, 0.01, 0.3, 1]}
         radio |= {key: values[rng.integers(len(values))] for key, values in real.items()}
     scenario = small_scenario(int(rng.integers(2, 16)), seed, edge, weights, **radio)
-    return optimizer.build_problem(optimizer.override(scenario, _field_keys(rng) if seed >= 32 else {}))
+    changes = _field_keys(rng) if seed >= 32 else {}
+    if seed >= 48:
+        counted = 1 + seed % 6  # a bit for each weight
+        changes |= {f"objective.weights.{name}": counted >> bit & 1 for bit, name in enumerate(weights)}
+        changes |= {"cloud": changes["cloud"] or {"rtt_ms": 45}, "edge.units_per_ap": int(rng.integers(1, 4))}
+    return optimizer.build_problem(optimizer.override(scenario, changes))
 
 
 def _field_keys(rng):

@@ -54,8 +54,7 @@ def step_shares(link: Link, shares: Shares, gradient: np.ndarray, step: float) -
 @kernel
 def _raise_thresholds(owner: np.ndarray, values: np.ndarray, threshold: np.ndarray) -> None:
     """Michelot's iteration: raise each threshold until what stands above it sums to 1."""
-    rising = True
-    while rising:
+    for _ in range(len(values) + 1):  # each pass but the last leaves a value behind
         total, above = np.zeros(len(threshold)), np.zeros(len(threshold))
         for e in range(len(values)):
             if values[e] > threshold[owner[e]]:
@@ -65,6 +64,8 @@ def _raise_thresholds(owner: np.ndarray, values: np.ndarray, threshold: np.ndarr
         for i in range(len(threshold)):
             if above[i] and (total[i] - 1) / above[i] > threshold[i]:
                 threshold[i], rising = (total[i] - 1) / above[i], True
+        if not rising:
+            return
 
 
 def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np.ndarray:

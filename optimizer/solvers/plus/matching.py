@@ -34,17 +34,19 @@ def match(rows: np.ndarray, offers: np.ndarray, columns: np.ndarray, reached: np
             column.owner, column.price, column.path = -1, 0.0, -1
     for start in range(len(rows)):
         end = _grow(rows, offers, columns, reached, start)
-        while end >= 0:
+        for _ in range(start + 1):  # back along the path, which meets each row once at most
             column = columns[end]
             column.owner, row = column.row, rows[column.row]
             end, row.taken = offers[column.row, row.taken].column if column.row != start else -1, column.offer
+            if end < 0:
+                break
 
 
 @inner_kernel
 def _grow(rows: np.ndarray, offers: np.ndarray, columns: np.ndarray, reached: np.ndarray, start: int) -> int:
     """Dijkstra's search from a row to the nearest free column, which it returns. Then it raises the prices."""
     row, so_far, count, settled, end, least = start, 0.0, 0, 0, 0, 0.0
-    while row >= 0:
+    for _ in range(start + 1):  # only the earlier rows own a column
         for index in range(rows[row].offers):
             offer = offers[row, index]
             column = columns[offer.column]
@@ -61,8 +63,9 @@ def _grow(rows: np.ndarray, offers: np.ndarray, columns: np.ndarray, reached: np
         end = reached[nearest]
         reached[nearest], reached[settled], settled = reached[settled], end, settled + 1
         columns[end].path, row = 2 * start + 1, columns[end].owner  # odd once it is settled
-        if row >= 0:
-            so_far = least - offers[row, rows[row].taken].cost - columns[end].price
+        if row < 0:
+            break
+        so_far = least - offers[row, rows[row].taken].cost - columns[end].price
     for index in range(settled):
         columns[reached[index]].price += least - columns[reached[index]].distance
     return end

@@ -13,6 +13,9 @@ from optimizer.solvers.plus.state import State, edge_units, link_time_and_energy
 _BISECTIONS, _PRICE_CUTS = 12, 16
 _CLOSE, _ROUGH = 5e-4, 0.02  # how near two prices are, as a share
 _GUESS, _PROHIBITIVE = 0.02, 30  # prices of the fewest units, over the cost of a late user
+# Where units cost nothing, any price above zero clears, and each search would end far below the last one's.
+_LEAST_GUESS, _MOST_PRICE = 1e-30, 1e100
+_BRACKET_STEPS = 200  # enough to stride from the one to the other, and then bisect
 _NO_ROOM = 0.01  # of the fewest units
 _LAZILY, _FULLY = np.True_, np.False_  # for a literal, Numba would compile `demand` once more
 
@@ -120,11 +123,12 @@ def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float
 @kernel
 def _bracket(state: State, users: np.ndarray, supply: float, guess: float, width: float) -> tuple[float, float]:
     """Step from the guess in growing strides until the demand turns, then bisect."""
+    guess = max(guess, _LEAST_GUESS)
     low, high, price, stride = -1.0, math.inf, guess, 1.1
-    while True:
+    for _ in range(_BRACKET_STEPS):
         low, high = (price, high) if demand(state, users, price, _LAZILY) > supply * (1 + 1e-12) else (low, price)
-        if high == 0 or low > 1e100 or (high < math.inf and high - low <= width * max(high, 1e-3 * guess)):
-            return max(low, 0.0), min(high, 1e101)
+        if high == 0 or low > _MOST_PRICE or (high < math.inf and high - low <= width * max(high, 1e-3 * guess)):
+            break
         if high == math.inf:
             price = low * stride
         elif low < 0:
@@ -132,6 +136,7 @@ def _bracket(state: State, users: np.ndarray, supply: float, guess: float, width
         else:
             price = (low + high) / 2
         stride = min(stride**2, 16.0)
+    return max(low, 0.0), min(high, 10 * _MOST_PRICE)
 
 
 @inner_kernel
