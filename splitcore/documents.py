@@ -106,20 +106,24 @@ def read_json(path: str | Path) -> dict[str, Any]:
     """Read a JSON object."""
     text = read_text(path, limits.JSON_BYTES)
     with located(path):
-        try:
-            return _mapping(json.loads(text, object_pairs_hook=_without_duplicates))
-        except json.JSONDecodeError as error:
-            cut_short = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-            cause = "the file ends early; it is empty or truncated" if cut_short else error.msg
-            if text.startswith(("/", "#"), error.pos):
-                cause = "comments are not allowed"
-            elif text.startswith(("}", "]"), error.pos) and text[: error.pos].rstrip().endswith(","):
-                cause = "remove the comma before this bracket"
-            raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {cause}") from None
-        except InputError:
-            raise
-        except (RecursionError, ValueError):
-            raise InputError("not valid JSON: it nests too deeply or holds an endless number") from None
+        return _mapping(parse_json(text))
+
+
+def parse_json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_duplicates)
+    except json.JSONDecodeError as error:
+        cut_short = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        cause = "the file ends early; it is empty or truncated" if cut_short else error.msg
+        if text.startswith(("/", "#"), error.pos):
+            cause = "comments are not allowed"
+        elif text.startswith(("}", "]"), error.pos) and text[: error.pos].rstrip().endswith(","):
+            cause = "remove the comma before this bracket"
+        raise InputError(f"line {error.lineno}, column {error.colno}: not valid JSON: {cause}") from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError("not valid JSON: it nests too deeply or holds an endless number") from None
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -5,7 +5,8 @@ import difflib
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -18,6 +19,8 @@ Row = tuple[int, dict[str, str]]  # the line number, and the cells that are not 
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER, _COLUMNS_LISTED = 100, 12
+_RESEMBLANCE = 0.75
+_COINED = re.compile("_|flops")  # names that nobody writes unless they mean ours
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
@@ -35,25 +38,39 @@ def read_table(
     spellings = {name: name for name in columns} | dict(aliases or {})
     text = read_text(path, limits.TABLE_BYTES)
     with located(path):
-        delimiter, header_line = _find_header(text, spellings)
-        *_, body = text.split("\n", header_line)
-        records = _records(body, delimiter, header_line)
-        found = list(islice(records, max_rows + 2))
-        limits.check("rows", len(found) - 1, max_rows)
-        (_, header), *lines = found
-        names = _name_columns(header, columns, spellings, path)
-        if len(lines) > 1 and _is_footer(lines[-1][1], lines[-2][1]):
-            warnings.warn(
-                f"{path}: skipping line {lines.pop()[0]}, which looks like a total or a note", InputWarning, 2
-            )
-        rows = [(line, _cells(line, cells, names)) for line, cells in lines if cells != header]
-        short = [line for line, cells in lines if any(names[len(cells) :])]
-        if short and short[-1] == lines[-1][0] and not text.endswith("\n"):
-            raise InputError(f"line {short[-1]} ends early; is the file truncated?")
-        if short:
-            warnings.warn(f"{path}: line {short[0]} has fewer cells than the header; defaults apply", InputWarning, 2)
-        _settle_decimal_marks(rows, numeric, delimiter)
-        return rows
+        header = find_header(text, partial(match_key, names=spellings))
+        if header is None:
+            raise InputError(f"no header line; it should name some of the columns {', '.join(columns)}")
+        naming = partial(_name_columns, columns=columns, spellings=spellings, path=path)
+        return table_rows(text, header, naming, numeric, max_rows, path)
+
+
+def table_rows(
+    text: str,
+    header_at: tuple[str, int],
+    naming: Callable[[list[str]], list[str | None]],
+    numeric: Collection[str],
+    max_rows: int,
+    path: str | Path,
+) -> list[Row]:
+    """`naming` gives the column for each cell of the header: None for one to skip, "" for one with no name."""
+    delimiter, header_line = header_at
+    *_, body = text.split("\n", header_line)
+    found = list(islice(_records(body, delimiter, header_line), max_rows + 2))
+    if len(found) > max_rows + 1:
+        raise InputError(f"the rows are over the limit of {max_rows:,}")
+    (_, header), *lines = found
+    names = naming(header)
+    if len(lines) > 1 and _is_footer(lines[-1][1], lines[-2][1]):
+        warnings.warn(f"{path}: skipping line {lines.pop()[0]}, which looks like a total or a note", InputWarning, 3)
+    rows = [(line, _cells(line, cells, names)) for line, cells in lines if cells != header]
+    short = [line for line, cells in lines if any(names[len(cells) :])]
+    if short and short[-1] == lines[-1][0] and not text.endswith("\n"):
+        raise InputError(f"line {short[-1]} ends early; is the file truncated?")
+    if short:
+        warnings.warn(f"{path}: line {short[0]} has fewer cells than the header; defaults apply", InputWarning, 3)
+    settle_decimal_marks(rows, numeric, delimiter)
+    return rows
 
 
 def _is_footer(last: list[str], previous: list[str]) -> bool:
@@ -63,16 +80,15 @@ def _is_footer(last: list[str], previous: list[str]) -> bool:
     return is_sentence or bool(re.fullmatch(r"(grand )?totals?:?|(sum|average|mean):?", first, re.I))
 
 
-def _find_header(text: str, columns: Collection[str]) -> tuple[str, int]:
+def find_header(text: str, column_of: Callable[[str], object]) -> tuple[str, int] | None:
+    """The delimiter, and the index of the line that names the most columns. `column_of` gives None for other cells."""
     best = (0, ",", 0)
     for index, line in enumerate(text.split("\n", _LINES_ABOVE_HEADER)[:_LINES_ABOVE_HEADER]):
         for delimiter in _DELIMITERS:
-            known = {match_key(cell, columns) for cell in line[:4000].split(delimiter)} - {None}
+            known = set(map(column_of, line[:4000].split(delimiter))) - {None}
             if len(known) > best[0]:
                 best = (len(known), delimiter, index)
-    if not best[0]:
-        raise InputError(f"no header line; it should name some of the columns {', '.join(columns)}")
-    return best[1:]
+    return best[1:] if best[0] else None
 
 
 def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
@@ -92,23 +108,26 @@ def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int,
 def _name_columns(
     header: list[str], columns: Collection[str], spellings: dict[str, str], path: str | Path
 ) -> list[str | None]:
-    """The known column for each header cell; None for one to skip, "" for one with no name."""
     spelt = [match_key(cell, spellings) if cell or index == 0 else "" for index, cell in enumerate(header)]
     # Beside a column under its own name, an alias of it is some other column.
     names = [key and (None if spellings[key] != key and spellings[key] in spelt else spellings[key]) for key in spelt]
-    absent, skipped = [name for name in columns if name not in names], []
-    for cell, name in zip(header, names, strict=True):
-        if name and names.count(name) > 1:
+    for name in filter(None, names):
+        if names.count(name) > 1:
             raise InputError(f"duplicate column {name!r}")
-        if cell and not name:
-            key = canonical_key(cell)[:100]
-            if difflib.get_close_matches(key, absent, cutoff=0.75):
-                raise unknown("column", key, columns)
-            skipped.append(shorten(cell))
-    if skipped:
-        listed = ", ".join(skipped[:_COLUMNS_LISTED]) + ", ..." * (len(skipped) > _COLUMNS_LISTED)
-        warnings.warn(f"{path}: ignoring the unknown column{'s' * (len(skipped) > 1)} {listed}", InputWarning, 3)
+    skipped = [cell for cell, name in zip(header, names, strict=True) if cell and not name]
+    absent = [name for name in columns if name not in names]
+    near = {x: y for x in skipped for y in difflib.get_close_matches(canonical_key(x)[:100], absent, 1, _RESEMBLANCE)}
+    # A table from elsewhere has columns of its own, and a plain word such as `count` has innocent neighbours.
+    if skipped and all(_COINED.search(near.get(cell, "")) for cell in skipped):
+        raise unknown("column", canonical_key(skipped[0])[:100], columns)
+    warn_of_skipped(path, skipped, "".join(f". {shorten(x)} is not read as {y!r}" for x, y in near.items()))
     return names
+
+
+def warn_of_skipped(path: str | Path, cells: Sequence[str], remark: str = "") -> None:
+    if cells:
+        listed = ", ".join(map(shorten, cells[:_COLUMNS_LISTED])) + ", ..." * (len(cells) > _COLUMNS_LISTED)
+        warnings.warn(f"{path}: ignoring the unknown column{'s' * (len(cells) > 1)} {listed}{remark}", InputWarning, 4)
 
 
 def _cells(line: int, cells: list[str], names: list[str | None]) -> dict[str, str]:
@@ -117,7 +136,7 @@ def _cells(line: int, cells: list[str], names: list[str | None]) -> dict[str, st
     return {name: cell for name, cell in zip(names, cells, strict=False) if name and cell}
 
 
-def _settle_decimal_marks(rows: list[Row], numeric: Collection[str], delimiter: str) -> None:
+def settle_decimal_marks(rows: list[Row], numeric: Collection[str], delimiter: str) -> None:
     """Let the table's other numbers decide what "1,250" means. If they cannot, the number's reader refuses it."""
     numbers = [(line, row, name) for line, row in rows for name in row if name in numeric]
     plain = [row[name] for _, row, name in numbers if not re.fullmatch(_MAYBE_THOUSANDS, row[name])]

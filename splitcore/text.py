@@ -1,9 +1,12 @@
 """Bytes on disk to text, however the file was saved. Every text format is read through here."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 from splitcore import limits
@@ -19,11 +22,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_GZIP = b"\x1f\x8b"
+_OTHER_ARCHIVES = re.compile(rb"BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf|.{257}ustar[\0 ]", re.S)
 _FIX = f"save it as UTF-8, or name its code page, as in {ENCODING_VARIABLE}=cp1251"
 
 
 def read_text(path: str | Path, limit_bytes: int) -> str:
-    """Return the file's text with "\\n" line ends and no byte-order mark."""
+    """Return the file's text with "\\n" line ends and no byte-order mark. It may be gzipped."""
     with located(path):
         try:
             with Path(path).open("rb") as file:
@@ -32,7 +37,7 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read the file: {getattr(error, 'strerror', None) or error}") from None
         limits.check("file size in bytes", size_bytes, limit_bytes)
-        text = _decode(raw, path)
+        text = _decode(_gunzipped(raw, limit_bytes) if raw.startswith(_GZIP) else raw, path)
         if "\0" in text:
             line = text.count("\n", 0, text.index("\0")) + 1
             raise InputError(f"line {line} holds a NUL byte; this is not a text file, or it is damaged")
@@ -43,7 +48,25 @@ def read_text(path: str | Path, limit_bytes: int) -> str:
     return text
 
 
+def plain_suffix(path: str | Path) -> str:
+    """As in .csv, for cells.CSV and for cells.csv.gz."""
+    return Path(str(path).lower().removesuffix(".gz")).suffix
+
+
+def _gunzipped(raw: bytes, limit_bytes: int) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            plain = file.read(limit_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"it is a gzip file that is damaged or truncated: {error}") from None
+    if len(plain) > limit_bytes:
+        raise InputError(f"it is a gzip file that unpacks to more than the limit of {limit_bytes:,} bytes")
+    return plain
+
+
 def _decode(raw: bytes, path: str | Path) -> str:
+    if _OTHER_ARCHIVES.match(raw):
+        raise InputError("this is an archive, not a text file; unpack it first. Only one gzipped file is read as it is")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive, not a text file; save a table as CSV")
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None) or _unmarked_utf16(raw)

@@ -5,7 +5,8 @@ import struct
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -81,12 +82,13 @@ def _read_array(file: IO[bytes], name: str, shape: Shape) -> np.ndarray:
 
 
 def _read_mat(file: Any, shape: Shape) -> dict[str, np.ndarray]:
-    from scipy.io import loadmat, matlab, whosmat
+    from scipy.io import loadmat, matlab
 
     try:
         if matlab.matfile_version(file)[0] == 2:
             raise InputError("MATLAB's -v7.3 files are not read; save it with save(file, 'uplink', 'downlink', '-v7')")
-        listed = {name: found for name, found, kind in whosmat(file) if kind in _MATLAB_NUMBERS}
+        listed = {name: found for name, found, kind in _variables(file) if kind in _MATLAB_NUMBERS}
+        listed.pop("__function_workspace__", None)  # the bytes behind its strings and function handles
         # A workspace is often saved whole, with its scalars.
         sources = _sources([name for name, found in listed.items() if math.prod(found) > 1] or listed)
         for name in sources.values():
@@ -95,6 +97,19 @@ def _read_mat(file: Any, shape: Shape) -> dict[str, np.ndarray]:
     except matlab.MatReadError as error:
         raise ValueError(error) from None
     return {link: arrays[name] for link, name in sources.items()}
+
+
+def _variables(file: Any) -> Sequence[tuple[str, tuple[int, ...], str]]:
+    """Each one's name, shape and class. `whosmat` fails on an object, such as a string, which has no shape."""
+    from scipy.io import matlab, whosmat
+
+    with suppress(TypeError):
+        return whosmat(file)
+    found = []
+    for _, alone in matlab.varmats_from_mat(file):
+        with suppress(TypeError):
+            found += whosmat(alone)  # type: ignore[arg-type]
+    return found
 
 
 def _check_layout(name: str, found: tuple[int, ...], dtype: np.dtype[Any], shape: Shape) -> None:

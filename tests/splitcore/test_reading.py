@@ -1,6 +1,8 @@
 """Files as people save them, and files that are wrong."""
 
+import gzip
 import json
+import lzma
 from contextlib import suppress
 
 import pytest
@@ -28,6 +30,7 @@ def users_of(tmp_path, content):
     "content",
     [
         *(TABLE.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        gzip.compress(TABLE.encode("utf-16"), mtime=0),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace("\n", "\r"),
         TABLE.replace(",", "\t"),
@@ -44,6 +47,12 @@ def users_of(tmp_path, content):
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     assert users_of(tmp_path, content) == [("Zoë", 1.25, 1500), ("007", 0.5, 80.5)]
+
+
+def test_a_gzipped_file_is_held_to_the_limit_as_it_unpacks(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_BYTES", 1000)
+    with pytest.raises(InputError, match="unpacks to more than the limit of 1,000 bytes"):
+        users_of(tmp_path, gzip.compress(TABLE.encode() + b"\n" * 1000))
 
 
 @pytest.mark.parametrize("footer", ["Total,1.75,1580.5", "Exported on Monday"])
@@ -66,6 +75,8 @@ def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path, monkeypatch):
     ("content", "message"),
     [
         ("id,gflop\na,1\n", "unknown column 'gflop'; did you mean 'gflops'"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-9], "gzip file that is damaged or truncated"),
+        (lzma.compress(TABLE.encode()), "an archive, not a text file"),
         ("id,gflops,GFLOPS\na,1,2\n", "duplicate column"),
         ("id,gflops\na,1\n\na,2\n", "line 4: duplicate id 'a', first used on line 2"),
         ("id,gflops\na,1,5\n", "line 2 has more cells"),

@@ -96,3 +96,20 @@ def test_matlabs_hdf5_files_are_refused_with_the_remedy(tmp_path):
     (tmp_path / "g.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400))
     with pytest.raises(optimizer.InputError, match="'-v7'"):
         given(tmp_path / "g.mat")
+
+
+def test_a_workspace_may_hold_objects(tmp_path):
+    def tagged(kind, body):
+        return np.array([kind, len(body)], "<u4").tobytes() + body.ljust(-(-len(body) // 8) * 8, b"\0")
+
+    def matrix(kind, *parts):
+        return tagged(14, tagged(6, np.array([kind, 0], "<u4").tobytes()) + b"".join(parts))
+
+    # An opaque object has three names where others have a shape and a name, and then a reference.
+    reference = matrix(13, tagged(5, np.ones(2, "<i4").tobytes()), tagged(1, b""), tagged(6, bytes(4)))
+    path = save(tmp_path / "g.mat", uplink=GAINS[0], downlink=GAINS[1])
+    whole = path.read_bytes()
+    path.write_bytes(
+        whole[:128] + matrix(17, *(tagged(1, x) for x in (b"s", b"MCOS", b"string")), reference) + whole[128:]
+    )
+    np.testing.assert_allclose(given(path), GAINS)
