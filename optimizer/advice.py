@@ -1,11 +1,12 @@
 """The best cut, encoding and server for one device on one link, from measured times."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from splitcore import crossings
-from splitcore.errors import InputError, unknown
+from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Cut, Profile, Share, check_same_model
 from splitcore.records import Name, NonNegative, Positive, Record
 from splitcore.timed_cuts import timed_cuts
@@ -205,6 +206,8 @@ def advise(
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
+    if conditions.keep_input_private and (reason := crossings.why_privacy_bars(device)):
+        warnings.warn(reason, InputWarning, 2)
     found = _predictions(device, edge, conditions, goal)
     ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
     # A score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.

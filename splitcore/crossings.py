@@ -2,13 +2,36 @@
 
 from splitcore.errors import InputError
 from splitcore.profile import Cut, Encoding, Profile
+from splitcore.records import canonical_key
+
+_INPUT_NAMES = {"input", "inputs", "image", "img", "frame", "photo", "pixels", "audio", "data", "raw"}
 
 
 def sends_input(profile: Profile, cut: Cut) -> bool:
-    """Where a profile does not say, the input crosses a cut that has no work before it."""
+    """Where a profile does not say, the input crosses a cut that has no work before it.
+
+    Reading or decoding the input is work too. So it also crosses the first cut, unless FLOPs and a layer's name
+    show that to be inside the model.
+    """
     if cut.sends_input is not None:
         return cut.sends_input
+    is_first = cut is profile.cuts[0] and cut is not profile.cuts[-1]
+    if is_first and (not profile.has_flops or _INPUT_NAMES.intersection(canonical_key(cut.name).split("_"))):
+        return True
     return not (cut.device_flops if profile.has_flops else cut.device_time_ms)
+
+
+def why_privacy_bars(profile: Profile) -> str | None:
+    """For a model with several inputs, where one that is only read late bars the cuts before that."""
+    sent = [cut.inputs_sent for cut in profile.cuts if cut.inputs_sent]
+    if not sent or len(sent[-1]) == len(sent[0]):
+        return None
+    barred = [cut.name for cut in profile.cuts if cut.inputs_sent and set(cut.inputs_sent) <= set(sent[-1])]
+    names = " and ".join(map(repr, sent[-1]))
+    return (
+        f"keeping the input private also bars {len(barred):,} cuts of {profile.model}, from {barred[0]!r} to "
+        f"{barred[-1]!r}: the server still needs {names} there, and every input counts as private"
+    )
 
 
 def keeps_accuracy(profile: Profile, way: Cut | Encoding, max_drop: float | None) -> bool:

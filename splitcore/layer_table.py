@@ -44,10 +44,11 @@ def read_layer_table(path: Path) -> dict[str, Any]:
             row = _Layer.parse(cells | {"time": time})
         head_ms += row.time * _MS_PER[columns[0]]
         cuts.append({"name": row.layer, "device_time_ms": head_ms, "upload_bytes": row.bytes})
-    if cuts[0]["name"].lower() == "input":
-        cuts[0]["sends_input"] = True  # even if reading it takes time
-    elif cuts[0]["device_time_ms"]:
-        hint = "add a first row named input, with its bytes"
-        warnings.warn(f"{path}: the input's size is not given, so it cannot be sent; {hint}", InputWarning, 2)
+    first = cuts[0]
+    if first["name"].lower() == "input":
+        first["sends_input"] = True  # even if reading it takes time
+    elif first["device_time_ms"]:
+        doubt = f"the first row, {first['name']!r}, takes time but is taken for the input, so privacy bars sending it"
+        warnings.warn(f"{path}: {doubt}. If it is a layer, add a row named input above it", InputWarning, 2)
     result_bytes, cuts[-1]["upload_bytes"] = cuts[-1]["upload_bytes"], 0
-    return {"model": path.stem, "result_bytes": result_bytes, "cuts": cuts}
+    return {"model": Path(path.name.removesuffix(".gz")).stem, "result_bytes": result_bytes, "cuts": cuts}

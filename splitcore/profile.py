@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from splitcore.errors import InputError, located, unknown
 from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 from splitcore.records import Count, JsonFile, Name, NonNegative, OpenRecord
+from splitcore.text import plain_suffix
 
 PROFILE_FOLDER = Path("data/profiles")
 
@@ -41,7 +42,8 @@ class Cut(OpenRecord):
     encode_ms: NonNegative | None = None  # its own encoding, with the checks and copies of a request
     decode_ms: NonNegative | None = None
     head_bytes: Count | None = None  # the head's weights
-    sends_input: bool | None = None  # the raw input crosses; unstated, it does at a cut with no device FLOPs
+    sends_input: bool | None = None  # the raw input crosses; if unstated, see `crossings.sends_input`
+    inputs_sent: list[Name] | None = None  # which, of a model that has several
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
     encodings: list[Encoding] = []
 
@@ -192,7 +194,7 @@ class Profile(JsonFile):
         Raises:
             InputError: The file is missing or wrong, or has a newer format.
         """
-        if Path(path).suffix.lower() not in TABLE_SUFFIXES:
+        if plain_suffix(path) not in TABLE_SUFFIXES:
             return super().load(path)
         keys = read_layer_table(Path(path))
         with located(path):

@@ -1,10 +1,12 @@
 """The limits by which a user rules out cuts and encodings."""
 
+import warnings
+
 import numpy as np
 
 from optimizer.scenarios.groups import Group
-from splitcore.crossings import keeps_accuracy, sends_input
-from splitcore.errors import InputError
+from splitcore.crossings import keeps_accuracy, sends_input, why_privacy_bars
+from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Cut, Encoding, Profile
 
 
@@ -21,6 +23,8 @@ def allowed_ways(group: Group, profile: Profile) -> np.ndarray:
     passes: dict[str, list[bool]] = {}
     if group.keep_input_private:
         passes["keep_input_private"] = [not sends_input(profile, cut) for cut, _ in ways]
+        if reason := why_privacy_bars(profile):
+            warnings.warn(reason, InputWarning, 2)
     accurate = [keeps_accuracy(profile, way, drop) for _, way in ways]
     if drop is not None:
         passes[f"max_accuracy_drop = {drop:g}"] = accurate

@@ -69,6 +69,7 @@ def describe_cut(network: Network, name: str, head: Head) -> Cut:
     used = constants if is_last and network.captured.branch else needed & constants.keys()
     weights = {id(constants[node]): constants[node] for node in used if node in network.captured.names}
     times_ms = [layer.time_ms for layer in network.layers if layer.name in head]
+    exposed = {name for index in crossing for name in network.exposing.get(network.tensors[index], ())}
     return Cut(
         name=name,
         device_flops=network.graph.flops(head),
@@ -76,5 +77,6 @@ def describe_cut(network: Network, name: str, head: Head) -> Cut:
         after=network.graph.frontier(head),
         device_time_ms=None if network.layers[0].time_ms is None else sum(filter(None, times_ms)),
         head_bytes=sum(weight.nbytes for weight in weights.values() if isinstance(weight, torch.Tensor)),
-        sends_input=any(network.tensors[index] in network.exposing for index in crossing),
+        sends_input=bool(exposed),
+        inputs_sent=sorted(exposed) if len(set(network.input_names)) > 1 else None,
     )

@@ -36,7 +36,7 @@ class Network:
         batch: int = 1,
     ) -> None:
         check_encoding(encoding)
-        self.encoding, self.batch = encoding, batch
+        self.encoding, self.batch, self.input_names = encoding, batch, example.names(model)
         self.image = _normalization(example.tensors[0], image)
         self.captured = captured or capture(model, example)
         self.counts = count(self.captured, batch)
@@ -104,16 +104,17 @@ class Network:
         )
 
     @cached_property
-    def exposing(self) -> set[fx.Node]:
-        """Tensors that give the input away: made from it alone with no MACs, or holding a copy of such a one."""
-        exposed = set(self.captured.inputs)
+    def exposing(self) -> dict[fx.Node, set[str]]:
+        """Tensors that give inputs away, and which: made from them alone with no MACs, or holding a copy of such."""
+        exposed = {node: {name} for node, name in zip(self.captured.inputs, self.input_names, strict=True)}
         mixed: set[fx.Node] = set()
         for node in self.captured.nodes:
             sources = set(node.all_input_nodes)
+            names = {name for source in sources for name in exposed.get(source, ())}
             copies = op_name(node.target) in FREE or getattr(node.target, "is_view", False)
-            if sources & exposed and (copies or not (self.counts.cost[node].macs or sources & mixed)):
-                exposed.add(node)
-            elif sources & exposed or sources & mixed:
+            if names and (copies or not (self.counts.cost[node].macs or sources & mixed)):
+                exposed[node] = names
+            elif names or sources & mixed:
                 mixed.add(node)
         return exposed
 

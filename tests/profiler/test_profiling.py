@@ -1,3 +1,4 @@
+import pytest
 import torch
 from torch import nn
 
@@ -46,3 +47,19 @@ def test_dnn_surgery_takes_a_cut_that_is_no_prefix():
     for solver in ("dnn-surgery", "li-gd-plus"):
         assert {user.cut for user in optimizer.solve(scenario, solver).users} == {"min:a1+b1"}
     assert [cut.sends_input for cut in profile.cuts if cut.name in ("a1", "min:a1+b1")] == [True, False]
+
+
+def test_privacy_names_an_input_that_is_read_late():
+    class Transcriber(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second, self.embed = nn.Linear(8, 8), nn.Linear(8, 4), nn.Embedding(9, 4)
+            self.mix, self.last = nn.Linear(4, 4), nn.Linear(4, 9)
+
+        def forward(self, audio, tokens):
+            return self.last(self.mix(self.second(self.first(audio)) + self.embed(tokens)))
+
+    profile = profiler.profile(Transcriber(), (torch.randn(1, 3, 8), torch.tensor([[1, 2, 3]])))
+    assert [cut.inputs_sent for cut in profile.cuts[:3]] == [["audio", "tokens"], ["tokens"], ["tokens"]]
+    with pytest.warns(profiler.InputWarning, match="from 'first' to .* still needs 'tokens' there"):
+        optimizer.advise(profile, profile, optimizer.Conditions(uplink_mbps=1, keep_input_private=True))

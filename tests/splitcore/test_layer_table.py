@@ -69,11 +69,25 @@ def test_a_wrong_table_is_refused(tmp_path, text, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(TABLE.replace("time_ms", "time"), "as ms"), (TABLE.replace("input,0,5000\n", ""), "input's size")],
+    [
+        (TABLE.replace("time_ms", "time"), "as ms"),
+        (TABLE.replace("input,0,5000\n", ""), "'conv', takes time but is taken for the input"),
+    ],
 )
 def test_what_a_table_leaves_open_is_said(tmp_path, text, message):
     with pytest.warns(optimizer.InputWarning, match=message):
         assert load(tmp_path, text).head_times_s()[-1] == pytest.approx(0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*taken for the input")
+@pytest.mark.parametrize("first_row", ["image,2,5", "decode,2,5", "frame,0,5", "Input,2,5"])
+def test_privacy_bars_the_first_row_whatever_its_name(tmp_path, first_row):
+    device = load(tmp_path, TABLE.replace("input,0,5000", first_row))
+    for private, cuts in ((False, 4), (True, 3)):
+        conditions = optimizer.Conditions(uplink_mbps=1, keep_input_private=private)
+        assert {each.cut for each in optimizer.advise(device, device, conditions).ranking} == {
+            cut.name for cut in device.cuts[-cuts:]
+        }
 
 
 def test_flops_are_given_for_all_cuts_or_none():
