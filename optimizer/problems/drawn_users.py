@@ -16,6 +16,10 @@ class Users:
         self.key = user_keys(scenario.seed, self.ids)
         self.group = np.repeat(np.arange(len(self.groups)), [group.size for group in self.groups])
 
+    def named(self, user: int) -> str:
+        """For a message: with its table's line, if it has one."""
+        return f"{self.groups[self.group[user]].origin}user {self.ids[user]!r}"
+
     def given(self, name: str) -> np.ndarray:
         """NaN where the key is not set."""
         return np.array([getattr(group, name) for group in self.groups], float)[self.group]

@@ -9,6 +9,7 @@ from splitcore.errors import InputError, InputWarning
 
 _EQUATOR_M, _ECCENTRICITY_SQUARED, _MEAN_RADIUS_M = 6_378_137.0, 6.694_379_990e-3, 6_371_008.8  # WGS 84
 _FAR_M, _FAR_SPACINGS, _ASTRAY_M = 2_000, 3, 1e6
+_NEAREST_M = 1  # APs are never as close as this, and in degrees nearly always
 
 
 def _from_centre_m(degrees: np.ndarray) -> np.ndarray:
@@ -52,17 +53,28 @@ def east_north_m(degrees: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 def check_users(names: list[str], places_m: np.ndarray, swapped_m: np.ndarray | None, sites_m: np.ndarray) -> None:
     """Warn of users far from every site. One that would be near with its degrees swapped is an error."""
-    tree = KDTree(sites_m)
-    spacing_m = np.median(np.asarray(tree.query(sites_m, 2)[0])[:, 1]) if len(sites_m) > 1 else 0
-    _check_reach("user", names, tree, places_m, swapped_m, max(_FAR_M, _FAR_SPACINGS * spacing_m), "every site")
+    reach_m = max(_FAR_M, _FAR_SPACINGS * _spacing_m(sites_m))
+    _check_reach(names, KDTree(sites_m), places_m, swapped_m, reach_m, "every site")
+
+
+def check_are_metres(sites: np.ndarray, places: np.ndarray) -> None:
+    """Warn if x and y are more likely longitude and latitude. A lone site is judged with its users."""
+    points = np.unique(sites if len(sites) > 1 else np.vstack([sites, places]), axis=0)
+    if (np.abs(points) <= (360, 90)).all() and 0 < (spacing := _spacing_m(points)) < _NEAREST_M:
+        doubt = f"x and y are read as metres, which puts neighbours {spacing:.2g} m apart"
+        advice = "If they are longitude and latitude, set radio.xy_unit to degrees; else to metres"
+        warnings.warn(f"{doubt}. {advice}", InputWarning, 2)
+
+
+def _spacing_m(points_m: np.ndarray) -> float:
+    return float(np.median(np.asarray(KDTree(points_m).query(points_m, 2)[0])[:, 1])) if len(points_m) > 1 else 0
 
 
 def check_sites(names: list[str], sites_m: np.ndarray, swapped_m: np.ndarray) -> None:
-    _check_reach("site", names, KDTree(np.zeros((1, 2))), sites_m, swapped_m, _ASTRAY_M, "the others")
+    _check_reach(names, KDTree(np.zeros((1, 2))), sites_m, swapped_m, _ASTRAY_M, "the others")
 
 
 def _check_reach(
-    what: str,
     names: list[str],
     tree: KDTree,
     places_m: np.ndarray,
@@ -76,7 +88,7 @@ def _check_reach(
         return
 
     def fault(index: int) -> str:
-        return f"{what} {names[index]!r} is {distance_m[index] / 1e3:,.1f} km from {whom}"
+        return f"{names[index]} is {distance_m[index] / 1e3:,.1f} km from {whom}"
 
     if swapped_m is not None and len(mixed_up := far[np.asarray(tree.query(swapped_m[far])[0]) <= reach_m]):
         raise InputError(f"{fault(mixed_up[0])}, but would be near with latitude and longitude swapped")

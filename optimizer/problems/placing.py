@@ -1,7 +1,5 @@
 """The APs and the users in their places, and the channels between them."""
 
-import re
-import unicodedata
 import warnings
 from typing import Any
 
@@ -15,6 +13,7 @@ from optimizer.problems.mean_gains import joined, keeps_all
 from optimizer.problems.path_loss import law_of
 from optimizer.scenarios import gains_file
 from optimizer.scenarios.schema import Radio, Scenario
+from optimizer.scenarios.sites import plain_label
 from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.progress import Progress
 
@@ -76,24 +75,21 @@ def _site_table(scenario: Scenario, users: Users) -> SiteTable:
     return SiteTable(units, speed, names, None if in_metres or np.isnan(degrees).any() else degrees)
 
 
-def _plain(label: str) -> str:
-    """pandas writes 101 as 101.0 in a column with gaps, and pasted names hold no-break spaces."""
-    return re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", label))
-
-
 def _named_aps(radio: Radio, users: Users) -> np.ndarray:
     """NaN for a user who names none."""
     known: dict[str, list[int]] = {}
     for index, site in enumerate(radio.sites or ()):
-        for label in {_plain(each) for each in (site.id, site.name) if each}:
+        for label in site.labels:
             known.setdefault(label, []).append(index)
     named = []
     for group in users.groups:
-        if group.site is not None and _plain(group.site) not in known:
-            raise unknown("site", group.site, known or ["none, as radio.sites has no ids or names"])
-        found = [group.ap] if group.site is None else known[_plain(group.site)]
+        if group.site is not None and plain_label(group.site) not in known:
+            fault = unknown("site", group.site, known or ["none, as radio.sites has no ids or names"])
+            raise InputError(f"{group.origin}{fault}")
+        found = [group.ap] if group.site is None else known[plain_label(group.site)]
         if len(found) > 1 or group.ap not in (None, *found):
-            raise InputError(f"site {group.site!r} is not one AP: several have that name, or `ap` names another")
+            cause = "several have that name, or `ap` names another"
+            raise InputError(f"{group.origin}site {group.site!r} is not one AP: {cause}")
         named.append(found[0])
     return np.array(named, float)[users.group]
 
@@ -108,17 +104,21 @@ def _coordinates_m(radio: Radio, users: Users, table: SiteTable) -> tuple[np.nda
     if radio.gains is None and (lost := ~stated & np.isfinite(other[:, 0])).any():
         theirs, ours = ("latitude and longitude", "x_m and y_m")[:: 1 if table.degrees is None else -1]
         cause = f"the sites have {ours}" if radio.sites else "the APs are on a grid; give radio.sites in degrees too"
-        raise InputError(f"user {users.ids[lost.argmax()]!r} has {theirs}, but {cause}")
+        hint = "; if those are degrees, set radio.xy_unit to degrees" * (table.degrees is not None)
+        raise InputError(f"{users.named(int(lost.argmax()))} has {theirs}, but {cause}{hint}")
     if not radio.sites:
         return ap_sites_m(radio.aps, radio.ap_spacing_m), metres
     sites_m, places_m, swapped_m = _column(radio, "x_m", "y_m"), metres, None
     if table.degrees is not None:
         origin = geography.middle_of(table.degrees)
         sites_m, places_m = (geography.east_north_m(each, origin) for each in (table.degrees, degrees))
-        names = table.names or [str(index) for index in range(len(sites_m))]
+        labels = table.names or [str(index) for index in range(len(sites_m))]
+        names = [f"{site.origin}site {label!r}" for site, label in zip(radio.sites, labels, strict=True)]
         geography.check_sites(names, sites_m, geography.east_north_m(table.degrees[:, ::-1], origin))
         swapped_m = geography.east_north_m(degrees[stated, ::-1], origin)
-    geography.check_users([users.ids[user] for user in np.flatnonzero(stated)], places_m[stated], swapped_m, sites_m)
+    elif radio.xy_unit is None and radio.gains is None:
+        geography.check_are_metres(sites_m, places_m[stated])
+    geography.check_users([*map(users.named, stated.nonzero()[0].tolist())], places_m[stated], swapped_m, sites_m)
     return sites_m, places_m
 
 

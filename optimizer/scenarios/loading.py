@@ -8,7 +8,9 @@ from typing import Any, cast
 
 from optimizer.scenarios.gains_file import read_gains
 from optimizer.scenarios.groups import Group
+from optimizer.scenarios.masts import with_one_ap_a_mast
 from optimizer.scenarios.overrides import override
+from optimizer.scenarios.places import with_xy_as_degrees
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
 from optimizer.scenarios.values import check_slowdown
 from splitcore.documents import read_yaml
@@ -16,6 +18,8 @@ from splitcore.errors import InputError, located
 from splitcore.layer_table import TABLE_SUFFIXES
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitcore.records import match_key
+from splitcore.shipped import or_shipped
+from splitcore.text import plain_suffix
 
 MakeProfile = Callable[[str], Profile | None]
 
@@ -29,7 +33,8 @@ def load_scenario(
     """Read a scenario with the users, profiles and gains that it names.
 
     Args:
-        path: A YAML file, or None for the paper's network. The paths in it are relative to it.
+        path: A YAML file, whose paths are relative to it; a shipped scenario's name, such as "city"; or None for the
+            paper's network.
         changes: New values by dotted key, as for `override`.
         make_profile: Called with the name of a model that has no profile on disk; gives one, or None.
 
@@ -39,18 +44,22 @@ def load_scenario(
     Raises:
         InputError: A file is missing or wrong. The message names it, and the key or row.
     """
-    scenario = read_scenario(path, changes or {})
-    with nullcontext() if path is None else located(path):
-        return Resolver(Path() if path is None else Path(path).parent, make_profile)(scenario)
+    return resolve_scenario(read_scenario(path, changes or {}), path, make_profile)
 
 
 def read_scenario(path: str | Path | None, changes: Mapping[str, Any]) -> Scenario:
     """Its profiles and gains are still names."""
     if path is None:
         return override(Scenario(), changes)
-    document = read_yaml(path)
+    document = read_yaml(file := or_shipped(path, "scenarios"))
     with located(path):
-        return override(parse_scenario(document, Path(path).parent), changes)
+        return override(parse_scenario(document, file.parent), changes)
+
+
+def resolve_scenario(scenario: Scenario, path: str | Path | None, make_profile: MakeProfile | None) -> Scenario:
+    """The second half of `load_scenario`."""
+    with nullcontext() if path is None else located(path):
+        return Resolver(Path() if path is None else or_shipped(path, "scenarios").parent, make_profile)(scenario)
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
@@ -78,7 +87,7 @@ def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
             return list(map(absolute, value))
-        is_path = isinstance(value, str) and value.lower().endswith((".json", ".csv", ".tsv", ".npz", ".npy", ".mat"))
+        is_path = isinstance(value, str) and plain_suffix(value) in (".json", *TABLE_SUFFIXES, ".npz", ".npy", ".mat")
         return str(relative_to(folder, value).absolute()) if is_path else value
 
     return {key: absolute(value) for key, value in changes.items()}
@@ -92,6 +101,7 @@ class Resolver:
         self._read_gains = cache(lambda name, shape, unit: read_gains(relative_to(folder, name), shape, unit))
 
     def __call__(self, scenario: Scenario) -> Scenario:
+        scenario = with_one_ap_a_mast(_in_degrees(scenario) if scenario.radio.xy_unit == "degrees" else scenario)
         radio, defaults = scenario.radio, scenario.defaults
         shape = (len(scenario.user_ids()), radio.ap_count, radio.subchannels)
         if isinstance(radio.gains, str):
@@ -125,6 +135,16 @@ class Resolver:
         return found
 
 
+def _in_degrees(scenario: Scenario) -> Scenario:
+    radio, defaults = scenario.radio, scenario.defaults
+    changes = {
+        "radio": radio.model_copy(update={"sites": radio.sites and list(map(with_xy_as_degrees, radio.sites))}),
+        "users": list(map(with_xy_as_degrees, scenario.users)),
+        "defaults": defaults and with_xy_as_degrees(defaults),
+    }
+    return scenario.model_copy(update=changes)
+
+
 def _check_slowdowns(scenario: Scenario) -> None:
     """A profile with no FLOPs implies `measured`, so this has to wait until the profiles are read."""
     groups = scenario.groups
@@ -147,7 +167,7 @@ def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | N
                 return Profile.load(path)
         except OSError:  # a name too long to be a path
             continue
-    if beside.suffix.lower() in (".json", *TABLE_SUFFIXES):
+    if plain_suffix(beside) in (".json", *TABLE_SUFFIXES):
         raise InputError(f"model: the profile {beside} does not exist")
     made = make_profile(name) if make_profile else None
     if made is None:

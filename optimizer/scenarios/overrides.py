@@ -85,6 +85,7 @@ def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
                 raise InputError("has no keys below it")
     rebuilt = type(record).parse(keys)
     rebuilt.model_fields_set.intersection_update(stated)  # `defaults` fills in only what was never stated
+    rebuilt.__pydantic_private__ = record.__pydantic_private__  # such as the line that it came from
     return rebuilt
 
 

@@ -66,6 +66,7 @@ class Radio(Record):
     line_of_sight: bool | None = None
     shadowing: bool = True
     clutter: Clutter = Clutter()
+    xy_unit: Annotated[str, one_of("unit", "metres", "meters", "degrees")] | None = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

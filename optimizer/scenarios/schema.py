@@ -91,7 +91,7 @@ class Scenario(Record):
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
-        users, aps = sum(group.size for group in self.users), self.radio.ap_count
+        users, aps = self.user_count, self.radio.ap_count
         limits.check("users", users, limits.USERS)
         limits.check("users x radio.subchannels", users * self.radio.subchannels, limits.USERS_TIMES_SUBCHANNELS)
         if self.uncertainty.fading_correlation < 1 or self.uncertainty.compute_spread:
@@ -99,12 +99,17 @@ class Scenario(Record):
         for index, group in enumerate(self.groups):
             if group.ap is not None and group.ap >= aps:
                 who = f"users[{index}]" if group.id is None else f"user {group.id!r}"
-                raise InputError(f"{who}: ap is {group.ap}, but the APs are numbered 0 to {aps - 1}")
+                raise InputError(f"{group.origin}{who}: ap is {group.ap}, but the APs are numbered 0 to {aps - 1}")
         if isinstance(self.edge.units_per_ap, list) and len(self.edge.units_per_ap) != aps:
             raise InputError(f"edge.units_per_ap lists {len(self.edge.units_per_ap)} values for {aps} APs")
         if self.defaults and (self.defaults.id or self.defaults.count):
             raise InputError("defaults: an id or a count belongs to one group, so it cannot be a default")
         return self
+
+    @property
+    def user_count(self) -> int:
+        """How many users, in all groups."""
+        return sum(group.size for group in self.users)
 
     @property
     def groups(self) -> list[Group]:

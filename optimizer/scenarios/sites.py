@@ -1,12 +1,21 @@
 """Where the APs stand, and what each has of its own."""
 
-from collections import Counter
+import re
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
-from optimizer.scenarios.places import DEGREE_COLUMNS, METRE_COLUMNS, Latitude, Longitude, Metres, Placed
+from optimizer.scenarios.places import (
+    DEGREE_COLUMNS,
+    KILOMETRE_COLUMNS,
+    METRE_COLUMNS,
+    Latitude,
+    Longitude,
+    Metres,
+    Placed,
+)
 from optimizer.scenarios.values import Height, Size, within
 from splitcore import limits
 from splitcore.errors import InputError, located, shorten
@@ -16,6 +25,7 @@ from splitcore.table import read_table
 _ALIASES = {
     **DEGREE_COLUMNS,
     **METRE_COLUMNS,
+    **KILOMETRE_COLUMNS,
     **{f"{kind}_id": "id" for kind in ("site", "ap", "bs", "station", "server")},
     **dict.fromkeys(("site", "site_name"), "name"),
     **dict.fromkeys(("edge_units", "units_per_ap"), "units"),
@@ -41,28 +51,50 @@ class Site(Placed):
             raise InputError("a site needs x_m and y_m, or latitude and longitude")
         return self
 
+    @property
+    def place(self) -> tuple[float | None, ...]:
+        """The same for the sectors of one mast."""
+        return self.x_m, self.y_m, self.latitude, self.longitude, self.height_m
+
+    @property
+    def labels(self) -> set[str]:
+        """What a user's `site` may call it."""
+        return {plain_label(each) for each in (self.id, self.name) if each}
+
+
+def plain_label(label: str) -> str:
+    """pandas writes 101 as 101.0 in a column with gaps, and pasted names hold no-break spaces."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", label))
+
 
 def parse_sites(value: Any) -> list[Site] | None:
     """The path of a table, or a list of sites."""
     if value is None:
         return None
     if isinstance(value, str | Path):
-        rows = read_table(value, Site.model_fields, Site.model_fields.keys() - {"id", "name"}, limits.APS, _ALIASES)
-        listed, origin = [(f"line {line}", cells) for line, cells in rows], f"{value}: "
+        numeric = {*Site.model_fields, *KILOMETRE_COLUMNS} - {"id", "name"}
+        rows = read_table(value, Site.model_fields, numeric, limits.APS, _ALIASES)
+        sites = [Site.from_row(cells, f"{value}: line {line}") for line, cells in rows]
     elif isinstance(value, list):
-        listed, origin = [(f"site {index}", keys) for index, keys in enumerate(value)], ""
+        limits.check("sites", len(value), limits.APS)
+        sites = []
+        for index, keys in enumerate(value):
+            with located(f"site {index}"):
+                sites.append(Site.parse(keys))
     else:
         raise InputError(f"expected the path of a CSV table, or a list of sites, found {shorten(value)}")
-    limits.check("sites", len(listed), limits.APS)
-    sites = []
-    for where, keys in listed:
-        with located(origin + where):
-            sites.append(Site.parse(keys))
     if not sites:
-        raise InputError(f"{origin}there are no sites")
-    if any(site.x_m is None for site in sites) and any(site.latitude is None for site in sites):
-        raise InputError(f"{origin}some sites are in metres and some in degrees; use one for all")
-    for name, uses in Counter(site.id for site in sites if site.id).items():
-        if uses > 1:
-            raise InputError(f"{origin}duplicate id {name!r}")
+        raise InputError("there are no sites" if isinstance(value, list) else f"{value}: there are no sites")
+    _check_together(sites)
     return sites
+
+
+def _check_together(sites: list[Site]) -> None:
+    lacking = [next((at for at, x in enumerate(sites) if getattr(x, key) is None), -1) for key in ("x_m", "latitude")]
+    if min(lacking) >= 0:
+        raise InputError(f"{sites[max(lacking)].origin}some sites are in metres and some in degrees; use one for all")
+    first: dict[str, Site] = {}
+    for site in sites:
+        # A mast's sectors may share its id.
+        if site.id and first.setdefault(site.id, site).place != site.place:
+            raise InputError(f"{site.origin}duplicate id {site.id!r}")

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from optimizer.scenarios.groups import Group, Weights
-from optimizer.scenarios.places import DEGREE_COLUMNS, METRE_COLUMNS
+from optimizer.scenarios.places import DEGREE_COLUMNS, KILOMETRE_COLUMNS, METRE_COLUMNS
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.table import read_table
@@ -13,23 +13,24 @@ _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") fo
 _COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site", *DEGREE_COLUMNS)] + list(_WEIGHTS)
 # These mean something only beside a table of sites. Without one they are some other column.
 _WITH_SITES = METRE_COLUMNS | {"user_id": "id", "site": "site", "site_id": "site"}
-_NUMERIC = {*_COLUMNS, *DEGREE_COLUMNS} - {"id", "model", "measured", "keep_input_private"}
+_ALIASES = DEGREE_COLUMNS | KILOMETRE_COLUMNS
+_NUMERIC = {*_COLUMNS, *_ALIASES} - {"id", "model", "measured", "keep_input_private"}
 
 
 def read_users(path: str | Path, with_sites: bool = False) -> list[Group]:
-    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS, DEGREE_COLUMNS | (_WITH_SITES if with_sites else {}))
+    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS, _ALIASES | (_WITH_SITES if with_sites else {}))
     if not rows:
         raise InputError(f"{path}: the table has a header but no users")
     some_are_named = any("id" in cells for _, cells in rows)
     first_line: dict[str, int] = {}
     groups = []
     for line, cells in rows:
-        with located(f"{path}: line {line}"):
+        with located(where := f"{path}: line {line}"):
             if some_are_named and "id" not in cells:
                 raise InputError("the id is empty")
             if "id" in cells and first_line.setdefault(cells["id"], line) != line:
                 raise InputError(f"duplicate id {cells['id']!r}, first used on line {first_line[cells['id']]}")
-            keys: dict[str, Any] = {name: cell for name, cell in cells.items() if name not in _WEIGHTS}
-            weights = {_WEIGHTS[name]: cell for name, cell in cells.items() if name in _WEIGHTS}
-            groups.append(Group.parse({"count": 1, **keys} | ({"weights": weights} if weights else {})))
+        keys: dict[str, Any] = {"count": 1} | {name: cell for name, cell in cells.items() if name not in _WEIGHTS}
+        weights = {_WEIGHTS[name]: cell for name, cell in cells.items() if name in _WEIGHTS}
+        groups.append(Group.from_row(keys | ({"weights": weights} if weights else {}), where))
     return groups

@@ -14,6 +14,7 @@ from splitcore import limits
 from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located, unknown
 from splitcore.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
+from splitcore.shipped import or_shipped
 
 # The summary's `users` is renamed, because a sweep can vary the scenario key of that name. Readers of results.csv may
 # count its columns, so new ones go last.
@@ -137,7 +138,7 @@ def load_experiment(path: str | Path, full: bool = False) -> Experiment:
     """Read an experiment.
 
     Args:
-        path: A YAML file. The paths in it are relative to it.
+        path: A YAML file, whose paths are relative to it, or a shipped experiment's name.
         full: Let the keys under `full:` replace their namesakes.
 
     Returns:
@@ -146,11 +147,11 @@ def load_experiment(path: str | Path, full: bool = False) -> Experiment:
     Raises:
         InputError: The file is missing or wrong.
     """
-    document = read_yaml(path)
+    document = read_yaml(file := or_shipped(path, "experiments"))
     with located(path):
         experiment = Experiment.parse({key: value for key, value in document.items() if value is not None})
         with located("full"):
             enlarged = Experiment.parse(dict(experiment) | experiment.full)
     chosen = enlarged if full else experiment
-    chosen._folder = Path(path).parent
+    chosen._folder = file.parent
     return chosen

@@ -12,7 +12,7 @@ _HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence"
 
 
 def evaluate(
-    scenario: Annotated[Path, Argument(help="A scenario's YAML file.")],
+    scenario: Annotated[Path, Argument(help="A scenario's YAML file or name.")],
     plan: Annotated[Path, Argument(help="A plan for it.")],
     user: Annotated[str | None, Option(metavar="ID", help="Explain this user's cut.")] = None,
     model: options.ModelOverride = None,

@@ -3,14 +3,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from splitcore.shipped import shipped_folder
 from splitplan.commands import options
 from splitplan.commands.sweep import finish, run_experiment
 
 
 def experiments_folder() -> Path:
-    """Inside the package when installed from a wheel, beside it in a clone."""
-    package = Path(__file__).resolve().parent.parent
-    return next(folder for root in (package, package.parent) if (folder := root / "data" / "experiments").is_dir())
+    return shipped_folder("experiments")
 
 
 def reproduce(

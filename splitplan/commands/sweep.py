@@ -10,7 +10,7 @@ _FAILURES_SHOWN = 10
 
 
 def sweep(
-    experiment: Annotated[Path, Argument(help="An experiment's YAML file.")],
+    experiment: Annotated[Path, Argument(help="An experiment's YAML file, or a shipped one's name.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/EXPERIMENT.")] = None,
     full: Annotated[bool, Option("--full", help="Apply the experiment's `full` keys.")] = False,
     workers: options.Workers = None,

@@ -42,4 +42,4 @@ def _raw_lines(problem: Problem, plan: Plan) -> list[str]:
         user.cut == own.cuts[0].name and sends_input(own, own.cuts[0]) and user.encoding == own.encoding
         for user, own in zip(plan.users, profiles, strict=True)
     )
-    return ["Cuts     everyone sends the raw input; data/scenarios/compressed.yaml shows what encodings gain"] * raw
+    return ["Cuts     everyone sends the raw input; the scenario `compressed` shows what encodings gain"] * raw

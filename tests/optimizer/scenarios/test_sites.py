@@ -43,6 +43,7 @@ def test_a_long_way_and_the_date_line():
     [
         ("id;Lat;Lon\n71;48,000;11,000\n72;48,0010;11\n", "Latitude;Longitude\n48,0001° N;11 E\n48,0009;11,0010\n"),
         ("x,y\n500,0\n500,111.19\n", "X,Y\n500,11.119\n574.625,100.071\n"),
+        ("x_km,y_km\n0.5,0\n0.5,0.11119\n", "X (km),Y (km)\n0.5,0.011119\n0.574625,0.100071\n"),
         ("x_m,y_m,lat,long\n0,0,48,11\n0,5,48.001,11\n", USERS),
     ],
 )
@@ -56,9 +57,9 @@ def test_the_same_places_written_otherwise(load, sites, users):
         (
             SITES,
             "lat,lng\n11.0,48.0\n",
-            "user 'u0' is [0-9,.]+ km from every site, but would be near with latitude and",
+            "line 2: user 'u0' is [0-9,.]+ km from every site, but would be near with latitude and",
         ),
-        (SITES + "73,48.002,11,c,\n74,11.0,48.0,d,\n", USERS, "site '74' is .* swapped"),
+        (SITES + "73,48.002,11,c,\n74,11.0,48.0,d,\n", USERS, "line 5: site '74' is .* swapped"),
         (
             SITES,
             "lat,lng\n144.9,-37.8\n",
@@ -70,11 +71,11 @@ def test_the_same_places_written_otherwise(load, sites, users):
         (SITES, "lat,gflops\n48,1\n", "give both latitude and longitude"),
         (SITES, "x_m,y_m\n4,1\n", "has x_m and y_m, but the sites have latitude"),
         ("", USERS, "has latitude and longitude, but the APs are on a grid"),
-        ("id,lat,lon\n1,48,11\n1,48,11\n", USERS, "duplicate id '1'"),
+        ("id,lat,lon\n1,48,11\n1,48.1,11\n", USERS, "line 3: duplicate id '1'"),
         ("id,lat,lon\n1,,\n", USERS, "line 2: a site needs"),
         ("id,lat,lon\n", USERS, "no sites"),
-        ("x,y,lat,lon\n1,1,,\n,,48,11\n", USERS, "some sites are in metres"),
-        (SITES, "site,gflops\nMil,1\n", "did you mean 'Mill'"),
+        ("x,y,lat,lon\n1,1,,\n,,48,11\n", USERS, "line 3: some sites are in metres"),
+        (SITES, "site,gflops\nMil,1\n", "line 2: unknown site 'Mil'; did you mean 'Mill'"),
     ],
 )
 def test_places_that_cannot_be_right(load, sites, users, message):
@@ -85,6 +86,38 @@ def test_places_that_cannot_be_right(load, sites, users, message):
 def test_a_far_user_is_pointed_out(load):
     with pytest.warns(optimizer.InputWarning, match=r"user 'u2' is 11.0 km from every site"):
         load(users=USERS + "48.1,11\n")
+
+
+def test_degrees_under_x_and_y_are_pointed_out_and_can_be_said(load, recwarn):
+    tables = "X,Y\n11,48\n11,48.001\n", "X,Y\n11,48.0001\n11.001,48.0009\n"
+    gains = load(*tables, changes={"radio.xy_unit": "degrees"}).channels.mean_gain
+    np.testing.assert_allclose(gains, load().channels.mean_gain)
+    assert load(*tables, changes={"radio.xy_unit": "metres"}).sites_m.tolist() == [[11, 48], [11, 48.001]]
+    assert not recwarn
+    with pytest.warns(optimizer.InputWarning, match="puts neighbours 0.001 m apart.*xy_unit"):
+        load(*tables)
+    with pytest.raises(optimizer.InputError, match=r"line 2: radio\.xy_unit is degrees, but 500, 0 is no"):
+        load("x,y\n500,0\n", changes={"radio.xy_unit": "degrees"})
+
+
+def test_rows_at_one_place_are_one_mast(load):
+    sectors = "id,lat,lon,units\n71,48,11,\n71b,48,11,4\n72,48.001,11,\n71,48,11,9\n72b,48.001,11,\n"
+    users, umi = "lat,lng,site,ap\n48,11,72b,\n48,11,,4\n48.001,11,71b,\n48.0001,11,,\n", {"radio.path_loss": "umi"}
+    with pytest.warns(optimizer.InputWarning, match="line 3: 5 sites stand at 2 places"):
+        problem = load(sectors, users, changes=umi)
+    masts = load(users="lat,lng,ap\n48,11,1\n48,11,1\n48.001,11,0\n48.0001,11,\n", changes=umi)
+    assert (problem.ap[:3].tolist(), problem.ap_units.tolist()) == ([1, 1, 0], [4, np.inf])
+    np.testing.assert_array_equal(problem.channels.mean_gain, masts.channels.mean_gain)
+
+
+def test_columns_that_only_resemble_ours_are_skipped_aloud(load):
+    with pytest.warns(optimizer.InputWarning) as said:
+        problem = load("radio,unit,lon,lat\nLTE,7,11,48\n", "Latitude,Longitude,Country\n48,11,Australia\n")
+    assert (problem.users, problem.ap_units.tolist()) == (1, [np.inf])
+    assert {str(each.message).split(". ")[-1] for each in said} == {
+        "'unit' is not read as 'units'",
+        "'Country' is not read as 'count'",
+    }
 
 
 def test_counts_must_fit_the_sites(load):

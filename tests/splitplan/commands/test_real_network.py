@@ -91,5 +91,5 @@ def test_the_summary_points_to_association_and_the_map_shows_the_places(cli, wor
 def test_the_summary_points_to_encodings_if_everyone_sends_the_raw_input(cli):
     CODED.save("coded.json")
     command = "optimize", "--model", "coded.json", "--set", "users.count=4", "--set", "radio.ap_spacing_m=40"
-    assert "compressed.yaml" in cli(*command, "--solver", "edge-only").out
-    assert "compressed.yaml" not in cli(*command).out
+    assert "`compressed`" in cli(*command, "--solver", "edge-only").out
+    assert "`compressed`" not in cli(*command).out
