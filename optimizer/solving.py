@@ -16,7 +16,7 @@ from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
-from optimizer.problems.building import build_problem
+from optimizer.problems.building import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.problems.remembering import remembering
 from optimizer.scenarios.schema import Scenario
@@ -71,6 +71,7 @@ def solve(
         raise InputError(f"threads must be a whole number above 0, found {threads!r}")
     if isinstance(certify, str) and certify != "tight":
         raise InputError(f'certify must be True, False or "tight", found {certify!r}')
+    solvers.check_size(solver, *size_of(scenario))
     margin = None if margin is None else parse_margin(margin)
     start = Plan.load(start) if isinstance(start, str | Path) else start
 

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from optimizer.compiled import COMPILING, announcing_compilation
 from optimizer.plans.schema import Plan
-from optimizer.problems.building import build_problem
+from optimizer.plans.simulating import check_draws
+from optimizer.problems.building import build_problem, size_of
 from optimizer.problems.problem import Problem
-from optimizer.scenarios.loading import anchored, load_scenario, read_scenario
+from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.values import parse_margin
-from optimizer.solvers import SOLVERS, is_file_solver
+from optimizer.solvers import SOLVERS, check_size, is_file_solver
 from optimizer.warming import likely_needs
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
@@ -21,21 +22,33 @@ from splitplan.compiling_ahead import Compiler
 
 
 def load_problem(
-    path: Path | None, model: str | None, settings: list[str] | None, solvers: Sequence[str] = ()
+    path: Path | None,
+    model: str | None,
+    settings: list[str] | None,
+    solvers: Sequence[str] = (),
+    draws: int | None = None,
 ) -> Problem:
-    """If a model has to be profiled first, the `solvers` are compiled meanwhile."""
+    """If a model has to be profiled first, the `solvers` are compiled meanwhile.
+
+    A network that is too large for one of them, or for so many `draws`, is refused before any work.
+    """
     changes = anchored(parse_settings(settings or []) | ({} if model is None else {"users.model": model}), Path())
+    stated = read_scenario(path, changes)
+    for solver in solvers:
+        check_size(solver, *size_of(stated))
+    if draws is not None:
+        check_draws(draws, *size_of(stated))
 
     def make_profile(name: str) -> Profile | None:
         if name in BUILT_IN:
             built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
-            compiler.start(built_in, likely_needs(read_scenario(path, changes)))
+            compiler.start(built_in, likely_needs(stated))
         profile = profile_built_in(name, compiler.hold)
         compiler.release()
         return profile
 
     with Compiler() as compiler:
-        scenario = load_scenario(path, changes, make_profile=make_profile)
+        scenario = resolve_scenario(stated, path, make_profile)
         if compiler.busy:
             terminal.note(COMPILING)
             compiler.finish()

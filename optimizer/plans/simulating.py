@@ -10,7 +10,7 @@ from optimizer.compiled import announcing_compilation
 from optimizer.plans.conversion import to_decision
 from optimizer.plans.expectation import DRAWS, expected_from, sample
 from optimizer.plans.schema import Expected, Plan
-from optimizer.problems.building import build_problem
+from optimizer.problems.building import build_problem, size_of
 from optimizer.problems.constraints import check_feasible
 from optimizer.problems.evaluator import evaluate
 from optimizer.problems.problem import Problem
@@ -77,12 +77,10 @@ def simulate(
     Raises:
         InputError: The plan is for other users, or is not feasible in this scenario.
     """
-    if not isinstance(draws, Integral) or draws < 2:
-        raise InputError(f"draws must be a whole number of at least 2, found {draws!r}")
+    check_draws(draws, *size_of(scenario))
     plan = Plan.load(plan) if isinstance(plan, str | Path) else plan
     with announcing_compilation(progress):
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
-        limits.check("draws x users", draws * problem.users, limits.DRAWS_TIMES_USERS)
         decision = to_decision(problem, plan)
         check_feasible(problem, decision)
         if not problem.uncertain:
@@ -107,3 +105,10 @@ def simulate(
         latency_percentiles_ms=list(zip(_PERCENTS, np.percentile(drawn.latency_ms, _PERCENTS).tolist(), strict=True)),
         users=[SimulatedUser(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)],
     )
+
+
+def check_draws(draws: int, users: int, aps: int) -> None:
+    if not isinstance(draws, Integral) or draws < 2:
+        raise InputError(f"draws must be a whole number of at least 2, found {draws!r}")
+    limits.check("draws x users", draws * users, limits.DRAWS_TIMES_USERS)
+    limits.check("users x radio.aps, to draw the fading", users * aps, limits.USERS_TIMES_APS)

@@ -6,7 +6,7 @@ from optimizer.compiled.threads import using_threads
 from optimizer.problems.drawn_users import Users
 from optimizer.problems.placing import placed
 from optimizer.problems.problem import Problem, watts
-from optimizer.problems.workloads import workloads
+from optimizer.problems.workloads import check_table_size, workloads
 from optimizer.scenarios.loading import Resolver
 from optimizer.scenarios.schema import Scenario
 from splitcore.errors import InputError
@@ -28,7 +28,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     """
     scenario = Resolver()(scenario)
     radio, edge, scales = scenario.radio, scenario.edge, scenario.objective.scales
-    users = Users(scenario)
+    check_table_size(users := Users(scenario))
     with using_threads():
         places = placed(scenario, users, progress)
     speed = places["site_table"].speed if places["site_table"] else np.ones(radio.ap_count)
@@ -70,3 +70,12 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         compute_spread=float(scenario.uncertainty.compute_spread),
         edge_rtt_s=edge.rtt_ms / 1e3,
     )
+
+
+def size_of(network: Scenario | Problem) -> tuple[int, int]:
+    """The users and the APs, without building anything."""
+    if isinstance(network, Problem):
+        return network.users, network.aps
+    radio = network.radio
+    masts = {site.place for site in radio.sites or ()} if radio.gains is None else ()
+    return network.user_count, len(masts) or radio.ap_count

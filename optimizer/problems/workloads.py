@@ -34,11 +34,15 @@ class _Columns:
         return self.padded([*own, *(other(cut, way) for cut in profile.cuts for way in cut.encodings)], len(own))
 
 
+def check_table_size(users: Users) -> None:
+    columns = _Columns(_distinct_profiles(users)[0])
+    limits.check("users x cuts", len(users.ids) * (columns.cuts + columns.ways), limits.USERS_TIMES_CUTS)
+
+
 def workloads(scenario: Scenario, users: Users, edge_speed: np.ndarray) -> dict[str, Any]:
     """The problem's fields that come from profiles. `edge_speed` is that of each user's AP, over the scenario's."""
     profiles, group_model = _distinct_profiles(users)
     model, columns, tasks = group_model[users.group], _Columns(profiles), users.drawn("tasks")
-    limits.check("users x cuts", len(model) * (columns.cuts + columns.ways), limits.USERS_TIMES_CUTS)
     measured = (users.given("measured") > 0) | np.array([not profile.has_flops for profile in profiles])[model]
     _warn_of_odd_speeds(scenario.edge, users, profiles, model, measured)
 
@@ -103,7 +107,7 @@ def _allowed(columns: _Columns, users: Users, profiles: list[Profile], group_mod
     for group, model, user in zip(users.groups, group_model, first_user, strict=True):
         key = model, group.keep_input_private, group.max_accuracy_drop, group.max_device_mb
         if key not in known:
-            with located(f"user {users.ids[user]!r}"):
+            with located(users.named(user)):
                 known[key] = (
                     columns.padded(allowed_ways(group, profiles[model]), len(profiles[model].cuts), "constant") > 0
                 )

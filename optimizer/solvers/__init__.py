@@ -11,7 +11,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from splitcore.errors import InputError, unknown
+from splitcore import limits
+from splitcore.errors import InputError, located, unknown
 
 if TYPE_CHECKING:
     from optimizer.problems.problem import Decision, Problem
@@ -41,6 +42,14 @@ def solver_name(solver: str | Solver) -> str:
 
 def is_file_solver(solver: str | Solver) -> bool:
     return isinstance(solver, str) and ".py:" in solver
+
+
+def check_size(solver: str | Solver, users: int, aps: int) -> None:
+    """Call before the network is built, which for a city takes minutes."""
+    # Each trial of a swap weighs every user of two subchannels, which in a city would take hours.
+    if isinstance(solver, str) and solver.lower() == "dina":
+        with located("dina cannot plan so large a network; choose other solvers"):
+            limits.check("users x radio.aps", users * aps, limits.USERS_TIMES_APS)
 
 
 def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"]:

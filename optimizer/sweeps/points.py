@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from optimizer import solvers
 from optimizer.compiled.cache import source_digest
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.schema import Plan
-from optimizer.problems.building import build_problem
+from optimizer.problems.building import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.scenarios.overrides import override
@@ -27,6 +28,7 @@ from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
 from splitcore.records import Record
+from splitcore.shipped import or_shipped
 
 Metrics = dict[str, Any]
 
@@ -83,7 +85,7 @@ def _settings(
 ) -> Iterator[tuple[dict[str, Any], Scenario, Deadlines, float | None]]:
     folder, document, origin = experiment.folder, experiment.scenario or {}, "scenario"
     if not isinstance(document, dict):
-        path = relative_to(folder, str(document))
+        path = or_shipped(relative_to(Path(), str(document)), "scenarios", folder)
         folder, document, origin = path.parent, read_yaml(path), str(path)
     with located(origin):
         base = parse_scenario(document, folder)
@@ -96,6 +98,8 @@ def _settings(
             deadlines = Deadlines.parse({key: changes.pop(key, None) for key in Deadlines.model_fields})
             margin = changes.pop("margin", experiment.margin)
             scenario = resolve(override(base, anchored(changes, experiment.folder)))
+            for solver in experiment.solvers:
+                solvers.check_size(solver, *size_of(scenario))
             yield labels, scenario, deadlines, None if margin is None else parse_margin(margin)
 
 

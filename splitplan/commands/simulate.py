@@ -10,7 +10,7 @@ _USERS_SHOWN = 5
 
 
 def simulate(
-    scenario: Annotated[Path, Argument(help="A scenario's YAML file, with `uncertainty` in it or in --set.")],
+    scenario: Annotated[Path, Argument(help="A scenario's YAML file or name, with `uncertainty` in it or in --set.")],
     plan: Annotated[Path, Argument(help="Any solver's plan for it, made with that uncertainty or not.")],
     draws: Annotated[int, Option(metavar="N", help="How many worlds to draw.")] = 1000,
     seed: Annotated[int | None, Option(metavar="N", help="The draws' seed. Default: the scenario's.")] = None,
@@ -30,7 +30,7 @@ def simulate(
     from splitplan.scenario_inputs import check_same_scenario, load_problem
 
     stored = Plan.load(plan)
-    problem = load_problem(scenario, model, settings)
+    problem = load_problem(scenario, model, settings, draws=draws)
     with located(plan), terminal.progress() as progress:
         check_same_scenario(stored, problem, scenario, rescore)
         result = simulating.simulate(problem, stored, draws=draws, seed=seed, progress=progress)

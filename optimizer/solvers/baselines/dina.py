@@ -11,9 +11,9 @@ from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import coupling, is_weaker
 from optimizer.solvers.baselines.common import choosing_by, units_each, with_best_units
-from splitcore import limits
 
 _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
+_MOST_PASSES = 1000  # a few settle it; the end is for swaps whose harms each stay within that tolerance
 
 
 class _Band(NamedTuple):
@@ -32,8 +32,6 @@ class _Band(NamedTuple):
 
 def dina(problem: Problem) -> Decision:
     """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
-    # Each trial of a swap weighs every user of two subchannels, which in a city would take hours.
-    limits.check("users x radio.aps, for dina", problem.users * problem.aps, limits.USERS_TIMES_APS)
     decision = choosing_by(problem, lambda stages_s: stages_s.sum(axis=0))
     remote = decision.cut != problem.last_cut
     decision.subchannel[:, ~remote] = -1
@@ -69,8 +67,7 @@ def _swap_until_stable(band: _Band, capacity: int) -> None:
     for user in range(len(ap)):
         if subchannel[user] >= 0:
             band.sinr[user] = _sinr(band, user, subchannel[user], subchannel[user])
-    swapped = True
-    while swapped:
+    for _ in range(_MOST_PASSES):
         swapped = False
         for user in range(len(ap)):
             for new in range(len(band.members) if subchannel[user] >= 0 else 0):
@@ -85,6 +82,8 @@ def _swap_until_stable(band: _Band, capacity: int) -> None:
                     if neighbours <= capacity and _try_swap(band, user, other, new):
                         swapped = True
                         break
+        if not swapped:
+            return
 
 
 @inner_kernel

@@ -10,12 +10,12 @@ import pytest
 import optimizer
 from optimizer.problems.rates import chosen_gain, sinr
 from optimizer.solvers.assignment import greedy_subchannels
-from tests.helpers import SHARED, chain, needs_shared, random_problem, small_problem
+from tests.helpers import ROOT, SHARED, chain, needs_shared, random_problem, small_problem
 
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(66))
 def test_plans_are_feasible_and_above_the_bound(seed):
     problem = random_problem(seed)
     plans = {name: optimizer.solve(problem, name, margin=0) for name in optimizer.SOLVERS}
@@ -27,6 +27,32 @@ def test_plans_are_feasible_and_above_the_bound(seed):
         assert plans["li-gd-plus"].cost <= plan.cost * 1.001, name
     for name in SEARCHING:
         assert plans[name].cost <= plans["device-only"].cost
+
+
+FREE_UNITS = """
+import optimizer
+from tests.helpers import small_scenario
+
+keys = {"edge": {"units_per_ap": 2}, "weights": {"delay": 0, "resource": 0}}
+for seed in range(12):
+    scenario = optimizer.override(small_scenario(7, seed, **keys), {"cloud": {"rtt_ms": 45}})
+    assert optimizer.solve(scenario).cost <= optimizer.solve(scenario, "device-only").cost
+"""
+
+
+def test_the_search_ends_where_scarce_units_are_worth_nothing():
+    """In a process of its own, since nothing else can stop a kernel."""
+    subprocess.run([sys.executable, "-c", FREE_UNITS], cwd=ROOT, check=True, timeout=600)
+
+
+def test_a_network_too_large_for_dina_is_refused_before_it_is_built(cli, monkeypatch):
+    monkeypatch.setattr("optimizer.problems.building.placed", None)
+    keys = {"users.count": 100_000, "radio.aps": 5000, "radio.subchannels": 1}
+    flags = ["--model", "profile.json", *(word for key, value in keys.items() for word in ("--set", f"{key}={value}"))]
+    for command in (["optimize", "--solver", "dina"], ["compare"]):
+        assert "dina cannot plan so large" in cli(*command, *flags, status=2).err
+    with pytest.raises(optimizer.InputError, match="dina cannot plan so large"):
+        optimizer.solve(optimizer.override(optimizer.Scenario(), keys), "dina")
 
 
 @pytest.mark.parametrize("solver", [name for name in optimizer.SOLVERS if name != "device-only"])
