@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import sys
+import threading
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -53,7 +55,7 @@ def likely_needs(scenario: Scenario) -> Needs:
         capped=bool(radio.max_bits_per_hz),
         uncertain=drift.fading_correlation < 1 or drift.compute_spread > 0,
         roaming=radio.association == "optimize",
-        near_gains=not keeps_all(sum(group.size for group in scenario.users), radio.ap_count),
+        near_gains=not keeps_all(scenario.user_count, radio.ap_count),
         standard_loss=radio.path_loss != "exponent",
     )
 
@@ -91,6 +93,13 @@ def _toy(needs: Needs) -> Problem:
     return replace(problem, channels=problem.channels._replace(mean_gain=mean_gain, near=near))
 
 
+def _end_with_the_parent() -> None:
+    """It holds the other end of our standard input, which so closes however it ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
     for name in sys.argv[2:]:
         warm_up(name, Needs(*json.loads(sys.argv[1])))

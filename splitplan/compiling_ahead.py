@@ -23,7 +23,8 @@ class Compiler:
         command = [sys.executable, "-P", "-m", "optimizer.warming", json.dumps(list(map(bool, needs))), *solvers]
         quiet = subprocess.DEVNULL
         # In a group of its own it is spared Ctrl-C, and the system ends it if we are killed while it is held.
-        self._process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, process_group=0)
+        # While it runs, it ends itself when the pipe closes.
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0)
 
     @property
     def busy(self) -> bool:
@@ -48,4 +49,4 @@ class Compiler:
     def __exit__(self, *_: object) -> None:
         if self._process:
             self._process.kill()
-            self._process.wait()
+            self._process.communicate()

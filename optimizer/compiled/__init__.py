@@ -14,7 +14,7 @@ from numba.core import event
 from numba.core.cpu import CPUTargetOptions
 from numba.extending import typeof_impl
 
-from optimizer.compiled.cache import cache_folder
+from optimizer.compiled.cache import cache_folder, forgive_failed_saves
 from optimizer.compiled.cache import source_digest as source_digest
 from splitcore.progress import Progress
 
@@ -73,7 +73,7 @@ def _compile(function: F, **options: Any) -> F:
     with _choosing_folder:
         users_folder, _config.CACHE_DIR = _config.CACHE_DIR, cache_folder(_config.CACHE_DIR)
         try:
-            return cast(F, numba.njit(cache=True, **_USUAL, **options)(function))
+            return cast(F, forgive_failed_saves(numba.njit(cache=True, **_USUAL, **options)(function)))
         except RuntimeError:  # nowhere is writable
             return cast(F, numba.njit(**_USUAL, **options)(function))
         finally:

@@ -4,10 +4,14 @@ import hashlib
 import io
 import os
 import pickletools
+import warnings
 from collections import deque
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
+
+from splitcore.errors import InputWarning
 
 
 def source_digest(containing: bytes = b"") -> str:
@@ -27,6 +31,26 @@ def cache_folder(chosen: str) -> str:
     with suppress(OSError):  # no folder yet, or one that Numba cannot write to and so will not use
         discard_damaged(folder)
     return str(folder)
+
+
+def forgive_failed_saves(compiled: Any) -> Any:
+    """Numba lets a full disk end the call that it has just compiled. Its cache is not public, so it may be absent."""
+    if save := getattr(getattr(compiled, "_cache", None), "save_overload", None):
+
+        def try_to_save(*arguments: Any) -> None:
+            try:
+                save(*arguments)
+            except OSError as error:
+                _warn_once(error.strerror or str(error))
+
+        compiled._cache.save_overload = try_to_save
+    return compiled
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    advice = "so the next run compiles again; NUMBA_CACHE_DIR names another folder"
+    warnings.warn(f"the compiled solvers cannot be stored ({cause}), {advice}", InputWarning, 2)
 
 
 def discard_damaged(folder: Path) -> None:

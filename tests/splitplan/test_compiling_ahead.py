@@ -54,3 +54,24 @@ def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch
     cli("profile", "yolov2-tiny")
     assert held == [True]
     assert started[0].returncode is not None
+
+
+PARENT = """
+import os, subprocess, sys
+from functools import partial
+from splitplan.compiling_ahead import Compiler
+
+subprocess.Popen = partial(subprocess.Popen, pass_fds=[int(sys.argv[1])])
+(compiler := Compiler()).start(["li-gd-plus"])
+os.kill(os.getpid(), 15)
+"""
+
+
+def test_it_ends_when_its_parent_is_killed(tmp_path):
+    ours, theirs = os.pipe()  # it closes when the last process that holds it ends
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", PARENT, str(theirs)], env=env, pass_fds=[theirs]).returncode == -15
+    os.close(theirs)
+    assert os.read(ours, 1) == b""
+    os.close(ours)
+    assert not list(tmp_path.rglob("plus*/*.nbc"))

@@ -32,6 +32,15 @@ def test_a_damaged_cache_is_compiled_again_and_then_used(tmp_path):
     assert loads_from_the_cache()
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it sets a limit on the size of files")
+def test_a_full_disk_costs_only_the_cache(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    done = subprocess.run([sys.executable, "-c", full + DRAW], env=env, cwd=ROOT, capture_output=True, text=True)
+    assert float(done.stdout.split()[0]) == pytest.approx(0xE220A8397B1DCDAF / 2**64)
+    assert done.stderr.count("InputWarning: the compiled solvers cannot be stored") == 1
+
+
 @pytest.mark.parametrize("name", ["k.nbi", "k.1.nbc"])
 def test_a_file_that_is_cut_short_anywhere_or_zeroed_is_discarded(tmp_path, name):
     content = (pickle.dumps("0.61.0") if name == "k.nbi" else b"") + pickle.dumps({"a.b": b"..."})
