@@ -34,6 +34,7 @@ def advise(
     keep_input_private: Annotated[bool, Option("--keep-input-private", help="Never send the input.")] = False,
     trace: options.Trace = None,
     interval_ms: Annotated[float, Option(min=0, help="With --trace: the least time between two requests.")] = 0,
+    trace_units: options.TraceUnits = None,
 ) -> None:
     """The best cut, encoding and server for one device and one link, from measured times."""
     from optimizer import advice
@@ -49,7 +50,9 @@ def advise(
         raise InputError("give either --uplink-mbps or --trace")
     if trace and objective != "latency":
         raise InputError("--trace replays `run --cut auto`, which chooses by latency")
-    recorded = Trace.load(trace) if trace else None
+    if trace_units and not trace:
+        raise InputError("--trace-units describes --trace, which is missing")
+    recorded = Trace.load(trace, trace_units) if trace else None
     uplink_mbps = recorded.mean_mbps if recorded else uplink_mbps or 0
     names = edge or [device_profile]
     trips_ms, slowdowns = (

@@ -52,7 +52,11 @@ Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a fo
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
 Trace = Annotated[
     Path | None,
-    Option(metavar="FILE", help="The uplink over time: a Mahimahi trace, or a table of seconds and Mbit/s."),
+    Option(metavar="FILE", help="The uplink over time: a table of times and rates, or Mahimahi's or Sabre's file."),
+]
+TraceUnits = Annotated[
+    str | None,
+    Option(metavar="ms,kbit/s", help="Of the trace's columns, where their names do not say. Default: s,Mbit/s."),
 ]
 MaxAccuracyDrop = Annotated[
     float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
@@ -62,7 +66,7 @@ ProfileFile = Annotated[
 ]
 Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
 
-Scenario = Annotated[Path | None, Argument(help="A scenario's YAML file. Default: the paper's network.")]
+Scenario = Annotated[Path | None, Argument(help="A YAML file, or city, compressed, mixed or reduced. Default: paper.")]
 ModelOverride = Annotated[str | None, Option("--model", metavar="MODEL", help="Give every user this model or profile.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in radio.aps=3. Repeatable.")

@@ -47,6 +47,7 @@ def run(
     normalization: options.Normalization = None,
     threads: options.Threads = None,
     json: options.Json = False,
+    trace_units: options.TraceUnits = None,
 ) -> None:
     """Run the head here and the tail on a server; show predicted beside measured time."""
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
@@ -56,6 +57,8 @@ def run(
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
     if inputs and data != options.DATA_FOLDER:
         raise InputError("give either --data or --inputs")
+    if trace_units and not trace:
+        raise InputError("--trace-units describes --trace, which is missing")
     planned_model = None
     if plan and user is not None:
         planned_model, cut, planned_encoding = _planned(plan, user)
@@ -69,9 +72,11 @@ def run(
     from splitplan.run_inputs import RunnableBundle, inputs_to_run
     from splitplan.runtime.client import AUTO, OUTRUN, Client
     from splitplan.runtime.prediction import predict_way
+    from splitplan.runtime.traces import Trace
 
     if save:
         check_suffix(save)
+    recorded = Trace.load(trace, trace_units) if trace else None  # a bad one should not have to wait for the model
     building = {"weights_key": weights_key, "transform_input": transform_input, "cached_tokens": cached_tokens}
     with terminal.stdout_kept_clean(), ExitStack() as stack:
         subject: Any
@@ -92,7 +97,7 @@ def run(
         if planned_model not in (None, subject.name):
             raise InputError(f"{plan}: user {user!r} runs {planned_model}, not {subject.name}")
         images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order)
-        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": trace, "token": token}
+        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": recorded, "token": token}
         link |= {"max_accuracy_drop": max_accuracy_drop, "profile": profile and Profile.load(profile)}
         client = stack.enter_context(Client(source, cut or AUTO, server, encoding=encoding, slowdown=slowdown, **link))
         predicted = None if client.chooses else predict_way(client.ways[0], client.rtt_ms, client.paced_mbps)
