@@ -18,7 +18,7 @@ DEVICE_MS = 400  # for the whole model, whatever machine this runs on
 
 
 def _follow(bundle: Bundle, address: str, file: Path, slowdown: float) -> tuple[list[Answer], Comparison]:
-    """One request after another, once through the trace. The other choices are replayed at the same moments."""
+    """One request after another, once through the trace. The other choices are replayed, each on its own clock."""
     trace, (args, _), answers = Trace.load(file), bundle.device.example(), list[Answer]()
     with Client(bundle, "auto", address, slowdown=slowdown, trace=file) as client:
         ways = {way.cut: replace(way) for way in client.ways}
@@ -47,9 +47,10 @@ def main() -> None:
                 changes = sum(one.cut != other.cut for one, other in pairwise(answers))
                 fixed = f"`{means.best_fixed.cut}`" if means.best_fixed.encoding else "the device"
                 times = (f"{each:.0f}" for each in (means.auto_ms, means.best_each_ms, means.best_fixed_ms))
-                rows.append([file.stem, fixed, f"{len(answers)}", f"{changes}", *times])
+                worst = (f"{max(x.latency_ms for x in made):,.0f}" for made in (means.auto, means.fixed))
+                rows.append([file.stem, fixed, f"{len(answers)}", f"{changes}", *times, *worst])
     headers = ["Trace", "Best fixed cut", "Requests", "Changes", "`auto`, ms", "Best for each, ms", "Best fixed, ms"]
-    print_table(headers, rows, 2)
+    print_table([*headers, "Worst `auto`, ms", "Worst fixed, ms"], rows, 2)
     conclude(
         {
             "within 10% of the best choice for each request": all(x.auto_ms <= 1.1 * x.best_each_ms for x in found),

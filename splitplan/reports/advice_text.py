@@ -7,7 +7,7 @@ from optimizer.advice import Advice, Prediction
 from splitcore.profile import Profile
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.choosing import Way
-from splitplan.runtime.replay import Replay
+from splitplan.runtime.replay import Replay, mean_ms
 
 
 def named(profile: Profile, way: Prediction) -> str:
@@ -51,11 +51,15 @@ def way_name(profile: Profile, way: Way) -> str:
 def replay_grid(profile: Profile, replay: Replay) -> Grid:
     means = replay.means
     rows = {
-        "auto": means.auto_ms,
-        f"the best fixed cut: {way_name(profile, means.best_fixed)}": means.best_fixed_ms,
-        "the best for each request, in hindsight": means.best_each_ms,
+        "auto": means.auto,
+        f"the best fixed cut: {way_name(profile, means.best_fixed)}": means.fixed,
+        "the best for each request, in hindsight": means.best_each,
     }
-    return Grid(["Choice", "Mean ms"], [[name, figure(mean_ms)] for name, mean_ms in rows.items()])
+    cells = [
+        [name, f"{len(made):,}", figure(mean_ms(made)), figure(max(each.latency_ms for each in made))]
+        for name, made in rows.items()
+    ]
+    return Grid(["Choice", "Requests", "Mean ms", "Worst ms"], cells)
 
 
 def replay_record(replay: Replay) -> dict[str, Any]:
@@ -63,7 +67,8 @@ def replay_record(replay: Replay) -> dict[str, Any]:
     return {
         "auto_ms": means.auto_ms,
         "best_each_ms": means.best_each_ms,
-        "best_fixed": {"cut": means.best_fixed.cut, "encoding": means.best_fixed.encoding, "ms": means.best_fixed_ms},
+        "best_fixed": {"cut": means.best_fixed.cut, "encoding": means.best_fixed.encoding, "ms": means.best_fixed_ms}
+        | {"requests": len(means.fixed), "worst_ms": max(each.latency_ms for each in means.fixed)},
         "requests": [
             {"started_s": x.started_s, "cut": x.way.cut, "encoding": x.way.encoding, "latency_ms": x.latency_ms}
             | {"finished_alone": x.finished_alone}

@@ -23,12 +23,34 @@ class Request:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Mean latencies over the same requests."""
+    """Each rival goes through the trace on its own clock, and sends its next request when its last is answered.
 
-    auto_ms: float
-    best_each_ms: float  # with the best way for each request, known in hindsight
-    best_fixed_ms: float
-    best_fixed: Way
+    At another's moments, one outage would be charged to a rival once for each request that the other made in it.
+    """
+
+    auto: Sequence[Request]
+    best_each: Sequence[Request]  # with the best way for each request, known in hindsight
+    fixed: Sequence[Request]  # of the way with the least mean
+
+    @property
+    def auto_ms(self) -> float:
+        return mean_ms(self.auto)
+
+    @property
+    def best_each_ms(self) -> float:
+        return mean_ms(self.best_each)
+
+    @property
+    def best_fixed_ms(self) -> float:
+        return mean_ms(self.fixed)
+
+    @property
+    def best_fixed(self) -> Way:
+        return self.fixed[0].way
+
+
+def mean_ms(requests: Sequence[Request]) -> float:
+    return fmean(each.latency_ms for each in requests)
 
 
 def latency_ms(way: Way, trace: Trace, started_s: float, rtt_ms: float) -> float:
@@ -40,11 +62,23 @@ def latency_ms(way: Way, trace: Trace, started_s: float, rtt_ms: float) -> float
     )
 
 
-def compare(requests: Sequence[Request], ways: Sequence[Way], trace: Trace, rtt_ms: float) -> Comparison:
-    table = {way: [latency_ms(way, trace, each.started_s, rtt_ms) for each in requests] for way in ways}
-    fixed = min(ways, key=lambda way: fmean(table[way]))
-    best_each_ms = fmean(map(min, zip(*table.values(), strict=True)))
-    return Comparison(fmean(each.latency_ms for each in requests), best_each_ms, fmean(table[fixed]), fixed)
+def compare(
+    requests: Sequence[Request], ways: Sequence[Way], trace: Trace, rtt_ms: float, interval_ms: float = 0
+) -> Comparison:
+    def taking_the_best_of(choices: Sequence[Way]) -> list[Request]:
+        now_s, made = 0.0, list[Request]()
+        while now_s < trace.duration_s:
+            offers = (Request(now_s, way, latency_ms(way, trace, now_s, rtt_ms), False) for way in choices)
+            made.append(min(offers, key=lambda each: each.latency_ms))
+            now_s = _next_start_s(made[-1], trace, interval_ms)
+        return made
+
+    return Comparison(requests, taking_the_best_of(ways), min((taking_the_best_of([way]) for way in ways), key=mean_ms))
+
+
+def _next_start_s(last: Request, trace: Trace, interval_ms: float) -> float:
+    pause_s = max(interval_ms / 1e3, trace.duration_s / _MOST_REQUESTS)
+    return max(last.started_s + last.latency_ms / 1e3, math.nextafter(last.started_s + pause_s, math.inf))
 
 
 @dataclass(frozen=True)
@@ -69,7 +103,7 @@ class Replay:
         ways.append(Way(alone.cut, None, 0, alone.device_ms))
         rtt_ms = remote[0].transfer_ms - 8e-3 * remote[0].upload_bytes / uplink_mbps if remote else 0
         requests = replay(ways, trace, rtt_ms, interval_ms)
-        return cls(trace, requests, compare(requests, ways, trace, rtt_ms))
+        return cls(trace, requests, compare(requests, ways, trace, rtt_ms, interval_ms))
 
     @property
     def switches(self) -> int:
@@ -78,7 +112,6 @@ class Replay:
 
 def replay(ways: Sequence[Way], trace: Trace, rtt_ms: float, interval_ms: float = 0) -> list[Request]:
     """Once through the trace. A request starts when the last is answered, and `interval_ms` after it began at least."""
-    interval_ms = max(interval_ms, 1e3 * trace.duration_s / _MOST_REQUESTS)
     chooser, now_s, requests = Chooser(ways, rtt_ms), 0.0, []
     probe: tuple[float, int, float] | None = None  # under way: its start, its size and its end
     while now_s < trace.duration_s:
@@ -98,5 +131,5 @@ def replay(ways: Sequence[Way], trace: Trace, rtt_ms: float, interval_ms: float 
         ended_s = now_s + taken_ms / 1e3
         if not probe and (size_bytes := chooser.probe_bytes(ended_s)) is not None:
             probe = ended_s, size_bytes, trace.arrival_s(ended_s, size_bytes) + rtt_ms / 1e3
-        now_s = max(ended_s, math.nextafter(now_s + interval_ms / 1e3, math.inf))
+        now_s = _next_start_s(requests[-1], trace, interval_ms)
     return requests
