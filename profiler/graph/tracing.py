@@ -2,9 +2,6 @@
 
 import contextlib
 import inspect
-import io
-import logging
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +14,7 @@ from profiler.calling.caches import cache_tensors, is_cache, refilled
 from profiler.calling.example import Example
 from profiler.calling.failures import describe_failure, users_line
 from profiler.graph import branches
+from profiler.graph.quiet import quietly as quietly
 from splitcore.errors import InputError
 
 FreeDims = Sequence[Sequence[int]]  # for each tensor, with the caches' in their places: the dimensions that may vary
@@ -31,6 +29,7 @@ class Trace:
     cache_leaves: list[int]  # where in the result a cache is
     branch: str | None = None
     fork: branches.Fork | None = None
+    reads_values: bool = False  # the graph may depend on the values of its weights
 
 
 def trace(model: nn.Module, example: Example, free: FreeDims | None = None) -> Trace:
@@ -85,8 +84,8 @@ def _export(
         hooks.enter_context(model.register_forward_hook(flattened))
         program = export_program(model, flat, free).run_decompositions({})
     if not noted:  # the tracer interprets a module that is a graph already, without its hooks
-        return Trace(program, program.call_spec.out_spec, [])
-    return Trace(program, *noted[-1], fork=passes[-1].fork if passes else None)
+        return Trace(program, program.call_spec.out_spec, [], reads_values=bool(answers))
+    return Trace(program, *noted[-1], fork=passes[-1].fork if passes else None, reads_values=bool(answers))
 
 
 def export_program(module: nn.Module, example: Example, free: FreeDims | None) -> torch.export.ExportedProgram:
@@ -133,15 +132,3 @@ def _refuse_quantized(model: nn.Module, packed_only: bool) -> None:
                 f"the model is quantized (at {name or 'its root'!r}), and torch.export cannot trace that. Profile and "
                 "split the float model, which has the same MACs, with the encoding int8; then quantize each half"
             )
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Keep torch's tracers from printing their warnings and partial graphs."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
-            yield
-    finally:
-        logging.disable(disabled)

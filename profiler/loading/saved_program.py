@@ -12,7 +12,7 @@ from torch import nn
 from torch.export.passes import move_to_device_pass
 
 from profiler.calling.example import Example
-from profiler.graph.tracing import quietly
+from profiler.graph.quiet import quietly
 from splitcore.errors import InputError, located
 
 _WEIGHTS_ONLY = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"

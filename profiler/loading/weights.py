@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from profiler.graph.tracing import quietly
+from profiler.graph.quiet import quietly
 from profiler.loading import hugging_face
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
 from profiler.loading.matching import match, weights_of

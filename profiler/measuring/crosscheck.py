@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from profiler.calling.example import tensors_in
 from profiler.calling.failures import describe_failure
 from profiler.graph.network import Network
-from profiler.graph.tracing import quietly
+from profiler.graph.quiet import quietly
 from profiler.splitting.resuming import Positional
 from splitcore.profile import CrossCheck
 

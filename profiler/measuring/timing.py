@@ -13,7 +13,7 @@ from torch import nn
 from profiler.calling.caches import is_cache, map_cache
 from profiler.calling.example import Example
 from profiler.graph.network import Network
-from profiler.graph.tracing import quietly
+from profiler.graph.quiet import quietly
 from profiler.measuring.devices import Stopwatch, moved, synchronise
 from profiler.measuring.hosts import describe_processor
 from splitcore.errors import InputError

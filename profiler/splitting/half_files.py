@@ -16,7 +16,8 @@ from profiler.calling.example import Example, tensors_in
 from profiler.calling.failures import plain_text
 from profiler.calling.model_state import seeded
 from profiler.graph.op_costs import RANDOM, op_name
-from profiler.graph.tracing import FreeDims, export_program, quietly
+from profiler.graph.quiet import quietly
+from profiler.graph.tracing import FreeDims, export_program
 from profiler.splitting import onnx_files
 from splitcore.errors import InputError
 
