@@ -14,7 +14,8 @@ from torch import nn
 from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, rounded
 from profiler.encodings import stored
 from profiler.encodings.codec import Codec, Part
-from profiler.encodings.tables import TablePacker
+from profiler.encodings.ranges import check_finite
+from profiler.encodings.tables import MOST_SYMBOL, TablePacker
 from profiler.graph.network import Network
 from splitcore import atomic
 from splitcore.errors import InputError, located
@@ -136,9 +137,9 @@ class LearnedCodec(Codec):
         if not torch.compiler.is_exporting():
             if not self._is_sequence and tensor.shape[1:] != self.tensor.shape[1:]:
                 raise InputError(f"the bottleneck was learned for {list(self.tensor.shape)}, not {list(tensor.shape)}")
-            if not tensor.sum(dtype=torch.float64).isfinite():  # whole numbers could not carry that across
-                raise InputError("a tensor at the cut holds NaN or infinity, which a bottleneck cannot send")
+            check_finite(bool(tensor.sum(dtype=torch.float64).isfinite()))
         code = self.coder.encode(as_map(tensor.detach().float(), self.coder.design.channel_dim), self.size)
+        code = torch.where(code.abs() < math.inf, code, MOST_SYMBOL)  # of which the packer warns
         return [rounded(code).to(torch.int16).contiguous()]
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:

@@ -1,5 +1,6 @@
 """How a tensor crosses a cut."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,12 +8,13 @@ from typing import NamedTuple
 import torch
 
 from profiler.encodings.normalization import Normalization
+from profiler.encodings.quantising import needs_care, quantised, restored
+from profiler.encodings.ranges import FLOAT16_MOST
 from splitcore.errors import InputError, unknown
 
 ENCODINGS = ("float32", "float16", "int8")
 
-# With few bits it pays to clip the largest values: at these multiples of sum(x^2) / sum(|x|), which ignores zeros.
-_CLIP_AT = {4: 3.5, 2: 1.9}
+_FIRST_INT8 = -128
 
 
 class Part(NamedTuple):
@@ -73,9 +75,10 @@ class Codec:
                 raise InputError("this cut sends the input as uint8 pixels, but it is no image; pass image=False")
             tensor = pixels
         elif wire != self.tensor.dtype and wire == torch.int8:
-            return _quantise(tensor.contiguous())
+            levels, scale_and_zero = quantised(tensor, 8, _FIRST_INT8)
+            return [levels.to(wire), scale_and_zero]
         elif wire != self.tensor.dtype:
-            tensor = tensor.clamp(torch.finfo(wire).min, torch.finfo(wire).max).to(wire)
+            tensor = _as_float16(tensor)
         return [tensor.clone(memory_format=torch.contiguous_format)]  # a slice must not bring its storage
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
@@ -86,8 +89,7 @@ class Codec:
         if self.image:
             return self.image.to_floats(tensor)
         if len(self.parts) == 2:
-            scale, zero = next(payload).unbind()
-            tensor = (tensor.float() - zero) * scale
+            tensor = restored(tensor, next(payload), _FIRST_INT8, self.tensor.dtype)
         return tensor.to(self.tensor.dtype)
 
 
@@ -103,32 +105,20 @@ class LevelCodec(Codec):
         return [real._replace(dtype=torch.uint8), Part((2,), torch.float32)]
 
     def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
-        floats = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).float().contiguous()
-        floats = floats.clamp(-1e38, 1e38)  # masks hold infinities
-        padded = torch.cat([floats.flatten(), floats.new_zeros(1)])  # zero stays exact, and there may be no values
-        low, high, top = padded.min(), padded.max(), 2**self.bits - 1
-        if self.bits in _CLIP_AT:
-            peak = torch.maximum(high, -low).clamp(min=1e-30)
-            sizes = padded.abs() / peak
-            limit = peak * (_CLIP_AT[self.bits] * sizes.square().sum() / sizes.sum().clamp(min=1e-30)).clamp(max=1)
-            low, high = torch.maximum(low, -limit), torch.minimum(high, limit)
-        scale = ((high - low) / top).clamp(min=1e-30)
-        zero = (-low / scale).round()
-        return [((floats / scale).round() + zero).clamp(0, top).to(torch.uint8), torch.stack([scale, zero])]
+        real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+        levels, scale_and_zero = quantised(real, self.bits, 0)
+        return [levels.to(torch.uint8), scale_and_zero]
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
-        values, (scale, zero) = next(payload), next(payload).unbind()
-        floats = (values.float() - zero) * scale
+        floats = restored(next(payload), next(payload), 0, self.tensor.dtype.to_real())
         return (torch.view_as_complex(floats) if self.tensor.dtype.is_complex else floats).to(self.tensor.dtype)
 
 
-def _quantise(tensor: torch.Tensor) -> list[torch.Tensor]:
-    """Affine, over the tensor's own range, with zero exact: most of what follows a ReLU is zero."""
-    floats = tensor.float().clamp(-1e38, 1e38)  # masks hold infinities
-    low, high = floats.min().clamp(max=0), floats.max().clamp(min=0)
-    scale = ((high - low) / 255).clamp(min=1e-30)
-    zero = (-128 - low / scale).round()
-    return [((floats / scale).round() + zero).clamp(-128, 127).to(torch.int8), torch.stack([scale, zero])]
+def _as_float16(tensor: torch.Tensor) -> torch.Tensor:
+    """No finite value becomes infinite: a row that is masked throughout would then give NaN."""
+    if needs_care(tensor, as_float16=True):
+        tensor = torch.where(tensor.abs() < math.inf, tensor.clamp(-FLOAT16_MOST, FLOAT16_MOST), tensor)
+    return tensor.half()
 
 
 def check_encoding(encoding: str) -> None:

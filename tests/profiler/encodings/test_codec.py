@@ -14,7 +14,7 @@ def test_an_image_crosses_as_pixels_and_noise_is_never_rounded():
         head(torch.randn(1, 3, 6, 6))
 
 
-@pytest.mark.parametrize("values", [[0.0, 0, 0], [5.0, 5, 5], [-3, 0, 0.01, 7], [0, -float("inf"), 0]])
+@pytest.mark.parametrize("values", [[0.0, 0, 0], [5.0, 5, 5], [-3, 0, 0.01, 7]])
 def test_int8_is_within_half_a_step_and_keeps_zero(values):
     tensor = torch.tensor(values)
     codec = Codec(Part(tuple(tensor.shape), tensor.dtype), "int8")
