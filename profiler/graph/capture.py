@@ -13,10 +13,12 @@ from profiler.calling.caches import MASK_KEYWORD, cache_tensors, is_cache
 from profiler.calling.example import Example, tensors_in
 from profiler.graph.branches import Fork
 from profiler.graph.op_costs import SHAPE_ARGUMENT, op_name
+from profiler.graph.quiet import quietly as quietly
 from profiler.graph.sizes import SizeInputs
 from profiler.graph.tracing import FreeDims, trace
-from profiler.graph.tracing import quietly as quietly
 from splitcore.errors import InputError, InputWarning
+
+Weights = dict[str, torch.Tensor]  # by their names in the user's model
 
 
 @dataclass(frozen=True)
@@ -37,20 +39,25 @@ class Capture:
     cache: list[fx.Node]  # the tensors of the caches that go in
     new_cache: list[fx.Node]  # and, in a graph with free sizes, of those that come out
     free: SizeInputs | None
+    reads_values: bool = False  # the graph may depend on the values of its weights
+
+    @property
+    def weights(self) -> Weights:
+        return {name: self.constants[node] for node, name in self.names.items()}
 
 
-def capture(model: nn.Module, example: Example, free: FreeDims | None = None, beside: Capture | None = None) -> Capture:
-    """Call inside `evaluating(model)`. The weights are copied, or shared with the capture `beside`."""
+def capture(model: nn.Module, example: Example, free: FreeDims | None = None, shared: Weights | None = None) -> Capture:
+    """Call inside `evaluating(model)`. The weights are copied, but for those `shared` with an earlier capture."""
     traced = trace(model, example, free)
     program, signature = traced.program, traced.program.graph_signature
     placeholders = program.graph.find_nodes(op="placeholder")
     given = [node for node, spec in zip(placeholders, signature.input_specs, strict=True) if _is_users(spec)]
     inputs, cache, constants = _sort_inputs(given, example)
-    weights, names = _weights(program, beside)
+    weights, names = _weights(program, shared or {})
     constants = {node: (constants | weights)[node] for node in placeholders if node not in inputs}
     for node in program.graph.find_nodes(op="get_attr"):
         constants[node] = getattr(program.graph_module, str(node.target))
-    if signature.buffers_to_mutate and not beside:
+    if signature.buffers_to_mutate and shared is None:
         changed = next(iter(signature.buffers_to_mutate.values()))
         warnings.warn(f"the model changes its buffer {changed!r} as it runs; halves keep it fixed", InputWarning, 2)
 
@@ -83,6 +90,7 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, be
         cache=cache,
         new_cache=extra if free else [],
         free=sizes,
+        reads_values=traced.reads_values,
     )
 
 
@@ -105,9 +113,8 @@ def _sort_inputs(nodes: list[fx.Node], example: Example) -> tuple[list[fx.Node],
     return inputs, cache, constants
 
 
-def _weights(program: Any, beside: Capture | None) -> tuple[dict[fx.Node, Any], dict[fx.Node, str]]:
+def _weights(program: Any, earlier: Weights) -> tuple[dict[fx.Node, Any], dict[fx.Node, str]]:
     stored = {**program.state_dict, **program.constants}
-    earlier = {name: beside.constants[node] for node, name in beside.names.items()} if beside else {}
     weights, names = {}, {}
     copies: dict[object, Any] = {}  # tied weights stay one tensor
     for node, spec in zip(program.graph.find_nodes(op="placeholder"), program.graph_signature.input_specs, strict=True):

@@ -16,7 +16,8 @@ from profiler.calling.comparing import difference, varied
 from profiler.calling.example import Example, run_checked, tensors_in
 from profiler.calling.failures import describe_failure
 from profiler.calling.model_state import seeded
-from profiler.graph.capture import capture
+from profiler.encodings.normalization import Normalization
+from profiler.graph.capture import Weights, capture
 from profiler.graph.network import Network
 from profiler.graph.sizes import Values, evaluate, fits, places, small_sizes
 from splitcore.errors import InputError
@@ -30,12 +31,12 @@ _LARGEST_TRIED = 2**11 + 1
 class Flexible:
     """Build inside `evaluating(model)`. An InputError says why the model's sizes cannot vary."""
 
-    def __init__(self, model: nn.Module, fixed: Network, expected: Any) -> None:
-        if fixed.captured.branch:
-            raise InputError(f"control flow depends on the data at {fixed.captured.branch}")
-        self._model, self.fixed = model, fixed
-        self.example = example = fixed.captured.example
-        self._cache_like, self.example_cache = _caches(example, expected)
+    def __init__(
+        self, model: nn.Module, example: Example, weights: Weights, encoding: str, image: Normalization | None
+    ) -> None:
+        """It shares `weights` with the first trace, and crosses cuts as that does."""
+        self._model, self.example = model, example
+        self._cache_like, self.example_cache = _caches(example, run_checked(model, example))
         taken = inspect.signature(model.forward).parameters
         names = [name for pool in (example.kwargs, taken) for name in caches.CACHE_KEYWORDS if name in pool]
         self._keyword = next(iter(names), "past_key_values")
@@ -46,9 +47,9 @@ class Flexible:
                     run_checked(model, self._with_past(grown := _resized(plain, dim, 2), _TRACED_PAST))
                     plain = grown
         self.traced = traced = self._with_past(plain, _TRACED_PAST)
-        captured = capture(model, traced, _free_dims(traced), fixed.captured)
-        self.network = Network(model, traced, fixed.encoding, False, captured=captured)
-        self.network.image = fixed.image
+        captured = capture(model, traced, _free_dims(traced), weights)
+        self.network = Network(model, traced, encoding, False, captured=captured)
+        self.network.image = image
         assert captured.free
         self.free, self.sizes = captured.free, captured.free.sizes
         self._whole = self.network.module(

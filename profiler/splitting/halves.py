@@ -1,9 +1,9 @@
 """The two halves of a model at a cut: `tail(*head(x))` is `model(x)`."""
 
 import copy
-import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 from torch import nn
@@ -20,14 +20,11 @@ from profiler.encodings.codec import ENCODINGS, Codec
 from profiler.encodings.normalization import Normalization
 from profiler.graph.cuts import crossing_flows, find_head, offered_heads
 from profiler.graph.network import Network
-from profiler.splitting.flexible import Flexible
 from profiler.splitting.modules import Head, Later, Tail
 from profiler.splitting.payloads import check_tensors as check_tensors
-from profiler.splitting.resizable import resizable_halves
 from profiler.splitting.resuming import Positional, Resumed
+from profiler.splitting.retracing import Source, later_halves, traced_again
 from splitcore.errors import InputError
-
-_TRACING = threading.RLock()  # torch.export changes the model and torch's own settings while it runs
 
 
 class Splitter:
@@ -67,16 +64,16 @@ class Splitter:
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))
         self._model, self._checked = model, set[frozenset[str]]()
-        self.flexible = Later(self._trace_again)
+        self.flexible = Later(partial(traced_again, model, self.network))
 
     def _second_input(self) -> Example:
         other, image = varied(self.example), self.network.image
         first, *rest = other.tensors
         return other.holding([image.to_floats(image.to_pixels(first)).to(first.dtype), *rest]) if image else other
 
-    def _trace_again(self) -> Flexible:
-        with evaluating(self._model):
-            return Flexible(self._model, self.network, self.expected)
+    @cached_property
+    def _source(self) -> Source:
+        return Source(self._model, self.network, self.flexible)
 
     @property
     def cuts(self) -> list[str]:
@@ -133,18 +130,12 @@ class Splitter:
         out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
         has_cache = captured.cache_leaves or any(map(is_cache, self.example.leaves))
         cache_leaves = None if not has_cache else [] if self.whole else captured.cache_leaves
-        pair = Later(lambda: self._resizable(cut, scheme))
+        later_head, later_tail = later_halves(self._source, cut, scheme, self.network, (first, second))
         codecs, packing = (scheme.codecs, scheme.packing) if scheme else (None, None)
         return (
-            Head(first, self.example, codecs, Later(lambda: pair.need()[0]), cache_leaves, packing).eval(),
-            Tail(second, out_spec, codecs, Later(lambda: pair.need()[1]), cache_leaves, packing).eval(),
+            Head(first, self.example, codecs, later_head, cache_leaves, packing).eval(),
+            Tail(second, out_spec, codecs, later_tail, cache_leaves, packing).eval(),
         )
-
-    def _resizable(self, cut: str, fixed: Scheme | None) -> tuple[Any, Any]:
-        with _TRACING:
-            flexible = self.flexible.need()
-            flexible.check(*resizable_halves(flexible, cut, fixed, plain=True))
-            return resizable_halves(flexible, cut, fixed)
 
     def _check(self, cut: str) -> None:
         head, tail = self._halves(cut, "float32", pixels=False)

@@ -26,7 +26,8 @@ class Later(Generic[T]):
     """A value that takes seconds to make, and that most callers never need. Failing to make it is remembered too."""
 
     def __init__(self, make: Callable[[], T] | None = None) -> None:
-        self._make, self._value, self.failure = make, None, _NOT_TRACED
+        self._make, self.failure = make, _NOT_TRACED
+        self._value: T | None = None
 
     @property
     def settled(self) -> bool:
@@ -35,11 +36,13 @@ class Later(Generic[T]):
     def get(self) -> T | None:
         if make := self._make:
             try:
-                self._value = make()  # type: ignore[assignment]
+                self.settle(make())
             except InputError as error:
-                self.failure = str(error)
-            self._make = None
+                self.settle(None, str(error))
         return self._value
+
+    def settle(self, value: T | None, failure: str = _NOT_TRACED) -> None:
+        self._value, self.failure, self._make = value, failure, None
 
     def need(self) -> T:
         if (value := self.get()) is None:
@@ -78,8 +81,8 @@ class Head(nn.Module):
         if self.caches and self.keeps_cache:
             payload, step = self.caches.step(self.resizable.need(), tensors, cache)
             if self.codecs is None:
-                return _with_cache(payload, self.cache_leaves, step.sequence)
-            return (*packed(self.packing, payload), payloads.numbers(*step))
+                return _with_cache(payload, self.cache_leaves, self.caches.latest(step.sequence))
+            return (*packed(self.packing, payload), *step.parts)
         if self.caches:
             reason = "its kind of cache cannot be traced as growing" if self.resizable.get() else self.resizable.failure
             self.caches.only_the_examples_step(cache, reason)
@@ -144,16 +147,16 @@ class Tail(nn.Module):
         return self.from_unpacked(unpacked(self.packing, payload))
 
     def from_unpacked(self, payload: Sequence[Any]) -> Any:
-        sequence = None
+        kept = None
         if self.codecs is None:
             return pytree.tree_unflatten(list(payload), self.out_spec)
         if self.caches and self.keeps_cache:
-            results, (sequence, *_) = self.caches.step(self.resizable.need(), payload)
+            results, kept = self.caches.step(self.resizable.need(), payload)
         elif fault := payloads.mismatch("the tail", payload, self.parts):
             results = _resized(self.resizable, payload, fault)
         else:
             results = self.body(*payloads.decode(self.codecs, payload))
-        return pytree.tree_unflatten(list(_with_cache(results, self.cache_leaves, sequence)), self.out_spec)
+        return pytree.tree_unflatten(list(_with_cache(results, self.cache_leaves, kept)), self.out_spec)
 
     @property
     def keeps_cache(self) -> bool:
@@ -171,8 +174,8 @@ def _resized(half: Later[Any], tensors: Sequence[torch.Tensor], fault: str) -> t
         raise InputError(f"{fault}: {error}") from None
 
 
-def _with_cache(results: Sequence[Any], leaves: Sequence[int] | None, sequence: int | None) -> tuple[Any, ...]:
+def _with_cache(results: Sequence[Any], leaves: Sequence[int] | None, kept: KeptCache | None) -> tuple[Any, ...]:
     if leaves is None:
         return tuple(results)
-    kept = (KeptCache(sequence) if index in leaves else result for index, result in enumerate(results))
-    return with_kept_cache(tuple(kept), sequence)  # a model's own code returns the real one
+    replaced = (kept or KeptCache(None) if index in leaves else result for index, result in enumerate(results))
+    return with_kept_cache(tuple(replaced), kept)  # a model's own code returns the real one

@@ -1,5 +1,7 @@
 """Language models with their caches."""
 
+import copy
+import pickle
 from functools import cache
 
 import pytest
@@ -97,3 +99,20 @@ def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
     with Client(splitter, CUT, "127.0.0.1:1", timeout_s=600) as client:
         assert greedy(lambda **inputs: client.infer(**inputs).output, count=7) == greedy(model, count=7)
     assert len(answered) == 3
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda cache: pickle.loads(pickle.dumps(cache))])
+def test_a_cache_grows_in_place_and_a_copy_does_not(copied):
+    model, splitter = llama()
+    head, tail = splitter.split(CUT)
+
+    def answers(call):
+        def ask(cache, *tokens):
+            return call(input_ids=torch.tensor([tokens]), past_key_values=cache).logits
+
+        first = call(input_ids=PROMPT, past_key_values=None).past_key_values
+        second, third = copied(first), copied(first)
+        return [ask(first, 1, 2), ask(second, 3), ask(first, 4), ask(copied(second), 5), ask(second, 6), ask(third, 7)]
+
+    torch.testing.assert_close(answers(lambda **x: tail(*head(**x))), answers(model), rtol=1e-4, atol=1e-4)
