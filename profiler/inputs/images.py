@@ -48,7 +48,7 @@ class Images:
     def array(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> np.ndarray:
         """One image as uint8 [1, channels, height, width]."""
         item = self.items[index]
-        if isinstance(item, np.ndarray) and item.shape == tuple(shape):
+        if isinstance(item, np.ndarray) and item.shape == tuple(shape) and (self.source == SYNTHETIC or not framing):
             return item.copy()[None]
         picture = open_picture(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
         return to_array(picture, shape, framing)[None]

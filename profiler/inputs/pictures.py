@@ -1,47 +1,83 @@
 """One picture: opened at any depth, and fitted to a model's input."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError, InputWarning, located
 
 _DEPTHS = (8, 10, 12, 16)  # in bits, that cameras and scanners store in 16
 
 
 @dataclass(frozen=True)
 class Framing:
-    """Resize the shorter side to `resized`, and keep the central `side`. Other input sizes keep that ratio."""
+    """Resize the shorter side to `resized`, and keep the central `side`. Other input sizes keep that ratio.
+
+    With a `library`, which is the model's own transform, the rest serves only for sizes that it does not make.
+    """
 
     side: int
     resized: int
     interpolation: str = "bilinear"
     keeps_aspect: bool = True
+    border: tuple[int, ...] | None = None  # resize the longer side instead, and fill the rest with this colour
+    crops_down: bool = False  # an odd margin's half is rounded down, not to the even number
+    bgr: bool = False
+    library: Callable[[Image.Image, int, int], Image.Image | None] | None = field(
+        default=None, compare=False, repr=False
+    )
 
     def apply(self, picture: Image.Image, width: int, height: int) -> Image.Image:
-        if picture.size == (width, height) and height != self.side:  # made for this input, as in fine-tuning
-            return picture
-        wide, high = (max(length * self.resized // self.side, length) for length in (width, height))
-        if self.keeps_aspect and picture.width * high > picture.height * wide:
+        if self.library and (own := self.library(picture, width, height)):
+            return own
+        if picture.size != (width, height) or height == self.side:  # or else made for this input, as in fine-tuning
+            picture = self._cropped(self._resized(picture, width, height), width, height)
+        return Image.merge(picture.mode, picture.split()[::-1]) if self.bgr else picture
+
+    def _resized(self, picture: Image.Image, width: int, height: int) -> Image.Image:
+        wide, high = (max(length * self.resized // self.side, 1) for length in (width, height))
+        if self.border:
+            shrink = max(picture.width / wide, picture.height / high)
+            wide, high = (max(round(length / shrink), 1) for length in picture.size)
+        elif self.keeps_aspect and picture.width * high > picture.height * wide:
             wide = high * picture.width // picture.height
         elif self.keeps_aspect:
             high = wide * picture.height // picture.width
-        picture = picture.resize((wide, high), Image.Resampling[self.interpolation.upper()])
-        left, top = round((wide - width) / 2), round((high - height) / 2)
-        return picture.crop((left, top, left + width, top + height))
+        return picture.resize((wide, high), Image.Resampling[self.interpolation.upper()])
+
+    def _cropped(self, picture: Image.Image, width: int, height: int) -> Image.Image:
+        halves = (picture.width - width) / 2, (picture.height - height) / 2
+        left, top = (int(half) if self.crops_down or half < 0 else round(half) for half in halves)
+        framed = Image.new(picture.mode, (width, height), (self.border or (0,))[: len(picture.getbands())])
+        framed.paste(picture, (-left, -top))
+        return framed
 
 
 def open_picture(path: Path) -> Image.Image:
+    with located(path), _reading(), Image.open(path) as file:
+        return as_shown(file)
+
+
+def as_shown(picture: Image.Image) -> Image.Image:
+    """A copy that is upright, and has 8 bits a channel."""
+    with _reading():
+        picture = ImageOps.exif_transpose(picture)
+        return _with_8_bits(np.asarray(picture)) if picture.mode.startswith(("I", "F")) else picture
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        with Image.open(path) as file:
-            picture = ImageOps.exif_transpose(file)
-            return _with_8_bits(np.asarray(picture)) if picture.mode.startswith(("I", "F")) else picture
+        yield
+    except InputError:
+        raise
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path}: the image is damaged or unreadable: {error}") from None
+        raise InputError(f"the image is damaged or unreadable: {error}") from None
 
 
 def to_array(picture: Image.Image, shape: Sequence[int], framing: Framing | None) -> np.ndarray:

@@ -17,14 +17,12 @@ from torch import nn
 from profiler.calling import caches
 from profiler.calling.example import Example, run_checked
 from profiler.calling.failures import describe_failure
-from profiler.encodings.normalization import Normalization
-from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading.built import Built
+from profiler.loading.image_processors import for_pictures
 from splitcore.errors import InputError, InputWarning, located
 
 _TOKENS, _AUDIO_SAMPLES = 16, 16_000
-_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}  # Pillow's numbers
 
 
 def is_model(model: nn.Module) -> bool:
@@ -50,7 +48,7 @@ def build(folder: Path) -> Built:
             raise InputError("expected a folder with config.json, as save_pretrained writes; nothing is downloaded")
         model = _load(folder)
         built = Built(f"hf:{folder.resolve().name}", model, folder.resolve().name, shapes=())
-        return with_inputs(built, _read_json(folder / "preprocessor_config.json"))
+        return with_inputs(built, folder)
 
 
 def _load(folder: Path) -> Any:
@@ -76,16 +74,19 @@ def _load(folder: Path) -> Any:
     return model
 
 
-def with_inputs(built: Built, processor: dict[str, Any] | None) -> Built:
-    """`processor` is None for a model from a user's factory, whose pictures are the user's to describe."""
+def with_inputs(built: Built, folder: Path | None) -> Built:
+    """`folder` is None for a model from a user's factory, whose pictures are the user's to describe."""
     model: Any = built.model
     config, name = model.config, model.main_input_name
-    if processor is None and name != "input_ids":
+    if folder is None and name != "input_ids":
         return built
     takes = inspect.signature(model.forward).parameters
     shapes = []
     if "pixel_values" in takes and (name == "pixel_values" or not hasattr(model, "generate")):
-        built, shape = _for_pictures(built, getattr(config, "vision_config", config), processor or {})
+        with _silenced():
+            built, shape = for_pictures(
+                built, getattr(config, "vision_config", config), folder, _processor_keys(folder)
+            )
         shapes.append(InputShape(shape, None, "pixel_values"))
     if name == "input_ids":
         shapes.append(InputShape((_TOKENS,), "int64", name))
@@ -98,29 +99,6 @@ def with_inputs(built: Built, processor: dict[str, Any] | None) -> Built:
     flags = " ".join(f"--input-shape {shape}" for shape in shapes)
     usual = [shape.shape for shape in shapes] == [(3, 224, 224)]
     return replace(built, shapes=shapes, remark=None if usual else f"{built.name} is taken as with {flags}")
-
-
-def _for_pictures(built: Built, config: Any, processor: dict[str, Any]) -> tuple[Built, tuple[int, ...]]:
-    def sides(size: Any) -> tuple[Any, Any]:
-        if isinstance(size, dict):
-            return size.get("height", size.get("shortest_edge")), size.get("width", size.get("shortest_edge"))
-        return (size, size) if isinstance(size, int) else (size[0], size[1])
-
-    size = processor.get("size") or getattr(config, "image_size", 224)
-    crop = processor.get("crop_size") if processor.get("do_center_crop", True) else None
-    (height, width), resized = sides(crop or size), sides(size)[0]
-    if share := processor.get("crop_pct"):
-        resized = int(height / share) if height < 384 else height  # as ConvNeXt's processor does
-    shortest = bool(crop or share) and not (isinstance(size, dict) and "height" in size)
-    framing = Framing(height, resized, _FILTERS.get(processor.get("resample", 2), "bilinear"), shortest)
-    if not processor:
-        message = "there is no preprocessor_config.json, so pixels are scaled to -1 to 1; --normalization sets another"
-        warnings.warn(message, InputWarning, 5)
-    mean, std = (processor.get(key) or 0.5 for key in ("image_mean", "image_std"))
-    pair = (tuple(each) if isinstance(each, list) else (each,) for each in (mean, std))
-    normalization = Normalization(*pair) if processor.get("do_normalize", True) else Normalization()
-    shape = getattr(config, "num_channels", 3), height, width
-    return replace(built, normalization=normalization, framing=framing), shape
 
 
 def with_filled_cache(model: nn.Module, example: Example, tokens: int) -> Example:
@@ -136,6 +114,14 @@ def with_filled_cache(model: nn.Module, example: Example, tokens: int) -> Exampl
         raise InputError("--cached-tokens needs a Hugging Face model that returns its cache; is use_cache off?")
     step = example.map(lambda tensor: tensor.new_ones(len(tensor), tokens + 1) if tensor is mask else tensor[:, -1:])
     return Example(step.args, step.kwargs | filled)
+
+
+def _processor_keys(folder: Path | None) -> dict[str, Any]:
+    """A processor for text and pictures saves both in one file."""
+    if folder is None:
+        return {}
+    nested = _read_json(folder / "processor_config.json").get("image_processor")
+    return nested if isinstance(nested, dict) else _read_json(folder / "preprocessor_config.json")
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading.built import UNTRAINED, Built, own_size_remark
 from profiler.loading.checkpoints import read_checkpoint
+from profiler.loading.preparing import Library
 from profiler.loading.weights import load_checkpoint, with_its_classes
 from splitcore.errors import InputError, located, unknown
 
@@ -32,13 +33,21 @@ def build(name: str, weights: Path | None, key: str | None) -> Built:
         model = make()
     data = timm.data.resolve_model_data_config(model)
     shape = tuple(data["input_size"])
-    resized = math.floor(shape[1] / data["crop_pct"])
+    normalization = Normalization(tuple(data["mean"]), tuple(data["std"]))
+    framing = Framing(
+        shape[1],
+        math.floor(shape[1] / data["crop_pct"]),
+        data["interpolation"],
+        keeps_aspect=data["crop_mode"] != "squash",
+        border=tuple(round(255 * mean) for mean in data["mean"]) if data["crop_mode"] == "border" else None,
+        library=Library(timm.data.create_transform(**data), normalization, shape, follows_aspect=False),
+    )
     return Built(
         f"timm:{name}",
         model,
         weights.name if weights else UNTRAINED,
         shapes=[InputShape(shape)],
         remark=own_size_remark(name, shape),
-        normalization=Normalization(tuple(data["mean"]), tuple(data["std"])),
-        framing=Framing(shape[1], resized, data["interpolation"], keeps_aspect=data["crop_mode"] != "squash"),
+        normalization=normalization,
+        framing=framing,
     )

@@ -9,11 +9,12 @@ from typing import Any
 
 from torch import nn
 
-from profiler.encodings.normalization import NORMALIZATIONS
+from profiler.encodings.normalization import NORMALIZATIONS, Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading.built import UNTRAINED, Built, own_size_remark, shape_flag
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
+from profiler.loading.preparing import Library
 from profiler.loading.weights import load_checkpoint, with_its_classes
 from splitcore.errors import InputError, InputWarning, located, unknown
 
@@ -68,10 +69,12 @@ def build(name: str, weights: Path | None, key: str | None, transform_input: boo
     remark = own_size_remark(name, (3, side, side))
     if side != own:
         remark = f"{name} is taken at {side}x{side}, but its own size is {own}x{own}: pass {shape_flag((3, own, own))}"
-    framing = None
+    normalization, framing = Normalization(tuple(preset.mean), tuple(preset.std)), None
     if kind == "classification":
-        framing = Framing(preset.crop_size[0], preset.resize_size[0], preset.interpolation.value)
-    return built(None, [InputShape((3, side, side))], remark, NORMALIZATIONS["imagenet"], framing)
+        crop = preset.crop_size[0]
+        library = Library(preset, normalization, (3, crop, crop), follows_aspect=False)
+        framing = Framing(crop, preset.resize_size[0], preset.interpolation.value, library=library)
+    return built(None, [InputShape((3, side, side))], remark, normalization, framing)
 
 
 def check_takes_transform_input(spec: str) -> None:

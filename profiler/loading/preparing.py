@@ -1,0 +1,105 @@
+"""Photos are prepared by their model's own library. What that does is found by trying it, not from its settings."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+from PIL import Image
+
+from profiler.calling.failures import describe_failure
+from profiler.encodings.normalization import Normalization
+from profiler.inputs.pictures import Framing, to_array
+from splitcore.errors import InputError, InputWarning
+
+Transform = Callable[[Image.Image], torch.Tensor]  # gives the model's floats, as [channels, height, width]
+
+_TRIAL_SIZES = [(640, 480), (333, 500), (501, 375), (500, 335)]  # odd ones show how a crop is rounded
+_MOST_GAP = 0.5  # in grey levels, on average. Two libraries' filters differ by less, and a shift of a pixel by more
+_SAME = 1e-4
+
+
+@dataclass(frozen=True)
+class Library:
+    """A library's transform, with its normalisation undone: it is as pixels that a picture crosses a cut."""
+
+    transform: Transform
+    normalization: Normalization
+    shape: tuple[int, ...]  # that it gives a 4:3 photo
+    follows_aspect: bool  # other photos get other shapes
+
+    @classmethod
+    def tried(cls, transform: Transform, stated: Normalization, channels: int = 3) -> "Library":
+        """An InputError says why it cannot be used. `stated` is kept if it is right, since fingerprints hash it."""
+        mode = "L" if channels == 1 else "RGB"
+        trials = ("black", (640, 480)), ("white", (640, 480)), ("white", (480, 640))
+        try:
+            black, white, upright = (transform(Image.new(mode, size, colour)) for colour, size in trials)
+        except Exception as error:
+            raise InputError(describe_failure(error)) from error
+        if black.dim() != 3 or len(black) != channels:
+            raise InputError(f"it gives {list(black.shape)} for a picture of {channels} channels")
+        low, high = (each[:, each.shape[1] // 2, each.shape[2] // 2].double() for each in (black, white))
+        if not (high > low).all():
+            raise InputError("it does not scale all pictures alike")
+        found = Normalization(_plain(-low / (high - low)), _plain(1 / (high - low)))
+        pairs = (found.mean, stated.mean), (found.std, stated.std)
+        is_right = all(len(x) in (1, channels) and np.allclose(ours, x, _SAME, _SAME) for ours, x in pairs)
+        return cls(transform, stated if is_right else found, tuple(black.shape), upright.shape != black.shape)
+
+    def __call__(self, picture: Image.Image, width: int, height: int) -> Image.Image | None:
+        """None if the library does not make that size of this picture."""
+        if len(picture.getbands()) != self.shape[0] or not (self.follows_aspect or self.shape[1:] == (height, width)):
+            return None
+        floats = self.transform(picture)
+        if floats.shape[1:] != (height, width):
+            doubt = "the model's library gives some of these photos another size than the input's"
+            warnings.warn(f"{doubt}, so they are stretched to {height}x{width}", InputWarning, 1)
+            return None
+        pixels = self.normalization.to_pixels(floats[None])[0].permute(1, 2, 0).numpy()
+        return Image.fromarray(pixels[..., 0] if self.shape[0] == 1 else pixels)
+
+
+def closest_framing(library: Library, resized: Iterable[int], interpolation: str) -> Framing:
+    """For a bundle, and for other input sizes than the library's. `resized` are the likely sizes before the crop."""
+    channels, side, _ = library.shape
+    best = Framing(side, side, interpolation, keeps_aspect=False)
+    photos = [photo.convert("L" if channels == 1 else "RGB") for photo in _trial_photos()]
+    wanted = [
+        to_array(x, library.shape, replace(best, library=library))
+        for x in photos[: 1 if library.follows_aspect else None]
+    ]
+
+    def closest(candidates: Iterable[Framing], count: int | None = 1) -> Framing:
+        pairs = list(zip(photos, wanted[:count], strict=False))
+        return min(candidates, key=lambda each: sum(_gap(to_array(x, library.shape, each), own) for x, own in pairs))
+
+    sizes = [side] if library.follows_aspect else sorted({side, *resized})
+    choices = product(sizes, (False,) if library.follows_aspect else (True, False), (False, True))
+    best = closest(replace(best, resized=size, keeps_aspect=keeps, bgr=bgr) for size, keeps, bgr in choices)
+    return replace(closest((best, replace(best, crops_down=True)), None), library=library)
+
+
+def check_against_library(framing: Framing, shape: Sequence[int]) -> None:
+    """Warn if a bundle, which has only Pillow, would prepare photos otherwise than the model's library does."""
+    ours = replace(framing, library=None)
+    gap = max(_gap(to_array(photo, shape, ours), to_array(photo, shape, framing)) for photo in _trial_photos())
+    if gap > _MOST_GAP:
+        doubt = f"Bundle.preprocess and `run` differ from the model's library by {gap:.1f} grey levels on a trial photo"
+        warnings.warn(f"{doubt}. On the device, prepare photos as that does, and pass the arrays", InputWarning, 3)
+
+
+def _trial_photos() -> list[Image.Image]:
+    blobs = Image.fromarray(np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8))
+    return [blobs.resize(size, Image.Resampling.BICUBIC) for size in _TRIAL_SIZES]
+
+
+def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    return float(np.abs(ours.astype(np.int16) - theirs).mean())
+
+
+def _plain(values: torch.Tensor) -> tuple[float, ...]:
+    """Without float32's last digits, which may differ between two machines."""
+    return tuple(float(f"{value:.5g}") + 0.0 for value in values.tolist())
