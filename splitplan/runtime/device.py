@@ -44,6 +44,12 @@ class Halves(Protocol):
     def read(self, upload: Upload, body: bytes) -> Any:
         """The model's result, from the server's answer. Raises InputError if that is damaged."""
 
+    def ended(self, every: bool = False) -> list[int]:
+        """Forget the sequences whose caches are no longer in use, or every one, and return their numbers."""
+
+    def forked(self) -> None:
+        """This is a child of the process that made these halves."""
+
 
 class Device(Protocol):
     fingerprint: str

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from profiler.inputs.pictures import Framing, open_picture, to_array
+from profiler.inputs.pictures import Framing, as_shown, open_picture, to_array
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
-from splitplan.runtime.bundles.schema import MANIFEST, PROFILE, Manifest, checksum
+from splitplan.runtime.bundles.files import Files
+from splitplan.runtime.bundles.schema import MANIFEST, PROFILE, Manifest
 
 
 class Bundle:
     """A folder from `splitplan export --bundle`. A `Client` runs it on onnxruntime, and takes NumPy arrays.
 
+    Once it has run, it no longer depends on its folder. Open a new `Bundle` for one that was copied over it.
+
     Args:
         folder: The bundle.
-        threads: For onnxruntime; by default, its own choice.
+        threads: For onnxruntime; by default one for each core that the process may use.
 
     Attributes:
         name: The model's.
@@ -34,12 +37,10 @@ class Bundle:
         if threads is not None and not 1 <= threads <= 4096:
             raise InputError(f"threads must be from 1 to 4096, found {threads}")
         self.manifest = manifest = Manifest.load(folder / MANIFEST)
-        for name, wanted in manifest.checksums.items():
-            if not (folder / name).is_file() or checksum(folder / name) != wanted:
-                raise InputError(f"{folder / name} is missing or damaged; copy the whole bundle again")
-        self.name, self.weights, self.profile = manifest.model, manifest.weights, Profile.load(folder / PROFILE)
+        files = Files(folder, manifest.checksums)
+        self.name, self.weights, self.profile = manifest.model, manifest.weights, files.loaded(PROFILE, Profile.load)
         with located(folder):
-            self.device = OnnxDevice(folder, manifest, self.profile, threads)
+            self.device = OnnxDevice(files, manifest, self.profile, threads)
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -67,7 +68,7 @@ class Bundle:
             picture = Image.fromarray(picture)
         if self.manifest.image is None:
             raise InputError(f"the first input of {self.name} is not an image")
-        opened = picture if isinstance(picture, Image.Image) else open_picture(Path(picture))
+        opened = as_shown(picture) if isinstance(picture, Image.Image) else open_picture(Path(picture))
         return self.device.normalised(to_array(opened, self.image_shape, self.framing)[None])
 
     def __repr__(self) -> str:

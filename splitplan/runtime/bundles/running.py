@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,28 @@ import safetensors.numpy
 
 from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
+from profiler.encodings.ranges import HARMLESS, check_finite, check_range
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
+from splitplan.runtime.bundles.files import Files
+from splitplan.runtime.bundles.graphs import Graphs
 from splitplan.runtime.bundles.schema import EXAMPLE, TENSOR, Coding, Manifest, Place, Stage
-from splitplan.runtime.device import Overtaken, Upload
+from splitplan.runtime.device import Upload
 
 Values = dict[str, np.ndarray]
 
+_LEARNED = "learned-"
+
 
 class OnnxDevice:
-    """A file is loaded when it is first needed."""
-
-    def __init__(self, folder: Path, manifest: Manifest, profile: Profile, threads: int | None) -> None:
-        if not find_spec("onnxruntime"):
-            raise InputError("a bundle needs onnxruntime: pip install onnxruntime")
-        self.folder, self.manifest, self._profile, self._threads = folder, manifest, profile, threads
+    def __init__(self, files: Files, manifest: Manifest, profile: Profile, threads: int | None) -> None:
+        self.folder, self.manifest, self._profile = files.folder, manifest, profile
         self.fingerprint, self.settings, self.has_tail = manifest.fingerprint, manifest.settings, manifest.has_tail
-        self._sessions: dict[str, Any] = {}
-        self._example = safetensors.numpy.load_file(folder / EXAMPLE)
+        codings = [coding for place in manifest.cuts for coding in place.codings]
+        graphs = [stage.file for stage in manifest.stages] + [each.encoder for each in codings if each.encoder]
+        self.run = Graphs(files, graphs, threads).run
+        self.packings = {each.packing: files.loaded(each.packing, Packing.load) for each in codings if each.packing}
+        self._example = safetensors.numpy.load(files.read(EXAMPLE))
 
     def example(self) -> tuple[Sequence[Any], Mapping[str, Any]]:
         return self.call_with(self._example[each.tensor] for each in self.manifest.inputs)
@@ -86,30 +88,6 @@ class OnnxDevice:
             values = values | dict(zip(stage.gives, results, strict=True))
         return values
 
-    def run(self, file: str, arrays: Sequence[np.ndarray], answered: Future[None] | None = None) -> list[np.ndarray]:
-        import onnxruntime
-
-        options = onnxruntime.RunOptions()
-        options.log_severity_level = 4
-        if answered:
-            answered.add_done_callback(lambda _: setattr(options, "terminate", True))
-        try:
-            session = self._sessions.get(file) or self._sessions.setdefault(file, self._load(file))
-            return session.run(None, {f"in_{index}": array for index, array in enumerate(arrays)}, options)
-        except Exception as error:  # onnxruntime's errors share no base of their own
-            if options.terminate:
-                raise Overtaken from None
-            raise InputError(f"onnxruntime failed on {self.folder / file}: {str(error)[:300]}") from None
-
-    def _load(self, file: str) -> Any:
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, self._threads or 0
-        # Each stage has threads of its own, which would go on spinning against the next stage's.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        return onnxruntime.InferenceSession(self.folder / file, options, providers=["CPUExecutionProvider"])
-
     def laid_out(self, arrays: Sequence[np.ndarray]) -> Any:
         def filled(layout: Any) -> Any:
             if isinstance(layout, dict):
@@ -127,7 +105,7 @@ class OnnxHalves:
     def __init__(self, device: OnnxDevice, place: Place, coding: Coding | None) -> None:
         self._device, self._place, self._coding, manifest = device, place, coding, device.manifest
         self.encoding, self.can_finish = coding.encoding if coding else None, manifest.has_tail
-        self._packing = Packing.load(device.folder / coding.packing) if coding and coding.packing else None
+        self._packing = device.packings[coding.packing] if coding and coding.packing else None
         self._image = manifest.inputs[0].tensor if manifest.image and manifest.inputs[0].tensor in place.sends else None
 
     def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
@@ -144,11 +122,25 @@ class OnnxHalves:
             return Upload(b"", 0, values)
         if self._image:
             self._device.check_is_image(values[self._image])
+        self._check_ranges(self._coding.encoding, values)
         arrays = [values[name] for name in self._place.sends]
         arrays = self._device.run(self._coding.encoder, arrays) if self._coding.encoder else arrays
         arrays = self._packing.pack(arrays) if self._packing else arrays
         body = safetensors.numpy.save({str(index): array for index, array in enumerate(arrays)})
         return Upload(body, sum(array.nbytes for array in arrays), values)
+
+    def _check_ranges(self, encoding: str, values: Values) -> None:
+        """What the codecs do in torch, and their ONNX files cannot."""
+        streams = self._packing.streams if self._packing else [encoding != "float32"] * len(self._place.sends)
+        for name, is_coded in zip(self._place.sends, streams, strict=True):
+            array = values[name]
+            if not is_coded or name == self._image or array.dtype.kind != "f" or not array.size:
+                continue
+            if encoding.startswith(_LEARNED):
+                check_finite(bool(np.isfinite(array).all()))
+            elif not -HARMLESS < array.min() <= array.max() < HARMLESS:
+                keeps_special = self._device.manifest.keeps_special_values
+                check_range(array, float(np.finfo(array.dtype).max), encoding == "float16", keeps_special)
 
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
         device, manifest = self._device, self._device.manifest
@@ -168,7 +160,13 @@ class OnnxHalves:
             raise InputError(f"the body is not the model's {len(outputs)} outputs: {error}") from None
         return self._device.laid_out(arrays)
 
+    def ended(self, every: bool = False) -> list[int]:
+        return []
+
+    def forked(self) -> None:
+        """The graphs notice that by themselves."""
+
 
 def _is_short_for(name: str | None, encoding: str) -> bool:
     """A bottleneck's size may be named without its hash."""
-    return encoding.startswith("learned-") and name == encoding.rpartition("-")[0]
+    return encoding.startswith(_LEARNED) and name == encoding.rpartition("-")[0]

@@ -4,7 +4,7 @@ import zlib
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_serializer
 
 from splitcore.records import Count, JsonFile, Name, Number, Positive, Record
 
@@ -27,6 +27,14 @@ class Crop(Record):
     resized: Count
     interpolation: Name
     keeps_aspect: bool
+    border: tuple[Count, ...] | None = None
+    crops_down: bool = False
+    bgr: bool = False
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, dump: Any) -> dict[str, Any]:
+        """A device with an earlier release refuses keys that it does not know."""
+        return {key: value for key, value in dump(self).items() if value or Crop.model_fields[key].is_required()}
 
 
 class Image(Record):
@@ -74,6 +82,7 @@ class Manifest(JsonFile):
     outputs: list[Output]
     layout: Any  # the result, in lists and dicts
     has_tail: bool
+    keeps_special_values: bool = False  # whether its encoders carry NaN and infinities across
     stages: list[Stage]
     cuts: list[Place] = Field(min_length=1)  # the last is all on the device
     checksums: dict[FileName, Count]

@@ -19,6 +19,7 @@ from profiler.encodings.packing import packing_file
 from profiler.graph import branches
 from profiler.graph.cuts import crossing_flows, describe_cut, find_head
 from profiler.inputs.pictures import Framing
+from profiler.loading.preparing import check_against_library
 from profiler.splitting.exporting import check_can_write_onnx
 from profiler.splitting.half_files import HalfFile
 from profiler.splitting.halves import Splitter
@@ -56,7 +57,8 @@ def write_bundle(
         max_accuracy_drop: Leaves out the encodings that lose more than this.
         cuts: Further cuts to include, in the splitter's own encoding.
         tail: False leaves out the layers after the last cut that sends. The device then cannot finish alone.
-        framing: How a photo is resized and cropped, as in `Subject.framing`; by default it is stretched.
+        framing: How a photo is resized and cropped, as in `Subject.framing`; by default it is stretched. A warning
+            says if the bundle cannot do that as the model's library does.
         weights: Where the weights came from, for the record.
         progress: As for `profiler.profile`.
 
@@ -68,6 +70,8 @@ def write_bundle(
     """
     check_can_write_onnx()
     _check_can_bundle(splitter, folder := Path(folder))
+    if framing and splitter.network.image:
+        check_against_library(framing, splitter.example.tensors[0].shape[1:])
     device = TorchDevice(splitter, profile)
     options = device.options()
     chosen = _chosen(splitter, options, max_accuracy_drop if options.accuracy is not None else None, cuts)
@@ -82,9 +86,8 @@ def write_bundle(
             options.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(Path(scratch, schema.PROFILE))
             image = splitter.network.image
             facts = {"model": name, "weights": weights, "fingerprint": device.fingerprint, "settings": device.settings}
-            writer.close(
-                facts | {"has_tail": tail, "image": image and asdict(image) | {"framing": framing and asdict(framing)}}
-            )
+            described = image and asdict(image) | {"framing": framing and _without_library(framing)}
+            writer.close(facts | {"has_tail": tail, "image": described})
             _check(Bundle(scratch), splitter)
             _move_in(Path(scratch), folder)
     except OSError as error:
@@ -106,6 +109,10 @@ def _check_can_bundle(splitter: Splitter, folder: Path) -> None:
         raise InputError("ONNX has no complex inputs or outputs; wrap the model with torch.view_as_real")
     if folder.exists() and not is_bundle(folder) and (not folder.is_dir() or any(folder.glob("[!.]*"))):
         raise InputError(f"{folder} exists and is no bundle; name a new or an empty folder")
+
+
+def _without_library(framing: Framing) -> dict[str, Any]:
+    return {key: getattr(framing, key) for key in schema.Crop.model_fields}
 
 
 def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked: Sequence[str]) -> list[Cut]:
@@ -200,6 +207,7 @@ class _Writer:
             raise InputError(f"a bundle's result holds only arrays, numbers and text: {error}") from None
         facts |= {"inputs": self._inputs(), "outputs": [self._output(node) for node in self._results], "layout": layout}
         checksums = {file.name: schema.checksum(file) for file in sorted(self._folder.iterdir())}
+        facts["keeps_special_values"] = True
         whole = facts | {"stages": self._stages, "cuts": self._places, "checksums": checksums}
         Manifest.parse(whole).save(self._folder / schema.MANIFEST)
 

@@ -15,7 +15,6 @@ from PIL import Image
 from torch import nn
 
 import profiler
-from profiler.inputs.pictures import Framing
 from splitcore.errors import InputError
 from splitplan.runtime import Bundle, Client, NoAnswer, write_bundle
 from splitplan.runtime.device import Overtaken
@@ -199,7 +198,8 @@ def test_a_photo_is_prepared_as_the_model_expects(made, tmp_path):
 
     shutil.copytree(made.folder / "bundle", tmp_path / "b")
     bundle, photo = Bundle(tmp_path / "b"), Image.fromarray(pictures(1, 50)[0, :, :37].permute(1, 2, 0).numpy())
-    bundle.manifest.image = {"mean": [0.4, 0.5, 0.6], "std": [0.2], "framing": vars(Framing(16, 20))}
+    crop = {"side": 16, "resized": 20, "interpolation": "bilinear", "keeps_aspect": True}
+    bundle.manifest.image = {"mean": [0.4, 0.5, 0.6], "std": [0.2], "framing": crop}
     steps = (
         transforms.Resize(20),
         transforms.CenterCrop(16),
@@ -222,3 +222,16 @@ def test_damage_and_what_a_bundle_cannot_hold(made, tmp_path):
         write_bundle(
             profiler.Splitter(Net(lambda net, x: x + 1 if x.sum() > 0 else x), torch.ones(1, 2)), tmp_path / "c"
         )
+
+
+def test_a_bottleneck_refuses_nan_and_reports_what_it_clips(tmp_path):
+    model, inputs = nn.Sequential(nn.Conv2d(2, 3, 3)), torch.randn(40, 2, 8, 8)
+    bottleneck = profiler.compress(model, inputs[:1], "input", inputs, steps=1, errors=[0.01])
+    splitter = profiler.Splitter(model, inputs[:1], encoding="learned-1", bottlenecks=[bottleneck])
+    halves, head = write_bundle(splitter, tmp_path).device.halves("input", "learned-1"), splitter.split("input")[0]
+    for send in (head, lambda x: halves.head([x.numpy()], {})):
+        with pytest.raises(InputError, match="holds NaN or infinity"):
+            send(inputs[:1] / 0)
+        for loud in (1e5 * inputs[:1], 3e38 * inputs[:1].sign()):
+            with pytest.warns(profiler.InputWarning, match="its code is clipped"):
+                send(loud)
