@@ -15,6 +15,7 @@ import yaml
 
 import optimizer
 from splitcore.records import Record
+from splitplan.runtime.routes import MOST_BODY_BYTES
 from tests.helpers import ROOT
 from tests.servers import server_process
 
@@ -107,3 +108,8 @@ def test_the_equations_map_to_functions_that_exist():
     names = re.findall(r"`((?:optimizer|profiler)\.[\w.]+)` \|$", (ROOT / "docs" / "cost-model.md").read_text(), re.M)
     assert len(names) > 10
     assert all(callable(pkgutil.resolve_name(name)) for name in names)
+
+
+def test_the_proxy_takes_as_much_as_the_server():
+    (mebibytes,) = re.findall(r"client_max_body_size (\d+)m", (ROOT / "docs" / "runtime.md").read_text())
+    assert int(mebibytes) * 2**20 >= MOST_BODY_BYTES

@@ -1,5 +1,5 @@
 from importlib.util import find_spec
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -28,6 +28,9 @@ def serve(
     batch: Annotated[int, Option(min=1, metavar="N", help="Requests at one cut that may be computed as one.")] = 16,
     bottleneck: options.Bottlenecks = None,
     cached_tails: Annotated[int, Option(min=1, metavar="N", help="Tails kept ready.")] = 32,
+    cache_mb: Annotated[
+        float, Option(min=0.001, metavar="MB", help="For the caches of all sequences; the longest idle are dropped.")
+    ] = 2000,
 ) -> None:
     """Serve a model's tail, for any cut."""
     if not (find_spec("aiohttp") and find_spec("prometheus_client")):
@@ -57,5 +60,6 @@ def serve(
         )
         splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
     with using_threads(threads):
-        limits = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
+        limits: dict[str, Any] = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
+        limits["cache_mb"] = cache_mb
         server.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)

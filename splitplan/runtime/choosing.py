@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median
 
@@ -44,6 +44,12 @@ class Chooser:
         self._trips_ms = deque([rtt_ms], _PINGS)
         self._bytes = self._busy_s = 0.0
         self._sent_at_s = self._measured_at_s = self._pinged_at_s = -math.inf
+
+    def met(self, server_ms: Mapping[Way, float], rtt_ms: float) -> None:
+        """A server that was away has said how long its tails take."""
+        self._trips_ms, self.queue_ms = deque([rtt_ms], _PINGS), 0.0
+        for way, time_ms in server_ms.items():
+            way.server_ms = self._usual[way]["server_ms"] = time_ms
 
     @property
     def rtt_ms(self) -> float:

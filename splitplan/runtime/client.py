@@ -1,11 +1,12 @@
 """The device: runs the head, asks the server for the rest, and finishes alone if it has to. No torch."""
 
 import math
+import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -30,6 +31,7 @@ AUTO = "auto"
 OUTRUN = "the device was faster than the server"  # as a fallback's reason, this is no failure
 
 _RETRY_S = 2.0  # after a failure, answer locally for this long before asking again
+_MOST_UNTOLD = 10_000  # ended sequences, while the server is away
 _RESERVE = 3  # times the local tail's duration is kept back from the time-out
 _REHEARSAL_S, _MOST_REHEARSALS = 0.05, 9
 
@@ -70,9 +72,10 @@ class Client:
         timeout_s: The time for a whole answer, including finishing on the device if that is fast enough.
         uplink_mbps: Paces the upload to this many Mbit/s, to try a slow link.
         slowdown: Stretches the device's computing by this factor, to try a slow device.
-        trace: Paces the upload from this file: a Mahimahi trace, or a table of seconds and Mbit/s.
+        trace: Paces the upload from this file: a table of times and rates, a Mahimahi trace, or Sabre's JSON.
         max_accuracy_drop: For "auto": opens the lossy encodings that lose at most this; 0.01 is one point.
         profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
+        trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s". By default s and Mbit/s.
     """
 
     def __init__(
@@ -86,9 +89,10 @@ class Client:
         timeout_s: float = 10.0,
         uplink_mbps: float | None = None,
         slowdown: float = 1.0,
-        trace: str | Path | None = None,
+        trace: str | Path | Trace | None = None,
         max_accuracy_drop: float | None = None,
         profile: Profile | None = None,
+        trace_units: str | None = None,
     ) -> None:
         _check_range("the time-out", timeout_s, 0.001, 1e6)
         _check_range("the uplink rate", uplink_mbps, 0.001, 1e6)
@@ -96,11 +100,13 @@ class Client:
         _check_range("the accuracy drop", max_accuracy_drop, 0, 1)
         if trace is not None and uplink_mbps is not None:
             raise InputError("give either --uplink-mbps or --trace")
-        paced = None if trace is None else Trace.load(trace)
+        paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
         device = _device(splitter, profile)
-        self._timeout_s, self._slowdown, self._turn = timeout_s, slowdown, threading.Lock()
+        self._timeout_s, self._slowdown, self._turn, self._pid = timeout_s, slowdown, threading.Lock(), os.getpid()
         self._failure, self._retry_at_s = "", -math.inf
         self._probe: tuple[Future[Reply], int, float] | None = None  # with its size and its start
+        self._greeting: Future[list[float | None]] | None = None
+        self._must_greet = False  # the server may have come, or been replaced, since its times were taken
         options = device.options() if cut == AUTO else None
         if options and AUTO in (each.name for each in options.cuts):  # a layer of that name keeps its meaning
             options = None
@@ -157,6 +163,7 @@ class Client:
             for way in remote:
                 way.server_ms = self._session.rehearsed_ms(way.cut, str(way.encoding)) or way.server_ms
         except Unavailable as failure:
+            self._must_greet = True
             if self.server_layer_ms is None:  # else it is merely slow to get ready
                 self._note(failure)
         if self.chooses:
@@ -182,7 +189,7 @@ class Client:
             InputError: The server has another model or token, or the halves do not take these shapes.
             NoAnswer: The server failed, and the bundle has no tail.
         """
-        with self._turn:
+        with self._taking_a_turn():
             way = self._choose()
             halves = self._halves[way]
             halves.prepare(args, kwargs)
@@ -197,6 +204,40 @@ class Client:
                 self._follow_probes(start=True)
             where = {"cut": way.cut, "encoding": way.encoding, "started_s": began_s - self._session.began_s}
             return replace(answer, device_ms=head_ms + answer.device_ms, **where)  # type: ignore[arg-type]
+
+    def end(self, cache: Any) -> None:
+        """End a sequence, so that both ends free its cache. Letting go of the cache does that too, at the next call.
+
+        Args:
+            cache: As in an answer's output. Copies of it can still go on.
+        """
+        if not hasattr(cache, "when_unused"):
+            raise InputError(f"expected the cache in an answer's output, not a {type(cache).__name__}")
+        cache.end()
+        with self._taking_a_turn():
+            self._tell_ended()
+
+    def _tell_ended(self) -> None:
+        if time.perf_counter() >= self._retry_at_s:
+            self._session.tell_ended()
+
+    @contextmanager
+    def _taking_a_turn(self) -> Iterator[None]:
+        self._follow_fork()
+        with self._turn:
+            self._note_ended()
+            yield
+
+    def _follow_fork(self) -> None:
+        """What the parent's threads held or had under way never ends in a forked child."""
+        if self._pid != os.getpid():
+            self._pid, self._turn, self._probe, self._greeting = os.getpid(), threading.Lock(), None, None
+            for halves in self._halves.values():
+                halves.forked()
+
+    def _note_ended(self, every: bool = False) -> None:
+        ended = [sequence for halves in self._halves.values() for sequence in halves.ended(every)]
+        self._session.ended = [*self._session.ended, *ended][-_MOST_UNTOLD:]
 
     def _choose(self) -> Way:
         if not self._chooser:
@@ -213,9 +254,17 @@ class Client:
             try:
                 taken = times(reply := self._session.accepted(probe.result()))
                 self._chooser.sent(began_s + reply.took_ms / 1e3, size_bytes, taken.transfer_ms, taken.queue_ms)
+                if self._must_greet and not self._greeting:
+                    self._greeting = self._session.greet_again([(x.cut, x.encoding) for x in self.ways if x.encoding])
             except Unavailable as failure:
                 self._session.stop_probe()
                 self._note(failure)
+        if self._greeting and self._greeting.done():
+            greeting, self._greeting = self._greeting, None
+            with suppress(Unavailable):  # the next probe that gets through tries again
+                times_ms = zip((way for way in self.ways if way.encoding), greeting.result(), strict=True)
+                self._chooser.met({way: time_ms for way, time_ms in times_ms if time_ms}, self.rtt_ms)
+                self._must_greet = False
         idle = start and not self._probe and now_s >= self._retry_at_s
         if idle and (wanted_bytes := self._chooser.probe_bytes(now_s)) is not None:
             self._probe = self._session.probe(wanted_bytes), wanted_bytes, now_s
@@ -292,10 +341,16 @@ class Client:
 
     def _note(self, failure: BaseException) -> str:
         self._failure, self._retry_at_s = f"{self._session.server}: {failure}", time.perf_counter() + _RETRY_S
+        self._must_greet = True
         return self._failure
 
     def close(self) -> None:
-        """Hang up. Leaving a `with` block does this too."""
+        """End its sequences, and hang up. Leaving a `with` block does this too."""
+        self._follow_fork()
+        if self._turn.acquire(blocking=False):  # or else this is to interrupt another thread's call
+            self._note_ended(every=True)
+            self._tell_ended()
+            self._turn.release()
         self._session.close()
 
     def __enter__(self) -> Self:

@@ -82,6 +82,8 @@ def _or_error(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _with_batching_rules(body: Any) -> fx.GraphModule:
     """The same weights, with torch.export's batch norm in a form that vmap does not run sample by sample."""
+    # Other ops, such as attention, do run that way, and torch would say so on stderr at every batch.
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
     aten, graph = torch.ops.aten, copy.deepcopy(body.graph)
     for node in graph.find_nodes(op="call_function", target=aten._native_batch_norm_legit_no_training.default):
         node.target, node.args = aten.native_batch_norm.default, (*node.args[:5], False, *node.args[5:])

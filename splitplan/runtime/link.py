@@ -1,20 +1,23 @@
 """The device's HTTP connection: one deadline for a whole request, and an upload that can be paced."""
 
 import http.client
+import os
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from splitcore.errors import InputError, shorten
 from splitplan.runtime.routes import MOST_BODY_BYTES
 from splitplan.runtime.traces import PACKET_BYTES, Trace
 
-_PACING_S = 0.005
+T = TypeVar("T")
+
+_PACING_S, _THREADS = 0.005, 4
 
 
 class Unavailable(Exception):
@@ -57,7 +60,17 @@ class Link:
         self._line: _Line | None = None
         self.sent_bytes = 0  # of the present body
         # A socket's time-out applies to each read, so only a second thread can hold a deadline for all of them.
-        self._threads = ThreadPoolExecutor(4)
+        self._threads, self._pid = ThreadPoolExecutor(_THREADS), os.getpid()
+
+    def _follow_fork(self) -> None:
+        """A forked child has none of the parent's threads, and must leave the parent's connection alone."""
+        if self._pid != os.getpid():
+            self._threads, self._pid, self._line = ThreadPoolExecutor(_THREADS), os.getpid(), None
+
+    def in_background(self, talk: Callable[[], T]) -> Future[T]:
+        """For several requests in a row."""
+        self._follow_fork()
+        return self._threads.submit(talk)
 
     def request(self, path: str, timeout_s: float, body: bytes | None = None, **headers: str) -> Reply:
         try:
@@ -68,6 +81,7 @@ class Link:
 
     def start(self, path: str, pause_s: float, body: bytes | None = None, **headers: str) -> Future[Reply]:
         """It ends in a reply or in Unavailable, at the latest when nothing has moved for `pause_s`."""
+        self._follow_fork()
         if self._line is None or self._line.dropped.is_set():
             secure = self._url.scheme == "https"
             kind = http.client.HTTPSConnection if secure else http.client.HTTPConnection
@@ -129,6 +143,7 @@ class Link:
 
     def hang_up(self) -> None:
         """Also wakes a thread that is still waiting on the connection."""
+        self._follow_fork()
         line, self._line = self._line, None
         if line:
             line.dropped.set()

@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 import ipaddress
+import re
 import signal
 import socket
 from collections import OrderedDict
@@ -17,7 +18,9 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from profiler.measuring.timing import REST_S, time_layers
-from profiler.splitting.halves import Splitter
+from profiler.splitting.halves import Splitter, Tail
+from profiler.splitting.kept_caches import Recent
+from profiler.splitting.sequences import Step, TailCaches
 from splitcore.errors import InputError
 from splitplan.runtime import protocol, routes
 from splitplan.runtime.computing import ServedTail
@@ -26,7 +29,8 @@ from splitplan.runtime.queueing import Done, Workers
 
 T = TypeVar("T")
 
-QUEUE, CACHED_TAILS, BATCH = 64, 32, 16
+QUEUE, CACHED_TAILS, BATCH, CACHE_MB = 64, 32, 16, 2000
+_LAST_ACCEPTS_S = 0.01
 _IDLE_S, _UPLOAD_S = 3.0, 300.0  # a body may pause for this long, and take this long in all
 _HEADER_BYTES = 1024  # allowed for each tensor of a body, on top of its data
 _REHEARSALS = 3
@@ -44,14 +48,18 @@ class TailService:
         cached_tails: int,
         workers: int = 1,
         batch: int = BATCH,
+        cache_mb: float = CACHE_MB,
     ) -> None:
         if min(queue, cached_tails, workers, batch) < 1:
             raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
+        if not cache_mb > 0:
+            raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
+        self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
         self._token, self._places, self._accepted, self._closing = (token or "").strip(), queue, 0, False
         self._splitter, self._cached_tails = splitter, cached_tails
         self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
-        self.tail = lru_cache(cached_tails)(lambda cut, encoding: splitter.split(cut, encoding)[1])
-        self._metrics = Metrics(lambda: self._accepted)
+        self.tail = lru_cache(cached_tails)(self._split_tail)
+        self._metrics = Metrics(lambda: self._accepted, self._caches)
         self._workers = Workers(
             workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
         )
@@ -64,6 +72,11 @@ class TailService:
             "settings": self._settings,
             "layer_ms": layer_ms,
         }
+
+    def _split_tail(self, cut: str, encoding: str) -> Tail:
+        tail = self._splitter.split(cut, encoding)[1]
+        tail.caches = tail.caches and TailCaches(self._caches, (cut, encoding))
+        return tail
 
     def application(self) -> web.Application:
         app = web.Application(middlewares=[self._guard], handler_args={"auto_decompress": False})
@@ -131,14 +144,22 @@ class TailService:
                     times_ms.append((await self._answer(served, body, resized)).work_ms)
                     await asyncio.sleep(REST_S)
                 served.rehearsed_ms = median(times_ms[1:])
+                if resized:
+                    self._caches.drop(Step.of(protocol.unpack(body)).sequence)
         return web.json_response(self._description | {"tail_ms": served.rehearsed_ms})
 
+    def _free_ended(self, request: web.Request) -> None:
+        for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
+            self._caches.drop(int(sequence))
+
     async def _probe(self, request: web.Request) -> web.Response:
+        self._free_ended(request)
         async with self._place():
             await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
             return self._response(await self._workers.run(lambda items: items, b""))
 
     async def _infer(self, request: web.Request) -> web.Response:
+        self._free_ended(request)
         theirs = (
             request.headers.get(routes.FINGERPRINT_HEADER),
             request.headers.get(routes.SETTINGS_HEADER, self._settings),
@@ -240,6 +261,7 @@ def serve(
     ready: Callable[[int], None] = lambda port: None,
     workers: int = 1,
     batch: int = BATCH,
+    cache_mb: float = CACHE_MB,
 ) -> None:
     """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
 
@@ -254,12 +276,13 @@ def serve(
         ready: Called with the port once it accepts requests.
         workers: How many batches are computed at once. They share torch's threads.
         batch: How many requests that wait at one cut may be computed as one.
+        cache_mb: The memory for all sequences' caches, in MB. Past it, those that have waited longest are dropped.
 
     Raises:
         InputError: It cannot listen there, or may not without a token.
     """
     with listen(host, port, token) as listener:
-        service = TailService(splitter, name, token, queue, cached_tails, workers, batch)
+        service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
         with suppress(KeyboardInterrupt):
             asyncio.run(_run(service, listener, ready))
 
@@ -276,6 +299,9 @@ async def _run(service: TailService, listener: socket.socket, ready: Callable[[i
         ready(listener.getsockname()[1])
         await stopped.wait()
     finally:  # Ctrl-C cancels this task, and a second one ends the wait below
+        with suppress(NotImplementedError):  # asyncio would leave a caller hanging whom it accepts as it closes
+            asyncio.get_running_loop().remove_reader(listener)
+            await asyncio.sleep(_LAST_ACCEPTS_S)
         await site.stop()
         await service.drain()
         await runner.cleanup()

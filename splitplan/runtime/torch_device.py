@@ -1,6 +1,7 @@
 """The device's halves, run by torch."""
 
 import warnings
+from collections import deque
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext
@@ -79,6 +80,7 @@ class TorchHalves:
         self.encoding = None if tail.codecs is None else head.packing.encoding if head.packing else encoding
         self._writes_input = splitter.whole is not None and self.encoding is None and not head.caches
         self.keeps_state = head.caches is not None
+        self._begun, self._unused = set[int](), deque[Any]()  # the garbage collector adds to that, on any thread
 
     def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         self._resized = self._head.prepare(*args, **kwargs)
@@ -89,25 +91,44 @@ class TorchHalves:
             args, kwargs = pytree.tree_map_only(torch.Tensor, torch.clone, (args, kwargs))
         payload = self._head(*args, **kwargs)
         if self.encoding is None:
-            return Upload(b"", 0, (None, payload))
+            return Upload(b"", 0, (None, payload, None))
         step = Step.of(payload) if self._tail.keeps_cache else None
+        kept = self._head.caches.latest(step.sequence) if step and self._head.caches else None
+        if step and kept and (step.parent or step.from_example or not step.past):
+            self._begun.add(step.sequence)
+            kept.when_unused(self._unused.append)
         other = self._resized or mismatch("the tail", payload, self._tail.sent_parts) is not None
         sent_bytes = sum(tensor.nbytes for tensor in payload)
-        return Upload(protocol.pack(payload), sent_bytes, (step, payload), other, self._backlog.is_local(step))
+        return Upload(protocol.pack(payload), sent_bytes, (step, payload, kept), other, self._backlog.is_local(step))
 
     @torch.no_grad()
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
         with nullcontext() if answered is None else _Until(answered):
-            return self._backlog.finish(*upload.state)
+            return self._backlog.finish(*upload.state[:2])
 
     def read(self, upload: Upload, body: bytes) -> Any:
-        tensors, (step, payload) = protocol.unpack(body), upload.state
+        tensors, (step, payload, kept) = protocol.unpack(body), upload.state
         if fault := mismatch("the client", tensors, self._results, sizes=not upload.other_sizes):
             raise InputError(fault)
         self._backlog.served(step, payload)
         remaining = iter(tensors)
         output = pytree.tree_map_only(torch.Tensor, lambda _: next(remaining), self._expected, is_cache)
-        return with_kept_cache(output, step and step.sequence)
+        return with_kept_cache(output, kept)
+
+    def ended(self, every: bool = False) -> list[int]:
+        unused = {self._unused.popleft() for _ in range(len(self._unused))}
+        sequences = list(self._begun if every else self._begun & unused)
+        for sequence in sequences:
+            self._begun.remove(sequence)
+            self._backlog.forget(sequence)
+            if self._head.caches and self._tail.caches:
+                self._head.caches.kept.drop(sequence)
+                self._tail.caches.kept.drop(sequence)
+        return sequences
+
+    def forked(self) -> None:
+        self._begun.clear()  # those are the parent's to end
+        torch.set_num_threads(1)  # OpenMP would wait for good on the parent's threads
 
 
 class _Until(TorchFunctionMode):

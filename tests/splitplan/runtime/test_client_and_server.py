@@ -290,3 +290,25 @@ def test_an_ipv6_address_keeps_its_last_group(monkeypatch, address, wanted):
         monkeypatch.setattr(kind, "connect", refuse)
     with pytest.raises(Unavailable, match=re.escape(repr(wanted))):
         Link(address, None, None).request("/", 60)
+
+
+FORKING = """
+import os, sys, torch, profiler
+from splitplan.runtime import Client
+
+torch.set_num_threads(2)
+subject = profiler.load_model("nin")
+with Client(subject.splitter(), "pool2", sys.argv[1], timeout_s=30) as client:
+    expected = subject.example.run(client.infer).output
+    child = os.fork()
+    for _ in range(5):
+        answer = subject.example.run(client.infer)
+        assert answer.fallback is None and answer.output.allclose(expected, atol=1e-5), answer.fallback
+    if child:
+        assert os.waitpid(child, 0)[1] == 0 and subject.example.run(client.infer).fallback is None
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_forked_child_and_its_parent_both_go_on(nin_server):
+    subprocess.run([sys.executable, "-c", FORKING, nin_server], check=True, timeout=120)

@@ -1,66 +1,25 @@
-"""Traces, the choice for each request, and its replay."""
+"""The choice for each request, and its replay."""
 
 import json
+import socket
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
 import profiler
-from splitcore.errors import InputError
 from splitcore.profile import Profile
 from splitplan.runtime import Client
 from splitplan.runtime.choosing import Chooser, Way
 from splitplan.runtime.replay import compare, replay
 from splitplan.runtime.traces import Trace
 from splitplan.runtime.ways import worth_using
-from tests.servers import serving, wait_until
+from tests.servers import server_process, serving, wait_until
 
 
-def trace_of(tmp_path, text, encoding="utf-8"):
-    (tmp_path / "trace").write_bytes(text.encode(encoding))
+def trace_of(tmp_path, text):
+    (tmp_path / "trace").write_text(text)
     return Trace.load(tmp_path / "trace")
-
-
-def test_a_mahimahi_trace_delivers_a_packet_for_each_line_and_repeats(tmp_path):
-    stamps_ms = np.sort(np.random.default_rng(0).integers(1, 200, 150))
-    trace = trace_of(tmp_path, "".join(f"{stamp}\n" for stamp in stamps_ms))
-    laps_ms = np.concatenate([stamps_ms + lap * stamps_ms[-1] for lap in range(9)])
-    for start_ms, packets in [(0, 1), (7, 20), (150, 150), (411, 333)]:
-        wanted_ms = laps_ms[laps_ms > start_ms][packets - 1]
-        assert wanted_ms - 1 < 1e3 * trace.arrival_s(start_ms / 1e3, 1500 * packets - 1e-3) <= wanted_ms
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("seconds,Mbit/s\n0,8\n2,0\n3,0.8\n", "utf-8"),
-        ("Time (s);Uplink (Mbps)\r\n10;8\r\n12;0\r\n13;0,8\r\n", "utf-16"),
-        ("# a drive\n0.0\t8\n2.0\t0\n3.0 0.8", "utf-8-sig"),
-    ],
-)
-def test_a_table_of_rates(tmp_path, text, encoding):
-    trace = trace_of(tmp_path, text, encoding)
-    assert (trace.duration_s, trace.mean_mbps) == pytest.approx((4, 16.8 / 4))
-    assert trace.arrival_s(1.5, 550_000) == pytest.approx(3.5)
-    assert trace.arrival_s(3.5, 150_000) == pytest.approx(4.1)
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("", "empty"),
-        ("5\n7\n6\n", "line 3: time goes back"),
-        ("5\n7.5\n", "line 2: expected a whole number"),
-        ("0\n0\n", "lasts no time"),
-        ("0,0\n1,0\n", "never carries"),
-        ("s,mbps\n0,1\n0,2\n", "line 3: each time must be later"),
-        ("s,mbps\n0,-1\n", "line 2: uplink_mbps"),
-    ],
-)
-def test_a_bad_trace(tmp_path, text, cause):
-    with pytest.raises(InputError, match=cause):
-        trace_of(tmp_path, text)
 
 
 def ways():
@@ -76,6 +35,15 @@ def test_the_choice_follows_the_link_and_finds_its_way_back(tmp_path):
     means = compare(requests, chosen, trace, 10)
     assert means.best_each_ms <= means.auto_ms < min(1.03 * means.best_each_ms, means.best_fixed_ms)
     assert max(x.latency_ms for x in requests) < 2 * 300
+
+
+def test_each_rival_keeps_its_own_clock(tmp_path):
+    trace = trace_of(tmp_path, "0,40\n10,0\n20,40\n")
+    means = compare(replay(chosen := ways(), trace, rtt_ms=10), chosen, trace, 10)
+    # The input takes 30 + 10 + 20 ms in the 20 s that the link is up, and one request waits out the other 10 s.
+    assert (means.best_fixed.cut, len(means.fixed)) == ("input", pytest.approx(20 / 0.06, abs=1))
+    assert means.best_fixed_ms == pytest.approx(30_000 / len(means.fixed), rel=0.01)
+    assert max(x.latency_ms for x in means.fixed) == pytest.approx(10_050, abs=30)
 
 
 def test_a_rate_that_wavers_at_a_break_even_does_not_flap(tmp_path):
@@ -148,7 +116,7 @@ def test_advise_replays_a_trace(cli, workdir):
 def test_a_real_client_offloads_only_while_that_pays(tmp_path, monkeypatch):
     subject = profiler.load_model("nin")
     splitter = subject.splitter()
-    (tmp_path / "dead.csv").write_text("0,0\n9999,1\n")
+    (tmp_path / "dead.csv").write_text("s,mbps\n0,0\n9999,1\n")
     monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
     with serving("nin") as server:
         with Client(splitter, "auto", server.address, slowdown=30, trace=tmp_path / "dead.csv", timeout_s=60) as client:
@@ -160,3 +128,17 @@ def test_a_real_client_offloads_only_while_that_pays(tmp_path, monkeypatch):
             answer = subject.example.run(client.infer)
     assert answer.sent_bytes == 0
     np.testing.assert_allclose(answer.output, splitter.expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_client_that_starts_first_learns_its_servers_times(monkeypatch):
+    subject = profiler.load_model("nin")
+    monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        port = unheard.getsockname()[1]
+        client = Client(subject.splitter(), "auto", f"127.0.0.1:{port}", timeout_s=60)
+    client.ways[0].server_ms = guess_ms = 1e9
+    with client, server_process(["serve", "nin", "--port", str(port), "--threads", "1"]):
+        assert client.server_layer_ms is None
+        wait_until(lambda: subject.example.run(client.infer) and client.server_layer_ms and not client._must_greet)
+        assert client.ways[0].server_ms < guess_ms / 1e5

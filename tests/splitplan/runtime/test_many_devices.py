@@ -176,3 +176,14 @@ def test_a_server_batches_counts_and_finishes_what_it_accepted(tmp_path):
         assert_answers(reply(halfway)[1], model, tokens(1))
         server.join(60)
         assert server.exitcode == 0
+
+
+@torch.no_grad()
+def test_batched_attention_leaves_the_log_alone(capfd):
+    model, inputs = Net(lambda net, x: nn.functional.scaled_dot_product_attention(x, x, x)), torch.randn(3, 1, 2, 4, 8)
+    splitter = profiler.Splitter(model, inputs[0])
+    served = ServedTail(splitter, splitter.split("input")[1])
+    for given, body in zip(inputs, served.answers([protocol.pack([each]) for each in inputs]), strict=True):
+        assert_answers(body, model, given)
+    assert served.batches
+    assert not capfd.readouterr().err
