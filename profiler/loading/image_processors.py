@@ -51,7 +51,10 @@ def _processor(folder: Path) -> Any:
 
 
 def _pixel_values(processor: Any, picture: Image.Image) -> torch.Tensor:
-    return processor(picture, return_tensors="pt")["pixel_values"][0].float()
+    batch = processor(picture, return_tensors="pt")["pixel_values"]
+    if len(batch) != 1:
+        raise InputError(f"the image processor cuts a photo into {len(batch):,} pieces")
+    return batch[0].float()
 
 
 def _stated_normalization(keys: dict[str, Any]) -> Normalization:

@@ -16,7 +16,7 @@ from splitcore.errors import InputError, InputWarning
 
 Transform = Callable[[Image.Image], torch.Tensor]  # gives the model's floats, as [channels, height, width]
 
-_TRIAL_SIZES = [(640, 480), (333, 500), (501, 375), (500, 335)]  # odd ones show how a crop is rounded
+_LANDSCAPE, _PORTRAIT = (640, 480), (480, 640)
 _MOST_GAP = 0.5  # in grey levels, on average. Two libraries' filters differ by less, and a shift of a pixel by more
 _SAME = 1e-4
 
@@ -34,7 +34,7 @@ class Library:
     def tried(cls, transform: Transform, stated: Normalization, channels: int = 3) -> "Library":
         """An InputError says why it cannot be used. `stated` is kept if it is right, since fingerprints hash it."""
         mode = "L" if channels == 1 else "RGB"
-        trials = ("black", (640, 480)), ("white", (640, 480)), ("white", (480, 640))
+        trials = ("black", _LANDSCAPE), ("white", _LANDSCAPE), ("white", _PORTRAIT)
         try:
             black, white, upright = (transform(Image.new(mode, size, colour)) for colour, size in trials)
         except Exception as error:
@@ -58,42 +58,54 @@ class Library:
             doubt = "the model's library gives some of these photos another size than the input's"
             warnings.warn(f"{doubt}, so they are stretched to {height}x{width}", InputWarning, 1)
             return None
-        pixels = self.normalization.to_pixels(floats[None])[0].permute(1, 2, 0).numpy()
+        nearest = self.normalization.to_pixels(floats[None])
+        if (
+            255 * min(self.normalization.std) * (self.normalization.to_floats(nearest) - floats).abs().mean()
+            > _MOST_GAP
+        ):
+            warnings.warn(
+                "the model's library gives values that no pixels stand for; they are clipped", InputWarning, 1
+            )
+        pixels = nearest[0].permute(1, 2, 0).numpy()
         return Image.fromarray(pixels[..., 0] if self.shape[0] == 1 else pixels)
 
 
 def closest_framing(library: Library, resized: Iterable[int], interpolation: str) -> Framing:
     """For a bundle, and for other input sizes than the library's. `resized` are the likely sizes before the crop."""
-    channels, side, _ = library.shape
-    best = Framing(side, side, interpolation, keeps_aspect=False)
-    photos = [photo.convert("L" if channels == 1 else "RGB") for photo in _trial_photos()]
-    wanted = [
-        to_array(x, library.shape, replace(best, library=library))
-        for x in photos[: 1 if library.follows_aspect else None]
-    ]
+    side, stretches = library.shape[1], library.follows_aspect
+    own = Framing(side, side, interpolation, keeps_aspect=False, library=library)
 
-    def closest(candidates: Iterable[Framing], count: int | None = 1) -> Framing:
-        pairs = list(zip(photos, wanted[:count], strict=False))
-        return min(candidates, key=lambda each: sum(_gap(to_array(x, library.shape, each), own) for x, own in pairs))
+    def closest(candidates: Iterable[Framing], photos: list[Image.Image]) -> Framing:
+        wanted = [(photo, to_array(photo, library.shape, own)) for photo in photos]
+        return min(candidates, key=lambda each: sum(_gap(to_array(x, library.shape, each), y) for x, y in wanted))
 
-    sizes = [side] if library.follows_aspect else sorted({side, *resized})
-    choices = product(sizes, (False,) if library.follows_aspect else (True, False), (False, True))
-    best = closest(replace(best, resized=size, keeps_aspect=keeps, bgr=bgr) for size, keeps, bgr in choices)
-    return replace(closest((best, replace(best, crops_down=True)), None), library=library)
+    sizes = sorted({side, *(size for size in resized if side / 2 <= size <= 2 * side)})  # some state an area there
+    shapes = [(side, False)] if stretches else product(sizes, (True, False))
+    candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps in shapes for bgr in (False, True))
+    best = closest(candidates, [_trial_photo(*_LANDSCAPE)])
+    if not stretches:
+        best = closest((best, replace(best, crops_down=True)), _trial_photos(best))
+    return replace(best, library=library)
 
 
 def check_against_library(framing: Framing, shape: Sequence[int]) -> None:
     """Warn if a bundle, which has only Pillow, would prepare photos otherwise than the model's library does."""
-    ours = replace(framing, library=None)
-    gap = max(_gap(to_array(photo, shape, ours), to_array(photo, shape, framing)) for photo in _trial_photos())
+    ours, photos = replace(framing, library=None), [_trial_photo(*_LANDSCAPE), *_trial_photos(framing)]
+    gap = max(_gap(to_array(photo, shape, ours), to_array(photo, shape, framing)) for photo in photos)
     if gap > _MOST_GAP:
         doubt = f"Bundle.preprocess and `run` differ from the model's library by {gap:.1f} grey levels on a trial photo"
         warnings.warn(f"{doubt}. On the device, prepare photos as that does, and pass the arrays", InputWarning, 3)
 
 
-def _trial_photos() -> list[Image.Image]:
+def _trial_photos(framing: Framing) -> list[Image.Image]:
+    """Once resized, their longer sides leave each remainder by four, and so show every way to round a crop."""
+    sizes = [(2 * (framing.resized * 4 // 3 + more) + 1, 2 * framing.resized) for more in range(4)]
+    return [_trial_photo(*(size[::-1] if index % 2 else size)) for index, size in enumerate(sizes)]
+
+
+def _trial_photo(width: int, height: int) -> Image.Image:
     blobs = Image.fromarray(np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8))
-    return [blobs.resize(size, Image.Resampling.BICUBIC) for size in _TRIAL_SIZES]
+    return blobs.resize((width, height), Image.Resampling.BICUBIC)
 
 
 def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:

@@ -9,11 +9,13 @@ import torch
 import torchvision
 from PIL import Image, ImageOps
 from torch import nn
+from torchvision.transforms.functional import to_tensor
 
 import profiler
 from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing
 from profiler.loading import timm_models, torchvision_models
+from profiler.loading.preparing import Library
 from splitplan.runtime import write_bundle
 
 timm, transformers = pytest.importorskip("timm"), pytest.importorskip("transformers")
@@ -42,7 +44,7 @@ def prepared(subject, picture):
 def assert_as_the_library(subject, transform):
     """Also without the library, which is how a bundle does it."""
     level = 1 / 255 / min(subject.image.std)
-    for picture in (photo(), photo(305, 398)):
+    for picture in (*(photo(width, 256) for width in range(400, 405)), photo(305, 398)):
         torch.testing.assert_close(prepared(subject, picture)[0], transform(picture).float(), rtol=0, atol=level / 20)
         alone = prepared(replace(subject, framing=replace(subject.framing, library=None)), picture)
         assert (alone[0] - transform(picture)).abs().mean() < level / 2
@@ -85,6 +87,15 @@ def test_a_processor_that_needs_its_own_code_is_followed_aloud(folder):
     with pytest.warns(profiler.InputWarning, match="image processor cannot be used"):
         subject = profiler.load_model(f"hf:{folder}")
     assert (subject.image_shape, subject.image) == ((3, 40, 40), profiler.Normalization((0.1,), (0.2,)))
+
+
+def test_a_processor_that_makes_no_single_picture_is_not_followed_in_silence(folder):
+    transformers.PaddleOCRVLImageProcessor(min_pixels=784, max_pixels=784).save_pretrained(folder)
+    with pytest.warns(profiler.InputWarning, match=r"cuts a photo into \d+ pieces"):
+        profiler.load_model(f"hf:{folder}", input_shapes=["pixel_values=3,8,8"])
+    stretching = Library.tried(lambda x: (y := to_tensor(x)) + 9 * (y - y.mean()), profiler.Normalization())
+    with pytest.warns(profiler.InputWarning, match="no pixels stand for"):
+        stretching(photo(), 431, 290)
 
 
 def test_torchvision_with_a_mean_of_its_own(monkeypatch):
