@@ -21,6 +21,7 @@ _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER, _COLUMNS_LISTED = 100, 12
 _RESEMBLANCE = 0.75
 _COINED = re.compile("_|flops")  # names that nobody writes unless they mean ours
+_WITH_DECIMALS = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:\.\d{3})+(?=,)|\d{1,3}(?:,\d{3})+(?=\.))([.,])\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
@@ -140,7 +141,7 @@ def settle_decimal_marks(rows: list[Row], numeric: Collection[str], delimiter: s
     """Let the table's other numbers decide what "1,250" means. If they cannot, the number's reader refuses it."""
     numbers = [(line, row, name) for line, row in rows for name in row if name in numeric]
     plain = [row[name] for _, row, name in numbers if not re.fullmatch(_MAYBE_THOUSANDS, row[name])]
-    marks = {match[1] for cell in plain if (match := re.fullmatch(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?", cell))}
+    marks = {match[1] for cell in plain if (match := _WITH_DECIMALS.fullmatch(cell))}
     if marks == {"."}:
         for _, row, name in numbers:
             if re.fullmatch(_MAYBE_THOUSANDS, row[name]):

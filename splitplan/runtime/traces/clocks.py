@@ -9,8 +9,9 @@ import numpy as np
 from splitcore.errors import InputError, shorten
 
 _DAY_S = 86_400
+_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\d\d?[-./]\d{1,4})(?:[T_]|,? +))?"
+    r"(?:(?P<date>\d{1,4}(?:[-./]\d\d?[-./]|[- ][a-z]{3,9}[- ])\d{1,4})(?:[T_]|,? +))?"
     r"(?P<hours>\d\d?)(?P<mark>[:.-])(?P<minutes>\d\d)(?P=mark)(?P<seconds>\d\d(?:[.,]\d+)?)"
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.I,
@@ -55,9 +56,12 @@ def _of_day_s(found: re.Match[str]) -> float | None:
 
 def _day(text: str, day_first: bool) -> int:
     """Its ordinal, or 0 if it is no date."""
-    first, second, third = map(int, re.split(r"[-./]", text))
-    day, month = (first, second) if day_first else (second, first)
+    words = re.split(r"[-./ ]", text.lower())
     try:
+        if words[1].isalpha():
+            words[1], day_first = str(_MONTHS.index(words[1][:3]) + 1), True
+        first, second, third = map(int, words)
+        day, month = (first, second) if day_first else (second, first)
         return (date(first, second, third) if first > 31 else date(third or 2000, month, day)).toordinal()
     except ValueError:
         return 0

@@ -22,6 +22,7 @@ _SECONDS = {
     **_each("us \N{GREEK SMALL LETTER MU}s usec microseconds", 1e-6),
     **_each("ns nanoseconds", 1e-9),
     **_each("minutes", 60),
+    **_each("days", 86_400),
 }
 _MEGA = {"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3, "ki": 2**10 / 1e6, "mi": 2**20 / 1e6, "gi": 2**30 / 1e6}
 _RATE_UNIT = re.compile(
@@ -73,7 +74,9 @@ def parse_units(text: str | None) -> dict[str, float]:
     for word in filter(None, map(str.strip, (text or "").split(","))):
         column = column_named(word)
         if column is None or column.unit is None or not column.unit > 0 or column.kind in units:
-            known = "one of s, ms, us and ns, and one of bit/s, kbit/s, Mbit/s, Gbit/s, B/s, kB/s and MB/s"
+            known = (
+                "one of s, ms, us, ns, minutes and days, and one of bit/s, kbit/s, Mbit/s, Gbit/s, B/s, kB/s and MB/s"
+            )
             raise InputError(f"--trace-units: expected {known}; found {shorten(word)}")
         units[column.kind] = column.unit
     return units

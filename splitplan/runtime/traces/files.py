@@ -38,7 +38,7 @@ def read_trace(path: str | Path, units: str | None) -> tuple[np.ndarray, np.ndar
             if stated:
                 raise InputError("it is a Mahimahi trace, in which each line is a millisecond; leave --trace-units out")
             return _from_opportunities(_lines(text))
-        if re.match(r"\s*(\[\s*[{\]]|\{)", rest):
+        if re.match(r"\s*(\[\s*[{\]]|\{|//.*\s*\[)", rest):
             return carried_by_rates(*_json_rows(text, path), stated, path)
         if next(islice(_LINE.finditer(rest), limits.TRACE_ROWS + _LINES_BESIDE_ROWS, None), None):
             raise InputError(f"the rows are over the limit of {limits.TRACE_ROWS:,}")

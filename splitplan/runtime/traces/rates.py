@@ -17,6 +17,7 @@ BYTES_A_MEGABIT = 1e6 / 8
 
 # Past these, a column with no unit is more likely in ms, or in kbit/s, than in s or Mbit/s.
 _LONGEST_STEP_S, _LATEST_S, _FASTEST_MBPS = 100, 1e11, 300
+_SHORTEST_STEP_S = 1e-3  # and under this in days, as a spreadsheet stores its times
 _MOST = 1e30  # keeps every product and sum finite
 
 
@@ -55,7 +56,9 @@ def carried_by_rates(
         spans = np.append(spans, spans[-1] if len(spans) else 1 / (unit_s or 1))
     if not spans.any():
         raise InputError("the trace lasts no time")
-    if unit_s is None and ((step := np.median(spans)) >= _LONGEST_STEP_S or times.max() > _LATEST_S):
+    if unit_s is None and (
+        not _SHORTEST_STEP_S <= (step := np.median(spans)) < _LONGEST_STEP_S or times.max() > _LATEST_S
+    ):
         doubt(f"the times are read as seconds, which puts rows {step:,g} s apart; if that is wrong, give {FLAG}")
     # A logger's `UL_bitrate` is in kbit/s even where its values are small.
     mean, is_named = np.average(rates, weights=spans), bool(headings[RATE].name)

@@ -49,6 +49,7 @@ def test_a_mahimahi_trace_delivers_a_packet_for_each_line_and_repeats(tmp_path):
         ("timestamp,mbps\n23:59:58,8\n00:00:00,0\n00:00:01,0.8\n", None),
         ("timestamp,mbps\n2024-02-29T23:59:59Z,8\n2024-03-01T01:00:01+01:00,0\n2024-03-01T00:00:02Z,0.8\n", None),
         ("time,mbps\n01/02/2024 11:59:59 PM,8\n02/02/2024 12:00:01 AM,0\n02/02/2024 12:00:02 AM,0.8\n", None),
+        ("time,mbps\n31 Mar 2024 23:59:59,8\n1 April 2024 0:00:01,0\n01-Apr-2024 00:00:02,0.8\n", None),
         (json.dumps(SABRE, indent=1), None),
     ],
     ids=lambda value: repr(value)[:40],
@@ -64,6 +65,7 @@ def test_one_link_however_it_is_written(tmp_path, text, units):
     ("text", "doubt", "mbps"),
     [
         ("0 3\n1000 3\n2000 3\n", "read as seconds, which puts rows 1,000 s apart", 3),
+        ("45365.5 3\n45365.50001 3\n", "puts rows 1e-05 s apart", 3),
         ("0 3000\n1 3000\n", "read as Mbit/s, for a mean of 3,000", 3000),
         ("time,UL_bitrate\n0,12\n1,12\n", "read as Mbit/s", 12),
         ("time,DL_Mbps\n0,12\n1,12\n", "no uplink, so 'DL_Mbps' stands in", 12),
@@ -88,6 +90,7 @@ def test_what_a_trace_leaves_open_is_said(tmp_path, text, doubt, mbps):
         ("0 1\n\n1 2\n2\n", None, "line 4: expected 2 columns"),
         ("time,mbps\n10:00:00,1\n10:61:00,1\n", None, "line 3: expected a time like"),
         ('[\n{"duration_ms": 5, "kbps": 1},\n{"duration_ms": 5}\n]', None, "line 3: kbps"),
+        ("ms;kbps\n0;8.000,5\n2.000;1\n", None, "line 3: time: '2.000' is ambiguous"),
         ('{"kbps": 1}', None, "a list of periods"),
         ("s,rate_mb_s\n0,1\n", None, "in bits or in bytes"),
         ("s,mbps\n0,1\n", "kbit/s", "states another unit"),
