@@ -10,6 +10,7 @@ from optimizer.problems.channels import Channels
 from optimizer.problems.power_cap import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.rates import coupling, is_weaker
+from optimizer.solvers import check_size
 from optimizer.solvers.baselines.common import choosing_by, units_each, with_best_units
 
 _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
@@ -32,6 +33,7 @@ class _Band(NamedTuple):
 
 def dina(problem: Problem) -> Decision:
     """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
+    check_size("dina", problem.users, problem.aps)
     decision = choosing_by(problem, lambda stages_s: stages_s.sum(axis=0))
     remote = decision.cut != problem.last_cut
     decision.subchannel[:, ~remote] = -1

@@ -10,6 +10,7 @@ import pytest
 import optimizer
 from optimizer.problems.rates import chosen_gain, sinr
 from optimizer.solvers.assignment import greedy_subchannels
+from optimizer.solvers.baselines.dina import dina
 from tests.helpers import ROOT, SHARED, chain, needs_shared, random_problem, small_problem
 
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
@@ -53,6 +54,13 @@ def test_a_network_too_large_for_dina_is_refused_before_it_is_built(cli, monkeyp
         assert "dina cannot plan so large" in cli(*command, *flags, status=2).err
     with pytest.raises(optimizer.InputError, match="dina cannot plan so large"):
         optimizer.solve(optimizer.override(optimizer.Scenario(), keys), "dina")
+
+
+def test_dina_keeps_its_limit_when_it_is_called_as_a_function(monkeypatch):
+    problem = random_problem(0)
+    monkeypatch.setattr("splitcore.limits.USERS_TIMES_APS", problem.users * problem.aps - 1)
+    with pytest.raises(optimizer.InputError, match="dina cannot plan so large"):
+        optimizer.solve(problem, dina)
 
 
 @pytest.mark.parametrize("solver", [name for name in optimizer.SOLVERS if name != "device-only"])
