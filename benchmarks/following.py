@@ -10,7 +10,7 @@ from benchmarks.common import SHARED, command_s, conclude, print_table, server
 from splitplan.runtime.bundles.reading import Bundle
 from splitplan.runtime.bundles.timing import timed_profile
 from splitplan.runtime.client import Answer, Client
-from splitplan.runtime.replay import Comparison, Request, compare
+from splitplan.runtime.replay import Comparison, Request, compare, worst_ms
 from splitplan.runtime.traces import Trace
 
 MODEL = "torchvision:alexnet"
@@ -47,7 +47,7 @@ def main() -> None:
                 changes = sum(one.cut != other.cut for one, other in pairwise(answers))
                 fixed = f"`{means.best_fixed.cut}`" if means.best_fixed.encoding else "the device"
                 times = (f"{each:.0f}" for each in (means.auto_ms, means.best_each_ms, means.best_fixed_ms))
-                worst = (f"{max(x.latency_ms for x in made):,.0f}" for made in (means.auto, means.fixed))
+                worst = (f"{worst_ms(made):,.0f}" for made in (means.auto, means.fixed))
                 rows.append([file.stem, fixed, f"{len(answers)}", f"{changes}", *times, *worst])
     headers = ["Trace", "Best fixed cut", "Requests", "Changes", "`auto`, ms", "Best for each, ms", "Best fixed, ms"]
     print_table([*headers, "Worst `auto`, ms", "Worst fixed, ms"], rows, 2)

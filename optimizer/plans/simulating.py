@@ -12,6 +12,7 @@ from optimizer.plans.expectation import DRAWS, expected_from, sample
 from optimizer.plans.schema import Expected, Plan
 from optimizer.problems.building import build_problem, size_of
 from optimizer.problems.constraints import check_feasible
+from optimizer.problems.draws import check_can_draw
 from optimizer.problems.evaluator import evaluate
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.schema import Scenario
@@ -111,4 +112,4 @@ def check_draws(draws: int, users: int, aps: int) -> None:
     if not isinstance(draws, Integral) or draws < 2:
         raise InputError(f"draws must be a whole number of at least 2, found {draws!r}")
     limits.check("draws x users", draws * users, limits.DRAWS_TIMES_USERS)
-    limits.check("users x radio.aps, to draw the fading", users * aps, limits.USERS_TIMES_APS)
+    check_can_draw(users, aps)

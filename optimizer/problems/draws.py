@@ -19,10 +19,14 @@ FLOOR_BITS_PER_HZ = 0.1  # stands for retransmission through a deep fade, and ke
 _BATCH_GAINS = 100_000  # a small network's draws are taken several at a time
 
 
+def check_can_draw(users: int, aps: int) -> None:
+    limits.check("users x radio.aps, to draw the fading", users * aps, limits.USERS_TIMES_APS)
+
+
 def scatter(problem: Problem) -> np.ndarray:
     """(1 - rho^2) mean: the part of a drawn gain's mean that the plan did not see, [link, users, aps]."""
     channels = problem.channels
-    limits.check("users x radio.aps, to draw the fading", problem.users * problem.aps, limits.USERS_TIMES_APS)
+    check_can_draw(problem.users, problem.aps)
     mean = channels.given.mean(axis=3) if channels.given.size else np.stack([channels.mean_gain] * 2)
     return (1 - problem.fading_correlation**2) * mean
 

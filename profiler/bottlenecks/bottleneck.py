@@ -15,13 +15,12 @@ from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_m
 from profiler.encodings import stored
 from profiler.encodings.codec import Codec, Part
 from profiler.encodings.ranges import check_finite
+from profiler.encodings.tables import LEARNED as LEARNED
 from profiler.encodings.tables import MOST_SYMBOL, TablePacker
 from profiler.graph.network import Network
 from splitcore import atomic
 from splitcore.errors import InputError, located
 from splitcore.records import Count, Format, Name, NonNegative, Record
-
-LEARNED = "learned"
 
 _KIND = "bottleneck of `splitplan compress`"
 

@@ -38,7 +38,8 @@ def quantised(tensor: torch.Tensor, bits: int, first: int) -> tuple[torch.Tensor
         return _affine(tensor.float(), bits, first)
     sizes = tensor.abs()
     is_special = ~(sizes < MASK_SHARE * torch.finfo(tensor.dtype).max)
-    ordinary = tensor.masked_fill(is_special, 0).clamp(*_within(tensor.dtype)).float()
+    most = min(_largest(tensor.dtype), LEVELS_MOST)
+    ordinary = tensor.masked_fill(is_special, 0).clamp(-most, most).float()
     steps = torch.where(tensor > 0, 1.0, -1.0) * torch.where(sizes == math.inf, float(_INFINITY_STEPS), 1.0)
     steps = steps.masked_fill(tensor.isnan(), _NAN_STEPS).masked_fill(~is_special, 0)
     peak = _with_a_zero(ordinary).abs().max()
@@ -86,11 +87,6 @@ def _with_a_zero(floats: torch.Tensor) -> torch.Tensor:
 
 def _largest(dtype: torch.dtype) -> float:
     return min(torch.finfo(dtype).max, torch.finfo(torch.float32).max)
-
-
-def _within(dtype: torch.dtype) -> tuple[float, float]:
-    most = min(_largest(dtype), LEVELS_MOST)
-    return -most, most
 
 
 def _is_traced() -> bool:

@@ -21,6 +21,7 @@ try:
 except ModuleNotFoundError:  # it has no wheel for this machine
     stream = None
 
+LEARNED = "learned"  # how the names of these encodings begin
 MOST_SYMBOL = 1023  # an encoder gives this for any larger value too
 
 _TABLES = 20

@@ -41,6 +41,11 @@ class Step(NamedTuple):
         return cls(sequence, past, 0, payload[-2].shape[1])
 
     @property
+    def source(self) -> int:
+        """The sequence whose cache holds the past tokens."""
+        return self.parent or self.sequence
+
+    @property
     def parts(self) -> list[torch.Tensor]:
         """The parent has a tensor of its own: with two such numbers in one shape, the strides would overflow."""
         if not self.parent:
@@ -121,7 +126,7 @@ class TailCaches:
         step = Step.of(payload)
         cache = tail.example_cache if step.from_example else []
         if step.past and not step.from_example:
-            owner, cache = self.kept.of(step.parent or step.sequence)
+            owner, cache = self.kept.of(step.source)
             if owner != self._name:
                 raise InputError("that sequence began at another cut")
             cache = _first_tokens(cache, step.past) if step.parent else cache

@@ -44,15 +44,12 @@ def advise(
     from splitplan.reports.profile_plots import advice_figure
     from splitplan.reports.replay_plots import replay_figure
     from splitplan.runtime import replay
-    from splitplan.runtime.traces import Trace
 
     if (uplink_mbps is None) == (trace is None):
         raise InputError("give either --uplink-mbps or --trace")
     if trace and objective != "latency":
         raise InputError("--trace replays `run --cut auto`, which chooses by latency")
-    if trace_units and not trace:
-        raise InputError("--trace-units describes --trace, which is missing")
-    recorded = Trace.load(trace, trace_units) if trace else None
+    recorded = options.load_trace(trace, trace_units)
     uplink_mbps = recorded.mean_mbps if recorded else uplink_mbps or 0
     names = edge or [device_profile]
     trips_ms, slowdowns = (

@@ -1,11 +1,14 @@
 """Arguments and flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from splitcore.errors import InputError
+
+if TYPE_CHECKING:
+    from splitplan.runtime import traces
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
@@ -92,3 +95,11 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 def refuse_for_a_bundle(**flags: object) -> None:
     if given := [name for name, value in flags.items() if value not in (None, [])]:
         raise InputError(f"--{given[0].replace('_', '-')} does not apply to a bundle, which has all that built in")
+
+
+def load_trace(path: Path | None, units: str | None) -> "traces.Trace | None":
+    from splitplan.runtime import traces
+
+    if units and not path:
+        raise InputError("--trace-units describes --trace, which is missing")
+    return traces.Trace.load(path, units) if path else None

@@ -57,8 +57,6 @@ def run(
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
     if inputs and data != options.DATA_FOLDER:
         raise InputError("give either --data or --inputs")
-    if trace_units and not trace:
-        raise InputError("--trace-units describes --trace, which is missing")
     planned_model = None
     if plan and user is not None:
         planned_model, cut, planned_encoding = _planned(plan, user)
@@ -72,11 +70,10 @@ def run(
     from splitplan.run_inputs import RunnableBundle, inputs_to_run
     from splitplan.runtime.client import AUTO, OUTRUN, Client
     from splitplan.runtime.prediction import predict_way
-    from splitplan.runtime.traces import Trace
 
     if save:
         check_suffix(save)
-    recorded = Trace.load(trace, trace_units) if trace else None  # a bad one should not have to wait for the model
+    recorded = options.load_trace(trace, trace_units)  # a bad one should not have to wait for the model
     building = {"weights_key": weights_key, "transform_input": transform_input, "cached_tokens": cached_tokens}
     with terminal.stdout_kept_clean(), ExitStack() as stack:
         subject: Any

@@ -7,7 +7,7 @@ from optimizer.advice import Advice, Prediction
 from splitcore.profile import Profile
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.choosing import Way
-from splitplan.runtime.replay import Replay, mean_ms
+from splitplan.runtime.replay import Replay, mean_ms, worst_ms
 
 
 def named(profile: Profile, way: Prediction) -> str:
@@ -55,10 +55,7 @@ def replay_grid(profile: Profile, replay: Replay) -> Grid:
         f"the best fixed cut: {way_name(profile, means.best_fixed)}": means.fixed,
         "the best for each request, in hindsight": means.best_each,
     }
-    cells = [
-        [name, f"{len(made):,}", figure(mean_ms(made)), figure(max(each.latency_ms for each in made))]
-        for name, made in rows.items()
-    ]
+    cells = [[name, f"{len(made):,}", figure(mean_ms(made)), figure(worst_ms(made))] for name, made in rows.items()]
     return Grid(["Choice", "Requests", "Mean ms", "Worst ms"], cells)
 
 
@@ -68,7 +65,7 @@ def replay_record(replay: Replay) -> dict[str, Any]:
         "auto_ms": means.auto_ms,
         "best_each_ms": means.best_each_ms,
         "best_fixed": {"cut": means.best_fixed.cut, "encoding": means.best_fixed.encoding, "ms": means.best_fixed_ms}
-        | {"requests": len(means.fixed), "worst_ms": max(each.latency_ms for each in means.fixed)},
+        | {"requests": len(means.fixed), "worst_ms": worst_ms(means.fixed)},
         "requests": [
             {"started_s": x.started_s, "cut": x.way.cut, "encoding": x.way.encoding, "latency_ms": x.latency_ms}
             | {"finished_alone": x.finished_alone}

@@ -26,7 +26,7 @@ class Backlog:
 
     def is_local(self, step: Step | None) -> bool:
         """The server has missed a step of such a sequence, so it cannot take it back."""
-        steps = step and self._unseen.get(step.parent or step.sequence)
+        steps = step and self._unseen.get(step.source)
         return bool(steps and not steps.served)
 
     def served(self, step: Step | None, payload: Payload) -> None:
@@ -52,7 +52,7 @@ class Backlog:
         self._unseen.drop(sequence)
 
     def _before(self, step: Step) -> _Steps:
-        steps = self._unseen.get(step.parent or step.sequence) or _Steps([], 0)
+        steps = self._unseen.get(step.source) or _Steps([], 0)
         return (
             steps._replace(served=[each for each in steps.served if each[0].past < step.past]) if step.parent else steps
         )

@@ -53,6 +53,10 @@ def mean_ms(requests: Sequence[Request]) -> float:
     return fmean(each.latency_ms for each in requests)
 
 
+def worst_ms(requests: Sequence[Request]) -> float:
+    return max(each.latency_ms for each in requests)
+
+
 def latency_ms(way: Way, trace: Trace, started_s: float, rtt_ms: float) -> float:
     """Of one request that waits for its answer, however long."""
     if way.encoding is None:

@@ -10,6 +10,7 @@ import safetensors.numpy
 from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
 from profiler.encodings.ranges import HARMLESS, check_finite, check_range
+from profiler.encodings.tables import LEARNED
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitplan.runtime.bundles.files import Files
@@ -18,8 +19,6 @@ from splitplan.runtime.bundles.schema import EXAMPLE, TENSOR, Coding, Manifest, 
 from splitplan.runtime.device import Upload
 
 Values = dict[str, np.ndarray]
-
-_LEARNED = "learned-"
 
 
 class OnnxDevice:
@@ -136,7 +135,7 @@ class OnnxHalves:
             array = values[name]
             if not is_coded or name == self._image or array.dtype.kind != "f" or not array.size:
                 continue
-            if encoding.startswith(_LEARNED):
+            if encoding.startswith(LEARNED):
                 check_finite(bool(np.isfinite(array).all()))
             elif not -HARMLESS < array.min() <= array.max() < HARMLESS:
                 keeps_special = self._device.manifest.keeps_special_values
@@ -169,4 +168,4 @@ class OnnxHalves:
 
 def _is_short_for(name: str | None, encoding: str) -> bool:
     """A bottleneck's size may be named without its hash."""
-    return encoding.startswith(_LEARNED) and name == encoding.rpartition("-")[0]
+    return encoding.startswith(LEARNED) and name == encoding.rpartition("-")[0]
