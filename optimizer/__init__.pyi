@@ -13,10 +13,10 @@ from .plans.schema import Expected as Expected
 from .plans.schema import Plan as Plan
 from .plans.simulating import Simulation as Simulation
 from .plans.simulating import simulate as simulate
-from .problems.building import build_problem as build_problem
-from .problems.constraints import check_feasible as check_feasible
-from .problems.evaluator import Outcome as Outcome
-from .problems.evaluator import evaluate as evaluate
+from .problems.assembly.building import build_problem as build_problem
+from .problems.costs.constraints import check_feasible as check_feasible
+from .problems.costs.evaluator import Outcome as Outcome
+from .problems.costs.evaluator import evaluate as evaluate
 from .problems.problem import Decision as Decision
 from .problems.problem import Problem as Problem
 from .scenarios.groups import Group as Group

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from splitcore import crossings
 from splitcore.errors import InputError, InputWarning, unknown
+from splitcore.files.records import Name, NonNegative, Positive, Record
 from splitcore.profile import Cut, Profile, Share, check_same_model
-from splitcore.records import Name, NonNegative, Positive, Record
 from splitcore.timed_cuts import timed_cuts
 
 GOALS = ("latency", "energy")

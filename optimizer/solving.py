@@ -16,9 +16,9 @@ from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
-from optimizer.problems.building import build_problem, size_of
+from optimizer.problems.assembly.building import build_problem, size_of
+from optimizer.problems.costs.remembering import remembering
 from optimizer.problems.problem import Problem
-from optimizer.problems.remembering import remembering
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of

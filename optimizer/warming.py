@@ -14,11 +14,12 @@ import numpy as np
 from optimizer import solvers
 from optimizer.bounds.whole_network import lower_bound
 from optimizer.plans.conversion import to_plan
-from optimizer.problems.building import build_problem
-from optimizer.problems.mean_gains import joined, keeps_all
-from optimizer.problems.path_loss import law_of
+from optimizer.problems.assembly.building import build_problem
 from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.mean_gains import joined, keeps_all
+from optimizer.problems.propagation.path_loss import law_of
 from optimizer.scenarios.schema import Scenario
+from optimizer.scenarios.values import is_uncertain
 from optimizer.solvers.run import Run
 from splitcore.profile import Cut, Profile
 from splitcore.progress import silent
@@ -49,11 +50,11 @@ def needs_of(problem: Problem) -> Needs:
 
 def likely_needs(scenario: Scenario) -> Needs:
     """Before its profiles exist."""
-    radio, drift = scenario.radio, scenario.uncertainty
+    radio = scenario.radio
     return Needs(
         few_units=bool(scenario.edge.units_per_ap) or any(site.units for site in radio.sites or ()),
         capped=bool(radio.max_bits_per_hz),
-        uncertain=drift.fading_correlation < 1 or drift.compute_spread > 0,
+        uncertain=is_uncertain(scenario.uncertainty),
         roaming=radio.association == "optimize",
         near_gains=not keeps_all(scenario.user_count, radio.ap_count),
         standard_loss=radio.path_loss != "exponent",

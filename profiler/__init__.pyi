@@ -8,6 +8,6 @@ from .encodings.packing import Packing as Packing
 from .loading.subject import Subject as Subject
 from .loading.subject import load_model as load_model
 from .profiling import profile as profile
-from .splitting.exporting import export as export
+from .splitting.files.exporting import export as export
 from .splitting.halves import Splitter as Splitter
 from .splitting.halves import split as split

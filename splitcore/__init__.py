@@ -2,3 +2,7 @@
 
 Nothing here imports torch or another package of ours.
 """
+
+from splitcore.moved import keep_old_names
+
+keep_old_names(__name__)

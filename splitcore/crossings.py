@@ -1,8 +1,8 @@
 """The ways to cross a cut: who may use each, and how long its codec takes on a profile's host."""
 
 from splitcore.errors import InputError
+from splitcore.files.records import canonical_key
 from splitcore.profile import Cut, Encoding, Profile
-from splitcore.records import canonical_key
 
 _INPUT_NAMES = {"input", "inputs", "image", "img", "frame", "photo", "pixels", "audio", "data", "raw"}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning, located
-from splitcore.records import Count, Name, NonNegative, Record
-from splitcore.table import read_table
+from splitcore.files.records import Count, Name, NonNegative, Record
+from splitcore.files.table import read_table
 
 TABLE_SUFFIXES = ".csv", ".tsv"
 

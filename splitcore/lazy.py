@@ -7,19 +7,15 @@ from typing import Any
 
 import lazy_loader
 
-from splitcore.moved import MOVED, OldNames
+from splitcore.moved import keep_old_names
 
 
 def public_names(package: str, file: str) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
     """A package's `__getattr__`, `__dir__` and `__all__`, from the stub beside `file`. Old module names work too."""
-    from_stub, listing, names = lazy_loader.attach_stub(package, file)
-    # First in line, or a moved package's modules would be loaded a second time under their old names.
-    sys.meta_path.insert(0, OldNames(sys.modules[package]))
-
-    def getattr_(name: str) -> Any:
-        return import_module(f"{package}.{name}") if f"{package}.{name}" in MOVED else from_stub(name)
-
-    return getattr_, listing, names
+    namespace = vars(sys.modules[package])
+    namespace["__getattr__"], listing, names = lazy_loader.attach_stub(package, file)
+    keep_old_names(package)
+    return namespace["__getattr__"], listing, names
 
 
 def lazy_names(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]:

@@ -8,9 +8,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from splitcore.errors import InputError, located, unknown
+from splitcore.files.records import Count, JsonFile, Name, NonNegative, OpenRecord
+from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
-from splitcore.records import Count, JsonFile, Name, NonNegative, OpenRecord
-from splitcore.text import plain_suffix
 
 PROFILE_FOLDER = Path("data/profiles")
 

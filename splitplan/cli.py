@@ -3,9 +3,12 @@
 import io
 import sys
 import warnings
+from collections.abc import Callable
+from itertools import chain
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from splitcore.errors import InputError, InputWarning
 from splitplan import __version__, terminal
@@ -29,15 +32,36 @@ BAD_INPUT = 2
 
 _NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jinja2", "loky")
 
+_GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Measure a model": (profile, compress, calibrate),
+    "Plan a network of users": (optimize, evaluate, simulate),
+    "Compare solvers": (compare, sweep, reproduce),
+    "Split a model between a real device and server": (advise, export, serve, run),
+    "Get data and trained weights": (data, train),
+}
+
+
+class _Grouped(TyperGroup):
+    """Typer groups commands only in Rich's panels, whose markup would swallow the brackets in our help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for heading, commands in _GROUPS.items():
+            names = [command.__name__ for command in commands]
+            with formatter.section(heading):
+                formatter.write_dl([(x.ljust(width), self.commands[x].get_short_help_str(sys.maxsize)) for x in names])
+
+
 app = typer.Typer(
+    cls=_Grouped,
     help="Find where to cut a neural network between a device and an edge server, and who gets which resources.",
+    epilog="Start with `splitplan profile vgg16`, then `splitplan optimize`. Each command has its own --help.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_PLANNING = (profile, optimize, evaluate, simulate, compare, sweep, reproduce)
-for _command in (*_PLANNING, compress, export, advise, calibrate, serve, run, data, train):
+for _command in chain(*_GROUPS.values()):
     app.command()(_command)
 
 

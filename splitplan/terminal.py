@@ -55,13 +55,15 @@ def stdout_kept_clean() -> "redirect_stdout[Any]":
     return redirect_stdout(sys.stderr)
 
 
-def show_table(grid: Grid) -> None:
+def show_table(grid: Grid, after_table: bool = False) -> None:
+    """With a blank line on both sides. `after_table` says that the first is there already."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for index, header in enumerate(grid.headers):
         table.add_column(header, justify="left" if index < grid.text_columns else "right", overflow="fold")
     for row in grid.rows:
         table.add_row(*map(_inert, row))
-    show()
+    if not after_table:
+        show()
     show(table)
     show()
 

@@ -28,8 +28,8 @@ def brief_timing(monkeypatch):
     """No test judges how precise a time is, so none needs seconds of samples."""
     monkeypatch.setattr("profiler.measuring.timing._SAMPLING_S", 0.05)
     monkeypatch.setattr("profiler.measuring.calibration._SAMPLING_S", 0.05)
-    monkeypatch.setattr("splitplan.runtime.session._REST_S", 0)
-    monkeypatch.setattr("splitplan.runtime.client._REHEARSAL_S", 0)
+    monkeypatch.setattr("splitplan.runtime.wire.session._REST_S", 0)
+    monkeypatch.setattr("splitplan.runtime.device_side.rehearsing._REHEARSAL_S", 0)
 
 
 @pytest.fixture

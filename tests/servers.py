@@ -7,22 +7,24 @@ import time
 from contextlib import contextmanager
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["splitplan.cli", "splitplan.runtime.server", "torch._dynamo", "torch.export._trace"])
+_FORKS.set_forkserver_preload(
+    ["splitplan.cli", "splitplan.runtime.server_side.listening", "torch._dynamo", "torch.export._trace"]
+)
 
 
 def _serve(arguments, stdout, asleep):
     from profiler.measuring import timing
     from splitplan import cli
-    from splitplan.runtime import server
+    from splitplan.runtime.server_side import service
 
-    def sleepy(*request, compute=server._compute):
+    def sleepy(*request, compute=service._compute):
         if asleep and asleep.exists():
             asleep.with_suffix(".noticed").touch()
         while asleep and asleep.exists():
             time.sleep(0.02)
         return compute(*request)
 
-    server._compute, server.REST_S, server._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
+    service._compute, service.REST_S, service._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
     sys.stdout = os.fdopen(stdout.fileno(), "w")
     sys.argv = ["splitplan", *arguments]
     cli.main()

@@ -14,8 +14,8 @@ import pytest
 import yaml
 
 import optimizer
-from splitcore.records import Record
-from splitplan.runtime.routes import MOST_BODY_BYTES
+from splitcore.files.records import Record
+from splitplan.runtime.wire.routes import MOST_BODY_BYTES
 from tests.helpers import ROOT
 from tests.servers import server_process
 

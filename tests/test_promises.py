@@ -14,7 +14,7 @@ import optimizer
 import profiler
 from splitplan import runtime
 from splitplan.cli import app
-from splitplan.runtime import routes
+from splitplan.runtime.wire import routes
 from tests.helpers import FIXTURES, ROOT
 
 
@@ -51,9 +51,11 @@ def test_nothing_promised_is_gone():
 
 OLD_IMPORTS = """
 import importlib, pkgutil, sys
-import optimizer, profiler
+import optimizer, profiler, splitcore, splitplan.runtime
 
 assert optimizer.radio.sinr and profiler.images.load_images  # these used to come with their neighbours
+assert optimizer.problems.evaluator.evaluate and splitplan.runtime.routes.TAIL_PATH and splitcore.table.write_table
+assert not hasattr(optimizer.problems, "nothing") and not hasattr(splitplan.runtime, "nothing")
 from optimizer import cost
 import optimizer.sweep.running as running
 
@@ -64,7 +66,7 @@ for module, *names in map(str.split, sys.stdin):
     found = importlib.import_module(module)
     assert sys.modules[found.__spec__.name] is found
 
-ours = {module for name, module in sys.modules.items() if name.startswith(("optimizer", "profiler"))}
+ours = {module for name, module in sys.modules.items() if name.startswith(("optimizer", "profiler", "split"))}
 files = [module.__file__ for module in ours if hasattr(module, "__file__")]
 assert len(set(files)) == len(files), "a file was loaded twice"
 assert cost.evaluate is optimizer.evaluate and running.run_sweep is optimizer.run_sweep

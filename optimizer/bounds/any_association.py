@@ -12,9 +12,8 @@ import numpy as np
 from optimizer.bounds.lone_user import costs_alone, prospects
 from optimizer.compiled import kernel
 from optimizer.compiled.threads import blocks, side_by_side
-from optimizer.problems.channels import Channels, gain, mean_gain_of
-from optimizer.problems.extras import SiteTable
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, SiteTable
+from optimizer.problems.propagation.channels import Channels, gain, mean_gain_of
 from optimizer.problems.twins import Twins, copies, twins_of
 
 _PRICES = np.append(0, np.geomspace(0.01, 30, 10))  # as shares of a user's cost for each unit

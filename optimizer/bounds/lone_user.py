@@ -12,10 +12,10 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.compiled.threads import blocks, side_by_side
-from optimizer.problems.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, options_for
-from optimizer.problems.evaluator import device_cost
+from optimizer.problems.costs.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, options_for
+from optimizer.problems.costs.demands import Ways, offloading_ways
+from optimizer.problems.costs.evaluator import device_cost
 from optimizer.problems.problem import Problem
-from optimizer.problems.work import Ways, offloading_ways
 
 _BLOCK_OPTIONS = 4_000  # costed at a time: most are dropped, and all at once would not fit the cache
 

@@ -19,8 +19,8 @@ from optimizer.bounds.sharing import empty_company
 from optimizer.bounds.time_curves import curves_of
 from optimizer.compiled import inner_kernel
 from optimizer.compiled.threads import side_by_side
-from optimizer.problems.channels import UPLINK, Channels, by_cell, gain, gains_between_cells, most_coupled
 from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import UPLINK, Channels, by_cell, gain, gains_between_cells, most_coupled
 from splitcore.progress import Progress
 
 _MOST_PASSES, _KEPT_SETS, _NEIGHBOURS = 30, 40, 3

@@ -8,7 +8,7 @@ import numpy as np
 
 from optimizer.bounds.lone_user import Prospects, charged
 from optimizer.compiled import inner_kernel
-from optimizer.problems.best_response import EdgeLimits, edge_limits
+from optimizer.problems.costs.best_response import EdgeLimits, edge_limits
 from optimizer.problems.problem import Problem
 
 _URGENCIES = np.append([0, 0, 0], np.geomspace(0.15, 300, 11))  # as shares of what a late second costs

@@ -15,7 +15,7 @@ from optimizer.bounds.any_association import bound_over_aps
 from optimizer.bounds.lone_user import Prospects, costs_alone, costs_on, prospects
 from optimizer.bounds.neighbourhoods import tightened
 from optimizer.compiled.threads import side_by_side, using_threads
-from optimizer.problems.best_response import edge_limits
+from optimizer.problems.costs.best_response import edge_limits
 from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
 

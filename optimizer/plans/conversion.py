@@ -6,8 +6,8 @@ import numpy as np
 
 from optimizer.plans.expectation import expected
 from optimizer.plans.schema import Plan, PlannedUser, Summary
-from optimizer.problems.constraints import check_feasible
-from optimizer.problems.evaluator import Outcome, evaluate
+from optimizer.problems.costs.constraints import check_feasible
+from optimizer.problems.costs.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, dbm, watts
 from splitcore.errors import InputError, located, unknown
 

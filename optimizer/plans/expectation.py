@@ -6,7 +6,7 @@ import numpy as np
 
 from optimizer.plans.intervals import estimate, share_interval
 from optimizer.plans.schema import Expected
-from optimizer.problems.draws import drawn_outcomes
+from optimizer.problems.costs.disturbances import drawn_outcomes
 from optimizer.problems.problem import Decision, Problem
 from splitcore.progress import Progress, silent
 

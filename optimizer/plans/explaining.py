@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optimizer.problems.best_response import best_response, edge_limits, options_for, set_price
-from optimizer.problems.evaluator import STAGES, evaluate
+from optimizer.problems.costs.best_response import best_response, edge_limits, options_for, set_price
+from optimizer.problems.costs.demands import offloading_ways
+from optimizer.problems.costs.evaluator import STAGES, evaluate
+from optimizer.problems.costs.rates import rates_bps, sinr
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import rates_bps, sinr
-from optimizer.problems.work import offloading_ways
 from splitcore.errors import unknown
 
 _SUBCHANNELS_TRIED, _POWERS_TRIED = 10, 6

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from splitcore.errors import unknown
-from splitcore.records import Integer, JsonFile, Name, Number, OpenRecord
+from splitcore.files.records import Integer, JsonFile, Name, Number, OpenRecord
 
 Status = Literal["finished", "time limit", "interrupted"]
 EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms"))

@@ -10,16 +10,16 @@ from optimizer.compiled import announcing_compilation
 from optimizer.plans.conversion import to_decision
 from optimizer.plans.expectation import DRAWS, expected_from, sample
 from optimizer.plans.schema import Expected, Plan
-from optimizer.problems.building import build_problem, size_of
-from optimizer.problems.constraints import check_feasible
-from optimizer.problems.draws import check_can_draw
-from optimizer.problems.evaluator import evaluate
+from optimizer.problems.assembly.building import build_problem, size_of
+from optimizer.problems.costs.constraints import check_feasible
+from optimizer.problems.costs.disturbances import check_can_draw
+from optimizer.problems.costs.evaluator import evaluate
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.schema import Scenario
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning
+from splitcore.files.records import Name, OpenRecord
 from splitcore.progress import Progress, silent
-from splitcore.records import Name, OpenRecord
 
 _PERCENTS = (*range(100), 99.5, 99.8, 99.9)
 

@@ -2,3 +2,7 @@
 
 May import `scenarios` and `compiled`. It knows no solver.
 """
+
+from splitcore.moved import keep_old_names
+
+keep_old_names(__name__)

@@ -3,16 +3,44 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from optimizer.compiled.threads import blocks
-from optimizer.problems.channels import Channels, known_gains, own_gains
 from optimizer.problems.decision import Decision as Decision
-from optimizer.problems.extras import CloudServer, Encodings, SiteTable
+from optimizer.problems.propagation.channels import Channels, known_gains, own_gains
+from optimizer.scenarios.values import is_uncertain
 from splitcore.profile import Profile
 
 _BLOCK_USERS = 200
+
+
+class Encodings(NamedTuple):
+    """The other ways to cross the cuts. A model's are numbered cut after cut, and padded to one width."""
+
+    first: np.ndarray  # [models, cuts + 1]: where each cut's begin
+    encode_s: np.ndarray  # [users, ways], added to t_dev
+    decode_s: np.ndarray  # [users, ways], added to t_unit
+    upload_bits: np.ndarray  # [users, ways]
+    allowed: np.ndarray  # [users, ways]
+
+
+class CloudServer(NamedTuple):
+    unit_s: np.ndarray  # [users, cuts], t_unit
+    decode_s: np.ndarray  # [users, ways]
+    rtt_s: float
+    s_per_bit: float  # of the backhaul
+    unit_power_w: float
+
+
+class SiteTable(NamedTuple):
+    """What may differ between APs."""
+
+    units: np.ndarray  # [aps]; infinite where there is no limit
+    speed: np.ndarray  # [aps], of a unit, over the scenario's
+    names: list[str] | None = None
+    degrees: np.ndarray | None = None  # [aps, 2]: latitude and longitude, if the sites were given so
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +96,7 @@ class Problem:
 
     @property
     def uncertain(self) -> bool:
-        return self.fading_correlation < 1 or self.compute_spread > 0
+        return is_uncertain(self)
 
     @property
     def top_sinr(self) -> float:

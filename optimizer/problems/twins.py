@@ -6,9 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from optimizer.problems.channels import known_gains
-from optimizer.problems.extras import Encodings
-from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.problem import Decision, Encodings, Problem
+from optimizer.problems.propagation.channels import known_gains
 from splitcore import limits
 
 _MOST_APS = 8

@@ -14,7 +14,7 @@ import numpy as np
 
 from splitcore import limits
 from splitcore.errors import InputError, located
-from splitcore.records import match_key
+from splitcore.files.records import match_key
 
 LINKS = ("uplink", "downlink")
 Shape = tuple[int, int, int]

@@ -8,8 +8,8 @@ from optimizer.scenarios.places import Latitude, Longitude, Metres, Placed
 from optimizer.scenarios.values import Range, Size, Watts, parse_model, within
 from splitcore import limits
 from splitcore.errors import InputError
+from splitcore.files.records import Integer, Name, NonNegative, Number, Record
 from splitcore.profile import Profile
-from splitcore.records import Integer, Name, NonNegative, Number, Record
 
 
 class Weights(Record):

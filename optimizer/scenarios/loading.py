@@ -13,13 +13,13 @@ from optimizer.scenarios.overrides import override
 from optimizer.scenarios.places import with_xy_as_degrees
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
 from optimizer.scenarios.values import check_slowdown
-from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located
+from splitcore.files.documents import read_yaml
+from splitcore.files.records import match_key
+from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
-from splitcore.records import match_key
 from splitcore.shipped import or_shipped
-from splitcore.text import plain_suffix
 
 MakeProfile = Callable[[str], Profile | None]
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.schema import Cloud, Scenario
-from splitcore.documents import parse_yaml
 from splitcore.errors import InputError, located, shorten, unknown
-from splitcore.records import Record, canonical_key, match_key
+from splitcore.files.documents import parse_yaml
+from splitcore.files.records import Record, canonical_key, match_key
 
 R = TypeVar("R", bound=Record)
 

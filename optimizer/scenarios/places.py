@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from optimizer.scenarios.values import within
 from splitcore.errors import InputError, located
-from splitcore.records import Number, Record, parse_number
+from splitcore.files.records import Number, Record, parse_number
 
 P = TypeVar("P", bound="Placed")
 

@@ -16,7 +16,7 @@ from optimizer.scenarios.values import (
 )
 from splitcore import limits
 from splitcore.errors import InputError, shorten
-from splitcore.records import Integer, Number, Record
+from splitcore.files.records import Integer, Number, Record
 
 _PAPER_APS = 5
 

@@ -9,13 +9,10 @@ from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.radio import Radio
 from optimizer.scenarios.servers import Cloud, Edge
 from optimizer.scenarios.user_table import read_users
-from optimizer.scenarios.values import (
-    Size,
-    within,
-)
+from optimizer.scenarios.values import Size, is_uncertain, within
 from splitcore import limits
 from splitcore.errors import InputError
-from splitcore.records import FORMAT, Format, Integer, Number, Record, describe, match_key
+from splitcore.files.records import FORMAT, Format, Integer, Number, Record, describe, match_key
 
 
 class Uncertainty(Record):
@@ -94,7 +91,7 @@ class Scenario(Record):
         users, aps = self.user_count, self.radio.ap_count
         limits.check("users", users, limits.USERS)
         limits.check("users x radio.subchannels", users * self.radio.subchannels, limits.USERS_TIMES_SUBCHANNELS)
-        if self.uncertainty.fading_correlation < 1 or self.uncertainty.compute_spread:
+        if is_uncertain(self.uncertainty):
             limits.check("users x radio.aps, with uncertainty", users * aps, limits.USERS_TIMES_APS)
         for index, group in enumerate(self.groups):
             if group.ap is not None and group.ap >= aps:

@@ -13,8 +13,8 @@ from optimizer.scenarios.values import (
     parse_model,
     within,
 )
+from splitcore.files.records import Number, Record
 from splitcore.profile import Profile
-from splitcore.records import Number, Record
 
 _UNITS: TypeAdapter[Any] = TypeAdapter(Size | None)
 _SITE_UNITS: TypeAdapter[Any] = TypeAdapter(Annotated[Number, within(0, 1e9)] | None)

@@ -19,8 +19,8 @@ from optimizer.scenarios.places import (
 from optimizer.scenarios.values import Height, Size, within
 from splitcore import limits
 from splitcore.errors import InputError, located, shorten
-from splitcore.records import Name, Number
-from splitcore.table import read_table
+from splitcore.files.records import Name, Number
+from splitcore.files.table import read_table
 
 _ALIASES = {
     **DEGREE_COLUMNS,

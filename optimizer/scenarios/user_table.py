@@ -7,7 +7,7 @@ from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.places import DEGREE_COLUMNS, KILOMETRE_COLUMNS, METRE_COLUMNS
 from splitcore import limits
 from splitcore.errors import InputError, located
-from splitcore.table import read_table
+from splitcore.files.table import read_table
 
 _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
 _COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site", *DEGREE_COLUMNS)] + list(_WEIGHTS)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator
 
 from splitcore.errors import InputError, shorten, unknown
+from splitcore.files.records import Number, canonical_key, parse_number
 from splitcore.profile import Profile
-from splitcore.records import Number, canonical_key, parse_number
 
 
 def within(low: float, high: float) -> AfterValidator:
@@ -70,6 +70,11 @@ def one_of(kind: str, *names: str) -> BeforeValidator:
         return bare[key]
 
     return BeforeValidator(parse)
+
+
+def is_uncertain(world: Any) -> bool:
+    """Of a scenario's `uncertainty`, or of a problem: both have these two keys."""
+    return bool(world.fading_correlation < 1 or world.compute_spread > 0)
 
 
 def check_slowdown(slowdown: float, measured: object) -> None:

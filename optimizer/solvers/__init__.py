@@ -23,7 +23,7 @@ Solver = Callable[..., "Decision"]
 DEFAULT = "li-gd-plus"
 # Named, not imported, so that listing the solvers does not load Numba.
 SOLVERS = {
-    "li-gd-plus": "plus.schedule:li_gd_plus",
+    "li-gd-plus": "plus.searching.schedule:li_gd_plus",
     "li-gd": "ligd.loop:li_gd",
     "gd": "ligd.loop:gd",
     "device-only": "baselines.one_side:device_only",

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
-from optimizer.problems.channels import own_mean_gain
 from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import own_mean_gain
 from splitcore.errors import InputError
 
 

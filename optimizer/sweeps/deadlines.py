@@ -9,7 +9,7 @@ from pydantic import Field
 
 from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
-from splitcore.records import Positive, Record
+from splitcore.files.records import Positive, Record
 
 QOE_STEEPNESS = 6.0
 

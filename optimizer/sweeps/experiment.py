@@ -11,9 +11,9 @@ from optimizer.plans.schema import EXPECTED_COLUMNS, Summary
 from optimizer.scenarios.values import Margin
 from optimizer.solvers import DEFAULT
 from splitcore import limits
-from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located, unknown
-from splitcore.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
+from splitcore.files.documents import read_yaml
+from splitcore.files.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
 from splitcore.shipped import or_shipped
 
 # The summary's `users` is renamed, because a sweep can vary the scenario key of that name. Readers of results.csv may

@@ -15,7 +15,7 @@ from optimizer import solvers
 from optimizer.compiled.cache import source_digest
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.schema import Plan
-from optimizer.problems.building import build_problem, size_of
+from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.scenarios.overrides import override
@@ -24,10 +24,10 @@ from optimizer.scenarios.values import parse_margin
 from optimizer.solving import solve
 from optimizer.sweeps.deadlines import Deadlines, solve_with_deadlines
 from optimizer.sweeps.experiment import Experiment
-from splitcore.documents import read_yaml
 from splitcore.errors import InputError, located
+from splitcore.files.documents import read_yaml
+from splitcore.files.records import Record
 from splitcore.profile import Profile
-from splitcore.records import Record
 from splitcore.shipped import or_shipped
 
 Metrics = dict[str, Any]

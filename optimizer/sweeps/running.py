@@ -10,12 +10,12 @@ from optimizer.scenarios.loading import MakeProfile
 from optimizer.sweeps.experiment import COLUMNS, METRICS, Experiment
 from optimizer.sweeps.points import Metrics, Point, expand
 from optimizer.sweeps.workers import on_cluster, on_local_cores
-from splitcore import atomic
-from splitcore.documents import read_json
 from splitcore.errors import InputError
+from splitcore.files import atomic
+from splitcore.files.documents import read_json
+from splitcore.files.records import FORMAT
+from splitcore.files.table import write_table
 from splitcore.progress import Progress, silent
-from splitcore.records import FORMAT
-from splitcore.table import write_table
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 from profiler.encodings.tables import MOST_SYMBOL as MOST_SYMBOL
-from splitcore.records import Record
+from splitcore.files.records import Record
 
 _ROUND_UP_FROM = 0.6  # a wider step at zero saves more bits than it adds error
 _CARE_STEP, _MOST_CARE = 0.25, 8  # of the log of a position's gain; in steps

@@ -18,9 +18,9 @@ from profiler.encodings.ranges import check_finite
 from profiler.encodings.tables import LEARNED as LEARNED
 from profiler.encodings.tables import MOST_SYMBOL, TablePacker
 from profiler.graph.network import Network
-from splitcore import atomic
 from splitcore.errors import InputError, located
-from splitcore.records import Count, Format, Name, NonNegative, Record
+from splitcore.files import atomic
+from splitcore.files.records import Count, Format, Name, NonNegative, Record
 
 _KIND = "bottleneck of `splitplan compress`"
 

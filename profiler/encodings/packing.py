@@ -13,7 +13,7 @@ from profiler.encodings.pictures import PicturePacker
 from profiler.encodings.streams import Packer, Stream
 from profiler.encodings.tables import TablePacker
 from splitcore.errors import InputError, located
-from splitcore.records import Count, Format, Record
+from splitcore.files.records import Count, Format, Record
 
 PACKING_FILE = "packing.safetensors"
 

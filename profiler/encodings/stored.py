@@ -10,7 +10,7 @@ import numpy as np
 import safetensors.numpy
 
 from splitcore.errors import InputError
-from splitcore.records import Record
+from splitcore.files.records import Record
 
 R = TypeVar("R", bound=Record)
 

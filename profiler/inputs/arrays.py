@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from splitcore import atomic
 from splitcore.errors import InputError, located
+from splitcore.files import atomic
 
 SUFFIXES = (".npz", ".safetensors")
 

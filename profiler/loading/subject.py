@@ -16,10 +16,11 @@ from profiler.encodings.normalization import NORMALIZATIONS, Normalization, reco
 from profiler.inputs.images import SYNTHETIC, Images, synthetic_images
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading import builtin, hugging_face, timm_models, torchvision_models
+from profiler.loading import builtin, transformers_weights
 from profiler.loading.built import UNTRAINED as UNTRAINED
 from profiler.loading.built import Built
 from profiler.loading.factories import call_factory
+from profiler.loading.libraries import hugging_face, timm_models, torchvision_models
 from profiler.loading.saved_program import load_program
 from profiler.loading.seeding import PortableRandom
 from profiler.loading.weights import load_weights
@@ -183,4 +184,5 @@ def _from_factory(spec: str) -> Built:
     if not isinstance(model, nn.Module):
         raise InputError(f"{spec} gave a {type(model).__name__}; expected an nn.Module, or (module, example inputs)")
     built = Built(Path(spec).name, model, "as the factory left them", example)
-    return hugging_face.with_inputs(built, None) if hugging_face.is_model(model) and example is None else built
+    needs_inputs = transformers_weights.is_model(model) and example is None
+    return hugging_face.with_inputs(built, None) if needs_inputs else built

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from profiler.graph.quiet import quietly
-from profiler.loading import hugging_face
+from profiler.loading import transformers_weights
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
 from profiler.loading.matching import match, weights_of
 from splitcore.errors import InputError, InputWarning, located
@@ -77,8 +77,8 @@ def _missing(state: State, wanted: State) -> list[str]:
 def _converted(model: nn.Module, state: State) -> State | None:
     """Libraries rename their weights, and translate the old names as they load. Let them, on a copy."""
     with suppress(Exception), quietly():  # they fail in any way; the keys that are missing are then reported
-        if hugging_face.is_model(model):
-            return hugging_face.converted(model, state)
+        if transformers_weights.is_model(model):
+            return transformers_weights.converted(model, state)
         trial = copy.deepcopy(model)
         outcome = trial.load_state_dict(state, strict=False)
         absent = [name for name in outcome.missing_keys if name in _missing(state, weights_of(model))]
@@ -106,7 +106,9 @@ def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tenso
     """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
     first, *rest = name.split(".")
     is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
-    if hugging_face.is_model(model):  # a checkpoint there often has a pooler or a head that this class leaves out
+    if transformers_weights.is_model(
+        model
+    ):  # a checkpoint there often has a pooler or a head that this class leaves out
         return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
     return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
 

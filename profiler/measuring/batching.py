@@ -1,8 +1,7 @@
 """Run part of a traced model on many samples at once. The answers are those of one sample at a time."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -10,82 +9,101 @@ import torch
 from torch import fx, nn
 from torch.nn.utils import fuse_conv_bn_weights
 
-from profiler.calling.model_state import evaluating
+from profiler.calling.comparing import difference
 from profiler.graph.network import Network
-from splitcore.errors import InputError
 
 Samples = Sequence[Sequence[torch.Tensor]]  # for each sample, its tensors
 Function = Callable[[Samples], Samples]
 
 _MOST_SAMPLES, _BATCH_BYTES = 32, 2**28
+_BATCH_NORM = torch.ops.aten._native_batch_norm_legit_no_training.default
+
+
+class Batched:
+    """A module for one sample, under torch.vmap, which keeps each sample's values from the others by design.
+
+    With `own_weights` it is faster, for the memory of a second copy of the convolutions' weights.
+    """
+
+    def __init__(self, module: fx.GraphModule, dtypes: Iterable[torch.dtype], own_weights: bool = False) -> None:
+        self._one, self._dtypes, self._own_weights = module, dtypes, own_weights
+        self._mapped: Callable[..., Any] | None = None
+        self.works: bool | None = None  # None until a batch has been held against its samples on their own
+
+    def __call__(self, samples: Samples) -> Samples:
+        return self.together(samples) or [self._one(*sample) for sample in samples]
+
+    def together(self, samples: Samples) -> Samples | None:
+        """None if they must take turns."""
+        if len(samples) < 2 or self.works is False:
+            return None
+        if self.works is None:
+            with torch.no_grad(), torch.autocast("cpu", enabled=False):
+                self._check(samples)
+        return self._or_none(samples) if self.works else None
+
+    def _check(self, samples: Samples) -> None:
+        found = self._or_none(samples)
+        try:
+            alone = [self._one(*sample) for sample in (samples[-1:] if found else samples)]
+        except Exception:  # one sample's values are at fault, so this batch proves nothing
+            return
+        self.works = found is not None and not difference(found[-1], alone[-1], self._dtypes)
+
+    def _or_none(self, samples: Samples) -> Samples | None:
+        try:
+            self._mapped = self._mapped or torch.vmap(_for_vmap(self._one, self._own_weights))
+            columns = self._mapped(*map(torch.stack, zip(*samples, strict=True)))
+            return list(zip(*columns, strict=True))
+        except Exception:  # an op that vmap cannot take, or one sample's values
+            return None
 
 
 class Batcher:
-    """A trace holds its example's sizes, so this traces the model again, on a batch.
-
-    Where that fails, or gives other answers, the samples take turns.
-    """
+    """For the parts of one model, over many inputs. `size` samples at a time fit the memory."""
 
     def __init__(self, model: nn.Module, network: Network) -> None:
-        self.network, self._wide = network, None
+        self.network = network  # it holds all that is needed of the model
         sample_bytes = sum(layer.output_bytes for layer in network.layers)
         self.size = max(2, min(_MOST_SAMPLES, _BATCH_BYTES // max(sample_bytes, 1)))
-        if network.captured.branch:
-            return
-        with suppress(InputError, RuntimeError), warnings.catch_warnings(action="ignore"), evaluating(model):
-            batch = network.captured.example.map(lambda tensor: torch.cat([tensor] * self.size))
-            self._wide = Network(model, batch, "float32", False)
 
     def function(self, inputs: Sequence[fx.Node], outputs: Sequence[fx.Node]) -> Function:
-        """From the values of `inputs` to those of `outputs`, for up to `size` samples. Gradients pass through."""
-        return _Function(self.network.module(inputs, outputs), self._widened(inputs, outputs), self.size)
+        """From the values of `inputs` to those of `outputs`. Gradients pass through."""
+        return Batched(self.network.module(inputs, outputs), self.network.dtypes, own_weights=True)
 
-    def _widened(self, inputs: Sequence[fx.Node], outputs: Sequence[fx.Node]) -> nn.Module | None:
-        if self._wide is None or len(self._wide.tensors) != len(self.network.tensors):
-            return None
-        narrow, wide = ([*each.tensors, *each.captured.outputs] for each in (self.network, self._wide))
-        module = self._wide.module(*([wide[narrow.index(node)] for node in nodes] for nodes in (inputs, outputs)))
+
+def _for_vmap(one: fx.GraphModule, own_weights: bool) -> fx.GraphModule:
+    module = fx.GraphModule(one, copy.deepcopy(one.graph))
+    if own_weights:
         _fold_batch_norms(module)
-        for weight in module.parameters():
-            weight.data = _channels_last(weight.data)
-        return module
+        for name, weight in [*module.named_parameters(), *module.named_buffers()]:
+            if weight.dim() == 4:  # replaced, not changed: the model shares it
+                owner, _, short = name.rpartition(".")
+                faster = weight.detach().contiguous(memory_format=torch.channels_last)
+                setattr(module.get_submodule(owner), short, nn.Parameter(faster, requires_grad=False))
+        for node in module.graph.find_nodes(op="call_function", target=torch.ops.aten.conv2d.default):
+            node.target = _conv2d
+    # vmap would run torch.export's batch norm sample by sample.
+    for node in module.graph.find_nodes(op="call_function", target=_BATCH_NORM):
+        node.target, node.args = torch.ops.aten.native_batch_norm.default, (*node.args[:5], False, *node.args[5:])
+    module.recompile()
+    # Other ops, such as attention, do run that way, and torch would say so on stderr at every batch.
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # type: ignore[attr-defined]
+    return module
 
 
-class _Function:
-    def __init__(self, narrow: nn.Module, wide: nn.Module | None, size: int) -> None:
-        self._narrow, self._wide, self._size, self._checked = narrow, wide, size, False
-
-    def __call__(self, samples: Samples) -> Samples:
-        if not self._checked and len(samples) > 1:
-            self._checked, self._wide = True, self._wide if self._agrees(samples) else None
-        if self._wide and self._checked:
-            return self._together(samples)
-        return [self._narrow(*sample) for sample in samples]
-
-    def _together(self, samples: Samples) -> Samples:
-        assert self._wide is not None
-        filled = [*samples, *[samples[-1]] * (self._size - len(samples))]
-        results = self._wide(*(_channels_last(torch.cat(column)) for column in zip(*filled, strict=True)))
-        return list(zip(*(result.chunk(self._size) for result in results), strict=True))[: len(samples)]
-
-    @torch.no_grad()
-    def _agrees(self, samples: Samples) -> bool:
-        try:
-            with torch.autocast("cpu", enabled=False):
-                together = self._together(samples)
-                for row in (0, -1):
-                    for found, alone in zip(together[row], self._narrow(*samples[row]), strict=True):
-                        scale = float(alone.abs().nan_to_num(0, 0).max()) if alone.is_floating_point() else 0
-                        torch.testing.assert_close(found, alone, rtol=0, atol=1e-4 * scale)
-        except (AssertionError, RuntimeError, ValueError, IndexError):
-            return False
-        return True
+def _conv2d(*arguments: Any) -> torch.Tensor:
+    """Under vmap, autocast overlooks convolutions, and training would take twice as long."""
+    if torch.is_autocast_enabled("cpu"):
+        dtype = torch.get_autocast_dtype("cpu")
+        arguments = tuple(each.to(dtype) if isinstance(each, torch.Tensor) else each for each in arguments)
+    return torch.ops.aten.conv2d.default(*arguments)
 
 
 def _fold_batch_norms(module: fx.GraphModule) -> None:
     """Into the convolutions before them, which spares a pass over memory. The shared weights are left alone."""
     aten = torch.ops.aten
-    for norm in module.graph.find_nodes(op="call_function", target=aten._native_batch_norm_legit_no_training.default):
+    for norm in module.graph.find_nodes(op="call_function", target=_BATCH_NORM):
         conv, *statistics, _, epsilon = norm.args
         if conv.target is not aten.conv2d.default or len(conv.users) > 1 or any(user.args[1] for user in norm.users):
             continue
@@ -105,7 +123,3 @@ def _fold_batch_norms(module: fx.GraphModule) -> None:
             module.graph.erase_node(user)
         module.graph.erase_node(norm)
     module.recompile()
-
-
-def _channels_last(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.contiguous(memory_format=torch.channels_last) if tensor.dim() == 4 else tensor

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from splitcore.atomic import replacing
 from splitcore.errors import InputError
+from splitcore.files.atomic import replacing
 
 _INTERVAL_S = 30.0
 

@@ -36,14 +36,14 @@ def advise(
     interval_ms: Annotated[float, Option(min=0, help="With --trace: the least time between two requests.")] = 0,
     trace_units: options.TraceUnits = None,
 ) -> None:
-    """The best cut, encoding and server for one device and one link, from measured times."""
+    """Find the best cut, encoding and server for one device and link. It goes by measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
-    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
     from splitplan.reports.drawing import save, styled
-    from splitplan.reports.profile_plots import advice_figure
-    from splitplan.reports.replay_plots import replay_figure
-    from splitplan.runtime import replay
+    from splitplan.reports.models.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
+    from splitplan.reports.models.profile_plots import advice_figure
+    from splitplan.reports.models.replay_plots import replay_figure
+    from splitplan.runtime.device_side import replay
 
     if (uplink_mbps is None) == (trace is None):
         raise InputError("give either --uplink-mbps or --trace")

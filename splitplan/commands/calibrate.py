@@ -5,27 +5,25 @@ from typer import Option
 
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 
 _POOR_FIT = 0.2
 
 
+@with_model_flags(without=("transform_input", "normalization"))
 def calibrate(
     model: options.Model,
     max_threads: Annotated[int | None, Option(metavar="N", help="Time 1 to N threads. Default: all cores.")] = None,
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    cached_tokens: options.CachedTokens = None,
-    input_shape: options.InputShapes = None,
+    flags: ModelFlags = NO_FLAGS,
     json: options.Json = False,
 ) -> None:
-    """Measure how this machine speeds up with threads, as a scenario's `edge:` block."""
-    from profiler.loading.subject import load_model
+    """Measure this machine's speed-up over threads. It prints a scenario's `edge:` block."""
     from profiler.measuring import calibration
     from profiler.measuring.timing import available_cores
 
     threads = available_cores() if max_threads is None else max_threads
     with terminal.stdout_kept_clean():
-        subject = load_model(model, weights, input_shape or (), weights_key=weights_key, cached_tokens=cached_tokens)
+        subject = flags.load(model)
         with terminal.progress() as progress:
             fit = calibration.calibrate(subject.model, subject.example, threads, progress)
     if fit.rms_error > _POOR_FIT:

@@ -6,22 +6,20 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.long_runs import resumable
+from splitplan.commands.long_runs import resumable
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.reports.grid import Grid
 
 if TYPE_CHECKING:
     from profiler.bottlenecks.bottleneck import Bottleneck
 
 
+@with_model_flags(without=("cached_tokens",))
 def compress(
     model: options.Model,
     cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")] = "input",
     data: options.Data = options.DATA_FOLDER,
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    transform_input: options.TransformInput = None,
-    input_shape: options.InputShapes = None,
-    normalization: options.Normalization = None,
+    flags: ModelFlags = NO_FLAGS,
     minutes: Annotated[float, Option(help="The time budget for learning, over all resumed runs.")] = 10,
     steps: Annotated[int | None, Option(min=0, metavar="N", help="Stop after N batches, for a repeatable run.")] = None,
     error: Annotated[
@@ -40,20 +38,18 @@ def compress(
     from profiler import compression
     from profiler.inputs.training_images import load_training_images
     from profiler.loading.image_inputs import ImageInputs
-    from profiler.loading.subject import UNTRAINED, load_model
+    from profiler.loading.subject import UNTRAINED
     from splitcore.profile import file_stem
 
     with terminal.stdout_kept_clean():
-        subject = load_model(
-            model, weights, input_shape or (), normalization, weights_key=weights_key, transform_input=transform_input
-        )
+        subject = flags.load(model)
         if subject.weights == UNTRAINED:
             raise InputError(f"{subject.name} is untrained, so there is nothing to preserve; pass --weights")
         if subject.image is None:
             raise InputError(f"the first input of {subject.name} is not an image; call profiler.compress from Python")
         inputs = ImageInputs(subject, load_training_images(data))
         out = out or options.RESULTS_FOLDER / f"{file_stem(f'{subject.name}-{cut}')[:120]}.safetensors"
-        if weights and out.exists() and out.samefile(weights):
+        if flags.weights and out.exists() and out.samefile(flags.weights):
             raise InputError(f"--out {out} would replace the model's weights")
         with resumable(out) as checkpoint, terminal.progress() as progress:
             bottleneck = compression.compress(

@@ -26,9 +26,9 @@ def evaluate(
     from optimizer.plans.explaining import explain
     from optimizer.plans.schema import Plan
     from splitcore.errors import located
-    from splitplan.reports import plan_text
-    from splitplan.reports.plan_hints import scenario_lines
-    from splitplan.scenario_inputs import check_same_scenario, load_problem
+    from splitplan.commands.inputs.scenarios import check_same_scenario, load_problem
+    from splitplan.reports.networks import plan_text
+    from splitplan.reports.networks.plan_hints import scenario_lines
 
     stored = Plan.load(plan)
     problem = load_problem(scenario, model, settings)

@@ -6,12 +6,14 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.reports.grid import Grid
 
 if TYPE_CHECKING:
     from splitplan.runtime.bundles.reading import Bundle
 
 
+@with_model_flags()
 def export(
     model: options.Model,
     cut: Annotated[
@@ -19,12 +21,7 @@ def export(
         Option(metavar="NAME", help="A cut of the model's profile. With --bundle, one more to include."),
     ] = None,
     file_format: Annotated[str, Option("--format", metavar="NAME", help="pt2 or onnx.")] = "pt2",
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    transform_input: options.TransformInput = None,
-    cached_tokens: options.CachedTokens = None,
-    input_shape: options.InputShapes = None,
-    normalization: options.Normalization = None,
+    flags: ModelFlags = NO_FLAGS,
     encoding: options.Encoding = "float32",
     bottleneck: options.Bottlenecks = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/MODEL-CUT.")] = None,
@@ -38,7 +35,7 @@ def export(
     tail: Annotated[bool, Option(help="Include the bundle's tail, so that the device can finish alone.")] = True,
     json: options.Json = False,
 ) -> None:
-    """Save a model's head and tail as two files, or its heads as a bundle."""
+    """Save a model's two halves as files, or its heads as a bundle."""
     if not (cut or bundle):
         raise InputError("give --cut NAME for the two halves, or --bundle DIR")
     if bundle and out:
@@ -46,24 +43,16 @@ def export(
     if not bundle and (profile or not tail):
         raise InputError("--profile and --no-tail are for --bundle")
     from profiler.encodings.packing import PACKING_FILE
-    from profiler.loading.subject import UNTRAINED, load_model
-    from profiler.splitting import exporting
+    from profiler.loading.subject import UNTRAINED
+    from profiler.splitting.files import exporting
     from splitcore.profile import Profile, file_stem
-    from splitplan.model_inputs import load_bottlenecks
+    from splitplan.commands.inputs.models import load_bottlenecks
 
     with terminal.stdout_kept_clean():
-        subject = load_model(
-            model,
-            weights,
-            input_shape or (),
-            normalization,
-            weights_key=weights_key,
-            transform_input=transform_input,
-            cached_tokens=cached_tokens,
-        )
+        subject = flags.load(model)
         bottlenecks, cuts = load_bottlenecks(bottleneck), cut or []
         if bundle:
-            from splitplan.runtime.bundles.writing import write_bundle
+            from splitplan.runtime.with_torch.bundle_writing import write_bundle
 
             with terminal.progress() as progress:
                 written = write_bundle(

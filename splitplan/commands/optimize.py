@@ -1,9 +1,12 @@
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from optimizer.solvers import DEFAULT, SOLVERS, find_solver
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
 
@@ -24,41 +27,47 @@ def optimize(
     margin: options.Margin = None,
     threads: options.SolverThreads = None,
     tight_bound: options.TightBound = False,
+    beside: Annotated[
+        str | None, Option(metavar="SOLVER", help="Also run this solver, such as li-gd, and show its figures.")
+    ] = None,
 ) -> None:
     """Choose each user's cut, subchannels, powers and edge units."""
     from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
-    from splitcore.table import write_table
-    from splitplan.reports.plan_hints import scenario_lines
-    from splitplan.reports.plan_text import cut_grid, plan_lines, reference_lines
-    from splitplan.scenario_inputs import load_margin, load_problem
+    from splitcore.files.table import write_table
+    from splitplan.commands.inputs.scenarios import load_margin, load_problem
+    from splitplan.reports.networks.plan_hints import scenario_lines
+    from splitplan.reports.networks.plan_text import beside_grid, cut_grid, plan_lines, reference_lines
 
+    others = [beside] if beside and beside.lower() != solver.lower() else []
     with terminal.stdout_kept_clean():
-        find_solver(solver)  # a typo should not have to wait for a profile
-        share = load_margin(margin, [solver])
-        problem = load_problem(scenario, model, settings, [solver])
+        for name in (solver, *others):
+            find_solver(name)  # a typo should not have to wait for a profile
+        share = load_margin(margin, [solver, *others])
+        problem = load_problem(scenario, model, settings, [solver, *others])
+        solved = partial(solve, problem, seed=seed, time_limit_s=time_limit, margin=share, threads=threads)
         with terminal.progress() as progress:
-            plan = solve(
-                problem,
-                solver,
-                seed=seed,
-                time_limit_s=time_limit,
-                start=start,
-                progress=progress,
-                margin=share,
-                threads=threads,
-                certify="tight" if tight_bound else True,
-            )
-    plan.save(out)
+            plan = solved(solver, start=start, progress=progress, certify="tight" if tight_bound else True)
+        plan.save(out)
+        plans = [plan]
+        for name in others if plan.status != "interrupted" else ():
+            try:
+                with terminal.progress(prefix=f"{name}: ") as progress:
+                    plans.append(solved(name, progress=progress, certify=False))
+            except InputError as error:
+                terminal.note(f"warning: {name} has no plan to show: {error}")
     if json:
         terminal.show_json(plan.model_dump())
     else:
         terminal.show("\n".join(plan_lines(plan) + scenario_lines(problem, plan) + reference_lines(problem)))
         terminal.show_table(cut_grid(plan))
+    if len(plans) > 1:
+        with terminal.stdout_kept_clean() if json else nullcontext():
+            terminal.show_table(beside_grid(plans), after_table=not json)
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))
     if report:
-        from splitplan.reports.plan_page import write_plan_page
+        from splitplan.reports.networks.plan_page import write_plan_page
 
         write_plan_page(report, problem, [plan])
     terminal.wrote(out, csv, report)

@@ -6,19 +6,16 @@ from typer import Option
 from optimizer.solvers import DEFAULT
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.compiling_ahead import Compiler
 from splitplan.runtime.spinning import settle_threads
 
 
+@with_model_flags()
 def profile(
     model: options.Model,
     data: options.Data = options.DATA_FOLDER,
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    transform_input: options.TransformInput = None,
-    cached_tokens: options.CachedTokens = None,
-    input_shape: options.InputShapes = None,
-    normalization: options.Normalization = None,
+    flags: ModelFlags = NO_FLAGS,
     encoding: Annotated[
         str, Option(metavar="NAME", help="Every cut's own encoding: float32, float16 or int8.")
     ] = "float32",
@@ -45,35 +42,27 @@ def profile(
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
     from splitcore.profile import default_path
-    from splitplan.reports.profile_text import cut_grid, encoding_grid, layer_grid, profile_lines
+    from splitplan.reports.models.profile_text import cut_grid, encoding_grid, layer_grid, profile_lines
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
     if is_bundle(model):
         from splitplan.runtime.bundles.timing import timed_profile
 
-        built_in = {"weights": weights, "input_shape": input_shape, "normalization": normalization}
-        options.refuse_for_a_bundle(**built_in, encodings=encodings, bottleneck=bottleneck)
+        options.refuse_for_a_bundle(**vars(flags), encodings=encodings, bottleneck=bottleneck)
         result = timed_profile(Bundle(model, threads), threads)
         out = out or default_path(f"{result.model}-device")
     else:
         with Compiler() as compiler, terminal.stdout_kept_clean():
             if out is None and timing:  # a profile in the usual place is about to be planned with
                 compiler.start([DEFAULT])
-            from profiler.loading.subject import load_model
-            from splitplan.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
+            from splitplan.commands.inputs.models import ACCURACY_IMAGES, load_bottlenecks, profile_subject
 
-            subject = load_model(
-                model,
-                weights,
-                input_shape or (),
-                normalization,
-                weights_key=weights_key,
-                transform_input=transform_input,
-                cached_tokens=cached_tokens,
-            )
+            subject = flags.load(model)
             names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
             count = (
-                ACCURACY_IMAGES * bool(weights or names or bottleneck) if accuracy_images is None else accuracy_images
+                ACCURACY_IMAGES * bool(flags.weights or names or bottleneck)
+                if accuracy_images is None
+                else accuracy_images
             )
             others: dict[str, Any] = {
                 "encodings": names,
@@ -93,10 +82,10 @@ def profile(
     else:
         terminal.show_table(layer_grid(result) if result.layers else cut_grid(result))
         if (grid := encoding_grid(result)).rows:
-            terminal.show_table(grid)
+            terminal.show_table(grid, after_table=True)
         terminal.show("\n".join(profile_lines(result)))
     if report:
-        from splitplan.reports.profile_page import write_profile_page
+        from splitplan.reports.models.profile_page import write_profile_page
 
         write_profile_page(report, result)
     terminal.wrote(out, report)

@@ -8,9 +8,11 @@ from typer import Argument, Option
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.runtime.spinning import settle_threads
 
 
+@with_model_flags()
 def run(
     model: Annotated[str, Argument(help="A bundle's folder, or a MODEL as for `profile`.")],
     server: Annotated[str, Option(metavar="HOST:PORT", help="Or an https:// address.")],
@@ -39,17 +41,12 @@ def run(
     slowdown: Annotated[float, Option(help="Stretch the device's computing by this factor.")] = 1,
     timeout: Annotated[float, Option(metavar="SECONDS", help="For each answer, even without the server.")] = 10,
     token: options.Token = None,
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    transform_input: options.TransformInput = None,
-    cached_tokens: options.CachedTokens = None,
-    input_shape: options.InputShapes = None,
-    normalization: options.Normalization = None,
+    flags: ModelFlags = NO_FLAGS,
     threads: options.Threads = None,
     json: options.Json = False,
     trace_units: options.TraceUnits = None,
 ) -> None:
-    """Run the head here and the tail on a server; show predicted beside measured time."""
+    """Run the head here and the tail on a server. It shows predicted beside measured time."""
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
     bundled = is_bundle(model)
@@ -66,30 +63,27 @@ def run(
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile
-    from splitplan.reports.run_text import answers_grid, outputs_of, run_record, times_grid
-    from splitplan.run_inputs import RunnableBundle, inputs_to_run
-    from splitplan.runtime.client import AUTO, OUTRUN, Client
-    from splitplan.runtime.prediction import predict_way
+    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run
+    from splitplan.reports.models.run_text import answers_grid, outputs_of, run_record, times_grid
+    from splitplan.runtime.device_side.answers import OUTRUN
+    from splitplan.runtime.device_side.client import AUTO, Client
+    from splitplan.runtime.device_side.prediction import predict_way
 
     if save:
         check_suffix(save)
     recorded = options.load_trace(trace, trace_units)  # a bad one should not have to wait for the model
-    building = {"weights_key": weights_key, "transform_input": transform_input, "cached_tokens": cached_tokens}
     with terminal.stdout_kept_clean(), ExitStack() as stack:
         subject: Any
         if bundled:
-            options.refuse_for_a_bundle(
-                weights=weights, input_shape=input_shape, normalization=normalization, bottleneck=bottleneck, **building
-            )
+            options.refuse_for_a_bundle(**vars(flags), bottleneck=bottleneck)
             subject = source = Bundle(model, threads)
             runnable: Any = RunnableBundle(subject)
         else:
-            from profiler.loading.subject import load_model
             from profiler.measuring.timing import using_threads
-            from splitplan.model_inputs import RunnableSubject, load_bottlenecks
+            from splitplan.commands.inputs.models import RunnableSubject, load_bottlenecks
 
             stack.enter_context(using_threads(threads))
-            subject = load_model(model, weights, input_shape or (), normalization, **building)  # type: ignore[arg-type]
+            subject = flags.load(model)
             source, runnable = subject.splitter(bottlenecks=load_bottlenecks(bottleneck)), RunnableSubject(subject)
         if planned_model not in (None, subject.name):
             raise InputError(f"{plan}: user {user!r} runs {planned_model}, not {subject.name}")
@@ -114,7 +108,7 @@ def run(
         mean = f"{fmean(answer.latency_ms for answer in answers):,.1f} ms and {sent} on average"
         terminal.show(f"{subject.name} (weights: {subject.weights}), cut {record['cut']}: {mean}")
         terminal.show_table(answers_grid(record))
-        terminal.show_table(times_grid(record))
+        terminal.show_table(times_grid(record), after_table=True)
     terminal.wrote(save)
 
 

@@ -6,20 +6,17 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.runtime.spinning import settle_threads
 
 
+@with_model_flags()
 def serve(
     model: options.Model,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8750,
     host: Annotated[str, Option(metavar="ADDRESS", help="Anything but loopback needs a token.")] = "127.0.0.1",
     token: options.Token = None,
-    weights: options.Weights = None,
-    weights_key: options.WeightsKey = None,
-    transform_input: options.TransformInput = None,
-    cached_tokens: options.CachedTokens = None,
-    input_shape: options.InputShapes = None,
-    normalization: options.Normalization = None,
+    flags: ModelFlags = NO_FLAGS,
     threads: options.Threads = None,
     queue: Annotated[int, Option(min=1, metavar="N", help="Requests that may wait; more are turned away.")] = 64,
     workers: Annotated[
@@ -38,28 +35,19 @@ def serve(
 
     settle_threads(on_every_core=threads is None and workers == 1)
 
-    from profiler.loading.subject import load_model
     from profiler.measuring.timing import using_threads
-    from splitplan.model_inputs import load_bottlenecks
-    from splitplan.runtime import server
+    from splitplan.commands.inputs.models import load_bottlenecks
+    from splitplan.runtime.server_side import listening
 
     def ready(bound_port: int) -> None:
         terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {host}:{bound_port}")
 
-    server.listen(host, port, token).close()  # fail now, not after the model has been traced
+    listening.listen(host, port, token).close()  # fail now, not after the model has been traced
     # If this thread had a team too, OpenMP would count more threads than cores, and slow the workers' down.
     with using_threads(1):
-        subject = load_model(
-            model,
-            weights,
-            input_shape or (),
-            normalization,
-            weights_key=weights_key,
-            transform_input=transform_input,
-            cached_tokens=cached_tokens,
-        )
+        subject = flags.load(model)
         splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
     with using_threads(threads):
         limits: dict[str, Any] = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
         limits["cache_mb"] = cache_mb
-        server.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)
+        listening.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)

@@ -25,9 +25,9 @@ def simulate(
     from optimizer.plans import simulating
     from optimizer.plans.schema import Plan
     from splitcore.errors import located
-    from splitcore.table import write_table
-    from splitplan.reports.simulation_text import planned_against_simulated, riskiest_users, simulation_lines
-    from splitplan.scenario_inputs import check_same_scenario, load_problem
+    from splitcore.files.table import write_table
+    from splitplan.commands.inputs.scenarios import check_same_scenario, load_problem
+    from splitplan.reports.networks.simulation_text import planned_against_simulated, riskiest_users, simulation_lines
 
     stored = Plan.load(plan)
     problem = load_problem(scenario, model, settings, draws=draws)
@@ -44,7 +44,7 @@ def simulate(
     if csv:
         write_table(csv, list(simulating.SimulatedUser.model_fields), map(dict, result.users))
     if report:
-        from splitplan.reports.simulation_page import write_simulation_page
+        from splitplan.reports.networks.simulation_page import write_simulation_page
 
         write_simulation_page(report, problem, result)
     terminal.wrote(csv, report)

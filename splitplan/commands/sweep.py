@@ -36,8 +36,8 @@ def run_experiment(
     from optimizer.sweeps.points import expand
     from optimizer.sweeps.running import run_points
     from splitcore.errors import located
-    from splitplan.reports.sweep_plots import draw_plots
-    from splitplan.scenario_inputs import load_margin, profile_built_in
+    from splitplan.commands.inputs.scenarios import load_margin, profile_built_in
+    from splitplan.reports.networks.sweep_plots import draw_plots
 
     experiment = load_experiment(path, full)
     with located(path):

@@ -6,7 +6,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError, unknown
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.long_runs import resumable
+from splitplan.commands.long_runs import resumable
 
 _HELD_OUT = 1000
 
@@ -28,7 +28,7 @@ def train(
     from profiler.measuring.timing import using_threads
     from profiler.training.classifier import EPOCHS, top1, train_classifier
     from profiler.training.compact import compact
-    from splitcore.atomic import replacing
+    from splitcore.files.atomic import replacing
 
     if (model := model.lower()) not in EPOCHS:
         raise unknown("classifier", model, EPOCHS)

@@ -2,3 +2,7 @@
 
 May import `runtime` and what that may.
 """
+
+from splitcore.moved import keep_old_names
+
+keep_old_names(__name__)

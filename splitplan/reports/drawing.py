@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +15,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from optimizer.solvers import SOLVERS
-from splitcore import atomic
 from splitcore.errors import unknown
+from splitcore.files import atomic
 
 PALETTE = ("#0072b2", "#d55e00", "#e69f00", "#777777", "#cc79a7", "#009e73", "#999933", "#56b4e9", "#882255", "#332288")
 _FORMATS = (".png", ".svg", ".pdf")
+_MOST_LINES = 4  # of a label
 _STYLE: Any = {
     "text.parse_math": False,  # a user's "$x$" is a name, not a formula
     "axes.spines.top": False,
@@ -67,7 +69,12 @@ def log_scale(axes: Axes, which: str) -> None:
 
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    figure.legend(list(entries.values()), [clipped(label) for label in entries], loc="outside right center")
+    figure.legend(list(entries.values()), [wrapped(label) for label in entries], loc="outside right center")
+
+
+def wrapped(label: str, width: int = 40) -> str:
+    """On several lines. Only a label that would crowd out the plot loses its start."""
+    return textwrap.fill(clipped(label, _MOST_LINES * width), width, break_on_hyphens=False)
 
 
 def clipped(label: str, width: int = 36) -> str:

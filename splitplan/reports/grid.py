@@ -1,6 +1,6 @@
 """A table of text, before anyone draws it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -18,3 +18,8 @@ class Grid:
 def figure(value: float) -> str:
     """Three significant digits, or the whole number if it has more."""
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+
+
+def labelled_lines(facts: Mapping[str, str]) -> list[str]:
+    """For the terminal. A page sets the same facts as a list of definitions."""
+    return [f"{label:8} {text}" for label, text in facts.items()]

@@ -1,16 +1,25 @@
 """One self-contained HTML page. The template escapes all text, and the page runs no script."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 from matplotlib.figure import Figure
 
-from splitcore import atomic
+from splitcore.files import atomic
 from splitplan.reports.drawing import png
 from splitplan.reports.grid import Grid
+
+
+class Tile(NamedTuple):
+    """One headline figure."""
+
+    label: str
+    value: str
+    detail: str
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,8 @@ class Section:
     lines: Sequence[str] = ()
     grid: Grid | None = None
     figures: dict[str, Figure] = field(default_factory=dict)  # by description
+    tiles: Sequence[Tile] = ()
+    facts: Mapping[str, str] = field(default_factory=dict)  # by label
 
 
 def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:

@@ -1,6 +1,6 @@
 from .bundles.reading import Bundle as Bundle
-from .bundles.writing import write_bundle as write_bundle
-from .client import Answer as Answer
-from .client import Client as Client
-from .client import NoAnswer as NoAnswer
-from .server import serve as serve
+from .device_side.answers import Answer as Answer
+from .device_side.answers import NoAnswer as NoAnswer
+from .device_side.client import Client as Client
+from .server_side.listening import serve as serve
+from .with_torch.bundle_writing import write_bundle as write_bundle

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import optimizer
-from benchmarks.best_known import CASES, best_cost, load_case
+from benchmarks.quality.best_known import CASES, best_cost, load_case
 from tests.helpers import ROOT
 
 TABLE = (ROOT / "docs" / "benchmarks.md").read_text()

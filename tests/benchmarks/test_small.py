@@ -2,7 +2,7 @@ import pytest
 
 import optimizer
 from benchmarks.common import CASE_FOLDER
-from benchmarks.small import least_cost, random_case
+from benchmarks.quality.small import least_cost, random_case
 from tests.helpers import SHARED, needs_shared
 
 

@@ -13,9 +13,9 @@ import optimizer
 from optimizer.scenarios.user_table import read_users
 from optimizer.sweeps.points import expand
 from splitcore import limits
-from splitcore.documents import parse_yaml, read_json, read_yaml
 from splitcore.errors import InputError, InputWarning
-from splitcore.records import parse_number
+from splitcore.files.documents import parse_yaml, read_json, read_yaml
+from splitcore.files.records import parse_number
 from tests.helpers import FIXTURES
 
 TABLE = "id,gflops,deadline_ms\nZoë,1.25,1500\n007,0.5,80.5\n"

@@ -2,9 +2,9 @@ import csv
 
 import pytest
 
-from splitcore import atomic
 from splitcore.errors import InputError
-from splitcore.table import write_table
+from splitcore.files import atomic
+from splitcore.files.table import write_table
 
 
 def test_an_interrupted_write_leaves_the_old_file_whole(tmp_path):

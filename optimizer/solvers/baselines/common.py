@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from optimizer.problems.evaluator import evaluate
-from optimizer.problems.power_cap import trimmed_power_w
+from optimizer.problems.costs.evaluator import evaluate
+from optimizer.problems.costs.power_cap import trimmed_power_w
+from optimizer.problems.costs.rates import rate_at, rates_bps
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import rate_at, rates_bps
 from optimizer.solvers.assignment import greedy_subchannels
 
 # From rates [link, users] and who is on the air, to each user's cut and edge units.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
-from optimizer.problems.channels import Channels
-from optimizer.problems.power_cap import trimmed_power_w
+from optimizer.problems.costs.power_cap import trimmed_power_w
+from optimizer.problems.costs.rates import coupling, is_weaker
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import coupling, is_weaker
+from optimizer.problems.propagation.channels import Channels
 from optimizer.solvers import check_size
 from optimizer.solvers.baselines.common import choosing_by, units_each, with_best_units
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.compiled import kernel
-from optimizer.problems.channels import Channels, gain
 from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import Channels, gain
 
 _TINY, _HUGE = 1e-30, 1e30
 

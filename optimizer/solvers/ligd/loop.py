@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optimizer.plans.schema import CutTrial
-from optimizer.problems.evaluator import evaluate
+from optimizer.problems.costs.evaluator import evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.assignment import greedy_subchannels, nearest_allowed_cut
 from optimizer.solvers.ligd.descent import MAX_ITERATIONS, descend

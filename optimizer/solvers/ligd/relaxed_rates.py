@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
-from optimizer.problems.rates import nats_per_hz
+from optimizer.problems.costs.rates import nats_per_hz
 from optimizer.solvers.ligd.layout import Link, Shares
 
 _VECTOR = 64

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from optimizer.problems.evaluator import device_cost, evaluate
-from optimizer.problems.power_cap import trimmed_power_w
+from optimizer.problems.costs.evaluator import device_cost, evaluate
+from optimizer.problems.costs.power_cap import trimmed_power_w
+from optimizer.problems.costs.rates import chosen_gain
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.rates import chosen_gain
 from optimizer.solvers.assignment import assign
 from optimizer.solvers.ligd.layout import to_dense
 from optimizer.solvers.ligd.smoothed import Point, SmoothedCost

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from optimizer.compiled.threads import side_by_side
-from optimizer.problems.channels import nearest_aps
 from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import nearest_aps
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
 from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
 

@@ -1,1 +1,5 @@
-"""A folder with all that a device needs to run a model's heads without torch. Only `writing` imports torch."""
+"""A folder with all that a device needs to run a model's heads without torch. `with_torch` writes it."""
+
+from splitcore.moved import keep_old_names
+
+keep_old_names(__name__)

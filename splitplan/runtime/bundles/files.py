@@ -1,4 +1,4 @@
-"""A bundle's files, each used only as the bytes that its checksum vouches for. No torch.
+"""A bundle's files, each used only as the bytes that its checksum vouches for.
 
 So it does not matter whether they are links, and a bundle that is copied over a running one is never mixed with it.
 """

@@ -1,4 +1,4 @@
-"""A bundle's ONNX files, loaded into onnxruntime when they are first needed. No torch."""
+"""A bundle's ONNX files, loaded into onnxruntime when they are first needed."""
 
 import os
 import tempfile
@@ -13,7 +13,7 @@ import numpy as np
 from splitcore.errors import InputError
 from splitplan.runtime.bundles.files import Files
 from splitplan.runtime.bundles.schema import WEIGHTS
-from splitplan.runtime.device import Overtaken
+from splitplan.runtime.halves import Overtaken
 
 
 class Graphs:

@@ -1,4 +1,4 @@
-"""A bundle as its user sees it. No torch."""
+"""A bundle as its user sees it."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The device's halves, run by onnxruntime. No torch."""
+"""The device's halves, run by onnxruntime."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future
@@ -16,7 +16,7 @@ from splitcore.profile import Profile
 from splitplan.runtime.bundles.files import Files
 from splitplan.runtime.bundles.graphs import Graphs
 from splitplan.runtime.bundles.schema import EXAMPLE, TENSOR, Coding, Manifest, Place, Stage
-from splitplan.runtime.device import Upload
+from splitplan.runtime.halves import Upload
 
 Values = dict[str, np.ndarray]
 

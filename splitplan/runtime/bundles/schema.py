@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_serializer
 
-from splitcore.records import Count, JsonFile, Name, Number, Positive, Record
+from splitcore.files.records import Count, JsonFile, Name, Number, Positive, Record
 
 MANIFEST, PROFILE, WEIGHTS, EXAMPLE = "bundle.json", "profile.json", "weights.bin", "example.safetensors"
 TENSOR = "$tensor"  # in the layout of the result, the key of a dict that stands for a tensor

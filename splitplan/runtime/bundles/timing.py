@@ -1,4 +1,4 @@
-"""A bundle's profile, with the times of this device. No torch."""
+"""A bundle's profile, with the times of this device."""
 
 import time
 from collections import defaultdict

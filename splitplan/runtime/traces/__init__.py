@@ -1,4 +1,4 @@
-"""An uplink's capacity over time. No torch."""
+"""An uplink's capacity over time."""
 
 import math
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Clock times, as loggers and spreadsheets write them, in seconds from the first. No torch."""
+"""Clock times, as loggers and spreadsheets write them, in seconds from the first."""
 
 import re
 from collections.abc import Sequence

@@ -1,11 +1,11 @@
-"""What a column of a trace holds, and in which unit, from its name or from `--trace-units`. No torch."""
+"""What a column of a trace holds, and in which unit, from its name or from `--trace-units`."""
 
 import re
 import unicodedata
 from typing import NamedTuple
 
 from splitcore.errors import InputError, shorten
-from splitcore.records import canonical_key
+from splitcore.files.records import canonical_key
 
 TIME, DURATION, RATE, DIRECTION = "time", "duration", "rate", "direction"
 UP, DOWN = 1, -1

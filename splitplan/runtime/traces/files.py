@@ -1,4 +1,4 @@
-"""The kinds of file that hold a trace: Mahimahi's, Sabre's JSON, a table, or two bare columns. No torch."""
+"""The kinds of file that hold a trace: Mahimahi's, Sabre's JSON, a table, or two bare columns."""
 
 import json
 import re
@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from splitcore import limits
-from splitcore.documents import parse_json
 from splitcore.errors import InputError, InputWarning, located, shorten
-from splitcore.table import Row, find_header, settle_decimal_marks, table_rows, warn_of_skipped
-from splitcore.text import read_text
+from splitcore.files.documents import parse_json
+from splitcore.files.table import Row, find_header, settle_decimal_marks, table_rows, warn_of_skipped
+from splitcore.files.text import read_text
 from splitplan.runtime.traces.clocks import is_clock
 from splitplan.runtime.traces.columns import DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
 from splitplan.runtime.traces.rates import Heading, carried_by_rates

@@ -1,4 +1,4 @@
-"""From a trace's rows of times and rates, in any units, to the bytes carried by each time. No torch."""
+"""From a trace's rows of times and rates, in any units, to the bytes carried by each time."""
 
 import math
 import warnings
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from splitcore.errors import InputError, InputWarning, shorten
-from splitcore.records import parse_number
-from splitcore.table import Row
+from splitcore.files.records import parse_number
+from splitcore.files.table import Row
 from splitplan.runtime.traces.clocks import clock_seconds, is_clock
 from splitplan.runtime.traces.columns import DIRECTION, DURATION, FLAG, RATE, TIME, UP, Column, way_of
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import optimizer
-from benchmarks.autograd_cost import AutogradCost
+from benchmarks.timing.autograd_cost import AutogradCost
 from optimizer.solvers.ligd.layout import from_dense, to_dense
 from optimizer.solvers.ligd.projection import project_units, step_shares
 from optimizer.solvers.ligd.smoothed import Point, SmoothedCost, arrange_links

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import profiler
-from splitplan.runtime import Client, protocol
-from splitplan.runtime.computing import ServedTail
-from splitplan.runtime.link import Reply
+from splitplan.runtime import Client
+from splitplan.runtime.server_side.computing import ServedTail
+from splitplan.runtime.wire.link import Reply
+from splitplan.runtime.with_torch import protocol
 from tests.profiler.nets import language_model
 
 pytest.importorskip("transformers")
@@ -94,7 +95,7 @@ def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
         answered.extend(served.answers([body], "sizes=other" in url))
         return Reply(200, headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
 
-    monkeypatch.setattr("splitplan.runtime.link.Link._exchange", exchange)
+    monkeypatch.setattr("splitplan.runtime.wire.link.Link._exchange", exchange)
     monkeypatch.setattr(Client, "_greet", lambda client: None)
     with Client(splitter, CUT, "127.0.0.1:1", timeout_s=600) as client:
         assert greedy(lambda **inputs: client.infer(**inputs).output, count=7) == greedy(model, count=7)

@@ -11,9 +11,9 @@ from torch import nn
 
 import profiler
 from profiler.calling.comparing import difference
-from profiler.splitting import onnx_files
+from profiler.splitting.files import onnx_files
 from splitplan.runtime import Client
-from splitplan.runtime.server import TailService
+from splitplan.runtime.server_side.service import TailService
 from tests.profiler.nets import Net
 
 

@@ -17,7 +17,7 @@ from torch import nn
 import profiler
 from splitcore.errors import InputError
 from splitplan.runtime import Bundle, Client, NoAnswer, write_bundle
-from splitplan.runtime.device import Overtaken
+from splitplan.runtime.halves import Overtaken
 from tests.helpers import ROOT
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
@@ -78,7 +78,7 @@ def test_with_no_server_it_finishes_alone_and_loses_nothing(made):
 
 
 def test_the_servers_answer_stops_the_device(made):
-    from splitplan.runtime.torch_device import TorchDevice
+    from splitplan.runtime.with_torch.torch_device import TorchDevice
 
     (answered := Future()).set_result(None)
     for device in (made.bundle.device, TorchDevice(made.splitter)):

@@ -15,7 +15,8 @@ from torch import nn
 
 import profiler
 from splitcore.errors import InputError, InputWarning
-from splitplan.runtime import Bundle, protocol, write_bundle
+from splitplan.runtime import Bundle, write_bundle
+from splitplan.runtime.with_torch import protocol
 
 X = torch.linspace(-3, 5, 64)[None]
 

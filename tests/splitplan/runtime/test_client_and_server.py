@@ -21,9 +21,11 @@ import torch
 import profiler
 from profiler.encodings.pictures import PicturePacker
 from profiler.inputs.images import synthetic_images
-from splitplan.runtime import Client, protocol
-from splitplan.runtime.link import Link, Unavailable
-from splitplan.runtime.server import TailService, listen
+from splitplan.runtime import Client
+from splitplan.runtime.server_side.listening import listen
+from splitplan.runtime.server_side.service import TailService
+from splitplan.runtime.wire.link import Link, Unavailable
+from splitplan.runtime.with_torch import protocol
 from tests.helpers import FIXTURES
 from tests.profiler.nets import Net
 from tests.servers import serving
@@ -95,7 +97,7 @@ def test_the_upload_is_encoded_and_paced(nin_server):
 
 
 def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
-    monkeypatch.setattr("splitplan.runtime.client._RETRY_S", 0)
+    monkeypatch.setattr("splitplan.runtime.device_side.falling_back._RETRY_S", 0)
     splitter = device()[1]
     waits_s = []
 
@@ -103,7 +105,7 @@ def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
         waits_s[:] = [timeout_s]
         return wait(futures, timeout_s)
 
-    monkeypatch.setattr("splitplan.runtime.client.wait", noting)
+    monkeypatch.setattr("splitplan.runtime.device_side.racing.wait", noting)
     asleep = tmp_path / "asleep"
     with serving("nin", "--token", "secret", asleep=asleep) as server:
         with pytest.raises(profiler.InputError, match="refused the token"):
@@ -194,9 +196,9 @@ def test_the_queue_is_bounded():
 
 def test_the_cache_of_tails_is_bounded():
     service = TailService(device()[1], "nin", None, queue=1, cached_tails=2)
-    for cut in device()[1].cuts:
-        service.tail(cut, "float32")
-    assert service.tail.cache_info().currsize == 2
+    tails = {cut: service.tail(cut, "float32") for cut in device()[1].cuts[:-1]}
+    still_kept = [service.tail(cut, "float32") is tail for cut, tail in reversed(tails.items())]
+    assert still_kept == [True] * 2 + [False] * (len(tails) - 2)
 
 
 def test_beyond_loopback_needs_a_token(monkeypatch):

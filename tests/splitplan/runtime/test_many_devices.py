@@ -12,9 +12,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from torch import nn
 
 import profiler
-from splitplan.runtime import protocol, routes
-from splitplan.runtime.computing import ServedTail
-from splitplan.runtime.queueing import Workers
+from splitplan.runtime.server_side.computing import ServedTail
+from splitplan.runtime.server_side.queueing import Workers
+from splitplan.runtime.wire import routes
+from splitplan.runtime.with_torch import protocol
 from tests.profiler.nets import Net
 from tests.servers import serving, wait_until
 

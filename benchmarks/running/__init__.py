@@ -1,0 +1,1 @@
+"""Real models: profiled, compressed, and split between processes."""

@@ -1,0 +1,81 @@
+"""From a scenario to a problem: draw the users, place them, and convert to SI units."""
+
+import numpy as np
+
+from optimizer.compiled.threads import using_threads
+from optimizer.problems.assembly.placing import placed
+from optimizer.problems.assembly.profile_tables import check_table_size, workloads
+from optimizer.problems.assembly.users import Users
+from optimizer.problems.problem import Problem, watts
+from optimizer.scenarios.loading import Resolver
+from optimizer.scenarios.schema import Scenario
+from splitcore.errors import InputError
+from splitcore.progress import Progress, silent
+
+
+def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
+    """Draw a scenario's users and channels, and convert everything to arrays.
+
+    Args:
+        scenario: Any files that it still names are read, relative to the current folder.
+        progress: For a large network, called along the way with the stage's name, the users done and the users in all.
+
+    Returns:
+        The problem, in seconds, bits, watts and hertz. The same scenario always gives the same one.
+
+    Raises:
+        InputError: A profile or the gains are missing or do not fit, or a user's limits bar every cut.
+    """
+    scenario = Resolver()(scenario)
+    radio, edge, scales = scenario.radio, scenario.edge, scenario.objective.scales
+    check_table_size(users := Users(scenario))
+    with using_threads():
+        places = placed(scenario, users, progress)
+    speed = places["site_table"].speed if places["site_table"] else np.ones(radio.ap_count)
+    work = workloads(scenario, users, speed[places["channels"].ap])
+    power_w = users.drawn("power_w")
+    local_s = work["device_s"][:, -1]
+    chosen = [group.weights or scenario.objective.weights for group in users.groups]
+    weights = np.array([(each.delay, each.qoe, each.resource) for each in chosen], float)[users.group].T
+    width_hz = np.array([radio.uplink_mhz, radio.downlink_mhz]) * 1e6 / radio.subchannels
+    min_power_w, max_power_w = watts(np.array([radio.uplink_power_dbm, radio.downlink_power_dbm])).T.copy()
+    energy_scale_j = scales.energy_j or float(np.mean(power_w * local_s))
+    if not energy_scale_j:
+        raise InputError("every user has power_w 0, so energy has no scale; set objective.scales.energy_j")
+    return Problem(
+        seed=scenario.seed,
+        ids=users.ids,
+        **work,
+        device_power_w=power_w,
+        deadline_s=users.drawn("deadline_ms") / 1e3,
+        frame_rate_hz=np.nan_to_num(users.given("frame_rate_hz")),
+        weights=weights / weights.sum(axis=0),
+        **places,
+        width_hz=width_hz,
+        noise_w=watts(radio.noise_dbm_per_hz) * width_hz,
+        min_power_w=min_power_w,
+        max_power_w=max_power_w,
+        min_received_w=float(watts(radio.min_received_dbm)),
+        users_per_subchannel=radio.users_per_subchannel,
+        unit_power_w=float(edge.unit_power_w),
+        min_units=float(edge.units_per_user[0]),
+        max_units=float(edge.units_per_user[1]),
+        speedup_exponent=float(edge.speedup_exponent),
+        time_scale_s=float(scales.time_s or np.mean(local_s)),
+        energy_scale_j=float(energy_scale_j),
+        compute_scale=float(scales.compute or edge.units_per_user[1] ** edge.speedup_exponent),
+        max_bits_per_hz=float(radio.max_bits_per_hz or np.inf),
+        snr_gap=10 ** (radio.snr_gap_db / 10),
+        fading_correlation=float(scenario.uncertainty.fading_correlation),
+        compute_spread=float(scenario.uncertainty.compute_spread),
+        edge_rtt_s=edge.rtt_ms / 1e3,
+    )
+
+
+def size_of(network: Scenario | Problem) -> tuple[int, int]:
+    """The users and the APs, without building anything."""
+    if isinstance(network, Problem):
+        return network.users, network.aps
+    radio = network.radio
+    masts = {site.place for site in radio.sites or ()} if radio.gains is None else ()
+    return network.user_count, len(masts) or radio.ap_count

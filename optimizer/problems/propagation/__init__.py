@@ -1,0 +1,1 @@
+"""From places to gains: path loss, shadowing and fading between every user and every AP."""

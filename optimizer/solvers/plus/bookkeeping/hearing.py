@@ -1,0 +1,125 @@
+"""Who hears whom during the search: interference as planned and, under uncertainty, its mean and variance.
+
+A kernel that takes `risk` is compiled twice. Numba drops the branch that does not fit, so a network with no
+uncertainty pays nothing for it.
+"""
+
+import numpy as np
+
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.problems.costs.rates import coupling, is_weaker
+from optimizer.problems.propagation.channels import UPLINK, Channels
+from optimizer.solvers.plus.bookkeeping.arrays import OFF_AIR, State, touch
+from optimizer.solvers.plus.uncertainty.faded_links import gain_moments
+from optimizer.solvers.plus.uncertainty.fading_tables import Risk
+
+WORD = 32  # APs in one word of a set
+
+
+def as_words(members: np.ndarray) -> np.ndarray:
+    """From [sets, aps] of booleans to [sets, words]."""
+    padded = np.pad(members, ((0, 0), (0, -members.shape[1] % WORD)))
+    return np.packbits(padded, axis=1, bitorder="little").view("<u4").astype(np.int64)
+
+
+@inner_kernel
+def lowest_ap(word: int, bits: int) -> int:
+    """The lowest bit's place is the exponent of its value as a float."""
+    return word * WORD + int(np.float64(bits & -bits).view(np.int64) >> 52) - 1023
+
+
+@inner_kernel
+def radiate(state: State, link: int, user: int, change_w: float, from_w: float = 0.0) -> None:
+    """Pass a change in a user's power, from `from_w`, on to those who hear it."""
+    radio, ap = state.radios[link, user], state.channels.ap[user]
+    m = radio.subchannel
+    for word in range(state.near.shape[1]):
+        bits = state.near[ap, word] & state.busy[link, m, word]
+        while bits:
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
+            for slot in range(1, state.slots[link, m, n, 0] + 1):
+                other = state.slots[link, m, n, slot]
+                if other != user:
+                    hearer = state.radios[link, other]
+                    weaker = is_weaker(radio.gain, user, hearer.gain, other)
+                    path = coupling(state.channels, link, m, user, other, weaker)
+                    if path:
+                        touch(state, link, other)
+                        hearer.noise_w = max(hearer.noise_w + change_w * path, hearer.floor_w)
+                    _radiate_faded(state.risk, state, link, user, other, path, change_w, from_w)
+
+
+@inner_kernel
+def listen(state: State, link: int, user: int, m: int, own_gain: float) -> float:
+    """The interference from near cells, its own included, that a user would have on subchannel `m`."""
+    ap, total_w = state.channels.ap[user], 0.0
+    for word in range(state.near.shape[1]):
+        bits = state.near[ap, word] & state.busy[link, m, word]
+        while bits:
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
+            for slot in range(1, state.slots[link, m, n, 0] + 1):
+                other = state.slots[link, m, n, slot]
+                if other != user:
+                    source = state.radios[link, other]
+                    weaker = is_weaker(source.gain, other, own_gain, user)
+                    total_w += source.power_w * coupling(state.channels, link, m, other, user, weaker)
+    return total_w
+
+
+@inner_kernel
+def _radiate_faded(
+    risk: Risk | None, state: State, link: int, user: int, other: int, path: float, change_w: float, from_w: float
+) -> None:
+    if risk is not None:
+        touch(state, link, other)  # in its own cell, even one who cancels it may come to hear it
+        if state.channels.ap[user] != state.channels.ap[other]:
+            mean, variance = _foreign_gain(risk, state.channels, link, user, other, path)
+            hearer = state.radios[link, other]
+            hearer.foreign_w = max(hearer.foreign_w + change_w * mean, hearer.foreign_floor_w)
+            hearer.foreign_variance = max(hearer.foreign_variance + change_w * (2 * from_w + change_w) * variance, 0.0)
+
+
+@inner_kernel
+def _foreign_gain(
+    risk: Risk, channels: Channels, link: int, source: int, victim: int, path: float
+) -> tuple[float, float]:
+    """The mean and variance of the drawn gain between users of two cells, which was planned as `path`."""
+    user, ap = (source, channels.ap[victim]) if link == UPLINK else (victim, channels.ap[source])
+    return gain_moments(risk, link, user, ap, path)
+
+
+@inner_kernel
+def _foreign(risk: Risk, state: State, link: int, user: int, far: bool) -> tuple[float, float]:
+    """The mean and variance of a user's interference from the other near cells, or from the far ones."""
+    m, ap = state.radios[link, user].subchannel, state.channels.ap[user]
+    total_w = total_variance = 0.0
+    for word in range(state.near.shape[1]):
+        bits = (~state.near[ap, word] if far else state.near[ap, word]) & state.busy[link, m, word]
+        while bits:
+            n, bits = lowest_ap(word, bits), bits & (bits - 1)
+            for slot in range(1, state.slots[link, m, n, 0] + 1 if n != ap else 0):
+                other = state.slots[link, m, n, slot]
+                path, power_w = coupling(state.channels, link, m, other, user, True), state.radios[link, other].power_w
+                mean, variance = _foreign_gain(risk, state.channels, link, other, user, path)
+                total_w += power_w * mean
+                total_variance += power_w**2 * variance
+    return total_w, total_variance
+
+
+@inner_kernel
+def listen_faded(risk: Risk | None, state: State, link: int, user: int) -> None:
+    if risk is not None:
+        radio = state.radios[link, user]
+        near_w, radio.foreign_variance = _foreign(risk, state, link, user, False)
+        radio.foreign_w = radio.foreign_floor_w + near_w
+
+
+@kernel
+def hear_far_cells(risk: Risk, state: State, thermal_w: np.ndarray) -> None:
+    """Their interference is the sum of many small parts, so its variance is left out."""
+    for link in range(2):
+        for user in range(len(state.users)):
+            radio = state.radios[link, user]
+            radio.foreign_floor_w = thermal_w[link]
+            if radio.subchannel != OFF_AIR:
+                radio.foreign_floor_w += _foreign(risk, state, link, user, True)[0]

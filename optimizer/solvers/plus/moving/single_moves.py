@@ -1,0 +1,211 @@
+"""The annealer's moves, and Metropolis' rule for taking them."""
+
+import math
+
+import numpy as np
+
+from optimizer.compiled import inner_kernel
+from optimizer.problems.propagation.channels import gain
+from optimizer.solvers.plus.bookkeeping.changes import (
+    OFF_AIR,
+    Cell,
+    State,
+    attach,
+    commit,
+    detach,
+    edge_units,
+    feasible_power_w,
+    has_room,
+    radiate,
+    respond,
+    touch,
+    undo,
+    update_rate,
+)
+from optimizer.solvers.plus.moving.random_picks import (
+    clearest_subchannel,
+    jitter,
+    occupant,
+    pick,
+    promising_subchannel,
+    random,
+)
+
+IN_A_ROW = 4  # moves of one user, which then find its records in the cache
+_LONGEST_CHAIN, _NOBODY, _FAILED = 3, -1, -2
+
+
+@inner_kernel
+def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, uplink_share: float) -> None:
+    """Propose `moves` moves, to the `movers` in turn."""
+    offset, shares = pick(state, len(movers)), state.clock[0]
+    for move in range(moves):
+        user = movers[(offset + move // IN_A_ROW) % len(movers)]
+        roams = shares.hand_over > 0 and state.twins[user, 1] - state.twins[user, 0] > 1
+        user = _twin_on_air(state, user) if roams else user
+        link, kind = int(random(state) >= uplink_share), random(state)
+        if state.radios[0, user].subchannel == OFF_AIR or (roams and random(state) < shares.hand_over):
+            possible = _enter(state, user)
+        elif kind < shares.retune:
+            possible = _retune(state, link, user)
+        elif kind < shares.retune + shares.leave:
+            possible = _leave(state, user)
+        else:
+            possible = _relocate(state, link, user)
+        limit = -temperature * math.log(random(state))
+        if possible and rise(state, limit) < limit:
+            commit(state)
+        else:
+            undo(state)
+
+
+@inner_kernel
+def _twin_on_air(state: State, user: int) -> int:
+    """The user itself, if none is."""
+    for twin in range(state.twins[user, 0], state.twins[user, 1]):
+        if state.radios[0, twin].subchannel != OFF_AIR:
+            return twin
+    return user
+
+
+@inner_kernel
+def _can_use(state: State, link: int, user: int, m: int) -> bool:
+    band = state.bands[link]
+    return gain(state.channels, link, user, state.channels.ap[user], m) * band.max_power_w >= band.min_received_w
+
+
+@inner_kernel
+def _retune(state: State, link: int, user: int) -> bool:
+    radio = state.radios[link, user]
+    power_w = feasible_power_w(state, link, radio.gain, radio.power_w * jitter(state, 2.0))
+    if power_w == radio.power_w:
+        return False
+    touch(state, link, user)
+    radiate(state, link, user, power_w - radio.power_w, radio.power_w)
+    radio.power_w = power_w
+    return True
+
+
+@inner_kernel
+def _leave(state: State, user: int) -> bool:
+    if state.home_cost[user] == math.inf:
+        return False
+    _go_off_air(state, user)
+    return True
+
+
+@inner_kernel
+def _go_off_air(state: State, user: int) -> None:
+    for link in range(2):
+        detach(state, link, user)
+
+
+@inner_kernel
+def _relocate(state: State, link: int, user: int) -> bool:
+    """Move to another subchannel. One of its users may have to make way: to the vacated one, or to a third."""
+    ap, old = state.channels.ap[user], state.radios[link, user].subchannel
+    new = promising_subchannel(state, link, user)
+    if new == old or not state.open[new]:
+        return False
+    other, refuge = -1, old
+    if state.slots[link, new, ap, 0] and (not has_room(state, link, new, ap) or random(state) < 0.6):
+        other = occupant(state, link, new, ap)
+        third = promising_subchannel(state, link, other)
+        if third != new and state.open[third] and has_room(state, link, third, ap) and random(state) < 0.3:
+            refuge = third
+        elif not _can_use(state, link, other, old):
+            return False
+    for turn in range(1 + (other >= 0)):
+        detach(state, link, other if turn else user)
+    boost = jitter(state, 1.0)
+    for turn in range(1 + (other >= 0)):
+        attach(state, link, other if turn else user, refuge if turn else new, 1.0 if turn else boost, random(state))
+    return True
+
+
+@inner_kernel
+def _enter(state: State, user: int) -> bool:
+    """Start to offload, or change the AP. One who has to make way goes home, or on to another AP in its turn."""
+    vacated = -1
+    if state.radios[0, user].subchannel != OFF_AIR:
+        vacated = user
+        _go_off_air(state, user)
+    for _ in range(_LONGEST_CHAIN):
+        first, count = state.twins[user, 0], state.twins[user, 1] - state.twins[user, 0]
+        if count > 1:
+            user = first + int(count * random(state) ** 1.5)  # the stronger APs more often
+            if user == vacated or state.first_option[user] == state.first_option[user + 1]:
+                return False
+        user = vacated = _join(state, user)
+        if user < 0:
+            return user == _NOBODY
+        if state.twins[user, 1] - state.twins[user, 0] == 1 or random(state) < 0.2:
+            break
+    return state.home_cost[user] < math.inf
+
+
+@inner_kernel
+def _join(state: State, user: int) -> int:
+    """Go on the air, perhaps in place of a user of the same AP. Returns that user, _NOBODY or _FAILED."""
+    ap, other = state.channels.ap[user], _NOBODY
+    up = down = 0
+    for link in range(2):
+        up, down = down, clearest_subchannel(state, link, user)
+    crowded = not has_room(state, 0, up, ap) or not state.cells[ap].places
+    if crowded or random(state) < 0.3:
+        m = up if state.slots[0, up, ap, 0] else pick(state, state.slots.shape[1])
+        # Where users roam, an AP may fill its units with few subchannels in use, so look on for one that is.
+        for _ in range(state.slots.shape[1] if state.twins[user, 1] - state.twins[user, 0] > 1 else 0):
+            if state.slots[0, m, ap, 0]:
+                break
+            m = (m + 1) % state.slots.shape[1]
+        if not state.slots[0, m, ap, 0]:
+            return _FAILED
+        other = occupant(state, 0, m, ap)
+        if not has_room(state, 1, down, ap) or random(state) < 0.3:
+            down = state.radios[1, other].subchannel
+        if not _can_use(state, 1, user, down):
+            return _FAILED
+        _go_off_air(state, other)
+    if not has_room(state, 1, down, ap):
+        return _FAILED
+    for link in range(2):
+        attach(state, link, user, down if link else up, jitter(state, 3.0), 0.0)
+    return other
+
+
+@inner_kernel
+def rise(state: State, limit: float) -> float:
+    """Re-cost the users whom the move touched, and return how much the total rose, or infinity past `limit`."""
+    entries, total = state.clock[0].entries, 0.0
+    # Those who only hear more interference come last: they cannot gain, so the count can stop early.
+    for losers in range(2):
+        for index in range(entries):
+            entry = state.journal[index]
+            radio, record = state.radios[entry.link, entry.user], state.users[entry.user]
+            bystander = radio.subchannel == entry.radio.subchannel and radio.power_w == entry.radio.power_w
+            if losers != (bystander and radio.noise_w > entry.radio.noise_w):
+                continue
+            if losers and total >= limit:
+                return math.inf
+            if not bystander and record.touched == 3:
+                update_rate(state, 1 - entry.link, entry.user)  # a newcomer's other rate is stale too
+            update_rate(state, entry.link, entry.user)
+            cost, units = record.cost, edge_units(state, entry.user)
+            respond(state, entry.user)
+            total += record.cost - cost
+            cell = state.cells[state.channels.ap[entry.user]]
+            if cell.stiffness or cell.price:
+                excess, more = cell.used + cell.change - cell.supply, edge_units(state, entry.user) - units
+                cell.change += more
+                total += _crowding(cell, excess + more) - _crowding(cell, excess)
+    return total
+
+
+@inner_kernel
+def _crowding(cell: Cell, excess_units: float) -> float:
+    """What the price misses: it would rise as an AP's users ask for more, and fall (to zero) as they ask less."""
+    if excess_units >= 0:
+        return cell.stiffness * excess_units**2 / 2
+    sloped = max(excess_units, -cell.price / cell.relief) if cell.relief else excess_units
+    return cell.relief * sloped**2 / 2 - cell.price * (excess_units - sloped)

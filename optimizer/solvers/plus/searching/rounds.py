@@ -1,0 +1,84 @@
+"""One round of annealing: which moves, for whom, and how many."""
+
+import numpy as np
+
+from optimizer.problems.twins import Twins
+from optimizer.solvers.plus.bookkeeping.arrays import Shares
+from optimizer.solvers.plus.moving.deals import OFFERS
+from optimizer.solvers.plus.moving.single_moves import IN_A_ROW
+from optimizer.solvers.plus.searching.lanes import Lanes
+from optimizer.solvers.plus.searching.search import Search
+
+_GRACE = 60  # times the temperature: the share of its deadline over which a user turns late while searching
+_NEAR_APS = 8  # on a grid, the ring around a cell
+_NEAR_USERS, _LAST_NEAR_USERS = 7.5, 40  # on a subchannel: more APs are tracked until they have about this many
+_FEWEST_TURNS = 200  # in a sweep, so that a small network's are worth their overhead
+_CROWDED = 1.25  # users of an AP to a subchannel
+_COMING_AND_GOING = Shares(hand_over=0.9, retune=0.7, leave=0.3)
+_TURNS_TO_COME, _SWEEPS_TO_GO = 5, 8
+_MOST_TURNS_TO_COME = 100_000  # in a sweep, so that a city with few places does not spend its time on the queue
+
+
+class Rounds:
+    """A sweep works on one link in lanes. Between sweeps users come and go, which takes both links and one thread."""
+
+    def __init__(self, twins: Twins, search: Search, favourites: np.ndarray, changed: np.ndarray, seed: int) -> None:
+        problem = twins.problem
+        self.search, self._owner, self._sweeps = search, twins.user, 0
+        # A user's turns go to one of its twins, and pass from that to whichever is on the air.
+        movable = np.flatnonzero(search.movable)[np.unique(twins.user[search.movable], return_index=True)[1]]
+        self.movable = movable[np.argsort(problem.ap[movable], kind="stable")]
+        self._roams = np.diff(twins.first)[twins.user] > 1
+        self._lanes = Lanes(search, len(movable), seed)
+        self._load = np.minimum(np.bincount(problem.ap[movable], minlength=problem.aps), problem.air_places)
+        self._load = self._load / problem.subchannels
+        # In a crowded cell one deal moves few of the users, so single moves matter more.
+        crowded = np.average(self._load[problem.ap[movable]]) > _CROWDED
+        self._retune = 0.5 if crowded else 0.85
+        dwell = 1 + changed * (0 if changed.all() else 4)  # a re-plan dwells on what changed
+        self._turns = dwell[twins.user] * max(1 + crowded, _FEWEST_TURNS // len(movable))
+        # More moves go to the link that takes more time.
+        up, down = np.sqrt([favourites["upload_bits"].mean(), favourites["result_bits"].mean()] / problem.width_hz)
+        self.uplink_share = float(np.clip(up / (up + down), 0.2, 0.8)) if up + down else 0.5
+        self._minor_every = int(np.clip(0.4 * max(up, down) / max(min(up, down), 1e-9), 1, 3))
+        self._hear(_NEAR_USERS, exactly=False)
+
+    def _hear(self, users: float, exactly: bool) -> None:
+        too_few = self._load[self.search.far.nearest].cumsum(axis=1) < users
+        self.search.hear(np.maximum(too_few.sum(axis=1) + 1, _NEAR_APS), exactly)
+
+    def play(
+        self, temperature: float, sweeps: int, grace: float | None = None, ramp_s: np.ndarray | None = None
+    ) -> None:
+        """`temperature` is a share of a user's mean cost. `grace` and `ramp_s` are for `Search.soften`."""
+        search, major, users = self.search, int(self.uplink_share < 0.5), self.movable
+        # A ramp in place of the late penalty's step lets several small moves bring one user in on time.
+        search.soften(_GRACE * temperature if grace is None else grace, ramp_s)
+        temperature *= self._mean_cost()
+        for _ in range(sweeps):
+            for link in (major, 1 - major)[: 2 if self._sweeps % self._minor_every == 0 else 1]:
+                self._lanes.sweep(link, temperature, self._turns, OFFERS, self._retune)
+            staying = search.on_air[users] & ~self._roams[users]
+            turns = np.clip(_MOST_TURNS_TO_COME // max(np.sum(~staying), 1), 1, _TURNS_TO_COME)
+            movers = np.repeat(users, np.where(staying, (users + self._sweeps) % _SWEEPS_TO_GO == 0, turns))
+            search.try_moves(movers, IN_A_ROW * len(movers), temperature, self.uplink_share, _COMING_AND_GOING)
+            self._sweeps += 1
+
+    def finish(self) -> None:
+        """Tune the powers to the true cost, and to the far cells as they are."""
+        search, major = self.search, int(self.uplink_share < 0.5)
+        if search.far.matters:
+            self._hear(_LAST_NEAR_USERS, exactly=True)
+        search.soften(0.0)
+        for link in (1 - major, major):
+            self._lanes.sweep(link, 1e-6 * self._mean_cost(), self._turns * (link == major), 1, 1.0)
+
+    def present(self) -> np.ndarray:
+        """For each user that may offload, the twin that stands for it: the one on the air, if any is."""
+        twin, on_air = np.zeros(self._owner[-1] + 1, int), np.flatnonzero(self.search.on_air)
+        twin[self._owner[self.movable]] = self.movable
+        twin[self._owner[on_air]] = on_air
+        return twin[self._owner[self.movable]]
+
+    def _mean_cost(self) -> float:
+        return float(self.search.user_cost[self.present()].mean())

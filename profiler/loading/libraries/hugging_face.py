@@ -1,0 +1,114 @@
+"""hf:FOLDER: a model that transformers' `save_pretrained` wrote. Nothing is downloaded, and no code in it is run."""
+
+import inspect
+import json
+import warnings
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from profiler.calling import caches
+from profiler.calling.example import Example, run_checked
+from profiler.calling.failures import describe_failure
+from profiler.inputs.shapes import InputShape
+from profiler.loading.built import Built
+from profiler.loading.libraries.image_processors import for_pictures
+from profiler.loading.transformers_weights import silenced
+from splitcore.errors import InputError, InputWarning, located
+
+_TOKENS, _AUDIO_SAMPLES = 16, 16_000
+
+
+def build(folder: Path) -> Built:
+    if not find_spec("transformers"):
+        raise InputError("hf:FOLDER needs transformers: pip install transformers")
+    with located(folder):
+        if not (folder / "config.json").is_file():
+            raise InputError("expected a folder with config.json, as save_pretrained writes; nothing is downloaded")
+        model = _load(folder)
+        built = Built(f"hf:{folder.resolve().name}", model, folder.resolve().name, shapes=())
+        return with_inputs(built, folder)
+
+
+def _load(folder: Path) -> Any:
+    import transformers
+
+    offline: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
+    if _read_json(folder / "config.json").get("quantization_config"):
+        raise InputError("the model is quantized, which torch.export cannot trace; give the float model's folder")
+    try:
+        with silenced():
+            config = transformers.AutoConfig.from_pretrained(folder, **offline)
+            kind = getattr(transformers, next(iter(config.architectures or ()), "AutoModel"))
+            # A kernel named by its repository would be fetched from the hub.
+            attention = {"attn_implementation": None} if "/" in str(config._attn_implementation) else {}
+            model, outcome = kind.from_pretrained(folder, output_loading_info=True, **attention, **offline)
+    except Exception as error:
+        raise InputError(f"transformers cannot load it: {describe_failure(error)}") from error
+    if missing := sorted(outcome["missing_keys"]):
+        raise InputError(f"the checkpoint does not fit the model: {len(missing)} keys missing, such as {missing[0]!r}")
+    if skipped := sorted(outcome["unexpected_keys"]):
+        message = f"skipped {len(skipped)} keys that the model has no place for, such as {skipped[0]!r}"
+        warnings.warn(message, InputWarning, 4)
+    return model
+
+
+def with_inputs(built: Built, folder: Path | None) -> Built:
+    """`folder` is None for a model from a user's factory, whose pictures are the user's to describe."""
+    model: Any = built.model
+    config, name = model.config, model.main_input_name
+    if folder is None and name != "input_ids":
+        return built
+    takes = inspect.signature(model.forward).parameters
+    shapes = []
+    if "pixel_values" in takes and (name == "pixel_values" or not hasattr(model, "generate")):
+        with silenced():
+            built, shape = for_pictures(
+                built, getattr(config, "vision_config", config), folder, _processor_keys(folder)
+            )
+        shapes.append(InputShape(shape, None, "pixel_values"))
+    if name == "input_ids":
+        shapes.append(InputShape((_TOKENS,), "int64", name))
+    elif name == "input_values":
+        shapes.append(InputShape((_AUDIO_SAMPLES,), None, name))
+    elif name == "input_features" and hasattr(config, "max_source_positions") and hasattr(config, "num_mel_bins"):
+        shapes.append(InputShape((config.num_mel_bins, 2 * config.max_source_positions), None, name))
+    if shapes and config.is_encoder_decoder and "decoder_input_ids" in takes:
+        shapes.append(InputShape((_TOKENS,), "int64", "decoder_input_ids"))
+    flags = " ".join(f"--input-shape {shape}" for shape in shapes)
+    usual = [shape.shape for shape in shapes] == [(3, 224, 224)]
+    return replace(built, shapes=shapes, remark=None if usual else f"{built.name} is taken as with {flags}")
+
+
+def with_filled_cache(model: nn.Module, example: Example, tokens: int) -> Example:
+    """One decoding step: the example's last token, after a prompt of `tokens`."""
+    if tokens < 1 or any(tensor.dim() != 2 or tensor.is_floating_point() for tensor in example.tensors):
+        raise InputError("--cached-tokens takes a number above 0, and a model whose inputs are tokens")
+    mask = example.kwargs.get(caches.MASK_KEYWORD)
+    result = run_checked(model, example.map(lambda tensor: tensor[:, torch.arange(tokens) % tensor.shape[1]]))
+    filled = (
+        {name: value for name, value in result.items() if caches.is_cache(value)} if hasattr(result, "items") else {}
+    )
+    if not filled:
+        raise InputError("--cached-tokens needs a Hugging Face model that returns its cache; is use_cache off?")
+    step = example.map(lambda tensor: tensor.new_ones(len(tensor), tokens + 1) if tensor is mask else tensor[:, -1:])
+    return Example(step.args, step.kwargs | filled)
+
+
+def _processor_keys(folder: Path | None) -> dict[str, Any]:
+    """A processor for text and pictures saves both in one file."""
+    if folder is None:
+        return {}
+    nested = _read_json(folder / "processor_config.json").get("image_processor")
+    return nested if isinstance(nested, dict) else _read_json(folder / "preprocessor_config.json")
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot read {path.name}: {error}") from None

@@ -1,0 +1,1 @@
+"""The two halves as .pt2 or ONNX files."""

@@ -1,0 +1,92 @@
+"""From command-line flags to a problem. Loads torch only to make a missing built-in profile."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from optimizer.compiled import COMPILING, announcing_compilation
+from optimizer.plans.schema import Plan
+from optimizer.plans.simulating import check_draws
+from optimizer.problems.assembly.building import build_problem, size_of
+from optimizer.problems.problem import Problem
+from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario
+from optimizer.scenarios.overrides import parse_settings
+from optimizer.scenarios.values import parse_margin
+from optimizer.solvers import SOLVERS, check_size, is_file_solver
+from optimizer.warming import likely_needs
+from profiler.loading.builtin import BUILT_IN
+from splitcore.errors import InputError, located, unknown
+from splitcore.profile import PROFILE_FOLDER, Profile, default_path
+from splitplan import terminal
+from splitplan.commands.options import DATA_FOLDER
+from splitplan.compiling_ahead import Compiler
+
+
+def load_problem(
+    path: Path | None,
+    model: str | None,
+    settings: list[str] | None,
+    solvers: Sequence[str] = (),
+    draws: int | None = None,
+) -> Problem:
+    """If a model has to be profiled first, the `solvers` are compiled meanwhile.
+
+    A network that is too large for one of them, or for so many `draws`, is refused before any work.
+    """
+    changes = anchored(parse_settings(settings or []) | ({} if model is None else {"users.model": model}), Path())
+    stated = read_scenario(path, changes)
+    for solver in solvers:
+        check_size(solver, *size_of(stated))
+    if draws is not None:
+        check_draws(draws, *size_of(stated))
+
+    def make_profile(name: str) -> Profile | None:
+        if name in BUILT_IN:
+            built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
+            compiler.start(built_in, likely_needs(stated))
+        profile = profile_built_in(name, compiler.hold)
+        compiler.release()
+        return profile
+
+    with Compiler() as compiler:
+        scenario = resolve_scenario(stated, path, make_profile)
+        if compiler.busy:
+            terminal.note(COMPILING)
+            compiler.finish()
+    announcing = announcing_compilation(lambda message, *_: terminal.note(message))  # a bar would not outlast the block
+    with located(path or "the scenario"), terminal.progress() as progress, announcing:
+        return build_problem(scenario, progress)
+
+
+def load_margin(text: str | None, solvers: list[str]) -> float | None:
+    if text is None:
+        return None
+    with located("--margin"):
+        margin = parse_margin(text)
+    if margin and not any(name.lower() == "li-gd-plus" or is_file_solver(name) for name in solvers):
+        terminal.note(f"warning: only li-gd-plus aims early, so --margin does nothing for {', '.join(solvers)}")
+    return margin
+
+
+def check_same_scenario(plan: Plan, problem: Problem, path: Path, rescore: bool) -> None:
+    if plan.scenario_digest not in (None, problem.digest) and not rescore:
+        raise InputError(
+            f"this plan is for another scenario than {path}: same users, other settings. "
+            "Repeat the --set and --model it was made with, or pass --rescore"
+        )
+
+
+def profile_built_in(name: str, before_timing: Callable[[], None] | None = None) -> Profile | None:
+    """Other models are never profiled unasked: a scenario file must not be able to run code."""
+    if name not in BUILT_IN:
+        if ":" in name or name.endswith(".pt2"):
+            return None
+        raise unknown("model", name, dict.fromkeys([*BUILT_IN, *(file.stem for file in PROFILE_FOLDER.glob("*.json"))]))
+    terminal.note(f"{name} has no profile yet, so profiling it first.")
+    from profiler.loading.subject import load_model
+    from splitplan.commands.inputs.models import profile_subject
+    from splitplan.reports.models.profile_text import profile_lines
+
+    profile = profile_subject(load_model(name), DATA_FOLDER, before_timing=before_timing)
+    profile.save(default_path(name))
+    terminal.note("\n".join([*profile_lines(profile), f"Wrote {default_path(name)}"]))
+    return profile

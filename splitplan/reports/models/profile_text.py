@@ -1,0 +1,96 @@
+"""A profile in words and tables."""
+
+from splitcore.profile import Cut, Layer, Profile
+from splitplan.reports.grid import Grid, figure
+
+
+def layer_grid(profile: Profile) -> Grid:
+    """A row for each layer, with the cut that follows it."""
+    cuts = {cut.name: cut for cut in profile.cuts}
+    headers = ["Layer", "Output", "MACs", "FLOPs", "Bytes", "Cut sends"]
+    headers += ["ms", "IQR"] * bool(profile.timing) + [metric(profile)] * (profile.accuracy is not None)
+
+    def row(layer: Layer | None, cut: Cut | None) -> list[str]:
+        cells = {"Layer": cut.name if cut else "", "Cut sends": f"{cut.upload_bytes:,}" if cut else ""}
+        if layer:
+            cells |= {"Layer": layer.name, "Output": "x".join(map(str, layer.output_shape))}
+            cells |= {"MACs": f"{layer.macs:,}", "FLOPs": f"{layer.flops:,}", "Bytes": f"{layer.output_bytes:,}"}
+            cells |= {"ms": f"{layer.time_ms or 0:.3f}", "IQR": f"{layer.time_iqr_ms or 0:.3f}"}
+        if cut and cut.accuracy is not None:
+            cells[metric(profile)] = f"{cut.accuracy:.1%}"
+        return [cells.get(header, "") for header in headers]
+
+    first = cuts.pop(profile.cuts[0].name)
+    rows = [row(None, first), *(row(layer, cuts.pop(layer.name, None)) for layer in profile.layers)]
+    return Grid(headers, rows + [row(None, cut) for cut in cuts.values()], text_columns=2)
+
+
+def cut_grid(profile: Profile) -> Grid:
+    """For a profile with no layers."""
+    rows = [[cut.name, f"{cut.upload_bytes:,}", f"{cut.device_time_ms or 0:.3f}"] for cut in profile.cuts]
+    return Grid(["Cut", "Sends", "Head ms"], rows)
+
+
+def encoding_grid(profile: Profile) -> Grid:
+    """A row for each of a cut's other encodings."""
+    rows = [
+        [
+            cut.name,
+            way.name,
+            f"{way.upload_bytes:,.0f}",
+            *(
+                "" if value is None else format(value, spec)
+                for value, spec in zip(
+                    (way.upload_bytes_p95, way.encode_ms, way.decode_ms), (",.0f", ".3f", ".3f"), strict=True
+                )
+            ),
+            "lossless" if way.lossless else "" if way.accuracy is None else f"{way.accuracy:.2%}",
+        ]
+        for cut in profile.cuts
+        for way in cut.encodings
+    ]
+    return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
+
+
+def metric(profile: Profile) -> str:
+    return profile.accuracy_metric.capitalize()
+
+
+def profile_lines(profile: Profile) -> list[str]:
+    counts = {"MACs": profile.macs, "FLOPs": profile.cuts[-1].device_flops, "parameters": profile.parameters}
+    totals = ", ".join(f"{count:,} {unit}" for unit, count in counts.items() if count is not None)
+    first = f"{profile.model}: {totals}, {len(profile.cuts)} cuts, tensors sent as {profile.encoding}"
+    return [first, *(f"{label}: {text}" for label, text in profile_facts(profile).items())]
+
+
+def profile_facts(profile: Profile) -> dict[str, str]:
+    """How it was measured, by label."""
+    facts = {}
+    if profile.input:
+        shapes = ", ".join("x".join(map(str, shape)) for shape in profile.input.shapes)
+        facts["Input"] = f"{shapes}, {profile.input.source}"
+    if profile.weights == "untrained":
+        facts["Weights"] = "untrained (seeded). FLOPs and sizes do not depend on that"
+    elif profile.weights:
+        facts["Weights"] = profile.weights
+    if (timing := profile.timing) and (host := profile.host):
+        facts["Time"] = (
+            f"{figure(timing.model_ms)} ms whole (IQR {figure(timing.model_iqr_ms)}); the layers sum to "
+            f"{figure(timing.layer_sum_ms)} ms, {timing.layer_sum_ms / timing.model_ms:.0%} of that. "
+            f"{host.processor}, {host.device}, {host.threads} threads"
+        )
+    if second := profile.fvcore:
+        facts["fvcore"] = (
+            second.explanation.removeprefix("fvcore ")
+            if second.total is None
+            else f"{second.total:,}; {second.explanation}"
+        )
+    if profile.accuracy_metric == "agreement":
+        facts["Agreement"] = f"with the unsplit model's top class, on {profile.accuracy_images:,} inputs"
+    elif profile.accuracy is not None:
+        facts["Top-1, unsplit"] = f"{profile.accuracy:.1%} on {profile.accuracy_images:,} images"
+    if profile.uncounted_ops:
+        facts["Not counted"] = ", ".join(profile.uncounted_ops)
+    if profile.data_dependent_branch:
+        facts["Branch"] = f"counted along the example's branch at {profile.data_dependent_branch}"
+    return facts

@@ -1,0 +1,1 @@
+"""About a network of users: plans, simulations and sweeps."""

@@ -1,0 +1,54 @@
+"""What the reader of a plan should know about its scenario, and which key would change it."""
+
+import math
+
+import numpy as np
+
+from optimizer.plans.schema import Plan
+from optimizer.problems.problem import Problem
+from splitcore.crossings import sends_input
+from splitplan.reports.grid import labelled_lines
+
+
+def scenario_hints(problem: Problem, plan: Plan) -> dict[str, str]:
+    """By what each is about."""
+    hints = {"Radio": _radio(problem, plan), "APs": _association(problem, plan), "Cuts": _raw_input(problem, plan)}
+    return {label: text for label, text in hints.items() if text}
+
+
+def scenario_lines(problem: Problem, plan: Plan) -> list[str]:
+    return labelled_lines(scenario_hints(problem, plan))
+
+
+def radio_lines(problem: Problem, plan: Plan, whose: str = "") -> list[str]:
+    return labelled_lines({"Radio": text} if (text := _radio(problem, plan, whose)) else {})
+
+
+def _radio(problem: Problem, plan: Plan, whose: str = "") -> str | None:
+    past = plan.summary and plan.summary.links_past_256qam
+    if not past or math.isfinite(problem.max_bits_per_hz):
+        return None
+    links = 2 * sum(user.edge_units is not None for user in plan.users)
+    return f"{past:,} of {whose}{links:,} links exceed 256QAM's 7.41 bit/s/Hz; radio.max_bits_per_hz caps them"
+
+
+def _association(problem: Problem, plan: Plan) -> str | None:
+    ap = np.array([user.ap for user in plan.users])
+    if problem.roaming is not None:
+        return f"{np.sum(ap != problem.ap):,} users are not at their strongest AP; the bound holds for any APs"
+    units = [(user.edge_units or 0) * (user.server != "cloud") for user in plan.users]
+    idle = problem.ap_units - np.bincount(ap, units, problem.aps) >= problem.min_units
+    short = ~idle & (np.bincount(ap, minlength=problem.aps) > 0)
+    if not (short.any() and idle.any()):
+        return None
+    counts = f"{short.sum():,} out of edge units, {idle.sum():,} with some idle"
+    return f"{counts}; radio.association: optimize lets users move"
+
+
+def _raw_input(problem: Problem, plan: Plan) -> str | None:
+    profiles = [problem.profiles[model] for model in problem.model]
+    raw = all(
+        user.cut == own.cuts[0].name and sends_input(own, own.cuts[0]) and user.encoding == own.encoding
+        for user, own in zip(plan.users, profiles, strict=True)
+    )
+    return "everyone sends the raw input; the scenario `compressed` shows what encodings gain" if raw else None

@@ -1,0 +1,199 @@
+"""Plans in words and tables."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+from typing import TYPE_CHECKING
+
+from optimizer.plans.schema import Plan, PlannedUser, Summary
+from splitplan.reports.grid import Grid, figure
+from splitplan.reports.networks.plan_hints import radio_lines
+
+if TYPE_CHECKING:
+    from optimizer.plans.explaining import Choice, Explanation
+    from optimizer.problems.problem import Problem
+
+_MAIN_COLUMNS = "Solver", "Cost", "Mean ms", "p95 ms", "Late", "Exp. cost", "Exp. late"
+_WHOSE = {"li-gd": ", the paper's algorithm", "li-gd-plus": ", our annealer"}
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
+    lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
+    bound = (
+        ""
+        if plan.gap is None
+        else f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
+    )
+    lines.append(f"Cost     {plan.cost:.6g}{bound}")
+    if summary := plan.summary:
+        in_cloud = sum(user.server == "cloud" for user in plan.users)
+        lines += [
+            f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
+            f"speed-up {summary.speedup:.2f}x over no offloading",
+            f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
+            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
+            + _if_slower(summary),
+            f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
+            + f"; {in_cloud:,} in the cloud" * bool(in_cloud),
+        ]
+    if expected := plan.expected:
+        latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
+        lines.append(
+            f"Expected cost {expected.cost:.4f}, {expected.late_share:.1%} late, {latency} ({expected.draws:,} draws)"
+        )
+    if plan.cut_trials:
+        iterations = sum(trial.iterations for trial in plan.cut_trials)
+        lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
+    return lines
+
+
+def at_these_aps(plan: Plan) -> str:
+    """The condition on the lower bound."""
+    return " with these APs" * (plan.association == "strongest")
+
+
+def _if_slower(summary: Summary) -> str:
+    if summary.late_share_1pct_slower is None:
+        return ""
+    return f"; {summary.late_share_1pct_slower:.1%} if all takes 1% longer, {summary.late_share_5pct_slower:.1%} if 5%"
+
+
+def reference_lines(problem: "Problem") -> list[str]:
+    """Why `device-only` has ratios other than 1, in a scenario where it does."""
+    forced = int(problem.must_offload.sum())
+    who = f"{forced:,} of the users"
+    line = f"No offloading is only a reference: max_device_mb forbids it for {who}, so even device-only offloads."
+    return [line] if forced else []
+
+
+def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str]:
+    cheapest = sorted(plans, key=expected_cost)[:1]
+    radio = [line for plan in cheapest for line in radio_lines(problem, plan, f"{plan.solver}'s ")]
+    return column_notes(plans) + radio + reference_lines(problem)
+
+
+def column_notes(plans: Sequence[Plan]) -> list[str]:
+    """What `comparison_grid`'s headers mean."""
+    lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
+    draws = [plan.expected.draws for plan in plans if plan.expected]
+    return lines + [f"Exp.: the mean over {count:,} draws of the uncertainty." for count in draws[:1]]
+
+
+def expected_cost(plan: Plan) -> float:
+    return (plan.expected or plan).cost
+
+
+def way_of(way: "PlannedUser | Choice") -> str:
+    return (
+        way.cut + f" as {way.encoding}" * (way.encoding not in (None, "float32")) + ", cloud" * (way.server == "cloud")
+    )
+
+
+def users_by_cut(plan: Plan) -> dict[str, list[int]]:
+    """The positions of the users at each cut, encoding and server, the most popular first."""
+    several_models = len({user.model for user in plan.users}) > 1
+    groups = defaultdict(list)
+    for index, user in enumerate(plan.users):
+        cut = "all on the device" if user.edge_units is None else way_of(user)
+        groups[f"{user.model}: {cut}" if several_models else cut].append(index)
+    return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
+
+
+def cut_grid(plan: Plan) -> Grid:
+    def row(label: str, users: list[PlannedUser]) -> list[str]:
+        latency_ms, energy_j = fmean(user.latency_ms for user in users), fmean(user.energy_j for user in users)
+        return [label, f"{len(users):,}", figure(latency_ms), figure(energy_j), f"{sum(u.late for u in users):,}"]
+
+    rows = [row(label, [plan.users[index] for index in members]) for label, members in users_by_cut(plan).items()]
+    return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"], rows)
+
+
+def comparison_grid(plans: Sequence[Plan]) -> Grid:
+    headers = [
+        "Solver",
+        "Cost",
+        "Mean ms",
+        "p95 ms",
+        "Speed-up",
+        "Energy red.",
+        "Late",
+        "+1%",
+        "+5%",
+        "Overrun ms",
+        "Units",
+        "Solve s",
+        *(["Exp. cost", "Exp. late"] if any(plan.expected for plan in plans) else []),
+    ]
+    rows = [
+        [
+            plan.solver,
+            f"{plan.cost:.4f}",
+            figure(summary.mean_latency_ms),
+            figure(summary.p95_latency_ms),
+            f"{summary.speedup:.2f}x",
+            f"{summary.energy_reduction:.2f}x",
+            f"{summary.late_share:.1%}",
+            *(
+                "" if share is None else f"{share:.1%}"
+                for share in (summary.late_share_1pct_slower, summary.late_share_5pct_slower)
+            ),
+            figure(summary.overrun_ms),
+            figure(summary.edge_units),
+            f"{plan.solve_s:.2f}",
+            *([f"{plan.expected.cost:.4f}", f"{plan.expected.late_share:.1%}"] if plan.expected else []),
+        ]
+        for plan in plans
+        if (summary := plan.summary)
+    ]
+    return Grid(headers, rows)
+
+
+def beside_grid(plans: Sequence[Plan]) -> Grid:
+    """The main columns of `comparison_grid`."""
+    whole = comparison_grid(plans)
+    kept = [index for index, header in enumerate(whole.headers) if header in _MAIN_COLUMNS]
+    rows = [[row[index] for index in kept] for row in whole.rows]
+    for row, plan in zip(rows, plans, strict=True):
+        row[0] += _WHOSE.get(plan.solver, "") + f" ({plan.status})" * (plan.status != "finished")
+    return Grid([whole.headers[index] for index in kept], rows)
+
+
+def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
+    verdict = (
+        f"{figure(user.latency_ms)} ms for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
+    )
+    lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {way_of(user)}; {verdict}"]
+    if user.edge_units is None:
+        return [*lines, "All on the device"]
+    up = f"{user.uplink_subchannel} at {user.uplink_power_dbm:.1f} dBm, {figure(explanation.uplink_bps / 1e3)}"
+    down = f"{user.downlink_subchannel} at {user.downlink_power_dbm:.1f} dBm, {figure(explanation.downlink_bps / 1e3)}"
+    return [*lines, f"Uplink subchannel {up} kbit/s; downlink subchannel {down} kbit/s; {user.edge_units:.2f} units"]
+
+
+def stage_grid(explanation: "Explanation") -> Grid:
+    planned = explanation.planned
+    stages = {stage: (time_ms, planned.stage_j[stage]) for stage, time_ms in planned.stage_ms.items()}
+    stages["total"] = planned.latency_ms, planned.energy_j
+    rows = [
+        [stage, figure(ms), f"{ms / (planned.latency_ms or 1):.0%}", figure(j), f"{j / (planned.energy_j or 1):.0%}"]
+        for stage, (ms, j) in stages.items()
+    ]
+    return Grid(["Stage", "ms", "of time", "J", "of energy"], rows)
+
+
+def alternatives_grid(explanation: "Explanation", count: int) -> Grid:
+    planned = explanation.planned
+    rows = [
+        [
+            way_of(choice) + " (planned)" * (choice is planned),
+            f"{choice.cost:.4f}",
+            f"{choice.plan_cost - planned.plan_cost:+.2g}",
+            figure(choice.latency_ms),
+            figure(choice.energy_j),
+            figure(choice.edge_units),
+            "late" * choice.late,
+        ]
+        for choice in (planned, *explanation.alternatives[:count])
+    ]
+    return Grid(["Cut", "User's cost", "Plan's cost", "ms", "J", "Units", "Late"], rows)

@@ -1,9 +1,0 @@
-"""The names that both ends use on the wire. No torch."""
-
-MODEL_PATH, TAIL_PATH, PROBE_PATH = "/v1/model", "/v1/tail", "/v1/probe"
-HEALTH_PATH, METRICS_PATH = "/healthz", "/metrics"
-FINGERPRINT_HEADER, SETTINGS_HEADER = "Splitplan-Fingerprint", "Splitplan-Settings"
-SERVER_MS_HEADER, QUEUE_MS_HEADER = "Splitplan-Server-Ms", "Splitplan-Queue-Ms"
-ENDED_HEADER = "Splitplan-Ended"  # the numbers of sequences whose caches the server may free, with commas between
-OTHER_SIZES = {"sizes": "other"}  # in the query, where the tensors are not of the example's shapes
-MOST_BODY_BYTES, MOST_PROBE_BYTES = 256 * 2**20, 2**20

@@ -1,0 +1,241 @@
+"""The routes: what a server does with each request."""
+
+import asyncio
+import hmac
+import re
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from statistics import median
+from typing import Any, TypeVar
+
+import torch
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from profiler.measuring.timing import REST_S, time_layers
+from profiler.splitting.halves import Splitter, Tail
+from profiler.splitting.kept_caches import Recent
+from profiler.splitting.sequences import Step, TailCaches
+from splitcore.errors import InputError
+from splitplan.runtime.server_side.computing import ServedTail
+from splitplan.runtime.server_side.metrics import Metrics
+from splitplan.runtime.server_side.queueing import Done, Workers
+from splitplan.runtime.wire import routes
+from splitplan.runtime.with_torch import protocol
+
+T = TypeVar("T")
+
+QUEUE, CACHED_TAILS, BATCH, CACHE_MB = 64, 32, 16, 2000
+_IDLE_S, _UPLOAD_S = 3.0, 300.0  # a body may pause for this long, and take this long in all
+_HEADER_BYTES = 1024  # allowed for each tensor of a body, on top of its data
+_REHEARSALS = 3
+
+
+class TailService:
+    """Requests wait for the workers in a bounded queue. The workers share torch's threads."""
+
+    def __init__(
+        self,
+        splitter: Splitter,
+        name: str,
+        token: str | None,
+        queue: int,
+        cached_tails: int,
+        workers: int = 1,
+        batch: int = BATCH,
+        cache_mb: float = CACHE_MB,
+    ) -> None:
+        if min(queue, cached_tails, workers, batch) < 1:
+            raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
+        if not cache_mb > 0:
+            raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
+        self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
+        self._token, self._places, self._accepted, self._closing = (token or "").strip(), queue, 0, False
+        self._splitter, self._cached_tails = splitter, cached_tails
+        self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
+        self._metrics = Metrics(lambda: self._accepted, self._caches)
+        self._workers = Workers(
+            workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
+        )
+        self._workers.threads.submit(time_layers, splitter.network, torch.device("cpu")).result()  # also the warm-up
+        layer_ms = {layer.name: layer.time_ms for layer in splitter.network.layers}
+        self._fingerprint, self._settings = protocol.fingerprint(splitter), protocol.settings(splitter)
+        self._description = {
+            "model": name,
+            "fingerprint": self._fingerprint,
+            "settings": self._settings,
+            "layer_ms": layer_ms,
+        }
+
+    def tail(self, cut: str, encoding: str) -> Tail:
+        """Make it ready before the first request. Not while serving."""
+        return self._kept((cut, encoding), self._served.get((cut, encoding)) or self._split(cut, encoding)).tail
+
+    def _split(self, cut: str, encoding: str) -> ServedTail:
+        tail = self._splitter.split(cut, encoding)[1]
+        tail.caches = tail.caches and TailCaches(self._caches, (cut, encoding))
+        return ServedTail(self._splitter, tail)
+
+    def _kept(self, key: tuple[str, str], served: ServedTail) -> ServedTail:
+        """The most recently used tails stay. Of two that were made at once, the first does."""
+        served = self._served.setdefault(key, served)
+        self._served.move_to_end(key)
+        if len(self._served) > self._cached_tails:
+            self._served.popitem(last=False)
+        return served
+
+    def application(self) -> web.Application:
+        app = web.Application(middlewares=[self._guard], handler_args={"auto_decompress": False})
+        getting = {
+            routes.MODEL_PATH: self._describe,
+            routes.HEALTH_PATH: self._health,
+            routes.METRICS_PATH: self._report,
+        }
+        app.add_routes([web.get(path, handler) for path, handler in getting.items()])
+        app.add_routes([web.post(routes.TAIL_PATH, self._infer), web.post(routes.PROBE_PATH, self._probe)])
+        return app
+
+    async def drain(self) -> None:
+        """Turn new requests away, and return once the accepted ones are answered."""
+        self._closing = True
+        while self._accepted:
+            await asyncio.sleep(0.01)
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Callable[..., Awaitable[Any]]) -> web.StreamResponse:
+        status = 499  # as nginx calls it when the client hangs up
+        try:
+            offered = request.headers.get("Authorization", "").encode(errors="replace")
+            guarded = self._token and request.path != routes.HEALTH_PATH
+            if guarded and not hmac.compare_digest(offered, f"Bearer {self._token}".encode()):
+                raise web.HTTPUnauthorized(text="the token is missing or wrong", headers={"WWW-Authenticate": "Bearer"})
+            status = (response := await handler(request)).status
+            return response
+        except InputError as error:
+            status = 400
+            raise web.HTTPBadRequest(text=str(error)) from None
+        except Exception as error:
+            status = error.status if isinstance(error, web.HTTPException) else 500
+            raise
+        finally:
+            if request.path == routes.TAIL_PATH:
+                self._metrics.requests.labels(status).inc()
+
+    @asynccontextmanager
+    async def _place(self) -> AsyncIterator[None]:
+        if self._closing or self._accepted >= self._places:
+            reason = "the server is shutting down" if self._closing else "the queue is full"
+            raise web.HTTPServiceUnavailable(text=reason, headers={"Retry-After": "1"})
+        self._accepted += 1
+        try:
+            yield
+        finally:
+            self._accepted -= 1
+
+    async def _health(self, request: web.Request) -> web.Response:
+        return web.Response(text="closing", status=503) if self._closing else web.Response(text="ok")
+
+    async def _report(self, request: web.Request) -> web.Response:
+        return web.Response(body=generate_latest(self._metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def _describe(self, request: web.Request) -> web.Response:
+        if "cut" not in request.query:
+            return web.json_response(self._description)
+        async with self._place():
+            served = await self._served_for(request)
+            if served.rehearsed_ms is None:
+                body, times_ms = await self._exclusively(partial(self._example_body, *_tail_key(request))), []
+                resized = await self._exclusively(lambda: served.tail.keeps_cache)
+                for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
+                    times_ms.append((await self._answer(served, body, resized)).work_ms)
+                    await asyncio.sleep(REST_S)
+                served.rehearsed_ms = median(times_ms[1:])
+                if resized:
+                    self._caches.drop(Step.of(protocol.unpack(body)).sequence)
+        return web.json_response(self._description | {"tail_ms": served.rehearsed_ms})
+
+    def _free_ended(self, request: web.Request) -> None:
+        for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
+            self._caches.drop(int(sequence))
+
+    async def _probe(self, request: web.Request) -> web.Response:
+        self._free_ended(request)
+        async with self._place():
+            await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
+            return self._response(await self._workers.run(lambda items: items, b""))
+
+    async def _infer(self, request: web.Request) -> web.Response:
+        self._free_ended(request)
+        theirs = (
+            request.headers.get(routes.FINGERPRINT_HEADER),
+            request.headers.get(routes.SETTINGS_HEADER, self._settings),
+        )
+        if theirs != (self._fingerprint, self._settings):
+            raise web.HTTPConflict(text=f"fingerprint mismatch: this server has {self._description['model']}")
+        async with self._place():
+            served = await self._served_for(request)
+            resized, tail = routes.OTHER_SIZES.items() <= dict(request.query).items(), served.tail
+            if not resized and all(part.static for part in tail.parts):  # the cut says how large the body can be
+                most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.sent_parts)
+                limit = most_bytes, "this cut takes at most {} bytes, unless the query has sizes=other"
+            else:
+                limit = routes.MOST_BODY_BYTES, "this cut takes at most {} bytes"
+            self._metrics.received.inc(len(body := await _read_body(request, *limit)))
+            if resized and not tail.resizable.settled:  # so that tracing for them is not taken for computing
+                await self._exclusively(tail.resizable.get)
+            done = await self._answer(served, body, resized)
+        self._metrics.queue.observe(done.queue_ms / 1e3)
+        self._metrics.compute.observe(done.work_ms / 1e3)
+        self._metrics.batch.observe(done.batch)
+        return self._response(done)
+
+    async def _served_for(self, request: web.Request) -> ServedTail:
+        """One that is ready is found without waiting for a worker."""
+        key = _tail_key(request)
+        return self._kept(key, self._served.get(key) or await self._exclusively(partial(self._split, *key)))
+
+    @torch.no_grad()
+    def _example_body(self, cut: str, encoding: str) -> bytes:
+        return protocol.pack(self._splitter.example.run(self._splitter.split(cut, encoding)[0]))
+
+    async def _answer(self, served: ServedTail, body: bytes, resized: bool) -> Done:
+        kind = served if served.batches and not resized else None
+        return await self._workers.run(partial(_compute, served, resized), body, kind, bool(served.tail.caches))
+
+    async def _exclusively(self, function: Callable[[], T]) -> T:
+        """For what may trace: torch.export changes settings that all threads share."""
+        return (await self._workers.run(lambda _: [function()], None, exclusive=True)).result
+
+    def _response(self, done: Done) -> web.Response:
+        times = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
+        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, **times}
+        return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
+
+
+def _tail_key(request: web.Request) -> tuple[str, str]:
+    return request.query.get("cut", ""), request.query.get("encoding", "float32")
+
+
+def _compute(served: ServedTail, resized: bool, bodies: Sequence[bytes]) -> list[bytes | InputError]:
+    with torch.no_grad():
+        return served.answers(bodies, resized)
+
+
+async def _read_body(request: web.Request, most_bytes: int, refusal: str) -> bytes:
+    """More than `most_bytes` is never read."""
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_UPLOAD_S):
+            while max(len(body), request.content_length or 0) <= most_bytes:
+                async with asyncio.timeout(_IDLE_S):
+                    chunk = await request.content.readany()
+                if not chunk:
+                    return bytes(body)
+                body += chunk
+    except TimeoutError:
+        raise web.HTTPRequestTimeout(text=f"the body stopped after {len(body)} bytes") from None
+    except (ConnectionError, web.RequestPayloadError):
+        raise InputError(f"the body was cut off after {len(body)} bytes") from None
+    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=refusal.format(most_bytes))

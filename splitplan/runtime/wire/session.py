@@ -1,0 +1,145 @@
+"""The device's talk with one server: greeting, probes, and what each reply means."""
+
+import json
+import math
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from statistics import median
+from typing import Any, NamedTuple
+from urllib.parse import urlencode
+
+from splitcore.errors import InputError
+from splitplan.runtime.halves import Device, Upload
+from splitplan.runtime.traces import Trace
+from splitplan.runtime.wire import routes
+from splitplan.runtime.wire.link import Link, Reply, Unavailable
+
+_PINGS = 5
+_ENDED_AT_ONCE, _ENDING_S = 200, 1.0  # servers and proxies take a header of a few kB
+_REST_S = 0.02  # before each, since a request finds the threads at both ends asleep
+
+
+class Times(NamedTuple):
+    transfer_ms: float  # the request's time less the two below
+    queue_ms: float
+    server_ms: float
+
+
+class Session:
+    """Probes and late greetings have connections of their own, so that no request waits for one."""
+
+    def __init__(
+        self, device: Device, server: str, token: str | None, timeout_s: float, mbps: float | None, trace: Trace | None
+    ) -> None:
+        self.server, self.began_s, self._timeout_s = server, time.perf_counter(), timeout_s
+        self.link, self._prober, self._greeter = (Link(server, token, mbps, trace, self.began_s) for _ in range(3))
+        self._ours = {routes.FINGERPRINT_HEADER: device.fingerprint, routes.SETTINGS_HEADER: device.settings}
+        self.layer_ms: dict[str, float] | None = None  # None until the server has answered
+        self.rtt_ms, self.takes_probes = 0.0, True
+        self.ended: list[int] = []  # sequences that the server has yet to hear of
+
+    def greet(self, link: Link | None = None) -> None:
+        """Compare fingerprints before any input is sent, and measure the round trip."""
+        described = self._described(routes.MODEL_PATH, link := link or self.link)
+        theirs = described["fingerprint"]
+        if theirs != self._ours[routes.FINGERPRINT_HEADER]:
+            raise self._mismatch(f"it has {described['model']}, fingerprint {theirs}")
+        if described.get("settings") not in (None, self._ours[routes.SETTINGS_HEADER]):
+            raise self._mismatch(f"its {described['model']} has other attributes")
+        self.takes_probes = "settings" in described
+        path, body = (routes.PROBE_PATH, b"") if self.takes_probes else (routes.MODEL_PATH, None)
+        trips_ms = []
+        for _ in range(_PINGS):
+            time.sleep(_REST_S)
+            began_s = time.perf_counter()
+            taken = times(self.accepted(link.request(path, self._timeout_s, body), link))
+            trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms)
+        self.layer_ms, self.rtt_ms = described["layer_ms"], median(trips_ms)
+
+    def rehearsed_ms(self, cut: str, encoding: str, link: Link | None = None) -> float | None:
+        """Have the server make this tail ready, and say how long it takes. An older server does neither."""
+        path = f"{routes.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding})}"
+        tail_ms = self._described(path, link or self.link).get("tail_ms")
+        return tail_ms if isinstance(tail_ms, float) else None
+
+    def greet_again(self, tails: Sequence[tuple[str, str]]) -> Future[list[float | None]]:
+        """In the background: `greet`, and `rehearsed_ms` for each cut and encoding."""
+
+        def talk() -> list[float | None]:
+            self.greet(self._greeter)
+            return [self.rehearsed_ms(*tail, self._greeter) for tail in tails]
+
+        return self._greeter.in_background(talk)
+
+    def _described(self, path: str, link: Link) -> dict[str, Any]:
+        reply = self.accepted(link.request(path, self._timeout_s), link)
+        try:
+            found = json.loads(reply.body)
+            return found | {
+                "layer_ms": dict(found["layer_ms"]),
+                **{key: found[key] for key in ("model", "fingerprint")},
+            }
+        except (ValueError, KeyError, TypeError):
+            raise Unavailable("it does not answer like a splitplan server") from None
+
+    def ask(self, cut: str, encoding: str, upload: Upload, pause_s: float) -> Future[Reply]:
+        query = {"cut": cut, "encoding": encoding} | (routes.OTHER_SIZES if upload.other_sizes else {})
+        headers = self._ours | self._next_ended()
+        return self.link.start(f"{routes.TAIL_PATH}?{urlencode(query)}", pause_s, upload.body, **headers)
+
+    def tell_ended(self) -> None:
+        """Now, rather than with the next request. A server that does not hear it drops them when it needs the room."""
+        with suppress(Unavailable):
+            while headers := self._next_ended():
+                self.link.request(routes.PROBE_PATH, min(self._timeout_s, _ENDING_S), b"", **headers)
+
+    def _next_ended(self) -> dict[str, str]:
+        told, self.ended = self.ended[:_ENDED_AT_ONCE], self.ended[_ENDED_AT_ONCE:]
+        return {routes.ENDED_HEADER: ",".join(map(str, told))} if told else {}
+
+    def answer(self, reply: Reply) -> Reply:
+        if self.accepted(reply).headers[routes.FINGERPRINT_HEADER] != self._ours[routes.FINGERPRINT_HEADER]:
+            raise Unavailable("its answer does not carry our fingerprint")
+        return reply
+
+    def probe(self, size_bytes: int) -> Future[Reply]:
+        return self._prober.start(routes.PROBE_PATH, self._timeout_s, bytes(size_bytes))
+
+    def stop_probe(self) -> None:
+        self._prober.hang_up()
+
+    def accepted(self, reply: Reply, link: Link | None = None) -> Reply:
+        if reply.status == 200:
+            return reply
+        (link or self.link).hang_up()
+        reason = " ".join(reply.body[:200].decode(errors="replace").split())
+        if reply.status == 401:
+            raise InputError(f"{self.server} refused the token; set SPLITPLAN_TOKEN, or pass --token")
+        if reply.status == 400 and "--bottleneck" in reason:
+            raise InputError(f"{self.server} lacks a bottleneck: {reason}")
+        raise self._mismatch(reason) if reply.status == 409 else Unavailable(f"HTTP {reply.status}: {reason}")
+
+    def _mismatch(self, detail: str) -> InputError:
+        return InputError(
+            f"{self.server} serves another model ({detail}); ours has fingerprint "
+            f"{self._ours[routes.FINGERPRINT_HEADER]}. "
+            "Give both ends the same MODEL, --weights, --input-shape and --normalization"
+        )
+
+    def close(self) -> None:
+        for link in (self.link, self._prober, self._greeter):
+            link.close()
+
+
+def times(reply: Reply) -> Times:
+    try:
+        queue_ms, server_ms = (
+            float(reply.headers.get(x, 0)) for x in (routes.QUEUE_MS_HEADER, routes.SERVER_MS_HEADER)
+        )
+    except ValueError:
+        queue_ms = server_ms = math.nan
+    if not (0 <= queue_ms < math.inf and 0 <= server_ms < math.inf):
+        raise Unavailable("its answer is damaged: its times are not times")
+    return Times(reply.took_ms - queue_ms - server_ms, queue_ms, server_ms)
