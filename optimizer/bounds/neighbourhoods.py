@@ -23,6 +23,7 @@ from optimizer.problems.problem import Problem
 from optimizer.problems.propagation.channels import UPLINK, Channels, by_cell, gain, gains_between_cells, most_coupled
 from splitcore.progress import Progress
 
+_WIDER, _NARROWER, _AS_HOPED = 1.6, 0.6, 0.6  # the trust region widens if a step gains this share of its hope
 _MOST_PASSES, _KEPT_SETS, _NEIGHBOURS = 30, 40, 3
 _MOST_CANDIDATES, _MOST_SHARERS = 1_500, 40
 _USER_WORK, _FEWEST_USERS = 1_000_000, 100  # the budget of a climb, in steps of the search, so that it is repeatable
@@ -109,7 +110,7 @@ class _Neighbourhood:
                 left = 0
                 break
             if np.isfinite(best):
-                radius *= 1.6 if bound - best > 0.6 * (hoped - best) else 0.6 if bound < best else 1
+                radius *= _WIDER if bound - best > _AS_HOPED * (hoped - best) else _NARROWER if bound < best else 1
             if bound > best:
                 best, centre = bound, trial
             (trial, hoped), left = self._propose(centre, radius), left - work

@@ -106,9 +106,7 @@ def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tenso
     """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
     first, *rest = name.split(".")
     is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
-    if transformers_weights.is_model(
-        model
-    ):  # a checkpoint there often has a pooler or a head that this class leaves out
+    if transformers_weights.is_model(model):  # its checkpoints often have a pooler or a head that it leaves out
         return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
     return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
 

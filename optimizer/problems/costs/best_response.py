@@ -1,4 +1,11 @@
-"""One user's cost at one cut, for given link times, with the best edge units. Shared by solver and bound."""
+"""One user's cost at one cut, for given link times, with the best edge units. Shared by solver and bound.
+
+cost = device_energy_cost + per_s T + per_j E_link + per_speedup lambda + per_speedup_squared lambda^2 + price r
+       + per_late [T > D] + per_overrun_s max(T - D, 0)
+T    = device_s + wired_s + link_s + unit_s / lambda,  with lambda = r^exponent
+
+r is the edge units, D the deadline and E_link the radio's energy. The other names are an OPTION's fields.
+"""
 
 import math
 from typing import Any, NamedTuple

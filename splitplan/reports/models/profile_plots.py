@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from optimizer.advice import Advice, Conditions, score_per_byte
 from splitcore.crossings import sends_input
 from splitcore.profile import Profile
-from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panels, wrapped
+from splitplan.reports.drawing import PALETTE, clipped, legend, log_scale, panels
 from splitplan.reports.models.advice_text import named
 from splitplan.reports.models.profile_text import metric
 

@@ -1,7 +1,10 @@
-"""Changes to the plan under search, made in place.
+"""Changes to the plan under search, made in place, and kept by `commit` or taken back by `undo`.
 
-A user's cut and edge units do not affect the radio, so they are not searched: they are its best response
-to its two rates.
+s_per_bit = ln 2 / (W ln(1 + min(p g / noise, top_sinr) / snr_gap))
+cost      = the least, over a user's options and its units, of `best_response` at its two s_per_bit
+
+p is the user's power on the link, g its gain there, and W the subchannel's width. The noise includes all interference.
+A user's cut and edge units do not affect the radio, so they are not searched.
 """
 
 import math

@@ -1,5 +1,10 @@
 """Who hears whom during the search: interference as planned and, under uncertainty, its mean and variance.
 
+noise_i = floor_i + sum of p_j coupling(j, i),  over the other users j of i's subchannel in the cells near i's
+
+The floor is the thermal noise and the far cells. `listen` computes the sum, and `radiate` updates all the sums in which
+one p_j stands.
+
 A kernel that takes `risk` is compiled twice. Numba drops the branch that does not fit, so a network with no
 uncertainty pays nothing for it.
 """

@@ -1,4 +1,11 @@
-"""Sharing out one AP's limited edge units, for fixed rates, through a price per unit."""
+"""Sharing out one AP's limited edge units, for fixed rates, through a price per unit.
+
+demand(price) = sum of r_i,  where r_i minimises  cost_i(r) + price r
+dual(price)   = sum of those minima - price supply
+
+r_i is user i's units, and the supply is the AP's. The demand falls as the price rises, so the price at which it just
+fits is found by bisection. There the dual is about the users' least total cost.
+"""
 
 import math
 
@@ -16,6 +23,8 @@ _GUESS, _PROHIBITIVE = 0.02, 30  # prices of the fewest units, over the cost of 
 # Where units cost nothing, any price above zero clears, and each search would end far below the last one's.
 _LEAST_GUESS, _MOST_PRICE = 1e-30, 1e100
 _BRACKET_STEPS = 200  # enough to stride from the one to the other, and then bisect
+_FIRST_STRIDE, _LONGEST_STRIDE = 1.1, 16.0  # factors on the price
+_STRIDE_TO_ZERO = 1.4  # on the way down, such a stride goes all the way: units are often free
 _NO_ROOM = 0.01  # of the fewest units
 _LAZILY, _FULLY = np.True_, np.False_  # for a literal, Numba would compile `demand` once more
 
@@ -78,7 +87,7 @@ def _relief(price: float, saved: float, units: float) -> float:
 def _share(risk: Risk | None, state: State, users: np.ndarray, low: float, price: float, out: np.ndarray) -> None:
     if risk is None:
         best = math.inf
-        for trial in range(1 + (low < price)):
+        for trial in range(1 + (low < price)):  # the choices at either end of the bracket
             cost, units = share_out(state, users, low if trial else price)
             if cost < best:
                 best = cost
@@ -124,7 +133,7 @@ def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float
 def _bracket(state: State, users: np.ndarray, supply: float, guess: float, width: float) -> tuple[float, float]:
     """Step from the guess in growing strides until the demand turns, then bisect."""
     guess = max(guess, _LEAST_GUESS)
-    low, high, price, stride = -1.0, math.inf, guess, 1.1
+    low, high, price, stride = -1.0, math.inf, guess, _FIRST_STRIDE
     for _ in range(_BRACKET_STEPS):
         low, high = (price, high) if demand(state, users, price, _LAZILY) > supply * (1 + 1e-12) else (low, price)
         if high == 0 or low > _MOST_PRICE or (high < math.inf and high - low <= width * max(high, 1e-3 * guess)):
@@ -132,10 +141,10 @@ def _bracket(state: State, users: np.ndarray, supply: float, guess: float, width
         if high == math.inf:
             price = low * stride
         elif low < 0:
-            price = high / stride if stride < 1.4 else 0.0
+            price = high / stride if stride < _STRIDE_TO_ZERO else 0.0
         else:
             price = (low + high) / 2
-        stride = min(stride**2, 16.0)
+        stride = min(stride**2, _LONGEST_STRIDE)
     return max(low, 0.0), min(high, 10 * _MOST_PRICE)
 
 

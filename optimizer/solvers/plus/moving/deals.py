@@ -1,7 +1,10 @@
 """One large move: deal an AP's subchannels out again, as an assignment problem.
 
-Take one of the AP's users off each of most subchannels. If each subchannel then gets at most one of them back, their
-costs, with the harm to everyone who stayed, simply add. So the best deal is found, however long its chains are.
+minimise  the sum over users i of  quote(i, m_i) + temperature ln(u),  with all m_i distinct
+
+Take one of the AP's users off each of most subchannels. If each subchannel m then gets at most one of them back, their
+costs, with the harm to everyone who stayed, simply add. So the best deal is found, however long its chains are. Each
+offer has its own u, uniform in (0, 1), and the deal is always kept.
 """
 
 import math

@@ -1,6 +1,11 @@
 """What a user would add to the total on a subchannel, at a good power for it there. Nothing is changed.
 
-A slight harm to another user is counted by the slope of its cost, and any other harm exactly.
+quote(p) = cost(s_per_bit at p) + sum of harm_j,  over the neighbours j who are there already
+rise_j   = p rise_per_w_j,  so that j's SINR is divided by 1 + rise_j
+harm_j   = stake_j rise_j  while the rise is slight, and else j's new cost less its present one
+stake_j  = weight_j s_per_bit_j elasticity_j
+
+The weight is the slope of j's cost in its time for a bit, and the elasticity is -d ln(s_per_bit) / d ln(SINR).
 """
 
 import math
@@ -33,6 +38,9 @@ NEIGHBOUR = np.dtype(
 )
 _SLIGHT = 0.05  # a rise
 _NEWTON_STEPS, _LONGEST_STEP = 3, 1.4
+_CONVERGED = 0.3  # a step that changes the power by less than this share is the last
+_HALVED = 0.5  # of a neighbour's SINR: past this its stake is taken anew
+_NUDGE, _MOST_GAIN = 0.01, 0.1  # for a slope: the share by which a link is sped up, and of the cost that this may save
 _CLEAR = 1 + 1e-9  # of a deadline, so that rounding does not cross it
 
 
@@ -62,9 +70,10 @@ def appraise(state: State, link: int, user: int) -> None:
     record.linear_s = (room_s - option.unit_s / option.prompt_speedup) / bits
     record.weight = bits * (option.per_s + option.per_j * radio.power_w)
     if radio.s_per_bit > record.linear_s:
-        faster = _cost_with(state, link, user, 0.99 * radio.s_per_bit, radio.power_w)
+        faster = _cost_with(state, link, user, (1 - _NUDGE) * radio.s_per_bit, radio.power_w)
         # Just past a deadline, the difference holds the penalty's step, which is no slope.
-        record.weight = max(record.weight, min(record.cost - faster, 0.1 * record.cost) / (0.01 * radio.s_per_bit))
+        saved = min(record.cost - faster, _MOST_GAIN * record.cost)
+        record.weight = max(record.weight, saved / (_NUDGE * radio.s_per_bit))
     room_s -= option.unit_s / option.max_speedup
     record.least_sinr = math.inf
     if room_s > 0 and option.per_late:
@@ -126,9 +135,13 @@ def quote(state: State, link: int, user: int, m: int, held: bool, neighbours: np
     smooth_w = _balanced_power_w(state, link, user, neighbours, sinr_per_w, start_w, low_w, high_w)
     # Slopes miss the deadlines. So also try enough power for the user's own, and little enough for the neighbours'.
     enough_w, least, best_w = state.users[user].least_sinr / sinr_per_w, math.inf, smooth_w
-    for trial in range(3 + held):
-        power_w = smooth_w if trial == 0 else enough_w if trial == 1 else gentle_w if trial == 2 else radio.power_w
-        if (trial == 1 and not smooth_w < power_w <= high_w) or (trial == 2 and not low_w <= power_w < smooth_w):
+    for power_w, worth_trying in (
+        (smooth_w, True),
+        (enough_w, smooth_w < enough_w <= high_w),
+        (gentle_w, low_w <= gentle_w < smooth_w),
+        (radio.power_w, held),
+    ):
+        if not worth_trying:
             continue
         cost = _total(state, link, user, neighbours, sinr_per_w, power_w)
         if cost < least:
@@ -161,7 +174,7 @@ def _balanced_power_w(
         for index in range(len(neighbours)):
             each = neighbours[index]
             unharmed, stake, steeper = 1 / (1 + each.rise_per_w * power_w), each.stake, 0.0
-            if unharmed < 0.5:  # a slower link has more at stake
+            if unharmed < _HALVED:  # a slower link has more at stake
                 slowed = _s_per_bit(band, each.sinr * unharmed)
                 steeper = _elasticity(band, each.sinr * unharmed, slowed)
                 stake = state.users[each.user].weight * slowed * steeper
@@ -169,7 +182,7 @@ def _balanced_power_w(
             slope, bend = slope + harm, bend + harm * (unharmed + 2 * steeper)
         step = min(max(-slope / (bend + 1e-300), -_LONGEST_STEP), _LONGEST_STEP)
         before_w, power_w = power_w, min(max(power_w * (2 + step) / (2 - step), low_w), high_w)  # about e^step
-        if abs(power_w - before_w) < 0.3 * power_w:
+        if abs(power_w - before_w) < _CONVERGED * power_w:
             break
     return power_w
 

@@ -12,6 +12,8 @@ from optimizer.solvers.plus.bookkeeping.arrays import State
 from optimizer.solvers.plus.bookkeeping.hearing import listen
 
 _TRIES = 6
+_STRONG_BIAS = 3  # a power of a uniform number; subchannels are ranked by falling gain
+_MOST_COMPARED = 4
 
 
 @inner_kernel
@@ -36,7 +38,7 @@ def promising_subchannel(state: State, link: int, user: int) -> int:
     """Any usable subchannel, the strong ones far more often. It is an open one, unless several tries find none."""
     m: Any = 0
     for _ in range(_TRIES):
-        m = np.int64(state.ranking[link, user, int(state.usable[link, user] * random(state) ** 3)])
+        m = np.int64(state.ranking[link, user, int(state.usable[link, user] * random(state) ** _STRONG_BIAS)])
         if state.open[m]:
             break
     return m
@@ -46,7 +48,7 @@ def promising_subchannel(state: State, link: int, user: int) -> int:
 def clearest_subchannel(state: State, link: int, user: int) -> int:
     """The best SINR of a few promising subchannels. A newcomer needs luck on both links at once."""
     best, best_ratio = 0, -1.0
-    for _ in range(1 + int(4 * random(state))):
+    for _ in range(1 + int(_MOST_COMPARED * random(state))):
         m = promising_subchannel(state, link, user)
         own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
         ratio = own_gain / (state.radios[link, user].floor_w + listen(state, link, user, m, own_gain))

@@ -1,11 +1,17 @@
-"""The annealer's moves, and Metropolis' rule for taking them."""
+"""The annealer's single moves, and Metropolis' rule for taking them.
+
+A move is kept if  rise < -temperature ln(u),  so with the chance min(1, exp(-rise / temperature)).
+
+rise  the change in the sum of the users' costs, with what they pay for edge units
+u     uniform in (0, 1), drawn before the rise is counted, so that a hopeless count can stop early
+"""
 
 import math
 
 import numpy as np
 
 from optimizer.compiled import inner_kernel
-from optimizer.problems.propagation.channels import gain
+from optimizer.problems.propagation.channels import DOWNLINK, UPLINK, gain
 from optimizer.solvers.plus.bookkeeping.changes import (
     OFF_AIR,
     Cell,
@@ -32,7 +38,20 @@ from optimizer.solvers.plus.moving.random_picks import (
 )
 
 IN_A_ROW = 4  # moves of one user, which then find its records in the cache
+_UP, _DOWN = np.int64(UPLINK), np.int64(DOWNLINK)  # for a plain int, Numba would compile each callee once more
+_BOTH_LINKS = 0b11  # in a user's `touched`
 _LONGEST_CHAIN, _NOBODY, _FAILED = 3, -1, -2
+
+# The chances within a move.
+_SWAP = 0.6  # a user who changes its subchannel displaces another, although there is room for both
+_TO_A_THIRD = 0.3  # the displaced one goes to a third subchannel, not to the vacated one
+_REPLACE = 0.3  # a newcomer puts another user off the air, although there is room for both
+_INHERIT_DOWNLINK = 0.3  # and then takes over that user's downlink too
+_CHAIN_ENDS = 0.2  # one who was put off the air goes home, although it has other APs to try
+
+# The widest change of ln(power) in each kind of move.
+_RETUNE_JITTER, _RELOCATE_JITTER, _JOIN_JITTER = 2.0, 1.0, 3.0
+_STRONG_AP_BIAS = 1.5  # a power of a uniform number; twins are in order of falling gain
 
 
 @inner_kernel
@@ -44,7 +63,7 @@ def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, upl
         roams = shares.hand_over > 0 and state.twins[user, 1] - state.twins[user, 0] > 1
         user = _twin_on_air(state, user) if roams else user
         link, kind = int(random(state) >= uplink_share), random(state)
-        if state.radios[0, user].subchannel == OFF_AIR or (roams and random(state) < shares.hand_over):
+        if state.radios[_UP, user].subchannel == OFF_AIR or (roams and random(state) < shares.hand_over):
             possible = _enter(state, user)
         elif kind < shares.retune:
             possible = _retune(state, link, user)
@@ -63,7 +82,7 @@ def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, upl
 def _twin_on_air(state: State, user: int) -> int:
     """The user itself, if none is."""
     for twin in range(state.twins[user, 0], state.twins[user, 1]):
-        if state.radios[0, twin].subchannel != OFF_AIR:
+        if state.radios[_UP, twin].subchannel != OFF_AIR:
             return twin
     return user
 
@@ -77,7 +96,7 @@ def _can_use(state: State, link: int, user: int, m: int) -> bool:
 @inner_kernel
 def _retune(state: State, link: int, user: int) -> bool:
     radio = state.radios[link, user]
-    power_w = feasible_power_w(state, link, radio.gain, radio.power_w * jitter(state, 2.0))
+    power_w = feasible_power_w(state, link, radio.gain, radio.power_w * jitter(state, _RETUNE_JITTER))
     if power_w == radio.power_w:
         return False
     touch(state, link, user)
@@ -96,8 +115,8 @@ def _leave(state: State, user: int) -> bool:
 
 @inner_kernel
 def _go_off_air(state: State, user: int) -> None:
-    for link in range(2):
-        detach(state, link, user)
+    detach(state, _UP, user)
+    detach(state, _DOWN, user)
 
 
 @inner_kernel
@@ -107,39 +126,40 @@ def _relocate(state: State, link: int, user: int) -> bool:
     new = promising_subchannel(state, link, user)
     if new == old or not state.open[new]:
         return False
-    other, refuge = -1, old
-    if state.slots[link, new, ap, 0] and (not has_room(state, link, new, ap) or random(state) < 0.6):
+    other, refuge = _NOBODY, old
+    if state.slots[link, new, ap, 0] and (not has_room(state, link, new, ap) or random(state) < _SWAP):
         other = occupant(state, link, new, ap)
         third = promising_subchannel(state, link, other)
-        if third != new and state.open[third] and has_room(state, link, third, ap) and random(state) < 0.3:
+        if third != new and state.open[third] and has_room(state, link, third, ap) and random(state) < _TO_A_THIRD:
             refuge = third
         elif not _can_use(state, link, other, old):
             return False
-    for turn in range(1 + (other >= 0)):
-        detach(state, link, other if turn else user)
-    boost = jitter(state, 1.0)
-    for turn in range(1 + (other >= 0)):
-        attach(state, link, other if turn else user, refuge if turn else new, 1.0 if turn else boost, random(state))
+    detach(state, link, user)
+    if other != _NOBODY:
+        detach(state, link, other)
+    attach(state, link, user, new, jitter(state, _RELOCATE_JITTER), random(state))
+    if other != _NOBODY:
+        attach(state, link, other, refuge, 1.0, random(state))
     return True
 
 
 @inner_kernel
 def _enter(state: State, user: int) -> bool:
     """Start to offload, or change the AP. One who has to make way goes home, or on to another AP in its turn."""
-    vacated = -1
-    if state.radios[0, user].subchannel != OFF_AIR:
+    vacated = _NOBODY
+    if state.radios[_UP, user].subchannel != OFF_AIR:
         vacated = user
         _go_off_air(state, user)
     for _ in range(_LONGEST_CHAIN):
         first, count = state.twins[user, 0], state.twins[user, 1] - state.twins[user, 0]
         if count > 1:
-            user = first + int(count * random(state) ** 1.5)  # the stronger APs more often
+            user = first + int(count * random(state) ** _STRONG_AP_BIAS)
             if user == vacated or state.first_option[user] == state.first_option[user + 1]:
                 return False
         user = vacated = _join(state, user)
         if user < 0:
             return user == _NOBODY
-        if state.twins[user, 1] - state.twins[user, 0] == 1 or random(state) < 0.2:
+        if state.twins[user, 1] - state.twins[user, 0] == 1 or random(state) < _CHAIN_ENDS:
             break
     return state.home_cost[user] < math.inf
 
@@ -148,29 +168,27 @@ def _enter(state: State, user: int) -> bool:
 def _join(state: State, user: int) -> int:
     """Go on the air, perhaps in place of a user of the same AP. Returns that user, _NOBODY or _FAILED."""
     ap, other = state.channels.ap[user], _NOBODY
-    up = down = 0
-    for link in range(2):
-        up, down = down, clearest_subchannel(state, link, user)
-    crowded = not has_room(state, 0, up, ap) or not state.cells[ap].places
-    if crowded or random(state) < 0.3:
-        m = up if state.slots[0, up, ap, 0] else pick(state, state.slots.shape[1])
+    up, down = clearest_subchannel(state, _UP, user), clearest_subchannel(state, _DOWN, user)
+    crowded = not has_room(state, _UP, up, ap) or not state.cells[ap].places
+    if crowded or random(state) < _REPLACE:
+        m = up if state.slots[_UP, up, ap, 0] else pick(state, state.slots.shape[1])
         # Where users roam, an AP may fill its units with few subchannels in use, so look on for one that is.
         for _ in range(state.slots.shape[1] if state.twins[user, 1] - state.twins[user, 0] > 1 else 0):
-            if state.slots[0, m, ap, 0]:
+            if state.slots[_UP, m, ap, 0]:
                 break
             m = (m + 1) % state.slots.shape[1]
-        if not state.slots[0, m, ap, 0]:
+        if not state.slots[_UP, m, ap, 0]:
             return _FAILED
-        other = occupant(state, 0, m, ap)
-        if not has_room(state, 1, down, ap) or random(state) < 0.3:
-            down = state.radios[1, other].subchannel
-        if not _can_use(state, 1, user, down):
+        other = occupant(state, _UP, m, ap)
+        if not has_room(state, _DOWN, down, ap) or random(state) < _INHERIT_DOWNLINK:
+            down = state.radios[_DOWN, other].subchannel
+        if not _can_use(state, _DOWN, user, down):
             return _FAILED
         _go_off_air(state, other)
-    if not has_room(state, 1, down, ap):
+    if not has_room(state, _DOWN, down, ap):
         return _FAILED
-    for link in range(2):
-        attach(state, link, user, down if link else up, jitter(state, 3.0), 0.0)
+    attach(state, _UP, user, up, jitter(state, _JOIN_JITTER), 0.0)
+    attach(state, _DOWN, user, down, jitter(state, _JOIN_JITTER), 0.0)
     return other
 
 
@@ -179,7 +197,7 @@ def rise(state: State, limit: float) -> float:
     """Re-cost the users whom the move touched, and return how much the total rose, or infinity past `limit`."""
     entries, total = state.clock[0].entries, 0.0
     # Those who only hear more interference come last: they cannot gain, so the count can stop early.
-    for losers in range(2):
+    for losers in (False, True):
         for index in range(entries):
             entry = state.journal[index]
             radio, record = state.radios[entry.link, entry.user], state.users[entry.user]
@@ -188,7 +206,7 @@ def rise(state: State, limit: float) -> float:
                 continue
             if losers and total >= limit:
                 return math.inf
-            if not bystander and record.touched == 3:
+            if not bystander and record.touched == _BOTH_LINKS:
                 update_rate(state, 1 - entry.link, entry.user)  # a newcomer's other rate is stale too
             update_rate(state, entry.link, entry.user)
             cost, units = record.cost, edge_units(state, entry.user)
@@ -204,7 +222,11 @@ def rise(state: State, limit: float) -> float:
 
 @inner_kernel
 def _crowding(cell: Cell, excess_units: float) -> float:
-    """What the price misses: it would rise as an AP's users ask for more, and fall (to zero) as they ask less."""
+    """What the price misses: it would rise as an AP's users ask for more, and fall (to zero) as they ask less.
+
+    It is the integral of that change in price over x, the units past the supply: stiffness x^2 / 2 above it, and
+    relief x^2 / 2 below it, down to the x at which the price is zero.
+    """
     if excess_units >= 0:
         return cell.stiffness * excess_units**2 / 2
     sloped = max(excess_units, -cell.price / cell.relief) if cell.relief else excess_units

@@ -1,4 +1,9 @@
-"""What the search minimises: the cost or, under uncertainty, its mean; and a penalty for missing the margin."""
+"""What the search minimises: the cost or, under uncertainty, its mean; and a penalty for missing the margin.
+
+penalty = w_qoe MARGIN_WEIGHT (1 + used) / 2  if used > 0,  where used = (T - (1 - margin) D) / (margin D), up to 1
+
+T is a user's latency, and D its deadline.
+"""
 
 import numpy as np
 

@@ -14,6 +14,10 @@ from optimizer.solvers.plus.searching.search import Search
 
 _KICKS, _POWERS = Shares(hand_over=0.5, retune=0, leave=0.15), Shares(hand_over=0, retune=1, leave=0)
 _KICK_ENDS, _SCRAMBLE = 0.3, 0.2  # the chances that a forced change is the last, and that all powers are shaken
+_ONE_KICK_FEWER = 0.3  # a chance, so that some hops change only the favours
+_LEAST_GRACE, _GRACE_RANGE = 0.05, 30  # a hop's grace is drawn evenly in its logarithm
+_POLISHING, _POLISH_MOVES = np.geomspace(1e-3, 1e-7, 4), 150  # temperatures, and moves for each user at each
+_SCRAMBLE_MOVES = 20
 _FAVOURS = 0.0, 1.0, 1.0, 3.0  # factors on the penalty for being late
 _MOVES, _WARM, _COOL = 30, 3e-3, 3e-4  # for each user in a stage of tuning, and the temperatures
 _FREE = 0.3  # the chance that the middle stage may change subchannels too
@@ -32,9 +36,9 @@ class Hopper:
         """Then leave the search at the best plan so far, finely tuned."""
         for _ in range(hops):
             self._hop()
-        for temperature in np.geomspace(1e-3, 1e-7, 4):
+        for temperature in _POLISHING:
             self._search.restore(self._best)
-            self._tune(150, temperature, 10 * temperature, _POWERS)
+            self._tune(_POLISH_MOVES, temperature, 10 * temperature, _POWERS)
             self._judge()
         self._search.restore(self._best)
 
@@ -42,10 +46,10 @@ class Hopper:
         search, rng = self._search, self._rng
         search.restore(self._held)
         if rng.random() < _SCRAMBLE:
-            self._tune(20, math.inf, 0.0, _POWERS)
-        for _ in range(rng.geometric(_KICK_ENDS) - (rng.random() < 0.3)):
+            self._tune(_SCRAMBLE_MOVES, math.inf, 0.0, _POWERS)
+        for _ in range(rng.geometric(_KICK_ENDS) - (rng.random() < _ONE_KICK_FEWER)):
             search.try_moves(self._movers, 1, math.inf, self._uplink_share, _KICKS)
-        grace = 0.05 * 30 ** rng.random()
+        grace = _LEAST_GRACE * _GRACE_RANGE ** rng.random()
         with search.favouring(rng.choice(_FAVOURS, search.problem.users)):
             self._tune(_MOVES, _WARM, grace, _POWERS)
             self._tune(_MOVES, _WARM / 2, grace / 6, ALL_MOVES if rng.random() < _FREE else _POWERS)

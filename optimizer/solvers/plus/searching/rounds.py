@@ -14,6 +14,10 @@ _NEAR_APS = 8  # on a grid, the ring around a cell
 _NEAR_USERS, _LAST_NEAR_USERS = 7.5, 40  # on a subchannel: more APs are tracked until they have about this many
 _FEWEST_TURNS = 200  # in a sweep, so that a small network's are worth their overhead
 _CROWDED = 1.25  # users of an AP to a subchannel
+_RETUNE, _CROWDED_RETUNE = 0.85, 0.5  # the share of a lane's moves that change a power
+_CHANGED_TURNS = 4  # more for a user whom a re-plan finds changed
+_LINK_SHARES = 0.2, 0.8  # the least and the most of the moves that go to the uplink
+_MINOR_PACE, _RAREST_MINOR = 0.4, 3  # sweeps between the lighter link's: for each time that it is lighter, and at most
 _COMING_AND_GOING = Shares(hand_over=0.9, retune=0.7, leave=0.3)
 _TURNS_TO_COME, _SWEEPS_TO_GO = 5, 8
 _MOST_TURNS_TO_COME = 100_000  # in a sweep, so that a city with few places does not spend its time on the queue
@@ -34,13 +38,13 @@ class Rounds:
         self._load = self._load / problem.subchannels
         # In a crowded cell one deal moves few of the users, so single moves matter more.
         crowded = np.average(self._load[problem.ap[movable]]) > _CROWDED
-        self._retune = 0.5 if crowded else 0.85
-        dwell = 1 + changed * (0 if changed.all() else 4)  # a re-plan dwells on what changed
+        self._retune = _CROWDED_RETUNE if crowded else _RETUNE
+        dwell = 1 + changed * (0 if changed.all() else _CHANGED_TURNS)
         self._turns = dwell[twins.user] * max(1 + crowded, _FEWEST_TURNS // len(movable))
         # More moves go to the link that takes more time.
         up, down = np.sqrt([favourites["upload_bits"].mean(), favourites["result_bits"].mean()] / problem.width_hz)
-        self.uplink_share = float(np.clip(up / (up + down), 0.2, 0.8)) if up + down else 0.5
-        self._minor_every = int(np.clip(0.4 * max(up, down) / max(min(up, down), 1e-9), 1, 3))
+        self.uplink_share = float(np.clip(up / (up + down), *_LINK_SHARES)) if up + down else 0.5
+        self._minor_every = int(np.clip(_MINOR_PACE * max(up, down) / max(min(up, down), 1e-9), 1, _RAREST_MINOR))
         self._hear(_NEAR_USERS, exactly=False)
 
     def _hear(self, users: float, exactly: bool) -> None:

@@ -26,6 +26,7 @@ _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS = 3, 4, 160_000  # and so does one where 
 _MOST_ROUNDS = 36
 _HANDFUL, _HOP_ROUNDS, _HOPS = 10, 20, 40  # users; the most rounds of hops, and the hops in each
 _FEWEST_ROUNDS, _REHEATED, _REPLANNED = 3, 0.008, 1e-4  # of a re-plan, and its temperatures at the least
+_ROUNDS_SHARE = 0.9  # of a time limit
 _MOST_SCORED = 32  # users to a subchannel. Past it only the last round is scored, as that takes their square
 
 
@@ -72,7 +73,7 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         else:
             search.estimate()
         # Short of time, skip rounds: a plan that has cooled quickly beats one that is still hot.
-        due = int(len(steps) * (run.elapsed_s - began_s) / max(0.9 * run.time_limit_s - began_s, 1e-9))
+        due = int(len(steps) * (run.elapsed_s - began_s) / max(_ROUNDS_SHARE * run.time_limit_s - began_s, 1e-9))
         hurried |= due > done + 1
         done = max(done + 1, min(due, len(steps) - 1))
     if done and not run.convergence:

@@ -1,6 +1,11 @@
 """One user's expected cost at one cut, and the edge units that make it least.
 
-Unless a link collapses, the latency is taken to be lognormal, with the mean and variance of its four stages' sum.
+E[cost]          = the cost at the mean times + per_late P(T > D) + per_overrun_s E[max(T - D, 0)]
+P(T > D)         = Q(z),  with s^2 = ln(1 + v / t^2) and z = ln(D / t) / s + s / 2
+E[max(T - D, 0)] = t Q(z - s) - D Q(z)
+
+T is the latency, D the deadline, and Q the normal tail. Unless a link collapses, T is taken to be lognormal, with the
+mean t and the variance v of its four stages' sum.
 """
 
 import math
@@ -12,6 +17,7 @@ from optimizer.solvers.plus.uncertainty.faded_links import Record
 
 _SAFE_DEVIATIONS = 4.5  # with this many to spare, more edge units buy nothing
 _LEAST_DEVIATION = 1e-7  # of the deadline; with no spread at all, this is the guard against rounding
+_OUT_OF_REACH = 6  # deviations, past which the chance of being late is taken as none
 _BISECTIONS = 6
 
 
@@ -42,7 +48,7 @@ def elsewhere(option: Option, up: Record, down: Record, compute_variance: float)
 @inner_kernel
 def lognormal_overrun(mean_s: float, variance: float, limit_s: float) -> tuple[float, float]:
     """The chance that a lognormal time passes a limit, and the mean of what lies past it."""
-    if limit_s > mean_s and (limit_s - mean_s) ** 2 > 36 * variance * limit_s / mean_s:
+    if limit_s > mean_s and (limit_s - mean_s) ** 2 > _OUT_OF_REACH**2 * variance * limit_s / mean_s:
         return 0.0, 0.0
     spread = math.sqrt(math.log1p(variance / mean_s**2))
     z = math.log(limit_s / mean_s) / spread + spread / 2
