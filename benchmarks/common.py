@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 # Further cases, their referee and CIFAR-10's test set are not part of the repository.
 SHARED = Path(os.environ.get("SPLITPLAN_SHARED", ROOT.parent / "shared"))
 CASE_FOLDER = ROOT / "benchmarks" / "cases"
+UNTIMED = ROOT / "data" / "untimed"
 PAPER_CASE = CASE_FOLDER / "paper-vgg16.yaml"
 SPLITPLAN = [sys.executable, "-m", "splitplan"]
 EARLIER = "f70342c"  # the commit that speed is measured against

@@ -1,17 +1,63 @@
-"""`pip install ARGUMENTS`, with a line of progress: pip says nothing while it unpacks torch's gigabytes.
+"""`install.py NEED ...` gives the running environment what a make target needs, unless it has that already.
 
+A need is `planning` (the dependencies without torch), `profiling` (all of them), or an extra of pyproject.toml.
 It runs before anything is installed, so it uses the standard library alone.
 """
 
+import hashlib
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+import tomllib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+ROOT = Path(__file__).resolve().parent.parent
+
+_ONLY_FOR_PROFILING = "fvcore", "torch", "torchvision"
 _WIDTH = 79
 _STEPS = ("Obtaining", "Collecting", "Downloading", "Processing", "Using cached", "Building", "Installing")
+
+
+def requirements(project: dict[str, Any], needs: Iterable[str]) -> set[str]:
+    found = set()
+    for need in needs:
+        if need in ("planning", "profiling"):
+            left_out = _ONLY_FOR_PROFILING if need == "planning" else ()
+            found |= {line for line in project["dependencies"] if re.split(r"[^\w.-]", line)[0] not in left_out}
+            continue
+        for line in project["optional-dependencies"][need]:
+            extras = re.fullmatch(rf"{project['name']}\[(.*)\]", line)
+            found |= requirements(project, extras[1].split(",")) if extras else {line}
+    return found
+
+
+def install(needs: Iterable[str], stamp: Path) -> int:
+    """The stamp names this clone and its pyproject.toml, so that a shared environment follows both; then what it has."""
+    text = (ROOT / "pyproject.toml").read_text("utf-8")
+    clone = hashlib.sha256(f"{ROOT}\n{text}".encode(errors="replace")).hexdigest()
+    first, *had = stamp.read_text(errors="replace").split("\n") if stamp.exists() else [""]
+    had = had if first == clone else []
+    wanted = sorted({*had, *requirements(tomllib.loads(text)["project"], needs)})
+    if wanted == had:
+        return 0
+    is_heavy = any(line.startswith("torch") for line in {*wanted} - {*had})
+    print(f"Installing into {sys.prefix}" + "; with torch, that takes some minutes" * is_heavy, file=sys.stderr)
+    # Leaving torch out is no conflict. The lines that it had go along, so that pip keeps them true.
+    status = _pip_install("--no-warn-conflicts", *wanted)
+    if not status and first != clone:
+        status = _pip_install("--no-deps", "--editable", str(ROOT))
+    if not status:
+        stamp.write_text("\n".join([clone, *wanted]))
+    return status
+
+
+def _pip_install(*arguments: str) -> int:
+    pip = [sys.executable, "-u", "-m", "pip", "install", "--disable-pip-version-check", *arguments]
+    return run_showing_progress(pip, every_s=1 if sys.stderr.isatty() else 10)
 
 
 def _status(log: Path, elapsed_s: float) -> str:
@@ -24,7 +70,10 @@ def _status(log: Path, elapsed_s: float) -> str:
 
 
 def run_showing_progress(command: Sequence[str], every_s: float) -> int:
-    """Return the command's exit status. Its warnings show as they come, and all that it said if it fails."""
+    """Return the command's exit status. Its warnings show as they come, and all that it said if it fails.
+
+    pip itself says nothing while it unpacks torch's gigabytes.
+    """
     on_terminal, began_s = sys.stderr.isatty(), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "pip.log")
@@ -43,8 +92,7 @@ def run_showing_progress(command: Sequence[str], every_s: float) -> int:
 
 
 if __name__ == "__main__":
-    pip = [sys.executable, "-u", "-m", "pip", "install", *sys.argv[1:]]
     try:
-        sys.exit(run_showing_progress(pip, every_s=1 if sys.stderr.isatty() else 10))
+        sys.exit(install(sys.argv[1:], Path(sys.prefix, ".splitplan-stamp")))
     except KeyboardInterrupt:
         sys.exit(130)

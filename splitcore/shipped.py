@@ -1,4 +1,4 @@
-"""The scenarios and experiments that come with splitplan, wherever it is installed."""
+"""The scenarios, experiments and profiles that come with splitplan, wherever it is installed."""
 
 import os
 from pathlib import Path

@@ -101,7 +101,7 @@ def main() -> None:
         if error.name not in _NOT_ON_A_DEVICE:
             raise
         terminal.note(
-            f"error: this needs {error.name}, which is not installed. `pip install .` in a clone gives it; "
-            "without it, `run` and `profile` take a bundle's folder"
+            f"error: this needs {error.name}, which is not installed. `pip install .` or `make setup` in a clone "
+            "gives it; without it, `run` and `profile` take a bundle's folder"
         )
         sys.exit(BAD_INPUT)

@@ -3,5 +3,5 @@ format: 1
 seed: 1
 radio: {aps: 2, subchannels: 3, uplink_mhz: 0.18, downlink_mhz: 0.18, users_per_subchannel: 2, ap_spacing_m: 150}
 users:
-  - {count: 5, model: profiles/vgg16.json}
-  - {count: 3, model: profiles/nin.json, deadline_ms: [80, 160]}
+  - {count: 5, model: ../../data/untimed/vgg16.json}
+  - {count: 3, model: ../../data/untimed/nin.json, deadline_ms: [80, 160]}

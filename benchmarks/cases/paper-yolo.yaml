@@ -2,4 +2,4 @@
 format: 1
 seed: 5
 users:
-  - {count: 1250, model: profiles/yolov2-tiny.json, deadline_ms: [30, 60]}
+  - {count: 1250, model: ../../data/untimed/yolov2-tiny.json, deadline_ms: [30, 60]}

@@ -3,6 +3,6 @@ format: 1
 seed: 4
 radio: {aps: 4, subchannels: 45, uplink_mhz: 5, downlink_mhz: 5}
 users:
-  - {count: 100, model: profiles/vgg16-int8.json, gflops: [1, 6], keep_input_private: true}
-  - {count: 80, model: profiles/nin.json, deadline_ms: [50, 120], weights: {qoe: 3}}
-  - {count: 80, model: profiles/yolov2-tiny.json, gflops: [0.2, 0.8], deadline_ms: [40, 100]}
+  - {count: 100, model: vgg16-int8.json, gflops: [1, 6], keep_input_private: true}
+  - {count: 80, model: ../../data/untimed/nin.json, deadline_ms: [50, 120], weights: {qoe: 3}}
+  - {count: 80, model: ../../data/untimed/yolov2-tiny.json, gflops: [0.2, 0.8], deadline_ms: [40, 100]}

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import PAPER_CASE, SHARED, command_s, conclude, print_table
+from benchmarks.common import SHARED, UNTIMED, command_s, conclude, print_table
 from optimizer.plans.schema import Plan
 from optimizer.scenarios.loading import load_scenario
 from optimizer.solvers import SOLVERS
@@ -46,7 +46,7 @@ def eua_s(folder: Path, association: str) -> float:
         "radio": {"sites": str(eua / "site-optus-melbCBD.csv"), "path_loss": "umi", "association": association},
         "edge": {"units_per_ap": 8},
         "users": str(eua / "users-melbcbd-generated.csv"),
-        "defaults": {"model": str(PAPER_CASE.parent / "profiles" / "vgg16.json")},
+        "defaults": {"model": str(UNTIMED / "vgg16.json")},
     }
     (folder / "eua.yaml").write_text(json.dumps(scenario))
     seconds = min(command_s("optimize", str(folder / "eua.yaml"), "--out", str(folder / "eua.json")) for _ in range(2))

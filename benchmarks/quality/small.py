@@ -6,11 +6,10 @@ from multiprocessing import get_context
 import numpy as np
 
 import optimizer
-from benchmarks.common import CASE_FOLDER, SHARED, conclude, print_table
+from benchmarks.common import CASE_FOLDER, SHARED, UNTIMED, conclude, print_table
 from benchmarks.quality.exhaustive import optimum
 
 CASES = 200
-_PROFILES = CASE_FOLDER / "profiles"
 _MODELS = {"vgg16": [100, 300], "vgg16-int8": [80, 250], "nin": [60, 200], "yolov2-tiny": [20, 70]}  # deadlines in ms
 
 
@@ -28,7 +27,11 @@ def random_case(seed: int) -> optimizer.Problem:
         "speedup_exponent": float(rng.choice([0.7, 1.1])),
     }
     groups = [
-        {"count": 1, "model": str(_PROFILES / f"{name}.json"), "deadline_ms": _MODELS[name]}
+        {
+            "count": 1,
+            "model": str((CASE_FOLDER if name == "vgg16-int8" else UNTIMED) / f"{name}.json"),
+            "deadline_ms": _MODELS[name],
+        }
         for name in rng.choice(list(_MODELS), users)
     ]
     objective = {"weights": dict(zip(("delay", "qoe", "resource"), weights.tolist(), strict=True))}
@@ -56,7 +59,7 @@ def main() -> None:
     print_table(["Cases", "Within 0.5%", "Within 0.05%", "Most above", "Most below"], [row], 0)
     targets = {"every case within 0.5% of exhaustive search": over.max() <= 0.005}
     if (hard := SHARED / "check" / "hard-tiny").is_dir():
-        scenario = optimizer.load_scenario(hard / "tiny7.yaml", {"users.model": str(_PROFILES / "vgg16.json")})
+        scenario = optimizer.load_scenario(hard / "tiny7.yaml", {"users.model": str(UNTIMED / "vgg16.json")})
         worst = max(optimizer.solve(scenario, seed=seed, margin=0).cost for seed in range(10))
         worst = worst / optimizer.Plan.load(hard / "tiny7-optimum.json").cost - 1
         print(f"hard-tiny: the worst of ten seeds is {worst:.3%} above its optimum.\n")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.common import CASE_FOLDER, REPEATS, SPLITPLAN, conclude, peak_gb, print_table, spread
+from benchmarks.common import REPEATS, SPLITPLAN, UNTIMED, conclude, peak_gb, print_table, spread
 from optimizer.plans.schema import Plan
 from splitcore.files.table import write_table
 
@@ -25,7 +25,7 @@ class Measured(NamedTuple):
 
 def measure(folder: Path, users: int, radio: dict[str, Any]) -> Measured:
     """The plan is read back, so one that is too large to open raises."""
-    model = str(CASE_FOLDER / "profiles" / "vgg16.json")
+    model = str(UNTIMED / "vgg16.json")
     (folder / "city.yaml").write_text(json.dumps({"radio": radio, "users": {"count": users, "model": model}}))
     began_s = time.perf_counter()
     with subprocess.Popen(

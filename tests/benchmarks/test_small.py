@@ -1,7 +1,7 @@
 import pytest
 
 import optimizer
-from benchmarks.common import CASE_FOLDER
+from benchmarks.common import UNTIMED
 from benchmarks.quality.small import least_cost, random_case
 from tests.helpers import SHARED, needs_shared
 
@@ -16,7 +16,7 @@ def test_small_plans_match_exhaustive_search_and_the_bound_holds(seed):
 
 @needs_shared
 def test_both_find_the_optimum_that_branch_and_bound_found():
-    folder, model = SHARED / "check" / "hard-tiny", CASE_FOLDER / "profiles" / "vgg16.json"
+    folder, model = SHARED / "check" / "hard-tiny", UNTIMED / "vgg16.json"
     problem = optimizer.build_problem(optimizer.load_scenario(folder / "tiny7.yaml", {"users.model": str(model)}))
     optimum = pytest.approx(optimizer.Plan.load(folder / "tiny7-optimum.json").cost, rel=0.001)
     assert optimizer.solve(problem, margin=0).cost == optimum

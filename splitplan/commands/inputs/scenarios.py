@@ -1,6 +1,7 @@
 """From command-line flags to a problem. Loads torch only to make a missing built-in profile."""
 
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from optimizer.compiled import COMPILING, announcing_compilation
@@ -16,6 +17,7 @@ from optimizer.warming import likely_needs
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
+from splitcore.shipped import shipped_folder
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
 from splitplan.compiling_ahead import Compiler
@@ -40,7 +42,7 @@ def load_problem(
         check_draws(draws, *size_of(stated))
 
     def make_profile(name: str) -> Profile | None:
-        if name in BUILT_IN:
+        if name in BUILT_IN and find_spec("torch"):
             built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
             compiler.start(built_in, likely_needs(stated))
         profile = profile_built_in(name, compiler.hold)
@@ -81,6 +83,9 @@ def profile_built_in(name: str, before_timing: Callable[[], None] | None = None)
         if ":" in name or name.endswith(".pt2"):
             return None
         raise unknown("model", name, dict.fromkeys([*BUILT_IN, *(file.stem for file in PROFILE_FOLDER.glob("*.json"))]))
+    if not find_spec("torch"):
+        terminal.note(f"{name} has no profile yet and torch is not installed, so using the shipped one, without times.")
+        return Profile.load(shipped_folder("untimed") / f"{name}.json")
     terminal.note(f"{name} has no profile yet, so profiling it first.")
     from profiler.loading.subject import load_model
     from splitplan.commands.inputs.models import profile_subject
