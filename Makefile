@@ -71,6 +71,6 @@ lint: ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/python" -m mypy
 	@"$(BIN)/lint-imports" --no-cache --no-logo
 
-bench: ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, REPEATS=1 is quicker
+bench: ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, AGAINST=commit compares
 	@$(call need,profiling onnx runtime)
 	@"$(BIN)/python" -m benchmarks $(ONLY)

@@ -3,34 +3,21 @@
 import subprocess
 import sys
 
-NAMES = (
-    "speed",
-    "scale",
-    "first_run",
-    "solvers",
-    "small",
-    "seeds",
-    "bound",
-    "ligd",
-    "gradient",
-    "real_network",
-    "refereed",
-    "refereed_field",
-    "replan",
-    "profiling",
-    "runtime",
-    "following",
-    "serving",
-)
+FOLDERS = {
+    "timing": ("speed", "scale", "first_run", "replan", "ligd", "gradient"),
+    "quality": ("solvers", "small", "seeds", "bound", "real_network", "refereed", "refereed_field"),
+    "running": ("profiling", "runtime", "following", "serving", "device", "compression"),
+}
+MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
 ON_REQUEST = ("device", "compression")  # one downloads packages, and the other trains for hours
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or NAMES
-    if not set(chosen) <= {*NAMES, *ON_REQUEST}:
-        sys.exit(f"choose from: {' '.join(NAMES + ON_REQUEST)}")
+    chosen = sys.argv[1:] or [name for name in MODULES if name not in ON_REQUEST]
+    if not set(chosen) <= set(MODULES):
+        sys.exit(f"choose from: {' '.join(MODULES)}")
     failed = []
     for name in chosen:
         print(f"\n## {name}\n", flush=True)
-        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=False).returncode:
+        if subprocess.run([sys.executable, "-m", MODULES[name]], check=False).returncode:
             failed.append(name)
-    sys.exit(f"\nFailed, or missed a target: {', '.join(failed)}" if failed else 0)
+    sys.exit(f"\nFailed, or past a threshold: {', '.join(failed)}" if failed else 0)

@@ -23,7 +23,7 @@ CASE_FOLDER = ROOT / "benchmarks" / "cases"
 UNTIMED = ROOT / "data" / "untimed"
 PAPER_CASE = CASE_FOLDER / "paper-vgg16.yaml"
 SPLITPLAN = [sys.executable, "-m", "splitplan"]
-EARLIER = "f70342c"  # the commit that speed is measured against
+AGAINST = os.environ.get("AGAINST")  # a commit with which `speed`, `first_run` and `serving` then take turns
 REPEATS = max(1, int(os.environ.get("REPEATS") or 3))
 
 _AT_START = dict(os.environ)
@@ -45,12 +45,14 @@ def paper_scenario(changes: Mapping[str, Any] | None = None) -> Scenario:
 
 
 @contextmanager
-def earlier_source() -> Iterator[Path]:
-    """A folder with the files of EARLIER. Without that commit, the benchmark is skipped."""
-    archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, capture_output=True, check=False)
+def earlier_source() -> Iterator[Path | None]:
+    """A folder with the files of the commit AGAINST, if one was named."""
+    if not AGAINST:
+        yield None
+        return
+    archive = subprocess.run(["git", "archive", "--end-of-options", AGAINST], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        print(f"Skipped: it needs a clone that holds the commit {EARLIER}.")
-        sys.exit()
+        sys.exit(f"AGAINST={AGAINST}: {archive.stderr.decode(errors='replace').strip()}")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield Path(folder)
@@ -99,7 +101,10 @@ def print_table(headers: Sequence[str], rows: Sequence[Sequence[str]], text_colu
 
 
 def conclude(targets: Mapping[str, bool]) -> None:
-    """Say which targets hold, and exit with 1 if one does not."""
+    """Say which thresholds hold, and exit with 1 if one does not.
+
+    They catch regressions, so they are set from the figures in docs/benchmarks.md, by the rule that it gives.
+    """
     for target, holds in targets.items():
         print(f"{'met' if holds else 'MISSED'}: {target}")
     sys.exit(not all(targets.values()))

@@ -36,7 +36,7 @@ def requirements(project: dict[str, Any], needs: Iterable[str]) -> set[str]:
 
 
 def install(needs: Iterable[str], stamp: Path) -> int:
-    """The stamp names this clone and its pyproject.toml, so that a shared environment follows both; then what it has."""
+    """The stamp lists what is there, after a hash of this clone's path and project: an environment may be shared."""
     text = (ROOT / "pyproject.toml").read_text("utf-8")
     clone = hashlib.sha256(f"{ROOT}\n{text}".encode(errors="replace")).hexdigest()
     first, *had = stamp.read_text(errors="replace").split("\n") if stamp.exists() else [""]

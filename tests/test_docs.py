@@ -48,6 +48,7 @@ def profiles(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, cli, workdir, profiles, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
     for folder in ("scenarios", "trained"):

@@ -55,12 +55,14 @@ def installed(tmp_path_factory):
     return folder / "env" / "bin" / "python", site
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_all_that_it_needs(tmp_path, installed):
     env = os.environ | {"PYTHONPATH": str(site := installed[1])}
     subprocess.run([sys.executable, "-c", CHECK, site], cwd=tmp_path, env=env, check=True)
     assert "Title" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_users_mypy_sees_the_wheels_types(tmp_path, installed):
     (tmp_path / "mine.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", "--strict", "--python-executable", installed[0], "mine.py"]

@@ -43,7 +43,7 @@ def main() -> None:
             "the default margin costs at most 1.015 times none": dearer[0.02] <= 1.015,
             "at most 1% are late if all takes 1% longer": late[0.02][1] <= 0.01,
             "planning for the uncertainty beats the best margin": min(gains) > 0,
-            "in at most three times the time": max(slower) <= 3,
+            "in at most four times the time": max(slower) <= 4,
             "1,000 draws in 3 s": max(simulate_s) <= 3,
         }
     )

@@ -13,6 +13,10 @@ CASES = 200
 _MODELS = {"vgg16": [100, 300], "vgg16-int8": [80, 250], "nin": [60, 200], "yolov2-tiny": [20, 70]}  # deadlines in ms
 
 
+def _profile(name: str) -> str:
+    return str((CASE_FOLDER if name.endswith("int8") else UNTIMED) / f"{name}.json")
+
+
 def random_case(seed: int) -> optimizer.Problem:
     """Half have a weight of zero, and half have few units."""
     rng = np.random.default_rng(seed)
@@ -29,7 +33,7 @@ def random_case(seed: int) -> optimizer.Problem:
     groups = [
         {
             "count": 1,
-            "model": str((CASE_FOLDER if name == "vgg16-int8" else UNTIMED) / f"{name}.json"),
+            "model": _profile(name),
             "deadline_ms": _MODELS[name],
         }
         for name in rng.choice(list(_MODELS), users)

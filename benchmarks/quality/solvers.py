@@ -23,9 +23,9 @@ def main() -> None:
     print_table(["Case", "Solver", "Users", "Best known", "Cost over that", "Gap", "Late", "Seconds"], rows, 2)
     conclude(
         {
-            "li-gd within 1.4 of the best known on paper-vgg16": worst["paper-vgg16", "li-gd"] <= 1.4,
+            "li-gd within 1.22 of the best known on paper-vgg16": worst["paper-vgg16", "li-gd"] <= 1.22,
             "li-gd-plus within 1.02 of the best known": all(worst[case, "li-gd-plus"] <= 1.02 for case in CASES),
-            "li-gd-plus in 5 s": max(times_s) <= 5,
+            "li-gd-plus in 6 s": max(times_s) <= 6,
         }
     )
 

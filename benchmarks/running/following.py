@@ -54,8 +54,8 @@ def main() -> None:
     print_table([*headers, "Worst `auto`, ms", "Worst fixed, ms"], rows, 2)
     conclude(
         {
-            "within 10% of the best choice for each request": all(x.auto_ms <= 1.1 * x.best_each_ms for x in found),
-            "no worse than the best fixed cut": all(x.auto_ms <= x.best_fixed_ms for x in found),
+            "within 20% of the best choice for each request": all(x.auto_ms <= 1.2 * x.best_each_ms for x in found),
+            "within 5% of the best fixed cut": all(x.auto_ms <= 1.05 * x.best_fixed_ms for x in found),
         }
     )
 

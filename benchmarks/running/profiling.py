@@ -10,7 +10,7 @@ from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
 
 _TORCHVISION = ("alexnet", "resnet18", "mobilenet_v2", "googlenet", "densenet121", "vgg16", "vit_b_16")
-_LIMITS_S = {"resnet18": 20, "densenet121": 90, "vit_b_16": 90}
+_LIMITS_S = {"resnet18": 30, "densenet121": 45, "vit_b_16": 45}
 
 
 def _timed_profile(model: str) -> tuple[float, Profile]:

@@ -1,22 +1,24 @@
-"""A server's answers a second, against those of the last commit that computed one request at a time."""
+"""A server's answers a second, taking turns with one that does not batch, and with no server at all."""
 
 import http.client
 import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from statistics import median
+from tempfile import TemporaryDirectory
 
 import torch
 
 import profiler
-from benchmarks.common import EARLIER, REPEATS, conclude, earlier_source, print_table, server, spread
+from benchmarks.common import AGAINST, REPEATS, SPLITPLAN, conclude, earlier_source, print_table, server, spread
 from profiler.inputs.images import synthetic_images
+from profiler.measuring.timing import using_threads
 from splitplan.runtime.with_torch import protocol
 
 _CLIENTS, _LOAD_S, _LONE_S = 16, 5, 2
+_OURS, _UNBATCHED = "`splitplan serve`", "`splitplan serve --batch 1`"
 
 Case = tuple[bytes, torch.Tensor]  # a request's body, and the whole model's answer
 
@@ -45,38 +47,50 @@ def _answers_a_second(address: str, fingerprint: str, seconds: float, cases: lis
     return sum(map(len, answered)) / took_s
 
 
+def _in_this_process(model: torch.nn.Module, batch: torch.Tensor, threads: int) -> float:
+    """Answers a second, when all the clients' inputs are at hand as one batch."""
+    with using_threads(threads):
+        began_s, answers = time.perf_counter(), 0
+        while (took_s := time.perf_counter() - began_s) < _LONE_S:
+            answers += len(model(batch))
+    return answers / took_s
+
+
 @torch.no_grad()
 def main() -> None:
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _CLIENTS)
     splitter, examples = subject.splitter(), [subject.with_image(images, index) for index in range(_CLIENTS)]
     head, fingerprint = splitter.split("input")[0], protocol.fingerprint(splitter)
     cases = [(protocol.pack(each.run(head)), each.run(subject.model.eval())) for each in examples]
-    with earlier_source() as folder:
-        torch.save(subject.model.state_dict(), weights := f"{folder}/weights.pt")
-        with (
-            server("vgg16", "--weights", weights, folder=folder) as earlier,
-            server("vgg16", "--weights", weights) as ours,
-        ):
-            rates: dict[tuple[str, int], list[float]] = {
-                (x, count): [] for count in (1, _CLIENTS) for x in (earlier, ours)
-            }
-            for repeat in range(1 + REPEATS):  # the first is a warm-up
-                for (address, count), found in rates.items():
-                    seconds = 0.5 if not repeat else _LONE_S if count == 1 else _LOAD_S
-                    found += [_answers_a_second(address, fingerprint, seconds, cases[:count])] * bool(repeat)
-            command = [sys.executable, "-m", "splitplan", "run", "vgg16", "--weights", weights, "--server", ours]
-            older = subprocess.run([*command, "--cut", "features.23"], cwd=folder, capture_output=True, text=True)
-    ratios = {n: [new / old for old, new in zip(rates[earlier, n], rates[ours, n], strict=True)] for n in (1, _CLIENTS)}
-    rows = [[f"{n}", *(spread(rates[x, n], ".0f") for x in (earlier, ours)), spread(ratios[n], ".2f")] for n in ratios]
-    print_table(["Clients", f"{EARLIER}, answers/s", "Today, answers/s", "Ratio"], rows, 0)
-    conclude(
-        {
-            "twice the answers a second": median(ratios[_CLIENTS]) >= 2,
-            "a lone client is no slower": median(ratios[1]) >= 1,
-            f"a client of {EARLIER} is served": not older.returncode and "finished on the device" not in older.stderr,
-        }
-    )
+    with ExitStack() as stack:
+        torch.save(subject.model.state_dict(), weights := f"{stack.enter_context(TemporaryDirectory())}/weights.pt")
+        model = "vgg16", "--weights", weights
+        servers = {_OURS: server(*model), _UNBATCHED: server(*model, "--batch", "1")}
+        if earlier := stack.enter_context(earlier_source()):
+            servers[f"{_OURS} at {AGAINST}"] = server(*model, folder=earlier)
+        addresses = {name: stack.enter_context(each) for name, each in servers.items()}
+        rates: dict[tuple[str, int], list[float]] = {(name, n): [] for n in (1, _CLIENTS) for name in addresses}
+        plain: dict[int, list[float]] = {1: [], _CLIENTS: []}
+        for repeat in range(1 + REPEATS):  # the first is a warm-up
+            for (name, count), found in rates.items():
+                seconds = 0.5 if not repeat else _LONE_S if count == 1 else _LOAD_S
+                found += [_answers_a_second(addresses[name], fingerprint, seconds, cases[:count])] * bool(repeat)
+            for count, found in plain.items():
+                batch = torch.cat([each.tensors[0] for each in examples[:count]])
+                found += [_in_this_process(subject.model, batch, threads)] * bool(repeat)
+        targets = {}
+        if earlier:
+            command = [*SPLITPLAN, "run", *model, "--server", addresses[_OURS], "--cut", "features.23"]
+            older = subprocess.run(command, cwd=earlier, capture_output=True, text=True)
+            targets[f"a client of {AGAINST} is served"] = not (older.returncode or "finished on the" in older.stderr)
+    rows = [[name, *(spread(rates[name, n], ".0f") for n in plain)] for name in addresses]
+    rows.append(["PyTorch alone, with no network", *(spread(found, ".0f") for found in plain.values())])
+    print_table(["Answers a second", "1 client", f"{_CLIENTS} clients"], rows)
+    gain = {n: median(rates[_OURS, n]) / median(rates[_UNBATCHED, n]) for n in plain}
+    targets |= {"batches double the answers": gain[_CLIENTS] >= 2, "and cost a lone client little": gain[1] >= 0.67}
+    conclude(targets)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from benchmarks.common import REPEATS, paper_scenario, print_table, spread
+from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
 from benchmarks.timing.autograd_cost import AutogradCost
 from optimizer.compiled.threads import using_threads
 from optimizer.problems.assembly.building import build_problem
@@ -43,7 +43,7 @@ def main() -> None:
     references = [AutogradCost(problem, cut, dtype) for dtype in (torch.float64, torch.float32)]
     greedy = greedy_subchannels(problem)[..., None] == np.arange(problem.subchannels)
     cold = Point(tuple(map(from_dense, cost.links, greedy)), start.power_w, start.edge_units)
-    rows = []
+    rows, leads = [], []
     for steps in (0, 20, 100):
         at = descend(cost, cold, steps, Run())[0]
         beta = np.array(list(map(to_dense, cost.links, at.shares)))
@@ -54,9 +54,11 @@ def main() -> None:
         runs_ms = np.array([_median_ms([partial(cost.value_and_gradient, at), *theirs]) for _ in range(REPEATS)])
         ours_ms, *others_ms = runs_ms.T
         ratios = (spread((time_ms / ours_ms).tolist(), ".1f") for time_ms in others_ms)
+        leads.append(np.median(others_ms[-1] / ours_ms))
         rows.append([str(steps), f"{np.mean(beta > 0):.1%}", spread(ours_ms.tolist(), ".2f"), *ratios])
     headers = ["Steps taken", "Shares in use", "Ours, ms", "Autograd float64 over ours", "Autograd float32 over ours"]
     print_table(headers, rows, 0)
+    conclude({"five times as fast as autograd in float32": min(leads) >= 5})
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Li-GD against its cold-started control, at the paper's size."""
 
+from statistics import median
+
 from benchmarks.common import REPEATS, conclude, paper_scenario, peak_gb, print_table, spread
 from optimizer.solving import solve
 
@@ -13,7 +15,7 @@ def main() -> None:
         rows.append([f"`{solver}`", *counts, spread(times_s[solver], ".1f"), f"{plans[0].cost:.4f}"])
     print_table(["Solver", "Cuts", "Iterations", "Seconds", "Cost"], rows)
     print(f"Peak memory: {peak_gb():.2f} GB\n")
-    conclude({"li-gd in 15 s": max(times_s["li-gd"]) <= 15, "under 1 GB": peak_gb() < 1})
+    conclude({"li-gd in 3.5 s": median(times_s["li-gd"]) <= 3.5, "under 0.35 GB": peak_gb() < 0.35})
 
 
 if __name__ == "__main__":

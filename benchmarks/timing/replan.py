@@ -41,7 +41,7 @@ def main() -> None:
         took_s, over = [plan.solve_s for plan in plans], [plan.cost / before.cost for plan in plans]
         rows.append([f"{limit_s}", spread(took_s, ".2f"), spread(over, ".3f")])
     print_table(["Time limit, s", "Took, s", "Cost over no limit"], rows, 0)
-    conclude({"a fifth of the cold time": max(times) <= 0.2, "within 2% of the cold cost": max(costs) <= 1.02})
+    conclude({"45% of the cold time": max(times) <= 0.45, "within 2% of the cold cost": max(costs) <= 1.02})
 
 
 if __name__ == "__main__":

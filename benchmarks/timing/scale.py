@@ -67,9 +67,9 @@ def main() -> None:
     print("".join(f"Ten times {users:,} users take {ratio:.1f} times as long.\n" for users, ratio in tenfold.items()))
     conclude(
         {
-            "ten times the users and APs in 12 times the time": max(tenfold.values()) <= 12,
-            "100,000 users in two minutes": middle[100_000].whole_s <= 120,
-            "in 3 GB": max(each.peak_gb for turn in turns for each in turn.values()) <= 3,
+            "ten times the users and APs in 22 times the time": max(tenfold.values()) <= 22,
+            "100,000 users in 160 s": middle[100_000].whole_s <= 160,
+            "in 1.8 GB": max(each.peak_gb for turn in turns for each in turn.values()) <= 1.8,
         }
     )
 

@@ -1,24 +1,29 @@
-"""li-gd-plus at the paper's size and ten times that, taking turns with an earlier commit's."""
+"""li-gd-plus at the paper's size and ten times that, taking turns with other solvers and perhaps another commit."""
 
 import json
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.common import EARLIER, PAPER_CASE, REPEATS, ROOT, conclude, earlier_source, print_table, spread
+from benchmarks.common import AGAINST, PAPER_CASE, REPEATS, ROOT, conclude, earlier_source, print_table, spread
 
-# It runs under either commit. Only the building of the problem is outside the time.
+_OURS, _ONE_THREAD = "`li-gd-plus`", "`li-gd-plus`, one thread"
+_RIVALS = "li-gd", "dina", "neurosurgeon"
+
+# It runs under any commit, with the arguments that this knows. Only the building of the problem is outside the time.
 _WORKER = """
-import json, sys, time
+import inspect, json, sys, time
 import optimizer
 for line in sys.stdin:
     aps, arguments = json.loads(line)
     scenario = optimizer.load_scenario(sys.argv[1], {"radio.aps": aps, "users.count": 250 * aps})
     problem = optimizer.build_problem(scenario)
+    arguments = {key: arguments[key] for key in arguments.keys() & inspect.signature(optimizer.solve).parameters}
     began_s = time.perf_counter()
     plan = optimizer.solve(problem, **arguments)
     print(json.dumps([time.perf_counter() - began_s, plan.cost]), flush=True)
@@ -31,36 +36,42 @@ def _solver(folder: Path) -> Iterator[Callable[..., list[float]]]:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", _WORKER, str(PAPER_CASE)], cwd=folder, **pipes) as worker:
 
-        def solve(aps: int, **arguments: int) -> list[float]:
+        def solve(aps: int, **arguments: Any) -> list[float]:
             assert worker.stdin and worker.stdout
             print(json.dumps([aps, arguments]), file=worker.stdin, flush=True)
             return json.loads(worker.stdout.readline())
 
-        solve(5)  # compiles, or loads
         yield solve
 
 
 def main() -> None:
-    rows, faster, dearer, same = [], {}, {}, []
-    with earlier_source() as folder, _solver(folder) as earlier, _solver(ROOT) as ours:
-        for aps, seeds in ((5, max(REPEATS, 5)), (50, 1)):
-            turns = [
-                (earlier(aps, seed=seed), *(ours(aps, seed=seed, margin=0, threads=count) for count in (1, 2)))
-                for seed in range(seeds)
+    with ExitStack() as stack:
+        today = stack.enter_context(_solver(ROOT))
+        ways = {_OURS: partial(today, threads=2), _ONE_THREAD: partial(today, threads=1)}
+        ways |= {f"`{name}`": partial(today, solver=name, threads=2) for name in _RIVALS}
+        if earlier := stack.enter_context(earlier_source()):
+            ways[f"{_OURS} at {AGAINST}"] = partial(stack.enter_context(_solver(earlier)), threads=2)
+        for solve in ways.values():
+            solve(5)  # compiles, or loads
+        turns = {
+            250 * aps: [
+                {name: solve(aps, seed=seed, margin=0) for name, solve in ways.items()} for seed in range(seeds)
             ]
-            faster[aps] = [old[0] / new[0] for old, _, new in turns]
-            dearer[aps] = [new[1] / old[1] for old, _, new in turns]
-            same += [one[1] == two[1] for _, one, two in turns]
-            seconds = [spread([turn[column][0] for turn in turns], ".2f") for column in range(3)]
-            rows.append([f"{250 * aps:,}", *seconds, spread(faster[aps], ".1f"), spread(dearer[aps], ".4f")])
-    print_table(
-        ["Users", f"{EARLIER}, s", "One thread, s", "Two threads, s", "Times as fast", "Cost over its"], rows, 0
-    )
+            for aps, seeds in ((5, max(REPEATS, 5)), (50, 1))
+        }
+    seconds = {(users, name): [turn[name][0] for turn in turns[users]] for users in turns for name in ways}
+    dearer = {(users, name): [turn[name][1] / turn[_OURS][1] for turn in turns[users]] for users, name in seconds}
+    rows = [
+        [name, *(x for n in turns for x in (spread(seconds[n, name], ".2f"), f"{median(dearer[n, name]):.3f}"))]
+        for name in ways
+    ]
+    print_table(["Solver", *(x for users in turns for x in (f"{users:,} users, s", "Cost over the first"))], rows)
     conclude(
         {
-            f"2.5 times as fast as {EARLIER}": median(faster[5]) >= 2.5,
-            "at no more than 1.002 times its cost": max(dearer[5]) <= 1.002,
-            "the same cost on one thread and on two": all(same),
+            "1,250 users in 2 s": median(seconds[1_250, _OURS]) <= 2,
+            "12,500 in 15 s": median(seconds[12_500, _OURS]) <= 15,
+            "every rival costs 10% more": all(min(dearer[n, f"`{name}`"]) >= 1.1 for n in turns for name in _RIVALS),
+            "the same cost on one thread and on two": all(set(dearer[n, _ONE_THREAD]) == {1} for n in turns),
         }
     )
 

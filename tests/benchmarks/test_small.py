@@ -7,6 +7,7 @@ from tests.helpers import SHARED, needs_shared
 
 
 @pytest.mark.parametrize("seed", range(500, 508))
+@pytest.mark.slow
 def test_small_plans_match_exhaustive_search_and_the_bound_holds(seed):
     problem = random_case(seed)
     plan, least = optimizer.solve(problem, margin=0, certify="tight"), least_cost(problem)

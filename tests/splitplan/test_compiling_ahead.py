@@ -26,6 +26,7 @@ def test_a_scenario_foretells_what_its_problem_needs(changes):
     assert sum(likely_needs(scenario)) == len(changes)
 
 
+@pytest.mark.slow
 def test_it_fills_the_cache(monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     with Compiler() as compiler:

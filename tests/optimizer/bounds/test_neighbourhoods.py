@@ -5,6 +5,7 @@ from tests.helpers import random_problem, small_problem
 
 
 @pytest.mark.parametrize("seed", range(0, 48, 2))
+@pytest.mark.slow
 def test_no_plan_beats_the_tight_bound(seed):
     problem = random_problem(seed)
     plan = optimizer.solve(problem, margin=0, certify="tight")

@@ -17,6 +17,7 @@ print(uniforms(np.zeros(1, np.uint64), 1)[0], len(uniforms.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again_and_then_used(tmp_path):
     def loads_from_the_cache():
         env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

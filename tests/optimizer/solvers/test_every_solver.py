@@ -41,6 +41,7 @@ for seed in range(12):
 """
 
 
+@pytest.mark.slow
 def test_the_search_ends_where_scarce_units_are_worth_nothing():
     """In a process of its own, since nothing else can stop a kernel."""
     subprocess.run([sys.executable, "-c", FREE_UNITS], cwd=ROOT, check=True, timeout=600)

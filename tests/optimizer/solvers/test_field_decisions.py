@@ -107,6 +107,7 @@ def test_users_who_must_offload_find_room_elsewhere(escape):
     )
 
 
+@pytest.mark.slow
 def test_all_of_it_under_uncertainty_and_in_a_replan():
     keys = {"users.model": CODED, "users.max_accuracy_drop": 0.01, "cloud.rtt_ms": 110, "edge.units_per_ap": 2}
     scenario = hotspot("optimize", **keys, uncertainty={"fading_correlation": 0.9, "compute_spread": 0.1})

@@ -30,6 +30,7 @@ def network(correlation, spread, edge=None, **radio):
         (0.9, 0.1, {"aps": 12, "subchannels": 5, "uplink_mhz": 0.2}),
     ],
 )
+@pytest.mark.slow
 def test_it_beats_one_margin_for_all(correlation, spread, keys):
     problem = network(correlation, spread, **keys)
     plan, certain = optimizer.solve(problem), replace(problem, fading_correlation=1.0, compute_spread=0.0)

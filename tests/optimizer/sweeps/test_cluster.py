@@ -43,6 +43,7 @@ def numbers(rows):
     return [{key: value for key, value in row.items() if key != "solve_s"} for row in rows]
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(workdir, cluster):
     from distributed import Client
 

@@ -3,6 +3,8 @@ import os
 import signal
 import subprocess
 
+import pytest
+
 import optimizer
 from tests.helpers import COMMAND
 from tests.optimizer.sweeps.experiments import SLOW, experiment, wait_for
@@ -39,6 +41,7 @@ def test_failed_points_do_not_cost_the_rest(workdir):
     ]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(workdir):
     (workdir / "slow.py").write_text(SLOW)
     planned = experiment(workdir, solvers="slow.py:slow", seeds=8)

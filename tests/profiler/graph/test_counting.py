@@ -7,7 +7,7 @@ from torch import nn
 from torchvision.ops import deform_conv2d
 
 import profiler
-from tests.helpers import SHARED, needs_shared
+from tests.helpers import ROOT, SHARED, needs_shared
 from tests.profiler.nets import Gated, Net, Residual, Tokens, tokens_example
 from tests.profiler.real_models import profiled
 
@@ -181,6 +181,8 @@ def test_built_in_models(name, cuts, macs, parameters):
     assert (len(profile.cuts), profile.macs, profile.parameters) == (cuts, macs, parameters)
     assert profile.fvcore.macs == macs
     assert profile.cuts[0].upload_bytes == 3072
+    shipped = profiler.Profile.load(ROOT / "data" / "untimed" / f"{name}.json")  # so a plan is the same without torch
+    assert (shipped.cuts, shipped.result_bytes) == (profile.cuts, profile.result_bytes)
 
 
 def test_yolo_at_416_gives_darknets_figures():
@@ -194,6 +196,7 @@ def test_yolo_at_416_gives_darknets_figures():
 @pytest.mark.parametrize(
     ("name", "macs"), [("resnet18", 1_814_073_344), ("mobilenet_v2", 300_774_272), ("googlenet", 1_498_376_192)]
 )
+@pytest.mark.slow
 def test_torchvision_models(name, macs):
     _, profile = profiled(f"torchvision:{name}")
     assert (profile.macs, profile.uncounted_ops) == (macs, {})

@@ -117,6 +117,7 @@ def test_timm(monkeypatch, mode, share):
     assert timm_models.build("test_resnet", None, None).framing.library
 
 
+@pytest.mark.slow
 def test_a_bundle_is_checked_against_the_library_and_takes_open_pictures_as_files(tmp_path):
     noise = torch.randint(256, (1, 3, 16, 16)) / 255
     splitter = profiler.Splitter(nn.Sequential(nn.Conv2d(3, 1, 8, 8)), noise, image=profiler.Normalization())

@@ -33,6 +33,7 @@ def project(folder, width, package):
 
 
 @pytest.mark.parametrize("package", [False, True])
+@pytest.mark.slow
 def test_a_users_file_gets_its_own_packages(tmp_path, restored_imports, monkeypatch, package):
     import optimizer
 

@@ -68,6 +68,7 @@ def test_nothing_lossy_is_offered_when_no_loss_can_be_measured(cli, workdir, wit
 
 @torch.no_grad()
 @pytest.mark.parametrize(("cut", "encoding"), [("input", "jpeg-90"), ("2", "int4-zstd"), ("input", "learned-1")])
+@pytest.mark.slow
 def test_exported_halves_send_the_same_bytes_for_any_batch(tmp_path, cut, encoding):
     model, inputs = classifier(), PIXELS / 255
     learned = (

@@ -81,6 +81,7 @@ def test_a_file_with_another_answer_is_not_written_and_its_op_is_named(tmp_path,
     [(nn.Conv1d(3, 2, 1), torch.bfloat16, "Conv"), (Net(lambda net, x: x.matrix_exp()), torch.float32, "matrix_exp")],
     ids=["refused by the runtime", "unknown to the exporter"],
 )
+@pytest.mark.slow
 def test_an_op_that_onnx_lacks_is_named_in_plain_text(tmp_path, model, dtype, op):
     with pytest.raises(profiler.InputError, match=op) as raised:
         profiler.export(model.to(dtype), torch.randn(3, 3).to(dtype), "input", tmp_path, file_format="onnx")
@@ -97,6 +98,7 @@ def test_an_exported_tail_takes_any_number_of_kept_rows(tmp_path):
         torch.testing.assert_close(tail(*head(x)), model(x))
 
 
+@pytest.mark.slow
 def test_a_tail_needs_no_class_of_the_models(tmp_path):
     pair = namedtuple("Pair", "scores hidden")
     model = Net(lambda net, x: pair(net.b(hidden := net.a(x)), hidden), a=nn.Linear(3, 4), b=nn.Linear(4, 2))

@@ -16,6 +16,7 @@ def run_onnx(path, tensors):
 @pytest.mark.parametrize(
     ("cut", "encoding"), [("input", "float32"), ("out", "float32"), *(("block.0", e) for e in ENCODINGS)]
 )
+@pytest.mark.slow
 def test_exported_halves_give_the_same_answer(tmp_path, cut, encoding):
     model, x = Residual().eval(), torch.randint(256, (1, 3, 6, 6)) / 255
     head, tail = profiler.split(model, x, cut, encoding=encoding)

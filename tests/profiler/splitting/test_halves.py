@@ -27,6 +27,7 @@ def check_cuts(model, example, every=1, encoding="float32", tolerance=1e-4, prof
 
 
 @pytest.mark.parametrize(("name", "every"), [("nin", 1), ("yolov2-tiny", 1), ("vgg16", 1), ("torchvision:resnet18", 4)])
+@pytest.mark.slow
 def test_cuts_of_real_models(name, every):
     subject, profile = profiled(name)
     check_cuts(subject.model, subject.example, every, profile=profile)

@@ -122,11 +122,22 @@ def test_other_kinds_of_tensor(case):
     assert sent_bytes < 4 * sum(np.prod(shape) for shape in bottleneck.description.shapes) / 4
 
 
-def test_samples_that_affect_each_other_take_turns():
+def test_samples_in_a_batch_do_not_affect_each_other():
     model, inputs = Net(lambda self, x: self.out(x - x.mean()), out=nn.Linear(4, 2)), torch.randn(5, 1, 4)
     network = profiler.Splitter(model, inputs[0]).network
     found = Batcher(model, network).function(network.captured.inputs, network.captured.outputs)([[x] for x in inputs])
     torch.testing.assert_close([y for (y,) in found], [model(x) for x in inputs])
+
+
+def test_a_batch_follows_autocast_and_leaves_the_models_weights_as_they_lie():
+    model, inputs = nn.Sequential(nn.Conv2d(3, 4, 3), nn.Conv2d(4, 4, 3), nn.BatchNorm2d(4)), torch.randn(3, 1, 3, 8, 8)
+    model[2].running_var += 1
+    network = profiler.Splitter(model.eval(), inputs[0]).network
+    batched = Batcher(model, network).function(network.captured.inputs, network.captured.outputs)
+    torch.testing.assert_close([y for (y,) in batched.together([[x] for x in inputs])], [model(x) for x in inputs])
+    with torch.autocast("cpu", torch.bfloat16):
+        assert batched([[x] for x in inputs])[0][0].dtype == torch.bfloat16
+    assert all(weight.is_contiguous() for weight in model.parameters())
 
 
 def test_it_is_tied_to_its_model(learned):

@@ -1,5 +1,6 @@
 import importlib.metadata
 import json
+import re
 import subprocess
 import sys
 
@@ -7,10 +8,12 @@ import pytest
 import yaml
 
 import optimizer
+from splitplan.commands.calibrate import calibrate
 from splitplan.commands.reproduce import experiments_folder
-from tests.helpers import chain, splitplan
+from tests.helpers import ROOT, chain, splitplan
 
 
+@pytest.mark.slow
 def test_a_missing_built_in_is_profiled_beside_the_users_own_packages(tmp_path):
     for package in ("models", "data"):
         (tmp_path / package).mkdir()
@@ -87,3 +90,53 @@ def test_the_speed_up_names_its_reference_where_device_only_has_to_offload(cli, 
 
 def test_the_version_is_the_installed_one(cli):
     assert cli("--version").out == f"splitplan {importlib.metadata.version('splitplan')}\n"
+
+
+def test_without_torch_a_built_in_is_planned_from_its_shipped_profile(cli, workdir, monkeypatch):
+    monkeypatch.setattr("splitplan.commands.inputs.scenarios.find_spec", lambda name: None)
+    flags = "optimize", "reduced", "--model", "nin", "--solver", "device-only", "--set", "users.gflops=1"
+    done = cli(*flags, "--json")
+    assert "using the shipped one" in done.err
+    assert json.loads(done.out)["users"][0]["latency_ms"] == pytest.approx(2 * 222.5, rel=0.01)  # NiN's million MACs
+    assert not (workdir / "data").exists()  # so that it is profiled here once torch is
+    assert "time" in cli(*flags, "--set", "users.measured=true", status=2).err
+
+
+def test_a_solver_beside_is_shown_and_changes_no_plan(cli, workdir):
+    def written(*flags):
+        done = cli("optimize", "scenario.yaml", *flags)
+        return done, optimizer.Plan.load("results/plan.json").model_dump(exclude={"solve_s"})
+
+    alone, (done, plan) = written()[1], written("--beside", "li-gd", "--start", "plan.json")
+    theirs = optimizer.solve(optimizer.load_scenario("scenario.yaml"), "li-gd")
+    rows = {line.split()[0]: line.split()[-4:] for line in done.out.splitlines() if line.startswith("li-gd")}
+    cost, mean_ms, _, late = rows["li-gd,"]
+    assert (cost, late) == (f"{theirs.cost:.4f}", f"{theirs.summary.late_share:.1%}")
+    assert float(mean_ms) == pytest.approx(theirs.summary.mean_latency_ms, rel=0.01)
+    assert rows["li-gd-plus,"][0] == f"{plan['cost']:.4f}"
+
+    done, plan = written("--beside", "li-gd", "--json")
+    assert plan == alone
+    assert json.loads(done.out)["solver"] == "li-gd-plus"
+    assert "the paper's algorithm" in done.err
+
+    (workdir / "bad.py").write_text("def f(problem): return None")
+    done, plan = written("--beside", "bad.py:f")
+    assert plan == alone
+    assert "bad.py:f has no plan to show" in done.err
+
+
+def test_the_help_groups_every_command_and_cuts_none_short(cli):
+    groups = re.findall(r"^(\w[^\n]*):\n((?:  \w.*\n)+)", cli("--help").out, re.M)
+    lines = [line for _, listed in groups for line in listed.splitlines()]
+    modules = {file.stem for file in (ROOT / "splitplan" / "commands").glob("*.py")}
+    assert {line.split()[0] for line in lines} == modules - {"__init__", "options", "model_flags", "long_runs"}
+    assert max(listed.count("\n") for _, listed in groups) <= 4
+    assert all(re.search(r"[^.]\.$", line) for line in lines)
+
+
+def test_a_command_takes_the_models_flags_from_python_too(workdir):
+    with pytest.raises(optimizer.InputError, match="--weights-key chooses"):
+        calibrate("nin", 1, None, "ema")
+    with pytest.raises(optimizer.InputError, match="--weights-key chooses"):
+        calibrate("nin", weights_key="ema")

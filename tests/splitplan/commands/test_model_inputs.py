@@ -42,6 +42,7 @@ def nets(workdir, monkeypatch):
     (workdir / "mine.py").write_text(SOURCE)
 
 
+@pytest.mark.slow
 def test_run_takes_arrays_of_another_length_and_saves_the_outputs(cli, workdir):
     rng = np.random.default_rng(0)
     tokens, scale = rng.integers(0, 9, (4, 600)), rng.random((4, 1))

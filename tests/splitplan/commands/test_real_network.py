@@ -49,6 +49,7 @@ def test_the_margin_flag(cli):
     assert "does nothing" in cli("optimize", "scenario.yaml", "--margin", "0.1", "--solver", "iao").err
 
 
+@pytest.mark.slow
 def test_compare_and_sweeps_take_a_margin_and_give_expected_figures(cli, workdir):
     scenario = optimizer.load_scenario("scenario.yaml", {"uncertainty.fading_correlation": 0.9})
     plans = [optimizer.solve(scenario, margin=margin) for margin in (0, 0.6)]

@@ -1,6 +1,10 @@
 import csv
 import json
 from html.parser import HTMLParser
+from itertools import pairwise
+
+import optimizer
+from splitplan.reports.drawing import legend, panels
 
 
 class Page(HTMLParser):
@@ -29,3 +33,21 @@ def test_names_stay_text_in_pages_and_tables(cli, workdir):
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     assert [source[:15] for source in sources] == ["data:image/png;"] * 5
     assert list(csv.DictReader((workdir / "u.csv").read_text("utf-8-sig").splitlines()))[3]["id"] == f"'{name}"
+
+
+def test_a_page_opens_with_the_plans_figures_each_under_its_label(cli, workdir):
+    cli("optimize", "scenario.yaml", "--solver", "neurosurgeon", "--report", "r.html")
+    plan = optimizer.Plan.load("results/plan.json")
+    texts = [text for text in Page(workdir / "r.html").text if text.strip()]
+    after = dict(pairwise(texts[: texts.index("Cut")]))
+    assert after["Cost"] == f"{plan.cost:.4g}"
+    assert after["Late users"] == f"{sum(user.late for user in plan.users) / len(plan.users):.1%}"
+    assert not any("   " in text for text in texts[texts.index("Summary") :])  # the terminal's alignment
+
+
+def test_a_legend_keeps_a_long_label_whole():
+    label = "torchvision:resnet18: layer3.1.conv2 as learned-3-394bd6, cloud (45)"
+    figure, (axes,) = panels()
+    legend(figure, {label: axes.plot([0, 1])[0]})
+    (shown,) = figure.legends[0].get_texts()
+    assert shown.get_text().split() == label.split()

@@ -102,6 +102,8 @@ WITHOUT_TORCH = """
 import sys
 from splitplan.cli import main
 
+pytestmark = pytest.mark.slow
+
 class Only:
     def find_spec(self, name, path=None, target=None):
         if name in {absent!r}:

@@ -65,6 +65,8 @@ ON_ONE_CORE = """
 import os, sys
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 from splitplan.runtime import Bundle
+
+pytestmark = pytest.mark.slow
 device = Bundle(sys.argv[1]).device
 halves = device.halves("input", None)
 halves.finish(halves.head(*device.example()))

@@ -66,6 +66,7 @@ def check_every_cut(model, address):
 
 
 @pytest.mark.parametrize("model", ["yolov2-tiny", "vgg16"])
+@pytest.mark.slow
 def test_every_cut_gives_the_unsplit_output(model):
     with serving(model, "--cached-tails", "2") as server:
         check_every_cut(model, server.address)
@@ -232,6 +233,7 @@ def test_a_device_too_slow_to_finish_in_time_asks_the_server(nin_server, timeout
     assert (answer.fallback, answer.sent_bytes) == (None, 3072)
 
 
+@pytest.mark.slow
 def test_untrained_weights_are_the_same_on_another_kind_of_processor():
     code = """
 import hashlib, profiler
@@ -312,5 +314,6 @@ with Client(subject.splitter(), "pool2", sys.argv[1], timeout_s=30) as client:
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.slow
 def test_a_forked_child_and_its_parent_both_go_on(nin_server):
     subprocess.run([sys.executable, "-c", FORKING, nin_server], check=True, timeout=120)

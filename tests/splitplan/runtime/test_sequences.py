@@ -12,6 +12,8 @@ from splitplan.runtime import Client
 from tests.profiler.nets import language_model
 from tests.servers import serving
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("transformers")
 
 PROMPT, NEXT, CUT = torch.tensor([[7, 3, 41, 9, 22]]), torch.tensor([[5]]), "model.layers.0"

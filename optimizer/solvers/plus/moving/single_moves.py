@@ -7,6 +7,7 @@ u     uniform in (0, 1), drawn before the rise is counted, so that a hopeless co
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,9 @@ from optimizer.solvers.plus.moving.random_picks import (
 )
 
 IN_A_ROW = 4  # moves of one user, which then find its records in the cache
-_UP, _DOWN = np.int64(UPLINK), np.int64(DOWNLINK)  # for a plain int, Numba would compile each callee once more
+# For a plain int, Numba would compile each callee once more.
+_UP: Any = np.int64(UPLINK)
+_DOWN: Any = np.int64(DOWNLINK)
 _BOTH_LINKS = 0b11  # in a user's `touched`
 _LONGEST_CHAIN, _NOBODY, _FAILED = 3, -1, -2
 
