@@ -72,7 +72,7 @@ def legend(figure: Figure, entries: dict[str, Any]) -> None:
     figure.legend(list(entries.values()), [wrapped(label) for label in entries], loc="outside right center")
 
 
-def wrapped(label: str, width: int = 40) -> str:
+def wrapped(label: str, width: int = 48) -> str:
     """On several lines. Only a label that would crowd out the plot loses its start."""
     return textwrap.fill(clipped(label, _MOST_LINES * width), width, break_on_hyphens=False)
 

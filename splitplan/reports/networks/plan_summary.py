@@ -21,7 +21,8 @@ def _tiles(plan: Plan) -> list[Tile]:
     tiles = [Tile("Cost", f"{plan.cost:.4g}", bound)]
     if summary := plan.summary:
         latency = f"95% within {figure(summary.p95_latency_ms)} ms; {summary.speedup:.2f}x as fast as no offloading"
-        late = f"{summary.late_users:,} of {len(plan.users):,}, by {figure(summary.overrun_ms)} ms in all"
+        late = f"{summary.late_users:,} of {len(plan.users):,}"
+        late += f", by {figure(summary.overrun_ms)} ms in all" * bool(summary.late_users)
         energy = f"A reduction of {summary.energy_reduction:.2f}x against no offloading"
         in_cloud = sum(user.server == "cloud" for user in plan.users)
         units = f"On {figure(summary.edge_units)} edge units" + f"; {in_cloud:,} in the cloud" * bool(in_cloud)
@@ -51,4 +52,4 @@ def _remarks(problem: Problem, plan: Plan) -> dict[str, str]:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
         remarks["Descent"] = f"{iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts"
     remarks |= scenario_hints(problem, plan)
-    return {label: f"{text[0].upper()}{text[1:]}." for label, text in remarks.items()}
+    return {label: f"{text[0].upper()}{text[1:]}.".replace("`", '"') for label, text in remarks.items()}
