@@ -54,7 +54,7 @@ class Batched:
         try:
             self._mapped = self._mapped or torch.vmap(_for_vmap(self._one, self._own_weights))
             columns = self._mapped(*map(torch.stack, zip(*samples, strict=True)))
-            return list(zip(*columns, strict=True))
+            return list(zip(*columns, strict=True)) if columns else [()] * len(samples)
         except Exception:  # an op that vmap cannot take, or one sample's values
             return None
 

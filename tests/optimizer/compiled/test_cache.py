@@ -68,5 +68,5 @@ def test_the_digest_follows_every_folder_but_not_line_ends(tmp_path):
         for file in copy.rglob("*.py"):
             file.write_text(file.read_text(), newline=line_end)
         assert digest() == source_digest()
-    (copy / "solvers" / "plus" / "moves.py").write_text("")
+    (copy / "solvers" / "plus" / "moving" / "single_moves.py").write_text("")
     assert digest() != source_digest()

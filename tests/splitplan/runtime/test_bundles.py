@@ -23,6 +23,8 @@ from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
 from tests.servers import serving
 
+pytestmark = pytest.mark.slow
+
 MODEL = f"{__file__}:example"
 IMAGES = pictures(60, seed=2) / 255
 
@@ -101,8 +103,6 @@ def test_auto_keeps_to_the_accuracy_drop(made):
 WITHOUT_TORCH = """
 import sys
 from splitplan.cli import main
-
-pytestmark = pytest.mark.slow
 
 class Only:
     def find_spec(self, name, path=None, target=None):
