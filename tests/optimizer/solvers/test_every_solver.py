@@ -16,7 +16,7 @@ from tests.helpers import ROOT, SHARED, chain, needs_shared, random_problem, sma
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
 
 
-@pytest.mark.parametrize("seed", range(66))
+@pytest.mark.parametrize("seed", [*range(22), *(pytest.param(x, marks=pytest.mark.slow) for x in range(22, 66))])
 def test_plans_are_feasible_and_above_the_bound(seed):
     problem = random_problem(seed)
     plans = {name: optimizer.solve(problem, name, margin=0) for name in optimizer.SOLVERS}

@@ -18,6 +18,8 @@ from splitcore.errors import InputError, InputWarning
 from splitplan.runtime import Bundle, write_bundle
 from splitplan.runtime.with_torch import protocol
 
+pytestmark = pytest.mark.slow
+
 X = torch.linspace(-3, 5, 64)[None]
 
 
@@ -65,8 +67,6 @@ ON_ONE_CORE = """
 import os, sys
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 from splitplan.runtime import Bundle
-
-pytestmark = pytest.mark.slow
 device = Bundle(sys.argv[1]).device
 halves = device.halves("input", None)
 halves.finish(halves.head(*device.example()))
