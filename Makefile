@@ -52,7 +52,7 @@ test: ## Run all but the slow tests, on all cores; ARGS='-n 0' uses one process
 	@$(call need,profiling test)
 	@"$(BIN)/python" -m pytest --numprocesses auto -m "not slow" $(ARGS)
 
-test-slow: ## Run the slow tests: the manual's examples, exports, and servers and clusters under stress
+test-slow: ## Run the slow tests: the manual's examples, exports, bundles, clusters, and planning under uncertainty
 	@$(call need,profiling test)
 	@"$(BIN)/python" -m pytest --numprocesses auto -m slow $(ARGS)
 

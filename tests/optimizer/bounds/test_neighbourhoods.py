@@ -12,6 +12,7 @@ def test_no_plan_beats_the_tight_bound(seed):
     assert optimizer.lower_bound(problem) * (1 - 1e-12) <= plan.lower_bound <= plan.cost
 
 
+@pytest.mark.slow
 def test_it_closes_most_of_the_gap_that_interference_leaves():
     problem = small_problem(8, 1, subchannels=2, ap_spacing_m=100, uplink_mhz=0.1, downlink_mhz=10)
     plan = optimizer.solve(problem, margin=0)

@@ -44,7 +44,12 @@ def test_the_default_follows_omp_num_threads(monkeypatch, asked, threads):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"edge.units_per_ap": 60, "radio.association": "optimize"}, {"uncertainty.compute_spread": 0.1}]
+    "changes",
+    [
+        {},
+        {"edge.units_per_ap": 60, "radio.association": "optimize"},
+        pytest.param({"uncertainty.compute_spread": 0.1}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_plan_does_not_depend_on_the_threads(monkeypatch, changes):
     monkeypatch.setattr("optimizer.solvers.plus.searching.schedule._USER_SWEEPS", 1)

@@ -48,6 +48,7 @@ def lone_user(deadline_ms, spread, margin=None):
 
 
 @pytest.mark.parametrize(("deadline_ms", "spread"), [(50, 0.05), (50, 0.3), (85, 0.2), (400, 0.2), (8, 0.1)])
+@pytest.mark.slow
 def test_a_lone_user_gets_the_units_with_the_least_expected_cost(deadline_ms, spread):
     def expected_cost(units):
         """T0 = 8 s, E0 = 8 J and L0 = 8; the tail takes 80 ms on one unit."""
@@ -59,6 +60,7 @@ def test_a_lone_user_gets_the_units_with_the_least_expected_cost(deadline_ms, sp
     assert expected_cost(lone_user(deadline_ms, spread)) <= 1.01 * min(map(expected_cost, np.geomspace(1, 8, 200)))
 
 
+@pytest.mark.slow
 def test_slack_follows_the_spread_and_a_margin_adds_to_it():
     assert 1.6 < lone_user(50, 0.02) < lone_user(50, 0.2) < lone_user(50, 0.2, margin=0.3)
 

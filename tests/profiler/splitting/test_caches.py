@@ -39,6 +39,7 @@ def greedy(step, tokens=PROMPT, count=20):
     return written
 
 
+@pytest.mark.slow
 def test_the_halves_write_the_same_twenty_tokens_and_no_cache_crosses():
     model, splitter = llama()
     head, tail = splitter.split(CUT)

@@ -54,6 +54,7 @@ def logarithm():
     return Net(lambda net, x: (net.a(x).relu() + 1e-9).log() * 1.000001, a=nn.Linear(3, 16))
 
 
+@pytest.mark.slow
 def test_onnx_keeps_a_tiny_constant_and_takes_other_batches(tmp_path):
     model, x = logarithm(), torch.randn(5, 3)
     _, tail = profiler.export(model, x[:1], "input", tmp_path, file_format="onnx")

@@ -34,6 +34,7 @@ def test_exported_halves_give_the_same_answer(tmp_path, cut, encoding):
     np.testing.assert_allclose(run_onnx(tail_file, payload)[0], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_keywords_and_dicts_survive_export(tmp_path):
     model, (args, kwargs) = Tokens().eval(), tokens_example()
     head, tail = (

@@ -33,6 +33,7 @@ def test_a_missing_built_in_is_profiled_beside_the_users_own_packages(tmp_path):
         (["compare", "scenario.yaml", "--solver", "iao", "--report", "r.html"], "torch"),
     ],
 )
+@pytest.mark.slow
 def test_commands_load_only_what_they_need(workdir, arguments, unwanted):
     command = [sys.executable, "-X", "importtime", "-m", "splitplan", *arguments]
     imported = {
