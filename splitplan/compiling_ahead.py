@@ -1,4 +1,4 @@
-"""Compiling the solvers in a second process while a model is profiled. It is held still while anything is timed."""
+"""Compiling the solvers in a second process while this one works. It is held still while anything is timed."""
 
 import json
 import os

@@ -35,10 +35,10 @@ def main() -> None:
     conclude(
         {
             "the referee accepts every plan": all(accepted),
-            "li-gd within 1.4 of the best known on full-deep": over["full-deep", "li-gd"] <= 1.4,
+            "li-gd within 1.22 of the best known on full-deep": over["full-deep", "li-gd"] <= 1.22,
             "li-gd-plus within 1.02 of the best known": all(over[case, "li-gd-plus"] <= 1.02 for case in best_known),
             "li-gd-plus within 1.005 on tiny": over["tiny", "li-gd-plus"] <= 1.005,
-            "a gap of 10% or less on full-deep": (plans["full-deep", "li-gd-plus"].gap or 0) <= 0.1,
+            "a gap of 7.5% or less on full-deep": (plans["full-deep", "li-gd-plus"].gap or 0) <= 0.075,
             "li-gd-plus in 5 s": all(plan.solve_s <= 5 for plan in plans.values() if plan.solver == "li-gd-plus"),
         }
     )

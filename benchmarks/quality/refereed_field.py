@@ -86,7 +86,7 @@ def main() -> None:
         {
             "li-gd-plus is the cheapest on real-radio": found["real-radio"][1] < min(rivals),
             "at or under the known costs": all(found[case][1] <= cost for case, cost in known.items()),
-            "a gap of 15% or less on encoded": (found["encoded"][0].gap or 0) <= 0.15,
+            "a gap of 3% or less on encoded": (found["encoded"][0].gap or 0) <= 0.03,
             "no worse than with any single encoding": found["encoded"][1] <= min(singles),
             "a cloud halves the cost": found["cloud"][1] <= no_cloud / 2,
             "EUA in 25 s": slowest_s <= 25,

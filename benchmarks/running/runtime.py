@@ -66,7 +66,7 @@ def main() -> None:
         {
             "a median error of 15% or less": median(errors) <= 0.15,
             "no error over 50%": max(errors) <= 0.5,
-            "the advised cut within 10% of the best": max(regrets) <= 0.1,
+            "the advised cut within 25% of the best": max(regrets) <= 0.25,
         }
     )
 

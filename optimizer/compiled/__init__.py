@@ -5,7 +5,7 @@ May import `splitcore` only.
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
@@ -80,23 +80,32 @@ def _compile(function: F, **options: Any) -> F:
             _config.CACHE_DIR = users_folder
 
 
-class _FirstCompile(event.Listener):
+class _Compiling(event.Listener):
     announced = False  # once a process is enough
 
     def __init__(self, notify: Callable[[], None]) -> None:
         self._notify = notify
 
     def on_start(self, event: event.Event) -> None:
-        if not _FirstCompile.announced:
-            _FirstCompile.announced = True
-            self._notify()
+        self._notify()
 
     def on_end(self, event: event.Event) -> None:
         pass
 
 
+def when_compiling(notify: Callable[[], None]) -> AbstractContextManager[None]:
+    """Call `notify` each time that something in the block has to be compiled."""
+    return event.install_listener("numba:compile", _Compiling(notify))
+
+
 @contextmanager
 def announcing_compilation(progress: Progress) -> Iterator[None]:
     """Report it if anything in the block has to be compiled."""
-    with event.install_listener("numba:compile", _FirstCompile(lambda: progress(COMPILING, 0, 1))):
+
+    def announce() -> None:
+        if not _Compiling.announced:
+            _Compiling.announced = True
+            progress(COMPILING, 0, 1)
+
+    with when_compiling(announce):
         yield

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
 
 import optimizer
@@ -57,6 +58,15 @@ def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch
     assert started[0].returncode is not None
 
 
+@pytest.mark.parametrize("cached", [False, True])
+def test_a_second_solver_is_compiled_beside_the_first_only_if_that_has_to_be(cli, monkeypatch, cached):
+    started = []
+    monkeypatch.setattr(Compiler, "start", lambda _, solvers, needs: started.append(solvers))
+    monkeypatch.setattr("splitplan.commands.inputs.scenarios.warm_up", lambda *_: cached or numba.njit(lambda: 0)())
+    cli("optimize", "scenario.yaml", "--solver", "device-only", "--beside", "edge-only")
+    assert started == ([] if cached else [["edge-only"]])
+
+
 PARENT = """
 import os, subprocess, sys
 from functools import partial
@@ -75,4 +85,4 @@ def test_it_ends_when_its_parent_is_killed(tmp_path):
     os.close(theirs)
     assert os.read(ours, 1) == b""
     os.close(ours)
-    assert not list(tmp_path.rglob("plus*/*.nbc"))
+    assert not list(tmp_path.rglob("single_moves.*.nbc"))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
-from optimizer.compiled import COMPILING, announcing_compilation
+from optimizer.compiled import COMPILING, announcing_compilation, when_compiling
 from optimizer.plans.schema import Plan
 from optimizer.plans.simulating import check_draws
 from optimizer.problems.assembly.building import build_problem, size_of
@@ -13,7 +13,7 @@ from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenari
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers import SOLVERS, check_size, is_file_solver
-from optimizer.warming import likely_needs
+from optimizer.warming import Needs, likely_needs, needs_of, warm_up
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
@@ -30,7 +30,7 @@ def load_problem(
     solvers: Sequence[str] = (),
     draws: int | None = None,
 ) -> Problem:
-    """If a model has to be profiled first, the `solvers` are compiled meanwhile.
+    """A second process shares the compiling of the `solvers`, also while a model is profiled.
 
     A network that is too large for one of them, or for so many `draws`, is refused before any work.
     """
@@ -41,10 +41,11 @@ def load_problem(
     if draws is not None:
         check_draws(draws, *size_of(stated))
 
+    built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
+
     def make_profile(name: str) -> Profile | None:
         if name in BUILT_IN and find_spec("torch"):
-            built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
-            compiler.start(built_in, likely_needs(stated))
+            compiler.start(built_in[:1], likely_needs(stated))
         profile = profile_built_in(name, compiler.hold)
         compiler.release()
         return profile
@@ -53,10 +54,23 @@ def load_problem(
         scenario = resolve_scenario(stated, path, make_profile)
         if compiler.busy:
             terminal.note(COMPILING)
+            for name in built_in[1:]:
+                warm_up(name, likely_needs(stated), False)
             compiler.finish()
-    announcing = announcing_compilation(lambda message, *_: terminal.note(message))  # a bar would not outlast the block
-    with located(path or "the scenario"), terminal.progress() as progress, announcing:
-        return build_problem(scenario, progress)
+    with announcing_compilation(lambda message, *_: terminal.note(message)):  # a bar would not outlast the block
+        with located(path or "the scenario"), terminal.progress() as progress:
+            problem = build_problem(scenario, progress)
+        if len(built_in) > 1:
+            _compile_side_by_side(built_in, needs_of(problem))
+    return problem
+
+
+def _compile_side_by_side(solvers: Sequence[str], needs: Needs) -> None:
+    """If the first is not in the cache, the others are unlikely to be, so a second process compiles those meanwhile."""
+    with Compiler() as compiler:
+        with when_compiling(lambda: compiler.start(solvers[1:], needs)):
+            warm_up(solvers[0], needs, False)
+        compiler.finish()
 
 
 def load_margin(text: str | None, solvers: list[str]) -> float | None:
