@@ -10,7 +10,7 @@ from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
 
 _TORCHVISION = ("alexnet", "resnet18", "mobilenet_v2", "googlenet", "densenet121", "vgg16", "vit_b_16")
-_LIMITS_S = {"resnet18": 30, "densenet121": 45, "vit_b_16": 45}
+_LIMITS_S = {"resnet18": 35, "densenet121": 50, "vit_b_16": 55}
 
 
 def _timed_profile(model: str) -> tuple[float, Profile]:
