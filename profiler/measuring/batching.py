@@ -28,7 +28,7 @@ class Batched:
     def __init__(self, module: fx.GraphModule, dtypes: Iterable[torch.dtype], own_weights: bool = False) -> None:
         self._one, self._dtypes, self._own_weights = module, dtypes, own_weights
         self._mapped: Callable[..., Any] | None = None
-        self.works: bool | None = None  # None until a batch has been held against its samples on their own
+        self.works: bool | None = None  # None until a batch of two has been held against each on its own
 
     def __call__(self, samples: Samples) -> Samples:
         return self.together(samples) or [self._one(*sample) for sample in samples]
@@ -39,16 +39,18 @@ class Batched:
             return None
         if self.works is None:
             with torch.no_grad(), torch.autocast("cpu", enabled=False):
-                self._check(samples)
+                self._check([samples[0], samples[-1]])
         return self._or_none(samples) if self.works else None
 
     def _check(self, samples: Samples) -> None:
         found = self._or_none(samples)
         try:
-            alone = [self._one(*sample) for sample in (samples[-1:] if found else samples)]
+            alone = [self._one(*sample) for sample in samples]
         except Exception:  # one sample's values are at fault, so this batch proves nothing
             return
-        self.works = found is not None and not difference(found[-1], alone[-1], self._dtypes)
+        self.works = found is not None and not any(
+            difference(ours, theirs, self._dtypes) for ours, theirs in zip(found, alone, strict=True)
+        )
 
     def _or_none(self, samples: Samples) -> Samples | None:
         try:
@@ -122,4 +124,3 @@ def _fold_batch_norms(module: fx.GraphModule) -> None:
             user.replace_all_uses_with(conv)
             module.graph.erase_node(user)
         module.graph.erase_node(norm)
-    module.recompile()
