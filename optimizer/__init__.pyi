@@ -9,10 +9,10 @@ from .bounds.whole_network import lower_bound as lower_bound
 from .plans.conversion import to_decision as to_decision
 from .plans.explaining import Explanation as Explanation
 from .plans.explaining import explain as explain
+from .plans.over_time.schema import Replay as Replay
 from .plans.schema import Expected as Expected
 from .plans.schema import Plan as Plan
 from .plans.simulating import Simulation as Simulation
-from .plans.simulating import simulate as simulate
 from .problems.assembly.building import build_problem as build_problem
 from .problems.costs.constraints import check_feasible as check_feasible
 from .problems.costs.evaluator import Outcome as Outcome
@@ -30,8 +30,11 @@ from .scenarios.schema import Uncertainty as Uncertainty
 from .scenarios.servers import Cloud as Cloud
 from .scenarios.servers import Edge as Edge
 from .scenarios.sites import Site as Site
+from .scenarios.traffic.keys import Traffic as Traffic
+from .simulating import simulate as simulate
 from .solvers import SOLVERS as SOLVERS
 from .solvers.assignment import greedy_subchannels as greedy_subchannels
+from .solvers.completing import complete as complete
 from .solvers.run import Run as Run
 from .solving import solve as solve
 from .sweeps.experiment import Experiment as Experiment

@@ -1,6 +1,5 @@
 """The one way in: run a solver, then check, score and bound what it returns."""
 
-import copy
 import math
 import signal
 import threading
@@ -10,6 +9,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from optimizer import solvers
 from optimizer.bounds.whole_network import lower_bound
 from optimizer.compiled import announcing_compilation
@@ -17,6 +18,8 @@ from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.schema import Plan
 from optimizer.problems.assembly.building import build_problem, size_of
+from optimizer.problems.costs.constraints import check_feasible
+from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.costs.remembering import remembering
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.schema import Scenario
@@ -83,14 +86,16 @@ def solve(
         tight = certify == "tight"
         warm_up(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
+        run.queues = np.zeros((len(STAGES), problem.users), int)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
-            # A user's solver gets a copy, so that a stray write cannot change its own score or another's.
-            decision = function(problem if built_in else copy.deepcopy(problem), run)
+            decision = function(problem if built_in else solvers.private_copy(problem), run)
             bound = lower_bound(problem, tight=tight, progress=progress, stop=interrupted) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
+        details["solve_s"] = run.elapsed_s
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
         with located(f"the solver {name} gave no feasible decision"):
-            return to_plan(problem, decision, solver=name, lower_bound=bound, solve_s=run.elapsed_s, **details)
+            check_feasible(problem, decision)
+        return to_plan(problem, decision, progress=progress, solver=name, lower_bound=bound, **details)
 
 
 @contextmanager

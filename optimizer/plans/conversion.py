@@ -10,6 +10,7 @@ from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, dbm, watts
 from splitcore.errors import InputError, located, unknown
+from splitcore.progress import Progress, silent
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
 _OWN_ENCODINGS = "float32", "float16", "int8"
@@ -37,8 +38,11 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
     )
 
 
-def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
-    """Check a decision and score it exactly. `details` are the plan's keys that say how it was found."""
+def to_plan(problem: Problem, decision: Decision, *, progress: Progress = silent, **details: Any) -> Plan:
+    """Check a decision and score it exactly. `details` are the plan's keys that say how it was found.
+
+    Among them, `expected=None` spares the draws or the replay.
+    """
     check_feasible(problem, decision)
     outcome = evaluate(problem, decision)
     remote = decision.cut != problem.last_cut
@@ -69,7 +73,8 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     own = {(profile.model, profile.encoding) for profile in problem.profiles}
     details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
     details["association"] = "strongest" if problem.roaming is None else "optimize"
-    details["expected"] = expected(problem, decision)
+    if "expected" not in details:
+        details["expected"] = expected(problem, decision, progress)
     return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
 
 

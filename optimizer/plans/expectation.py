@@ -1,13 +1,16 @@
-"""A decision's figures over many draws of the scenario's uncertainty."""
+"""A decision's figures over many draws of the scenario's uncertainty, or over a replay of its traffic."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from optimizer.compiled.threads import using_threads
 from optimizer.plans.intervals import estimate, share_interval
+from optimizer.plans.over_time.estimates import network_figures
 from optimizer.plans.schema import Expected
 from optimizer.problems.costs.disturbances import drawn_outcomes
 from optimizer.problems.problem import Decision, Problem
+from optimizer.replay.network import Network
 from splitcore.progress import Progress, silent
 
 DRAWS = 1_000
@@ -49,8 +52,22 @@ def expected_from(drawn: Sample) -> Expected:
     )
 
 
-def expected(problem: Problem, decision: Decision) -> Expected | None:
-    """For a plan. No solver sees these draws, and every plan of one scenario meets the same."""
+def expected_over_time(network: Network) -> Expected | None:
+    """None if it counted no request."""
+    if not network.tally.by_batch.any():
+        return None
+    figures: dict[str, Any] = network_figures(network.tally) | {"seconds": network.seconds}
+    return Expected(**{name: figures[name] for name in Expected.model_fields})
+
+
+def expected(problem: Problem, decision: Decision, progress: Progress = silent) -> Expected | None:
+    """For a plan. No solver sees these draws or this replay, and every plan of one scenario meets the same."""
+    if problem.traffic:
+        network = Network(problem, problem.seed, progress=progress)
+        network.follow(problem, decision)
+        with using_threads():
+            network.finish()
+        return expected_over_time(network)
     if not problem.uncertain:
         return None
     draws = min(max(_PLAN_GAINS // (problem.users * problem.aps), _FEWEST_DRAWS), DRAWS)

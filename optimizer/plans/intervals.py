@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 CONFIDENCE = 0.95
+PERCENTS = (*range(100), 99.5, 99.8, 99.9)  # at which a distribution of latencies is given
 
 
 class Estimate(NamedTuple):
@@ -23,9 +24,13 @@ def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
 
 
 def share_interval(shares: np.ndarray, trials: int) -> tuple[float, float]:
-    """For the mean of `shares`, each out of `trials`. It spans Wilson's too, as Student's fails for rare events."""
-    mean, margin = estimate(shares)
-    weight = ndtri((1 + CONFIDENCE) / 2) ** 2 / (len(shares) * trials)
+    """For the mean of `shares`, each out of `trials`."""
+    return with_wilson(*estimate(shares), len(shares) * trials)
+
+
+def with_wilson(mean: float, margin: float, trials: int) -> tuple[float, float]:
+    """A share's interval, widened to span Wilson's, as Student's fails for rare events."""
+    weight = ndtri((1 + CONFIDENCE) / 2) ** 2 / trials
     centre = (mean + weight / 2) / (1 + weight)
     reach = math.sqrt(weight * mean * (1 - mean) + weight**2 / 4) / (1 + weight)
     return max(min(mean - margin, centre - reach), 0.0), min(max(mean + margin, centre + reach), 1.0)

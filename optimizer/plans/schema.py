@@ -8,7 +8,9 @@ from splitcore.errors import unknown
 from splitcore.files.records import Integer, JsonFile, Name, Number, OpenRecord
 
 Status = Literal["finished", "time limit", "interrupted"]
-EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms"))
+EXPECTED_COLUMNS = tuple(
+    f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms", "dropped_share")
+)
 
 
 class PlannedUser(OpenRecord):
@@ -51,9 +53,9 @@ class Summary(OpenRecord):
 
 
 class Expected(OpenRecord):
-    """A plan's figures over draws of the scenario's `uncertainty`. The intervals are 95% confidence intervals."""
+    """A plan's figures over draws of the scenario's `uncertainty`, or over time. The intervals are at 95%."""
 
-    draws: int
+    draws: int  # over time, the requests that were counted
     cost: float
     cost_interval: tuple[float, float] | None = None
     late_share: float
@@ -63,6 +65,9 @@ class Expected(OpenRecord):
     p95_latency_ms: float
     p99_latency_ms: float | None = None
     mean_energy_j: float | None = None
+    seconds: float | None = None  # these three are None for draws
+    dropped_share: float | None = None
+    dropped_share_interval: tuple[float, float] | None = None
 
 
 class CutTrial(OpenRecord):
@@ -85,7 +90,7 @@ class Plan(JsonFile):
         solve_s: The time of the search and the bound.
         summary: Means and totals over all users.
         margin: The share of each deadline by which li-gd-plus aimed early.
-        expected: Under the scenario's `uncertainty`, if it has any. All other figures are of the undisturbed network.
+        expected: Under the scenario's `traffic` or `uncertainty`. All other figures are of the undisturbed snapshot.
         users: Each user's cut, subchannels, powers in dBm, edge units, `latency_ms` and `energy_j`.
     """
 
@@ -113,9 +118,20 @@ class Plan(JsonFile):
 
     @property
     def expected_columns(self) -> dict[str, float]:
-        """The expected figures as a table has them. With no uncertainty they are the planned ones."""
+        """The expected figures as a table has them. With no uncertainty or traffic they are the planned ones."""
         figures = dict(self.expected or {"cost": self.cost, **dict(self.summary or {})})
-        return {column: figures[column.removeprefix("expected_")] for column in EXPECTED_COLUMNS}
+        return {column: figures.get(column.removeprefix("expected_")) or 0.0 for column in EXPECTED_COLUMNS}
+
+    @property
+    def interval_columns(self) -> dict[str, float | None]:
+        """The ends of the expected cost's and late share's intervals, as a table has them."""
+        return {
+            f"expected_{name}_{side}": end
+            for name in ("cost", "late_share")
+            for side, end in zip(
+                ("low", "high"), getattr(self.expected, f"{name}_interval", None) or (None, None), strict=True
+            )
+        }
 
     def user(self, user_id: str) -> PlannedUser:
         """Look up one user.

@@ -9,6 +9,7 @@ import numpy as np
 from optimizer.compiled import announcing_compilation
 from optimizer.plans.conversion import to_decision
 from optimizer.plans.expectation import DRAWS, expected_from, sample
+from optimizer.plans.intervals import PERCENTS
 from optimizer.plans.schema import Expected, Plan
 from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.costs.constraints import check_feasible
@@ -20,8 +21,6 @@ from splitcore import limits
 from splitcore.errors import InputError, InputWarning
 from splitcore.files.records import Name, OpenRecord
 from splitcore.progress import Progress, silent
-
-_PERCENTS = (*range(100), 99.5, 99.8, 99.9)
 
 
 class SimulatedUser(OpenRecord):
@@ -62,22 +61,7 @@ def simulate(
     seed: int | None = None,
     progress: Progress = silent,
 ) -> Simulation:
-    """Keep a plan's choices, and draw the fading and the computing times that they meet.
-
-    Args:
-        scenario: A scenario or its problem, with `uncertainty`. It must have the plan's users; the plan may have been
-            made with another uncertainty, or none.
-        plan: Any solver's plan, or its file.
-        draws: How many; the intervals narrow with the square root.
-        seed: Fixes the draws. By default it is the scenario's.
-        progress: Called along the way with the stage's name, the draws done and the draws in all.
-
-    Returns:
-        The expected `cost` and `late_share` with 95% intervals, latency percentiles in ms, and each user's figures.
-
-    Raises:
-        InputError: The plan is for other users, or is not feasible in this scenario.
-    """
+    """Keep a plan's choices, and draw the fading and the computing times that they meet. See `optimizer.simulate`."""
     check_draws(draws, *size_of(scenario))
     plan = Plan.load(plan) if isinstance(plan, str | Path) else plan
     with announcing_compilation(progress):
@@ -103,7 +87,7 @@ def simulate(
         seed=seed,
         planned_cost=planned.cost,
         planned_late_share=planned.late.mean(),
-        latency_percentiles_ms=list(zip(_PERCENTS, np.percentile(drawn.latency_ms, _PERCENTS).tolist(), strict=True)),
+        latency_percentiles_ms=list(zip(PERCENTS, np.percentile(drawn.latency_ms, PERCENTS).tolist(), strict=True)),
         users=[SimulatedUser(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)],
     )
 

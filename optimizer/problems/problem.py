@@ -10,6 +10,7 @@ import numpy as np
 from optimizer.compiled.threads import blocks
 from optimizer.problems.decision import Decision as Decision
 from optimizer.problems.propagation.channels import Channels, known_gains, own_gains
+from optimizer.problems.traffic import Streams
 from optimizer.scenarios.values import is_uncertain
 from splitcore.profile import Profile
 
@@ -93,6 +94,7 @@ class Problem:
     cloud: CloudServer | None = None
     site_table: SiteTable | None = None
     roaming: np.ndarray | None = None  # [users], true for those whose AP is a decision; None if nobody's is
+    traffic: Streams | None = None  # None for one snapshot
 
     @property
     def uncertain(self) -> bool:

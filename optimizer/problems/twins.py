@@ -84,4 +84,11 @@ def copies(problem: Problem, user: np.ndarray) -> Problem:
         encodings=others and Encodings._make([others.first, *(table[user] for table in others[1:])]),
         cloud=cloud and cloud._replace(unit_s=cloud.unit_s[user], decode_s=cloud.decode_s[user]),
         roaming=None,
+        traffic=problem.traffic and problem.traffic.of(user),
     )
+
+
+def subset(problem: Problem, users: np.ndarray) -> Problem:
+    """Like `copies`, but those whose AP is a decision keep that choice."""
+    roaming = None if problem.roaming is None or not problem.roaming[users].any() else problem.roaming[users]
+    return replace(copies(problem, users), roaming=roaming)

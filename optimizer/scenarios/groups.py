@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import PlainValidator, model_validator
 
 from optimizer.scenarios.places import Latitude, Longitude, Metres, Placed
-from optimizer.scenarios.values import Range, Size, Watts, parse_model, within
+from optimizer.scenarios.values import Range, Size, Watts, one_of, parse_model, within
 from splitcore import limits
 from splitcore.errors import InputError
 from splitcore.files.records import Integer, Name, NonNegative, Number, Record
@@ -49,6 +49,8 @@ class Group(Placed):
     latitude: Latitude | None = None
     longitude: Longitude | None = None
     site: Name | None = None
+    arrivals: Annotated[str, one_of("arrivals", "periodic", "poisson")] = "periodic"
+    speed_mps: Annotated[Range, within(0, 1e3)] = (0, 0)
 
     def filled_from(self, defaults: "Group | None") -> "Group":
         """Fill in what this group does not state.

@@ -12,6 +12,7 @@ from optimizer.scenarios.masts import with_one_ap_a_mast
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.places import with_xy_as_degrees
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
+from optimizer.scenarios.traffic.keys import check_run, names_waypoints
 from optimizer.scenarios.values import check_slowdown
 from splitcore.errors import InputError, located
 from splitcore.files.documents import read_yaml
@@ -22,6 +23,9 @@ from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitcore.shipped import or_shipped
 
 MakeProfile = Callable[[str], Profile | None]
+
+_FILE_KEYS = {"radio": "sites", "traffic": "mobility"}  # read along with the scenario
+_SUFFIXES = ".json", *TABLE_SUFFIXES, ".npz", ".npy", ".mat", ".xml"
 
 
 def load_scenario(
@@ -69,9 +73,9 @@ def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
         is_users = match_key(key, ["users"]) and "users" not in keys
         if is_users and isinstance(value, str):
             value = relative_to(folder, value)
-        elif match_key(key, ["radio"]) and isinstance(value, dict):
-            tables = {name for name, path in value.items() if match_key(name, ["sites"]) and isinstance(path, str)}
-            value = value | {name: relative_to(folder, value[name]) for name in tables}
+        elif (heading := match_key(key, _FILE_KEYS)) and isinstance(value, dict):
+            files = {x for x, path in value.items() if match_key(x, [_FILE_KEYS[heading]]) and isinstance(path, str)}
+            value = value | {x: relative_to(folder, value[x]) for x in files if not names_waypoints(value[x])}
         keys["users" if is_users and "users" not in document else str(key)] = value
     return Scenario.parse(keys)
 
@@ -87,7 +91,7 @@ def anchored(changes: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
             return list(map(absolute, value))
-        is_path = isinstance(value, str) and plain_suffix(value) in (".json", *TABLE_SUFFIXES, ".npz", ".npy", ".mat")
+        is_path = isinstance(value, str) and plain_suffix(value) in _SUFFIXES
         return str(relative_to(folder, value).absolute()) if is_path else value
 
     return {key: absolute(value) for key, value in changes.items()}
@@ -102,6 +106,7 @@ class Resolver:
 
     def __call__(self, scenario: Scenario) -> Scenario:
         scenario = with_one_ap_a_mast(_in_degrees(scenario) if scenario.radio.xy_unit == "degrees" else scenario)
+        check_traffic(scenario)
         radio, defaults = scenario.radio, scenario.defaults
         shape = (len(scenario.user_ids()), radio.ap_count, radio.subchannels)
         if isinstance(radio.gains, str):
@@ -143,6 +148,25 @@ def _in_degrees(scenario: Scenario) -> Scenario:
         "defaults": defaults and with_xy_as_degrees(defaults),
     }
     return scenario.model_copy(update=changes)
+
+
+def check_traffic(scenario: Scenario, keep_requests: bool = False) -> None:
+    """The schema cannot: a file may leave its rates to `--set`. It is quick, and needs no profile."""
+    if (traffic := scenario.traffic) is None:
+        return
+    groups, radio = scenario.groups, scenario.radio
+    for index, group in enumerate(groups):
+        if group.frame_rate_hz is None:
+            who = f"users[{index}]" if group.id is None else f"user {group.id!r}"
+            advice = "give it one, or set users.frame_rate_hz or defaults.frame_rate_hz"
+            raise InputError(f"{group.origin}{who} has no frame_rate_hz, which every user needs over time; {advice}")
+    if scenario.uncertainty.fading_correlation < 1:
+        cause = "over time the fading follows each user's speed_mps"
+        raise InputError(f"uncertainty.fading_correlation does not go with traffic: {cause}. Leave it out, or at 1")
+    if traffic.mobility is not None and radio.gains is not None:
+        raise InputError("traffic.mobility needs a law of path loss, so it does not go with radio.gains")
+    requests_per_s = sum(group.size * (group.frame_rate_hz or 0) for group in groups)
+    check_run(traffic, scenario.user_count, radio.ap_count, requests_per_s, keep_requests)
 
 
 def _check_slowdowns(scenario: Scenario) -> None:

@@ -6,13 +6,15 @@ from typing import Any, TypeVar
 
 from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.schema import Cloud, Scenario
+from optimizer.scenarios.traffic.keys import Traffic
 from splitcore.errors import InputError, located, shorten, unknown
 from splitcore.files.documents import parse_yaml
 from splitcore.files.records import Record, canonical_key, match_key
 
 R = TypeVar("R", bound=Record)
 
-_ABSENT: dict[str, type[Record]] = {"weights": Weights, "cloud": Cloud, "defaults": Group}  # made when a key is set
+# Each is made when a key below it is set.
+_ABSENT: dict[str, type[Record]] = {"weights": Weights, "cloud": Cloud, "defaults": Group, "traffic": Traffic}
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:

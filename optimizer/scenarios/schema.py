@@ -8,6 +8,8 @@ from pydantic import Field, ValidationError, model_validator
 from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.radio import Radio
 from optimizer.scenarios.servers import Cloud, Edge
+from optimizer.scenarios.traffic.keys import Traffic
+from optimizer.scenarios.traffic.tracks import Tracks
 from optimizer.scenarios.user_table import read_users
 from optimizer.scenarios.values import Size, is_uncertain, within
 from splitcore import limits
@@ -55,6 +57,7 @@ class Scenario(Record):
         uncertainty: An `Uncertainty`, or a dict of its keys.
         cloud: A `Cloud`, or a dict of its keys; None if there is none.
         defaults: A `Group` or dict, whose keys fill in those that a group or a table's row leaves out.
+        traffic: A `Traffic`, or a dict of its keys; None for one snapshot.
     """
 
     format: Format = FORMAT
@@ -66,6 +69,7 @@ class Scenario(Record):
     uncertainty: Uncertainty = Uncertainty()
     cloud: Cloud | None = None
     defaults: Group | None = None
+    traffic: Traffic | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -106,24 +110,57 @@ class Scenario(Record):
     @property
     def user_count(self) -> int:
         """How many users, in all groups."""
-        return sum(group.size for group in self.users)
+        return sum(group.size for group in (self.groups if tracks_of(self) else self.users))
 
     @property
     def groups(self) -> list[Group]:
-        """The `users`, with the `defaults` filled in."""
-        return [group.filled_from(self.defaults) for group in self.users]
+        """The `users`, with the `defaults` filled in. One that takes all remaining tracks has their count."""
+        groups = [group.filled_from(self.defaults) for group in self.users]
+        if tracks := tracks_of(self):
+            left = len(_unclaimed(tracks, groups)) - sum(group.count or 0 for group in groups if _takes_tracks(group))
+            takers = [index for index, group in enumerate(groups) if _takes_tracks(group) and not group.count]
+            if left > 0 and len(takers) == 1:
+                groups[takers[0]] = groups[takers[0]].model_copy(update={"count": left})
+        return groups
 
     def user_ids(self) -> list[str]:
         """List the users.
 
         Returns:
-            Their ids, in order. A group's `id` names its one user, or prefixes its many; others are u0, u1, ...
+            Their ids, in order. A group's `id` names its one user, or prefixes its many. Others are u0, u1, ... or,
+            with tracks and no place of their own, have the ids of the tracks that they take.
         """
         ids: dict[str, None] = {}
-        for group in self.users:
-            for member in range(group.size):
-                name = f"{group.id}-{member}" if group.id and group.size > 1 else group.id or f"u{len(ids)}"
-                if name in ids:
+        tracks = tracks_of(self)
+        groups = self.groups if tracks else self.users
+        free = iter(_unclaimed(tracks, groups) if tracks else ())
+        for index, group in enumerate(groups):
+            for name in _own_ids(group) or [""] * group.size:
+                if tracks and _takes_tracks(group) and not (name := next(free, "")):
+                    advice = "give it a count that fits, or an id or a place to keep it off the tracks"
+                    raise InputError(f"users[{index}]: too few of the {len(tracks.ids):,} tracks are left; {advice}")
+                if (name := name or f"u{len(ids)}") in ids:
                     raise InputError(f"users: duplicate id {name!r}")
                 ids[name] = None
         return list(ids)
+
+
+def tracks_of(scenario: Scenario) -> Tracks | None:
+    mobility = scenario.traffic and scenario.traffic.mobility
+    return mobility if isinstance(mobility, Tracks) else None
+
+
+def _own_ids(group: Group) -> list[str]:
+    if group.id is None:
+        return []
+    return [f"{group.id}-{member}" for member in range(group.size)] if group.size > 1 else [group.id]
+
+
+def _takes_tracks(group: Group) -> bool:
+    return group.id is None and group.x_m is None and group.latitude is None
+
+
+def _unclaimed(tracks: Tracks, groups: list[Group]) -> list[str]:
+    """The tracks that have no user's id."""
+    named = {name for group in groups for name in _own_ids(group)}
+    return [name for name in tracks.ids if name not in named]

@@ -3,10 +3,12 @@
 May import `bounds`, `plans` and what those may. A plan's figures come from `solving`, not from here.
 """
 
+import copy
 import inspect
 import sys
 import types
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,6 +69,13 @@ def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"
     parameters = list(inspect.signature(function).parameters.values())
     takes_run = len(parameters) > 1 and parameters[1].default is inspect.Parameter.empty
     return function if takes_run else lambda problem, run: function(problem)
+
+
+def private_copy(problem: "Problem") -> "Problem":
+    """For a user's solver. A stray write then changes no score, and it cannot see where the users will go."""
+    if problem.traffic:
+        problem = replace(problem, traffic=problem.traffic._replace(mobility=None))
+    return copy.deepcopy(problem)
 
 
 def read_source(path: Path) -> bytes:

@@ -4,7 +4,10 @@ import math
 import time
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from optimizer.plans.schema import CutTrial, Plan, Status
+from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
 
@@ -13,7 +16,10 @@ DEFAULT_MARGIN = 0.02
 
 @dataclass
 class Run:
-    """A solver's optional second argument: the seed, time limit in s, earlier plan, progress callback and margin."""
+    """A solver's optional second argument: the seed, time limit in s, earlier plan, progress callback and margin.
+
+    When a replay plans again, `start` is the last plan, and `time_s` and `queues` are those of the present.
+    """
 
     seed: int = 0
     time_limit_s: float = math.inf
@@ -24,6 +30,9 @@ class Run:
     convergence: list[float] = field(default_factory=list)
     started_s: float = field(default_factory=time.perf_counter)
     margin: float | None = None  # the share of each deadline to aim early by, if one was asked for
+    time_s: float = 0.0
+    # [stage, users]: the requests that wait or are served
+    queues: np.ndarray = field(default_factory=lambda: np.zeros((len(STAGES), 0), int))
 
     @property
     def elapsed_s(self) -> float:

@@ -28,8 +28,18 @@ def solve_with_deadlines(problem: Problem, deadlines: Deadlines, solve: Callable
     """`qoe_level` reads each user's deadline as its D. `relative_deadline` solves once, gives everyone that
     multiple of the plan's mean latency as the deadline, and solves again."""
     if deadlines.qoe_level:
-        problem = replace(problem, deadline_s=problem.deadline_s * qoe_deadline_share(deadlines.qoe_level))
+        share = qoe_deadline_share(deadlines.qoe_level)
+        problem = _with_deadlines(problem, lambda deadline_s: share * deadline_s)
     if deadlines.relative_deadline:
         mean_s = np.mean([user.latency_ms for user in solve(problem).users]) / 1e3
-        problem = replace(problem, deadline_s=np.full(problem.users, deadlines.relative_deadline * mean_s))
+        same_s = deadlines.relative_deadline * mean_s
+        problem = _with_deadlines(problem, lambda deadline_s: np.full_like(deadline_s, same_s))
     return solve(problem)
+
+
+def _with_deadlines(problem: Problem, change: Callable[[np.ndarray], np.ndarray]) -> Problem:
+    """Also for the users who come later."""
+    if (traffic := problem.traffic) and traffic.mobility:
+        everyone = _with_deadlines(traffic.mobility.everyone, change)
+        traffic = traffic._replace(mobility=traffic.mobility._replace(everyone=everyone))
+    return replace(problem, deadline_s=change(problem.deadline_s), traffic=traffic)

@@ -37,8 +37,19 @@ def read_table(
 
     `aliases` maps other names to columns. A header that is merely close to one is not taken for a misspelling.
     """
-    spellings = {name: name for name in columns} | dict(aliases or {})
-    text = read_text(path, limits.TABLE_BYTES)
+    return parse_table(read_text(path, limits.TABLE_BYTES), path, columns, numeric, max_rows, aliases or {})
+
+
+def parse_table(
+    text: str,
+    path: str | Path,
+    columns: Collection[str],
+    numeric: Collection[str],
+    max_rows: int,
+    aliases: Mapping[str, str],
+) -> list[Row]:
+    """`read_table`, for a file that has been read."""
+    spellings = {name: name for name in columns} | dict(aliases)
     with located(path):
         header = find_header(text, partial(match_key, names=spellings))
         if header is None:

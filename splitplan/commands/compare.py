@@ -1,3 +1,4 @@
+import math
 from functools import partial
 from typing import Annotated
 
@@ -29,29 +30,42 @@ def compare(
     margin: options.Margin = None,
     threads: options.SolverThreads = None,
     tight_bound: options.TightBound = False,
+    seconds: options.Seconds = None,
+    replan_s: options.ReplanS = None,
+    plan_delay_ms: options.PlanDelayMs = None,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
     from optimizer.plans.schema import Plan
+    from optimizer.simulating import replayed
+    from optimizer.solvers.run import Run
     from optimizer.solving import solve
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import load_margin, load_problem
-    from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines
+    from splitplan.commands.inputs.scenarios import load_margin, load_problem, time_settings
+    from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines, replayed_grid
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
     plans: list[Plan] = []
-    faults = []
+    faults, replays = [], []
     with terminal.stdout_kept_clean():
         for name in names:
             find_solver(name)
         share = load_margin(margin, names)
-        problem = load_problem(scenario, model, settings, names)
+        problem = load_problem(scenario, model, time_settings(settings, seconds, replan_s, plan_delay_ms), names)
         solved = partial(solve, problem, seed=seed, time_limit_s=time_limit, margin=share, threads=threads)
         for name in names:
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
-                    plans.append(
-                        solved(name, progress=progress, certify="tight" if tight_bound and not plans else True)
-                    )
+                    plan = solved(name, progress=progress, certify="tight" if tight_bound and not plans else True)
+                    if (
+                        problem.traffic
+                        and (report or problem.traffic.settings.replan_s)
+                        and plan.status != "interrupted"
+                    ):
+                        run = Run(
+                            problem.seed if seed is None else seed, time_limit or math.inf, None, progress, margin=share
+                        )
+                        replays.append(replayed(problem, plan, name, run))
+                    plans.append(plan)
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")
                 continue
@@ -63,18 +77,22 @@ def compare(
         raise InputError(faults[0])
     keys = {"solver", "status", "cost", "lower_bound", "solve_s"}
     rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) | plan.expected_columns for plan in plans]
+    if problem.traffic:
+        rows = [row | plan.interval_columns for row, plan in zip(rows, plans, strict=True)]
     if json:
         terminal.show_json(rows)
     else:
         terminal.show_table(comparison_grid(plans))
         terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {plans[0].lower_bound:.4f}.")
         terminal.show("\n".join(comparison_lines(problem, plans)))
+        if problem.traffic:
+            terminal.show_table(replayed_grid(plans))
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:
         from splitplan.reports.networks.plan_page import write_plan_page
 
-        write_plan_page(report, problem, plans)
+        write_plan_page(report, problem, plans, replays)
     terminal.wrote(csv, report)
     if faults:
         raise InputError("\n".join(faults))

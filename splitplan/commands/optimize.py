@@ -67,7 +67,10 @@ def optimize(
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))
     if report:
+        from optimizer.simulating import held
         from splitplan.reports.networks.plan_page import write_plan_page
 
-        write_plan_page(report, problem, [plan])
+        with terminal.progress() as progress:
+            replays = [held(problem, plan, progress)] if problem.traffic and plan.expected else []
+        write_plan_page(report, problem, [plan], replays)
     terminal.wrote(out, csv, report)

@@ -88,6 +88,14 @@ SolverThreads = Annotated[
 TightBound = Annotated[bool, Option("--tight-bound", help="Count interference in the lower bound. It is far slower.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
 
+Seconds = Annotated[
+    float | None, Option(metavar="S", help="Replay this long, with the scenario's `traffic`. Default: about 30.")
+]
+ReplanS = Annotated[float | None, Option(metavar="S", help="In the replay, ask the solver for a new plan this often.")]
+PlanDelayMs = Annotated[
+    float | None, Option(metavar="MS", help="A new plan takes effect this much later. Default: 100.")
+]
+
 Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
 

@@ -1,16 +1,25 @@
 """From a scenario to a problem: draw the users, place them, and convert to SI units."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 
 from optimizer.compiled.threads import using_threads
+from optimizer.problems.assembly.moving import first_speeds_mps
 from optimizer.problems.assembly.placing import placed
 from optimizer.problems.assembly.profile_tables import check_table_size, workloads
 from optimizer.problems.assembly.users import Users
 from optimizer.problems.problem import Problem, watts
+from optimizer.problems.propagation.path_loss import LIGHT_M_PER_S
+from optimizer.problems.traffic import Mobility, Streams
+from optimizer.problems.twins import subset
 from optimizer.scenarios.loading import Resolver
 from optimizer.scenarios.schema import Scenario
-from splitcore.errors import InputError
+from splitcore.errors import InputError, InputWarning
 from splitcore.progress import Progress, silent
+
+_CELLS_A_SECOND = 10  # a replay sets the places no more often
 
 
 def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
@@ -31,6 +40,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     check_table_size(users := Users(scenario))
     with using_threads():
         places = placed(scenario, users, progress)
+    mobility = places.pop("mobility", None)
     speed = places["site_table"].speed if places["site_table"] else np.ones(radio.ap_count)
     work = workloads(scenario, users, speed[places["channels"].ap])
     power_w = users.drawn("power_w")
@@ -42,7 +52,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     energy_scale_j = scales.energy_j or float(np.mean(power_w * local_s))
     if not energy_scale_j:
         raise InputError("every user has power_w 0, so energy has no scale; set objective.scales.energy_j")
-    return Problem(
+    problem = Problem(
         seed=scenario.seed,
         ids=users.ids,
         **work,
@@ -69,6 +79,34 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         fading_correlation=float(scenario.uncertainty.fading_correlation),
         compute_spread=float(scenario.uncertainty.compute_spread),
         edge_rtt_s=edge.rtt_ms / 1e3,
+    )
+    return problem if scenario.traffic is None else _over_time(problem, scenario, users, mobility)
+
+
+def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mobility | None) -> Problem:
+    """The problem with its `traffic`, and with only those users who are there at time 0."""
+    assert scenario.traffic
+    paths, speed_mps = mobility and mobility.paths, users.drawn("speed_mps")
+    streams = Streams(
+        settings=scenario.traffic.model_copy(update={"mobility": None}),
+        poisson=np.array([group.arrivals == "poisson" for group in users.groups])[users.group],
+        speed_mps=first_speeds_mps(paths, speed_mps) if paths else speed_mps,
+        wavelength_m=LIGHT_M_PER_S / (scenario.radio.carrier_ghz * 1e9),
+    )
+    everyone = replace(problem, traffic=streams)
+    if mobility is None:
+        return everyone
+    if paths:
+        begins_s = np.where(paths.track < 0, 0, paths.times_s[paths.first[:-1][paths.track]])
+        if begins_s.min() > 0:
+            raise InputError(f"traffic.mobility: no user is there until {begins_s.min():g} s after its first point")
+        problem = subset(everyone, np.flatnonzero(begins_s == 0))
+    elif not speed_mps.any():
+        warnings.warn("traffic.mobility has no effect, as every user's speed_mps is 0", InputWarning, 2)
+    elif speed_mps.max() > _CELLS_A_SECOND * mobility.cell_m:
+        raise InputError(f"at {speed_mps.max():g} m/s a user would cross over {_CELLS_A_SECOND} cells a second")
+    return replace(
+        problem, traffic=(problem.traffic or streams)._replace(mobility=mobility._replace(everyone=everyone))
     )
 
 

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from optimizer.problems.assembly.moving import paths_of
 from optimizer.problems.assembly.users import Users
 from optimizer.problems.problem import SiteTable
 from optimizer.problems.propagation import geography
-from optimizer.problems.propagation.channels import Channels, ap_sites_m
+from optimizer.problems.propagation.channels import Channels, ap_sites_m, places_in_cells_m
 from optimizer.problems.propagation.mean_gains import joined, keeps_all
 from optimizer.problems.propagation.path_loss import law_of
+from optimizer.problems.traffic import Mobility
 from optimizer.scenarios import gains_file
-from optimizer.scenarios.schema import Radio, Scenario
+from optimizer.scenarios.schema import Radio, Scenario, tracks_of
 from optimizer.scenarios.sites import plain_label
 from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.progress import Progress
@@ -21,18 +23,25 @@ _3GPP_KEYS = "carrier_ghz", "ap_height_m", "user_height_m", "line_of_sight", "sh
 
 
 def placed(scenario: Scenario, users: Users, progress: Progress) -> dict[str, Any]:
-    """The problem's fields that come from places and gains."""
+    """The problem's fields that come from places and gains. If the users move, also a `mobility` to take out."""
     radio, table = scenario.radio, _site_table(scenario, users)
     named_ap = _named_aps(radio, users)
     sites_m, places_m = _coordinates_m(radio, users, table)
-    _warn_of_idle_keys(radio)
+    _warn_of_idle_keys(radio, scenario.traffic is not None)
+    paths = mobility = None
+    if tracks := tracks_of(scenario):
+        with located("traffic.mobility"):
+            paths = paths_of(tracks, radio, users, sites_m, table.degrees)
+        places_m = np.where(paths.track[:, None] < 0, places_m, paths.places_m[paths.first[:-1][paths.track]])
     if radio.gains is None:
-        square = np.where(np.isnan(named_ap), users.uniform("square") * radio.ap_count, named_ap).astype(int)
-        offset_m = radio.ap_spacing_m * (np.column_stack([users.uniform("x"), users.uniform("y")]) - 0.5)
-        places_m = np.where(np.isnan(places_m), sites_m[square] + offset_m, places_m)
+        shares = np.array([users.uniform(name) for name in ("square", "x", "y")])
+        drawn_m = places_in_cells_m(sites_m, radio.ap_spacing_m, named_ap, shares)
+        places_m = np.where(np.isnan(places_m), drawn_m, places_m)
         law = law_of(radio, places_m, sites_m, _column(radio, "height_m"), users.key)
         ap, mean_gain, near = joined(law, named_ap, progress, keeps_all(len(places_m), len(sites_m)))
         given = np.empty((0, 0, 0, 0))
+        if scenario.traffic and scenario.traffic.mobility is not None:
+            mobility = Mobility(None, law, named_ap, radio.ap_spacing_m, paths)
     else:
         with located("radio.gains"):
             links = gains_file.checked(
@@ -50,6 +59,7 @@ def placed(scenario: Scenario, users: Users, progress: Progress) -> dict[str, An
         "units_per_ap": float(table.units.min()),
         "site_table": None if alike else table,
         "roaming": roaming if roaming.any() else None,
+        **({"mobility": mobility} if mobility else {}),
     }
 
 
@@ -122,7 +132,7 @@ def _coordinates_m(radio: Radio, users: Users, table: SiteTable) -> tuple[np.nda
     return sites_m, places_m
 
 
-def _warn_of_idle_keys(radio: Radio) -> None:
+def _warn_of_idle_keys(radio: Radio, over_time: bool) -> None:
     """A key that the chosen model of the channel does not read."""
     idle: tuple[str, ...] = ("path_loss_exponent", "reference_loss_db", *(["clutter"] * (radio.path_loss != "inf-sh")))
     reason = f"with path_loss: {radio.path_loss}"
@@ -131,5 +141,6 @@ def _warn_of_idle_keys(radio: Radio) -> None:
     elif radio.path_loss == "exponent":
         idle = _3GPP_KEYS
     for key in idle:
-        if getattr(radio, key) != Radio.model_fields[key].default:
+        sets_doppler = over_time and key == "carrier_ghz"
+        if getattr(radio, key) != Radio.model_fields[key].default and not sets_doppler:
             warnings.warn(f"radio.{key} has no effect {reason}", InputWarning, 2)

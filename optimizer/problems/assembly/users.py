@@ -6,7 +6,7 @@ from optimizer.problems.random_streams import uniforms, user_keys
 from optimizer.scenarios.schema import Scenario
 
 # A key's position is its place in each user's random stream. Append only, or stored scenarios change meaning.
-_DRAWS = ("square", "x", "y", "gflops", "power_w", "deadline_ms", "tasks")
+_DRAWS = ("square", "x", "y", "gflops", "power_w", "deadline_ms", "tasks", "speed_mps")
 
 
 class Users:

@@ -12,7 +12,7 @@ from optimizer.compiled import kernel
 from optimizer.problems.costs.evaluator import Outcome, score
 from optimizer.problems.costs.rates import Transmissions, rate_at, sinr_of, transmissions
 from optimizer.problems.problem import Decision, Problem
-from optimizer.problems.propagation.channels import Channels, gain
+from optimizer.problems.propagation.channels import Channels, gain, link_mean_gains
 from splitcore import limits
 
 FLOOR_BITS_PER_HZ = 0.1  # stands for retransmission through a deep fade, and keeps the mean latency finite
@@ -25,16 +25,14 @@ def check_can_draw(users: int, aps: int) -> None:
 
 def scatter(problem: Problem) -> np.ndarray:
     """(1 - rho^2) mean: the part of a drawn gain's mean that the plan did not see, [link, users, aps]."""
-    channels = problem.channels
     check_can_draw(problem.users, problem.aps)
-    mean = channels.given.mean(axis=3) if channels.given.size else np.stack([channels.mean_gain] * 2)
-    return (1 - problem.fading_correlation**2) * mean
+    return (1 - problem.fading_correlation**2) * link_mean_gains(problem.channels)
 
 
 def drawn_outcomes(problem: Problem, decision: Decision, draws: int, rng: np.random.Generator) -> Iterator[Outcome]:
     """Outcomes with an axis of draws before the users', `draws` in all. Any decision meets the same z and x."""
     sent = transmissions(problem, decision)
-    known = problem.fading_correlation * np.sqrt(_gains_to_all(problem.channels, sent.subchannel))[:, None]
+    known = problem.fading_correlation * np.sqrt(gains_to_all(problem.channels, sent.subchannel))[:, None]
     unknown = np.sqrt(scatter(problem) / 2)[:, None]
     batch, spread = max(1, _BATCH_GAINS // (problem.users * problem.aps)), problem.compute_spread
     for done in range(0, draws, batch):
@@ -62,7 +60,7 @@ def _sinr_side_by_side(problem: Problem, sent: Transmissions, gains: np.ndarray)
 
 
 @kernel
-def _gains_to_all(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
+def gains_to_all(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
     """Each user's gain to every AP on its own subchannels, [link, users, aps]."""
     users, aps = channels.mean_gain.shape
     gains = np.empty((2, users, aps))

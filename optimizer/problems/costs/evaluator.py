@@ -70,13 +70,25 @@ def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: n
 
     latency_s, energy_j = stage_s.sum(axis=0), stage_j.sum(axis=0)
     overrun_s = np.maximum(latency_s - problem.deadline_s, 0)
-    w_delay, w_qoe, w_resource = problem.weights
-    user_cost = (
+    user_cost = cost_of(problem, problem.weights, latency_s, overrun_s, energy_j, speedup)
+    return Outcome(rate_bps, stage_s, stage_j, latency_s, energy_j, overrun_s, units, user_cost)
+
+
+def cost_of(
+    problem: Problem,
+    weights: np.ndarray,
+    latency_s: np.ndarray,
+    overrun_s: np.ndarray,
+    energy_j: np.ndarray,
+    speedup: np.ndarray,
+) -> np.ndarray:
+    """Equation 24, for users or for single requests."""
+    w_delay, w_qoe, w_resource = weights
+    return np.asarray(
         w_delay * latency_s / problem.time_scale_s
         + w_qoe * (overrun_s / problem.time_scale_s + (overrun_s > 0))
         + w_resource * (energy_j / problem.energy_scale_j + speedup / problem.compute_scale)
     )
-    return Outcome(rate_bps, stage_s, stage_j, latency_s, energy_j, overrun_s, units, user_cost)
 
 
 def device_cost(problem: Problem) -> np.ndarray:

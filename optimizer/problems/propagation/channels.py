@@ -84,6 +84,11 @@ def known_gains(channels: Channels) -> tuple[np.ndarray, np.ndarray]:
     return np.broadcast_to(np.arange(channels.mean_gain.shape[1]), channels.mean_gain.shape), channels.mean_gain
 
 
+def link_mean_gains(channels: Channels) -> np.ndarray:
+    """[link, users, aps]. For given gains, their mean over each link's subchannels."""
+    return channels.given.mean(axis=3) if channels.given.size else np.stack([channels.mean_gain] * 2)
+
+
 def own_mean_gain(channels: Channels) -> np.ndarray:
     """[users]. The AP must be one of the user's `known_gains`."""
     if near := channels.near:
@@ -108,6 +113,12 @@ def ap_sites_m(aps: int, spacing_m: float) -> np.ndarray:
     """A square grid, filled row by row from the origin, [aps, 2]."""
     rows, columns = np.divmod(np.arange(aps), math.ceil(math.sqrt(aps)))
     return spacing_m * np.column_stack([columns, rows]).astype(float)
+
+
+def places_in_cells_m(sites_m: np.ndarray, cell_m: float, named_ap: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Uniform over the squares around the APs, or over that of a named one. `shares` are uniform draws, [3, users]."""
+    square = np.where(np.isnan(named_ap), shares[0] * len(sites_m), named_ap).astype(int)
+    return np.asarray(sites_m[square] + cell_m * (shares[1:].T - 0.5))
 
 
 def nearest_aps(channels: Channels, count: int) -> np.ndarray:

@@ -1,24 +1,19 @@
 """Mean gains: the paper's power law, or 3GPP TR 38.901's path loss (Table 7.4.1-1) and line of sight (7.4.2-1)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import llvmlite.binding
 import numpy as np
-from numba import types
-from numba.extending import get_cython_function_address
 
 from optimizer.compiled import inner_kernel
+from optimizer.compiled.special import ndtri
 from optimizer.problems.random_streams import uniform
 from optimizer.scenarios.schema import Radio
 
-_LIGHT_M_PER_S = 299_792_458
+LIGHT_M_PER_S = 299_792_458
 _FIRST_DRAW = 1 << 16  # in each user's random stream: above its own keys, below its fading
 _UMA, _UMI, _INF_SH = range(3)
-
-# SciPy's inverse of the normal distribution. It is bound by name, as a kernel that holds an address is not cached.
-llvmlite.binding.add_symbol("splitplan_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
-_ndtri: Any = types.ExternalFunction("splitplan_ndtri", types.float64(types.float64, types.intc))
+_OUTDOOR_SIGHT_M = 50.0  # the correlation distance of a line of sight (Table 7.6.3.1-2)
 
 
 class Model(NamedTuple):
@@ -26,12 +21,13 @@ class Model(NamedTuple):
     ap_height_m: float
     least_ground_m: float  # the model starts here, and nearer users count as this far
     shadowing_db: tuple[float, float]  # with a line of sight, and without
+    shadowing_m: tuple[float, float] = (10.0, 10.0)  # its correlation distances (Table 7.5-6)
 
 
 MODELS = {
-    "uma": Model(_UMA, 25.0, 10.0, (4.0, 6.0)),
-    "umi": Model(_UMI, 10.0, 10.0, (4.0, 7.82)),
-    "inf-sh": Model(_INF_SH, 8.0, 0.0, (4.0, 5.9)),
+    "uma": Model(_UMA, 25.0, 10.0, (4.0, 6.0), (37.0, 50.0)),
+    "umi": Model(_UMI, 10.0, 10.0, (4.0, 7.82), (10.0, 13.0)),
+    "inf-sh": Model(_INF_SH, 8.0, 0.0, (4.0, 5.9), (10.0, 10.0)),
 }
 
 
@@ -79,21 +75,48 @@ def law_of(radio: Radio, places_m: np.ndarray, sites_m: np.ndarray, ap_height_m:
 @inner_kernel
 def path_gain(law: Law, user: int, ap: int) -> float:
     """The linear power gain without fading."""
+    return _gain_at(law.standard, law, user, ap, ground_distance_m(law, user, ap))
+
+
+@inner_kernel
+def ground_distance_m(law: Law, user: int, ap: int) -> float:
     east_m, north_m = law.places_m[user, 0] - law.sites_m[ap, 0], law.places_m[user, 1] - law.sites_m[ap, 1]
-    return _gain_at(law.standard, law, user, ap, math.sqrt(east_m**2 + north_m**2))
+    return math.sqrt(east_m**2 + north_m**2)
 
 
 @inner_kernel
 def _gain_at(standard: Standard | None, law: Law, user: int, ap: int, ground_m: float) -> float:
     if standard is None:
         return law.gain_at_1_m * max(ground_m, 1.0) ** -law.exponent
-    key, first, ap_m = standard.key[user], _FIRST_DRAW + 4 * ap, standard.ap_height_m[ap]
-    clear = uniform(key, first) < _sight_chance(standard, ground_m, ap_m)
-    clear_db, blocked_db = _loss_db(standard, ground_m, ap_m, uniform(key, first + 2))
+    sight, shadow = first_draws(standard, user, ap)
+    clear = is_clear(standard, ap, ground_m, sight)
+    return standard_gain(standard, user, ap, ground_m, clear, ndtri(shadow) if standard.shadowing else 0.0)
+
+
+@inner_kernel
+def first_draws(standard: Standard, user: int, ap: int) -> tuple[float, float]:
+    """The uniform draws for the line of sight and for the shadowing, at the user's first place."""
+    first = _FIRST_DRAW + 4 * ap
+    return uniform(standard.key[user], first), uniform(standard.key[user], first + 1)
+
+
+@inner_kernel
+def is_clear(standard: Standard, ap: int, ground_m: float, draw: float) -> bool:
+    return draw < _sight_chance(standard, ground_m, standard.ap_height_m[ap])
+
+
+@inner_kernel
+def sight_correlation_m(standard: Standard) -> float:
+    return standard.clutter[1] / 2 if standard.model.number == _INF_SH else _OUTDOOR_SIGHT_M
+
+
+@inner_kernel
+def standard_gain(standard: Standard, user: int, ap: int, ground_m: float, clear: bool, shadow: float) -> float:
+    """`shadow` is in standard deviations."""
+    roof = uniform(standard.key[user], _FIRST_DRAW + 4 * ap + 2)
+    clear_db, blocked_db = _loss_db(standard, ground_m, standard.ap_height_m[ap], roof)
     total_db = clear_db if clear else max(clear_db, blocked_db)
-    if standard.shadowing:
-        total_db += standard.model.shadowing_db[0 if clear else 1] * _ndtri(uniform(key, first + 1), np.intc(0))
-    return 10 ** -(total_db / 10)
+    return 10 ** -((total_db + standard.model.shadowing_db[0 if clear else 1] * shadow) / 10)
 
 
 @inner_kernel
@@ -110,7 +133,7 @@ def _loss_db(standard: Standard, ground_m: float, ap_m: float, roof: float) -> t
     else:
         base, slope, bend, floor_m = 32.4, 21.0, 9.5, 1.0
         blocked = 22.4 + 35.3 * distance + 21.3 * carrier - 0.3 * (user_m - 1.5)
-    breakpoint_m = 4 * max(ap_m - floor_m, 0.0) * (user_m - floor_m) * standard.carrier_ghz * 1e9 / _LIGHT_M_PER_S
+    breakpoint_m = 4 * max(ap_m - floor_m, 0.0) * (user_m - floor_m) * standard.carrier_ghz * 1e9 / LIGHT_M_PER_S
     if ground_m <= breakpoint_m:
         return base + 20 * carrier + slope * distance, blocked
     return base + 20 * carrier + 40 * distance - bend * math.log10(breakpoint_m**2 + (ap_m - user_m) ** 2), blocked

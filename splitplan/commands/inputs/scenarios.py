@@ -11,6 +11,7 @@ from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario
 from optimizer.scenarios.overrides import parse_settings
+from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers import SOLVERS, check_size, is_file_solver
 from optimizer.warming import Needs, likely_needs, needs_of, warm_up
@@ -29,10 +30,12 @@ def load_problem(
     settings: list[str] | None,
     solvers: Sequence[str] = (),
     draws: int | None = None,
+    check: Callable[[Scenario], None] | None = None,
 ) -> Problem:
     """A second process shares the compiling of the `solvers`, also while a model is profiled.
 
-    A network that is too large for one of them, or for so many `draws`, is refused before any work.
+    A network that is too large for one of them, or for so many `draws`, is refused before any work; so is one that
+    `check` raises an error for.
     """
     changes = anchored(parse_settings(settings or []) | ({} if model is None else {"users.model": model}), Path())
     stated = read_scenario(path, changes)
@@ -40,6 +43,8 @@ def load_problem(
         check_size(solver, *size_of(stated))
     if draws is not None:
         check_draws(draws, *size_of(stated))
+    if check:
+        check(stated)
 
     built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
 
@@ -71,6 +76,14 @@ def _compile_side_by_side(solvers: Sequence[str], needs: Needs) -> None:
         with when_compiling(lambda: compiler.start(solvers[1:], needs)):
             warm_up(solvers[0], needs, False)
         compiler.finish()
+
+
+def time_settings(
+    settings: list[str] | None, seconds: float | None, replan_s: float | None, plan_delay_ms: float | None
+) -> list[str]:
+    """Each of these flags is short for a `--set`."""
+    flags = {"seconds": seconds, "replan_s": replan_s, "plan_delay_ms": plan_delay_ms}
+    return [*(settings or []), *(f"traffic.{key}={value}" for key, value in flags.items() if value is not None)]
 
 
 def load_margin(text: str | None, solvers: list[str]) -> float | None:

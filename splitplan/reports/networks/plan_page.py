@@ -3,27 +3,40 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from optimizer.plans.over_time.schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
 from splitplan.reports.drawing import styled
 from splitplan.reports.grid import Grid, figure
 from splitplan.reports.models.profile_plots import cuts_figure, has_tradeoff, tradeoff_figure
 from splitplan.reports.networks import plan_plots
+from splitplan.reports.networks.over_time.page import over_time_section
 from splitplan.reports.networks.plan_summary import summary_section
-from splitplan.reports.networks.plan_text import column_notes, comparison_grid, cut_grid, expected_cost, way_of
+from splitplan.reports.networks.plan_text import (
+    column_notes,
+    comparison_grid,
+    cut_grid,
+    expected_cost,
+    replayed_grid,
+    way_of,
+)
 from splitplan.reports.page import Section, write_page
 
 _USERS_SHOWN, _MODELS_SHOWN = 20, 8
 
 
-def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan]) -> None:
+def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays: Sequence[Replay] = ()) -> None:
     """Several plans are compared, and the cheapest is shown in detail."""
     best = min(plans, key=expected_cost)
     with styled():
         sections = [summary_section("The cheapest plan" if len(plans) > 1 else "Summary", problem, best)]
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
-            sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
+            sections.append(Section("Solvers", column_notes(plans, problem), comparison_grid(plans), bars))
+            if problem.traffic:
+                sections.append(Section("Solvers over time", grid=replayed_grid(plans)))
+        if replays:
+            sections.append(over_time_section(problem, replays))
         figures = {
             "The cells, coloured by cut": plan_plots.cell_map(problem, best),
             "Latency against deadline": plan_plots.deadline_figure(problem, best),

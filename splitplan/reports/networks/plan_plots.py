@@ -13,12 +13,11 @@ from optimizer.plans.conversion import to_decision
 from optimizer.plans.schema import Plan
 from optimizer.problems.costs.evaluator import STAGES, evaluate
 from optimizer.problems.problem import Problem
-from optimizer.problems.propagation.geography import degrees_of, middle_of
 from splitplan.reports.drawing import PALETTE, legend, log_scale, panels, solver_colours, wrapped
+from splitplan.reports.networks.maps import draw_sites, on_map
 from splitplan.reports.networks.plan_text import users_by_cut
 
 _CUT_COLOURS = [colour for colour in PALETTE if colour != "#777777"]
-_SITES_NAMED = 20
 
 
 def _scatter_by_cut(axes: Axes, plan: Plan, x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
@@ -50,29 +49,14 @@ def cell_map(problem: Problem, plan: Plan) -> Figure:
 
 
 def _draw_places(axes: Axes, problem: Problem, plan: Plan, ap: np.ndarray) -> dict[str, Any]:
-    table, sites, places = problem.site_table, problem.sites_m, problem.places_m
-    axes.set(xlabel="x (m)", ylabel="y (m)")
-    axes.set_aspect("equal", adjustable="datalim")
-    if table and table.degrees is not None:
-        origin = middle_of(table.degrees)
-        sites, places = (degrees_of(each, origin)[:, ::-1] for each in (sites, places))
-        axes.set(xlabel="Longitude", ylabel="Latitude")
-        axes.set_aspect(1 / max(np.cos(np.radians(origin[0])), 0.01), adjustable="datalim")
-        axes.ticklabel_format(useOffset=False)
+    sites, places = on_map(axes, problem, problem.sites_m), on_map(axes, problem, problem.places_m)
     entries = _scatter_by_cut(axes, plan, *places.T)
-    size = float(np.clip(3_000 / problem.aps, 8, 90))
-    entries["AP"] = axes.scatter(
-        sites[:, 0], sites[:, 1], s=size, c="black", marker="^", edgecolors="white", linewidths=size / 90
-    )
+    entries["AP"] = draw_sites(axes, problem)
     if (moved := ap != problem.ap).any():
         lines = LineCollection(
             list(np.stack([places[moved], sites[ap[moved]]], axis=1)), colors="#999999", linewidths=0.5, zorder=0.9
         )
         entries[f"not the strongest AP ({moved.sum():,})"] = axes.add_collection(lines)
-    for name, (x, y) in zip(
-        table.names if table and table.names and problem.aps <= _SITES_NAMED else [], sites, strict=False
-    ):
-        axes.annotate(wrapped(name, 18), (x, y), xytext=(5, 5), textcoords="offset points", size=8)
     return entries
 
 

@@ -4,7 +4,7 @@ from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
 from splitplan.reports.grid import figure
 from splitplan.reports.networks.plan_hints import scenario_hints
-from splitplan.reports.networks.plan_text import at_these_aps, reference_lines
+from splitplan.reports.networks.plan_text import at_these_aps, extent_of, reference_lines
 from splitplan.reports.page import Section, Tile
 
 
@@ -38,8 +38,8 @@ def _tiles(plan: Plan) -> list[Tile]:
 def _remarks(problem: Problem, plan: Plan) -> dict[str, str]:
     remarks = {}
     if expected := plan.expected:
-        remarks["Under uncertainty"] = (
-            f"over {expected.draws:,} draws the cost is {expected.cost:.4g}, and {expected.late_share:.1%} are late; "
+        remarks["Over time" if expected.seconds else "Under uncertainty"] = (
+            f"over {extent_of(expected)} the cost is {expected.cost:.4g}, and {expected.late_share:.1%} are late; "
             f"the mean latency is {figure(expected.mean_latency_ms)} ms, and 95% are within "
             f"{figure(expected.p95_latency_ms)} ms"
         )

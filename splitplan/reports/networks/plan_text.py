@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from optimizer.plans.schema import Plan, PlannedUser, Summary
+from optimizer.plans.schema import Expected, Plan, PlannedUser, Summary
 from splitplan.reports.grid import Grid, figure
 from splitplan.reports.networks.plan_hints import radio_lines
 
@@ -39,13 +39,18 @@ def plan_lines(plan: Plan) -> list[str]:
         ]
     if expected := plan.expected:
         latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
-        lines.append(
-            f"Expected cost {expected.cost:.4f}, {expected.late_share:.1%} late, {latency} ({expected.draws:,} draws)"
+        late = f"{expected.late_share:.1%} late" + f", {expected.dropped_share or 0:.1%} dropped" * bool(
+            expected.seconds
         )
+        lines.append(f"Expected cost {expected.cost:.4f}, {late}, {latency} ({extent_of(expected)})")
     if plan.cut_trials:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
         lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
     return lines
+
+
+def extent_of(expected: Expected) -> str:
+    return f"a replay of {expected.seconds:g} s" if expected.seconds else f"{expected.draws:,} draws"
 
 
 def at_these_aps(plan: Plan) -> str:
@@ -70,14 +75,19 @@ def reference_lines(problem: "Problem") -> list[str]:
 def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str]:
     cheapest = sorted(plans, key=expected_cost)[:1]
     radio = [line for plan in cheapest for line in radio_lines(problem, plan, f"{plan.solver}'s ")]
-    return column_notes(plans) + radio + reference_lines(problem)
+    return column_notes(plans, problem) + radio + reference_lines(problem)
 
 
-def column_notes(plans: Sequence[Plan]) -> list[str]:
+def column_notes(plans: Sequence[Plan], problem: "Problem | None" = None) -> list[str]:
     """What `comparison_grid`'s headers mean."""
     lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
-    draws = [plan.expected.draws for plan in plans if plan.expected]
-    return lines + [f"Exp.: the mean over {count:,} draws of the uncertainty." for count in draws[:1]]
+    if not (expected := next((plan.expected for plan in plans if plan.expected), None)):
+        return lines
+    if not expected.seconds:
+        return [*lines, f"Exp.: the mean over {expected.draws:,} draws of the uncertainty."]
+    every_s = problem and problem.traffic and problem.traffic.settings.replan_s
+    how = f"planning again every {every_s:g} s" if every_s else "with the first plan held"
+    return [*lines, f"Exp.: over {extent_of(expected)}, {how}. The other columns are of the snapshot at its start."]
 
 
 def expected_cost(plan: Plan) -> float:
@@ -107,6 +117,29 @@ def cut_grid(plan: Plan) -> Grid:
 
     rows = [row(label, [plan.users[index] for index in members]) for label, members in users_by_cut(plan).items()]
     return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"], rows)
+
+
+def replayed_grid(plans: Sequence[Plan]) -> Grid:
+    """For plans whose `expected` is from a replay."""
+
+    def interval(ends: tuple[float, float] | None, spec: str) -> str:
+        return " to ".join(format(end, spec) for end in ends or ())
+
+    rows = [
+        [
+            plan.solver,
+            f"{found.cost:.4f}",
+            interval(found.cost_interval, ".4f"),
+            f"{found.late_share:.1%}",
+            interval(found.late_share_interval, ".1%"),
+            f"{found.dropped_share:.1%}",
+            figure(found.mean_latency_ms),
+            figure(found.p95_latency_ms),
+        ]
+        for plan in plans
+        if (found := plan.expected)
+    ]
+    return Grid(["Over time", "Cost", "95% interval", "Late", "95% interval", "Dropped", "Mean ms", "p95 ms"], rows)
 
 
 def comparison_grid(plans: Sequence[Plan]) -> Grid:

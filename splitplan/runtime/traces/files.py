@@ -10,10 +10,10 @@ import numpy as np
 
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning, located, shorten
+from splitcore.files.clocks import is_clock
 from splitcore.files.documents import parse_json
 from splitcore.files.table import Row, find_header, settle_decimal_marks, table_rows, warn_of_skipped
 from splitcore.files.text import read_text
-from splitplan.runtime.traces.clocks import is_clock
 from splitplan.runtime.traces.columns import DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
 from splitplan.runtime.traces.rates import Heading, carried_by_rates
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from splitcore.errors import InputError, InputWarning, shorten
+from splitcore.files.clocks import clock_seconds, is_clock
 from splitcore.files.records import parse_number
 from splitcore.files.table import Row
-from splitplan.runtime.traces.clocks import clock_seconds, is_clock
 from splitplan.runtime.traces.columns import DIRECTION, DURATION, FLAG, RATE, TIME, UP, Column, way_of
 
 BYTES_A_MEGABIT = 1e6 / 8

@@ -1,0 +1,87 @@
+"""The replay's speed and memory, and the environment's steps a second."""
+
+import time
+import tracemalloc
+from statistics import median
+from typing import Any
+
+import optimizer
+from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
+from optimizer.environment import SplitEnv
+
+WALKERS: dict[str, Any] = {"traffic": {}, "users.frame_rate_hz": 1, "users.arrivals": "poisson", "users.speed_mps": 1.4}
+_MOVING = {"traffic.mobility": "random-waypoint"}
+_TEN_TIMES = {"users.count": 12_500, "radio.aps": 50}
+_SECONDS, _STEPS = 30, 1_000
+
+
+def planned(changes: dict[str, Any]) -> tuple[optimizer.Problem, optimizer.Plan]:
+    problem = optimizer.build_problem(paper_scenario(WALKERS | changes))
+    snapshot = {key: value for key, value in changes.items() if not key.startswith("traffic")}
+    return problem, optimizer.solve(paper_scenario(snapshot), certify=False)
+
+
+def replay_times_s(changes: dict[str, Any]) -> list[float]:
+    problem, plan = planned(changes)
+    optimizer.simulate(problem, plan, seconds=2)
+    times_s = []
+    for _ in range(REPEATS):
+        began_s = time.perf_counter()
+        optimizer.simulate(problem, plan, seconds=_SECONDS)
+        times_s.append(time.perf_counter() - began_s)
+    return times_s
+
+
+def peaks_mb(*lengths_s: float) -> list[float]:
+    problem, plan = planned({})
+    peaks = []
+    for seconds in lengths_s:
+        tracemalloc.start()
+        optimizer.simulate(problem, plan, seconds=seconds)
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    return peaks
+
+
+def steps_a_second() -> float:
+    """30 walkers on the paper's radio, with random actions."""
+    changes = WALKERS | _MOVING | {"users.count": 30, "users.frame_rate_hz": 5, "traffic.seconds": _STEPS}
+    env = SplitEnv(paper_scenario(changes))
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(_STEPS)]
+    for action in actions[:20]:  # compiles
+        env.step(action)
+    began_s = time.perf_counter()
+    for action in actions:
+        env.step(action)
+    return _STEPS / (time.perf_counter() - began_s)
+
+
+def main() -> None:
+    cases: dict[str, Any] = {
+        "1,250 walkers": {},
+        "1,250, on random waypoints": _MOVING,
+        "12,500 walkers, 50 APs": _TEN_TIMES,
+    }
+    times_s = {name: replay_times_s(changes) for name, changes in cases.items()}
+    rows = [[name, spread(each, ".2f"), f"{_SECONDS / median(each):.1f}"] for name, each in times_s.items()]
+    print_table(["Users", f"Seconds to replay {_SECONDS}", "Times real time"], rows)
+    usual_s, moving_s, large_s = map(median, times_s.values())
+    short_mb, long_mb = peaks_mb(30, 300)
+    steps = [steps_a_second() for _ in range(REPEATS)]
+    print(f"Ten times the users and APs take {large_s / usual_s:.1f} times as long.")
+    print(f"Peak memory of a replay: {short_mb:.1f} MB for 30 s, and {long_mb:.1f} MB for 300 s.")
+    print(f"The environment: {spread(steps, '.0f')} steps of 100 ms a second.\n")
+    conclude(
+        {
+            "ten times as fast as real time": max(usual_s, moving_s) <= _SECONDS / 10,
+            "ten times the network in 15 times as long": large_s <= 15 * usual_s,
+            "memory does not grow with the seconds": long_mb <= 1.1 * short_mb,
+            "200 steps a second": median(steps) >= 200,
+        }
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""The replay as a Gymnasium environment. It needs the `gym` extra; importing it registers `splitplan/Split-v0`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optimizer.plans.expectation import expected_over_time
+from optimizer.problems.assembly.building import build_problem
+from optimizer.problems.costs.evaluator import STAGES
+from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import own_mean_gain
+from optimizer.replay.network import Network
+from optimizer.scenarios.loading import load_scenario
+from optimizer.scenarios.schema import Scenario
+from optimizer.solvers.completing import complete
+from splitcore.errors import InputError
+
+try:
+    import gymnasium
+except ImportError as error:
+    raise ImportError('the environment needs the gym extra: pip install ".[gym]" in a clone') from error
+
+# An observation's columns, with the least and the most that each shows.
+FEATURES = {
+    "present": (0, 1),
+    "mean_gain_db": (-400, 400),
+    "speed_mps": (0, 1e3),
+    "frame_rate_hz": (0, 1e6),
+    "deadline_s": (0, 1e9),
+    "device_s": (0, 1e9),
+    "cut": (0, 1e6),
+    **{f"{stage}_queue": (0, 1e6) for stage in STAGES},
+}
+_LEAST_GAIN = 1e-40
+
+
+class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """An agent chooses each user's cut, encoding and server, and `complete` adds the rest. An episode is one replay.
+
+    observation   [users, FEATURES]. The row of a user who is not there is all 0.
+    action        [users * 3]: the first user's cut, its encoding, and 1 for the cloud; then the second's, and so on.
+    reward        -(1 / users) sum over the requests that ended in the step of  cost / (frame_rate_hz step_s)
+
+    So the mean reward is about minus the replay's cost. The last step also pays for all requests still under way, and
+    its `info` has the replay's figures. Like any plan, an action takes effect after `traffic.plan_delay_ms`.
+
+    Args:
+        scenario: One with `traffic`: its file, its name, itself or its problem.
+        step_s: The time between two actions.
+    """
+
+    def __init__(self, scenario: Scenario | Problem | str | Path, step_s: float = 0.1) -> None:
+        scenario = load_scenario(scenario) if isinstance(scenario, str | Path) else scenario
+        self._problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
+        if self._problem.traffic is None:
+            raise InputError("the environment runs over time, so its scenario needs `traffic`")
+        self._network = Network(self._problem, self._problem.seed)
+        if not self._network.surroundings.slot_s <= step_s < np.inf:
+            raise InputError(f"step_s must be at least a slot, {self._network.surroundings.slot_s:g} s, found {step_s}")
+        self._step_slots, self._running = self._network.slots(step_s), False
+        self._present: Problem | None = None
+        self.everyone = everyone = self._network.everyone
+        encodings = np.diff(everyone.encodings.first).max(axis=1)[everyone.model] if everyone.encodings else 0
+        choices = np.broadcast_arrays(everyone.last_cut + 1, encodings + 1, 2 if everyone.cloud else 1)
+        self.action_space = gymnasium.spaces.MultiDiscrete(np.column_stack(choices).ravel())
+        self._low, self._high = np.array(list(FEATURES.values()), np.float32).T
+        low, high = (np.tile(end, (everyone.users, 1)) for end in (self._low, self._high))
+        self.observation_space = gymnasium.spaces.Box(low, high)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """With a seed, the world is the one that `simulate` has for it. Without, it is a new one each time."""
+        super().reset(seed=seed)
+        self._network = Network(self._problem, int(self.np_random.integers(2**63)) if seed is None else seed)
+        self._running = True
+        return self._observe(), {"time_s": 0.0}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        network, choices = self._network, np.asarray(action)
+        if not self._running:
+            raise gymnasium.error.ResetNeeded("call reset() to begin an episode")
+        if choices.size != 3 * self.everyone.users:
+            raise InputError(f"an action has 3 numbers for each of {self.everyone.users:,} users, found {choices.size}")
+        if present := self._present:
+            network.follow(present, complete(present, *choices.reshape(-1, 3)[network.users_of(present)].T))
+        paid = network.tally.cost_a_second
+        network.run_until(network.slot + self._step_slots)
+        observation, info = self._observe(), {"time_s": network.time_s}
+        self._running = network.slot < network.end_slot
+        if not self._running:
+            network.finish()
+            info |= dict(expected_over_time(network) or {})
+        user_seconds = self.everyone.users * self._step_slots * network.surroundings.slot_s
+        return observation, (paid - network.tally.cost_a_second) / user_seconds, False, not self._running, info
+
+    def _observe(self) -> np.ndarray:
+        network, observation = self._network, np.zeros((self.everyone.users, len(FEATURES)), np.float32)
+        self._present = present = network.snapshot(own_fading_only=True)
+        if present and present.traffic:
+            users = network.users_of(present)
+            columns = (
+                np.ones(len(users)),
+                10 * np.log10(np.maximum(own_mean_gain(present.channels), _LEAST_GAIN)),
+                present.traffic.speed_mps,
+                present.frame_rate_hz,
+                present.deadline_s,
+                present.at(present.device_s, present.last_cut),
+                network.next_requests["cut"][users],
+                *network.queues()[:, users],
+            )
+            observation[users] = np.column_stack(columns).clip(self._low, self._high)
+        return observation
+
+
+gymnasium.register("splitplan/Split-v0", f"{__name__}:SplitEnv")

@@ -1,0 +1,41 @@
+"""What a problem knows of time: how its users' requests come, and where those users will go."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optimizer.problems.propagation.path_loss import Law
+from optimizer.scenarios.traffic.keys import Traffic
+
+
+class Paths(NamedTuple):
+    """Tracks on the scenario's plane."""
+
+    track: np.ndarray  # [users]: each one's, or -1 for a user who stays in place
+    first: np.ndarray  # [tracks + 1]: where each one's points begin
+    times_s: np.ndarray  # [points]
+    places_m: np.ndarray  # [points, 2]
+
+
+class Mobility(NamedTuple):
+    """Its arrays are over all users, also those who come later, and who are not in the snapshot at time 0."""
+
+    everyone: Any  # their Problem, with each at its first place
+    law: Law
+    named_ap: np.ndarray  # [users]; NaN for one who names none
+    cell_m: float  # the side of the square around an AP
+    paths: Paths | None  # None: random waypoints
+
+
+class Streams(NamedTuple):
+    """A problem's `traffic`. The rates are the problem's `frame_rate_hz`."""
+
+    settings: Traffic  # without its tracks
+    poisson: np.ndarray  # [users], false where the arrivals are periodic
+    speed_mps: np.ndarray  # [users]
+    wavelength_m: float
+    mobility: Mobility | None = None
+
+    def of(self, users: np.ndarray) -> "Streams":
+        """For a problem of these users, which knows nothing of where they will go."""
+        return self._replace(poisson=self.poisson[users], speed_mps=self.speed_mps[users], mobility=None)

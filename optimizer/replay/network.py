@@ -1,0 +1,146 @@
+"""A problem's users, radio and servers, running under one plan after another."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from optimizer.problems.costs.demands import decided_ways, work_of
+from optimizer.problems.problem import Decision, Problem
+from optimizer.replay.stages.engine import Engine
+from optimizer.replay.stages.links import Links
+from optimizer.replay.stages.processors import Processors
+from optimizer.replay.stages.requests import DEVICE, DOWNLINK_STAGE, EDGE, REQUEST, UPLINK_STAGE
+from optimizer.replay.tally import Tally
+from optimizer.replay.world.arrivals import Arrivals, Arrived
+from optimizer.replay.world.surroundings import Surroundings
+from optimizer.scenarios.traffic.keys import check_run, length_s
+from splitcore import limits
+from splitcore.errors import InputError
+from splitcore.progress import Progress, silent
+
+_STRETCH_S, _STRETCH_REQUESTS = 1, 20_000  # the most that the engine takes at once; no result depends on them
+_LAST_STRETCH_S = 60
+
+
+class Network:
+    """Time is counted in whole slots. Requests arrive for `seconds`; `finish` then sees them all to their end.
+
+    A user whom no plan has named yet computes on its device. If it may not, its requests are dropped when due.
+    """
+
+    def __init__(self, problem: Problem, seed: int, keep_requests: bool = False, progress: Progress = silent) -> None:
+        assert problem.traffic
+        self.settings, self._progress = problem.traffic.settings, progress
+        self.surroundings = Surroundings(problem, seed)
+        self.everyone = everyone = self.surroundings.everyone
+        requests_per_s = float(everyone.frame_rate_hz.sum())
+        check_run(self.settings, everyone.users, everyone.aps, requests_per_s, keep_requests)
+        self.seconds = length_s(self.settings, requests_per_s)
+        self.slot, self.end_slot = 0, self.slots(self.seconds)
+        self._stretch = max(1, self.slots(min(_STRETCH_S, _STRETCH_REQUESTS / requests_per_s)))
+        movement = self.surroundings.movement
+        self._arrivals = Arrivals(everyone, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
+        self._links = [Links(link, self.surroundings) for link in range(2)]
+        self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
+        self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, keep_requests)
+        self.plans = self.handovers = 0
+        self._index = {name: user for user, name in enumerate(everyone.ids)}
+        self._pending: deque[tuple[int, Problem, Decision]] = deque()
+        self.next_requests = _requests_under(everyone, everyone.all_on_device())  # each user's, were it to come now
+        self.unplanned = np.ones(everyone.users, bool)
+
+    @property
+    def time_s(self) -> float:
+        return self.slot * self.surroundings.slot_s
+
+    def slots(self, seconds: float) -> int:
+        """Rounded up."""
+        return math.ceil(seconds / self.surroundings.slot_s - 1e-6)
+
+    def users_of(self, problem: Problem) -> np.ndarray:
+        """Where a snapshot's users are among `everyone`."""
+        return np.array([self._index[name] for name in problem.ids])
+
+    def snapshot(self, own_fading_only: bool = False) -> Problem | None:
+        return self.surroundings.snapshot(self.time_s, own_fading_only)
+
+    def queues(self) -> np.ndarray:
+        """The requests that wait or are served now, [stage, everyone]."""
+        return self._engine.queues(self.time_s, self.everyone.users)
+
+    def follow(self, problem: Problem, decision: Decision) -> None:
+        """A decision for the present snapshot. One for time 0 takes effect at once, and others after the plan delay."""
+        delay = self.slots(self.settings.plan_delay_ms / 1e3) if self.slot else 0
+        self.plans += 1
+        # Its gains are not needed again, and several plans may be waiting.
+        light = replace(problem, channels=problem.channels._replace(given=np.empty((0, 0, 0, 0))))
+        self._pending.append((self.slot + delay, light, decision.copy()))
+
+    def run_until(self, slot: int) -> None:
+        while self.slot < min(slot, self.end_slot):
+            self._progress("Replay, seconds", int(self.time_s), math.ceil(self.seconds))
+            self._advance(min(slot, self.end_slot, self.slot + self._stretch))
+
+    def finish(self) -> None:
+        """Places are held from the last arrival on."""
+        self.run_until(self.end_slot)
+        self.surroundings.hold()
+        stretch = self._stretch
+        while len(waiting := self._engine.under_way):
+            if self.time_s > self.seconds + limits.REPLAY_SECONDS:
+                name = self.everyone.ids[waiting["user"][0]]
+                raise InputError(f"user {name!r} still has a request under way a day after the last one arrived")
+            self._advance(self.slot + stretch)
+            stretch = min(2 * stretch, self.slots(_LAST_STRETCH_S))
+
+    def _advance(self, slot: int) -> None:
+        """To that slot, or to where the frame or the plan changes before it."""
+        while self._pending and self._pending[0][0] <= self.slot:
+            self._adopt(*self._pending.popleft()[1:])
+        self.slot = int(min(slot, self.surroundings.frame_end, self._pending[0][0] if self._pending else slot))
+        arrived = self._requests(self._arrivals.until(self.time_s))
+        self.tally.add(self._engine.advance(arrived, self.time_s))
+        self.surroundings.go_to(self.slot)
+
+    def _adopt(self, problem: Problem, decision: Decision) -> None:
+        """One who is sent back to its device keeps its radio for the requests that are under way."""
+        users, remote = self.users_of(problem), decision.cut != problem.last_cut
+        self.next_requests[users], self.unplanned[users] = _requests_under(problem, decision), False
+        users, ap = users[remote], problem.aps_of(decision.ap)[remote]
+        former_ap = self._links[0].senders["ap"][users]
+        changing = users[(former_ap >= 0) & (former_ap != ap)]
+        self.handovers += len(changing)
+        for link, links in enumerate(self._links):
+            links.senders["off_air_until_s"][changing] = self.time_s + self.settings.handover_ms / 1e3
+            links.tune(users, ap, decision.subchannel[link, remote], decision.power_w[link, remote])
+
+    def _requests(self, arrived: Arrived) -> np.ndarray:
+        requests, deadline_s = self.next_requests[arrived.user], self.everyone.deadline_s[arrived.user]
+        requests["user"], requests["number"] = arrived.user, arrived.number
+        requests["times_s"][:, 0], requests["due_s"] = arrived.time_s, arrived.time_s + deadline_s
+        requests["work"][:, [DEVICE, EDGE]] *= arrived.stretch.T
+        if (stranded := (self.unplanned & self.everyone.must_offload)[arrived.user]).any():
+            requests["times_s"][stranded, UPLINK_STAGE] = arrived.time_s[stranded]
+            requests["times_s"][stranded, UPLINK_STAGE + 1 :] = requests["due_s"][stranded, None]
+            requests["waited_s"][stranded, UPLINK_STAGE] = deadline_s[stranded]
+            requests["dropped_at"][stranded] = UPLINK_STAGE
+        return requests
+
+
+def _requests_under(problem: Problem, decision: Decision) -> np.ndarray:
+    """One for each user, with no time of arrival yet."""
+    remote, ways = decision.cut != problem.last_cut, decided_ways(problem, decision)
+    work = work_of(problem.associated(decision.ap), ways)
+    speedup = np.where(remote, decision.edge_units, 0.0) ** problem.speedup_exponent
+    requests = np.zeros(problem.users, REQUEST)
+    requests["cut"], requests["encoding"], requests["cloud"] = ways[1:]
+    requests["ap"], requests["speedup"], requests["wired_s"] = problem.aps_of(decision.ap), speedup, work.wired_s
+    requests["times_s"], requests["dropped_at"] = np.inf, -1
+    amounts, power_w = requests["work"].T, requests["power_w"].T
+    amounts[DEVICE], power_w[DEVICE] = work.device_s, problem.device_power_w
+    amounts[UPLINK_STAGE], amounts[DOWNLINK_STAGE] = work.upload_bits * remote, problem.result_bits * remote
+    np.divide(work.unit_s, speedup, amounts[EDGE], where=remote)
+    power_w[EDGE] = work.unit_power_w * speedup**3  # equation 22: lambda^2 t_unit, within t_unit / lambda
+    return requests

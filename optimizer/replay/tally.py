@@ -1,0 +1,104 @@
+"""Sums over the requests that have ended: by user, by time, and by stage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.problems.costs.evaluator import STAGES, cost_of
+from optimizer.problems.problem import Problem
+from optimizer.replay.histograms import Histograms
+from optimizer.replay.stages.requests import EDGE, REQUEST
+
+BATCHES = 10  # of the counted time, for the intervals. So few are long enough to be nearly independent
+_MOST_MOMENTS, _REQUESTS_A_MOMENT = 120, 20
+_FINE, _COARSE = 1.005, 1.04  # the histograms' steps: for the network, and for a user or a moment
+
+
+class Figures(NamedTuple):
+    """Of single requests, or their sums."""
+
+    requests: np.ndarray
+    cost: np.ndarray
+    late: np.ndarray
+    dropped: np.ndarray
+    latency_s: np.ndarray
+    energy_j: np.ndarray
+
+
+def figures_of(problem: Problem, requests: np.ndarray) -> Figures:
+    """A dropped request is charged as if the device then ran the whole model."""
+    user, dropped = requests["user"], requests["dropped_at"] >= 0
+    local_s = np.where(dropped, problem.device_s[user, problem.last_cut[user]], 0)
+    latency_s = stage_times_s(requests).sum(axis=1) + local_s
+    energy_j = requests["energy_j"] + problem.device_power_w[user] * local_s
+    overrun_s = np.maximum(latency_s - problem.deadline_s[user], 0)
+    cost = cost_of(problem, problem.weights[:, user], latency_s, overrun_s, energy_j, requests["speedup"])
+    return Figures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j)
+
+
+def served_s(requests: np.ndarray) -> np.ndarray:
+    """[requests, stage]. As in an `Outcome`, the wired time counts with the edge's."""
+    times_s = requests["served_s"].copy()
+    times_s[:, EDGE] += np.where(requests["dropped_at"] < 0, requests["wired_s"], 0)
+    return times_s
+
+
+def stage_times_s(requests: np.ndarray) -> np.ndarray:
+    return np.asarray(requests["waited_s"] + served_s(requests))
+
+
+def late_stage(problem: Problem, requests: np.ndarray) -> np.ndarray:
+    """Where each waited longest or, if it would have been late with no waiting at all, where it spent longest."""
+    too_slow = (requests["dropped_at"] < 0) & (served_s(requests).sum(axis=1) > problem.deadline_s[requests["user"]])
+    return np.asarray(np.where(too_slow[:, None], stage_times_s(requests), requests["waited_s"]).argmax(axis=1))
+
+
+class Tally:
+    """A request belongs to the batch and the moment in which it arrived. Only the moments include the warm-up.
+
+    Attributes:
+        by_batch: [figure, batch, users], the sums of `Figures`.
+        by_moment: [figure, moment], over all users.
+        waited_by_moment_s: [moment, stage]
+        waited_s, served_s, late_at, dropped_at: [stage]
+        cost_a_second: The sum of each request's cost over its user's rate, with the warm-up.
+        kept: The requests themselves, if that was asked for.
+    """
+
+    def __init__(self, problem: Problem, warm_up_s: float, seconds: float, keep_requests: bool) -> None:
+        self._problem, self._warm_up_s, self._seconds = problem, warm_up_s, seconds
+        moments = int(np.clip(problem.frame_rate_hz.sum() * seconds / _REQUESTS_A_MOMENT, 1, _MOST_MOMENTS))
+        self.moment_s = seconds / moments
+        self.by_batch = np.zeros((len(Figures._fields), BATCHES, problem.users))
+        self.by_moment = np.zeros((len(Figures._fields), moments))
+        self.waited_by_moment_s = np.zeros((moments, len(STAGES)))
+        self.waited_s, self.served_s, self.late_at, self.dropped_at = np.zeros((4, len(STAGES)))
+        self.batch_latencies, self.moment_latencies = Histograms(BATCHES, _FINE), Histograms(moments, _COARSE)
+        self.user_latencies = Histograms(problem.users, _COARSE, np.int32)
+        self.cost_a_second = 0.0
+        self.kept = [np.empty(0, REQUEST)] if keep_requests else None
+
+    def add(self, requests: np.ndarray) -> None:
+        if not len(requests):
+            return
+        if self.kept is not None:
+            self.kept.append(requests)
+        figures, arrived_s = figures_of(self._problem, requests), requests["times_s"][:, 0]
+        self.cost_a_second += float(np.sum(figures.cost / self._problem.frame_rate_hz[requests["user"]]))
+        moment = np.minimum((arrived_s / self.moment_s).astype(int), self.by_moment.shape[1] - 1)
+        np.add.at(self.by_moment.T, moment, np.transpose(figures))
+        np.add.at(self.waited_by_moment_s, moment, requests["waited_s"])
+        self.moment_latencies.add(moment, figures.latency_s)
+        counted = arrived_s >= self._warm_up_s
+        self._count(requests[counted], Figures._make(each[counted] for each in figures))
+
+    def _count(self, requests: np.ndarray, figures: Figures) -> None:
+        share = (requests["times_s"][:, 0] - self._warm_up_s) / (self._seconds - self._warm_up_s)
+        batch = np.minimum((share * BATCHES).astype(int), BATCHES - 1)
+        np.add.at(self.by_batch.T, (requests["user"], batch), np.transpose(figures))
+        self.batch_latencies.add(batch, figures.latency_s)
+        self.user_latencies.add(requests["user"], figures.latency_s)
+        self.waited_s += requests["waited_s"].sum(axis=0)
+        self.served_s += served_s(requests).sum(axis=0)
+        self.late_at += np.bincount(late_stage(self._problem, requests[figures.late]), minlength=len(STAGES))
+        self.dropped_at += np.bincount(requests["dropped_at"][figures.dropped], minlength=len(STAGES))

@@ -1,0 +1,92 @@
+"""Where each user is at any time, and how far it has come."""
+
+import numpy as np
+
+from optimizer.problems.problem import Problem
+from optimizer.problems.propagation.channels import places_in_cells_m
+from optimizer.problems.random_streams import uniforms_at, user_keys
+from optimizer.problems.traffic import Mobility, Paths
+
+
+class InPlace:
+    """Users who keep their places. Their fading still changes as if they moved at `speed_mps`."""
+
+    def __init__(self, everyone: Problem) -> None:
+        assert everyone.traffic
+        self._first_m, self._speed_mps = everyone.places_m, everyone.traffic.speed_mps
+        self.enter_s, self.leave_s = np.zeros(everyone.users), np.full(everyone.users, np.inf)
+
+    def places_m(self, time_s: float) -> np.ndarray:
+        """[users, 2]. Ask in the order of time."""
+        return self._first_m
+
+    def travelled_m(self, time_s: float) -> np.ndarray:
+        return self._speed_mps * time_s
+
+
+class Waypoints(InPlace):
+    """Each goes straight to a waypoint at its own speed, and on to the next without a pause.
+
+    A waypoint is drawn as a user's first place is: anywhere in the cells, or in that of the AP which it names.
+    """
+
+    def __init__(self, mobility: Mobility, seed: int) -> None:
+        super().__init__(everyone := mobility.everyone)
+        self._mobility, self._keys = mobility, user_keys(f"{seed} waypoints", everyone.ids)
+        self._from_m, self._to_m = self._first_m.copy(), self._first_m.copy()
+        self._legs = np.zeros(everyone.users, np.int64)
+        self._behind_m, self._leg_m = np.zeros(everyone.users), np.zeros(everyone.users)
+
+    def places_m(self, time_s: float) -> np.ndarray:
+        travelled_m = self.travelled_m(time_s)
+        while len(there := np.flatnonzero(travelled_m > self._behind_m + self._leg_m)):
+            self._turn(there)
+        share = np.divide(travelled_m - self._behind_m, self._leg_m, np.zeros(len(self._legs)), where=self._leg_m > 0)
+        return np.asarray(self._from_m + share[:, None] * (self._to_m - self._from_m))
+
+    def _turn(self, users: np.ndarray) -> None:
+        area = self._mobility
+        shares = np.array([uniforms_at(self._keys[users], 3 * self._legs[users] + draw) for draw in range(3)])
+        self._from_m[users] = self._to_m[users]
+        self._to_m[users] = places_in_cells_m(area.everyone.sites_m, area.cell_m, area.named_ap[users], shares)
+        self._behind_m[users] += self._leg_m[users]
+        self._leg_m[users] = np.linalg.norm(self._to_m[users] - self._from_m[users], axis=1)
+        self._legs[users] += 1
+
+
+class OnTracks(InPlace):
+    """Straight, and at a steady speed, from each point of a track to the next. A user with no track stays in place."""
+
+    def __init__(self, everyone: Problem, paths: Paths) -> None:
+        super().__init__(everyone)
+        self._users = np.flatnonzero(paths.track >= 0)
+        track = paths.track[self._users]
+        self._begins = paths.first[track]
+        self.enter_s[self._users] = paths.times_s[self._begins]
+        self.leave_s[self._users] = paths.times_s[paths.first[track + 1] - 1]
+        # The tracks are laid end to end on one clock, so that one call interpolates them all.
+        ends_s = paths.times_s[paths.first[1:] - 1]
+        offsets_s = np.cumsum(ends_s + 1) - ends_s
+        self._clock_s = paths.times_s + np.repeat(offsets_s, np.diff(paths.first))
+        self._offsets_s, self._points_m = offsets_s[track], paths.places_m.T.copy()
+        self._along_m = np.append(0, np.linalg.norm(np.diff(paths.places_m, axis=0), axis=1).cumsum())
+
+    def places_m(self, time_s: float) -> np.ndarray:
+        places_m = self._first_m.copy()
+        places_m[self._users] = np.column_stack([self._at(time_s, axis_m) for axis_m in self._points_m])
+        return places_m
+
+    def travelled_m(self, time_s: float) -> np.ndarray:
+        travelled_m = super().travelled_m(time_s)
+        travelled_m[self._users] = self._at(time_s, self._along_m) - self._along_m[self._begins]
+        return travelled_m
+
+    def _at(self, time_s: float, values: np.ndarray) -> np.ndarray:
+        on_track_s = np.clip(time_s, self.enter_s[self._users], self.leave_s[self._users])
+        return np.asarray(np.interp(on_track_s + self._offsets_s, self._clock_s, values))
+
+
+def movement_of(problem: Problem, seed: int) -> InPlace:
+    if not (mobility := problem.traffic and problem.traffic.mobility):
+        return InPlace(problem)
+    return OnTracks(mobility.everyone, mobility.paths) if mobility.paths else Waypoints(mobility, seed)

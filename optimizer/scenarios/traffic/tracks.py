@@ -1,0 +1,58 @@
+"""Where users are over time, from a file in either format."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from optimizer.scenarios.traffic.points import Points
+from optimizer.scenarios.traffic.sumo import read_sumo
+from optimizer.scenarios.traffic.track_table import read_track_table
+from splitcore import limits
+from splitcore.errors import InputError, located
+from splitcore.files.text import read_text
+
+_MOST_S, _MOST_M = 1e11, 1e9
+
+
+class Tracks(NamedTuple):
+    """In the order in which they begin, each with its points in the order of time."""
+
+    ids: list[str]
+    first: np.ndarray  # [tracks + 1]: where each one's points begin
+    times_s: np.ndarray  # [points], from the earliest of all
+    places: np.ndarray  # [points, 2]: x and y, or longitude and latitude
+    in_degrees: bool
+
+
+def read_tracks(path: str | Path) -> Tracks:
+    text = read_text(path, limits.TRACK_BYTES)
+    if text.lstrip().startswith("<"):
+        with located(path):
+            points = read_sumo(text)
+    else:
+        points = read_track_table(text, path)
+    with located(path):
+        return _in_order(points)
+
+
+def _in_order(points: Points) -> Tracks:
+    if not points.rows:
+        raise InputError("there are no points in it")
+    rows = np.array(points.rows)
+    if not (sound := (np.abs(rows[:, 1:]) <= (_MOST_S, _MOST_M, _MOST_M)).all(axis=1)).all():
+        raise InputError(f"line {rows[sound.argmin(), 0]:.0f}: its time or its place is not finite, or far too large")
+    ids = list(dict.fromkeys(points.ids[row] for row in np.argsort(rows[:, 1], kind="stable")))
+    limits.check("tracks", len(ids), limits.USERS)
+    number = {name: index for index, name in enumerate(ids)}
+    track = np.array([number[name] for name in points.ids])
+    order = np.lexsort((rows[:, 1], track))
+    track, lines, times_s, places = track[order], rows[order, 0], rows[order, 1], rows[order, 2:]
+    repeats = (np.diff(track) == 0) & (np.diff(times_s) == 0)
+    if (clashes := repeats & np.diff(places, axis=0).any(axis=1)).any():
+        at = clashes.argmax()
+        cause = f"{ids[track[at]]!r} is at another place at the same time on line {lines[at]:.0f}"
+        raise InputError(f"line {lines[at + 1]:.0f}: {cause}")
+    kept = np.append(True, ~repeats)
+    first = np.searchsorted(track[kept], np.arange(len(ids) + 1))
+    return Tracks(ids, first, times_s[kept] - times_s.min(), places[kept], points.in_degrees)

@@ -1,0 +1,1 @@
+"""Replays in words, tables and plots."""
