@@ -100,9 +100,9 @@ def test_the_reference_has_every_scenario_key_with_its_default():
 
     keys = (ROOT / "docs" / "scenarios.md").read_text().split("## Keys")[1].split("\n## ")[0]
     listed = {key: yaml.safe_load(default) for key, default in re.findall(r"^\| `(\S+)` \|.*?\|(.*?)\|", keys, re.M)}
-    assert listed == dict(defaults(optimizer.Scenario())) | dict(defaults(optimizer.Cloud(), "cloud.")) | {
-        "users.count": optimizer.Group().size
-    }
+    assert listed == dict(defaults(optimizer.Scenario())) | dict(defaults(optimizer.Cloud(), "cloud.")) | dict(
+        defaults(optimizer.Traffic(), "traffic.")
+    ) | {"users.count": optimizer.Group().size}
 
 
 def test_the_equations_map_to_functions_that_exist():

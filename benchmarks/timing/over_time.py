@@ -21,15 +21,16 @@ def planned(changes: dict[str, Any]) -> tuple[optimizer.Problem, optimizer.Plan]
     return problem, optimizer.solve(paper_scenario(snapshot), certify=False)
 
 
-def replay_times_s(changes: dict[str, Any]) -> list[float]:
-    problem, plan = planned(changes)
-    optimizer.simulate(problem, plan, seconds=2)
-    times_s = []
-    for _ in range(REPEATS):
-        began_s = time.perf_counter()
-        optimizer.simulate(problem, plan, seconds=_SECONDS)
-        times_s.append(time.perf_counter() - began_s)
-    return times_s
+def replay_times_s(cases: dict[str, dict[str, Any]]) -> dict[str, list[float]]:
+    """The cases take turns, so that a slow spell of the machine falls on all."""
+    ready = {name: planned(changes) for name, changes in cases.items()}
+    times_s: dict[str, list[float]] = {name: [] for name in cases}
+    for seconds in (2, *[_SECONDS] * REPEATS):
+        for name, (problem, plan) in ready.items():
+            began_s = time.perf_counter()
+            optimizer.simulate(problem, plan, seconds=seconds)
+            times_s[name].append(time.perf_counter() - began_s)
+    return {name: each[1:] for name, each in times_s.items()}  # the first may have compiled
 
 
 def peaks_mb(*lengths_s: float) -> list[float]:
@@ -64,7 +65,7 @@ def main() -> None:
         "1,250, on random waypoints": _MOVING,
         "12,500 walkers, 50 APs": _TEN_TIMES,
     }
-    times_s = {name: replay_times_s(changes) for name, changes in cases.items()}
+    times_s = replay_times_s(cases)
     rows = [[name, spread(each, ".2f"), f"{_SECONDS / median(each):.1f}"] for name, each in times_s.items()]
     print_table(["Users", f"Seconds to replay {_SECONDS}", "Times real time"], rows)
     usual_s, moving_s, large_s = map(median, times_s.values())

@@ -1,8 +1,8 @@
 """The plan's schema: a scored decision, as a file holds it."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from splitcore.errors import unknown
 from splitcore.files.records import Integer, JsonFile, Name, Number, OpenRecord
@@ -68,6 +68,12 @@ class Expected(OpenRecord):
     seconds: float | None = None  # these three are None for draws
     dropped_share: float | None = None
     dropped_share_interval: tuple[float, float] | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
+        """The figures of draws are written with their own keys alone."""
+        left_out = () if self.seconds else ("seconds", "dropped_share", "dropped_share_interval")
+        return {key: value for key, value in plain(self).items() if key not in left_out}
 
 
 class CutTrial(OpenRecord):

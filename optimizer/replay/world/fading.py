@@ -18,11 +18,12 @@ from optimizer.compiled.special import j0
 from optimizer.problems.propagation.channels import Channels, gain
 from optimizer.problems.random_streams import random_bits
 
-_PATHS = 32
-# Angles are whole steps around a circle, as a look-up is several times as fast as a sine. The error is -60 dB.
-_STEPS = 2048
+# Angles are whole steps around a circle, as a look-up is several times as fast as a sine. The error is under -50 dB.
+_PHASE_BITS, _ANGLE_BITS = 11, 5
+_STEPS, _SECTOR = 2**_PHASE_BITS, 2**_ANGLE_BITS
 _CIRCLE = np.exp(2j * np.pi * np.arange(_STEPS) / _STEPS)
-_SECTOR = _STEPS // 2 // _PATHS  # each path comes from its own part of a half circle, so few paths cover it evenly
+_PATHS = _STEPS // 2 // _SECTOR  # 32. Each comes from its own sector of a half circle, so that few cover it evenly
+_PATHS_A_DRAW = 64 // (_PHASE_BITS + _ANGLE_BITS)
 
 
 @inner_kernel
@@ -40,11 +41,13 @@ def faded(key: np.uint64, wavelengths: float, rho: float, first_gain: float, fir
     if wavelengths == 0 or first_mean == 0:
         return first_gain
     now, then, steps = 0j, 0j, wavelengths * _STEPS
-    for path in range(_PATHS):
-        bits = np.int64(random_bits(key, path) >> np.uint64(1))
-        phase, angle = bits & (_STEPS - 1), path * _SECTOR + ((bits >> 32) & (_SECTOR - 1))
-        now += _CIRCLE[(phase + int(steps * _CIRCLE[angle].real)) & (_STEPS - 1)]
-        then += _CIRCLE[phase]
+    for draw in range(_PATHS // _PATHS_A_DRAW):
+        bits = np.int64(random_bits(key, draw))
+        for path in range(draw * _PATHS_A_DRAW, (draw + 1) * _PATHS_A_DRAW):
+            phase, angle = bits & (_STEPS - 1), path * _SECTOR + ((bits >> _PHASE_BITS) & (_SECTOR - 1))
+            now += _CIRCLE[(phase + int(steps * _CIRCLE[angle].real)) & (_STEPS - 1)]
+            then += _CIRCLE[phase]
+            bits >>= _PHASE_BITS + _ANGLE_BITS
     real = rho * math.sqrt(first_gain / first_mean) + (now.real - rho * then.real) / math.sqrt(_PATHS)
     return mean * (real**2 + (now.imag - rho * then.imag) ** 2 / _PATHS)
 

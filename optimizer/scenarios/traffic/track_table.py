@@ -1,12 +1,12 @@
 """Tracks as a table, with a row for each point: its time, whose it is, and where."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from optimizer.scenarios.places import DEGREE_COLUMNS, KILOMETRE_COLUMNS, METRE_COLUMNS, Latitude, Longitude
-from optimizer.scenarios.sites import plain_label
 from optimizer.scenarios.traffic.points import Points
 from splitcore import limits
 from splitcore.errors import InputError, located
@@ -28,11 +28,14 @@ _PLACES = ("x_m", "y_m"), ("x_km", "y_km"), ("longitude", "latitude")
 _SCALE = {"time_ms": 1e-3, "x_km": 1e3, "y_km": 1e3}
 _DEGREES: dict[str, TypeAdapter[Any]] = {"latitude": TypeAdapter(Latitude), "longitude": TypeAdapter(Longitude)}
 _EPOCH_MS = 1e11  # as seconds since 1970 this would be the year 5138
+_SERIAL_DAYS = 30_000, 60_000  # as days since 1900, these are the years 1982 to 2064
 
 
 def read_track_table(text: str, path: str | Path) -> Points:
     numeric = {*_COLUMNS, *_ALIASES.values()} - {"id"}
     rows = parse_table(text, path, _COLUMNS, numeric, limits.TRACK_POINTS, _ALIASES)
+    if not rows:
+        return Points([], [], False)
     with located(path):
         given = {name for _, cells in rows for name in cells}
         time = next((name for name in ("time_s", "time_ms") if name in given), None)
@@ -45,7 +48,7 @@ def read_track_table(text: str, path: str | Path) -> Points:
             if empty := [name for name in (time, "id", *place) if name not in cells]:
                 raise InputError(f"line {line}: {empty[0]} is empty")
         columns = [line for line, _ in rows], _times_s(rows, time), *(_numbers(rows, name) for name in place)
-    ids = [plain_label(cells["id"]) for _, cells in rows]
+    ids = [cells["id"] for _, cells in rows]
     return Points(list(zip(*columns, strict=True)), ids, place[0] == "longitude")
 
 
@@ -54,7 +57,9 @@ def _times_s(rows: list[Row], name: str) -> list[float]:
     if is_clock(cells[name]):
         return list(clock_seconds([(line, cells[name]) for line, cells in rows]))
     times_s = _numbers(rows, name)
-    if times_s[0] > _EPOCH_MS:
+    if _SERIAL_DAYS[0] < times_s[0] < _SERIAL_DAYS[1] and 0 < max(times_s) - min(times_s) < 1:
+        raise InputError(f"line {line}: {cells[name]} looks like a spreadsheet's count of days; give seconds, or dates")
+    if _EPOCH_MS < times_s[0] < math.inf:
         raise InputError(
             f"line {line}: {cells[name]} is too large for seconds; if it is in ms, call the column time_ms"
         )

@@ -13,6 +13,7 @@ import pytest
 
 import optimizer
 from tests.helpers import ROOT
+from tests.optimizer.replay.streams import write_tracks
 from tests.optimizer.sweeps.experiments import SLOW, experiment, wait_for
 
 
@@ -64,6 +65,21 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(workdir, cluster):
     assert numbers(remote.rows) == numbers(optimizer.run_sweep(planned, "local").rows)
 
 
+@pytest.mark.slow
+def test_a_cluster_replays_the_same_tracks(workdir, cluster):
+    write_tracks(workdir / "tracks.csv", (0, "a", 10, 0), (9, "a", 190, 0), (2, "b", 0, 9), (7, "b", 0, 50))
+    users = {"model": "profile.json", "frame_rate_hz": 5}
+    scenario = {"radio": {"aps": 2}, "traffic": {"mobility": "tracks.csv", "seconds": 9}, "users": users}
+    keys = {"scenario": scenario, "solvers": ["neurosurgeon"], "vary": {"traffic.replan_s": [None, 1]}, "seeds": 2}
+    (workdir / "moving.yaml").write_text(json.dumps(keys))
+    cluster.start("scheduler", "--port", "0")
+    cluster.start("worker", "--no-nanny", "--nthreads", "1")
+    planned = optimizer.load_experiment("moving.yaml")
+    remote = optimizer.run_sweep(planned, "remote", scheduler=cluster.address())
+    assert len({row["expected_cost"] for row in remote.rows}) == 4
+    assert numbers(remote.rows) == numbers(optimizer.run_sweep(planned, "local").rows)
+
+
 def test_a_scheduler_without_splitplan_is_named_before_any_point_runs(workdir, cluster):
     cluster.start("scheduler", "--port", "0", "--preload", "import sys; sys.modules['optimizer'] = None")
     with pytest.raises(optimizer.InputError, match=r"scheduler at tcp://127.0.0.1:\d+ needs this version of splitplan"):
@@ -74,6 +90,8 @@ def test_a_scheduler_without_splitplan_is_named_before_any_point_runs(workdir, c
 def test_the_manual_installs_all_that_a_cluster_imports():
     imported = set()
     for file in [*ROOT.glob("optimizer/**/*.py"), *ROOT.glob("splitcore/**/*.py")]:
+        if file.name == "environment.py":  # no sweep imports it
+            continue
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", alias.name).partition(".")[0] for alias in node.names}
