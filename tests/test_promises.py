@@ -21,7 +21,9 @@ from tests.helpers import FIXTURES, ROOT
 def arguments(name, function):
     for index, parameter in enumerate(inspect.signature(function).parameters.values()):
         place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else index
-        yield f"{name}({place}: {parameter.name}{'' if parameter.default is parameter.empty else '='})"
+        yield f"{name}({place}: {parameter.name})"  # an argument that has become optional can still be passed
+        if parameter.default is not parameter.empty:
+            yield f"{name}({place}: {parameter.name}=)"
 
 
 def interface():
