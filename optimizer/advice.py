@@ -4,10 +4,14 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pydantic import model_validator
 
 from splitcore import crossings
 from splitcore.errors import InputError, InputWarning, unknown
-from splitcore.files.records import Name, NonNegative, Positive, Record
+from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
+from splitcore.modems import MODEMS
 from splitcore.profile import Cut, Profile, Share, check_same_model
 from splitcore.timed_cuts import timed_cuts
 
@@ -28,6 +32,10 @@ class Conditions(Record):
         max_accuracy_drop: The top-1 that a cut or an encoding may lose; 0.01 is one point. None: of a cut's other
             encodings, only the lossless ones are open.
         keep_input_private: Bars the cuts that send the input, in any encoding.
+        modem: "lte" or "wifi": a published measurement of `radio_power_w` and the next three, where they are not given.
+        receive_power_w: The device's power while it receives.
+        radio_tail_w: The device's power after a transfer, for `radio_tail_s`. A request that offloads pays it once.
+        frame_rate_hz: Requests a second; the next one ends the tail. None: a lone request.
     """
 
     uplink_mbps: Positive
@@ -39,6 +47,24 @@ class Conditions(Record):
     radio_power_w: NonNegative = 1
     max_accuracy_drop: Share | None = None
     keep_input_private: bool = False
+    modem: Name | None = None
+    receive_power_w: NonNegative = 0
+    radio_tail_w: NonNegative = 0
+    radio_tail_s: NonNegative = 0
+    frame_rate_hz: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_modem(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        stated = {match_key(key, cls.model_fields): value for key, value in given.items()}
+        if stated.get("modem") is None:
+            return given
+        if (name := match_key(stated["modem"], list(MODEMS))) is None:
+            raise unknown("modem", stated["modem"], MODEMS)
+        preset = MODEMS[name]._asdict() | {"receive_power_w": MODEMS[name].radio_power_w}
+        return {key: value for key, value in preset.items() if key not in stated} | given
 
 
 class Server(Record):
@@ -91,8 +117,12 @@ def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | No
     """`tail_ms` is None if the whole model runs on the device."""
     device_ms = head_ms * link.device_slowdown
     upload_ms = 8e-3 * cut.upload_bytes / link.uplink_mbps
-    return_ms = 0 if tail_ms is None else link.rtt_ms + 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
+    download_ms = 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
+    return_ms = 0 if tail_ms is None else link.rtt_ms + download_ms
     energy_j = (link.device_power_w * device_ms + link.radio_power_w * upload_ms) / 1e3
+    if tail_ms is not None:
+        lingers_s = min(link.radio_tail_s, 1 / link.frame_rate_hz if link.frame_rate_hz else math.inf)
+        energy_j += link.receive_power_w * download_ms / 1e3 + link.radio_tail_w * lingers_s
     edge_ms = (tail_ms or 0) * link.edge_slowdown
     return Prediction(
         cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j, accuracy=cut.accuracy

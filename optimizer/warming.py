@@ -18,6 +18,7 @@ from optimizer.problems.assembly.building import build_problem
 from optimizer.problems.problem import Problem
 from optimizer.problems.propagation.mean_gains import joined, keeps_all
 from optimizer.problems.propagation.path_loss import law_of
+from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import is_uncertain
 from optimizer.solvers.run import Run
@@ -34,6 +35,7 @@ class Needs(NamedTuple):
     roaming: bool = False
     near_gains: bool = False
     standard_loss: bool = False
+    streams: bool = False
 
 
 def needs_of(problem: Problem) -> Needs:
@@ -41,10 +43,11 @@ def needs_of(problem: Problem) -> Needs:
     return Needs(
         few_units=math.isfinite(problem.units_per_ap),
         capped=math.isfinite(problem.max_bits_per_hz),
-        uncertain=problem.uncertain,
+        uncertain=problem.uncertain and not problem.traffic,
         roaming=problem.roaming is not None,
         near_gains=near is not None,
         standard_loss=near is not None and near.law.standard is not None,  # else only building it took the law
+        streams=problem.traffic is not None,
     )
 
 
@@ -54,10 +57,11 @@ def likely_needs(scenario: Scenario) -> Needs:
     return Needs(
         few_units=bool(scenario.edge.units_per_ap) or any(site.units for site in radio.sites or ()),
         capped=bool(radio.max_bits_per_hz),
-        uncertain=is_uncertain(scenario.uncertainty),
+        uncertain=is_uncertain(scenario.uncertainty) and not scenario.traffic,
         roaming=radio.association == "optimize",
         near_gains=not keeps_all(scenario.user_count, radio.ap_count),
         standard_loss=radio.path_loss != "exponent",
+        streams=scenario.traffic is not None,
     )
 
 
@@ -86,6 +90,9 @@ def _toy(needs: Needs) -> Problem:
     }
     edge, uncertainty = {"units_per_ap": 3 if needs.few_units else None}, {"compute_spread": 0.1 * needs.uncertain}
     scenario = Scenario(radio=radio, edge=edge, uncertainty=uncertainty, users=users)
+    if needs.streams:
+        keys = {"traffic.mobility": "random-waypoint", "traffic.seconds": 2, "users.frame_rate_hz": 2}
+        scenario = override(scenario, keys | {"users.speed_mps": 1})
     problem = build_problem(scenario)
     if not needs.near_gains:
         return problem

@@ -125,11 +125,11 @@ def charged(
     latency_s = option.device_s + option.wired_s + option.unit_s / speedup
     cost = option.device_energy_cost + edge_cost(option, speedup) + price * units
     for channel, bits in ((uplink, option.upload_bits), (downlink, option.result_bits)):
-        power_w = best_power_w(channel, per_s, option.per_j)
+        power_w = best_power_w(channel, per_s + option.per_j * option.radio_power_w, option.per_j)
         snr = min(power_w * channel["snr_per_w"], channel["top_snr"])
         link_s = bits * math.log(2) / (channel["width_hz"] * math.log1p(snr))
         latency_s += link_s
-        cost += option.per_j * power_w * link_s
+        cost += option.per_j * (power_w + option.radio_power_w) * link_s
     overrun_s = latency_s - option.deadline_s
     return cost + option.per_s * latency_s + urgency * overrun_s, overrun_s
 

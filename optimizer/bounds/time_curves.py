@@ -33,6 +33,7 @@ def curves_of(
     _lines(options, edge_limits(problem), prices[problem.ap], view.best, urgency, intercept, spare_s)
 
     knots, capped = np.zeros(urgency.shape, KNOT), 1 / (problem.width_hz[0] * problem.max_bits_per_hz)
+    per_s += (options["per_j"] * options["radio_power_w"])[:, None]
     knots["intercept"], knots["slope"] = intercept + (late * options["per_late"])[:, None], (per_s + urgency) * bits
     # No link is faster than the cap, so the first line is flat.
     knots["intercept"][:, 0] += knots["slope"][:, 0] * capped

@@ -35,6 +35,15 @@ class CloudServer(NamedTuple):
     unit_power_w: float
 
 
+class Modems(NamedTuple):
+    """What the users' modems draw beyond what they radiate. Each is [users]."""
+
+    power_w: np.ndarray  # while sending or receiving
+    tail_w: np.ndarray
+    tail_s: np.ndarray
+    tail_j: np.ndarray  # what a request that offloads pays for the tail
+
+
 class SiteTable(NamedTuple):
     """What may differ between APs."""
 
@@ -95,10 +104,16 @@ class Problem:
     site_table: SiteTable | None = None
     roaming: np.ndarray | None = None  # [users], true for those whose AP is a decision; None if nobody's is
     traffic: Streams | None = None  # None for one snapshot
+    modems: Modems | None = None  # None if they draw nothing
 
     @property
     def uncertain(self) -> bool:
         return is_uncertain(self)
+
+    @property
+    def risky(self) -> bool:
+        """Whether a user's latency varies: with uncertainty, or over time."""
+        return self.uncertain or self.traffic is not None
 
     @property
     def top_sinr(self) -> float:
@@ -120,6 +135,16 @@ class Problem:
     @property
     def ap(self) -> np.ndarray:
         return self.channels.ap
+
+    @cached_property
+    def radio_power_w(self) -> np.ndarray:
+        """What each user's modem draws while it sends or receives, [users]."""
+        return self.modems.power_w if self.modems else np.zeros(self.users)
+
+    @cached_property
+    def tail_j(self) -> np.ndarray:
+        """What each user pays for its modem's tail if it offloads, [users]."""
+        return self.modems.tail_j if self.modems else np.zeros(self.users)
 
     @cached_property
     def ap_units(self) -> np.ndarray:
@@ -276,6 +301,7 @@ class Problem:
         if (receiver := (self.max_bits_per_hz, self.snr_gap, self.channels.sic_residual)) != (np.inf, 1, 0):
             parts.append(receiver)
         parts += [self.edge_rtt_s] * bool(self.edge_rtt_s) + [*(self.encodings or ())[:-1], *(self.cloud or ())]
+        parts += (self.modems or ())[:-1]
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
 
 

@@ -27,6 +27,13 @@ class Mobility(NamedTuple):
     paths: Paths | None  # None: random waypoints
 
 
+class Outlook(NamedTuple):
+    """The mean gains to expect while a plan holds, for users who keep their speed in an unknown direction."""
+
+    mean_gain: np.ndarray  # [link, users, aps]: the geometric mean over that time
+    drift: np.ndarray  # [users, aps]: the deviation of its logarithm
+
+
 class Streams(NamedTuple):
     """A problem's `traffic`. The rates are the problem's `frame_rate_hz`."""
 
@@ -35,7 +42,9 @@ class Streams(NamedTuple):
     speed_mps: np.ndarray  # [users]
     wavelength_m: float
     mobility: Mobility | None = None
+    outlook: Outlook | None = None  # in a snapshot after time 0
 
     def of(self, users: np.ndarray) -> "Streams":
         """For a problem of these users, which knows nothing of where they will go."""
-        return self._replace(poisson=self.poisson[users], speed_mps=self.speed_mps[users], mobility=None)
+        outlook = self.outlook and Outlook(self.outlook.mean_gain[:, users], self.outlook.drift[users])
+        return Streams(self.settings, self.poisson[users], self.speed_mps[users], self.wavelength_m, None, outlook)

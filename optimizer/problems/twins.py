@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from optimizer.problems.problem import Decision, Encodings, Problem
+from optimizer.problems.problem import Decision, Encodings, Modems, Problem
 from optimizer.problems.propagation.channels import known_gains
 from splitcore import limits
 
@@ -85,6 +85,7 @@ def copies(problem: Problem, user: np.ndarray) -> Problem:
         cloud=cloud and cloud._replace(unit_s=cloud.unit_s[user], decode_s=cloud.decode_s[user]),
         roaming=None,
         traffic=problem.traffic and problem.traffic.of(user),
+        modems=problem.modems and Modems._make(column[user] for column in problem.modems),
     )
 
 

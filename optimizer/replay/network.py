@@ -8,6 +8,7 @@ import numpy as np
 
 from optimizer.problems.costs.demands import decided_ways, work_of
 from optimizer.problems.problem import Decision, Problem
+from optimizer.replay.modem_tails import ModemTails
 from optimizer.replay.stages.engine import Engine
 from optimizer.replay.stages.links import Links
 from optimizer.replay.stages.processors import Processors
@@ -44,6 +45,7 @@ class Network:
         self._arrivals = Arrivals(everyone, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
         self._links = [Links(link, self.surroundings) for link in range(2)]
         self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
+        self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
         self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, keep_requests)
         self.plans = self.handovers = 0
         self._index = {name: user for user, name in enumerate(everyone.ids)}
@@ -101,7 +103,10 @@ class Network:
             self._adopt(*self._pending.popleft()[1:])
         self.slot = int(min(slot, self.surroundings.frame_end, self._pending[0][0] if self._pending else slot))
         arrived = self._requests(self._arrivals.until(self.time_s))
-        self.tally.add(self._engine.advance(arrived, self.time_s))
+        ended = self._engine.advance(arrived, self.time_s)
+        if self._tails:
+            self._tails.charge(ended, self._engine.under_way, self.time_s)
+        self.tally.add(ended)
         self.surroundings.go_to(self.slot)
 
     def _adopt(self, problem: Problem, decision: Decision) -> None:
@@ -141,6 +146,7 @@ def _requests_under(problem: Problem, decision: Decision) -> np.ndarray:
     amounts, power_w = requests["work"].T, requests["power_w"].T
     amounts[DEVICE], power_w[DEVICE] = work.device_s, problem.device_power_w
     amounts[UPLINK_STAGE], amounts[DOWNLINK_STAGE] = work.upload_bits * remote, problem.result_bits * remote
+    power_w[UPLINK_STAGE] = power_w[DOWNLINK_STAGE] = problem.radio_power_w
     np.divide(work.unit_s, speedup, amounts[EDGE], where=remote)
     power_w[EDGE] = work.unit_power_w * speedup**3  # equation 22: lambda^2 t_unit, within t_unit / lambda
     return requests

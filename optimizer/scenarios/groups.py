@@ -5,10 +5,11 @@ from typing import Annotated, Self
 from pydantic import PlainValidator, model_validator
 
 from optimizer.scenarios.places import Latitude, Longitude, Metres, Placed
-from optimizer.scenarios.values import Range, Size, Watts, one_of, parse_model, within
+from optimizer.scenarios.values import Delay, Range, Size, Watts, one_of, parse_model, within
 from splitcore import limits
 from splitcore.errors import InputError
 from splitcore.files.records import Integer, Name, NonNegative, Number, Record
+from splitcore.modems import MODEMS, Modem
 from splitcore.profile import Profile
 
 
@@ -51,6 +52,10 @@ class Group(Placed):
     site: Name | None = None
     arrivals: Annotated[str, one_of("arrivals", "periodic", "poisson")] = "periodic"
     speed_mps: Annotated[Range, within(0, 1e3)] = (0, 0)
+    modem: Annotated[str, one_of("modem", *MODEMS)] | None = None
+    radio_power_w: Watts | None = None  # these three: None is the modem's, or else 0
+    radio_tail_w: Watts | None = None
+    radio_tail_s: Delay | None = None
 
     def filled_from(self, defaults: "Group | None") -> "Group":
         """Fill in what this group does not state.
@@ -64,6 +69,8 @@ class Group(Placed):
         if defaults is None:
             return self
         keys = {name: getattr(defaults, name) for name in defaults.model_fields_set - self.model_fields_set}
+        if self.modem:  # it goes before the figures of the defaults' modem
+            keys = {name: value for name, value in keys.items() if name not in Modem._fields}
         if self.weights and defaults.weights:
             keys["weights"] = Weights.parse(dict(defaults.weights) | self.weights.model_dump(exclude_unset=True))
         return self.model_copy(update=keys)

@@ -50,5 +50,5 @@ class Run:
 
 
 def margin_of(problem: Problem, asked: float | None) -> float:
-    """Under uncertainty each user gets the slack that it needs, so by default there is no margin on top."""
-    return asked if asked is not None else 0.0 if problem.uncertain else DEFAULT_MARGIN
+    """Where latencies vary each user gets the slack that it needs, so by default there is no margin on top."""
+    return asked if asked is not None else 0.0 if problem.risky else DEFAULT_MARGIN

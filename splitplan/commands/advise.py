@@ -26,7 +26,7 @@ def advise(
         list[float] | None, Option(help="Multiply a server's times by this: once, or once for each --edge.")
     ] = None,
     device_power_w: Annotated[float, Option(help="The device's power while computing.")] = 1,
-    radio_power_w: Annotated[float, Option(help="The device's power while sending.")] = 1,
+    radio_power_w: Annotated[float | None, Option(help="The device's power while sending. Default: 1.")] = None,
     plot: Annotated[Path, Option(metavar="FILE", help="As .png, .svg or .pdf.")] = options.RESULTS_FOLDER
     / "advice.png",
     json: options.Json = False,
@@ -35,6 +35,12 @@ def advise(
     trace: options.Trace = None,
     interval_ms: Annotated[float, Option(min=0, help="With --trace: the least time between two requests.")] = 0,
     trace_units: options.TraceUnits = None,
+    modem: Annotated[
+        str | None, Option(metavar="NAME", help="lte or wifi: its published power, sending, receiving and in its tail.")
+    ] = None,
+    radio_tail_w: Annotated[float | None, Option(help="The device's power after a transfer.")] = None,
+    radio_tail_s: Annotated[float | None, Option(help="For how long it draws that.")] = None,
+    frame_rate_hz: Annotated[float | None, Option(help="Requests a second; the next one ends the tail.")] = None,
 ) -> None:
     """Find the best cut, encoding and server for one device and link. It goes by measured times."""
     from optimizer import advice
@@ -58,7 +64,9 @@ def advise(
     )
     link = {"uplink_mbps": uplink_mbps, "downlink_mbps": downlink_mbps, "rtt_ms": trips_ms[0]}
     speeds = {"device_slowdown": device_slowdown, "edge_slowdown": slowdowns[0]}
-    powers = {"device_power_w": device_power_w, "radio_power_w": radio_power_w}
+    powers = {"device_power_w": device_power_w, "radio_power_w": radio_power_w, "modem": modem}
+    powers |= {"radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s, "frame_rate_hz": frame_rate_hz}
+    powers = {key: value for key, value in powers.items() if value is not None}
     bars = {"max_accuracy_drop": max_accuracy_drop, "keep_input_private": keep_input_private}
     conditions = advice.Conditions.parse(link | speeds | powers | bars)
     on_device = find_profile(device_profile)

@@ -10,13 +10,14 @@ from optimizer.problems.assembly.moving import first_speeds_mps
 from optimizer.problems.assembly.placing import placed
 from optimizer.problems.assembly.profile_tables import check_table_size, workloads
 from optimizer.problems.assembly.users import Users
-from optimizer.problems.problem import Problem, watts
+from optimizer.problems.problem import Modems, Problem, watts
 from optimizer.problems.propagation.path_loss import LIGHT_M_PER_S
 from optimizer.problems.traffic import Mobility, Streams
 from optimizer.problems.twins import subset
 from optimizer.scenarios.loading import Resolver
 from optimizer.scenarios.schema import Scenario
 from splitcore.errors import InputError, InputWarning
+from splitcore.modems import MODEMS, Modem
 from splitcore.progress import Progress, silent
 
 _CELLS_A_SECOND = 10  # a replay sets the places no more often
@@ -79,8 +80,26 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         fading_correlation=float(scenario.uncertainty.fading_correlation),
         compute_spread=float(scenario.uncertainty.compute_spread),
         edge_rtt_s=edge.rtt_ms / 1e3,
+        modems=_modems(users),
     )
+    if scenario.traffic is None:
+        _warn_of_idle_keys(users)
     return problem if scenario.traffic is None else _over_time(problem, scenario, users, mobility)
+
+
+def _modems(users: Users) -> Modems | None:
+    presets = np.array([MODEMS[group.modem] if group.modem else Modem() for group in users.groups])[users.group].T
+    stated = np.array([users.given(name) for name in Modem._fields])
+    power_w, tail_w, tail_s = np.ascontiguousarray(np.where(np.isnan(stated), presets, stated))
+    tail_j = tail_w * np.fmin(tail_s, 1 / users.given("frame_rate_hz"))
+    return Modems(power_w, tail_w, tail_s, tail_j) if power_w.any() or tail_j.any() else None
+
+
+def _warn_of_idle_keys(users: Users) -> None:
+    rates, speeds = np.isfinite(users.given("frame_rate_hz")).any(), users.given("speed_mps").any()
+    if idle := " and ".join(["frame rates"] * bool(rates) + ["speeds"] * bool(speeds)):
+        but = " (except by dnn-surgery, and for a modem's tail)" * bool(rates)
+        warnings.warn(f"the users' {idle} are ignored{but}; add `traffic: {{}}` to plan for them", InputWarning, 3)
 
 
 def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mobility | None) -> Problem:

@@ -4,7 +4,8 @@ cost = device_energy_cost + per_s T + per_j E_link + per_speedup lambda + per_sp
        + per_late [T > D] + per_overrun_s max(T - D, 0)
 T    = device_s + wired_s + link_s + unit_s / lambda,  with lambda = r^exponent
 
-r is the edge units, D the deadline and E_link the radio's energy. The other names are an OPTION's fields.
+r is the edge units, D the deadline and E_link what is radiated. The modem adds radio_power_w link_s to that.
+ The other names are an OPTION's fields.
 """
 
 import math
@@ -36,10 +37,11 @@ OPTION = np.dtype(
         ("upload_bits", "f8"),
         ("result_bits", "f8"),
         ("deadline_s", "f8"),
+        ("radio_power_w", "f8"),
         ("margin_s", "f8"),  # how much earlier the search aims
         ("ramp_s", "f8"),  # if not 0, the search lets the penalties build up over this overrun, whatever the grace
         # What each quantity adds to the user's cost.
-        ("device_energy_cost", "f8"),
+        ("device_energy_cost", "f8"),  # of its computing, and of its modem's tail
         ("per_s", "f8"),
         ("per_overrun_s", "f8"),
         ("per_late", "f8"),
@@ -96,6 +98,8 @@ def options_for(problem: Problem, ways: Ways, spare_units: np.ndarray | None = N
     options["per_speedup"] = w_resource / problem.compute_scale
     options["per_speedup_squared"] = options["per_j"] * work.unit_power_w * options["unit_s"]
     options["device_energy_cost"] = options["per_j"] * problem.device_power_w[user] * options["device_s"]
+    options["device_energy_cost"] += options["per_j"] * problem.tail_j[user] * (ways.cut != problem.last_cut[user])
+    options["radio_power_w"] = problem.radio_power_w[user]
     return options
 
 
@@ -152,7 +156,9 @@ def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float
     The penalties build up over `grace` times the deadline; 0 gives the exact steps.
     """
     elsewhere_s = option.device_s + option.wired_s + link_s
-    base = option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * link_j
+    base = (
+        option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * (link_j + option.radio_power_w * link_s)
+    )
     slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
     early_s, ramp_s = slack_s - option.margin_s, option.ramp_s or grace * option.deadline_s
     speedup = option.prompt_speedup

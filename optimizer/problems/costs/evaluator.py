@@ -16,6 +16,7 @@ class Outcome:
     """What a decision comes to, per user.
 
     The stages are device, uplink, edge and downlink. The third is the server's, in the cloud too, with its round trip.
+    A modem's tail counts with the downlink.
     """
 
     rate_bps: np.ndarray  # [link, users]
@@ -59,7 +60,8 @@ def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: n
     work = work_of(problem.associated(decision.ap), decided_ways(problem, decision))
     bits = work.upload_bits, problem.result_bits
     link_s = [np.divide(bits[k], rate_bps[k], out=np.zeros(rate_bps[k].shape), where=remote) for k in range(2)]
-    link_j = [np.where(remote, decision.power_w[k], 0) * link_s[k] for k in range(2)]
+    link_j = [np.where(remote, decision.power_w[k] + problem.radio_power_w, 0) * link_s[k] for k in range(2)]
+    link_j[1] += problem.tail_j * remote
     units = np.where(remote, decision.edge_units, 0.0)
     speedup = units**problem.speedup_exponent
     device_s, unit_s = stretch[0] * work.device_s, stretch[1] * work.unit_s

@@ -128,7 +128,7 @@ def _send(
         bits, spare_s = request["work"][stage], until_s - sender["clock_s"]
         spent_s = min(bits / rate_bps, spare_s)
         request["served_s"][stage] += spent_s
-        request["energy_j"] += sender["power_w"] * spent_s
+        request["energy_j"] += (sender["power_w"] + request["power_w"][stage]) * spent_s
         if bits > spare_s * rate_bps:
             request["work"][stage], sender["clock_s"] = bits - spare_s * rate_bps, until_s
             break

@@ -23,7 +23,7 @@ REQUEST = np.dtype(
         ("speedup", "f8"),
         ("wired_s", "f8"),
         ("work", "f8", len(STAGES)),  # seconds at a processor, and bits still to send at a link
-        ("power_w", "f8", len(STAGES)),  # at a processor
+        ("power_w", "f8", len(STAGES)),  # at a link, on top of what is radiated
         # What becomes of it.
         ("times_s", "f8", len(STAGES) + 1),  # when it arrived, then when each stage let go; infinite until then
         ("waited_s", "f8", len(STAGES)),

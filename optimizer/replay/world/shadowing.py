@@ -10,6 +10,8 @@ from optimizer.problems.propagation import path_loss
 from optimizer.problems.propagation.path_loss import Law, Standard
 from optimizer.problems.random_streams import random_bits, uniform
 
+_SAMPLES, _GOLDEN_ANGLE, _LEAST_GAIN = 24, math.pi * (3 - math.sqrt(5)), 1e-100
+
 
 class MeanGains:
     """Path loss at each user's present place. Under TR 38.901, two draws for each user and AP also drift.
@@ -29,6 +31,21 @@ class MeanGains:
         moved_m = np.linalg.norm(places_m - self._law.places_m, axis=1)
         self._law, self._moves = self._law._replace(places_m=places_m), self._moves + 1
         _move(self._law.standard, self._law, moved_m, self._keys, self._moves, self._draws, self.gains)
+
+    def forecast(self, reach_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gains' geometric mean and the deviation of ln(gain), [users, aps], as each goes this far, any way.
+
+        It samples a spiral of places, with draws of its own: the real ones would tell the future.
+        """
+        total, squares = np.zeros((2, *self.gains.shape))
+        for sample in range(_SAMPLES):
+            moved_m, angle = reach_m * (sample + 0.5) / _SAMPLES, sample * _GOLDEN_ANGLE
+            law = self._law._replace(places_m=self._law.places_m + np.outer(moved_m, (np.cos(angle), np.sin(angle))))
+            gains = self.gains.copy()
+            _move(law.standard, law, moved_m, ~self._keys, sample, self._draws.copy(), gains)
+            change = np.log(np.maximum(gains, _LEAST_GAIN) / np.maximum(self.gains, _LEAST_GAIN))
+            total, squares = total + change / _SAMPLES, squares + change**2 / _SAMPLES
+        return self.gains * np.exp(total), np.sqrt(np.maximum(squares - total**2, 0))
 
 
 @kernel

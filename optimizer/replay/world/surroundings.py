@@ -9,10 +9,12 @@ from optimizer.compiled.threads import side_by_side
 from optimizer.problems.problem import Problem
 from optimizer.problems.propagation.channels import Channels, link_mean_gains
 from optimizer.problems.random_streams import user_keys
+from optimizer.problems.traffic import Outlook
 from optimizer.problems.twins import subset
 from optimizer.replay.world.fading import fill_gains
 from optimizer.replay.world.movement import movement_of
 from optimizer.replay.world.shadowing import MeanGains
+from optimizer.scenarios.traffic.keys import horizon_s
 from splitcore import limits
 
 _FRAME_S = 0.1
@@ -33,6 +35,7 @@ class Surroundings:
         assert problem.traffic
         self._mobility, self._wavelength_m = problem.traffic.mobility, problem.traffic.wavelength_m
         self.everyone: Problem = self._mobility.everyone if self._mobility else problem
+        self._horizon_s = horizon_s(problem.traffic.settings)
         self.slot_s = problem.traffic.settings.slot_ms / 1e3
         self.movement = movement_of(problem, seed)
         self.fading_keys = user_keys(f"{seed} fading", self.everyone.ids)
@@ -66,10 +69,21 @@ class Surroundings:
         """A mask of the users."""
         return np.asarray((self.movement.enter_s <= time_s) & (time_s <= self.movement.leave_s))
 
+    def outlook(self, users: np.ndarray) -> Outlook:
+        if not self._mobility:
+            return Outlook(self.first_mean[:, users], np.zeros((len(users), self.everyone.aps)))
+        paths, reach_m = self._mobility.paths, self.speed_mps * self._horizon_s
+        # Waypoints stay within the cells.
+        farthest_m = (
+            np.where(paths.track < 0, 0, np.inf) if paths else self._mobility.cell_m * self.everyone.aps**0.5 / 2
+        )
+        mean_gain, drift = self._means.forecast(np.minimum(reach_m, farthest_m))
+        return Outlook(np.stack([mean_gain[users]] * 2), drift[users])
+
     def snapshot(self, time_s: float, own_fading_only: bool = False) -> Problem | None:
         """The problem of those who are there at a time in this frame, each at its strongest AP; None if nobody is.
 
-        With `own_fading_only`, which is quicker, gains to other APs are their means.
+        With `own_fading_only`, which is quicker, gains to other APs are their means, and there is no outlook.
         """
         users = np.flatnonzero(self.present(time_s))
         if not len(users):
@@ -79,7 +93,8 @@ class Surroundings:
         if wavelengths[users].any():
             problem = self._moved(problem, users, wavelengths, own_fading_only)
         assert problem.traffic
-        problem = replace(problem, traffic=problem.traffic._replace(speed_mps=self.speed_mps[users]))
+        outlook = None if own_fading_only else self.outlook(users)
+        problem = replace(problem, traffic=problem.traffic._replace(speed_mps=self.speed_mps[users], outlook=outlook))
         # No plan could serve one that must offload and is out of reach. It keeps what it has.
         if problem.must_offload.any() and (lost := problem.must_offload & ~problem.reachable).any():
             return None if lost.all() else subset(problem, np.flatnonzero(~lost))

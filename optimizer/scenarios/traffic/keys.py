@@ -68,6 +68,13 @@ def length_s(traffic: Traffic, requests_per_s: float) -> float:
     return traffic.warm_up_s + round(min(max(_AMPLE_REQUESTS / requests_per_s, _SHORTEST_S), longest_s))
 
 
+def horizon_s(traffic: Traffic) -> float:
+    """For how long after its moment a plan is in force."""
+    if traffic.replan_s:
+        return traffic.replan_s + traffic.plan_delay_ms / 1e3
+    return traffic.seconds or traffic.warm_up_s + _USUAL_S
+
+
 def check_run(traffic: Traffic, users: int, aps: int, requests_per_s: float, keep_requests: bool = False) -> None:
     """Refuse a replay that would take days, or all memory."""
     seconds = length_s(traffic, requests_per_s)

@@ -12,13 +12,15 @@ def neurosurgeon(problem: Problem) -> Decision:
 
 
 def neurosurgeon_energy(problem: Problem) -> Decision:
-    """The least energy on the device: computing and sending."""
+    """The least energy on the device: computing, sending, and what its modem draws."""
 
     def decide(units: float) -> Decision:
         decision = problem.all_on_device()
 
         def rule(rate_bps: np.ndarray, on_air: np.ndarray) -> tuple[np.ndarray, float]:
-            sending_j = decision.power_w[0, :, None] * stage_times_s(problem, rate_bps, units)[1]
+            _, up_s, _, down_s = stage_times_s(problem, rate_bps, units)
+            sending_j = decision.power_w[0, :, None] * up_s + problem.tail_j[:, None] * problem.offload_cuts
+            sending_j += problem.radio_power_w[:, None] * np.nan_to_num(up_s + down_s, posinf=0)
             return least(problem, problem.device_power_w[:, None] * problem.device_s + sending_j), units
 
         return on_greedy_radio(problem, rule, units, decision=decision)

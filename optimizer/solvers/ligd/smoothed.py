@@ -62,13 +62,14 @@ class SmoothedCost:
 
     def _of_rates(self, point: Point, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
-        problem, power_w = self.problem, point.power_w
+        problem, power_w = self.problem, point.power_w + self.problem.radio_power_w
         efficiency = np.where(self.remote, [each.efficiency for each in passes], 1)
         link_s = self.sent_nats / efficiency
         speedup = point.edge_units**problem.speedup_exponent
         edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
         latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * self.remote
         energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
+        energy_j += problem.tail_j * self.remote
 
         w_delay, w_qoe, w_resource = problem.weights
         per_s, per_j = w_delay / problem.time_scale_s, w_resource / problem.energy_scale_j

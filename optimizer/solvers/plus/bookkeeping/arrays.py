@@ -9,6 +9,8 @@ from optimizer.problems.costs.best_response import EdgeLimits
 from optimizer.problems.propagation.channels import Channels
 from optimizer.solvers.plus.uncertainty.faded_links import FADED
 from optimizer.solvers.plus.uncertainty.fading_tables import Risk
+from optimizer.solvers.plus.uncertainty.stream_links import BUSY
+from optimizer.solvers.plus.uncertainty.stream_tables import Flow
 
 OFF_AIR = -1
 
@@ -39,21 +41,21 @@ _RADIO = [
     ("floor_w", "f8"),  # the part of it that moves leave as it is: thermal noise and far cells
     ("s_per_bit", "f8"),
 ]
-RADIO, FADED_RADIO = _in_lines(_RADIO), _in_lines([*_RADIO, *FADED])
-USER = _in_lines(
-    [
-        ("cost", "f8"),
-        ("units", "f8"),
-        ("option", "i8"),
-        ("touched", "i8"),
-        # How the cost follows the link that is being dealt out.
-        ("weight", "f8"),  # its slope in the time for a bit
-        ("linear_s", "f8"),  # the time for a bit up to which that slope holds
-        ("least_sinr", "f8"),  # below it, no number of units meets the aim
-    ]
-)
+RADIO, FADED_RADIO = _in_lines(_RADIO), _in_lines([*_RADIO, *FADED, *BUSY])
+_USER = [
+    ("cost", "f8"),
+    ("units", "f8"),
+    ("option", "i8"),
+    ("touched", "i8"),
+    # How the cost follows the link that is being dealt out.
+    ("weight", "f8"),  # its slope in the time for a bit
+    ("linear_s", "f8"),  # the time for a bit up to which that slope holds
+    ("least_sinr", "f8"),  # below it, no number of units meets the aim
+]
+_BEST = [("best_cost", "f8"), ("best_speedup", "f8"), ("best_units", "f8")]  # as at the last `respond`
+USER, FADED_USER = _in_lines(_USER), _in_lines([*_USER, *_BEST])
 ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)], align=True)
-FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", USER)], align=True)
+FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", FADED_USER)], align=True)
 # `stiffness` and `relief` are the price's slopes in the demand, above and below the supply.
 _MARKET = "supply", "used", "change", "price", "stiffness", "relief"
 CELL = np.dtype([("places", "i8"), *((name, "f8") for name in _MARKET)])
@@ -94,7 +96,8 @@ class State(NamedTuple):
     clock: np.ndarray  # one CLOCK
     twins: np.ndarray  # [users, 2]: the range of the users who are this one at other APs, itself among them
     open: np.ndarray  # [subchannels]: those that moves may use
-    risk: Risk | None = None  # with it, radios and journal are FADED_
+    risk: Risk | None = None  # with it, radios, users and journal are FADED_
+    flow: Flow | None = None  # under traffic, with a `risk` too
 
 
 @inner_kernel

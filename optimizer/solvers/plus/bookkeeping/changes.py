@@ -10,7 +10,6 @@ A user's cut and edge units do not affect the radio, so they are not searched.
 import math
 
 from optimizer.compiled import inner_kernel
-from optimizer.problems.costs.best_response import best_response
 from optimizer.problems.costs.rates import nats_per_hz
 from optimizer.problems.propagation.channels import gain
 from optimizer.solvers.plus.bookkeeping.arrays import BAND as BAND
@@ -22,9 +21,12 @@ from optimizer.solvers.plus.bookkeeping.arrays import RADIO as RADIO
 from optimizer.solvers.plus.bookkeeping.arrays import USER as USER
 from optimizer.solvers.plus.bookkeeping.arrays import Cell as Cell
 from optimizer.solvers.plus.bookkeeping.hearing import WORD, listen, listen_faded, radiate
-from optimizer.solvers.plus.uncertainty.expected_cost import elsewhere, expected_response
+from optimizer.solvers.plus.bookkeeping.responses import link_time_and_energy as link_time_and_energy
+from optimizer.solvers.plus.bookkeeping.responses import respond as respond
+from optimizer.solvers.plus.bookkeeping.stream_hearing import describe_over_time
 from optimizer.solvers.plus.uncertainty.faded_links import describe_link
 from optimizer.solvers.plus.uncertainty.fading_tables import Risk
+from optimizer.solvers.plus.uncertainty.stream_tables import Flow
 
 
 @inner_kernel
@@ -70,12 +72,18 @@ def attach(state: State, link: int, user: int, m: int, boost: float, follow: flo
     radio = state.radios[link, user]
     own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
     noise_w = radio.floor_w + listen(state, link, user, m, own_gain)
-    wanted_w = radio.power_w * boost * (noise_w / radio.noise_w * radio.gain / own_gain) ** follow
+    wanted_w = radio.power_w * boost * _following(state.flow, noise_w / radio.noise_w * radio.gain / own_gain, follow)
     radio.subchannel, radio.gain, radio.noise_w = m, own_gain, noise_w
     radio.power_w = feasible_power_w(state, link, own_gain, wanted_w)
     seat(state, link, user, m)
-    listen_faded(state.risk, state, link, user)
+    listen_faded(state.risk, state.flow, state, link, user)
     radiate(state, link, user, radio.power_w, 0.0)
+
+
+@inner_kernel
+def _following(flow: Flow | None, ratio: float, follow: float) -> float:
+    """Over time, the snapshot's SINR says little of the power that is needed."""
+    return ratio**follow if flow is None else 1.0
 
 
 @inner_kernel
@@ -86,43 +94,20 @@ def feasible_power_w(state: State, link: int, own_gain: float, wanted_w: float) 
 
 @inner_kernel
 def update_rate(state: State, link: int, user: int) -> None:
-    _update_rate(state.risk, state, link, user)
+    _update_rate(state.risk, state.flow, state, link, user)
 
 
 @inner_kernel
-def _update_rate(risk: Risk | None, state: State, link: int, user: int) -> None:
+def _update_rate(risk: Risk | None, flow: Flow | None, state: State, link: int, user: int) -> None:
     radio, band = state.radios[link, user], state.bands[link]
     if risk is None:
         nats = nats_per_hz(min(radio.power_w * radio.gain / radio.noise_w, band.top_sinr) / band.snr_gap)
         radio.s_per_bit = math.log(2) / (band.width_hz * nats)
     elif radio.subchannel != OFF_AIR:
-        describe_link(risk, band, state.radios, state.slots, link, state.channels.ap[user], user)
-
-
-@inner_kernel
-def link_time_and_energy(state: State, user: int, index: int) -> tuple[float, float]:
-    up, down, option = state.radios[0, user], state.radios[1, user], state.options[index]
-    up_s, down_s = option.upload_bits * up.s_per_bit, option.result_bits * down.s_per_bit
-    return up_s + down_s, up.power_w * up_s + down.power_w * down_s
-
-
-@inner_kernel
-def respond(state: State, user: int) -> None:
-    """Give a user its best cut and edge units for its present rates, and note its cost."""
-    record = state.users[user]
-    if state.radios[0, user].subchannel == OFF_AIR:
-        # A user who must offload is off the air only within a move, or while its twin is on. Any finite cost cancels.
-        record.cost, record.units = state.home_cost[user] if state.home_cost[user] < math.inf else 0.0, 0.0
-        return
-    record.cost, best_speedup = math.inf, 1.0
-    for index in range(state.first_option[user], state.first_option[user + 1]):
-        if state.options[index].least_cost >= record.cost:
-            break
-        cost, speedup = _response(state.risk, state, user, index)
-        if cost < record.cost:
-            record.cost, record.option, best_speedup = cost, index, speedup
-    # A power is slow, and units only matter to a move if they are limited.
-    record.units = best_speedup if state.edge.units_per_ap == math.inf else best_speedup ** (1 / state.edge.exponent)
+        if flow is None:
+            describe_link(risk, band, state.radios, state.slots, link, state.channels.ap[user], user)
+        else:
+            describe_over_time(flow, state, link, user)
 
 
 @inner_kernel
@@ -130,16 +115,6 @@ def edge_units(state: State, user: int) -> float:
     """Of its AP's, where those are limited."""
     record = state.users[user]
     return 0.0 if record.units and state.options[record.option].cloud else record.units
-
-
-@inner_kernel
-def _response(risk: Risk | None, state: State, user: int, index: int) -> tuple[float, float]:
-    option, grace = state.options[index], state.clock[0].grace
-    if risk is None:
-        link_s, link_j = link_time_and_energy(state, user, index)
-        return best_response(option, state.edge, link_s, link_j, grace)
-    rest = elsewhere(option, state.radios[0, user], state.radios[1, user], risk.compute_variance)
-    return expected_response(option, state.edge, rest, grace)
 
 
 @inner_kernel

@@ -17,8 +17,11 @@ from optimizer.problems.propagation.channels import UPLINK, Channels
 from optimizer.solvers.plus.bookkeeping.arrays import OFF_AIR, State, touch
 from optimizer.solvers.plus.uncertainty.faded_links import gain_moments
 from optimizer.solvers.plus.uncertainty.fading_tables import Risk
+from optimizer.solvers.plus.uncertainty.stream_links import lasting_gain
+from optimizer.solvers.plus.uncertainty.stream_tables import Flow
 
 WORD = 32  # APs in one word of a set
+_UNNOTICED = 0.005  # over time: a change in a user's mean noise, as a share of its floor, that waits for the next round
 
 
 def as_words(members: np.ndarray) -> np.ndarray:
@@ -47,11 +50,25 @@ def radiate(state: State, link: int, user: int, change_w: float, from_w: float =
                 if other != user:
                     hearer = state.radios[link, other]
                     weaker = is_weaker(radio.gain, user, hearer.gain, other)
-                    path = coupling(state.channels, link, m, user, other, weaker)
-                    if path:
+                    path = _path(state.flow, state, link, m, user, other, weaker)
+                    if _matters(state.flow, path, change_w, hearer.floor_w):
                         touch(state, link, other)
                         hearer.noise_w = max(hearer.noise_w + change_w * path, hearer.floor_w)
-                    _radiate_faded(state.risk, state, link, user, other, path, change_w, from_w)
+                    _radiate_faded(state.risk, state.flow, state, link, user, other, path, change_w, from_w)
+
+
+@inner_kernel
+def _path(flow: Flow | None, state: State, link: int, m: int, source: int, victim: int, weaker: bool) -> float:
+    """`coupling`. Over time it is the mean, and with no cancellation: it only tells who may be affected, and how."""
+    if flow is None:
+        return coupling(state.channels, link, m, source, victim, weaker)
+    user, ap = (source, state.channels.ap[victim]) if link == UPLINK else (victim, state.channels.ap[source])
+    return state.radios[link, source].duty * lasting_gain(flow, state.channels, link, user, ap, m)
+
+
+@inner_kernel
+def _matters(flow: Flow | None, path: float, change_w: float, floor_w: float) -> bool:
+    return path != 0 if flow is None else path * abs(change_w) > _UNNOTICED * floor_w
 
 
 @inner_kernel
@@ -67,15 +84,23 @@ def listen(state: State, link: int, user: int, m: int, own_gain: float) -> float
                 if other != user:
                     source = state.radios[link, other]
                     weaker = is_weaker(source.gain, other, own_gain, user)
-                    total_w += source.power_w * coupling(state.channels, link, m, other, user, weaker)
+                    total_w += source.power_w * _path(state.flow, state, link, m, other, user, weaker)
     return total_w
 
 
 @inner_kernel
 def _radiate_faded(
-    risk: Risk | None, state: State, link: int, user: int, other: int, path: float, change_w: float, from_w: float
+    risk: Risk | None,
+    flow: Flow | None,
+    state: State,
+    link: int,
+    user: int,
+    other: int,
+    path: float,
+    change_w: float,
+    from_w: float,
 ) -> None:
-    if risk is not None:
+    if risk is not None and flow is None:
         touch(state, link, other)  # in its own cell, even one who cancels it may come to hear it
         if state.channels.ap[user] != state.channels.ap[other]:
             mean, variance = _foreign_gain(risk, state.channels, link, user, other, path)
@@ -112,8 +137,8 @@ def _foreign(risk: Risk, state: State, link: int, user: int, far: bool) -> tuple
 
 
 @inner_kernel
-def listen_faded(risk: Risk | None, state: State, link: int, user: int) -> None:
-    if risk is not None:
+def listen_faded(risk: Risk | None, flow: Flow | None, state: State, link: int, user: int) -> None:
+    if risk is not None and flow is None:
         radio = state.radios[link, user]
         near_w, radio.foreign_variance = _foreign(risk, state, link, user, False)
         radio.foreign_w = radio.foreign_floor_w + near_w

@@ -68,7 +68,7 @@ def appraise(state: State, link: int, user: int) -> None:
     room_s = option.deadline_s * (1 - DEADLINE_MARGIN) - option.margin_s - option.device_s - option.wired_s
     room_s += bits * radio.s_per_bit - link_time_and_energy(state, user, record.option)[0]
     record.linear_s = (room_s - option.unit_s / option.prompt_speedup) / bits
-    record.weight = bits * (option.per_s + option.per_j * radio.power_w)
+    record.weight = bits * (option.per_s + option.per_j * (radio.power_w + option.radio_power_w))
     if radio.s_per_bit > record.linear_s:
         faster = _cost_with(state, link, user, (1 - _NUDGE) * radio.s_per_bit, radio.power_w)
         # Just past a deadline, the difference holds the penalty's step, which is no slope.

@@ -24,11 +24,11 @@ from optimizer.solvers.plus.bookkeeping.changes import (
     feasible_power_w,
     has_room,
     radiate,
-    respond,
     touch,
     undo,
     update_rate,
 )
+from optimizer.solvers.plus.bookkeeping.responses import respond_to_move
 from optimizer.solvers.plus.moving.random_picks import (
     clearest_subchannel,
     jitter,
@@ -213,7 +213,7 @@ def rise(state: State, limit: float) -> float:
                 update_rate(state, 1 - entry.link, entry.user)  # a newcomer's other rate is stale too
             update_rate(state, entry.link, entry.user)
             cost, units = record.cost, edge_units(state, entry.user)
-            respond(state, entry.user)
+            respond_to_move(state.risk, state, entry.user)
             total += record.cost - cost
             cell = state.cells[state.channels.ap[entry.user]]
             if cell.stiffness or cell.price:

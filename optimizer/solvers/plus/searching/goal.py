@@ -11,6 +11,7 @@ from optimizer.bounds.lone_user import Prospects, prospects, survey
 from optimizer.problems.costs.best_response import MARGIN_WEIGHT
 from optimizer.problems.costs.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Problem
+from optimizer.solvers.plus.searching.forecast import at_home
 from optimizer.solvers.plus.uncertainty.expected_cost import lognormal_overrun
 
 
@@ -28,12 +29,14 @@ def aimed_cost(problem: Problem, outcome: Outcome, margin: float) -> float:
 
 def aimed_prospects(problem: Problem, margin: float) -> Prospects:
     """The cuts that can matter to the goal, with its value on the device."""
-    if not (margin or problem.uncertain):
+    if not (margin or problem.risky):
         return prospects(problem)
     home = evaluate(problem, problem.all_on_device(), np.zeros((2, problem.users)))
-    home_cost = home.user_cost + _home_penalty(problem, home, margin)
+    home_cost = (
+        at_home(problem, margin)[0] if problem.traffic else home.user_cost + _home_penalty(problem, home, margin)
+    )
     # Under uncertainty a user who is late as planned is sometimes on time, so it can cost less than it does then.
-    view = survey(problem, np.where(problem.must_offload, np.inf, home_cost), deadlines=not problem.uncertain)
+    view = survey(problem, np.where(problem.must_offload, np.inf, home_cost), deadlines=not problem.risky)
     view.options["margin_s"] = margin * view.options["deadline_s"]
     return view
 

@@ -8,6 +8,7 @@ import numpy as np
 from optimizer.problems.costs.evaluator import evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.twins import twins_of
+from optimizer.solvers.plus.searching.forecast import over_time
 from optimizer.solvers.plus.searching.goal import aimed_cost, aimed_prospects
 from optimizer.solvers.plus.searching.hopping import Hopper
 from optimizer.solvers.plus.searching.replanning import resume
@@ -36,6 +37,7 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     `effort` multiplies the rounds, so that it cools more slowly.
     """
     run.progress("Weighing the cuts", 0, 1)
+    problem = over_time(problem) if problem.traffic else problem
     margin, twins = margin_of(problem, run.margin), twins_of(problem)
     view = aimed_prospects(twins.problem, margin)
     favourites = favourites_of(view)
@@ -50,20 +52,25 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     if not is_plain(problem):
         best = twins.gather(search.settle())
     first, best_cost = best, np.inf
+    # Each twin that is off the air counts as at home.
+    counted_twice = np.mean((np.diff(twins.first) - 1) * np.nan_to_num(view.home_cost[twins.first[:-1]], posinf=0))
 
     def score() -> None:
         nonlocal best, best_cost
         decision = twins.gather(search.settle())
-        outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, twins.first[:-1], axis=1))
-        run.convergence.append(outcome.cost)
-        cost = search.cost if problem.uncertain else aimed_cost(problem, outcome, margin)
+        if problem.traffic:
+            run.convergence.append(cost := search.cost * twins.problem.users / problem.users - counted_twice)
+        else:
+            outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, twins.first[:-1], axis=1))
+            run.convergence.append(outcome.cost)
+            cost = search.cost if problem.risky else aimed_cost(problem, outcome, margin)
         if cost < best_cost:
             best, best_cost = decision, cost
 
-    if problem.uncertain and run.start is not None:
+    if problem.risky and run.start is not None:
         score()  # only the search knows what the start is expected to cost
     steps = _steps(rounds, favourites, changed.mean(), effort, run.seed)
-    score_each = search.on_air.sum() <= _MOST_SCORED * problem.subchannels
+    score_each = problem.traffic is not None or search.on_air.sum() <= _MOST_SCORED * problem.subchannels
     done, began_s, hurried = 0, run.elapsed_s, False
     while done < len(steps) and not run.should_stop():
         run.progress("Annealing, rounds", done, len(steps))
@@ -81,13 +88,13 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     if hurried and run.status == "finished":
         run.status = "time limit"
     # Scoring a large network takes seconds, so its start is weighed only if that may still be the best.
-    in_doubt = not problem.uncertain and (score_each or run.start is not None or run.status != "finished")
+    in_doubt = not problem.risky and (score_each or run.start is not None or run.status != "finished")
     return first if in_doubt and aimed_cost(problem, evaluate(problem, first), margin) <= best_cost else best
 
 
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
     """One for each round. A re-plan starts cooler and has fewer, the less has changed."""
-    users, uncertain = len(rounds.movable), rounds.search.problem.uncertain
+    users, uncertain = len(rounds.movable), rounds.search.problem.risky
     cooling, sweeps = _cooling(users, favourites, uncertain, effort)
     if changed_share < 1:
         played = max(_FEWEST_ROUNDS, round(len(cooling) * changed_share**2))

@@ -19,9 +19,11 @@ from optimizer.solvers.plus.bookkeeping.arrays import apart
 from optimizer.solvers.plus.bookkeeping.changes import OFF_AIR, State, respond, seat, update_rate
 from optimizer.solvers.plus.bookkeeping.far_field import FarField
 from optimizer.solvers.plus.bookkeeping.hearing import WORD, as_words, hear_far_cells, listen, listen_faded
+from optimizer.solvers.plus.bookkeeping.stream_hearing import note_airtimes
 from optimizer.solvers.plus.bookkeeping.unit_prices import price_cells
 from optimizer.solvers.plus.moving.single_moves import anneal
 from optimizer.solvers.plus.uncertainty.fading_tables import risk_of
+from optimizer.solvers.plus.uncertainty.stream_tables import flow_of
 
 _BLOCK_USERS, _PRICED_USERS = 700, 60  # enough work for a thread
 _INDEX_BITS = 12  # of a subchannel
@@ -58,7 +60,20 @@ class Search:
         radios["noise_w"] = radios["floor_w"] = problem.noise_w[:, None]
         self.cost = np.inf  # at the last `settle`, the mean of what the users' costs came to
         self.far = FarField(problem.channels)
+        if self.state.flow is not None:
+            self._guess_airtimes()
         _seat_all(self.state)
+
+    def _guess_airtimes(self) -> None:
+        """Before anyone is seated: each user's, alone at full power on its best subchannels."""
+        radios = self.state.radios
+        start = radios["subchannel"].copy(), radios["power_w"].copy()
+        radios["subchannel"] = np.where(self.movable, self.state.ranking[..., 0], OFF_AIR)
+        radios["power_w"], radios["airtime_s"] = self.problem.max_power_w[:, None], self.problem.deadline_s
+        self._refresh(0.0)
+        note_airtimes(self.state.flow, self.state)
+        radios["subchannel"], radios["power_w"] = start
+        self.state.users["best_speedup"] = 0
 
     @property
     def on_air(self) -> np.ndarray:
@@ -119,7 +134,8 @@ class Search:
         """Take the far cells at their mean, from the next `soften` on. It is far cheaper than `settle`."""
         radios = self.state.radios
         if self.far.matters:
-            radios["floor_w"] = self.problem.noise_w[:, None] + self.far.mean_w(radios["power_w"] * self.on_air)
+            duty = self.on_air * (radios["duty"] if self.problem.traffic else 1)
+            radios["floor_w"] = self.problem.noise_w[:, None] + self.far.mean_w(radios["power_w"] * duty)
             if self.state.risk is not None:
                 radios["foreign_floor_w"] = radios["floor_w"]
 
@@ -130,17 +146,11 @@ class Search:
         decision = problem.all_on_device()
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
-        if problem.fading_correlation == 1:  # else power past the cap is a reserve against fades
-            radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
-        if self.far.matters:
-            received_w = radios["power_w"] * radios["gain"]
-            np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=remote)
-        else:
-            radios["floor_w"] = problem.noise_w[:, None]
-        if state.risk is not None:
-            hear_far_cells(state.risk, state, problem.noise_w)
         state.options["ramp_s"] = 0
-        self._refresh(0.0, self.far.matters)
+        if problem.traffic:
+            self._hear_over_time()
+        else:
+            self._hear_exactly(decision)
         if np.isinf(problem.units_per_ap):
             chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
         else:
@@ -150,6 +160,27 @@ class Search:
             getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
         decision.edge_units = np.where(remote, units, 0).clip(problem.min_units, problem.max_units)
         return decision
+
+    def _hear_exactly(self, decision: Decision) -> None:
+        problem, state, radios = self.problem, self.state, self.state.radios
+        if problem.fading_correlation == 1:  # else power past the cap is a reserve against fades
+            radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
+        if self.far.matters:
+            received_w = radios["power_w"] * radios["gain"]
+            np.divide(received_w, sinr(problem, decision), out=radios["noise_w"], where=self.on_air)
+        else:
+            radios["floor_w"] = problem.noise_w[:, None]
+        if state.risk is not None:
+            hear_far_cells(state.risk, state, problem.noise_w)
+        self._refresh(0.0, self.far.matters)
+
+    def _hear_over_time(self) -> None:
+        """Airtimes and interference follow from each other. Each round takes one more step towards where they agree."""
+        self._refresh(0.0)
+        note_airtimes(self.state.flow, self.state)
+        self.state.radios["floor_w"] = self.problem.noise_w[:, None]
+        self.estimate()
+        self._refresh(0.0)
 
     @contextmanager
     def favouring(self, factor: np.ndarray) -> Iterator[None]:
@@ -207,6 +238,7 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
     depth = min(problem.users_per_subchannel, max(map(len, problem.cells)))
     ranking = np.empty(problem.own_gain.shape, np.int16)
     side_by_side(lambda users: _rank(problem, users, ranking), blocks(problem.users, _BLOCK_USERS))
+    risk = risk_of(problem)
     return State(
         channels=problem.channels,
         edge=edge_limits(problem),
@@ -219,14 +251,15 @@ def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
         near=np.zeros((problem.aps, words), np.int64),
         busy=apart((2, problem.subchannels, -(-words // 8) * 8), np.int64),  # whole cache lines
         slots=apart((2, problem.subchannels, problem.aps, depth + 1), np.int64),
-        radios=apart((2, problem.users), arrays.FADED_RADIO if problem.uncertain else arrays.RADIO),
-        users=apart(problem.users, arrays.USER),
+        radios=apart((2, problem.users), arrays.FADED_RADIO if risk else arrays.RADIO),
+        users=apart(problem.users, arrays.FADED_USER if risk else arrays.USER),
         cells=cells,
-        journal=apart(2 * problem.users, arrays.FADED_ENTRY if problem.uncertain else arrays.ENTRY),
+        journal=apart(2 * problem.users, arrays.FADED_ENTRY if risk else arrays.ENTRY),
         clock=clock,
         twins=np.arange(problem.users)[:, None] + np.arange(2),
         open=np.ones(problem.subchannels, bool),
-        risk=risk_of(problem),
+        risk=risk,
+        flow=flow_of(problem),
     )
 
 
@@ -260,6 +293,6 @@ def _refresh(state: State, users: np.ndarray, thermal_w: np.ndarray, noise_is_ex
                     radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
                 else:
                     radio.noise_w = radio.floor_w + near_w
-                listen_faded(state.risk, state, link, user)
+                listen_faded(state.risk, state.flow, state, link, user)
                 update_rate(state, link, user)
         respond(state, user)

@@ -37,7 +37,7 @@ def elsewhere(option: Option, up: Record, down: Record, compute_variance: float)
     up_s, down_s = option.upload_bits * up.s_per_bit, option.result_bits * down.s_per_bit
     usual_up_s, usual_down_s = option.upload_bits * up.usual_s_per_bit, option.result_bits * down.usual_s_per_bit
     cost = option.device_energy_cost + option.per_s * (option.device_s + option.wired_s + up_s + down_s)
-    cost += option.per_j * (up.power_w * up_s + down.power_w * down_s)
+    cost += option.per_j * (up.power_w * up_s + down.power_w * down_s + option.radio_power_w * (up_s + down_s))
     variance = compute_variance * option.device_s**2 + (_LEAST_DEVIATION * option.deadline_s) ** 2
     variance += option.upload_bits**2 * up.usual_variance + option.result_bits**2 * down.usual_variance
     chance, delay_s = (up.collapse_chance, down.collapse_chance), (up_s - usual_up_s, down_s - usual_down_s)
@@ -57,7 +57,8 @@ def lognormal_overrun(mean_s: float, variance: float, limit_s: float) -> tuple[f
 
 
 @inner_kernel
-def _overrun(rest: Elsewhere, edge_s: float, limit_s: float, ramp_s: float) -> tuple[float, float]:
+def overrun(rest: Elsewhere, edge_s: float, limit_s: float, ramp_s: float) -> tuple[float, float]:
+    """`lognormal_overrun`, with the collapses."""
     mean_s = rest.usual_s + edge_s
     chance, overrun_s = lognormal_overrun(mean_s, rest.variance + rest.compute_variance * edge_s**2, limit_s)
     if ramp_s:
@@ -76,16 +77,30 @@ def _overrun(rest: Elsewhere, edge_s: float, limit_s: float, ramp_s: float) -> t
 def expected_cost(option: Option, rest: Elsewhere, speedup: float, grace: float) -> float:
     """Without the price of the units. `grace` is as for `best_response`."""
     edge_s, ramp_s = option.unit_s / speedup, grace * option.deadline_s
-    chance, overrun_s = _overrun(rest, edge_s, option.deadline_s, ramp_s)
+    chance, overrun_s = overrun(rest, edge_s, option.deadline_s, ramp_s)
     if option.margin_s:
-        chance += MARGIN_WEIGHT * _overrun(rest, edge_s, option.deadline_s - option.margin_s, ramp_s)[0]
+        chance += MARGIN_WEIGHT * overrun(rest, edge_s, option.deadline_s - option.margin_s, ramp_s)[0]
     penalty = option.per_late * chance + option.per_overrun_s * overrun_s
     return rest.cost + option.per_s * edge_s + edge_cost(option, speedup) + penalty
 
 
 @inner_kernel
-def expected_response(option: Option, edge: EdgeLimits, rest: Elsewhere, grace: float) -> tuple[float, float]:
-    """The least expected cost (price included) and its speed-up: with slack for an aim, or having given up."""
+def free_cost(option: Option, rest: Elsewhere) -> float:
+    """The least cost without penalties, with the price of the units."""
+    at_edge = option.per_s * option.unit_s / option.prompt_speedup + edge_cost(option, option.prompt_speedup)
+    return rest.cost + at_edge + option.price * option.prompt_units
+
+
+@inner_kernel
+def expected_response(
+    option: Option, edge: EdgeLimits, rest: Elsewhere, grace: float, enough: float = math.inf
+) -> tuple[float, float]:
+    """The least expected cost (price included) and its speed-up: with slack for an aim, or having given up.
+
+    It is infinite if even the cost without penalties is `enough`.
+    """
+    if free_cost(option, rest) >= enough:
+        return math.inf, option.prompt_speedup
     best_cost, best = math.inf, 0.0
     for candidate in range(3):
         if candidate == 0 or (candidate == 1 and option.margin_s):

@@ -45,8 +45,8 @@ def chance_weaker(risk: Risk, gain: float, scatter: float, other_gain: float, ot
     if abs(lead) >= WIDEST_LEAD:
         return 1.0 if lead < 0 else 0.0
     table = risk.orders
-    row, down = _between(other / ORDER_STEP, table.shape[0])
-    column, right = _between((lead + WIDEST_LEAD) / ORDER_STEP, table.shape[1])
+    row, down = between(other / ORDER_STEP, table.shape[0])
+    column, right = between((lead + WIDEST_LEAD) / ORDER_STEP, table.shape[1])
     clear = tie = 0.0
     for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
         weight = (down if i else 1 - down) * (right if j else 1 - right)
@@ -102,7 +102,7 @@ def _s_per_bit(band: Record, snr: float) -> float:
 
 
 @inner_kernel
-def _between(position: float, length: int) -> tuple[int, float]:
+def between(position: float, length: int) -> tuple[int, float]:
     """The row of a table at or before a position, and how far on to the next that lies."""
     position = min(max(position, 0.0), length - 1.0)
     row = min(int(position), length - 2)
@@ -122,7 +122,7 @@ def _look_up(
     risk: Risk, snr: float, signal_variance: float, noise_variance: float
 ) -> tuple[float, float, float, float]:
     table = risk.times
-    x, dx = _between((math.log(snr) - risk.lowest_log_sinr) / SINR_STEP, table.shape[0])
+    x, dx = between((math.log(snr) - risk.lowest_log_sinr) / SINR_STEP, table.shape[0])
     y, dy = _between_spreads(signal_variance)
     z, dz = _between_spreads(noise_variance)
     mean = usual = variance = deep = 0.0

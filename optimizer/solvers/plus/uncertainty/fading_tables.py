@@ -26,10 +26,12 @@ class Risk(NamedTuple):
 
 
 def risk_of(problem: Problem) -> Risk | None:
+    variance, none = float(np.expm1(problem.compute_spread**2)), np.empty((0, 0, 0))
+    if problem.traffic:  # its links are described by a `Flow`
+        return Risk(1.0, none, variance, 0.0, none[None], none)
     if not problem.uncertain:
         return None
     times = link_times(problem.top_sinr / problem.snr_gap)
-    variance = float(np.expm1(problem.compute_spread**2))
     return Risk(problem.fading_correlation, scatter(problem), variance, *times, order_terms())
 
 

@@ -1,0 +1,13 @@
+"""What a modem draws beyond what it radiates."""
+
+from typing import NamedTuple
+
+
+class Modem(NamedTuple):
+    radio_power_w: float = 0.0  # while it sends or receives
+    radio_tail_w: float = 0.0  # after a transfer,
+    radio_tail_s: float = 0.0  # for this long or until the next
+
+
+# Huang et al., "A close examination of performance and power characteristics of 4G LTE networks", MobiSys 2012.
+MODEMS = {"lte": Modem(1.29, 1.06, 11.6), "wifi": Modem(0.13, 0.12, 0.24)}
