@@ -16,12 +16,15 @@ from optimizer.bounds.whole_network import lower_bound
 from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
+from optimizer.plans.expectation import expected_over_time
 from optimizer.plans.schema import Plan
 from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.costs.remembering import remembering
 from optimizer.problems.problem import Problem
+from optimizer.replay.network import Network
+from optimizer.replaying import run_to_the_end
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of
@@ -53,11 +56,12 @@ def solve(
         progress: Called along the way with the stage's name, the steps done and the steps in all.
         certify: False skips the lower bound, and "tight" takes the slower, tighter one.
         margin: The share of each deadline by which li-gd-plus aims early: by default 0.02, or 0 if the scenario has
-            `uncertainty`. The other built-in solvers have no use for it.
+            `uncertainty` or `traffic`. The other built-in solvers have no use for it.
         threads: The most to use; by default one for each core, or OMP_NUM_THREADS. The plan does not depend on it.
 
     Returns:
-        A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm.
+        A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm. Under
+        `traffic` its `expected` is from a replay, in which the solver is asked again every `traffic.replan_s`.
 
     Raises:
         InputError: The scenario has no feasible plan, or the solver gave none.
@@ -91,11 +95,18 @@ def solve(
             decision = function(problem if built_in else solvers.private_copy(problem), run)
             bound = lower_bound(problem, tight=tight, progress=progress, stop=interrupted) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
-        details["solve_s"] = run.elapsed_s
+        details |= {"solve_s": run.elapsed_s, "predicted": run.predicted}
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
         with located(f"the solver {name} gave no feasible decision"):
             check_feasible(problem, decision)
-        return to_plan(problem, decision, progress=progress, solver=name, lower_bound=bound, **details)
+        if problem.traffic:
+            details["expected"] = None
+        plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
+        if problem.traffic and not interrupted():
+            network = Network(problem, problem.seed, progress=progress)
+            run_to_the_end(network, problem, plan, solver, run)
+            plan.expected = expected_over_time(network)
+        return plan
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, dbm, watts
 from splitcore.errors import InputError, located, unknown
-from splitcore.progress import Progress, silent
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
 _OWN_ENCODINGS = "float32", "float16", "int8"
@@ -38,7 +37,7 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
     )
 
 
-def to_plan(problem: Problem, decision: Decision, *, progress: Progress = silent, **details: Any) -> Plan:
+def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     """Check a decision and score it exactly. `details` are the plan's keys that say how it was found.
 
     Among them, `expected=None` spares the draws or the replay.
@@ -74,7 +73,7 @@ def to_plan(problem: Problem, decision: Decision, *, progress: Progress = silent
     details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
     details["association"] = "strongest" if problem.roaming is None else "optimize"
     if "expected" not in details:
-        details["expected"] = expected(problem, decision, progress)
+        details["expected"] = expected(problem, decision)
     return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
 
 

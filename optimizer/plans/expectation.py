@@ -56,14 +56,14 @@ def expected_over_time(network: Network) -> Expected | None:
     """None if it counted no request."""
     if not network.tally.by_batch.any():
         return None
-    figures: dict[str, Any] = network_figures(network.tally) | {"seconds": network.seconds}
+    figures: dict[str, Any] = network_figures(network)
     return Expected(**{name: figures[name] for name in Expected.model_fields})
 
 
-def expected(problem: Problem, decision: Decision, progress: Progress = silent) -> Expected | None:
+def expected(problem: Problem, decision: Decision) -> Expected | None:
     """For a plan. No solver sees these draws or this replay, and every plan of one scenario meets the same."""
     if problem.traffic:
-        network = Network(problem, problem.seed, progress=progress)
+        network = Network(problem, problem.seed)
         network.follow(problem, decision)
         with using_threads():
             network.finish()

@@ -52,6 +52,17 @@ class Summary(OpenRecord):
     links_past_256qam: int | None = None  # uplinks and downlinks that carry more than 7.41 bit/s/Hz
 
 
+class Overload(OpenRecord):
+    """A stream that comes faster than one of its stages can serve it."""
+
+    id: Name
+    frame_rate_hz: float
+    stage: Name
+    reached_hz: float  # what that stage managed in the replay
+    best_hz: float  # the most that any plan could give it at its first place, were it alone
+    best_stage: Name  # the slowest then
+
+
 class Expected(OpenRecord):
     """A plan's figures over draws of the scenario's `uncertainty`, or over time. The intervals are at 95%."""
 
@@ -65,15 +76,26 @@ class Expected(OpenRecord):
     p95_latency_ms: float
     p99_latency_ms: float | None = None
     mean_energy_j: float | None = None
-    seconds: float | None = None  # these three are None for draws
+    seconds: float | None = None  # these last keys are None for draws
+    replan_s: float | None = None  # None if the plan was held
     dropped_share: float | None = None
     dropped_share_interval: tuple[float, float] | None = None
+    overloaded: list[Overload] | None = None
 
     @model_serializer(mode="wrap")
     def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
         """The figures of draws are written with their own keys alone."""
-        left_out = () if self.seconds else ("seconds", "dropped_share", "dropped_share_interval")
+        left_out = (
+            () if self.seconds else ("seconds", "replan_s", "dropped_share", "dropped_share_interval", "overloaded")
+        )
         return {key: value for key, value in plain(self).items() if key not in left_out}
+
+
+class Predicted(OpenRecord):
+    """What li-gd-plus's own model of the queues made of its plan. `expected` is the figure to go by."""
+
+    cost: float
+    late_share: float
 
 
 class CutTrial(OpenRecord):
@@ -111,8 +133,9 @@ class Plan(JsonFile):
     margin: Number | None = None
     summary: Summary | None = None
     expected: Expected | None = None
+    predicted: Predicted | None = None
     cut_trials: list[CutTrial] = []
-    convergence: list[float] = []  # the exact cost of each candidate, in the order they were tried
+    convergence: list[float] = []  # each candidate's exact cost, in order; for li-gd-plus over time, its predicted one
     users: list[PlannedUser] = Field(min_length=1)
 
     @property

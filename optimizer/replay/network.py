@@ -48,6 +48,7 @@ class Network:
         self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
         self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, keep_requests)
         self.plans = self.handovers = 0
+        self.asked_again = False  # whether anyone has taken a snapshot to plan for
         self._index = {name: user for user, name in enumerate(everyone.ids)}
         self._pending: deque[tuple[int, Problem, Decision]] = deque()
         self.next_requests = _requests_under(everyone, everyone.all_on_device())  # each user's, were it to come now
@@ -66,6 +67,7 @@ class Network:
         return np.array([self._index[name] for name in problem.ids])
 
     def snapshot(self, own_fading_only: bool = False) -> Problem | None:
+        self.asked_again = True
         return self.surroundings.snapshot(self.time_s, own_fading_only)
 
     def queues(self) -> np.ndarray:

@@ -61,6 +61,7 @@ class Tally:
         by_moment: [figure, moment], over all users.
         waited_by_moment_s: [moment, stage]
         waited_s, served_s, late_at, dropped_at: [stage]
+        service_by_user_s, served_by_user: [users, stage]
         cost_a_second: The sum of each request's cost over its user's rate, with the warm-up.
         kept: The requests themselves, if that was asked for.
     """
@@ -75,6 +76,7 @@ class Tally:
         self.waited_s, self.served_s, self.late_at, self.dropped_at = np.zeros((4, len(STAGES)))
         self.batch_latencies, self.moment_latencies = Histograms(BATCHES, _FINE), Histograms(moments, _COARSE)
         self.user_latencies = Histograms(problem.users, _COARSE, np.int32)
+        self.service_by_user_s, self.served_by_user = np.zeros((2, problem.users, len(STAGES)))
         self.cost_a_second = 0.0
         self.kept = [np.empty(0, REQUEST)] if keep_requests else None
 
@@ -98,6 +100,8 @@ class Tally:
         np.add.at(self.by_batch.T, (requests["user"], batch), np.transpose(figures))
         self.batch_latencies.add(batch, figures.latency_s)
         self.user_latencies.add(requests["user"], figures.latency_s)
+        np.add.at(self.service_by_user_s, requests["user"], requests["served_s"])
+        np.add.at(self.served_by_user, requests["user"], 1.0 * (requests["served_s"] > 0))
         self.waited_s += requests["waited_s"].sum(axis=0)
         self.served_s += served_s(requests).sum(axis=0)
         self.late_at += np.bincount(late_stage(self._problem, requests[figures.late]), minlength=len(STAGES))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from optimizer.plans.schema import CutTrial, Plan, Status
+from optimizer.plans.schema import CutTrial, Plan, Predicted, Status
 from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
@@ -30,6 +30,7 @@ class Run:
     convergence: list[float] = field(default_factory=list)
     started_s: float = field(default_factory=time.perf_counter)
     margin: float | None = None  # the share of each deadline to aim early by, if one was asked for
+    predicted: Predicted | None = None
     time_s: float = 0.0
     # [stage, users]: the requests that wait or are served
     queues: np.ndarray = field(default_factory=lambda: np.zeros((len(STAGES), 0), int))

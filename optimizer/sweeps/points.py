@@ -21,8 +21,6 @@ from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_s
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
-from optimizer.simulating import replayed
-from optimizer.solvers.run import Run
 from optimizer.solving import solve
 from optimizer.sweeps.deadlines import Deadlines, solve_with_deadlines
 from optimizer.sweeps.experiment import Experiment
@@ -129,9 +127,7 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
         plan = solve(problem, solver, certify=False, margin=task.margin)
         if plan.status == "interrupted":  # it must not be saved as the point's result
             raise KeyboardInterrupt
-        if problem.traffic and problem.traffic.settings.replan_s:
-            replayed(problem, plan, solver, Run(problem.seed, margin=task.margin))
-        elif problem.traffic and not plan.expected:
+        if problem.traffic and not plan.expected:
             raise InputError("no request arrived after the warm-up; raise traffic.seconds")
         return plan
 

@@ -1,4 +1,3 @@
-import math
 from functools import partial
 from typing import Annotated
 
@@ -36,11 +35,9 @@ def compare(
 ) -> None:
     """Run several solvers on one scenario, side by side."""
     from optimizer.plans.schema import Plan
-    from optimizer.simulating import replayed
-    from optimizer.solvers.run import Run
     from optimizer.solving import solve
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import load_margin, load_problem, time_settings
+    from splitplan.commands.inputs.scenarios import load_margin, load_problem, replay_again, time_settings
     from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines, replayed_grid
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
@@ -56,15 +53,8 @@ def compare(
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
                     plan = solved(name, progress=progress, certify="tight" if tight_bound and not plans else True)
-                    if (
-                        problem.traffic
-                        and (report or problem.traffic.settings.replan_s)
-                        and plan.status != "interrupted"
-                    ):
-                        run = Run(
-                            problem.seed if seed is None else seed, time_limit or math.inf, None, progress, margin=share
-                        )
-                        replays.append(replayed(problem, plan, name, run))
+                    if report and plan.expected and problem.traffic:
+                        replays.append(replay_again(problem, plan, name, seed, time_limit, progress))
                     plans.append(plan)
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")
@@ -82,11 +72,12 @@ def compare(
     if json:
         terminal.show_json(rows)
     else:
-        terminal.show_table(comparison_grid(plans))
-        terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {plans[0].lower_bound:.4f}.")
-        terminal.show("\n".join(comparison_lines(problem, plans)))
         if problem.traffic:
             terminal.show_table(replayed_grid(plans))
+        terminal.show_table(comparison_grid(plans), after_table=bool(problem.traffic))
+        when = " in the snapshot" * bool(problem.traffic)
+        terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {plans[0].lower_bound:.4f}{when}.")
+        terminal.show("\n".join(comparison_lines(problem, plans)))
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:

@@ -8,7 +8,7 @@ from splitplan import terminal
 from splitplan.commands import options
 
 _ALTERNATIVES = 5
-_HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence"
+_HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence", "predicted"
 
 
 def evaluate(

@@ -35,7 +35,7 @@ def optimize(
     from optimizer.plans.schema import PlannedUser
     from optimizer.solving import solve
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import load_margin, load_problem
+    from splitplan.commands.inputs.scenarios import load_margin, load_problem, replay_again
     from splitplan.reports.networks.plan_hints import scenario_lines
     from splitplan.reports.networks.plan_text import beside_grid, cut_grid, plan_lines, reference_lines
 
@@ -67,10 +67,11 @@ def optimize(
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))
     if report:
-        from optimizer.simulating import held
         from splitplan.reports.networks.plan_page import write_plan_page
 
-        with terminal.progress() as progress:
-            replays = [held(problem, plan, progress)] if problem.traffic and plan.expected else []
+        replays = []
+        if problem.traffic and plan.expected:
+            with terminal.stdout_kept_clean(), terminal.progress() as progress:
+                replays.append(replay_again(problem, plan, solver, seed, time_limit, progress))
         write_plan_page(report, problem, [plan], replays)
     terminal.wrote(out, csv, report)

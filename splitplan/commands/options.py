@@ -69,7 +69,9 @@ ProfileFile = Annotated[
 ]
 Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
 
-Scenario = Annotated[Path | None, Argument(help="A YAML file, or city, compressed, mixed or reduced. Default: paper.")]
+Scenario = Annotated[
+    Path | None, Argument(help="A YAML file, or city, compressed, mixed, reduced or street. Default: paper.")
+]
 ModelOverride = Annotated[str | None, Option("--model", metavar="MODEL", help="Give every user this model or profile.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in radio.aps=3. Repeatable.")
@@ -78,7 +80,8 @@ Seed = Annotated[int | None, Option(metavar="N", help="The search's seed. `--set
 Margin = Annotated[
     str | None,
     Option(
-        metavar="SHARE", help="li-gd-plus aims this much of each deadline early. Default: 2%, or 0 under uncertainty."
+        metavar="SHARE",
+        help="li-gd-plus aims this much of each deadline early. Default: 2%, or 0 under uncertainty or traffic.",
     ),
 ]
 Rescore = Annotated[bool, Option("--rescore", help="Use the plan even if the scenario has changed.")]

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from optimizer.plans.intervals import estimate, with_wilson
+from optimizer.plans.over_time.overload import overloads
+from optimizer.replay.network import Network
 from optimizer.replay.tally import Figures, Tally
 
 
@@ -23,13 +25,17 @@ def mean_over_users(sums: np.ndarray, requests: np.ndarray) -> tuple[float, floa
     return float(means.mean()), estimate((deviations * np.sqrt(count * (count - 1) / left)).mean(axis=1)).margin
 
 
-def network_figures(tally: Tally) -> dict[str, Any]:
+def network_figures(network: Network) -> dict[str, Any]:
     """The fields of an `Expected`, and more intervals. Some request must have been counted."""
+    tally = network.tally
     sums = Figures._make(tally.by_batch)
     requests = int(sums.requests.sum())
     cost, late, dropped, latency_s, energy_j = (mean_over_users(each, sums.requests) for each in sums[1:])
     figures = {
         "draws": requests,
+        "seconds": network.seconds,
+        "replan_s": network.settings.replan_s if network.asked_again else None,
+        "overloaded": overloads(network),
         "cost": cost[0],
         "cost_interval": _around(*cost),
         "mean_latency_ms": 1e3 * latency_s[0],

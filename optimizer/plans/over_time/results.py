@@ -20,16 +20,14 @@ def replay_of(network: Network, first: Plan, solver: str, seed: int) -> Replay:
     tally, settings = network.tally, network.settings
     if not tally.by_batch.any():
         raise InputError(f"no request arrived between {settings.warm_up_s:g} s and {network.seconds:g} s; run longer")
-    figures = network_figures(tally)
+    figures = network_figures(network)
     latencies_ms = 1e3 * tally.batch_latencies.quantiles_s(np.array(PERCENTS) / 100)
     return Replay(
         **figures,
-        seconds=network.seconds,
         solver=solver,
         seed=seed,
         warm_up_s=settings.warm_up_s,
         requests=figures["draws"],
-        replan_s=settings.replan_s,
         plan_delay_ms=settings.plan_delay_ms,
         plans=network.plans,
         handovers=network.handovers,

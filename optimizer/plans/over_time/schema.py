@@ -66,7 +66,6 @@ class Replay(Expected):
     seed: int
     warm_up_s: float
     requests: int
-    replan_s: float | None
     plan_delay_ms: float
     plans: int
     handovers: int

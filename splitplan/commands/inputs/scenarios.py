@@ -1,23 +1,28 @@
 """From command-line flags to a problem. Loads torch only to make a missing built-in profile."""
 
+import math
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 from optimizer.compiled import COMPILING, announcing_compilation, when_compiling
+from optimizer.plans.over_time.schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.plans.simulating import check_draws
 from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.problem import Problem
+from optimizer.replaying import replay
 from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers import SOLVERS, check_size, is_file_solver
+from optimizer.solvers.run import Run
 from optimizer.warming import Needs, likely_needs, needs_of, warm_up
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
+from splitcore.progress import Progress
 from splitcore.shipped import shipped_folder
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
@@ -84,6 +89,14 @@ def time_settings(
     """Each of these flags is short for a `--set`."""
     flags = {"seconds": seconds, "replan_s": replan_s, "plan_delay_ms": plan_delay_ms}
     return [*(settings or []), *(f"traffic.{key}={value}" for key, value in flags.items() if value is not None)]
+
+
+def replay_again(
+    problem: Problem, plan: Plan, solver: str, seed: int | None, time_limit_s: float | None, progress: Progress
+) -> Replay:
+    """The replay behind a plan's `expected`, with all that a page plots."""
+    run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, None, progress, margin=plan.margin)
+    return replay(problem, plan, solver, run, problem.seed)
 
 
 def load_margin(text: str | None, solvers: list[str]) -> float | None:

@@ -1,18 +1,20 @@
 """What the reader of a plan should know about its scenario, and which key would change it."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
-from optimizer.plans.schema import Plan
+from optimizer.plans.schema import Expected, Plan
 from optimizer.problems.problem import Problem
 from splitcore.crossings import sends_input
-from splitplan.reports.grid import labelled_lines
+from splitplan.reports.grid import figure, labelled_lines
 
 
 def scenario_hints(problem: Problem, plan: Plan) -> dict[str, str]:
     """By what each is about."""
     hints = {"Radio": _radio(problem, plan), "APs": _association(problem, plan), "Cuts": _raw_input(problem, plan)}
+    hints = {"Streams": overload_text(plan.expected)} | hints
     return {label: text for label, text in hints.items() if text}
 
 
@@ -22,6 +24,21 @@ def scenario_lines(problem: Problem, plan: Plan) -> list[str]:
 
 def radio_lines(problem: Problem, plan: Plan, whose: str = "") -> list[str]:
     return labelled_lines({"Radio": text} if (text := _radio(problem, plan, whose)) else {})
+
+
+def overload_text(expected: Expected | None) -> str | None:
+    """Those that no plan could keep up with, then those that only these plans did not."""
+    streams, parts = (expected and expected.overloaded) or [], []
+    if hopeless := [each for each in streams if each.best_hz < each.frame_rate_hz]:
+        worst = max(hopeless, key=lambda each: each.frame_rate_hz / each.best_hz)
+        asks = f"{worst.id} sends {worst.frame_rate_hz:g} a second"
+        at_best = f"even alone its {worst.best_stage} manages {figure(worst.best_hz)}"
+        parts.append(f"no plan can keep up with {len(hopeless):,} of the streams: {asks}, and {at_best}")
+    if others := [each for each in streams if each.best_hz >= each.frame_rate_hz]:
+        stages = Counter(each.stage for each in others).most_common()
+        where = ", ".join(f"{count:,} at the {stage}" for stage, count in stages)
+        parts.append(f"{len(others):,} {'more ' * bool(hopeless)}fall behind that could keep up if alone: {where}")
+    return "; ".join(parts) or None
 
 
 def _radio(problem: Problem, plan: Plan, whose: str = "") -> str | None:

@@ -32,7 +32,7 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays
         sections = [summary_section("The cheapest plan" if len(plans) > 1 else "Summary", problem, best)]
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
-            sections.append(Section("Solvers", column_notes(plans, problem), comparison_grid(plans), bars))
+            sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
             if problem.traffic:
                 sections.append(Section("Solvers over time", grid=replayed_grid(plans)))
         if replays:

@@ -100,10 +100,13 @@ def convergence_figure(plans: Sequence[Plan]) -> Figure:
         steps = np.arange(1, len(plan.convergence) + 1)
         panel.plot(steps, plan.convergence, ".", color=PALETTE[1], label="candidate")
         panel.step(steps, np.minimum.accumulate(plan.convergence), where="post", color=PALETTE[0], label="best so far")
-        if plan.lower_bound:
+        if plan.lower_bound and not plan.predicted:
             panel.axhline(plan.lower_bound, color="black", linestyle="--", linewidth=1, label="lower bound")
         stages = ["cut"] * bool(plan.cut_trials) + ["annealing round"] * (len(steps) > len(plan.cut_trials))
-        panel.set(xlabel=", then ".join(stages).capitalize(), ylabel="Exact cost")
+        panel.set(
+            xlabel=", then ".join(stages).capitalize(),
+            ylabel="Predicted cost over time" if plan.predicted else "Exact cost",
+        )
         panel.set_title(f"{plan.solver}: convergence")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].legend()

@@ -4,7 +4,7 @@ from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
 from splitplan.reports.grid import figure
 from splitplan.reports.networks.plan_hints import scenario_hints
-from splitplan.reports.networks.plan_text import at_these_aps, extent_of, reference_lines
+from splitplan.reports.networks.plan_text import AT_ONCE, at_these_aps, extent_of, reference_lines
 from splitplan.reports.page import Section, Tile
 
 
@@ -15,6 +15,15 @@ def summary_section(heading: str, problem: Problem, plan: Plan) -> Section:
 
 
 def _tiles(plan: Plan) -> list[Tile]:
+    if (found := plan.expected) and found.seconds:
+        return [
+            Tile("Cost", f"{found.cost:.4g}", f"Over {extent_of(found)}"),
+            Tile(
+                "Mean latency", f"{figure(found.mean_latency_ms)} ms", f"95% within {figure(found.p95_latency_ms)} ms"
+            ),
+            Tile("Late requests", f"{found.late_share:.1%}", f"{found.dropped_share:.1%} are dropped"),
+            Tile("Mean energy", f"{figure(found.mean_energy_j or 0)} J", "For a request"),
+        ]
     bound = "Lower is better"
     if plan.gap is not None:
         bound = f"No plan{at_these_aps(plan)} can beat {plan.lower_bound:.4g}, which is {plan.gap:.1%} less"
@@ -37,13 +46,17 @@ def _tiles(plan: Plan) -> list[Tile]:
 
 def _remarks(problem: Problem, plan: Plan) -> dict[str, str]:
     remarks = {}
-    if expected := plan.expected:
-        remarks["Over time" if expected.seconds else "Under uncertainty"] = (
+    if over_time := bool(plan.expected and plan.expected.seconds):
+        remarks["Snapshot"] = (
+            f"the plan's own plots and tables below are of the snapshot, {AT_ONCE}; it costs {plan.cost:.4g}"
+        )
+    elif expected := plan.expected:
+        remarks["Under uncertainty"] = (
             f"over {extent_of(expected)} the cost is {expected.cost:.4g}, and {expected.late_share:.1%} are late; "
             f"the mean latency is {figure(expected.mean_latency_ms)} ms, and 95% are within "
             f"{figure(expected.p95_latency_ms)} ms"
         )
-    if (summary := plan.summary) and summary.late_share_1pct_slower is not None:
+    if (summary := plan.summary) and summary.late_share_1pct_slower is not None and not over_time:
         remarks["Slack"] = (
             f"{summary.late_share_1pct_slower:.1%} of the users are late if everything takes 1% longer than planned, "
             f"and {summary.late_share_5pct_slower:.1%} if it takes 5% longer"

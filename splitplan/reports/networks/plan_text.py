@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 from optimizer.plans.schema import Expected, Plan, PlannedUser, Summary
 from splitplan.reports.grid import Grid, figure
-from splitplan.reports.networks.plan_hints import radio_lines
+from splitplan.reports.networks.plan_hints import overload_text, radio_lines
 
 if TYPE_CHECKING:
     from optimizer.plans.explaining import Choice, Explanation
     from optimizer.problems.problem import Problem
 
 _MAIN_COLUMNS = "Solver", "Cost", "Mean ms", "p95 ms", "Late", "Exp. cost", "Exp. late"
+AT_ONCE = "were all to send at once at time 0"
 _WHOSE = {"li-gd": ", the paper's algorithm", "li-gd-plus": ", our annealer"}
 
 
@@ -25,23 +26,21 @@ def plan_lines(plan: Plan) -> list[str]:
         if plan.gap is None
         else f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
     )
+    if plan.expected and plan.expected.seconds:
+        return [*lines, *_over_time_lines(plan, plan.expected), f"Snapshot cost {plan.cost:.6g}, {AT_ONCE}{bound}"]
     lines.append(f"Cost     {plan.cost:.6g}{bound}")
     if summary := plan.summary:
-        in_cloud = sum(user.server == "cloud" for user in plan.users)
         lines += [
             f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
             f"speed-up {summary.speedup:.2f}x over no offloading",
             f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
             f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
             + _if_slower(summary),
-            f"Edge     {summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
-            + f"; {in_cloud:,} in the cloud" * bool(in_cloud),
+            _edge_line(plan, summary),
         ]
     if expected := plan.expected:
         latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
-        late = f"{expected.late_share:.1%} late" + f", {expected.dropped_share or 0:.1%} dropped" * bool(
-            expected.seconds
-        )
+        late = f"{expected.late_share:.1%} late"
         lines.append(f"Expected cost {expected.cost:.4f}, {late}, {latency} ({extent_of(expected)})")
     if plan.cut_trials:
         iterations = sum(trial.iterations for trial in plan.cut_trials)
@@ -49,8 +48,31 @@ def plan_lines(plan: Plan) -> list[str]:
     return lines
 
 
+def _edge_line(plan: Plan, summary: Summary) -> str:
+    in_cloud = sum(user.server == "cloud" for user in plan.users)
+    offloading = f"{summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
+    return f"Edge     {offloading}" + f"; {in_cloud:,} in the cloud" * bool(in_cloud)
+
+
+def _over_time_lines(plan: Plan, found: Expected) -> list[str]:
+    interval = " ({:.4f} to {:.4f})".format(*found.cost_interval) if found.cost_interval else ""
+    guess = plan.predicted
+    return [
+        f"Over {extent_of(found)}:",
+        f"Cost     {found.cost:.4f}{interval}" + (f"; the search predicted {guess.cost:.4f}" if guess else ""),
+        f"Latency  mean {figure(found.mean_latency_ms)} ms, p95 {figure(found.p95_latency_ms)} ms",
+        f"Energy   mean {figure(found.mean_energy_j or 0)} J",
+        f"Late     {found.late_share:.1%}, with {found.dropped_share:.1%} dropped"
+        + (f"; the search predicted {guess.late_share:.1%}" if guess else ""),
+        *([_edge_line(plan, plan.summary)] if plan.summary else []),
+    ]
+
+
 def extent_of(expected: Expected) -> str:
-    return f"a replay of {expected.seconds:g} s" if expected.seconds else f"{expected.draws:,} draws"
+    if not expected.seconds:
+        return f"{expected.draws:,} draws"
+    how = f"planning again every {expected.replan_s:g} s" if expected.replan_s else "with the plan held"
+    return f"a replay of {expected.seconds:g} s, {how}"
 
 
 def at_these_aps(plan: Plan) -> str:
@@ -75,19 +97,18 @@ def reference_lines(problem: "Problem") -> list[str]:
 def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str]:
     cheapest = sorted(plans, key=expected_cost)[:1]
     radio = [line for plan in cheapest for line in radio_lines(problem, plan, f"{plan.solver}'s ")]
-    return column_notes(plans, problem) + radio + reference_lines(problem)
+    behind = [f"{plan.solver}: {text}" for plan in cheapest if (text := overload_text(plan.expected))]
+    return column_notes(plans) + radio + behind + reference_lines(problem)
 
 
-def column_notes(plans: Sequence[Plan], problem: "Problem | None" = None) -> list[str]:
+def column_notes(plans: Sequence[Plan]) -> list[str]:
     """What `comparison_grid`'s headers mean."""
     lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
     if not (expected := next((plan.expected for plan in plans if plan.expected), None)):
         return lines
     if not expected.seconds:
         return [*lines, f"Exp.: the mean over {expected.draws:,} draws of the uncertainty."]
-    every_s = problem and problem.traffic and problem.traffic.settings.replan_s
-    how = f"planning again every {every_s:g} s" if every_s else "with the first plan held"
-    return [*lines, f"Exp.: over {extent_of(expected)}, {how}. The other columns are of the snapshot at its start."]
+    return [*lines, f"Exp.: over {extent_of(expected)}. The other columns are of the snapshot, {AT_ONCE}."]
 
 
 def expected_cost(plan: Plan) -> float:
@@ -116,7 +137,8 @@ def cut_grid(plan: Plan) -> Grid:
         return [label, f"{len(users):,}", figure(latency_ms), figure(energy_j), f"{sum(u.late for u in users):,}"]
 
     rows = [row(label, [plan.users[index] for index in members]) for label, members in users_by_cut(plan).items()]
-    return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"], rows)
+    shown = 2 if plan.expected and plan.expected.seconds else None  # the snapshot's figures would mislead
+    return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"][:shown], [each[:shown] for each in rows])
 
 
 def replayed_grid(plans: Sequence[Plan]) -> Grid:
@@ -184,6 +206,8 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
 
 def beside_grid(plans: Sequence[Plan]) -> Grid:
     """The main columns of `comparison_grid`."""
+    if all(plan.expected and plan.expected.seconds for plan in plans):
+        return replayed_grid(plans)
     whole = comparison_grid(plans)
     kept = [index for index, header in enumerate(whole.headers) if header in _MAIN_COLUMNS]
     rows = [[row[index] for index in kept] for row in whole.rows]

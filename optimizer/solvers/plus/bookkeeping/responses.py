@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
+
 from optimizer.compiled import inner_kernel
 from optimizer.problems.costs.best_response import best_response, rent
 from optimizer.solvers.plus.bookkeeping.arrays import OFF_AIR, State
 from optimizer.solvers.plus.uncertainty.expected_cost import elsewhere, expected_cost, expected_response
+from optimizer.solvers.plus.uncertainty.faded_links import Record
 from optimizer.solvers.plus.uncertainty.fading_tables import Risk
 from optimizer.solvers.plus.uncertainty.stream_cost import pipeline, stream_figures, stream_response
 from optimizer.solvers.plus.uncertainty.stream_tables import Flow
@@ -73,7 +76,7 @@ def respond_to_move(risk: Risk | None, state: State, user: int) -> None:
     """An expected cost is smooth, so after a slight change the last best choice is as good as a new one."""
     if risk is not None and state.radios[0, user].subchannel != OFF_AIR and state.users[user].best_speedup:
         record = state.users[user]
-        cost = held_figures(risk, state.flow, state, user)[0]
+        cost = held_figures(risk, state.flow, state, user, record)[0]
         cost += rent(state.options[record.option], state.edge, record.best_speedup)
         if abs(cost - record.best_cost) <= _SLIGHT * record.best_cost:
             record.cost, record.units = cost, record.best_units
@@ -82,12 +85,20 @@ def respond_to_move(risk: Risk | None, state: State, user: int) -> None:
 
 
 @inner_kernel
-def held_figures(risk: Risk, flow: Flow | None, state: State, user: int) -> tuple[float, float]:
+def held_figures(risk: Risk, flow: Flow | None, state: State, user: int, record: Record) -> tuple[float, float]:
     """The expected cost of the user's last best choice, without the price; for a stream, also its late share."""
-    record, up, down = state.users[user], state.radios[0, user], state.radios[1, user]
+    up, down = state.radios[0, user], state.radios[1, user]
     option, grace = state.options[record.option], state.clock[0].grace
     rest = elsewhere(option, up, down, risk.compute_variance)
     if flow is None:
         return expected_cost(option, rest, record.best_speedup, grace), math.nan
     stream = flow.streams[user]
     return stream_figures(option, stream, pipeline(option, stream, rest, up, down), record.best_speedup, grace)
+
+
+@inner_kernel
+def fill_late_shares(risk: Risk, flow: Flow, state: State, chosen: np.ndarray, late: np.ndarray) -> None:
+    """Of the users on the air, whose records are `chosen`."""
+    for user in range(len(chosen)):
+        if state.radios[0, user].subchannel != OFF_AIR:
+            late[user] = held_figures(risk, flow, state, user, chosen[user])[1]

@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from optimizer.compiled import kernel
+from optimizer.plans.schema import Predicted
 from optimizer.problems.costs.best_response import options_for
 from optimizer.problems.costs.demands import Ways
 from optimizer.problems.problem import Modems, Problem
+from optimizer.problems.twins import Twins
 from optimizer.replay.world.surroundings import Surroundings
 from optimizer.solvers.plus.bookkeeping.arrays import FADED_RADIO
+from optimizer.solvers.plus.bookkeeping.responses import fill_late_shares
+from optimizer.solvers.plus.searching.search import Search
 from optimizer.solvers.plus.uncertainty.expected_cost import elsewhere
 from optimizer.solvers.plus.uncertainty.stream_cost import pipeline, stream_figures
 from optimizer.solvers.plus.uncertainty.stream_tables import streams_of
@@ -32,6 +36,17 @@ def over_time(problem: Problem) -> Problem:
     power_w = np.maximum(modems.power_w - running * modems.tail_w, 0)
     tail_j = modems.tail_w * running / problem.frame_rate_hz
     return replace(problem, modems=Modems(power_w, modems.tail_w, modems.tail_s, tail_j))
+
+
+def predicted(search: Search, twins: Twins, home: np.ndarray) -> Predicted:
+    """As at the last `settle`. `home` is from `at_home`, for the twins."""
+    state, on_air, late = search.state, search.on_air, np.zeros(twins.problem.users)
+    assert state.risk and state.flow
+    fill_late_shares(state.risk, state.flow, state, search.chosen, late)
+    cost, late = np.add.reduceat(np.array([search.chosen["cost"], late]) * on_air, twins.first[:-1], axis=1)
+    stays = ~np.logical_or.reduceat(on_air, twins.first[:-1])
+    cost, late = np.where(stays, home[:, twins.first[:-1]], (cost, late)).mean(axis=1)
+    return Predicted(cost=cost, late_share=late)
 
 
 def at_home(problem: Problem, margin: float) -> np.ndarray:

@@ -15,6 +15,7 @@ _NEAR_USERS, _LAST_NEAR_USERS = 7.5, 40  # on a subchannel: more APs are tracked
 _FEWEST_TURNS = 200  # in a sweep, so that a small network's are worth their overhead
 _CROWDED = 1.25  # users of an AP to a subchannel
 _RETUNE, _CROWDED_RETUNE = 0.85, 0.5  # the share of a lane's moves that change a power
+_STREAM_OFFERS = 8  # in a deal. Over time each is dearer to cost, and subchannels differ less
 _CHANGED_TURNS = 4  # more for a user whom a re-plan finds changed
 _LINK_SHARES = 0.2, 0.8  # the least and the most of the moves that go to the uplink
 _MINOR_PACE, _RAREST_MINOR = 0.4, 3  # sweeps between the lighter link's: for each time that it is lighter, and at most
@@ -37,8 +38,10 @@ class Rounds:
         self._load = np.minimum(np.bincount(problem.ap[movable], minlength=problem.aps), problem.air_places)
         self._load = self._load / problem.subchannels
         # In a crowded cell one deal moves few of the users, so single moves matter more.
-        crowded = np.average(self._load[problem.ap[movable]]) > _CROWDED
+        self.load = np.average(self._load[problem.ap[movable]])  # users of an AP to a subchannel
+        crowded = self.load > _CROWDED
         self._retune = _CROWDED_RETUNE if crowded else _RETUNE
+        self._offers = _STREAM_OFFERS if problem.traffic else OFFERS
         dwell = 1 + changed * (0 if changed.all() else _CHANGED_TURNS)
         self._turns = dwell[twins.user] * max(1 + crowded, _FEWEST_TURNS // len(movable))
         # More moves go to the link that takes more time.
@@ -61,7 +64,7 @@ class Rounds:
         temperature *= self._mean_cost()
         for _ in range(sweeps):
             for link in (major, 1 - major)[: 2 if self._sweeps % self._minor_every == 0 else 1]:
-                self._lanes.sweep(link, temperature, self._turns, OFFERS, self._retune)
+                self._lanes.sweep(link, temperature, self._turns, self._offers, self._retune)
             staying = search.on_air[users] & ~self._roams[users]
             turns = np.clip(_MOST_TURNS_TO_COME // max(np.sum(~staying), 1), 1, _TURNS_TO_COME)
             movers = np.repeat(users, np.where(staying, (users + self._sweeps) % _SWEEPS_TO_GO == 0, turns))

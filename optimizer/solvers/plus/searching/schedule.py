@@ -8,7 +8,7 @@ import numpy as np
 from optimizer.problems.costs.evaluator import evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.twins import twins_of
-from optimizer.solvers.plus.searching.forecast import over_time
+from optimizer.solvers.plus.searching.forecast import at_home, over_time, predicted
 from optimizer.solvers.plus.searching.goal import aimed_cost, aimed_prospects
 from optimizer.solvers.plus.searching.hopping import Hopper
 from optimizer.solvers.plus.searching.replanning import resume
@@ -52,14 +52,15 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     if not is_plain(problem):
         best = twins.gather(search.settle())
     first, best_cost = best, np.inf
-    # Each twin that is off the air counts as at home.
-    counted_twice = np.mean((np.diff(twins.first) - 1) * np.nan_to_num(view.home_cost[twins.first[:-1]], posinf=0))
+    home = at_home(twins.problem, margin) if problem.traffic else None
 
     def score() -> None:
         nonlocal best, best_cost
         decision = twins.gather(search.settle())
-        if problem.traffic:
-            run.convergence.append(cost := search.cost * twins.problem.users / problem.users - counted_twice)
+        if home is not None:
+            figures = predicted(search, twins, home)
+            run.convergence.append(cost := figures.cost)
+            run.predicted = figures if cost < best_cost else run.predicted
         else:
             outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, twins.first[:-1], axis=1))
             run.convergence.append(outcome.cost)
@@ -95,7 +96,10 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
 def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
     """One for each round. A re-plan starts cooler and has fewer, the less has changed."""
     users, uncertain = len(rounds.movable), rounds.search.problem.risky
-    cooling, sweeps = _cooling(users, favourites, uncertain, effort)
+    # An expected cost is dear, and is computed at each AP that a user may join. Where subchannels are so plentiful that
+    # users seldom meet on one, those take the place of more sweeps.
+    aps_each = len(favourites) / users if uncertain and users > _HANDFUL else 1
+    cooling, sweeps = _cooling(users, favourites, uncertain, effort, np.clip(rounds.load**2, 1 / aps_each, 1))
     if changed_share < 1:
         played = max(_FEWEST_ROUNDS, round(len(cooling) * changed_share**2))
         cooling = np.geomspace(max(cooling[-played:][0], _REHEATED), max(cooling[-1], _REPLANNED), played)
@@ -108,9 +112,9 @@ def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort:
     return [*steps, rounds.finish]
 
 
-def _cooling(users: int, favourites: np.ndarray, uncertain: bool, effort: int) -> tuple[np.ndarray, int]:
-    """Each round's temperature, and the sweeps in a round."""
-    sweeps = np.clip(_USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
+def _cooling(users: int, favourites: np.ndarray, uncertain: bool, effort: int, share: float) -> tuple[np.ndarray, int]:
+    """Each round's temperature, and the sweeps in a round. `share` is of the usual number of sweeps."""
+    sweeps = np.clip(share * _USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
     steepness = favourites["per_late"].mean() / max(favourites["least_cost"].mean(), 1e-300)
     extra = max(1, min(steepness / _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS / (users * sweeps)) * (users > _HANDFUL))
     sweeps = int(sweeps * extra)

@@ -23,7 +23,7 @@ from optimizer.solvers.plus.bookkeeping.stream_hearing import note_airtimes
 from optimizer.solvers.plus.bookkeeping.unit_prices import price_cells
 from optimizer.solvers.plus.moving.single_moves import anneal
 from optimizer.solvers.plus.uncertainty.fading_tables import risk_of
-from optimizer.solvers.plus.uncertainty.stream_tables import flow_of
+from optimizer.solvers.plus.uncertainty.stream_tables import Flow, flow_of
 
 _BLOCK_USERS, _PRICED_USERS = 700, 60  # enough work for a thread
 _INDEX_BITS = 12  # of a subchannel
@@ -59,19 +59,20 @@ class Search:
         radios["gain"] = np.where(remote, chosen_gain(problem, radios["subchannel"]), 1)
         radios["noise_w"] = radios["floor_w"] = problem.noise_w[:, None]
         self.cost = np.inf  # at the last `settle`, the mean of what the users' costs came to
+        self.chosen = self.state.users  # and their records then
         self.far = FarField(problem.channels)
         if self.state.flow is not None:
-            self._guess_airtimes()
+            self._guess_airtimes(self.state.flow)
         _seat_all(self.state)
 
-    def _guess_airtimes(self) -> None:
+    def _guess_airtimes(self, flow: Flow) -> None:
         """Before anyone is seated: each user's, alone at full power on its best subchannels."""
         radios = self.state.radios
         start = radios["subchannel"].copy(), radios["power_w"].copy()
         radios["subchannel"] = np.where(self.movable, self.state.ranking[..., 0], OFF_AIR)
         radios["power_w"], radios["airtime_s"] = self.problem.max_power_w[:, None], self.problem.deadline_s
         self._refresh(0.0)
-        note_airtimes(self.state.flow, self.state)
+        note_airtimes(flow, self.state)
         radios["subchannel"], radios["power_w"] = start
         self.state.users["best_speedup"] = 0
 
@@ -147,15 +148,15 @@ class Search:
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
         state.options["ramp_s"] = 0
-        if problem.traffic:
-            self._hear_over_time()
+        if state.flow:
+            self._hear_over_time(state.flow)
         else:
             self._hear_exactly(decision)
         if np.isinf(problem.units_per_ap):
             chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
         else:
             units = (chosen := self._price(exact=True))["units"]
-        self.cost = chosen["cost"].mean()
+        self.cost, self.chosen = chosen["cost"].mean(), chosen
         for name in ("cut", "encoding", "cloud"):
             getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
         decision.edge_units = np.where(remote, units, 0).clip(problem.min_units, problem.max_units)
@@ -174,10 +175,10 @@ class Search:
             hear_far_cells(state.risk, state, problem.noise_w)
         self._refresh(0.0, self.far.matters)
 
-    def _hear_over_time(self) -> None:
+    def _hear_over_time(self, flow: Flow) -> None:
         """Airtimes and interference follow from each other. Each round takes one more step towards where they agree."""
         self._refresh(0.0)
-        note_airtimes(self.state.flow, self.state)
+        note_airtimes(flow, self.state)
         self.state.radios["floor_w"] = self.problem.noise_w[:, None]
         self.estimate()
         self._refresh(0.0)

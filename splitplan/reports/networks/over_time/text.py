@@ -4,6 +4,7 @@ import numpy as np
 
 from optimizer.plans.over_time.schema import Replay
 from splitplan.reports.grid import Grid, figure
+from splitplan.reports.networks.plan_hints import overload_text
 
 
 def replay_lines(result: Replay) -> list[str]:
@@ -15,6 +16,8 @@ def replay_lines(result: Replay) -> list[str]:
     if result.unplanned_users:
         advice = "" if result.replan_s else "; --replan-s takes them in"
         lines.append(f"{result.unplanned_users:,} users came later, were in no plan, and offloaded nothing{advice}")
+    if behind := overload_text(result):
+        lines.append(behind[0].upper() + behind[1:])
     return lines
 
 
