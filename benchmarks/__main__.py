@@ -5,7 +5,17 @@ import sys
 
 FOLDERS = {
     "timing": ("speed", "scale", "first_run", "replan", "over_time", "ligd", "gradient"),
-    "quality": ("solvers", "small", "seeds", "bound", "real_network", "refereed", "refereed_field", "refereed_streams"),
+    "quality": (
+        "solvers",
+        "small",
+        "seeds",
+        "bound",
+        "real_network",
+        "refereed",
+        "refereed_field",
+        "refereed_streams",
+        "streams",
+    ),
     "running": ("profiling", "runtime", "following", "serving", "device", "compression"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}

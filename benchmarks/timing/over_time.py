@@ -1,4 +1,4 @@
-"""The replay's speed and memory, and the environment's steps a second."""
+"""The speed of planning for streams, the replay's speed and memory, and the environment's steps a second."""
 
 import time
 import tracemalloc
@@ -59,7 +59,27 @@ def steps_a_second() -> float:
     return _STEPS / (time.perf_counter() - began_s)
 
 
+def planning_times_s() -> dict[str, list[float]]:
+    scenarios = {
+        "The paper's snapshot": paper_scenario(),
+        "With walkers": paper_scenario(WALKERS | {"traffic.seconds": 2}),
+    }
+    problems = {
+        name: optimizer.build_problem(each)
+        for name, each in (scenarios | {"`city`": optimizer.load_scenario("city")}).items()
+    }
+    turns = [
+        [optimizer.solve(problem, seed=seed).solve_s for problem in problems.values()]
+        for seed in range(2 * REPEATS - 1)
+    ]
+    return dict(zip(problems, map(list, zip(*turns, strict=True)), strict=True))
+
+
 def main() -> None:
+    solving_s = planning_times_s()
+    snapshot_s, walkers_s, city_s = map(median, solving_s.values())
+    rows = [[name, spread(each, ".2f"), f"{median(each) / snapshot_s:.1f}"] for name, each in solving_s.items()]
+    print_table(["li-gd-plus plans", "Seconds", "Over the first"], rows)
     cases: dict[str, Any] = {
         "1,250 walkers": {},
         "1,250, on random waypoints": _MOVING,
@@ -76,6 +96,8 @@ def main() -> None:
     print(f"The environment: {spread(steps, '.0f')} steps of 100 ms a second.\n")
     conclude(
         {
+            "walkers are planned in three times the snapshot's time": walkers_s <= 3 * snapshot_s,
+            "city is planned in twice that": city_s <= 2 * snapshot_s,
             "ten times as fast as real time": max(usual_s, moving_s) <= _SECONDS / 10,
             "ten times the network in 15 times as long": large_s <= 15 * usual_s,
             "memory does not grow with the seconds": long_mb <= 1.1 * short_mb,

@@ -20,11 +20,17 @@ def round_point(cost: SmoothedCost, point: Point, cut: np.ndarray) -> Decision:
     return repair(problem, Decision(cut, subchannel, point.power_w.copy(), point.edge_units.copy()))
 
 
-def repair(problem: Problem, decision: Decision) -> Decision:
-    """Raise powers to the received-power limit, trim them at the cap, and send home whoever is better off there."""
+def heard(problem: Problem, decision: Decision) -> Decision:
+    """Raise powers to the received-power limit."""
     with np.errstate(divide="ignore"):
         needed_w = problem.min_received_w / chosen_gain(problem, decision.subchannel)
     decision.power_w = np.minimum(np.maximum(decision.power_w, needed_w), problem.max_power_w[:, None])
+    return decision
+
+
+def repair(problem: Problem, decision: Decision) -> Decision:
+    """Raise powers to the received-power limit, trim them at the cap, and send home whoever is better off there."""
+    decision = heard(problem, decision)
     decision.power_w = trimmed_power_w(problem, decision)
     # Leaving only takes interference away, so one pass leaves nobody worse off than on the device.
     worse_off = evaluate(problem, decision).user_cost > device_cost(problem)

@@ -7,6 +7,7 @@ from pytest import approx
 import optimizer
 from optimizer.compiled.threads import using_threads
 from optimizer.problems.costs.evaluator import STAGES
+from splitplan.reports.networks.plan_hints import overload_text
 from tests.helpers import CODED, chain, small_scenario
 from tests.optimizer.replay.streams import at_cut, rows, scenario, with_snr
 
@@ -159,3 +160,26 @@ def test_a_backlog_past_the_limit_and_an_endless_request_are_refused(monkeypatch
     monkeypatch.setattr("splitcore.limits.REQUESTS_UNDER_WAY", 100)
     with pytest.raises(optimizer.InputError, match="hopelessly overloaded"):
         optimizer.simulate(scenario({"frame_rate_hz": 50}), solver="device-only", seconds=9)
+
+
+def test_a_stream_that_falls_behind_is_named_with_its_stage_and_whether_any_plan_could_help():
+    """Each link takes 40 ms at the input and 20 at the middle cut, whose head takes 20. The device alone takes 100."""
+    users = [
+        {"id": name, "frame_rate_hz": rate_hz} for name, rate_hz in (("easy", 5), ("unlucky", 30), ("hopeless", 70))
+    ]
+    radio = {
+        "subchannels": 3,
+        "uplink_mhz": 0.3,
+        "gains": with_snr(3)["gains"] * np.ones((3, 1, 3)),
+        "min_received_dbm": -200,
+    }
+    network = scenario([user | {"deadline_ms": 200} for user in users], radio)
+    plan = optimizer.solve(optimizer.override(network, {"defaults.gflops": 1.1}), "edge-only")
+    assert [tuple(dict(each).values()) for each in plan.expected.overloaded] == [
+        ("hopeless", 70, "uplink", approx(25), approx(50), "uplink"),
+        ("unlucky", 30, "uplink", approx(25), approx(50), "uplink"),
+    ]
+    assert overload_text(plan.expected) == (
+        "no plan can keep up with 1 of the streams: hopeless sends 70 a second, and even alone its uplink manages 50; "
+        "1 more fall behind that could keep up if alone: 1 at the uplink"
+    )

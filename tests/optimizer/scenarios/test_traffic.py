@@ -128,3 +128,10 @@ def test_a_table_has_the_keys_of_a_stream_and_may_have_a_speed_of_its_own(tmp_pa
     (tmp_path / "users.csv").write_text("id,speed_kmh\na,5\n")
     with pytest.warns(optimizer.InputWarning, match="ignoring the unknown column 'speed_kmh'"):
         assert optimizer.Scenario(users=tmp_path / "users.csv").users[0].speed_mps == (0, 0)
+
+
+@pytest.mark.parametrize(("key", "said"), [("frame_rate_hz", "frame rates"), ("speed_mps", "speeds")])
+def test_rates_and_speeds_without_traffic_are_said_to_be_ignored(key, said):
+    with pytest.warns(optimizer.InputWarning, match=f"the users' {said} are ignored.*add `traffic") as caught:
+        optimizer.build_problem(small_scenario(group={key: 2}))
+    assert len(caught) == 1

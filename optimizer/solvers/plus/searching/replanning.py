@@ -13,7 +13,7 @@ from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.twins import Twins
 from optimizer.solvers.assignment import admit, assign, nearest_allowed_cut
 from optimizer.solvers.ligd.projection import project_units
-from optimizer.solvers.ligd.rounding import repair
+from optimizer.solvers.ligd.rounding import heard, repair
 from optimizer.solvers.plus.searching.seeding import as_plain, first_association
 from splitcore.errors import InputError
 
@@ -67,4 +67,5 @@ def carry_over(problem: Problem, plan: Plan, whole: Problem | None = None) -> tu
     outcome = evaluate(whole, as_planned)
     changed = np.abs(outcome.latency_s - old_latency_s) > _NOTICEABLE * old_latency_s
     changed |= remote & (subchannel != old.subchannel).any(axis=0)
-    return repair(problem, decision), changed
+    # A snapshot's cost says little of a stream's, so over time nobody is sent home for it.
+    return (heard if problem.traffic else repair)(problem, decision), changed

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from optimizer.plans.schema import Predicted
 from optimizer.problems.costs.evaluator import evaluate
 from optimizer.problems.problem import Decision, Problem
 from optimizer.problems.twins import twins_of
@@ -45,14 +46,18 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         best, changed = seed(problem, twins, view), np.ones(problem.users, bool)
     else:
         best, changed = resume(problem, twins, view, run.start)
+    home = at_home(twins.problem, margin) if problem.traffic else None
     if not len(favourites):
+        if home is not None:
+            run.predicted = Predicted(
+                cost=home[0, twins.first[:-1]].mean(), late_share=home[1, twins.first[:-1]].mean()
+            )
         return problem.all_on_device()
     search = Search(twins.problem, view, twins.spread(best), run.seed, twins.first)
     rounds = Rounds(twins, search, favourites, changed, run.seed)
     if not is_plain(problem):
         best = twins.gather(search.settle())
     first, best_cost = best, np.inf
-    home = at_home(twins.problem, margin) if problem.traffic else None
 
     def score() -> None:
         nonlocal best, best_cost

@@ -38,10 +38,16 @@ class Waits(NamedTuple):
 
 
 @inner_kernel
+def _idle(rate_hz: float, stage: Stage) -> float:
+    """1 - rho."""
+    idle = 1 - rate_hz * stage.service_s
+    return math.copysign(max(abs(idle), _NEARLY_FULL), idle)
+
+
+@inner_kernel
 def _decay_per_s(rate_hz: float, poisson: bool, stage: Stage) -> float:
     """theta."""
-    idle = 1 - rate_hz * stage.service_s
-    idle = math.copysign(max(abs(idle), _NEARLY_FULL), idle)
+    idle = _idle(rate_hz, stage)
     if poisson:
         return 2 * idle * stage.service_s / (stage.service_s**2 + stage.variance)
     return 2 * idle / (rate_hz * stage.variance)
@@ -60,7 +66,7 @@ def waits(rate_hz: float, poisson: bool, stage: Stage, slack_s: float, patience_
     """`patience_s` is tau. The slack is at most that."""
     if not stage.service_s:
         return Waits(0.0, 0.0, 0.0, 0.0)
-    load, decay = rate_hz * stage.service_s, _decay_per_s(rate_hz, poisson, stage)
+    load, decay = 1 - _idle(rate_hz, stage), _decay_per_s(rate_hz, poisson, stage)
     head_start_s = 0.0 if poisson else _OVERSHOOT * math.sqrt(stage.variance)
     if decay * head_start_s > _STEEPEST / 4:
         return Waits(0.0, 0.0, 0.0, 0.0)

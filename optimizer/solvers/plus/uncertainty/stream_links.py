@@ -28,7 +28,7 @@ BUSY = [("airtime_s", "f8"), ("duty", "f8")]
 _GEOMETRIC_MEAN = math.exp(-np.euler_gamma)  # of Rayleigh fading: a loud interferer that fades does this share of harm
 # The variance of a mean over x wavelengths is about 1 / (1 + this x) of that at one instant: the logarithms of two
 # gains have the correlation Li2(J0^2) / Li2(1).
-_FADES_A_WAVELENGTH = 3.3
+_FADES_A_WAVELENGTH = 2.4
 _FAINT = 0.3  # of the noise: below it, the mean of an interferer is as good as its two states
 _RARE = 0.5  # a duty below which meeting the other is a collapse, not the usual thing
 _COLLAPSE_SHAPE = 4 / 3  # the mean square over the squared mean of what a collapse adds, taken to be uniform
