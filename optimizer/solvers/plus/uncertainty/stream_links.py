@@ -7,7 +7,7 @@ stretch = d ((1 - g) (c - c_on) / (c - d (c - c_on)) + g (c - c_on) / c_on),   g
 
 x is the length of the other's transfer over the time that the link would take if that were always on. So short
 transfers are met at their mean, and long ones either wholly or not at all. The three loudest others are taken so,
-one after another, and the rest as a steady noise.
+one after another, and the rest as a noise with a mean and a variance.
 """
 
 import math
@@ -29,7 +29,8 @@ _GEOMETRIC_MEAN = math.exp(-np.euler_gamma)  # of Rayleigh fading: a loud interf
 # The variance of a mean over x wavelengths is about 1 / (1 + this x) of that at one instant: the logarithms of two
 # gains have the correlation Li2(J0^2) / Li2(1).
 _FADES_A_WAVELENGTH = 2.4
-_FAINT = 0.3  # of the noise: below it, the mean of an interferer is as good as its two states
+_FAINT = 0.3  # of the noise: below it, an interferer's mean and variance are as good as its two states
+_LEAST_WOBBLE = 0.02  # of the noise, for the far cells and for what else is left out
 _RARE = 0.5  # a duty below which meeting the other is a collapse, not the usual thing
 _COLLAPSE_SHAPE = 4 / 3  # the mean square over the squared mean of what a collapse adds, taken to be uniform
 
@@ -44,6 +45,7 @@ class Heard(NamedTuple):
     """All that a link hears, with the three loudest apart."""
 
     noise_w: float
+    wobble: float  # the variance of its logarithm
     third: Other
     second: Other
     first: Other
@@ -58,15 +60,21 @@ def lasting_gain(flow: Flow, channels: Channels, link: int, user: int, ap: int, 
 
 @inner_kernel
 def only_noise(noise_w: float) -> Heard:
-    return Heard(noise_w, Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0))
+    return Heard(noise_w, _LEAST_WOBBLE**2, Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0))
 
 
 @inner_kernel
 def hearing(heard: Heard, heard_w: float, fades: bool, duty: float, airtime_s: float) -> Heard:
     """With one more user."""
-    noise_w, third, second, first = heard
+    noise_w, wobble, third, second, first = heard
     if heard_w < _FAINT * noise_w:
-        return Heard(noise_w + duty * heard_w, third, second, first)
+        return Heard(
+            noise_w + duty * heard_w,
+            wobble + duty * (1 + fades - duty) * (heard_w / noise_w) ** 2,
+            third,
+            second,
+            first,
+        )
     if fades:
         heard_w *= (2 * noise_w + _GEOMETRIC_MEAN * heard_w) / (2 * noise_w + heard_w)
     other = Other(heard_w, duty, airtime_s)
@@ -77,8 +85,9 @@ def hearing(heard: Heard, heard_w: float, fades: bool, duty: float, airtime_s: f
     if other.heard_w > third.heard_w:
         other, third = third, other
     if other.heard_w:  # the steady noise that would cost the same at a high SINR
-        noise_w *= (1 + other.heard_w / noise_w) ** other.duty
-    return Heard(noise_w, third, second, first)
+        rise = math.log1p(other.heard_w / noise_w)
+        noise_w, wobble = noise_w * math.exp(other.duty * rise), wobble + other.duty * (1 - other.duty) * rise**2
+    return Heard(noise_w, wobble, third, second, first)
 
 
 @inner_kernel
@@ -126,6 +135,10 @@ def describe_stream(
     moves, signal_w, noise_w = doppler_hz > 0, radio.power_w * own, heard.noise_w
     clear, fading = _efficiency(flow, band, moves, signal_w / noise_w)
     mean, usual, variance, rare, rare_variance = clear, 1.0, 0.0, 0.0, 0.0
+    if not moves:  # else its own fading drowns this
+        variance = (
+            clear / _efficiency(flow, band, moves, signal_w / noise_w / (1 + math.sqrt(heard.wobble)))[0] - 1
+        ) ** 2
     for other in (heard.third, heard.second, heard.first):
         if other.heard_w:
             slowed, fading_then = _efficiency(flow, band, moves, signal_w / (noise_w + other.heard_w))
