@@ -11,6 +11,7 @@ from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.problem import Problem
 from optimizer.problems.propagation.channels import own_mean_gain
 from optimizer.replay.network import Network
+from optimizer.replaying import keeping_the_plan_if_no_room
 from optimizer.scenarios.loading import load_scenario
 from optimizer.scenarios.schema import Scenario
 from optimizer.solvers.completing import complete
@@ -40,8 +41,9 @@ class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     observation   [users, FEATURES]. The row of a user who is not there is all 0.
     action        [users * 3]: the first user's cut, its encoding, and 1 for the cloud; then the second's, and so on.
-    reward        -(1 / users) sum over the requests that ended in the step of  cost / (frame_rate_hz step_s)
+    reward        -(steps / users) sum over the requests that ended in the step of  cost / requests
 
+    `steps` are an episode's, `users` those who come in it, and `requests` how many that user is expected to send.
     So the mean reward is about minus the replay's cost. The last step also pays for all requests still under way, and
     its `info` has the replay's figures. Like any plan, an action takes effect after `traffic.plan_delay_ms`.
 
@@ -84,16 +86,17 @@ class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if choices.size != 3 * self.everyone.users:
             raise InputError(f"an action has 3 numbers for each of {self.everyone.users:,} users, found {choices.size}")
         if present := self._present:
-            network.follow(present, complete(present, *choices.reshape(-1, 3)[network.users_of(present)].T))
-        paid = network.tally.cost_a_second
+            with keeping_the_plan_if_no_room():
+                network.follow(present, complete(present, *choices.reshape(-1, 3)[network.users_of(present)].T))
+        paid = network.tally.cost_so_far
         network.run_until(network.slot + self._step_slots)
         observation, info = self._observe(), {"time_s": network.time_s}
         self._running = network.slot < network.end_slot
         if not self._running:
             network.finish()
             info |= dict(expected_over_time(network) or {})
-        user_seconds = self.everyone.users * self._step_slots * network.surroundings.slot_s
-        return observation, (paid - network.tally.cost_a_second) / user_seconds, False, not self._running, info
+        steps = network.end_slot / self._step_slots
+        return observation, steps * (paid - network.tally.cost_so_far), False, not self._running, info
 
     def _observe(self) -> np.ndarray:
         network, observation = self._network, np.zeros((self.everyone.users, len(FEATURES)), np.float32)

@@ -3,6 +3,7 @@
 import math
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from numbers import Integral
@@ -29,7 +30,7 @@ from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of
 from optimizer.warming import needs_of, warm_up
-from splitcore.errors import InputError, located
+from splitcore.errors import InputError, InputWarning, located
 from splitcore.progress import Progress, silent
 
 
@@ -66,10 +67,8 @@ def solve(
     Raises:
         InputError: The scenario has no feasible plan, or the solver gave none.
     """
-    function = solvers.find_solver(solver)
-    name = solvers.solver_name(solver)
-    built_in = isinstance(solver, str) and solver.lower() in solvers.SOLVERS
-    name = name.lower() if built_in else name
+    asked = solvers.found(solver)
+    name, built_in = asked.name, asked.built_in
     if time_limit_s is not None and not time_limit_s > 0:
         raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
     if start is not None and built_in and name != "li-gd-plus":
@@ -92,7 +91,7 @@ def solve(
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         run.queues = np.zeros((len(STAGES), problem.users), int)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
-            decision = function(problem if built_in else solvers.private_copy(problem), run)
+            decision = asked.decide(problem, run)
             bound = lower_bound(problem, tight=tight, progress=progress, stop=interrupted) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         details |= {"solve_s": run.elapsed_s, "predicted": run.predicted}
@@ -104,8 +103,10 @@ def solve(
         plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
         if problem.traffic and not interrupted():
             network = Network(problem, problem.seed, progress=progress)
-            run_to_the_end(network, problem, plan, solver, run)
+            run_to_the_end(network, problem, plan, asked, run)
             plan.expected = expected_over_time(network)
+            if plan.expected is None:
+                warnings.warn("no request arrived after the warm-up; raise traffic.seconds", InputWarning, 2)
         return plan
 
 

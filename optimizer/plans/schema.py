@@ -11,6 +11,7 @@ Status = Literal["finished", "time limit", "interrupted"]
 EXPECTED_COLUMNS = tuple(
     f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms", "dropped_share")
 )
+_OVER_TIME = "seconds", "replan_s", "dropped_share", "dropped_share_interval", "overloaded", "unplanned_users"
 
 
 class PlannedUser(OpenRecord):
@@ -59,7 +60,7 @@ class Overload(OpenRecord):
     frame_rate_hz: float
     stage: Name
     reached_hz: float  # what that stage managed in the replay
-    best_hz: float  # the most that any plan could give it at its first place, were it alone
+    best_hz: float  # the most that any plan could give it, were it alone
     best_stage: Name  # the slowest then
 
 
@@ -81,13 +82,12 @@ class Expected(OpenRecord):
     dropped_share: float | None = None
     dropped_share_interval: tuple[float, float] | None = None
     overloaded: list[Overload] | None = None
+    unplanned_users: int | None = None  # who came later, and whom no plan ever named
 
     @model_serializer(mode="wrap")
     def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
         """The figures of draws are written with their own keys alone."""
-        left_out = (
-            () if self.seconds else ("seconds", "replan_s", "dropped_share", "dropped_share_interval", "overloaded")
-        )
+        left_out = () if self.seconds else _OVER_TIME
         return {key: value for key, value in plain(self).items() if key not in left_out}
 
 

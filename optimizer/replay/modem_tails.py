@@ -22,8 +22,9 @@ class ModemTails:
         requests = np.concatenate([ended, under_way])
         row, link = np.nonzero(requests["served_s"][:, [UPLINK_STAGE, DOWNLINK_STAGE]])
         stage, user = np.where(link, DOWNLINK_STAGE, UPLINK_STAGE), requests["user"][row]
-        start_s = requests["times_s"][row, stage] + requests["waited_s"][row, stage]
-        end_s = np.minimum(requests["times_s"][row, stage + 1], until_s)
+        wired_s = link * requests["wired_s"][row]  # the engine adds it at the end, but the modem waits for it first
+        start_s = requests["times_s"][row, stage] + requests["waited_s"][row, stage] + wired_s
+        end_s = np.minimum(requests["times_s"][row, stage + 1], until_s) + wired_s
         idle_s = _idle_s(np.argsort(start_s, kind="stable"), user, start_s, end_s, self._last_s)
         tail_j = self._modems.tail_w[user] * np.minimum(idle_s, self._modems.tail_s[user])
         paid_j = np.bincount(row, np.where(np.isnan(idle_s), self._modems.tail_j[user], tail_j), len(requests))

@@ -16,7 +16,7 @@ from optimizer.replay.stages.requests import DEVICE, DOWNLINK_STAGE, EDGE, REQUE
 from optimizer.replay.tally import Tally
 from optimizer.replay.world.arrivals import Arrivals, Arrived
 from optimizer.replay.world.surroundings import Surroundings
-from optimizer.scenarios.traffic.keys import check_run, length_s
+from optimizer.scenarios.traffic.keys import check_run, expected_requests, length_s, mean_rate_hz
 from splitcore import limits
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
@@ -36,17 +36,19 @@ class Network:
         self.settings, self._progress = problem.traffic.settings, progress
         self.surroundings = Surroundings(problem, seed)
         self.everyone = everyone = self.surroundings.everyone
-        requests_per_s = float(everyone.frame_rate_hz.sum())
+        movement = self.surroundings.movement
+        streams = everyone.frame_rate_hz, movement.enter_s, movement.leave_s
+        requests_per_s = mean_rate_hz(self.settings, *streams)
         check_run(self.settings, everyone.users, everyone.aps, requests_per_s, keep_requests)
         self.seconds = length_s(self.settings, requests_per_s)
         self.slot, self.end_slot = 0, self.slots(self.seconds)
         self._stretch = max(1, self.slots(min(_STRETCH_S, _STRETCH_REQUESTS / requests_per_s)))
-        movement = self.surroundings.movement
         self._arrivals = Arrivals(everyone, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
         self._links = [Links(link, self.surroundings) for link in range(2)]
         self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
         self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
-        self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, keep_requests)
+        expected = expected_requests(*streams, self.seconds)
+        self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
         self.plans = self.handovers = 0
         self.asked_again = False  # whether anyone has taken a snapshot to plan for
         self._index = {name: user for user, name in enumerate(everyone.ids)}

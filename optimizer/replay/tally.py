@@ -60,24 +60,27 @@ class Tally:
         by_batch: [figure, batch, users], the sums of `Figures`.
         by_moment: [figure, moment], over all users.
         waited_by_moment_s: [moment, stage]
-        waited_s, served_s, late_at, dropped_at: [stage]
-        service_by_user_s, served_by_user: [users, stage]
-        cost_a_second: The sum of each request's cost over its user's rate, with the warm-up.
+        waited_s, served_s, late_at: [stage]
+        service_by_user_s, served_by_user, dropped_by_user: [users, stage]
+        cost_so_far: With the warm-up. Each request adds its share, so that in the end it is about the network's cost.
         kept: The requests themselves, if that was asked for.
     """
 
-    def __init__(self, problem: Problem, warm_up_s: float, seconds: float, keep_requests: bool) -> None:
+    def __init__(
+        self, problem: Problem, warm_up_s: float, seconds: float, expected: np.ndarray, keep_requests: bool
+    ) -> None:
+        """`expected` is how many requests each user will send, on average."""
         self._problem, self._warm_up_s, self._seconds = problem, warm_up_s, seconds
-        moments = int(np.clip(problem.frame_rate_hz.sum() * seconds / _REQUESTS_A_MOMENT, 1, _MOST_MOMENTS))
+        moments = int(np.clip(expected.sum() / _REQUESTS_A_MOMENT, 1, _MOST_MOMENTS))
         self.moment_s = seconds / moments
         self.by_batch = np.zeros((len(Figures._fields), BATCHES, problem.users))
         self.by_moment = np.zeros((len(Figures._fields), moments))
         self.waited_by_moment_s = np.zeros((moments, len(STAGES)))
-        self.waited_s, self.served_s, self.late_at, self.dropped_at = np.zeros((4, len(STAGES)))
+        self.waited_s, self.served_s, self.late_at = np.zeros((3, len(STAGES)))
         self.batch_latencies, self.moment_latencies = Histograms(BATCHES, _FINE), Histograms(moments, _COARSE)
         self.user_latencies = Histograms(problem.users, _COARSE, np.int32)
-        self.service_by_user_s, self.served_by_user = np.zeros((2, problem.users, len(STAGES)))
-        self.cost_a_second = 0.0
+        self.service_by_user_s, self.served_by_user, self.dropped_by_user = np.zeros((3, problem.users, len(STAGES)))
+        self.cost_so_far, self._share = 0.0, 1 / np.maximum(expected, 1) / max(np.count_nonzero(expected), 1)
         self.kept = [np.empty(0, REQUEST)] if keep_requests else None
 
     def add(self, requests: np.ndarray) -> None:
@@ -86,7 +89,7 @@ class Tally:
         if self.kept is not None:
             self.kept.append(requests)
         figures, arrived_s = figures_of(self._problem, requests), requests["times_s"][:, 0]
-        self.cost_a_second += float(np.sum(figures.cost / self._problem.frame_rate_hz[requests["user"]]))
+        self.cost_so_far += float(np.sum(figures.cost * self._share[requests["user"]]))
         moment = np.minimum((arrived_s / self.moment_s).astype(int), self.by_moment.shape[1] - 1)
         np.add.at(self.by_moment.T, moment, np.transpose(figures))
         np.add.at(self.waited_by_moment_s, moment, requests["waited_s"])
@@ -105,4 +108,4 @@ class Tally:
         self.waited_s += requests["waited_s"].sum(axis=0)
         self.served_s += served_s(requests).sum(axis=0)
         self.late_at += np.bincount(late_stage(self._problem, requests[figures.late]), minlength=len(STAGES))
-        self.dropped_at += np.bincount(requests["dropped_at"][figures.dropped], minlength=len(STAGES))
+        np.add.at(self.dropped_by_user, (requests["user"][figures.dropped], requests["dropped_at"][figures.dropped]), 1)

@@ -6,13 +6,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from optimizer.scenarios.gains_file import read_gains
 from optimizer.scenarios.groups import Group
 from optimizer.scenarios.masts import with_one_ap_a_mast
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.places import with_xy_as_degrees
-from optimizer.scenarios.schema import Cloud, Edge, Scenario
-from optimizer.scenarios.traffic.keys import check_run, names_waypoints
+from optimizer.scenarios.schema import Cloud, Edge, Scenario, tracks_of
+from optimizer.scenarios.traffic.keys import check_run, mean_rate_hz, names_waypoints
 from optimizer.scenarios.values import check_slowdown
 from splitcore.errors import InputError, located
 from splitcore.files.documents import read_yaml
@@ -165,8 +167,10 @@ def check_traffic(scenario: Scenario, keep_requests: bool = False) -> None:
         raise InputError(f"uncertainty.fading_correlation does not go with traffic: {cause}. Leave it out, or at 1")
     if traffic.mobility is not None and radio.gains is not None:
         raise InputError("traffic.mobility needs a law of path loss, so it does not go with radio.gains")
-    requests_per_s = sum(group.size * (group.frame_rate_hz or 0) for group in groups)
-    check_run(traffic, scenario.user_count, radio.ap_count, requests_per_s, keep_requests)
+    rate_hz = np.repeat([group.frame_rate_hz or 0 for group in groups], [group.size for group in groups])
+    tracks = tracks_of(scenario)
+    requests_per_s = mean_rate_hz(traffic, rate_hz, *tracks.stays_s(scenario.user_ids())) if tracks else rate_hz.sum()
+    check_run(traffic, len(rate_hz), radio.ap_count, float(requests_per_s), keep_requests)
 
 
 def _check_slowdowns(scenario: Scenario) -> None:

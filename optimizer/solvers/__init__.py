@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from splitcore import limits
 from splitcore.errors import InputError, located, unknown
@@ -71,7 +71,23 @@ def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"
     return function if takes_run else lambda problem, run: function(problem)
 
 
-def private_copy(problem: "Problem") -> "Problem":
+class Found(NamedTuple):
+    """A solver, ready to be asked. A user's file is run once, so that its function can keep a state between plans."""
+
+    name: str
+    built_in: bool
+    function: Callable[["Problem", "Run"], "Decision"]
+
+    def decide(self, problem: "Problem", run: "Run") -> "Decision":
+        return self.function(problem if self.built_in else _private_copy(problem), run)
+
+
+def found(solver: str | Solver) -> Found:
+    built_in, name = isinstance(solver, str) and solver.lower() in SOLVERS, solver_name(solver)
+    return Found(name.lower() if built_in else name, built_in, find_solver(solver))
+
+
+def _private_copy(problem: "Problem") -> "Problem":
     """For a user's solver. A stray write then changes no score, and it cannot see where the users will go."""
     if problem.traffic:
         problem = replace(problem, traffic=problem.traffic._replace(mobility=None))

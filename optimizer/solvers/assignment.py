@@ -9,6 +9,10 @@ from optimizer.problems.propagation.channels import own_mean_gain
 from splitcore.errors import InputError
 
 
+class NoRoom(InputError):
+    """A user who must offload cannot."""
+
+
 def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
     """Of the `wanted` users, those whom their AP has room for: first who must offload, then the strongest."""
     _refuse(problem, ~problem.reachable, "it cannot reach radio.min_received_dbm on any subchannel")
@@ -98,7 +102,7 @@ def _match(problem: Problem, cell: np.ndarray, subchannel: np.ndarray) -> None:
 def _refuse(problem: Problem, shut_out: np.ndarray, cause: str) -> None:
     stuck = shut_out & problem.must_offload
     if stuck.any():
-        raise InputError(f"user {problem.ids[stuck.argmax()]!r}: max_device_mb makes it offload, but {cause}")
+        raise NoRoom(f"user {problem.ids[stuck.argmax()]!r}: max_device_mb makes it offload, but {cause}")
 
 
 def nearest_allowed_cut(problem: Problem, cut: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from optimizer.problems.problem import Problem
 from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
+from optimizer.scenarios.traffic.tracks import Tracks
 from optimizer.scenarios.values import parse_margin
 from optimizer.solving import solve
 from optimizer.sweeps.deadlines import Deadlines, solve_with_deadlines
@@ -107,6 +108,8 @@ def _digest(scenario: Scenario, known: dict[int, tuple[Any, str]]) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, Record) and not isinstance(value, Profile):
             return dict(value)
+        if isinstance(value, Tracks):
+            return value.ids, value.in_degrees, value.digest
         if id(value) not in known:  # profiles and gains are large, and shared between points
             content = value.tobytes() if isinstance(value, np.ndarray) else value.to_json().encode()
             known[id(value)] = value, hashlib.sha256(content).hexdigest()

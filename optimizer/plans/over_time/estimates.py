@@ -36,6 +36,7 @@ def network_figures(network: Network) -> dict[str, Any]:
         "seconds": network.seconds,
         "replan_s": network.settings.replan_s if network.asked_again else None,
         "overloaded": overloads(network),
+        "unplanned_users": int(np.sum(network.unplanned & (network.surroundings.movement.enter_s < network.seconds))),
         "cost": cost[0],
         "cost_interval": _around(*cost),
         "mean_latency_ms": 1e3 * latency_s[0],

@@ -11,6 +11,7 @@ from optimizer.problems.problem import Problem
 from optimizer.problems.propagation.channels import link_mean_gains
 from optimizer.problems.twins import subset, twins_of
 from optimizer.replay.network import Network
+from optimizer.replay.tally import Figures
 
 _ROUNDING = 1 + 1e-9
 
@@ -18,11 +19,17 @@ _ROUNDING = 1 + 1e-9
 def overloads(network: Network) -> list[Overload]:
     """The most overloaded first."""
     everyone, tally = network.everyone, network.tally
-    load = everyone.frame_rate_hz[:, None] * tally.service_by_user_s / np.maximum(tally.served_by_user, 1)
+    # A stage's load is of the requests that came to it: a user may have had other cuts for most of the time.
+    offered = (tally.served_by_user + tally.dropped_by_user).T / np.maximum(
+        Figures._make(tally.by_batch).requests.sum(axis=0), 1
+    )
+    load = (everyone.frame_rate_hz * offered).T * tally.service_by_user_s / np.maximum(tally.served_by_user, 1)
     users = np.flatnonzero(load.max(axis=1) > _ROUNDING)
     if not len(users):
         return []
     users = users[np.argsort(-load[users].max(axis=1), kind="stable")]
+    moved = network.surroundings.places_m[users] != everyone.places_m[users]
+    wanders = moved.any(axis=1) & np.isfinite(everyone.places_m[users, 0])
     return [
         Overload(
             id=everyone.ids[user],
@@ -32,22 +39,30 @@ def overloads(network: Network) -> list[Overload]:
             best_stage=STAGES[best_s.argmax()],
             best_hz=1 / max(best_s.max(), 1e-12),
         )
-        for user, best_s in zip(users, _best_stages_s(subset(everyone, users)), strict=True)
+        for user, best_s in zip(users, _best_stages_s(subset(everyone, users), wanders), strict=True)
     ]
 
 
-def _best_stages_s(problem: Problem) -> np.ndarray:
-    """[users, stage], of the way whose slowest stage is the quickest: alone, at full power, with the most units."""
+def _best_stages_s(problem: Problem, wanders: np.ndarray) -> np.ndarray:
+    """[users, stage], of the way whose slowest stage is the quickest: alone, at full power, with the most units.
+
+    One who `wanders` may come anywhere, so it gets the fastest link and the best server that there are.
+    """
     twins = twins_of(problem)
     each = twins.problem
     ways = offloading_ways(each, np.ones(each.users, bool))
-    work, rate_bps = work_of(each, ways), _best_rates_bps(each)[:, ways.user]
-    units = np.minimum(np.where(ways.cloud, np.inf, each.ap_units[each.ap[ways.user]]), each.max_units)
-    edge_s = np.where(
-        units < each.min_units, np.inf, work.unit_s / np.maximum(units, each.min_units) ** each.speedup_exponent
+    anywhere, ap = wanders[twins.user[ways.user]], each.ap[ways.user]
+    work = work_of(each, ways)
+    up_bps, down_bps = np.where(
+        anywhere, each.width_hz[:, None] * each.max_bits_per_hz, _best_rates_bps(each)[:, ways.user]
     )
+    supply = np.where(ways.cloud, np.inf, np.where(anywhere, each.ap_units.max(), each.ap_units[ap]))
+    speedup = supply.clip(each.min_units, each.max_units) ** each.speedup_exponent
+    if sites := each.site_table:
+        speedup *= np.where(anywhere & ~ways.cloud, sites.speed.max() / sites.speed[ap], 1)
+    edge_s = np.where(supply < each.min_units, np.inf, work.unit_s / speedup)
     remote_s = np.column_stack(
-        [work.device_s, work.upload_bits / rate_bps[0], edge_s, each.result_bits[ways.user] / rate_bps[1]]
+        [work.device_s, work.upload_bits / up_bps, edge_s, each.result_bits[ways.user] / down_bps]
     )
     local_s = np.zeros((problem.users, len(STAGES)))
     local_s[:, 0] = np.where(problem.must_offload, np.inf, problem.at(problem.device_s, problem.last_cut))

@@ -31,7 +31,6 @@ def replay_of(network: Network, first: Plan, solver: str, seed: int) -> Replay:
         plan_delay_ms=settings.plan_delay_ms,
         plans=network.plans,
         handovers=network.handovers,
-        unplanned_users=int(np.sum(network.unplanned & (network.surroundings.movement.enter_s < network.seconds))),
         planned_cost=first.cost,
         planned_late_share=float(np.mean([user.late for user in first.users])),
         late_stage=STAGES[tally.late_at.argmax()] if tally.late_at.any() else None,
@@ -86,7 +85,7 @@ def _stages(tally: Tally, requests: int) -> list[StageFigures]:
             mean_wait_ms=1e3 * tally.waited_s[stage] / requests,
             mean_service_ms=1e3 * tally.served_s[stage] / requests,
             late_requests=int(tally.late_at[stage]),
-            dropped_requests=int(tally.dropped_at[stage]),
+            dropped_requests=int(tally.dropped_by_user[:, stage].sum()),
         )
         for stage, name in enumerate(STAGES)
     ]

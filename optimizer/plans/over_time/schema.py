@@ -53,7 +53,6 @@ class Replay(Expected):
     Attributes:
         requests: How many were counted, after the warm-up.
         plans: How many were made, the first included.
-        unplanned_users: Those who came later, and whom no plan ever named.
         late_stage: The stage that held up most of the late requests; None if none was late.
         stages: Waits, service times and the late and dropped requests of the device, uplink, edge and downlink.
         timeline: Latency, late share and queues at up to 120 times.
@@ -69,7 +68,6 @@ class Replay(Expected):
     plan_delay_ms: float
     plans: int
     handovers: int
-    unplanned_users: int
     planned_cost: float
     planned_late_share: float
     mean_latency_interval_ms: Interval

@@ -8,6 +8,7 @@ from optimizer.problems.assembly.users import Users
 from optimizer.problems.propagation import geography
 from optimizer.problems.traffic import Paths
 from optimizer.scenarios.schema import Radio
+from optimizer.scenarios.sites import plain_label
 from optimizer.scenarios.traffic.tracks import Tracks
 from splitcore.errors import InputError, InputWarning, shorten
 
@@ -25,6 +26,13 @@ def paths_of(tracks: Tracks, radio: Radio, users: Users, sites_m: np.ndarray, de
         if len(unused) == len(number):
             raise InputError(f"no user follows any of the {which.partition(' of the ')[2]}. {advice}")
         warnings.warn(f"no user follows {which}. {advice}", InputWarning, 2)
+    spelt = {plain_label(name).casefold(): name for name in tracks.ids}
+    for user in np.flatnonzero(track < 0).tolist():
+        if alike := spelt.get(plain_label(users.ids[user]).casefold()):
+            warnings.warn(
+                f"{users.named(user)} has no track, and stays in place; did you mean {alike!r}?", InputWarning, 2
+            )
+            break
     places_m, swapped_m = _on_the_plane(tracks, radio, degrees)
     begins = tracks.first[track[track >= 0]]
     names = [f"the start of track {tracks.ids[index]!r}" for index in track[track >= 0]]

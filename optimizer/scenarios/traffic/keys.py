@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, model_validator
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from optimizer.scenarios.traffic.tracks import Tracks, read_tracks
 from optimizer.scenarios.values import within
@@ -34,6 +35,7 @@ def _parse_mobility(value: Any) -> Tracks | str | None:
     return read_tracks(value)
 
 
+_AS_PATH = PlainSerializer(lambda value: getattr(value, "path", value), when_used="json")
 _Seconds = Annotated[Number, within(0, limits.REPLAY_SECONDS)]
 _Milliseconds = Annotated[Number, within(0, 1e3 * limits.REPLAY_SECONDS)]
 
@@ -43,7 +45,7 @@ class Traffic(Record):
 
     slot_ms: Annotated[Number, within(0.01, 100)] = 1
     warm_up_s: _Seconds = 1
-    mobility: Annotated[Any, PlainValidator(_parse_mobility)] = None  # None, WAYPOINTS or Tracks
+    mobility: Annotated[Any, PlainValidator(_parse_mobility), _AS_PATH] = None  # None, WAYPOINTS or Tracks
     handover_ms: _Milliseconds = 40
     seconds: _Seconds | None = None
     replan_s: _Seconds | None = None
@@ -58,6 +60,17 @@ class Traffic(Record):
         if self.replan_s is not None and self.replan_s < self.slot_ms / 1e3:
             raise InputError(f"replan_s is {self.replan_s:g}, which is less than a slot of {self.slot_ms:g} ms")
         return self
+
+
+def expected_requests(rate_hz: np.ndarray, enter_s: np.ndarray, leave_s: np.ndarray, seconds: float) -> np.ndarray:
+    """Of each user, in the first so many seconds."""
+    return np.asarray(rate_hz * np.maximum(np.minimum(leave_s, seconds) - enter_s, 0))
+
+
+def mean_rate_hz(traffic: Traffic, rate_hz: np.ndarray, enter_s: np.ndarray, leave_s: np.ndarray) -> float:
+    """Of all users together: over the replay or, if that has no length yet, over the tracks."""
+    seconds = traffic.seconds or leave_s.max(where=np.isfinite(leave_s), initial=0) or 1
+    return max(float(expected_requests(rate_hz, enter_s, leave_s, seconds).sum() / seconds), 1e-9)
 
 
 def length_s(traffic: Traffic, requests_per_s: float) -> float:

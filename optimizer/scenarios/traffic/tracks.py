@@ -1,7 +1,8 @@
 """Where users are over time, from a file in either format."""
 
+import hashlib
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,23 @@ from splitcore.files.text import read_text
 _MOST_S, _MOST_M = 1e11, 1e9
 
 
-class Tracks(NamedTuple):
+@dataclass(frozen=True)
+class Tracks:
     """In the order in which they begin, each with its points in the order of time."""
 
     ids: list[str]
-    first: np.ndarray  # [tracks + 1]: where each one's points begin
-    times_s: np.ndarray  # [points], from the earliest of all
-    places: np.ndarray  # [points, 2]: x and y, or longitude and latitude
+    first: np.ndarray = field(compare=False)  # [tracks + 1]: where each one's points begin
+    times_s: np.ndarray = field(compare=False)  # [points], from the earliest of all
+    places: np.ndarray = field(compare=False)  # [points, 2]: x and y, or longitude and latitude
     in_degrees: bool
+    digest: str  # of the three arrays
+    path: str = field(compare=False)
+
+    def stays_s(self, user_ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """When each user enters and leaves. One with no track is always there."""
+        stays = dict(zip(self.ids, self.times_s[np.column_stack([self.first[:-1], self.first[1:] - 1])], strict=True))
+        enter_s, leave_s = np.transpose([stays.get(name, (0, np.inf)) for name in user_ids])
+        return enter_s, leave_s
 
 
 def read_tracks(path: str | Path) -> Tracks:
@@ -33,10 +43,10 @@ def read_tracks(path: str | Path) -> Tracks:
     else:
         points = read_track_table(text, path)
     with located(path):
-        return _in_order(points)
+        return _in_order(points, str(path))
 
 
-def _in_order(points: Points) -> Tracks:
+def _in_order(points: Points, path: str) -> Tracks:
     if not points.rows:
         raise InputError("there are no points in it")
     rows = np.array(points.rows)
@@ -55,4 +65,6 @@ def _in_order(points: Points) -> Tracks:
         raise InputError(f"line {lines[at + 1]:.0f}: {cause}")
     kept = np.append(True, ~repeats)
     first = np.searchsorted(track[kept], np.arange(len(ids) + 1))
-    return Tracks(ids, first, times_s[kept] - times_s.min(), places[kept], points.in_degrees)
+    times_s, places = times_s[kept] - times_s.min(), places[kept]
+    digest = hashlib.sha256(first.tobytes() + times_s.tobytes() + places.tobytes()).hexdigest()
+    return Tracks(ids, first, times_s, places, points.in_degrees, digest, path)

@@ -96,7 +96,8 @@ def replay_again(
 ) -> Replay:
     """The replay behind a plan's `expected`, with all that a page plots."""
     run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, None, progress, margin=plan.margin)
-    return replay(problem, plan, solver, run, problem.seed)
+    # A user's policy may set itself up at time 0, so it is asked for that plan too.
+    return replay(problem, None if is_file_solver(solver) else plan, solver, run, problem.seed)
 
 
 def load_margin(text: str | None, solvers: list[str]) -> float | None:

@@ -27,7 +27,7 @@ def radio_lines(problem: Problem, plan: Plan, whose: str = "") -> list[str]:
 
 
 def overload_text(expected: Expected | None) -> str | None:
-    """Those that no plan could keep up with, then those that only these plans did not."""
+    """Those that no plan could keep up with, those that only these plans did not, and those in no plan."""
     streams, parts = (expected and expected.overloaded) or [], []
     if hopeless := [each for each in streams if each.best_hz < each.frame_rate_hz]:
         worst = max(hopeless, key=lambda each: each.frame_rate_hz / each.best_hz)
@@ -37,7 +37,10 @@ def overload_text(expected: Expected | None) -> str | None:
     if others := [each for each in streams if each.best_hz >= each.frame_rate_hz]:
         stages = Counter(each.stage for each in others).most_common()
         where = ", ".join(f"{count:,} at the {stage}" for stage, count in stages)
-        parts.append(f"{len(others):,} {'more ' * bool(hopeless)}fall behind that could keep up if alone: {where}")
+        parts.append(f"{len(others):,} {'more ' * bool(hopeless)}fall behind as planned: {where}")
+    if expected and expected.unplanned_users:
+        advice = "" if expected.replan_s else " (--replan-s, or traffic.replan_s, takes them in)"
+        parts.append(f"{expected.unplanned_users:,} users came later, were in no plan, and offloaded nothing{advice}")
     return "; ".join(parts) or None
 
 

@@ -83,11 +83,15 @@ def test_the_tight_bound_counts_the_modem():
     assert 1.01 * plan.lower_bound < optimizer.lower_bound(problem, tight=True) <= plan.cost
 
 
-@pytest.mark.parametrize(("rate_hz", "idle_s"), [(1, 0.3 + 0.01), (5, 0.2 - 0.01 - 1e-4)])
-def test_in_a_replay_a_tail_lasts_until_the_next_transfer(rate_hz, idle_s):
+@pytest.mark.parametrize(
+    ("rate_hz", "rtt_ms", "idle_s"), [(1, 0, 0.3 + 0.01), (1, 50, 0.3 + 0.06), (5, 50, 0.2 - 0.01 - 1e-4)]
+)
+def test_in_a_replay_a_tail_lasts_until_the_next_transfer(rate_hz, rtt_ms, idle_s):
     """10 ms up, 10 ms at the edge, and 0.1 ms down."""
     radio = with_snr(255) | {"downlink_power_dbm": [0, 25]}
-    table = rows(scenario(MODEM | {"frame_rate_hz": rate_hz}, radio, edge={"unit_power_w": 0}), at_cut(0), 9)
+    table = rows(
+        scenario(MODEM | {"frame_rate_hz": rate_hz}, radio, edge={"unit_power_w": 0, "rtt_ms": rtt_ms}), at_cut(0), 9
+    )
     assert table["energy_j"][1:] == approx((FULL_W + 0.7) * 0.0101 + 0.4 * idle_s)
 
 

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import optimizer
+from optimizer.environment import SplitEnv
 from optimizer.replay.world.movement import movement_of
 from tests.optimizer.replay.streams import FULL_W, NOISE_W, WIDTH_HZ, at_cut, rows, scenario, write_tracks
 
@@ -121,3 +122,50 @@ def test_a_jump_and_a_far_track_are_warned_of(tmp_path):
         tracks = write_tracks(tmp_path / "tracks.csv", (0, "a", 0, 0), end)
         with pytest.warns(optimizer.InputWarning, match=warning):
             optimizer.build_problem(scenario([{}], traffic={"mobility": tracks}))
+
+
+def test_a_mistyped_id_is_warned_of(tracks):
+    with pytest.warns(optimizer.InputWarning, match="user 'B' has no track, .* did you mean 'b'"):
+        optimizer.build_problem(scenario([{"id": "B"}, {}], traffic=tracks))
+
+
+def test_a_scenario_with_tracks_compares_and_is_written_with_their_path(tracks):
+    first, same = (optimizer.Scenario(traffic=tracks) for _ in range(2))
+    assert first == same and optimizer.Scenario.model_validate_json(first.model_dump_json(exclude_unset=True)) == first
+    write_tracks(tracks["mobility"], (0, "a", 0, 0), (1, "b", 0, 5))
+    assert optimizer.Scenario(traffic=tracks) != first
+
+
+def test_lengths_limits_and_rewards_count_users_only_while_they_are_there(tmp_path, monkeypatch):
+    points = [(2 * user + time_s, f"v{user}", 9, time_s) for user in range(50) for time_s in (0, 2)]
+    traffic = {"mobility": write_tracks(tmp_path / "tracks.csv", *points), "warm_up_s": 0}
+    network = scenario([{"frame_rate_hz": 200, "gflops": 99}], traffic=traffic)
+    monkeypatch.setattr("splitcore.limits.REQUEST_ROWS", 6_000)
+    found = optimizer.simulate(network, solver="device-only", keep_requests=True)
+    assert (found.seconds, found.requests) == (29, 200 * 29)
+    env = SplitEnv(network, step_s=1)
+    env.reset(seed=0)
+    assert -np.mean([env.step([2, 0, 0] * 50)[1] for _ in range(29)]) == approx(found.cost)
+
+
+def test_a_bad_start_is_no_overload_and_a_far_start_is_not_hopeless(tmp_path):
+    points = (0, "a", 900, 0), (8, "a", 9, 0), (30, "a", 9, 30), (0.5, "b", 5, 0), (30, "b", 5, 9)
+    traffic = {"mobility": write_tracks(tmp_path / "tracks.csv", *points), "seconds": 30}
+    network = scenario([{"frame_rate_hz": 20, "deadline_ms": 200}], {"subchannels": 2, "uplink_mhz": 1}, traffic)
+    assert optimizer.simulate(network, solver="edge-only", replan_s=1).overloaded == []
+    held = optimizer.simulate(network, solver="device-only").overloaded
+    assert [(each.stage, each.best_hz > 20) for each in held] == [("device", True)] * 2
+
+
+def test_a_cell_that_fills_up_with_those_who_must_offload_keeps_the_last_plan(tmp_path):
+    model = scenario().defaults.model.model_copy(deep=True)
+    for cut, size in zip(model.cuts, (0, 10**6, 10**8), strict=True):
+        cut.head_bytes = size
+    points = (0, "a", 9, 0), (9, "a", 9, 9), (0, "b", 150, 0), (9, "b", 61, 0)
+    traffic = {"mobility": write_tracks(tmp_path / "tracks.csv", *points)}
+    network = scenario(
+        [{"model": model, "max_device_mb": 5}], {"aps": 2, "path_loss_exponent": 3}, traffic, edge={"units_per_ap": 1}
+    )
+    with pytest.warns(optimizer.InputWarning, match="the last plan was kept"):
+        found = optimizer.simulate(network, solver="edge-only", seconds=9, replan_s=1)
+    assert (found.plans, found.requests) == (6, 16)

@@ -90,7 +90,9 @@ def test_who_waits_past_its_deadline_is_dropped_and_pays_for_the_whole_model(sta
 
 
 def test_a_late_request_that_finds_nobody_ahead_is_served_and_blames_its_longest_stage():
-    found = optimizer.simulate(scenario({"deadline_ms": 5}, with_snr(255)), solver=at_cut(1), seconds=9)
+    found = optimizer.simulate(
+        scenario({"deadline_ms": 1, "frame_rate_hz": 45}, with_snr(255)), solver=at_cut(1), seconds=9
+    )
     assert (found.late_share, found.dropped_share, found.late_stage) == (1, 0, "device")
 
 
@@ -181,5 +183,5 @@ def test_a_stream_that_falls_behind_is_named_with_its_stage_and_whether_any_plan
     ]
     assert overload_text(plan.expected) == (
         "no plan can keep up with 1 of the streams: hopeless sends 70 a second, and even alone its uplink manages 50; "
-        "1 more fall behind that could keep up if alone: 1 at the uplink"
+        "1 more fall behind as planned: 1 at the uplink"
     )

@@ -12,9 +12,13 @@ STREAM = "--set", "users.frame_rate_hz=4", "--set", "users.speed_mps=2"
 POLICY = """
 import optimizer
 
+memory = {}
+
 def careful(problem, run):
     print("thinking")
-    return optimizer.complete(problem, 99 * (run.queues[1] > 0))
+    if run.time_s == 0:
+        memory["home"] = 99
+    return optimizer.complete(problem, memory["home"] * (run.queues[1] > 0))
 """
 
 
@@ -55,7 +59,8 @@ def test_a_policy_in_a_file_plans_again_and_the_page_has_the_plots(cli, workdir,
     page = (workdir / "page.html").read_text()
     assert all(f'alt="{name}' in page for name in ("Latency and late share over time", "The queues", "The tracks"))
     assert "=a&lt;b&gt;" in page and {row["user"] for row in table(workdir / "requests.csv")} == {"'=a<b>", "late"}
-    assert "--replan-s takes them in" in cli("simulate", street, "--solver", "edge-only").out
+    for held in ("simulate", "compare", "optimize"):
+        assert "1 users came later, were in no plan" in cli(held, street, "--solver", "edge-only").out
 
 
 @pytest.mark.parametrize("again", [(), ("--replan-s", 1)])
@@ -73,7 +78,10 @@ def test_compare_and_sweeps_give_each_solvers_replay_of_one_world(cli, workdir, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", [("compare", "--solver", "edge-only,device-only"), ("optimize", "--solver", "iao")])
+@pytest.mark.parametrize(
+    "command",
+    [("compare", "--solver", "edge-only,street/policy.py:careful", "--replan-s", 2), ("optimize", "--solver", "iao")],
+)
 def test_other_pages_have_the_plots_too(cli, workdir, street, command):
     assert "a replay of 9 s" in cli(*command, street, "--report", "page.html").out
     assert 'alt="The tracks on the map' in (workdir / "page.html").read_text()

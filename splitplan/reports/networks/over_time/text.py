@@ -13,9 +13,6 @@ def replay_lines(result: Replay) -> list[str]:
     if result.replan_s:
         asked = f"Asked every {result.replan_s:g} s, it made {result.plans:,} plans"
         lines.append(f"{asked}, each in force {result.plan_delay_ms:g} ms later; {result.handovers:,} handovers")
-    if result.unplanned_users:
-        advice = "" if result.replan_s else "; --replan-s takes them in"
-        lines.append(f"{result.unplanned_users:,} users came later, were in no plan, and offloaded nothing{advice}")
     if behind := overload_text(result):
         lines.append(behind[0].upper() + behind[1:])
     return lines
