@@ -2,10 +2,10 @@
 format: 1
 radio:
   aps: 4
-  ap_spacing_m: 150
+  ap_spacing_m: 200
   path_loss: umi
   subchannels: 40
-  uplink_mhz: 4
+  uplink_mhz: 1.2
   downlink_mhz: 4
   max_bits_per_hz: 7.4063
   snr_gap_db: 2

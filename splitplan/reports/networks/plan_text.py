@@ -21,13 +21,13 @@ _WHOSE = {"li-gd": ", the paper's algorithm", "li-gd-plus": ", our annealer"}
 def plan_lines(plan: Plan) -> list[str]:
     stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
     lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
+    if plan.expected and plan.expected.seconds:
+        return [*lines, *_over_time_lines(plan, plan.expected), f"Snapshot cost {plan.cost:.6g}, {AT_ONCE}"]
     bound = (
         ""
         if plan.gap is None
         else f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
     )
-    if plan.expected and plan.expected.seconds:
-        return [*lines, *_over_time_lines(plan, plan.expected), f"Snapshot cost {plan.cost:.6g}, {AT_ONCE}{bound}"]
     lines.append(f"Cost     {plan.cost:.6g}{bound}")
     if summary := plan.summary:
         lines += [

@@ -157,6 +157,16 @@ def test_it_beats_the_others_and_its_own_snapshot_and_predicts_the_replay(stream
 
 
 @slow
+def test_a_hopeless_overload_is_not_made_worse():
+    """Both the uplink and the edge fall behind, and slowing the first to match the second only seems to be free."""
+    radio = {"aps": 2, "subchannels": 8, "uplink_mhz": 1.6, "downlink_mhz": 1.6}
+    users = {"count": 10, "model": chain((0, 3000), (630, 0)), "frame_rate_hz": 120}
+    network = optimizer.Scenario(radio=radio, users=users, traffic={"seconds": 8})
+    ours, theirs = (optimizer.solve(network, name).expected for name in ("li-gd-plus", "neurosurgeon"))
+    assert ours.dropped_share > 0.5 and ours.cost <= 1.003 * theirs.cost
+
+
+@slow
 def test_planning_again_for_users_at_rest_loses_nothing_and_threads_change_nothing():
     held, again = (optimizer.solve(crowd(15, "periodic", 0, **{"traffic.replan_s": every})) for every in (None, 4))
     assert again.expected.replan_s == 4 and again.expected.cost <= 1.03 * held.expected.cost

@@ -28,6 +28,7 @@ class Stage(NamedTuple):
     variance: float
     before_s: float  # the service times of the stages before it
     onward_cost: float  # of the energy from this stage on, which a request that is dropped here never uses
+    behind_s: float = 0.0  # the mean time by which an overloaded stage before it delivers past the deadline
 
 
 class Waits(NamedTuple):
@@ -56,6 +57,12 @@ def _decay_per_s(rate_hz: float, poisson: bool, stage: Stage) -> float:
 @inner_kernel
 def busier(rate_hz: float, poisson: bool, first: Stage, second: Stage) -> Stage:
     """The slower, if one cannot keep up; else the one whose waits have the longer tail."""
+    early, late = (first, second) if first.before_s <= second.before_s else (second, first)
+    if 1 <= rate_hz * early.service_s < rate_hz * late.service_s:
+        # What gets through the first is past its deadline and cannot wait, so the second idles between two requests.
+        reaches, service_s = 1 / (rate_hz * early.service_s), late.service_s + early.service_s / 2
+        onward_cost = early.onward_cost + reaches * (late.onward_cost - early.onward_cost)
+        return Stage(service_s, late.variance, late.before_s, onward_cost, reaches * late.before_s)
     if rate_hz * max(first.service_s, second.service_s) >= 1 or not (first.service_s and second.service_s):
         return first if first.service_s >= second.service_s else second
     return first if _decay_per_s(rate_hz, poisson, first) <= _decay_per_s(rate_hz, poisson, second) else second

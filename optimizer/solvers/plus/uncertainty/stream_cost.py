@@ -30,7 +30,7 @@ class Pipeline(NamedTuple):
 
 @inner_kernel
 def _stage(service_s: float, variance: float, before_s: float, onward_cost: float) -> Stage:
-    return Stage(service_s, variance + (_UNSTEADY * service_s) ** 2, before_s, onward_cost)
+    return Stage(service_s, variance + (_UNSTEADY * service_s) ** 2, before_s, onward_cost, 0.0)
 
 
 @inner_kernel
@@ -54,17 +54,17 @@ def stream_figures(option: Option, stream: Stream, line: Pipeline, speedup: floa
     chance, overrun_s = overrun(rest, edge_s, deadline_s, grace * deadline_s)
     alone_s = rest.usual_s + rest.delay_s[0] + rest.delay_s[1] + edge_s
     edge_energy = option.per_speedup_squared * speedup**2
-    _, _, before_s, onward_cost = line.busiest
+    service_s, variance, before_s, onward_cost, behind_s = line.busiest
     before_s, onward_cost = (
         (before_s, onward_cost + edge_energy) if line.edge_follows else (before_s + edge_s, onward_cost)
     )
     edge = _stage(edge_s, rest.compute_variance * edge_s**2, line.before_edge_s, edge_energy + line.downlink_cost)
-    other = Stage(line.busiest.service_s, line.busiest.variance, before_s, onward_cost)
+    other = Stage(service_s, variance, before_s, onward_cost, behind_s)
     stage = busier(stream.rate_hz, stream.poisson, other, edge)
     patience_s = max(deadline_s - stage.before_s, 0.0)
     slack_s = min(max(deadline_s - alone_s + overrun_s, 0.0) / max(1 - chance, 1e-3), patience_s)  # if it has any
     wait = waits(stream.rate_hz, stream.poisson, stage, slack_s, patience_s)
-    instead_s = wait.dropped * (stage.before_s + stream.local_s - alone_s)
+    instead_s = wait.dropped * (stage.before_s + stream.local_s - alone_s) + stage.behind_s
     overrun_s += chance * wait.mean_s + (1 - chance) * wait.past_slack_s + instead_s
     late = chance + (1 - chance) * wait.late
     cost = rest.cost + option.per_s * (edge_s + wait.mean_s + instead_s) + edge_cost(option, speedup)
