@@ -39,7 +39,7 @@ def simulate(
     plan_delay_ms: options.PlanDelayMs = None,
     users_csv: Annotated[Path | None, Option(metavar="FILE.csv", help="Also write a row for each user.")] = None,
 ) -> None:
-    """Replay a plan over time, or under other fading and computing times."""
+    """Replay a plan over time, or over draws of its uncertainty."""
     from optimizer import simulating
     from optimizer.plans.conversion import to_decision
     from optimizer.plans.over_time.schema import Replay

@@ -5,7 +5,7 @@ docs/search.md states what is minimised, follows one move from proposal to undo,
 searching/    the outer loop, in Python; begin at `schedule`
 moving/       the moves, compiled
 bookkeeping/  the arrays that the moves change, and their journal
-uncertainty/  what replaces a rate and a cost when the scenario has uncertainty
+uncertainty/  what replaces a rate and a cost when the scenario has uncertainty or traffic
 
 May import `ligd` and what that may.
 """

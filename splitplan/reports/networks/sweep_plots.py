@@ -14,7 +14,7 @@ from optimizer.sweeps.statistics import CONFIDENCE, Estimate, estimates
 from splitplan.reports.drawing import legend, log_scale, panels, save, solver_colours, styled, wrapped
 
 _DEFAULT_METRICS = ("cost", "speedup", "energy_reduction", "late_share")
-_OVER_TIME = ("expected_cost", "expected_late_share")
+_OVER_TIME = ("expected_cost", "expected_late_share", "expected_dropped_share", "expected_p95_latency_ms")
 _MOST_PANELS = 24  # a picture; more go on into FILE-2.png
 _MARKERS = "osv^D<>PX*"
 
@@ -22,7 +22,7 @@ _MARKERS = "osv^D<>PX*"
 def draw_plots(experiment: Experiment, rows: Sequence[Mapping[str, Any]], folder: Path) -> list[Path]:
     axes, paths = experiment.axes, []
     over_time = any(row.get("replay_s") for row in rows)
-    metrics = _DEFAULT_METRICS + _OVER_TIME * over_time
+    metrics = _OVER_TIME if over_time else _DEFAULT_METRICS
     for plot in experiment.plots or [Plot(file=metric, y=metric) for metric in metrics]:
         x = plot.x or next(iter(axes))
         others = [key for key in axes if key not in (x, "solver")]

@@ -1,1 +1,1 @@
-"""What a user is expected to cost under fading and spread computing times, from a mean and a variance."""
+"""What a user is expected to cost under fading, spread computing times and queues, from a mean and a variance."""
