@@ -102,12 +102,21 @@ def solve(
             details["expected"] = None
         plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
         if problem.traffic and not interrupted():
-            network = Network(problem, problem.seed, progress=progress)
-            run_to_the_end(network, problem, plan, asked, run)
-            plan.expected = expected_over_time(network)
-            if plan.expected is None:
-                warnings.warn("no request arrived after the warm-up; raise traffic.seconds", InputWarning, 2)
+            _add_replay(plan, problem, asked, run)
         return plan
+
+
+def _add_replay(plan: Plan, problem: Problem, solver: solvers.Found, run: Run) -> None:
+    """Ctrl-C ends it, and leaves the plan with no `expected`."""
+    network = Network(problem, problem.seed, progress=run.progress)
+    try:
+        run_to_the_end(network, problem, plan, solver, run)
+    except KeyboardInterrupt:
+        plan.status = "interrupted"
+        return
+    plan.expected = expected_over_time(network)
+    if plan.expected is None:
+        warnings.warn("no request arrived after the warm-up; raise traffic.seconds", InputWarning, 3)
 
 
 @contextmanager

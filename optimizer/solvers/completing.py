@@ -31,24 +31,16 @@ def complete(problem: Problem, cut: ArrayLike, encoding: ArrayLike = 0, cloud: A
 
     Returns:
         A feasible decision. A user for whom there is no room stays on its device, and one who may not gets the nearest
-        cut that it may use.
+        cut that it may use, in the cloud if its AP is too full.
 
     Raises:
         InputError: A choice is not a whole number from 0, or there is no room for a user who must offload.
     """
     given = {"cut": cut, "encoding": encoding, "cloud": cloud}
     decision = _allowed(problem, *(_per_user(problem, name, values) for name, values in given.items()))
-    # `admit` knows neither encodings nor a cloud.
-    allowed = problem.allowed.copy()
-    allowed[np.arange(problem.users), decision.cut] = True
-    plain, wanted = replace(problem, allowed=allowed), decision.cut != problem.last_cut
     if problem.cloud:
-        decision.cloud |= problem.must_offload & (problem.ap_units[problem.ap] < np.inf) & _crowded(problem)
-        allowed[np.arange(problem.users), problem.last_cut] |= decision.cloud
-        wanted = decision.cloud | admit(plain, wanted & ~decision.cloud, problem.min_units)
-        allowed[np.arange(problem.users), problem.last_cut] = ~problem.must_offload
-        plain = replace(problem, allowed=allowed, units_per_ap=np.inf, site_table=None)
-    decision.subchannel = greedy_subchannels(plain, wanted)
+        decision.cloud |= problem.must_offload & _crowded(problem)
+    decision.subchannel = _subchannels(problem, decision)
     remote = decision.subchannel[0] >= 0
     decision.cut = np.where(remote, decision.cut, problem.last_cut)
     decision.power_w = trimmed_power_w(problem, decision)
@@ -74,6 +66,19 @@ def _allowed(problem: Problem, cut: np.ndarray, encoding: np.ndarray, cloud: np.
     decision.encoding[barred] = 0
     decision.cloud = (cloud > 0) & (decision.cut != problem.last_cut) & bool(problem.cloud)
     return decision
+
+
+def _subchannels(problem: Problem, decision: Decision) -> np.ndarray:
+    """The greedy rule knows neither encodings nor a cloud, so it is given problems that need neither."""
+    wanted, cuts = decision.cut != problem.last_cut, np.arange(problem.allowed.shape[1])
+    allowed = problem.allowed | (cuts == decision.cut[:, None])  # a cut may be open only in the chosen encoding
+    if not decision.cloud.any():
+        return greedy_subchannels(replace(problem, allowed=allowed), wanted)
+    # First the units, of which the cloud's users need none; then the subchannels, for which all compete.
+    excused = decision.cloud[:, None] & (cuts == problem.last_cut[:, None])
+    at_edge = admit(replace(problem, allowed=allowed | excused), wanted & ~decision.cloud, problem.min_units)
+    unlimited = replace(problem, allowed=allowed, units_per_ap=np.inf, site_table=None)
+    return greedy_subchannels(unlimited, at_edge | decision.cloud)
 
 
 def _crowded(problem: Problem) -> np.ndarray:

@@ -173,3 +173,22 @@ def test_an_observation_shows_each_user_that_is_there(tmp_path):
     expected = {"present": 1, "mean_gain_db": -30 - 50 * np.log10(20), "speed_mps": 10, "frame_rate_hz": 20}
     expected |= {"deadline_s": 9, "device_s": 0.1, "cut": 2, "device_queue": 11}
     assert here == approx([expected.get(name, 0) for name in FEATURES]) and not absent.any()
+
+
+def test_completion_sends_those_who_must_offload_to_the_cloud_if_the_edge_is_too_small():
+    model = chain((0, 1000, {"head_bytes": 0}), (100, 0, {"head_bytes": 10**8}))
+    users = [{"count": 2, "model": model, "max_device_mb": 5, "x_m": 9, "y_m": 0}, {"id": "free", "x_m": 9, "y_m": 0}]
+    problem = optimizer.build_problem(scenario(users, edge={"units_per_ap": 1}, cloud={}))
+    decision = optimizer.complete(problem, [1, 1, 0])
+    optimizer.check_feasible(problem, decision)
+    assert (decision.cut.tolist(), decision.cloud.tolist()) == ([0, 0, 0], [True, True, False])
+
+
+def test_ctrl_c_in_the_replay_keeps_the_plan():
+    def policy(problem, run):
+        if run.time_s:
+            raise KeyboardInterrupt
+        return at_cut(0)(problem)
+
+    plan = optimizer.solve(scenario(radio=with_snr(9), traffic={"replan_s": 1}), policy)
+    assert (plan.status, plan.expected, plan.users[0].cut) == ("interrupted", None, "c0")
