@@ -5,7 +5,7 @@ cost = device_energy_cost + per_s T + per_j E_link + per_speedup lambda + per_sp
 T    = device_s + wired_s + link_s + unit_s / lambda,  with lambda = r^exponent
 
 r is the edge units, D the deadline and E_link what is radiated. The modem adds radio_power_w link_s to that.
- The other names are an OPTION's fields.
+The other names are an OPTION's fields.
 """
 
 import math

@@ -76,7 +76,7 @@ def attach(state: State, link: int, user: int, m: int, boost: float, follow: flo
     radio.subchannel, radio.gain, radio.noise_w = m, own_gain, noise_w
     radio.power_w = feasible_power_w(state, link, own_gain, wanted_w)
     seat(state, link, user, m)
-    listen_faded(state.risk, state.flow, state, link, user)
+    listen_faded(state.risk, state, link, user, state.flow)
     radiate(state, link, user, radio.power_w, 0.0)
 
 

@@ -137,7 +137,7 @@ def _foreign(risk: Risk, state: State, link: int, user: int, far: bool) -> tuple
 
 
 @inner_kernel
-def listen_faded(risk: Risk | None, flow: Flow | None, state: State, link: int, user: int) -> None:
+def listen_faded(risk: Risk | None, state: State, link: int, user: int, flow: Flow | None = None) -> None:
     if risk is not None and flow is None:
         radio = state.radios[link, user]
         near_w, radio.foreign_variance = _foreign(risk, state, link, user, False)

@@ -294,6 +294,6 @@ def _refresh(state: State, users: np.ndarray, thermal_w: np.ndarray, noise_is_ex
                     radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
                 else:
                     radio.noise_w = radio.floor_w + near_w
-                listen_faded(state.risk, state.flow, state, link, user)
+                listen_faded(state.risk, state, link, user, state.flow)
                 update_rate(state, link, user)
         respond(state, user)
