@@ -20,7 +20,6 @@ from optimizer.plans.conversion import to_plan
 from optimizer.plans.expectation import expected_over_time
 from optimizer.plans.schema import Plan
 from optimizer.problems.assembly.building import build_problem, size_of
-from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.costs.remembering import remembering
 from optimizer.problems.problem import Problem
@@ -96,11 +95,10 @@ def solve(
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         details |= {"solve_s": run.elapsed_s, "predicted": run.predicted}
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
-        with located(f"the solver {name} gave no feasible decision"):
-            check_feasible(problem, decision)
         if problem.traffic:
             details["expected"] = None
-        plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
+        with located(f"the solver {name} gave no feasible decision"):
+            plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
         if problem.traffic and not interrupted():
             _add_replay(plan, problem, asked, run)
         return plan

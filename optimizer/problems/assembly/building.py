@@ -84,7 +84,8 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     )
     if scenario.traffic is None:
         _warn_of_idle_keys(users)
-    return problem if scenario.traffic is None else _over_time(problem, scenario, users, mobility)
+        return problem
+    return _over_time(problem, scenario, users, mobility)
 
 
 def _modems(users: Users) -> Modems | None:
@@ -112,7 +113,7 @@ def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mob
         speed_mps=first_speeds_mps(paths, speed_mps) if paths else speed_mps,
         wavelength_m=LIGHT_M_PER_S / (scenario.radio.carrier_ghz * 1e9),
     )
-    everyone = replace(problem, traffic=streams)
+    problem = everyone = replace(problem, traffic=streams)
     if mobility is None:
         return everyone
     if paths:
@@ -124,9 +125,8 @@ def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mob
         warnings.warn("traffic.mobility has no effect, as every user's speed_mps is 0", InputWarning, 2)
     elif speed_mps.max() > _CELLS_A_SECOND * mobility.cell_m:
         raise InputError(f"at {speed_mps.max():g} m/s a user would cross over {_CELLS_A_SECOND} cells a second")
-    return replace(
-        problem, traffic=(problem.traffic or streams)._replace(mobility=mobility._replace(everyone=everyone))
-    )
+    assert problem.traffic
+    return replace(problem, traffic=problem.traffic._replace(mobility=mobility._replace(everyone=everyone)))
 
 
 def size_of(network: Scenario | Problem) -> tuple[int, int]:

@@ -21,11 +21,11 @@ def paths_of(tracks: Tracks, radio: Radio, users: Users, sites_m: np.ndarray, de
     number = {name: index for index, name in enumerate(tracks.ids)}
     track = np.array([number.get(name, -1) for name in users.ids])
     if unused := sorted(set(number.values()) - set(track.tolist())):
-        which = f"{len(unused):,} of the {len(number):,} tracks, such as {shorten(tracks.ids[unused[0]])}"
+        which = f"the {len(number):,} tracks, such as {shorten(tracks.ids[unused[0]])}"
         advice = "A user follows the track of its id, and a group with no id and no count takes all others"
         if len(unused) == len(number):
-            raise InputError(f"no user follows any of the {which.partition(' of the ')[2]}. {advice}")
-        warnings.warn(f"no user follows {which}. {advice}", InputWarning, 2)
+            raise InputError(f"no user follows any of {which}. {advice}")
+        warnings.warn(f"no user follows {len(unused):,} of {which}. {advice}", InputWarning, 2)
     spelt = {plain_label(name).casefold(): name for name in tracks.ids}
     for user in np.flatnonzero(track < 0).tolist():
         if alike := spelt.get(plain_label(users.ids[user]).casefold()):
