@@ -148,6 +148,10 @@ MOVED = {
     "splitplan.runtime.server": ["splitplan.runtime.server_side.service", "splitplan.runtime.server_side.listening"],
     "splitplan.runtime.session": ["splitplan.runtime.wire.session"],
     "splitplan.runtime.torch_device": ["splitplan.runtime.with_torch.torch_device"],
+    "splitplan.runtime.traces": ["splitcore.traces"],
+    "splitplan.runtime.traces.columns": ["splitcore.traces.columns"],
+    "splitplan.runtime.traces.files": ["splitcore.traces.files"],
+    "splitplan.runtime.traces.rates": ["splitcore.traces.rates"],
     "splitplan.runtime.ways": ["splitplan.runtime.worthwhile_cuts"],
     "splitplan.scenario_inputs": ["splitplan.commands.inputs.scenarios"],
 }

@@ -7,12 +7,12 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.common import SHARED, command_s, conclude, print_table, server
+from splitcore.traces import Trace
 from splitplan.runtime.bundles.reading import Bundle
 from splitplan.runtime.bundles.timing import timed_profile
 from splitplan.runtime.device_side.answers import Answer
 from splitplan.runtime.device_side.client import Client
 from splitplan.runtime.device_side.replay import Comparison, Request, compare, worst_ms
-from splitplan.runtime.traces import Trace
 
 MODEL = "torchvision:alexnet"
 DEVICE_MS = 400  # for the whole model, whatever machine this runs on

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError
 
 if TYPE_CHECKING:
-    from splitplan.runtime import traces
+    from splitcore import traces
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
@@ -109,7 +109,7 @@ def refuse_for_a_bundle(**flags: object) -> None:
 
 
 def load_trace(path: Path | None, units: str | None) -> "traces.Trace | None":
-    from splitplan.runtime import traces
+    from splitcore import traces
 
     if units and not path:
         raise InputError("--trace-units describes --trace, which is missing")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from splitplan.runtime.traces import PACKET_BYTES
+from splitcore.traces import PACKET_BYTES
 from splitplan.runtime.wire.routes import MOST_PROBE_BYTES
 
 _MEMORY_S = 0.5  # an upload's weight in the rate falls by e in this long

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from splitcore.errors import InputError
 from splitcore.profile import Profile
+from splitcore.traces import Trace
 from splitplan.runtime.bundles.reading import Bundle
 from splitplan.runtime.device_side.answers import Answer
 from splitplan.runtime.device_side.choosing import Chooser, Way
@@ -19,7 +20,6 @@ from splitplan.runtime.device_side.probing import Prober
 from splitplan.runtime.device_side.racing import Race
 from splitplan.runtime.device_side.rehearsing import rehearse_all, rehearse_one
 from splitplan.runtime.halves import Device, Upload
-from splitplan.runtime.traces import Trace
 from splitplan.runtime.wire.link import Unavailable
 from splitplan.runtime.wire.session import Session
 

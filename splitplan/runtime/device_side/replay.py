@@ -7,8 +7,8 @@ from itertools import pairwise
 from statistics import fmean
 
 from optimizer.advice import Advice
+from splitcore.traces import Trace
 from splitplan.runtime.device_side.choosing import Chooser, Way
-from splitplan.runtime.traces import Trace
 
 _MOST_REQUESTS = 20_000
 

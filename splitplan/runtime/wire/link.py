@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from splitcore.errors import InputError, shorten
-from splitplan.runtime.traces import PACKET_BYTES, Trace
+from splitcore.traces import PACKET_BYTES, Trace
 from splitplan.runtime.wire.routes import MOST_BODY_BYTES
 
 T = TypeVar("T")

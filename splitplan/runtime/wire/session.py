@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from splitcore.errors import InputError
+from splitcore.traces import Trace
 from splitplan.runtime.halves import Device, Upload
-from splitplan.runtime.traces import Trace
 from splitplan.runtime.wire import routes
 from splitplan.runtime.wire.link import Link, Reply, Unavailable
 

@@ -9,10 +9,10 @@ import pytest
 
 import profiler
 from splitcore.profile import Profile
+from splitcore.traces import Trace
 from splitplan.runtime import Client
 from splitplan.runtime.device_side.choosing import Chooser, Way
 from splitplan.runtime.device_side.replay import compare, replay
-from splitplan.runtime.traces import Trace
 from splitplan.runtime.worthwhile_cuts import worth_using
 from tests.servers import server_process, serving, wait_until
 

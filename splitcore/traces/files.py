@@ -14,8 +14,8 @@ from splitcore.files.clocks import is_clock
 from splitcore.files.documents import parse_json
 from splitcore.files.table import Row, find_header, settle_decimal_marks, table_rows, warn_of_skipped
 from splitcore.files.text import read_text
-from splitplan.runtime.traces.columns import DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
-from splitplan.runtime.traces.rates import Heading, carried_by_rates
+from splitcore.traces.columns import DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
+from splitcore.traces.rates import Heading, carried_by_rates
 
 PACKET_BYTES = 1500
 

@@ -11,7 +11,7 @@ from splitcore.errors import InputError, InputWarning, shorten
 from splitcore.files.clocks import clock_seconds, is_clock
 from splitcore.files.records import parse_number
 from splitcore.files.table import Row
-from splitplan.runtime.traces.columns import DIRECTION, DURATION, FLAG, RATE, TIME, UP, Column, way_of
+from splitcore.traces.columns import DIRECTION, DURATION, FLAG, RATE, TIME, UP, Column, way_of
 
 BYTES_A_MEGABIT = 1e6 / 8
 

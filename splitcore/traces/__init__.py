@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from splitcore.errors import InputError, located
-from splitplan.runtime.traces.files import PACKET_BYTES as PACKET_BYTES
-from splitplan.runtime.traces.files import read_trace
-from splitplan.runtime.traces.rates import BYTES_A_MEGABIT
+from splitcore.traces.files import PACKET_BYTES as PACKET_BYTES
+from splitcore.traces.files import read_trace
+from splitcore.traces.rates import BYTES_A_MEGABIT
 
 
 class Trace:

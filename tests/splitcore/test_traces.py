@@ -8,7 +8,7 @@ import pytest
 
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning
-from splitplan.runtime.traces import Trace
+from splitcore.traces import Trace
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*ignoring the unknown column")
 
