@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from splitcore.errors import InputError, located, unknown
-from splitcore.files.records import Count, JsonFile, Name, NonNegative, OpenRecord
+from splitcore.files.records import Count, JsonFile, Name, NonNegative, OpenRecord, Positive
 from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 
@@ -31,6 +31,20 @@ class Encoding(OpenRecord):
     lossless: bool = False
 
 
+class Batches(OpenRecord):
+    """A tail's time on the profile's host, from the requests' bodies to the answers', by the size of the batch."""
+
+    sizes: list[Count]  # rising from 1; only that if the tail cannot be batched
+    time_ms: list[Positive]  # the mean, for the whole batch
+    spread: Annotated[NonNegative, Field(le=2)] = 0  # how far a time is from that on average, as a share
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if self.sizes[:1] != [1] or self.sizes != sorted(set(self.sizes)) or len(self.sizes) != len(self.time_ms):
+            raise InputError("sizes should rise from 1, and time_ms have a time for each")
+        return self
+
+
 class Cut(OpenRecord):
     """One way to divide the model. Sizes are per sample."""
 
@@ -46,6 +60,7 @@ class Cut(OpenRecord):
     inputs_sent: list[Name] | None = None  # which, of a model that has several
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
     encodings: list[Encoding] = []
+    batches: Batches | None = None  # in its own encoding
 
 
 class Layer(OpenRecord):

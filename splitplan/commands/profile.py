@@ -1,14 +1,19 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from optimizer.solvers import DEFAULT
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.compiling_ahead import Compiler
 from splitplan.runtime.spinning import settle_threads
+
+if TYPE_CHECKING:
+    from profiler.loading.subject import Subject
+    from splitcore.profile import Profile
 
 
 @with_model_flags()
@@ -37,18 +42,24 @@ def profile(
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: data/profiles/MODEL.json.")] = None,
     report: options.Report = None,
     json: options.Json = False,
+    batches: Annotated[
+        int | None,
+        Option(min=1, max=1024, metavar="N", help="Also time the tails in batches of up to N, as `serve` runs them."),
+    ] = None,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
     from splitcore.profile import default_path
-    from splitplan.reports.models.profile_text import cut_grid, encoding_grid, layer_grid, profile_lines
+    from splitplan.reports.models.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
+    if batches and (not timing or device != "cpu"):
+        raise InputError("--batches times the tails as `serve` runs them, on the CPU; drop --no-timing or --device")
     if is_bundle(model):
         from splitplan.runtime.bundles.timing import timed_profile
 
-        options.refuse_for_a_bundle(**vars(flags), encodings=encodings, bottleneck=bottleneck)
+        options.refuse_for_a_bundle(**vars(flags), encodings=encodings, bottleneck=bottleneck, batches=batches)
         result = timed_profile(Bundle(model, threads), threads)
         out = out or default_path(f"{result.model}-device")
     else:
@@ -76,16 +87,30 @@ def profile(
                 "before_timing": compiler.hold,
             }
             result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
+            if batches:
+                _add_batches(subject, result, batches, threads)
     result.save(out := out or default_path(result.model))
     if json:
         terminal.show_json(result.model_dump())
     else:
         terminal.show_table(layer_grid(result) if result.layers else cut_grid(result))
-        if (grid := encoding_grid(result)).rows:
-            terminal.show_table(grid, after_table=True)
+        for grid in (encoding_grid(result), batch_grid(result)):
+            if grid.rows:
+                terminal.show_table(grid, after_table=True)
         terminal.show("\n".join(profile_lines(result)))
     if report:
         from splitplan.reports.models.profile_page import write_profile_page
 
         write_profile_page(report, result)
     terminal.wrote(out, report)
+
+
+def _add_batches(subject: "Subject", result: "Profile", most: int, threads: int | None) -> None:
+    from profiler.measuring.timing import using_threads
+    from splitplan.runtime.server_side.batch_timing import time_batches
+
+    try:
+        with using_threads(threads), terminal.progress() as progress:
+            time_batches(subject.splitter(result.encoding), result, most, progress)
+    except InputError as error:  # the rest of the profile is still worth having
+        terminal.note(f"warning: no batches were timed: {error}")

@@ -2,5 +2,6 @@ from .bundles.reading import Bundle as Bundle
 from .device_side.answers import Answer as Answer
 from .device_side.answers import NoAnswer as NoAnswer
 from .device_side.client import Client as Client
+from .server_side.batch_timing import time_batches as time_batches
 from .server_side.listening import serve as serve
 from .with_torch.bundle_writing import write_bundle as write_bundle

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from splitcore import crossings
 from splitcore.profile import Cut, Encoding, Profile
 
+_PARTS = 5  # of the model's work
+
 
 class Choice(NamedTuple):
     cut: Cut
@@ -36,3 +38,17 @@ def worth_using(profile: Profile, max_accuracy_drop: float | None, by_accuracy: 
         if not any(all(map(le, counts(other), counts(choice))) for other in kept):
             kept.append(choice)
     return [*sorted(kept, key=lambda each: profile.cuts.index(each.cut)), Choice(profile.cuts[-1], None)]
+
+
+def worth_sharing(profile: Profile) -> list[Cut]:
+    """Cuts with a tail that are worth using at some accuracy, and the one that sends least in each fifth of the work.
+
+    Those send more than an earlier cut may, but they take work off a server that many share.
+    """
+    worthwhile = {choice.cut.name for choice in worth_using(profile, None)}
+    if profile.accuracy is not None:
+        worthwhile |= {choice.cut.name for choice in worth_using(profile, 1, by_accuracy=True)}
+    by_part: dict[int, Cut] = {}
+    for cut in sorted(profile.cuts[:-1], key=lambda cut: (cut.upload_bytes, cut.device_flops)):
+        by_part.setdefault(_PARTS * cut.device_flops // (profile.cuts[-1].device_flops + 1), cut)
+    return [cut for cut in profile.cuts[:-1] if cut.name in worthwhile or cut in by_part.values()]

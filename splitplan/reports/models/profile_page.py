@@ -7,7 +7,7 @@ from matplotlib.ticker import EngFormatter
 from splitcore.profile import Profile
 from splitplan.reports.drawing import styled
 from splitplan.reports.models.profile_plots import cuts_figure, has_tradeoff, tradeoff_figure
-from splitplan.reports.models.profile_text import encoding_grid, layer_grid, profile_facts
+from splitplan.reports.models.profile_text import batch_grid, encoding_grid, layer_grid, profile_facts
 from splitplan.reports.page import Section, Tile, write_page
 
 
@@ -18,9 +18,10 @@ def write_profile_page(path: Path, profile: Profile) -> None:
             figures["Bytes against accuracy"] = tradeoff_figure(profile)
         summary = Section("Summary", tiles=_tiles(profile), facts=profile_facts(profile))
         cuts = Section("Cuts", figures=figures)
-        encodings = [Section("Encodings", grid=grid)] if (grid := encoding_grid(profile)).rows else []
+        grids = {"Encodings": encoding_grid(profile), "Batches": batch_grid(profile)}
+        measured = [Section(title, grid=grid) for title, grid in grids.items() if grid.rows]
         layers = Section("Layers", grid=layer_grid(profile))
-        write_page(path, f"Profile of {profile.model}", [summary, cuts, *encodings, layers])
+        write_page(path, f"Profile of {profile.model}", [summary, cuts, *measured, layers])
 
 
 def _tiles(profile: Profile) -> list[Tile]:

@@ -52,6 +52,17 @@ def encoding_grid(profile: Profile) -> Grid:
     return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
 
 
+def batch_grid(profile: Profile) -> Grid:
+    """A row for each cut whose tail was timed in batches."""
+    timed = {cut.name: dict(zip(x.sizes, x.time_ms, strict=True)) for cut in profile.cuts if (x := cut.batches)}
+    sizes = sorted({size for times_ms in timed.values() for size in times_ms})
+    rows = []
+    for name, times_ms in timed.items():
+        most_hz = max(1e3 * size / time_ms for size, time_ms in times_ms.items())
+        rows.append([name, *(figure(times_ms[size]) if size in times_ms else "" for size in sizes), figure(most_hz)])
+    return Grid(["Tail's ms at", *(f"Batch of {size}" for size in sizes), "Most a second"], rows)
+
+
 def metric(profile: Profile) -> str:
     return profile.accuracy_metric.capitalize()
 

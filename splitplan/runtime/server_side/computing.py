@@ -1,5 +1,6 @@
 """From the bodies of requests to those of their answers, for one tail."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from profiler.measuring.batching import Batched
 from profiler.splitting import payloads
 from profiler.splitting.halves import Splitter, Tail
 from splitcore.errors import InputError
+from splitcore.serving.batch_times import BatchTimes
 from splitplan.runtime.with_torch import protocol
 
 
@@ -25,6 +27,7 @@ class ServedTail:
             raise InputError("the last cut runs on the device; it has no tail")
         self._outline = protocol.outline(splitter.expected)
         self.rehearsed_ms: float | None = None
+        self._times: defaultdict[int | None, BatchTimes] = defaultdict(BatchTimes)
         self._batched: Batched | None = None
         if isinstance(tail.body, fx.GraphModule) and not tail.caches:
             self._batched = Batched(tail.body, splitter.network.dtypes)
@@ -32,6 +35,10 @@ class ServedTail:
     @property
     def batches(self) -> bool:
         return self._batched is not None and self._batched.works is not False
+
+    def times_for(self, body: bytes, resized: bool) -> BatchTimes:
+        """An input of other sizes is expected to take as long as those whose bodies were about as large."""
+        return self._times[len(body).bit_length() if resized else None]
 
     def answers(self, bodies: Sequence[bytes], resized: bool = False) -> list[bytes | InputError]:
         """A request that is bad, or that makes the tail fail, fails alone."""

@@ -6,6 +6,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from profiler.splitting.kept_caches import Recent
+from splitcore.serving.schedule import REASONS
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -16,6 +17,12 @@ class Metrics:
     def __init__(self, accepted: Callable[[], float], caches: Recent[Any] | None = None) -> None:
         self.registry = ours = CollectorRegistry()
         self.requests = Counter("splitplan_requests", "Requests for a tail, by HTTP status", ["status"], registry=ours)
+        self.shed = Counter(
+            "splitplan_shed", "Those that were refused for the load, by reason", ["reason"], registry=ours
+        )
+        for reason in REASONS:
+            self.shed.labels(reason)
+        self.late = Counter("splitplan_late_answers", "Answers that left after their deadline", registry=ours)
         self.received = Counter("splitplan_received_bytes", "Bytes in those requests' bodies", registry=ours)
         self.queue = Histogram("splitplan_queue_seconds", "An answer's wait", registry=ours, buckets=_SECONDS)
         self.compute = Histogram("splitplan_compute_seconds", "Its batch's computing", registry=ours, buckets=_SECONDS)

@@ -3,9 +3,9 @@
 import asyncio
 import hmac
 import re
+import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from statistics import median
 from typing import Any, TypeVar
@@ -19,15 +19,19 @@ from profiler.splitting.halves import Splitter, Tail
 from profiler.splitting.kept_caches import Recent
 from profiler.splitting.sequences import Step, TailCaches
 from splitcore.errors import InputError
+from splitcore.serving.schedule import BATCH as BATCH
+from splitcore.serving.schedule import QUEUE as QUEUE
+from splitplan.runtime.server_side.admitting import Places, refusal, terms_of
+from splitplan.runtime.server_side.batch_timing import MOST_BATCH, BatchTimer, example_body
 from splitplan.runtime.server_side.computing import ServedTail
 from splitplan.runtime.server_side.metrics import Metrics
-from splitplan.runtime.server_side.queueing import Done, Workers
+from splitplan.runtime.server_side.queueing import ANYONE, Done, Shed, Terms, Workers
 from splitplan.runtime.wire import routes
 from splitplan.runtime.with_torch import protocol
 
 T = TypeVar("T")
 
-QUEUE, CACHED_TAILS, BATCH, CACHE_MB = 64, 32, 16, 2000
+CACHED_TAILS, CACHE_MB = 32, 2000
 _IDLE_S, _UPLOAD_S = 3.0, 300.0  # a body may pause for this long, and take this long in all
 _HEADER_BYTES = 1024  # allowed for each tensor of a body, on top of its data
 _REHEARSALS = 3
@@ -52,13 +56,13 @@ class TailService:
         if not cache_mb > 0:
             raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
         self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
-        self._token, self._places, self._accepted, self._closing = (token or "").strip(), queue, 0, False
-        self._splitter, self._cached_tails = splitter, cached_tails
+        self._token, self._splitter, self._cached_tails = (token or "").strip(), splitter, cached_tails
         self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
-        self._metrics = Metrics(lambda: self._accepted, self._caches)
         self._workers = Workers(
             workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
         )
+        self._places, self._most_batch = Places(queue, self._workers), batch
+        self._metrics = Metrics(lambda: self._places.taken, self._caches)
         self._workers.threads.submit(time_layers, splitter.network, torch.device("cpu")).result()  # also the warm-up
         layer_ms = {layer.name: layer.time_ms for layer in splitter.network.layers}
         self._fingerprint, self._settings = protocol.fingerprint(splitter), protocol.settings(splitter)
@@ -67,6 +71,7 @@ class TailService:
             "fingerprint": self._fingerprint,
             "settings": self._settings,
             "layer_ms": layer_ms,
+            "limits": {"workers": workers, "batch": batch, "queue": queue},
         }
 
     def tail(self, cut: str, encoding: str) -> Tail:
@@ -99,9 +104,7 @@ class TailService:
 
     async def drain(self) -> None:
         """Turn new requests away, and return once the accepted ones are answered."""
-        self._closing = True
-        while self._accepted:
-            await asyncio.sleep(0.01)
+        await self._places.drain()
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Callable[..., Awaitable[Any]]) -> web.StreamResponse:
@@ -116,6 +119,10 @@ class TailService:
         except InputError as error:
             status = 400
             raise web.HTTPBadRequest(text=str(error)) from None
+        except Shed as shed:
+            status = (refused := refusal(str(shed))).status
+            self._metrics.shed.labels(str(shed)).inc(request.path == routes.TAIL_PATH)
+            raise refused from None
         except Exception as error:
             status = error.status if isinstance(error, web.HTTPException) else 500
             raise
@@ -123,19 +130,8 @@ class TailService:
             if request.path == routes.TAIL_PATH:
                 self._metrics.requests.labels(status).inc()
 
-    @asynccontextmanager
-    async def _place(self) -> AsyncIterator[None]:
-        if self._closing or self._accepted >= self._places:
-            reason = "the server is shutting down" if self._closing else "the queue is full"
-            raise web.HTTPServiceUnavailable(text=reason, headers={"Retry-After": "1"})
-        self._accepted += 1
-        try:
-            yield
-        finally:
-            self._accepted -= 1
-
     async def _health(self, request: web.Request) -> web.Response:
-        return web.Response(text="closing", status=503) if self._closing else web.Response(text="ok")
+        return web.Response(text="closing", status=503) if self._places.closing else web.Response(text="ok")
 
     async def _report(self, request: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
@@ -143,18 +139,31 @@ class TailService:
     async def _describe(self, request: web.Request) -> web.Response:
         if "cut" not in request.query:
             return web.json_response(self._description)
-        async with self._place():
+        with self._places.one_for(terms_of(request).device):
             served = await self._served_for(request)
+            example = partial(self._exclusively, partial(example_body, self._splitter, *_tail_key(request)))
             if served.rehearsed_ms is None:
-                body, times_ms = await self._exclusively(partial(self._example_body, *_tail_key(request))), []
-                resized = await self._exclusively(lambda: served.tail.keeps_cache)
-                for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
-                    times_ms.append((await self._answer(served, body, resized)).work_ms)
-                    await asyncio.sleep(REST_S)
-                served.rehearsed_ms = median(times_ms[1:])
-                if resized:
-                    self._caches.drop(Step.of(protocol.unpack(body)).sequence)
-        return web.json_response(self._description | {"tail_ms": served.rehearsed_ms})
+                served.rehearsed_ms = await self._rehearsed_ms(served, await example())
+            found: dict[str, Any] = {"tail_ms": served.rehearsed_ms}
+            if "batches" in request.query:
+                found["batches"] = await self._timed_batches(served, await example())
+        return web.json_response(self._description | found)
+
+    async def _rehearsed_ms(self, served: ServedTail, body: bytes) -> float:
+        resized, times_ms = await self._exclusively(lambda: served.tail.keeps_cache), []
+        for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
+            times_ms.append((await self._answer(served, body, resized)).work_ms)
+            await asyncio.sleep(REST_S)
+        if resized:
+            self._caches.drop(Step.of(protocol.unpack(body)).sequence)
+        return median(times_ms[1:])
+
+    async def _timed_batches(self, served: ServedTail, body: bytes) -> dict[str, Any]:
+        """A pass at a time, so that other requests are served between them."""
+        timer = await self._exclusively(partial(BatchTimer, served, body, min(self._most_batch, MOST_BATCH)))
+        while not timer.done:
+            await self._exclusively(timer.time_a_pass)
+        return timer.result().model_dump()
 
     def _free_ended(self, request: web.Request) -> None:
         for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
@@ -162,7 +171,7 @@ class TailService:
 
     async def _probe(self, request: web.Request) -> web.Response:
         self._free_ended(request)
-        async with self._place():
+        with self._places.one_for(terms_of(request).device):
             await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
             return self._response(await self._workers.run(lambda items: items, b""))
 
@@ -174,7 +183,7 @@ class TailService:
         )
         if theirs != (self._fingerprint, self._settings):
             raise web.HTTPConflict(text=f"fingerprint mismatch: this server has {self._description['model']}")
-        async with self._place():
+        with self._places.one_for((terms := terms_of(request)).device):
             served = await self._served_for(request)
             resized, tail = routes.OTHER_SIZES.items() <= dict(request.query).items(), served.tail
             if not resized and all(part.static for part in tail.parts):  # the cut says how large the body can be
@@ -185,7 +194,8 @@ class TailService:
             self._metrics.received.inc(len(body := await _read_body(request, *limit)))
             if resized and not tail.resizable.settled:  # so that tracing for them is not taken for computing
                 await self._exclusively(tail.resizable.get)
-            done = await self._answer(served, body, resized)
+            done = await self._answer(served, body, resized, terms)
+        self._metrics.late.inc(time.perf_counter() > terms.due_s)
         self._metrics.queue.observe(done.queue_ms / 1e3)
         self._metrics.compute.observe(done.work_ms / 1e3)
         self._metrics.batch.observe(done.batch)
@@ -196,13 +206,11 @@ class TailService:
         key = _tail_key(request)
         return self._kept(key, self._served.get(key) or await self._exclusively(partial(self._split, *key)))
 
-    @torch.no_grad()
-    def _example_body(self, cut: str, encoding: str) -> bytes:
-        return protocol.pack(self._splitter.example.run(self._splitter.split(cut, encoding)[0]))
-
-    async def _answer(self, served: ServedTail, body: bytes, resized: bool) -> Done:
-        kind = served if served.batches and not resized else None
-        return await self._workers.run(partial(_compute, served, resized), body, kind, bool(served.tail.caches))
+    async def _answer(self, served: ServedTail, body: bytes, resized: bool, terms: Terms = ANYONE) -> Done:
+        work, kind = partial(_compute, served, resized), served if served.batches and not resized else None
+        return await self._workers.run(
+            work, body, kind, bool(served.tail.caches), served.times_for(body, resized), terms
+        )
 
     async def _exclusively(self, function: Callable[[], T]) -> T:
         """For what may trace: torch.export changes settings that all threads share."""
@@ -210,7 +218,7 @@ class TailService:
 
     def _response(self, done: Done) -> web.Response:
         times = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
-        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, **times}
+        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, routes.BATCH_HEADER: str(done.batch), **times}
         return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
 
 
@@ -223,7 +231,7 @@ def _compute(served: ServedTail, resized: bool, bodies: Sequence[bytes]) -> list
         return served.answers(bodies, resized)
 
 
-async def _read_body(request: web.Request, most_bytes: int, refusal: str) -> bytes:
+async def _read_body(request: web.Request, most_bytes: int, too_large: str) -> bytes:
     """More than `most_bytes` is never read."""
     body = bytearray()
     try:
@@ -238,4 +246,4 @@ async def _read_body(request: web.Request, most_bytes: int, refusal: str) -> byt
         raise web.HTTPRequestTimeout(text=f"the body stopped after {len(body)} bytes") from None
     except (ConnectionError, web.RequestPayloadError):
         raise InputError(f"the body was cut off after {len(body)} bytes") from None
-    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=refusal.format(most_bytes))
+    raise web.HTTPRequestEntityTooLarge(most_bytes, len(body), text=too_large.format(most_bytes))

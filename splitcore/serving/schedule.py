@@ -1,0 +1,157 @@
+"""Which jobs a server takes, in which batches and in which order. docs/fleets.md has the rules."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from heapq import heapreplace
+from typing import Any
+
+from splitcore.serving.batch_times import BatchTimes
+from splitcore.serving.fairness import Shares
+
+QUEUE, BATCH = 64, 16
+TOO_LATE, CROWDING, QUEUE_FULL = REASONS = "deadline", "fairness", "queue"
+
+_STALE_S = 1.0
+_NO_TIME = BatchTimes()
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    item: Any
+    kind: Hashable | None = None  # those of a kind can share a batch; None cannot
+    times: BatchTimes = _NO_TIME
+    due_s: float = math.inf
+    device: Hashable = None
+    exclusive: bool = False  # it runs while no other does
+    since_s: float = 0
+
+
+@dataclass(eq=False, slots=True)
+class Batch:
+    jobs: list[Job]
+    due_s: float  # the earliest of theirs
+
+
+class Schedule:
+    """The batches to come, every one of them in time. A job that cannot be fitted in is refused.
+
+    Nothing is held back to fill a batch, and jobs with no deadline keep their order. Times are on any one clock.
+    """
+
+    def __init__(self, workers: int, most_batch: int, refuse: Callable[[Job, str], None]) -> None:
+        self._workers, self._most_batch, self._refuse = workers, most_batch, refuse
+        self._planned: list[Batch] = []
+        self._ends_s: dict[Batch, float] = {}  # of those that run, as expected
+        self._idle, self._shares, self._overloaded_until_s = workers, Shares(), -math.inf
+
+    def waiting(self) -> list[Job]:
+        return [job for batch in self._planned for job in batch.jobs]
+
+    def add(self, job: Job, now_s: float) -> None:
+        """Call `start` next."""
+        job.since_s, work_s = now_s, job.times.usual_s(1)
+        if self._idle and not self._planned:
+            # A try costs nobody anything, and without one an estimate from a bad spell would stand for good.
+            if now_s + work_s * (now_s < job.times.seen_at_s + _STALE_S) >= job.due_s:
+                return self._refuse(job, TOO_LATE)
+            self._planned.append(Batch([job], job.due_s))
+        elif now_s + job.times.safe_s(1) > job.due_s:
+            return self._refuse(job, TOO_LATE)
+        else:
+            self.review(now_s)
+            if not self._place(job, now_s, self._room_for(job, now_s)):
+                self._overloaded_until_s = job.due_s
+                if not self._displace(job, now_s):
+                    return self._refuse(job, TOO_LATE)
+        return self._shares.add(job.device, work_s, now_s)
+
+    def _room_for(self, job: Job, now_s: float) -> int:
+        """The size to which a new batch must be able to grow.
+
+        In an overload, every batch would otherwise be opened by a job with just the time to run alone, and stay at one.
+        """
+        if job.kind is None or now_s >= self._overloaded_until_s:
+            return 1
+        return job.times.good_size(self._most_batch, (job.due_s - now_s) / 2)
+
+    def _place(self, job: Job, now_s: float, room: int = 1) -> bool:
+        """In the first batch that it can join, or else in a new one: last, or before those that are due later."""
+        planned = self._planned
+        for batch in planned if job.kind is not None else ():
+            if batch.jobs[0].kind == job.kind and len(batch.jobs) < self._most_batch:
+                before_s, batch.due_s = batch.due_s, min(batch.due_s, job.due_s)
+                batch.jobs.append(job)
+                if self._all_in_time(now_s):
+                    return True
+                batch.jobs.pop()
+                batch.due_s = before_s
+        for place in range(len(planned), -1, -1):
+            planned.insert(place, batch := Batch([job] * room, job.due_s))
+            if math.isinf(job.due_s) or self._all_in_time(now_s):
+                batch.jobs = [job]
+                return True
+            del planned[place]
+            if place and not job.due_s < planned[place - 1].due_s < math.inf:
+                break
+        return False
+
+    def _all_in_time(self, now_s: float) -> bool:
+        free_s = [now_s] * (self._workers - len(self._ends_s))
+        free_s += sorted([end_s if end_s > now_s else now_s for end_s in self._ends_s.values()])
+        for batch in self._planned:
+            times, size = batch.jobs[0].times, len(batch.jobs)
+            if free_s[0] + times.safe_s(size) > batch.due_s:
+                return False
+            heapreplace(free_s, free_s[0] + times.usual_s(size))
+        return True
+
+    def _displace(self, job: Job, now_s: float) -> bool:
+        """Put it before the jobs of devices that have had more than their share, if that gets it in."""
+        waiting, before = self.waiting(), self._planned
+        others = {each.device for each in waiting} - {job.device, None}
+        if not (crowding := self._shares.crowding(others, job.device, job.times.usual_s(1), now_s)):
+            return False
+        first = [each for each in waiting if each.device not in crowding]
+        self._planned = []
+        if not all(self._place(each, now_s) for each in (*first, job)):
+            self._planned = before
+            return False
+        self._place_or_refuse([each for each in waiting if each.device in crowding], now_s, CROWDING)
+        return True
+
+    def _place_or_refuse(self, jobs: list[Job], now_s: float, reason: str) -> None:
+        for job in jobs:
+            if not self._place(job, now_s):
+                self._refuse(job, reason)
+
+    def review(self, now_s: float) -> None:
+        """Plan again if a batch has taken so long that a later one would be late."""
+        if self._planned and not self._all_in_time(now_s):
+            waiting, self._planned = self.waiting(), []
+            self._place_or_refuse(waiting, now_s, TOO_LATE)
+
+    def remove(self, job: Job) -> None:
+        """If it still waits."""
+        for batch in self._planned:
+            if job in batch.jobs:
+                batch.jobs.remove(job)
+                batch.due_s = min((each.due_s for each in batch.jobs), default=math.inf)
+        self._planned = [batch for batch in self._planned if batch.jobs]
+
+    def start(self, now_s: float) -> Batch | None:
+        """The next batch, if there are workers for it."""
+        if not self._planned or self._idle < self._workers_for(self._planned[0]):
+            return None
+        batch = self._planned.pop(0)
+        self._idle -= self._workers_for(batch)
+        self._ends_s[batch] = now_s + batch.jobs[0].times.usual_s(len(batch.jobs))
+        return batch
+
+    def finish(self, batch: Batch, now_s: float) -> None:
+        self._idle += self._workers_for(batch)
+        del self._ends_s[batch]
+        self.review(now_s)
+
+    def _workers_for(self, batch: Batch) -> int:
+        return self._workers if batch.jobs[0].exclusive else 1

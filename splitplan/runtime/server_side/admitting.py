@@ -1,0 +1,70 @@
+"""At the server's door: who asks and by when, whether there is a place, and how a refusal is worded."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+from aiohttp import web
+
+from splitcore.errors import InputError, shorten
+from splitcore.serving.schedule import CROWDING, QUEUE_FULL, TOO_LATE
+from splitplan.runtime.server_side.queueing import Shed, Terms, Workers
+from splitplan.runtime.wire import routes
+
+_DEVICE_CHARACTERS = 64
+_EXPLAINED = {
+    TOO_LATE: "the server cannot answer within the deadline",
+    CROWDING: "the server is overloaded, and this device has had more than its share",
+    QUEUE_FULL: "the queue is full",
+}
+
+
+def terms_of(request: web.Request) -> Terms:
+    """A client that does not name itself is known by its address."""
+    stated = request.headers.get(routes.DEADLINE_HEADER, "inf")
+    try:
+        left_ms = float(stated)
+    except ValueError:
+        left_ms = math.nan
+    if math.isnan(left_ms):
+        raise InputError(f"{routes.DEADLINE_HEADER} should be a number of milliseconds, found {shorten(stated)}")
+    device = request.remote, request.headers.get(routes.DEVICE_HEADER, "")[:_DEVICE_CHARACTERS]
+    return Terms(device, time.perf_counter() + left_ms / 1e3)
+
+
+def refusal(reason: str) -> web.HTTPException:
+    return web.HTTPServiceUnavailable(text=_EXPLAINED[reason], headers={"Retry-After": "1", routes.SHED_HEADER: reason})
+
+
+class Places:
+    """A request holds one from its first byte to its answer. When all are held, whoever holds most gives one up."""
+
+    def __init__(self, count: int, workers: Workers) -> None:
+        self._count, self._workers, self._held = count, workers, Counter[Hashable]()
+        self.taken, self.closing = 0, False
+
+    @contextmanager
+    def one_for(self, device: Hashable) -> Iterator[None]:
+        if self.closing:
+            raise web.HTTPServiceUnavailable(text="the server is shutting down", headers={"Retry-After": "1"})
+        if self.taken >= self._count:
+            holder, most = self._held.most_common(1)[0]
+            if most <= self._held[device] + 1 or not self._workers.shed_last_of(holder):
+                raise Shed(QUEUE_FULL)
+        self.taken += 1
+        self._held[device] += 1
+        try:
+            yield
+        finally:
+            self.taken -= 1
+            self._held[device] -= 1
+            if not self._held[device]:
+                del self._held[device]
+
+    async def drain(self) -> None:
+        self.closing = True
+        while self.taken:
+            await asyncio.sleep(0.01)
