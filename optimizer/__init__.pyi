@@ -6,6 +6,9 @@ from .advice import Conditions as Conditions
 from .advice import Server as Server
 from .advice import advise as advise
 from .bounds.whole_network import lower_bound as lower_bound
+from .fleets.advising import advise_fleet as advise_fleet
+from .fleets.devices import Device as Device
+from .fleets.schema import FleetPlan as FleetPlan
 from .plans.conversion import to_decision as to_decision
 from .plans.explaining import Explanation as Explanation
 from .plans.explaining import explain as explain

@@ -43,7 +43,9 @@ class Network:
         self.seconds = length_s(self.settings, requests_per_s)
         self.slot, self.end_slot = 0, self.slots(self.seconds)
         self._stretch = max(1, self.slots(min(_STRETCH_S, _STRETCH_REQUESTS / requests_per_s)))
-        self._arrivals = Arrivals(everyone, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
+        assert everyone.traffic
+        requests = everyone.ids, everyone.traffic.poisson, everyone.frame_rate_hz, everyone.compute_spread
+        self._arrivals = Arrivals(*requests, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
         self._links = [Links(link, self.surroundings) for link in range(2)]
         self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
         self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None

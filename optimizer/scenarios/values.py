@@ -49,10 +49,15 @@ def parse_model(value: Any) -> Profile | str:
     raise InputError(f"expected a profile's name or path, found {shorten(value)}")
 
 
-def parse_margin(value: Any) -> float:
-    """A share of the deadline, or a percentage with its sign."""
+def parse_share(value: Any) -> Any:
+    """A number, or a percentage with its sign."""
     percent = isinstance(value, str) and value.strip().endswith("%")
-    number = parse_number(value.strip()[:-1]) / 100 if percent else parse_number(value)
+    return parse_number(value.strip()[:-1]) / 100 if percent else parse_number(value)
+
+
+def parse_margin(value: Any) -> float:
+    """A share of the deadline."""
+    number = parse_share(value)
     if not (isinstance(number, Real) and 0 <= float(number) < 1):
         raise InputError(
             f"the margin is a share of the deadline, from 0 to under 1: 0.02 or 2%; found {shorten(value)}"

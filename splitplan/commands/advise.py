@@ -1,13 +1,14 @@
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from splitcore.errors import InputError
+from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.fleets.devices import devices_from, refuse_unless
 
 _CUTS_SHOWN = 5
 
@@ -40,9 +41,24 @@ def advise(
     ] = None,
     radio_tail_w: Annotated[float | None, Option(help="The device's power after a transfer.")] = None,
     radio_tail_s: Annotated[float | None, Option(help="For how long it draws that.")] = None,
-    frame_rate_hz: Annotated[float | None, Option(help="Requests a second; the next one ends the tail.")] = None,
+    frame_rate_hz: Annotated[
+        float | None, Option(help="A device's requests a second; the next ends a modem's tail.")
+    ] = None,
+    devices: options.Devices = None,
+    deadline_ms: options.DeadlineMs = None,
+    arrivals: options.Arrivals = None,
+    shared_uplink: options.SharedUplink = False,
+    on_time: Annotated[
+        str | None, Option(metavar="SHARE", help="With --devices: what the most devices must reach. Default: 99%.")
+    ] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
+    batch: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
+    queue: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="With --devices: for `run --plan`. Default: results/fleet.json.")
+    ] = None,
 ) -> None:
-    """Find the best cut, encoding and server for one device and link. It goes by measured times."""
+    """Find the best cut, encoding and server for one device, or for many. It goes by measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
     from splitplan.reports.drawing import save, styled
@@ -51,8 +67,30 @@ def advise(
     from splitplan.reports.models.replay_plots import replay_figure
     from splitplan.runtime.device_side import replay
 
-    if (uplink_mbps is None) == (trace is None):
+    if (uplink_mbps is None) == (trace is None) and not (devices and trace is None):
         raise InputError("give either --uplink-mbps or --trace")
+    shared: dict[str, Any] = {"shared_uplink": shared_uplink, "workers": workers, "batch": batch, "queue": queue}
+    streams = {"deadline_ms": deadline_ms, "arrivals": arrivals}
+    refuse_unless(devices is not None, "needs --devices, which may be 1", **shared, **streams, on_time=on_time, out=out)
+    if devices is not None:
+        from optimizer.scenarios.values import parse_share
+        from splitplan.commands.fleets.advising import show_fleet_advice
+
+        energy = {"radio_power_w": radio_power_w, "radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s}
+        others = {"objective": objective != "latency", "interval_ms": interval_ms or None, "modem": modem, **energy}
+        refuse_unless(False, "does not apply to --devices, which plans for answers on time", **others)
+        if edge and edge[1:]:
+            raise InputError("--devices plans for one server; give one --edge")
+        links = {"uplink_mbps": uplink_mbps, "trace": trace, "trace_units": trace_units, "downlink_mbps": downlink_mbps}
+        own = {"profile": find_profile(device_profile), "slowdown": device_slowdown, "rtt_ms": (rtt_ms or [0])[-1]}
+        barred = {"max_accuracy_drop": max_accuracy_drop, "keep_input_private": keep_input_private}
+        fleet = devices_from(devices, frame_rate_hz=frame_rate_hz, **streams, **links, **own, **barred)
+        with located("--on-time"):
+            shared |= {"edge_slowdown": (edge_slowdown or [1])[-1], "on_time": parse_share(on_time)}
+        settings = {key: value for key, value in shared.items() if value is not None}
+        server = find_profile(edge[0] if edge else device_profile)
+        show_fleet_advice(fleet, server, settings, out or options.RESULTS_FOLDER / "fleet.json", plot, json)
+        return
     if trace and objective != "latency":
         raise InputError("--trace replays `run --cut auto`, which chooses by latency")
     recorded = options.load_trace(trace, trace_units)

@@ -69,6 +69,13 @@ ProfileFile = Annotated[
 ]
 Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
 
+Devices = Annotated[
+    str | None, Option(metavar="N|FILE.csv", help="So many devices share the server, or those of this table.")
+]
+DeadlineMs = Annotated[float | None, Option(metavar="MS", help="From a request's start to its answer.")]
+Arrivals = Annotated[str | None, Option(metavar="NAME", help="With --devices: periodic, the default, or poisson.")]
+SharedUplink = Annotated[bool, Option("--shared-uplink", help="With --devices: their uploads take turns on one link.")]
+
 Scenario = Annotated[
     Path | None, Argument(help="A YAML file, or city, compressed, mixed, reduced or street. Default: paper.")
 ]

@@ -1,15 +1,21 @@
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.fleets.devices import devices_from, planned_fleet, refuse_unless
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.runtime.spinning import settle_threads
+
+if TYPE_CHECKING:
+    from optimizer.fleets.schema import FleetPlan
+    from optimizer.plans.schema import Plan
 
 
 @with_model_flags()
@@ -19,8 +25,10 @@ def run(
     cut: Annotated[
         str | None, Option(metavar="NAME", help="A cut of the model's profile, or auto: the default for a bundle.")
     ] = None,
-    plan: Annotated[Path | None, Option(metavar="FILE", help="Take the cut from this plan, with --user.")] = None,
-    user: Annotated[str | None, Option(metavar="ID", help="A user of the plan.")] = None,
+    plan: Annotated[
+        Path | None, Option(metavar="FILE", help="A plan, with --user; or a fleet's, from `advise`.")
+    ] = None,
+    user: Annotated[str | None, Option(metavar="ID", help="A user, or a device, of the plan.")] = None,
     data: options.Data = options.DATA_FOLDER,
     inputs: Annotated[
         Path | None, Option(metavar="FILE", help="Run on the arrays in this .npz or .safetensors.")
@@ -45,33 +53,83 @@ def run(
     threads: options.Threads = None,
     json: options.Json = False,
     trace_units: options.TraceUnits = None,
+    deadline_ms: options.DeadlineMs = None,
+    when_refused: Annotated[
+        str | None, Option(metavar="NAME", help="What is too late for the server: finish, the default, or drop.")
+    ] = None,
+    frame_rate_hz: Annotated[float | None, Option(help="Take the inputs at this rate, as a stream.")] = None,
+    backlog: Annotated[
+        int | None, Option(metavar="N", help="Run a stream, with up to N inputs under way. Default: 4.")
+    ] = None,
+    devices: options.Devices = None,
+    arrivals: options.Arrivals = None,
+    shared_uplink: options.SharedUplink = False,
+    seconds: Annotated[
+        float | None, Option(min=0.1, max=3600, metavar="S", help="With --devices: play them this long. Default: 30.")
+    ] = None,
 ) -> None:
     """Run the head here and the tail on a server. It shows predicted beside measured time."""
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
     bundled = is_bundle(model)
-    if (cut and plan) or not (cut or plan or bundled) or (plan is None) != (user is None):
+    stored: Any = _load_plan(plan) if plan else None
+    for_a_fleet = stored is not None and not hasattr(stored, "users")
+    plays = devices is not None or (for_a_fleet and user is None)
+    links = {"uplink_mbps": uplink_mbps, "trace": trace, "trace_units": trace_units}
+    streams = {"frame_rate_hz": frame_rate_hz, "deadline_ms": deadline_ms, "arrivals": arrivals}
+    refuse_unless(plays, "needs --devices", arrivals=arrivals, shared_uplink=shared_uplink, seconds=seconds)
+    refuse_unless(
+        not plays,
+        "is for one device, not for --devices",
+        user=user,
+        save=save,
+        when_refused=when_refused,
+        backlog=backlog,
+    )
+    if (cut and plan) or not (plays or ((cut or plan or bundled) and (plan is None) == (user is None))):
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
     if inputs and data != options.DATA_FOLDER:
         raise InputError("give either --data or --inputs")
-    planned_model = None
-    if plan and user is not None:
-        planned_model, cut, planned_encoding = _planned(plan, user)
-        encoding = encoding or planned_encoding
+    if save and when_refused == "drop":
+        raise InputError("--save needs an output for every input, so none can be dropped")
+    planned_model: str | None = None
+    fleet: Any = None
+    own = {
+        "slowdown": None if slowdown == 1 else slowdown,
+        "max_accuracy_drop": max_accuracy_drop,
+        "encoding": encoding,
+    }
+    if plays and plan:
+        refuse_unless(False, f"is settled by {plan}", **links, **streams, **own, shared_uplink=shared_uplink)
+        planned_model, fleet = stored.model if for_a_fleet else None, planned_fleet(plan, stored, devices)
+    elif devices is not None:
+        fleet = devices_from(devices, **links, **streams, **own, cut=None if cut == "auto" else cut)
+    elif plan and user is not None:
+        with located(plan):
+            planned_model, cut, planned_encoding, planned_deadline_ms = _planned(stored, user)
+        encoding, deadline_ms = encoding or planned_encoding, deadline_ms or planned_deadline_ms
 
     settle_threads(on_every_core=threads is None)
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile
-    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run
-    from splitplan.reports.models.run_text import answers_grid, outputs_of, run_record, times_grid
-    from splitplan.runtime.device_side.answers import OUTRUN
-    from splitplan.runtime.device_side.client import AUTO, Client
+    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run, paced
+    from splitplan.reports.models.run_text import (
+        answers_grid,
+        outputs_of,
+        run_record,
+        stream_line,
+        stream_record,
+        times_grid,
+    )
+    from splitplan.runtime.device_side.answers import NO_FAILURES, Answer
+    from splitplan.runtime.device_side.client import AUTO, BACKLOG, FINISH, Client, device_of
     from splitplan.runtime.device_side.prediction import predict_way
 
     if save:
         check_suffix(save)
-    recorded = options.load_trace(trace, trace_units)  # a bad one should not have to wait for the model
+    # A bad trace should not have to wait for the model.
+    recorded = options.load_trace(trace, trace_units if trace or not plays else None)
     with terminal.stdout_kept_clean(), ExitStack() as stack:
         subject: Any
         if bundled:
@@ -86,20 +144,39 @@ def run(
             subject = flags.load(model)
             source, runnable = subject.splitter(bottlenecks=load_bottlenecks(bottleneck)), RunnableSubject(subject)
         if planned_model not in (None, subject.name):
-            raise InputError(f"{plan}: user {user!r} runs {planned_model}, not {subject.name}")
+            raise InputError(
+                f"{plan}: {'the fleet' if plays else f'user {user!r}'} runs {planned_model}, not {subject.name}"
+            )
         images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order)
-        link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": recorded, "token": token}
-        link |= {"max_accuracy_drop": max_accuracy_drop, "profile": profile and Profile.load(profile)}
-        client = stack.enter_context(Client(source, cut or AUTO, server, encoding=encoding, slowdown=slowdown, **link))
-        predicted = None if client.chooses else predict_way(client.ways[0], client.rtt_ms, client.paced_mbps)
-        progress, answers = stack.enter_context(terminal.progress()), []
-        for index, (args, kwargs) in enumerate(calls):
-            progress("Images" if images else "Inputs", index, total)
-            answers.append(client.infer(*args, **kwargs))
+        listed = Profile.load(profile) if profile else None
+        if fleet:
+            from splitplan.commands.fleets.trying import SECONDS, show_trial, try_fleet
+            from splitplan.runtime.trials.preparing import Bench
+
+            bench = Bench(device_of(source, listed), list(calls), server, token, timeout)
+            record = try_fleet(bench, subject.name, fleet, shared_uplink, cut == AUTO, seconds or SECONDS)
+        else:
+            link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": recorded, "token": token}
+            link |= {"max_accuracy_drop": max_accuracy_drop, "profile": listed, "frame_rate_hz": frame_rate_hz}
+            link |= {"encoding": encoding, "deadline_ms": deadline_ms, "when_refused": when_refused or FINISH}
+            client = stack.enter_context(Client(source, cut or AUTO, server, slowdown=slowdown, **link))
+            predicted = None if client.chooses else predict_way(client.ways[0], client.rtt_ms, client.paced_mbps)
+            answered: Iterable[Answer] = (client.infer(*args, **kwargs) for args, kwargs in calls)
+            if is_stream := frame_rate_hz is not None or backlog is not None:
+                answered = client.stream(paced(calls, frame_rate_hz), BACKLOG if backlog is None else backlog)
+            progress, answers = stack.enter_context(terminal.progress()), list[Answer]()
+            progress(stage := "Images" if images else "Inputs", 0, total)
+            for answer in answered:
+                answers.append(answer)
+                if len(answers) < total:
+                    progress(stage, len(answers), total)
+    if fleet:
+        show_trial(record, json)
+        return
     if save:
         write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
-    record = run_record(subject, images, predicted, answers)
-    if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, OUTRUN)]:
+    record = run_record(subject, images, predicted, answers) | stream_record(answers, deadline_ms)
+    if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, *NO_FAILURES)]:
         terminal.note(f"warning: {len(reasons)} of {total} finished on the device ({reasons[0]})")
     if json:
         terminal.show_json(record)
@@ -107,16 +184,27 @@ def run(
         sent = f"{fmean(answer.sent_bytes for answer in answers):,.0f} bytes sent"
         mean = f"{fmean(answer.latency_ms for answer in answers):,.1f} ms and {sent} on average"
         terminal.show(f"{subject.name} (weights: {subject.weights}), cut {record['cut']}: {mean}")
+        if is_stream or deadline_ms:
+            terminal.show(stream_line(record))
         terminal.show_table(answers_grid(record))
         terminal.show_table(times_grid(record), after_table=True)
     terminal.wrote(save)
 
 
-def _planned(plan: Path, user: str) -> tuple[str | None, str, str | None]:
-    """The user's model, cut and encoding."""
+def _load_plan(path: Path) -> "Plan | FleetPlan":
+    from optimizer.fleets.schema import FleetPlan
     from optimizer.plans.schema import Plan
+    from splitcore.files.documents import read_json
 
-    stored = Plan.load(plan)
-    with located(plan):
+    keys = read_json(path)
+    with located(path):
+        return FleetPlan.parse(keys) if "fleet" in keys and "users" not in keys else Plan.parse(keys)
+
+
+def _planned(stored: Any, user: str) -> tuple[str | None, str, str | None, float | None]:
+    """The user's model, cut and encoding; and in a fleet, whose advice counts on it, its deadline."""
+    if hasattr(stored, "users"):
         planned = stored.user(user)
-    return planned.model, planned.cut, planned.encoding or stored.encodings.get(planned.model or "")
+        return planned.model, planned.cut, planned.encoding or stored.encodings.get(planned.model or ""), None
+    device = stored.device(user)
+    return stored.model, device.cut, device.encoding, device.deadline_ms

@@ -87,8 +87,12 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def save(figure: Figure, path: Path) -> None:
+def check_format(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise unknown("picture format", path.suffix, _FORMATS)
+
+
+def save(figure: Figure, path: Path) -> None:
+    check_format(path)
     with atomic.replacing(path) as scratch:
         figure.savefig(scratch)

@@ -52,3 +52,14 @@ def worth_sharing(profile: Profile) -> list[Cut]:
     for cut in sorted(profile.cuts[:-1], key=lambda cut: (cut.upload_bytes, cut.device_flops)):
         by_part.setdefault(_PARTS * cut.device_flops // (profile.cuts[-1].device_flops + 1), cut)
     return [cut for cut in profile.cuts[:-1] if cut.name in worthwhile or cut in by_part.values()]
+
+
+def worth_using_in_a_crowd(profile: Profile, max_accuracy_drop: float | None) -> list[Choice]:
+    """`worth_using`, and the smallest open encoding at each other cut that is worth sharing."""
+    *choices, last = worth_using(profile, max_accuracy_drop)
+    for cut in worth_sharing(profile):
+        there = [Choice(cut, other) for other in (None, *cut.encodings)]
+        there = [each for each in there if crossings.keeps_accuracy(profile, each.way, max_accuracy_drop)]
+        if there and not any(each.cut is cut for each in choices):
+            choices.append(min(there, key=lambda each: each.way.upload_bytes))
+    return [*sorted(choices, key=lambda each: profile.cuts.index(each.cut)), last]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from optimizer.compiled import kernel
-from optimizer.problems.problem import Problem
 from optimizer.problems.random_streams import uniform, uniforms, uniforms_at, user_keys
 
 
@@ -26,14 +25,21 @@ class Arrivals:
     stretch    exp(s x - s^2 / 2)                       x is N(0, 1), and s the compute spread
     """
 
-    def __init__(self, problem: Problem, seed: int, enter_s: np.ndarray, leave_s: np.ndarray) -> None:
-        assert problem.traffic
-        self._keys, self._stretch_keys = (user_keys(f"{seed} {what}", problem.ids) for what in ("arrivals", "spread"))
-        self._poisson, self._rate_hz = problem.traffic.poisson, problem.frame_rate_hz
-        self._leave_s, self._spread = leave_s, problem.compute_spread
+    def __init__(
+        self,
+        ids: list[str],
+        poisson: np.ndarray,
+        rate_hz: np.ndarray,
+        spread: float,
+        seed: int,
+        enter_s: np.ndarray,
+        leave_s: np.ndarray,
+    ) -> None:
+        self._keys, self._stretch_keys = (user_keys(f"{seed} {what}", ids) for what in ("arrivals", "spread"))
+        self._poisson, self._rate_hz, self._leave_s, self._spread = poisson, rate_hz, leave_s, spread
         first = uniforms(self._keys, 0)
         self._first_s = enter_s + np.where(self._poisson, -np.log(first), first) / self._rate_hz
-        self._next_s, self._count = self._first_s.copy(), np.zeros(problem.users, np.int64)
+        self._next_s, self._count = self._first_s.copy(), np.zeros(len(ids), np.int64)
 
     def until(self, time_s: float) -> Arrived:
         """Those that came since the last call, user by user."""

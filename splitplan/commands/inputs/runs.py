@@ -1,7 +1,8 @@
 """The inputs of `splitplan run`, for a model or a bundle alike. No torch."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
 from splitplan.runtime.bundles.reading import Bundle
+from splitplan.runtime.device_side.streaming import Frame
 
 RUN_COUNT = 10
 
@@ -66,6 +68,16 @@ def inputs_to_run(
     if len(images) < count:
         terminal.note(f"There are only {(count := len(images)):,} images.")
     return images, count, (model.with_image(images, index) for index in range(count))
+
+
+def paced(calls: Iterable[Call], frame_rate_hz: float | None) -> Iterator[Frame]:
+    """As a camera would take them, or with no rate as fast as they are wanted."""
+    first_s = None
+    for number, (args, kwargs) in enumerate(calls):
+        first_s = first_s or time.perf_counter()
+        if taken_s := frame_rate_hz and first_s + number / frame_rate_hz:
+            time.sleep(max(taken_s - time.perf_counter(), 0))
+        yield Frame(args, kwargs, taken_s)
 
 
 class RunnableBundle:

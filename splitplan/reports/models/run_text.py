@@ -9,18 +9,20 @@ from optimizer.advice import Prediction
 from profiler.inputs.images import Images
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.bundles.reading import Bundle, arrays_in
-from splitplan.runtime.device_side.answers import Answer
+from splitplan.runtime.device_side.answers import REFUSED, Answer
 from splitplan.runtime.device_side.client import AUTO
 
 if TYPE_CHECKING:
     from profiler.loading.subject import Subject
 
 _TIMES = {"device_ms": "Device", "transfer_ms": "Transfer", "server_ms": "Server", "latency_ms": "Total"}
-_FACTS = ("sent_bytes", "fallback", "cut", "encoding", "queue_ms", "started_s")
+_FACTS = ("sent_bytes", "fallback", "cut", "encoding", "queue_ms", "started_s", "waited_ms", "dropped")
 
 
 def outputs_of(subject: "Subject | Bundle", answer: Answer) -> dict[tuple[str, ...], np.ndarray]:
     """Each array of the output, under the keys that lead to it. bfloat16 becomes float32."""
+    if answer.dropped:
+        return {}
     if isinstance(subject, Bundle):
         return arrays_in(answer.output)
     import torch
@@ -67,14 +69,33 @@ def run_record(
     }
 
 
+def stream_record(answers: list[Answer], deadline_ms: float | None) -> dict[str, Any]:
+    kept = [answer for answer in answers if not answer.dropped]
+    span_s = max(answer.started_s + answer.latency_ms / 1e3 for answer in answers) - answers[0].started_s
+    return {
+        "answers_a_second": len(kept) / span_s,
+        "deadline_ms": deadline_ms,
+        "on_time_share": deadline_ms and sum(answer.latency_ms <= deadline_ms for answer in kept) / len(answers),
+        "refused": sum(answer.fallback == REFUSED for answer in answers),
+        "dropped": len(answers) - len(kept),
+    }
+
+
+def stream_line(record: dict[str, Any]) -> str:
+    facts = [f"{figure(record['answers_a_second'])} answers a second"]
+    if record["deadline_ms"]:
+        facts.append(f"{record['on_time_share']:.1%} within {record['deadline_ms']:g} ms")
+    return ", ".join(facts + [f"{record[key]:,} {key}" for key in ("refused", "dropped") if record[key]])
+
+
 def answers_grid(record: dict[str, Any]) -> Grid:
     varies = record["predicted"] is None
     rows = [
         [
             result["image"],
             result["label"] or "",
-            result["class"] or f"argmax {result['argmax']}",
-            "server" if result["sent_bytes"] else "device",
+            "dropped" if result["dropped"] else result["class"] or f"argmax {result['argmax']}",
+            "" if result["dropped"] else "server" if result["sent_bytes"] else "device",
             *[result["cut"] + f" as {result['encoding']}" * (result["encoding"] not in (None, "float32"))] * varies,
             *(figure(result[name]) for name in _TIMES),
         ]

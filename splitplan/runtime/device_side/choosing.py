@@ -4,13 +4,16 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from random import Random
 from statistics import median
 
 from splitcore.traces import PACKET_BYTES
+from splitplan.runtime.device_side.restraint import Restraint
 from splitplan.runtime.wire.routes import MOST_PROBE_BYTES
 
 _MEMORY_S = 0.5  # an upload's weight in the rate falls by e in this long
 _GAIN = 0.05  # another way must promise to save this share, or the choice stays
+_LIGHTER = 0.8  # a device that yields goes to a way with at most this share of the server's work
 _OVERDUE = 1.5  # times an answer's expected wait
 _FOLLOWING = 0.2  # how far a way's computing times move towards each new one
 _PROBE_EVERY_S, _PROBE_SHARE = 0.5, 0.05  # of the link's time, at the rate at which offloading would pay
@@ -37,8 +40,16 @@ class Way:
 class Chooser:
     """Estimates the link and the server's queue. Times are on any one clock."""
 
-    def __init__(self, ways: Sequence[Way], rtt_ms: float) -> None:
-        self.ways, self.queue_ms = list(ways), 0.0
+    def __init__(
+        self,
+        ways: Sequence[Way],
+        rtt_ms: float,
+        deadline_ms: float | None = None,
+        frame_rate_hz: float | None = None,
+        random: Random | None = None,
+    ) -> None:
+        self.ways, self.queue_ms, self.restraint = list(ways), 0.0, Restraint(random or Random())
+        self._deadline_ms, self._frame_ms = deadline_ms or math.inf, 1e3 / frame_rate_hz if frame_rate_hz else math.inf
         self.chosen: Way | None = None
         self._usual = {way: {"device_ms": way.device_ms, "server_ms": way.server_ms} for way in ways}
         self._trips_ms = deque([rtt_ms], _PINGS)
@@ -85,14 +96,56 @@ class Chooser:
         """From the end of the head to the answer."""
         return 0 if way.encoding is None else self.rtt_ms + self.upload_ms(way) + self.queue_ms + way.server_ms
 
-    def choose(self) -> Way:
-        def latency_ms(way: Way) -> float:
-            return way.device_ms + self.wait_ms(way)
+    def latency_ms(self, way: Way) -> float:
+        return way.device_ms + self.wait_ms(way)
 
-        best = min(self.ways, key=lambda way: (latency_ms(way), way.upload_bytes))
-        if self.chosen is None or latency_ms(best) < (1 - _GAIN) * latency_ms(self.chosen):
-            self.chosen = best
+    def _lone_ms(self, way: Way) -> float:
+        return self.latency_ms(way) - self.queue_ms * (way.encoding is not None)
+
+    def _server_work_ms(self, way: Way) -> float:
+        return self._usual[way]["server_ms"]
+
+    def _keeps_up(self, way: Way) -> bool:
+        """With the frames and the deadline, given a free server. One that is not chosen yet needs room to spare."""
+        share = 1 if way is self.chosen else 1 - _GAIN
+        busy_ms = max(way.device_ms, self.upload_ms(way) if way.encoding else 0)
+        return self._lone_ms(way) <= share * self._deadline_ms and busy_ms <= share * self._frame_ms
+
+    def choose(self, now_s: float | None = None) -> Way:
+        """The fastest way that keeps up, unless the server is crowded."""
+        now_s = max(self._sent_at_s, self._pinged_at_s) if now_s is None else now_s
+        ways = [way for way in self.ways if self._keeps_up(way)] or self.ways
+        ways = sorted(ways, key=lambda way: (self.latency_ms(way), way.upload_bytes))
+        if self._queue_decides(ways):
+            self.restraint.crowded(now_s)
+        if self.chosen is None:
+            self.chosen = ways[0]
+        elif self.chosen not in ways:
+            self.chosen = min(ways, key=self._server_work_ms) if self.restraint.holds else ways[0]
+        elif self.restraint.holds:
+            self.chosen = self._in_a_crowd(self.chosen, ways, now_s)
+        elif self.latency_ms(ways[0]) < (1 - _GAIN) * self.latency_ms(self.chosen):
+            self.chosen = ways[0]
         return self.chosen
+
+    def _queue_decides(self, ways: Sequence[Way]) -> bool:
+        """Whether it has taken half of what offloading would save."""
+        alone_ms = min((way.device_ms for way in ways if way.encoding is None), default=math.inf)
+        return 0 < (alone_ms - min(map(self._lone_ms, ways))) / 2 < self.queue_ms
+
+    def _in_a_crowd(self, chosen: Way, ways: Sequence[Way], now_s: float) -> Way:
+        """Every device would be fastest by asking the most of the server, and then none would be on time."""
+        work_ms, latency_ms = self._server_work_ms(chosen), self.latency_ms(chosen)
+        if self.restraint.must_yield(now_s):
+            return next((way for way in ways if self._server_work_ms(way) < _LIGHTER * work_ms), chosen)
+        faster = [way for way in ways if self.latency_ms(way) < (1 - _GAIN) * latency_ms]
+        if self.restraint.has_a_turn(now_s) and (heavier := [x for x in faster if self._server_work_ms(x) > work_ms]):
+            return min(heavier, key=self._server_work_ms) if self.restraint.holds else heavier[0]
+        tolerated_ms = (1 - self.restraint.tolerance) * latency_ms
+        for way in (way for way in faster if self._server_work_ms(way) <= work_ms):
+            if self._lone_ms(way) < self._lone_ms(chosen) or self.latency_ms(way) < tolerated_ms:
+                return way
+        return chosen
 
     def patience_ms(self, way: Way) -> float:
         """How long to wait before also finishing on the device: until it is overdue, or has used up what it saves."""

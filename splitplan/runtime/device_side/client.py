@@ -1,25 +1,27 @@
 """The device: runs the head, asks the server for the rest, and finishes alone if it has to."""
 
+import math
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from splitcore.errors import InputError
+from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitcore.traces import Trace
 from splitplan.runtime.bundles.reading import Bundle
-from splitplan.runtime.device_side.answers import Answer
+from splitplan.runtime.device_side.answers import STALE, Answer
 from splitplan.runtime.device_side.choosing import Chooser, Way
 from splitplan.runtime.device_side.falling_back import Fallback, on_device
 from splitplan.runtime.device_side.probing import Prober
 from splitplan.runtime.device_side.racing import Race
 from splitplan.runtime.device_side.rehearsing import rehearse_all, rehearse_one
-from splitplan.runtime.halves import Device, Upload
+from splitplan.runtime.device_side.streaming import Frame, overlapped
+from splitplan.runtime.halves import Device, Halves, Upload
 from splitplan.runtime.wire.link import Unavailable
 from splitplan.runtime.wire.session import Session
 
@@ -27,12 +29,26 @@ if TYPE_CHECKING:
     from profiler.splitting.halves import Splitter
 
 AUTO = "auto"
+FINISH, DROP = "finish", "drop"
+BACKLOG, MOST_BACKLOG = 4, 1024
 
+_LEAST_WAIT_S = 0.005  # a frame that has waited less has not met a busy device
 _MOST_UNTOLD = 10_000  # ended sequences, while the server is away
 
 
+class Manner(NamedTuple):
+    """How a client goes about its requests."""
+
+    chooses: bool
+    timeout_s: float
+    slowdown: float
+    deadline_ms: float | None
+    drops: bool
+    frame_rate_hz: float | None
+
+
 class Client:
-    """Split inference. Calls take turns; use a client for each thread that should not wait.
+    """Split inference. Calls of `infer` take turns; `stream` lets them overlap.
 
     Args:
         splitter: A `profiler.Splitter` or a `Bundle`, of the same model, weights and example shapes as the server's.
@@ -47,6 +63,9 @@ class Client:
         max_accuracy_drop: For "auto": opens the lossy encodings that lose at most this; 0.01 is one point.
         profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
         trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s". By default s and Mbit/s.
+        deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
+        when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue.
+        frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
     """
 
     def __init__(
@@ -64,16 +83,24 @@ class Client:
         max_accuracy_drop: float | None = None,
         profile: Profile | None = None,
         trace_units: str | None = None,
+        deadline_ms: float | None = None,
+        when_refused: str = FINISH,
+        frame_rate_hz: float | None = None,
     ) -> None:
         _check_range("the time-out", timeout_s, 0.001, 1e6)
         _check_range("the uplink rate", uplink_mbps, 0.001, 1e6)
         _check_range("the slowdown", slowdown, 1, 1e4)
         _check_range("the accuracy drop", max_accuracy_drop, 0, 1)
+        _check_range("the deadline", deadline_ms, 0.001, 1e6)
+        _check_range("the frame rate", frame_rate_hz, 1e-4, 1e4)
+        if when_refused not in (FINISH, DROP):
+            raise unknown("way to take a refusal:", when_refused, (FINISH, DROP))
+        if when_refused == DROP and deadline_ms is None:
+            raise InputError("only an input with a deadline is dropped; give --deadline-ms")
         if trace is not None and uplink_mbps is not None:
             raise InputError("give either --uplink-mbps or --trace")
         paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
-        device = _device(splitter, profile)
-        self._timeout_s, self._slowdown, self._turn, self._pid = timeout_s, slowdown, threading.Lock(), os.getpid()
+        device = device_of(splitter, profile)
         options = device.options() if cut == AUTO else None
         if options and AUTO in (each.name for each in options.cuts):  # a layer of that name keeps its meaning
             options = None
@@ -81,16 +108,29 @@ class Client:
             raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
         if not options and max_accuracy_drop is not None:
             raise InputError("--max-accuracy-drop limits what --cut auto chooses; with one cut, give --encoding")
-        self._halves = (
-            rehearse_all(device, options, max_accuracy_drop, slowdown)
+        halves = (
+            rehearse_all(device, options, max_accuracy_drop, slowdown, crowd=deadline_ms is not None)
             if options
             else rehearse_one(device, cut, encoding, slowdown)
         )
-        self.ways = list(self._halves)  # each with its expected bytes and times
-        self._session = Session(device, server, token, timeout_s, uplink_mbps, paced)
-        self._fallback = Fallback(server, slowdown)
+        if when_refused == DROP and any(each.keeps_state for each in halves.values()):
+            raise InputError("a step of a sequence cannot be dropped, since the next one needs its cache")
+        if when_refused == FINISH and deadline_ms and not device.has_tail:
+            raise InputError("this bundle has no tail to finish with; give --when-refused drop")
+        self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
+        session = Session(device, server, token, timeout_s, uplink_mbps, paced)
+        self._connect(
+            halves,
+            session,
+            Manner(options is not None, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz),
+        )
+
+    def _connect(self, halves: dict[Way, Halves], session: Session, manner: Manner) -> None:
+        self._halves, self._session, self._manner, self.chooses = halves, session, manner, manner.chooses
+        self._turn, self._pid = threading.Lock(), os.getpid()
+        self.ways = list(halves)  # each with its expected bytes and times
+        self._fallback = Fallback(session.server, manner.slowdown)
         self._prober: Prober | None = None
-        self.chooses, self.paced_mbps = options is not None, paced.mean_mbps if paced else uplink_mbps
         try:
             self._greet()
         except InputError:
@@ -121,9 +161,10 @@ class Client:
         if self.chooses:
             if not self._session.takes_probes:
                 raise InputError(f"{self._session.server} is too old for --cut auto; upgrade its splitplan")
-            self._prober = Prober(self._session, Chooser(self.ways, self.rtt_ms), self._fallback)
+            chooser = Chooser(self.ways, self._session.rtt_ms, self._manner.deadline_ms, self._manner.frame_rate_hz)
+            self._prober = Prober(self._session, chooser, self._fallback)
             alone_ms = self.ways[-1].device_ms + self.ways[-1].finish_ms
-            self._prober.send(wait_s=min(alone_ms / 1e3, self._timeout_s))
+            self._prober.send(wait_s=min(alone_ms / 1e3, self._manner.timeout_s))
 
     def infer(self, *args: Any, **kwargs: Any) -> Answer:
         """Run the head here and the tail on the server, or here too if the server fails.
@@ -133,27 +174,83 @@ class Client:
             **kwargs: Its keyword inputs. To go on with a sequence, pass the cache in its last answer's output.
 
         Returns:
-            The model's `output`, the times in ms and the bytes sent.
+            The model's `output`, the times in ms and the bytes sent. If it was `dropped`, the output is None.
 
         Raises:
             InputError: The server has another model or token, or the halves do not take these shapes.
             NoAnswer: The server failed, and the bundle has no tail.
         """
         with self._taking_a_turn():
-            way = self._choose()
-            halves = self._halves[way]
-            halves.prepare(args, kwargs)
-            began_s = time.perf_counter()
-            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._slowdown)
-            if way.encoding is None:
-                answer = Answer(halves.finish(upload), 0.0, 0.0, 0.0, 0, None)
-            else:
-                answer = self._offload(way, upload, began_s + self._timeout_s)
+            answer = self._begin(Frame(args, kwargs))(self._session)
             if self._prober:
-                way.follow(device_ms=head_ms)
                 self._prober.send()
+            return answer
+
+    def stream(self, frames: Iterable[Any], backlog: int = BACKLOG) -> Iterator[Answer]:
+        """As `infer` for each frame, but the next one's head runs while earlier ones are with the server.
+
+        Args:
+            frames: Each is one input, a tuple of positional inputs, a dict of keyword inputs or a `Frame`. Another
+                thread takes them, so the source may block, as a camera does.
+            backlog: The most frames that have been taken and not yet answered. No more are taken until there is room.
+
+        Returns:
+            One answer for each frame, in their order, each as soon as it and those before it are there.
+
+        Raises:
+            InputError: The model keeps a cache, so each step needs the last one's answer; or as for `infer`.
+        """
+        _check_range("the backlog", backlog, 1, MOST_BACKLOG)
+        if any(halves.keeps_state for halves in self._halves.values()):
+            raise InputError("the steps of a sequence cannot overlap; call infer for each")
+        return overlapped(frames, self._begin_beside, int(backlog))
+
+    def _begin_beside(self, frame: Frame) -> Callable[[], Answer]:
+        def on_another_connection() -> Answer:
+            with self._session.another() as session:
+                return conclude(session)
+
+        with self._taking_a_turn():
+            conclude = self._begin(frame)
+            if self._prober:
+                self._prober.send()
+        return on_another_connection
+
+    def _begin(self, frame: Frame) -> Callable[[Session], Answer]:
+        """Run the head. What it returns does the rest, on any thread."""
+        way, args, kwargs = self._choose(), frame.args, frame.kwargs
+        halves, called_s = self._halves[way], time.perf_counter()
+        with self._fallback.computing:
+            waited_s = time.perf_counter() - (frame.taken_s or called_s)
+            if self._is_hopeless(way, waited_s):
+                stale = Answer(
+                    None, 0.0, 0.0, 0.0, 0, STALE, way.cut, way.encoding, waited_ms=1e3 * waited_s, dropped=True
+                )
+                return lambda _: replace(stale, started_s=(frame.taken_s or called_s) - self._session.began_s)
+            halves.prepare(args, kwargs)
+            began_s = time.perf_counter() - waited_s
+            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._manner.slowdown)
+            headed_s = time.perf_counter()
+            output = None if way.encoding else halves.finish(upload)
+        if self._prober:
+            way.follow(device_ms=head_ms)
+            if way.encoding:
+                self._prober.make_way()
+
+        def conclude(session: Session) -> Answer:
+            answer = Answer(output, 0.0, 0.0, 0.0, 0, None)
+            answer = self._offload(session, way, upload, began_s, headed_s) if way.encoding else answer
             where = {"cut": way.cut, "encoding": way.encoding, "started_s": began_s - self._session.began_s}
-            return replace(answer, device_ms=head_ms + answer.device_ms, **where)  # type: ignore[arg-type]
+            return replace(answer, device_ms=head_ms + answer.device_ms, waited_ms=1e3 * waited_s, **where)  # type: ignore[arg-type]
+
+        return conclude
+
+    def _is_hopeless(self, way: Way, waited_s: float) -> bool:
+        """Whether to drop a frame before its head, so that the next one need not be late too."""
+        if not self._manner.drops or waited_s < _LEAST_WAIT_S:
+            return False
+        offloading_ms = self.rtt_ms + 8e-3 * way.upload_bytes / (self.paced_mbps or math.inf) + way.server_ms
+        return 1e3 * waited_s + way.device_ms + offloading_ms * bool(way.encoding) > (self._manner.deadline_ms or 0)
 
     def end(self, cache: Any) -> None:
         """End a sequence, so that both ends free its cache. Letting go of the cache does that too, at the next call.
@@ -181,7 +278,7 @@ class Client:
     def _follow_fork(self) -> None:
         """What the parent's threads held or had under way never ends in a forked child."""
         if self._pid != os.getpid():
-            self._pid, self._turn = os.getpid(), threading.Lock()
+            self._pid, self._turn, self._fallback.computing = os.getpid(), threading.Lock(), threading.Lock()
             if self._prober:
                 self._prober.forked()
             for halves in self._halves.values():
@@ -196,16 +293,16 @@ class Client:
             return self.ways[0]
         self._prober.collect()
         stays = self._fallback.resting and self.ways[-1].encoding is None
-        return self.ways[-1] if stays else self._prober.chooser.choose()
+        return self.ways[-1] if stays else self._prober.chooser.choose(time.perf_counter())
 
-    def _offload(self, way: Way, upload: Upload, deadline_s: float) -> Answer:
-        halves = self._halves[way]
+    def _offload(self, session: Session, way: Way, upload: Upload, began_s: float, headed_s: float) -> Answer:
+        halves, manner = self._halves[way], self._manner
         if upload.stays or (self._fallback.resting and halves.can_finish):
-            return self._fallback.finish(halves, upload, time.perf_counter())
-        if self._prober:
-            self._prober.make_way()
+            return self._fallback.finish(halves, upload, headed_s)
         chooser = self._prober.chooser if self._prober else None
-        return Race(self._session, self._fallback, chooser, way, halves, upload, self._timeout_s, deadline_s).run()
+        due_s = began_s + (manner.deadline_ms or math.inf) / 1e3
+        times_s = manner.timeout_s, began_s + manner.timeout_s, headed_s, due_s
+        return Race(session, self._fallback, chooser, way, halves, upload, *times_s, manner.drops).run()
 
     def close(self) -> None:
         """End its sequences, and hang up. Leaving a `with` block does this too."""
@@ -228,7 +325,7 @@ def _check_range(name: str, value: float | None, lowest: float, highest: float) 
         raise InputError(f"{name} must be from {lowest} to {highest:,.0f}, found {value}")
 
 
-def _device(source: "Splitter | Bundle", profile: Profile | None) -> Device:
+def device_of(source: "Splitter | Bundle", profile: Profile | None) -> Device:
     if not isinstance(source, Bundle):
         from splitplan.runtime.with_torch.torch_device import TorchDevice
 

@@ -1,6 +1,7 @@
 """When the server fails: finish on the device, and leave the server alone for a while."""
 
 import math
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -19,14 +20,15 @@ class Fallback:
 
     def __init__(self, server: str, slowdown: float) -> None:
         self._server, self._slowdown = server, slowdown
-        self._failure, self._retry_at_s = "", -math.inf
+        self.failure, self._retry_at_s = "", -math.inf
+        self.computing = threading.Lock()  # in a stream too, the device does one thing at a time
         self.must_greet = False  # the server may have come, or been replaced, since its times were taken
 
     def note(self, failure: BaseException) -> str:
         """Returns the reason that answers will give."""
-        self._failure, self._retry_at_s = f"{self._server}: {failure}", time.perf_counter() + _RETRY_S
+        self.failure, self._retry_at_s = f"{self._server}: {failure}", time.perf_counter() + _RETRY_S
         self.must_greet = True
-        return self._failure
+        return self.failure
 
     @property
     def resting(self) -> bool:
@@ -35,11 +37,12 @@ class Fallback:
 
     def finish(self, halves: Halves, upload: Upload, began_s: float, answered: Future[None] | None = None) -> Answer:
         """The time since `began_s` was lost on the server. Raises Overtaken soon after `answered` is done."""
-        lost_ms = 1e3 * (time.perf_counter() - began_s)
         if not halves.can_finish:
-            raise NoAnswer(f"{self._failure}; this bundle has no tail, so the device cannot finish alone")
-        output, tail_ms = on_device(halves, lambda: halves.finish(upload, answered), self._slowdown, answered)
-        return Answer(output, tail_ms, lost_ms, 0.0, 0, self._failure)
+            raise NoAnswer(f"{self.failure}; this bundle has no tail, so the device cannot finish alone")
+        with self.computing:
+            lost_ms = 1e3 * (time.perf_counter() - began_s)
+            output, tail_ms = on_device(halves, lambda: halves.finish(upload, answered), self._slowdown, answered)
+        return Answer(output, tail_ms, lost_ms, 0.0, 0, self.failure)
 
 
 def on_device(

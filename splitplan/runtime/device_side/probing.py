@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from splitplan.runtime.device_side.choosing import Chooser
 from splitplan.runtime.device_side.falling_back import Fallback
-from splitplan.runtime.wire.link import Reply, Unavailable
+from splitplan.runtime.wire.link import Refused, Reply, Unavailable
 from splitplan.runtime.wire.session import Session, times
 
 
@@ -44,6 +44,8 @@ class Prober:
             self.chooser.sent(probe.began_s + reply.took_ms / 1e3, probe.size_bytes, taken.transfer_ms, taken.queue_ms)
             if self._fallback.must_greet and not self._greeting:
                 self._greeting = self._session.greet_again([(way.cut, str(way.encoding)) for way in self._remote])
+        except Refused:
+            self.chooser.restraint.crowded(time.perf_counter())
         except Unavailable as failure:
             self._session.stop_probe()
             self._fallback.note(failure)

@@ -10,7 +10,7 @@ from splitcore.errors import InputError
 from splitcore.profile import Profile
 from splitplan.runtime.device_side.choosing import Way
 from splitplan.runtime.halves import Device, Halves, Upload
-from splitplan.runtime.worthwhile_cuts import worth_using
+from splitplan.runtime.worthwhile_cuts import worth_using, worth_using_in_a_crowd
 
 T = TypeVar("T")
 
@@ -19,21 +19,25 @@ _REHEARSAL_S, _MOST_REHEARSALS = 0.05, 9
 
 def rehearse_one(device: Device, cut: str, encoding: str | None, slowdown: float) -> dict[Way, Halves]:
     halves = device.halves(cut, encoding)
-    return {_timed_way(device, halves, cut, None, slowdown): halves}
+    return {timed_way(device, halves, cut, None, slowdown): halves}
 
 
-def rehearse_all(device: Device, options: Profile, max_drop: float | None, slowdown: float) -> dict[Way, Halves]:
+def rehearse_all(
+    device: Device, options: Profile, max_drop: float | None, slowdown: float, crowd: bool = False
+) -> dict[Way, Halves]:
     """The ways that `--cut auto` chooses among. If the device can finish alone, that is the last."""
     found = {}
-    for choice in worth_using(options, max_drop)[: None if device.has_tail else -1]:
+    for choice in (worth_using_in_a_crowd if crowd else worth_using)(options, max_drop)[
+        : None if device.has_tail else -1
+    ]:
         halves = device.halves(choice.cut.name, choice.other.name if choice.other else options.encoding)
         if halves.keeps_state:
             raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
-        found[_timed_way(device, halves, choice.cut.name, choice.way.upload_bytes, slowdown)] = halves
+        found[timed_way(device, halves, choice.cut.name, choice.way.upload_bytes, slowdown)] = halves
     return found
 
 
-def _timed_way(device: Device, halves: Halves, cut: str, mean_bytes: float | None, slowdown: float) -> Way:
+def timed_way(device: Device, halves: Halves, cut: str, mean_bytes: float | None, slowdown: float) -> Way:
     """Until the server has said otherwise, it is taken to be as fast as the device before its slowdown."""
     upload, head_ms, finish_ms = _timed_alone(halves, device)
     way = Way(cut, halves.encoding, mean_bytes or upload.sent_bytes, head_ms * slowdown)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from random import Random
 from statistics import fmean
 
 from optimizer.advice import Advice
@@ -116,7 +117,7 @@ class Replay:
 
 def replay(ways: Sequence[Way], trace: Trace, rtt_ms: float, interval_ms: float = 0) -> list[Request]:
     """Once through the trace. A request starts when the last is answered, and `interval_ms` after it began at least."""
-    chooser, now_s, requests = Chooser(ways, rtt_ms), 0.0, []
+    chooser, now_s, requests = Chooser(ways, rtt_ms, random=Random(0)), 0.0, []
     probe: tuple[float, int, float] | None = None  # under way: its start, its size and its end
     while now_s < trace.duration_s:
         if probe and probe[2] <= now_s:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
@@ -22,6 +22,10 @@ _PACING_S, _THREADS = 0.005, 4
 
 class Unavailable(Exception):
     """The server gave no usable answer in time."""
+
+
+class Refused(Unavailable):
+    """The server is well, but has too much to do."""
 
 
 class Reply(NamedTuple):
@@ -39,11 +43,40 @@ class _Line:
         self.socket: socket.socket | None = None
 
 
+class Turns:
+    """Paced uploads that share one link go one after another."""
+
+    def __init__(self) -> None:
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._pid, self._lock, self._last, self.free_s = os.getpid(), threading.Lock(), threading.Event(), 0.0
+        self._last.set()
+
+    @contextmanager
+    def one(self) -> Iterator[None]:
+        if self._pid != os.getpid():  # the parent's upload never ends in a forked child
+            self._start_afresh()
+        with self._lock:
+            before, self._last = self._last, (mine := threading.Event())
+        try:
+            before.wait()
+            yield
+        finally:
+            mine.set()
+
+
 class Link:
     """One request at a time. A `trace` paces the upload, from the time `began_s` of `time.perf_counter`."""
 
     def __init__(
-        self, server: str, token: str | None, uplink_mbps: float | None, trace: Trace | None = None, began_s: float = 0
+        self,
+        server: str,
+        token: str | None,
+        uplink_mbps: float | None,
+        trace: Trace | None = None,
+        began_s: float = 0,
+        turns: Turns | None = None,
     ) -> None:
         try:
             self._url = urlsplit(server if "//" in server else f"http://{server}")
@@ -56,7 +89,8 @@ class Link:
         if not (token.isascii() and token.isprintable()):
             raise InputError("the token should be printable ASCII")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._trace, self._began_s = Trace.steady(uplink_mbps) if uplink_mbps else trace, began_s
+        self._trace, self.began_s = Trace.steady(uplink_mbps) if uplink_mbps else trace, began_s
+        self._turns = turns or Turns()
         self._line: _Line | None = None
         self.sent_bytes = 0  # of the present body
         # A socket's time-out applies to each read, so only a second thread can hold a deadline for all of them.
@@ -120,7 +154,8 @@ class Link:
             connection.request("GET", url, headers=self._headers | headers)
         else:
             headers = {**self._headers, **headers, "Content-Length": str(len(body))}
-            connection.request("POST", url, self._paced(line, body, began_s - self._began_s), headers)
+            with self._turns.one() if self._trace and body else nullcontext():
+                connection.request("POST", url, self._paced(line, body, max(began_s, self._turns.free_s)), headers)
         with connection.getresponse() as response:
             reply = Reply(response.status, response.headers, response.read(MOST_BODY_BYTES))
             if response.length:
@@ -135,8 +170,10 @@ class Link:
             step = int(min(max(PACKET_BYTES, bytes_per_s * _PACING_S), max(bytes_per_s, 1)))
         for start in range(0, len(body), step):
             end = min(start + step, len(body))
-            due_s = self._began_s + self._trace.arrival_s(start_s, end) if self._trace else 0
-            if line.dropped.wait(max(0, due_s - time.perf_counter())):
+            due_s = self.began_s + self._trace.arrival_s(start_s - self.began_s, end) if self._trace else 0
+            dropped = line.dropped.wait(max(0, due_s - time.perf_counter()))
+            self._turns.free_s = min(due_s, time.perf_counter())
+            if dropped:
                 raise TimeoutError
             yield body[start:end]
             self.sent_bytes = end

@@ -1,22 +1,27 @@
 """The device's talk with one server: greeting, probes, and what each reply means."""
 
+import copy
 import json
 import math
+import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from splitcore.errors import InputError
+from splitcore.profile import Batches
 from splitcore.traces import Trace
 from splitplan.runtime.halves import Device, Upload
 from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.link import Link, Reply, Unavailable
+from splitplan.runtime.wire.link import Link, Refused, Reply, Turns, Unavailable
 
 _PINGS = 5
+_TIMED_TAILS_A_SIZE = 20  # several times what timing batches takes, for each request of the largest
 _ENDED_AT_ONCE, _ENDING_S = 200, 1.0  # servers and proxies take a header of a few kB
 _REST_S = 0.02  # before each, since a request finds the threads at both ends asleep
 
@@ -31,14 +36,48 @@ class Session:
     """Probes and late greetings have connections of their own, so that no request waits for one."""
 
     def __init__(
-        self, device: Device, server: str, token: str | None, timeout_s: float, mbps: float | None, trace: Trace | None
+        self,
+        device: Device,
+        server: str,
+        token: str | None,
+        timeout_s: float,
+        mbps: float | None,
+        trace: Trace | None,
+        turns: Turns | None = None,
     ) -> None:
         self.server, self.began_s, self._timeout_s = server, time.perf_counter(), timeout_s
-        self.link, self._prober, self._greeter = (Link(server, token, mbps, trace, self.began_s) for _ in range(3))
+        self._new_link = partial(Link, server, token, mbps, trace)
+        self._turns = turns or Turns()
+        self._links = [self._new_link(self.began_s, each) for each in (self._turns, None, None)]
+        self.link, self._prober, self._greeter = self._links
+        self._idle: list[Session] = []
         self._ours = {routes.FINGERPRINT_HEADER: device.fingerprint, routes.SETTINGS_HEADER: device.settings}
+        self._ours[routes.DEVICE_HEADER] = secrets.token_hex(8)
+        self.limits: dict[str, int] | None = None  # the server's flags; an older one does not say
         self.layer_ms: dict[str, float] | None = None  # None until the server has answered
         self.rtt_ms, self.takes_probes = 0.0, True
         self.ended: list[int] = []  # sequences that the server has yet to hear of
+
+    def start_trace_at(self, time_s: float) -> None:
+        """By `time.perf_counter`, in place of when this was made."""
+        self.began_s = time_s
+        for link in self._links:
+            link.began_s = time_s
+
+    @contextmanager
+    def another(self) -> Iterator["Session"]:
+        """With a connection of its own, for a request that overlaps others. They share the paced link."""
+        try:
+            beside = self._idle.pop()
+        except IndexError:
+            beside = copy.copy(self)
+            beside.link = self._new_link(self.began_s, self._turns)
+            self._links.append(beside.link)
+        beside.rtt_ms = self.rtt_ms
+        try:
+            yield beside
+        finally:
+            self._idle.append(beside)
 
     def greet(self, link: Link | None = None) -> None:
         """Compare fingerprints before any input is sent, and measure the round trip."""
@@ -48,7 +87,7 @@ class Session:
             raise self._mismatch(f"it has {described['model']}, fingerprint {theirs}")
         if described.get("settings") not in (None, self._ours[routes.SETTINGS_HEADER]):
             raise self._mismatch(f"its {described['model']} has other attributes")
-        self.takes_probes = "settings" in described
+        self.takes_probes, self.limits = "settings" in described, described.get("limits")
         path, body = (routes.PROBE_PATH, b"") if self.takes_probes else (routes.MODEL_PATH, None)
         trips_ms = []
         for _ in range(_PINGS):
@@ -64,6 +103,14 @@ class Session:
         tail_ms = self._described(path, link or self.link).get("tail_ms")
         return tail_ms if isinstance(tail_ms, float) else None
 
+    def batch_times(self, cut: str, encoding: str) -> Batches:
+        """Have the server time this tail in batches now. An older one gives the time of one request."""
+        one_ms = self.rehearsed_ms(cut, encoding) or 0
+        path = f"{routes.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding, 'batches': 1})}"
+        most = (self.limits or {}).get("batch", 1)
+        found = self._described(path, self.link, self._timeout_s + _TIMED_TAILS_A_SIZE * most * one_ms / 1e3)
+        return Batches.parse(found.get("batches") or {"sizes": [1], "time_ms": [one_ms]})
+
     def greet_again(self, tails: Sequence[tuple[str, str]]) -> Future[list[float | None]]:
         """In the background: `greet`, and `rehearsed_ms` for each cut and encoding."""
 
@@ -73,8 +120,8 @@ class Session:
 
         return self._greeter.in_background(talk)
 
-    def _described(self, path: str, link: Link) -> dict[str, Any]:
-        reply = self.accepted(link.request(path, self._timeout_s), link)
+    def _described(self, path: str, link: Link, timeout_s: float | None = None) -> dict[str, Any]:
+        reply = self.accepted(link.request(path, timeout_s or self._timeout_s), link)
         try:
             found = json.loads(reply.body)
             return found | {
@@ -84,9 +131,12 @@ class Session:
         except (ValueError, KeyError, TypeError):
             raise Unavailable("it does not answer like a splitplan server") from None
 
-    def ask(self, cut: str, encoding: str, upload: Upload, pause_s: float) -> Future[Reply]:
+    def ask(self, cut: str, encoding: str, upload: Upload, pause_s: float, due_s: float = math.inf) -> Future[Reply]:
+        """The server knows nothing of the round trip, so that comes off the time that is left."""
         query = {"cut": cut, "encoding": encoding} | (routes.OTHER_SIZES if upload.other_sizes else {})
         headers = self._ours | self._next_ended()
+        if math.isfinite(due_s):
+            headers[routes.DEADLINE_HEADER] = f"{1e3 * (due_s - time.perf_counter()) - self.rtt_ms:.3f}"
         return self.link.start(f"{routes.TAIL_PATH}?{urlencode(query)}", pause_s, upload.body, **headers)
 
     def tell_ended(self) -> None:
@@ -113,8 +163,10 @@ class Session:
     def accepted(self, reply: Reply, link: Link | None = None) -> Reply:
         if reply.status == 200:
             return reply
-        (link or self.link).hang_up()
         reason = " ".join(reply.body[:200].decode(errors="replace").split())
+        if reply.status == 503 and routes.SHED_HEADER in reply.headers:
+            raise Refused(f"HTTP {reply.status}: {reason}")
+        (link or self.link).hang_up()
         if reply.status == 401:
             raise InputError(f"{self.server} refused the token; set SPLITPLAN_TOKEN, or pass --token")
         if reply.status == 400 and "--bottleneck" in reason:
@@ -129,7 +181,7 @@ class Session:
         )
 
     def close(self) -> None:
-        for link in (self.link, self._prober, self._greeter):
+        for link in self._links:
             link.close()
 
 

@@ -31,7 +31,7 @@ from splitplan.runtime.bundles import schema
 from splitplan.runtime.bundles.reading import Bundle, arrays_in, is_bundle
 from splitplan.runtime.bundles.schema import Coding, Manifest, Place, Stage
 from splitplan.runtime.with_torch.torch_device import TorchDevice
-from splitplan.runtime.worthwhile_cuts import worth_using
+from splitplan.runtime.worthwhile_cuts import worth_using, worth_using_in_a_crowd
 
 
 def write_bundle(
@@ -127,6 +127,8 @@ def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked:
 
     usable = options.model_copy(update={"cuts": list(filter(can_cross, options.cuts))})
     useful = worth_using(usable, max_drop, by_accuracy=True)
+    crowd = worth_using_in_a_crowd(usable, max_drop) if any(cut.batches for cut in usable.cuts) else []
+    useful += [choice for choice in crowd if choice not in useful]
     listed = {cut.name: cut for cut in options.cuts}
     wanted = [listed.get(name) or describe_cut(network, name, find_head(network, name)) for name in asked]
     kept: dict[frozenset[str], Cut] = {}
@@ -135,7 +137,7 @@ def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked:
         if can_cross(cut) and all(head <= other or other <= head for other in kept):
             ways = [x.other for x in useful if x.cut is cut and x.other]
             untimed = [way.model_copy(update=dict.fromkeys(("encode_ms", "decode_ms"))) for way in ways]
-            changes = dict.fromkeys(("device_time_ms", "encode_ms", "decode_ms")) | {"encodings": untimed}
+            changes = dict.fromkeys(("device_time_ms", "encode_ms", "decode_ms", "batches")) | {"encodings": untimed}
             kept.setdefault(head, cut.model_copy(update=changes))
         elif cut.name in asked:
             raise InputError(

@@ -1,0 +1,180 @@
+"""What becomes of a fleet's requests under one mix of ways."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optimizer.fleets.schema import PERCENTILES, SharedServer, Stream, Tail, Way
+from optimizer.fleets.stages import Server, Uplink, Uplinks
+from optimizer.replay.stages.engine import Engine
+from optimizer.replay.stages.processors import Processors
+from optimizer.replay.stages.requests import DEVICE, EDGE, REQUEST, UPLINK_STAGE
+from optimizer.replay.world.arrivals import Arrivals, Arrived
+from splitcore import limits
+from splitcore.errors import located
+from splitcore.traces import Trace
+
+STAGE_NAMES = "device", "uplink", "server"
+
+_MOST_ROUNDS = 12
+_LEAST_WARM_UP_S, _WARM_UP_DEADLINES, _LEAST_WARM_UPS_A_ROUND = 1.0, 3, 2
+_MOST_TRACE_S = 120.0
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly between 0 and 1, however many there are
+
+
+class Site:
+    """What a fleet's devices have in common: the server, perhaps one uplink, and the recordings that they name."""
+
+    def __init__(self, server: SharedServer, shared_uplink: bool) -> None:
+        self.server, self.shared_uplink = server, shared_uplink
+        self._tails: Mapping[tuple[str, str | None], Tail] = {(x.cut, x.encoding): x for x in server.tails}
+        self._traces: dict[tuple[str, str | None], Trace] = {}
+
+    def tail(self, way: Way) -> Tail | None:
+        return self._tails[way.cut, way.encoding] if way.encoding else None
+
+    def rate(self, stream: Stream) -> Trace | float:
+        """Its recording, or its bit/s."""
+        if stream.trace is None:
+            return 1e6 * (stream.uplink_mbps or math.inf)
+        if (key := (stream.trace, stream.trace_units)) not in self._traces:
+            self._traces[key] = Trace.load(*key)
+        return self._traces[key]
+
+    def upload_s(self, stream: Stream, way: Way) -> float:
+        """At the link's mean rate."""
+        rate = self.rate(stream)
+        return 8 * way.upload_bytes / (1e6 * rate.mean_mbps if isinstance(rate, Trace) else rate)
+
+    def lone_s(self, stream: Stream, way: Way) -> float:
+        """The latency of a request that never waits."""
+        tail = self.tail(way)
+        return self.upload_s(stream, way) + (way.device_ms + way.return_ms + (tail.time_ms[0] if tail else 0)) / 1e3
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Those that arrived after the warm-up, in a replay or a real run."""
+
+    device: np.ndarray
+    latency_s: np.ndarray  # infinite if it was refused or dropped
+    on_time: np.ndarray
+
+    @property
+    def on_time_share(self) -> float:
+        return float(self.on_time.mean()) if len(self.on_time) else 1.0
+
+    def figures(self, which: np.ndarray | slice = slice(None)) -> dict[str, Any]:
+        """The keys of `Figures`."""
+        on_time, latency_s = self.on_time[which], self.latency_s[which]
+        found = {"on_time_share": float(on_time.mean())} if len(on_time) else {}
+        if len(answered_ms := 1e3 * latency_s[np.isfinite(latency_s)]):
+            percentiles_ms = zip(PERCENTILES, np.percentile(answered_ms, PERCENTILES), strict=True)
+            found |= {f"p{percent}_latency_ms": float(time_ms) for percent, time_ms in percentiles_ms}
+        return found
+
+    def by_device(self, devices: int) -> list[np.ndarray]:
+        order = np.argsort(self.device, kind="stable")
+        return np.split(order, np.searchsorted(self.device[order], np.arange(1, devices)))
+
+
+@dataclass(frozen=True)
+class Replayed(Requests):
+    late_at: np.ndarray  # how many each of STAGE_NAMES made late
+    used_share: float  # of the deadline, on average; all of it for one that is not on time
+    server_busy_share: float
+    mean_batch: float | None
+
+
+class World:
+    """When these devices' requests come, and where their recordings stand. It is the same for every mix.
+
+    Periodic devices keep their phases, and much depends on those. So there are several rounds, each with its own.
+    """
+
+    def __init__(self, site: Site, streams: Sequence[Stream], seconds: float, rounds: int = 1) -> None:
+        """`seconds` is a round's length, with its warm-up."""
+        self.site, self.streams, self.seconds, self._rounds = site, streams, seconds, rounds
+        self.warm_up_s = min(_warm_up_s(streams), seconds / _LEAST_WARM_UPS_A_ROUND)
+        self.deadline_s = np.array([stream.deadline_ms / 1e3 for stream in streams])
+        self._rate_hz = np.array([stream.frame_rate_hz for stream in streams])
+        with located("fewer devices, or a shorter time, are needed"):
+            limits.check("requests in one replay", round(self._rate_hz.sum() * seconds), limits.REQUESTS_UNDER_WAY)
+
+    @classmethod
+    def with_about(cls, requests: int, site: Site, streams: Sequence[Stream]) -> "World":
+        warm_up_s, counted_s = _warm_up_s(streams), requests / sum(stream.frame_rate_hz for stream in streams)
+        if site.shared_uplink:  # with links of their own, the devices cover a recording between them
+            recorded_s = [rate.duration_s for rate in map(site.rate, streams) if isinstance(rate, Trace)]
+            counted_s = max(counted_s, min(max(recorded_s, default=0), _MOST_TRACE_S))
+        least_s = _LEAST_WARM_UPS_A_ROUND * warm_up_s
+        rounds = int(np.clip(counted_s // (2 * least_s), 1, _MOST_ROUNDS))
+        return cls(site, streams, warm_up_s + max(counted_s / rounds, least_s), rounds)
+
+    @cached_property
+    def arrived(self) -> list[Arrived]:
+        """In each round."""
+        count, poisson = len(self.streams), np.array([stream.arrivals == "poisson" for stream in self.streams])
+        present = np.zeros(count), np.full(count, np.inf)
+        ids = [str(index) for index in range(count)]
+        return [Arrivals(ids, poisson, self._rate_hz, 0, x, *present).until(self.seconds) for x in range(self._rounds)]
+
+    def uplinks(self, round_: int = 0) -> list[Uplink]:
+        """Devices with links of their own are at different places of a recording, so that they do not fade as one."""
+        links = []
+        for index, rate in enumerate(map(self.site.rate, self.streams)):
+            place = round_ / self._rounds + _GOLDEN * index * (not self.site.shared_uplink)
+            links.append(Uplink(rate, place % 1 * rate.duration_s if isinstance(rate, Trace) else 0))
+        return links
+
+    def slack_s(self, ways: Sequence[Way]) -> np.ndarray:
+        """How long a frame can wait for its device and still be on time. Past that the device skips it."""
+        return np.maximum(self.deadline_s - list(map(self.site.lone_s, self.streams, ways)), 0)
+
+    def replay(self, ways: Sequence[Way]) -> Replayed:
+        """With a way for each device."""
+        site, count, tails = self.site, len(ways), list(map(self.site.tail, ways))
+        work = np.zeros((count, *REQUEST["work"].shape))
+        work[:, DEVICE], work[:, EDGE] = [way.device_ms / 1e3 for way in ways], [tail is not None for tail in tails]
+        work[:, UPLINK_STAGE] = [8 * way.upload_bytes for way in ways]
+        return_s, slack_s = np.array([way.return_ms / 1e3 for way in ways]), self.slack_s(ways)
+        ended, batches = [], []
+        for round_, arrived in enumerate(self.arrived):
+            requests = np.zeros(len(arrived.user), REQUEST)
+            requests["user"], requests["work"], requests["dropped_at"] = arrived.user, work[arrived.user], -1
+            requests["times_s"], requests["due_s"] = np.inf, arrived.time_s + slack_s[arrived.user]
+            requests["times_s"][:, 0] = arrived.time_s
+            uplinks = Uplinks(self.uplinks(round_), site.shared_uplink, self.deadline_s - return_s)
+            server = Server(site.server, tails, self.deadline_s - return_s, round_)
+            requests = Engine([Processors(count), uplinks, server, Processors(count)]).advance(requests, math.inf)
+            ended.append(requests[requests["times_s"][:, 0] >= self.warm_up_s])
+            batches += [each[1:] for each in server.batches if self.warm_up_s <= each[0] < self.seconds]
+        return self._summed(np.concatenate(ended), return_s, np.reshape(batches, (-1, 2)))
+
+    def _summed(self, requests: np.ndarray, return_s: np.ndarray, batches: np.ndarray) -> Replayed:
+        device, times_s, lost = requests["user"], requests["times_s"], requests["dropped_at"] >= 0
+        latency_s = np.where(lost, np.inf, times_s[:, -1] - times_s[:, 0] + return_s[device])
+        used = latency_s / self.deadline_s[device]
+        took_s = requests["waited_s"] + requests["served_s"]
+        took_s[:, UPLINK_STAGE] += return_s[device]
+        # What is lost at one stage may have spent its time at an earlier one. A refusal at once is the server's doing.
+        spent_share = took_s.max(axis=1) / self.deadline_s[device]
+        cause = np.where(lost & (spent_share < 1 / 2), requests["dropped_at"], took_s.argmax(axis=1))
+        counted_s = self._rounds * (self.seconds - self.warm_up_s) * self.site.server.workers
+        return Replayed(
+            device,
+            latency_s,
+            used <= 1,
+            np.bincount(cause[used > 1], minlength=len(STAGE_NAMES)),
+            float(np.minimum(used, 1).mean()) if len(used) else 0.0,
+            min(float(batches[:, 0].sum()) / counted_s, 1),
+            float(batches[:, 1].mean()) if len(batches) else None,
+        )
+
+
+def _warm_up_s(streams: Sequence[Stream]) -> float:
+    return max(_LEAST_WARM_UP_S, _WARM_UP_DEADLINES * max(stream.deadline_ms for stream in streams) / 1e3)

@@ -1,0 +1,136 @@
+"""The advice for a fleet, with all that is needed to replay it or to try it."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from optimizer.scenarios.values import Size, one_of, within
+from splitcore.errors import InputError, unknown
+from splitcore.files.records import Count, Integer, JsonFile, Name, NonNegative, Number, Record
+from splitcore.profile import Batches, Share
+from splitcore.serving.schedule import BATCH, QUEUE
+
+PERCENTILES = 50, 95, 99
+
+
+class Stream(Record):
+    """A device's requests, and the link that they take. With neither a rate nor a trace, an upload takes no time."""
+
+    frame_rate_hz: Annotated[Number, within(1e-4, 1e4)]
+    deadline_ms: Annotated[Number, within(0.001, 1e6)]
+    arrivals: Annotated[str, one_of("arrivals", "periodic", "poisson")] = "periodic"
+    uplink_mbps: Size | None = None
+    trace: Name | None = None
+    trace_units: Name | None = None
+
+    @model_validator(mode="after")
+    def _check_link(self) -> Self:
+        if self.uplink_mbps and self.trace:
+            raise InputError("give either uplink_mbps or trace")
+        return self
+
+
+class Way(Record):
+    """One cut with one encoding on one device, or, with no encoding, all on the device."""
+
+    cut: Name
+    encoding: Name | None
+    device_ms: NonNegative
+    upload_bytes: NonNegative = 0
+    return_ms: NonNegative = 0  # the round trip and the download
+    accuracy: Share | None = None
+    sends_input: bool = False
+
+
+class Tail(Batches):
+    cut: Name
+    encoding: Name
+
+
+class SharedServer(Record):
+    """With the flags of `serve`."""
+
+    workers: Annotated[Integer, within(1, 1024)] = 1
+    batch: Annotated[Integer, Field(ge=1)] = BATCH
+    queue: Annotated[Integer, Field(ge=1)] = QUEUE
+    tails: list[Tail] = []
+
+
+class Figures(Record):
+    """Of the requests after the warm-up. A refused one is not on time, and has no latency."""
+
+    on_time_share: Share | None = None  # None with no request
+    p50_latency_ms: float | None = None
+    p95_latency_ms: float | None = None
+    p99_latency_ms: float | None = None
+
+
+class PlannedDevice(Figures, Stream, Way):
+    id: Name
+
+
+class Point(Record):
+    """The shares on time with so many devices."""
+
+    devices: Count
+    advised: Share
+    sending_input: Share | None  # None if some device may not
+    on_device: Share | None
+
+
+class Fleet(Figures):
+    """The advised mix. Each `most_` is None if there is no limit, or if that choice is not open."""
+
+    devices: list[PlannedDevice] = Field(min_length=1)
+    server: SharedServer
+    shared_uplink: bool = False
+    server_busy_share: NonNegative = 0
+    mean_batch: NonNegative | None = None
+    on_time: Share | None = None  # the share that was asked for
+    most_devices: Count | None = None
+    most_sending_input: Count | None = None
+    most_on_device: Count | None = None
+    full_first: str | None = None  # "device", "uplink" or "server"
+    curve: list[Point] = []
+
+    @model_validator(mode="after")
+    def _check_tails(self) -> Self:
+        timed = {(tail.cut, tail.encoding) for tail in self.server.tails}
+        for device in self.devices:
+            if device.encoding and (device.cut, device.encoding) not in timed:
+                raise InputError(f"device {device.id!r}: server.tails has no times for its cut and encoding")
+        return self
+
+    def alike(self) -> list[list[PlannedDevice]]:
+        """The devices, in groups that differ only in their ids and by chance."""
+        groups: dict[str, list[PlannedDevice]] = {}
+        for device in self.devices:
+            groups.setdefault(device.model_dump_json(exclude={"id", *Figures.model_fields}), []).append(device)
+        return list(groups.values())
+
+
+class FleetPlan(JsonFile):
+    """What `advise_fleet` found.
+
+    Attributes:
+        model: The profile's.
+        fleet: `on_time_share`, `p50_latency_ms`, `p95_latency_ms`, `p99_latency_ms`, `most_devices` and `full_first`;
+            each of its `devices` with `id`, `cut`, `encoding` and its own figures; and the `curve` of the plot.
+    """
+
+    model: Name
+    fleet: Fleet
+
+    def device(self, name: str) -> PlannedDevice:
+        """Find a device.
+
+        Args:
+            name: Its id.
+
+        Returns:
+            Its cut, its encoding and its figures.
+        """
+        by_id = {device.id: device for device in self.fleet.devices}
+        if name not in by_id:
+            raise unknown("device", name, by_id)
+        return by_id[name]

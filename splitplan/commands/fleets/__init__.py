@@ -1,0 +1,1 @@
+"""What `advise` and `run` do with `--devices`."""

@@ -1,0 +1,1 @@
+"""About many devices that share one server."""

@@ -1,0 +1,1 @@
+"""`run --devices`: one process plays a fleet against a real server."""

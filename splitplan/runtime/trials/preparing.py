@@ -1,0 +1,115 @@
+"""Before a trial: real uploads for each way and, where there is no advice yet, times from both ends to make it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from statistics import fmean
+from typing import Any
+
+from optimizer.fleets.devices import Device, ids_of
+from optimizer.fleets.schema import SharedServer, Tail, Way
+from optimizer.fleets.ways import ways_of
+from splitcore import crossings
+from splitcore.errors import InputError, located
+from splitcore.profile import Profile
+from splitcore.progress import Progress
+from splitplan.runtime import halves
+from splitplan.runtime.device_side.rehearsing import timed_way
+from splitplan.runtime.trials.standing_in import Made
+from splitplan.runtime.wire.link import Unavailable
+from splitplan.runtime.wire.session import Session
+from splitplan.runtime.worthwhile_cuts import worth_using_in_a_crowd
+
+Call = tuple[Sequence[Any], Mapping[str, Any]]
+
+
+class Bench:
+    """The model on this machine, some inputs, and the one server."""
+
+    def __init__(
+        self, model: halves.Device, calls: Sequence[Call], server: str, token: str | None, timeout_s: float
+    ) -> None:
+        self.model, self._calls, self.timeout_s = model, calls, timeout_s
+        self.address = server, token, timeout_s
+        self._made: dict[tuple[str, str | None], Made] = {}
+        self._timed: dict[tuple[str, str | None], Way] = {}
+        with closing(session := self.session()), answering(server):
+            session.greet()
+        self.rtt_ms, self.limits = session.rtt_ms, session.limits
+
+    def session(self) -> Session:
+        return Session(self.model, *self.address, None, None)
+
+    def made(self, cut: str, encoding: str | None) -> Made:
+        if (cut, encoding) not in self._made:
+            real = self.model.halves(cut, encoding)
+            if real.keeps_state:
+                raise InputError("--devices plays separate requests, and this model's are the steps of a sequence")
+            uploads = []
+            for call in self._calls if real.encoding else ():
+                real.prepare(*call)
+                uploads.append(real.head(*call))
+            self._made[cut, encoding] = self._made[cut, real.encoding] = Made(real, uploads)
+        return self._made[cut, encoding]
+
+    def measure(self, devices: Sequence[Device], progress: Progress) -> tuple[list[list[Way]], SharedServer]:
+        """The ways that are open to each device, and the server as it is now."""
+        ways, options = [], self.model.options()
+        for index, (device, ids) in enumerate(zip(devices, ids_of(devices), strict=True)):
+            progress("Timing the heads", index, len(devices))
+            with located(f"device {ids[0]!r}"):
+                ways.append(self._ways(device, options))
+        tails, names = list[Tail](), list({(way.cut, way.encoding): None for own in ways for way in own if way.encoding})
+        with closing(session := self.session()), answering(session.server):
+            session.limits = self.limits
+            for cut, encoding in names:
+                progress("The server times its batches", len(tails), len(names))
+                tails.append(Tail(cut=cut, encoding=encoding, **dict(session.batch_times(cut, encoding))))
+        return ways, SharedServer.parse({**(self.limits or {}), "tails": tails})
+
+    def _ways(self, device: Device, options: Profile) -> list[Way]:
+        if device.encoding and not device.cut:
+            raise InputError("an encoding needs its cut; without both, max_accuracy_drop limits the choice")
+        names = [(device.cut, device.encoding)] if device.cut else self._worth_trying(device, options)
+        ways = [self._timed_here(*name) for name in names]
+        download_ms = 8e-3 * options.result_bytes / (device.downlink_mbps or math.inf)
+        return_ms = max(device.rtt_ms, self.rtt_ms) + download_ms
+        device_ms = {(way.cut, way.encoding): way.device_ms * device.slowdown for way in ways}
+        if device.profile:
+            device_ms = {(way.cut, way.encoding): way.device_ms for way, _ in ways_of(device, device.profile)}
+        found = [
+            way.model_copy(update={"device_ms": time_ms, "return_ms": return_ms * bool(way.encoding)})
+            for way in ways
+            if (time_ms := device_ms.get((way.cut, way.encoding))) is not None
+        ]
+        if not found:
+            raise InputError("none of the cuts and encodings here is open to it, and in its profile")
+        return found
+
+    def _worth_trying(self, device: Device, options: Profile) -> list[tuple[str, str | None]]:
+        choices = worth_using_in_a_crowd(options, device.max_accuracy_drop)[: None if self.model.has_tail else -1]
+        return [
+            (cut.name, other.name if other else options.encoding)
+            for cut, other in choices
+            if not (device.keep_input_private and crossings.sends_input(options, cut))
+        ]
+
+    def _timed_here(self, cut: str, encoding: str | None) -> Way:
+        if (cut, encoding) not in self._timed:
+            real, uploads = self.made(cut, encoding)
+            self._timed[cut, encoding] = Way(
+                cut=cut,
+                encoding=real.encoding,
+                device_ms=timed_way(self.model, real, cut, None, 1).device_ms,
+                upload_bytes=fmean(len(upload.body) for upload in uploads) if uploads else 0,
+            )
+        return self._timed[cut, encoding]
+
+
+@contextmanager
+def answering(server: str) -> Iterator[None]:
+    """A trial cannot do without its server."""
+    try:
+        yield
+    except Unavailable as failure:
+        raise InputError(f"{server}: {failure}. --devices needs a running `splitplan serve`") from None
