@@ -37,6 +37,7 @@ class Batches(OpenRecord):
     sizes: list[Count]  # rising from 1; only that if the tail cannot be batched
     time_ms: list[Positive]  # the mean, for the whole batch
     spread: Annotated[NonNegative, Field(le=2)] = 0  # how far a time is from that on average, as a share
+    handling_ms: NonNegative = 0  # what reading and answering a request takes from the batch that runs meanwhile
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:

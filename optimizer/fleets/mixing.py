@@ -56,7 +56,7 @@ def options_for(site: Site, stream: Stream, ways: Sequence[Way], kinds: int) -> 
             times = batch_times(tail)
             # A request may wait out one batch before its own.
             size = times.good_size(site.server.batch, (deadline_s - lone_s + times.usual_s(1)) / 2)
-            server_s = times.usual_s(size) / size / site.server.workers
+            server_s = times.usual_s(size) / size / site.server.workers + tail.handling_ms / 1e3
         hopeless = lone_s > deadline_s and not stream.trace
         cost = 1 + _LATENCY_WEIGHT * lone_s / deadline_s if hopeless else cost_of(world.replay([way]))
         uplink_s = site.upload_s(stream, way) * site.shared_uplink

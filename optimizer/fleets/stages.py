@@ -13,6 +13,8 @@ from splitcore.serving.schedule import Batch, Job, Schedule
 from splitcore.traces import Trace
 
 _SIGMA_A_SPREAD = math.sqrt(math.pi / 2)  # a normal's standard deviation over its mean distance from the middle
+_LEAST_COMPUTING = 0.01  # the share of its time that a flooded server has left
+_LEAST_SPAN_S = 1.0
 
 
 class Uplink(NamedTuple):
@@ -44,22 +46,23 @@ class Uplinks:
         _record(requests, queue, stage, starts_s, ends_s, np.greater_equal(ends_s, due_s))
 
 
-def batch_times(tail: Tail) -> BatchTimes:
-    return BatchTimes({size: ms / 1e3 for size, ms in zip(tail.sizes, tail.time_ms, strict=True)}, tail.spread)
+def batch_times(tail: Tail, slowed: float = 1) -> BatchTimes:
+    return BatchTimes({n: slowed * ms / 1e3 for n, ms in zip(tail.sizes, tail.time_ms, strict=True)}, tail.spread)
 
 
 class Server:
     """Runs the real server's schedule. A batch takes its measured time, times a log-normal of the measured spread.
+
+    Handling the requests that come, at their mean rate, takes its share of the time from every batch.
 
     Attributes:
         batches: The start, the seconds and the size of each.
     """
 
     def __init__(self, server: SharedServer, tails: Sequence[Tail | None], deadline_s: np.ndarray, seed: int) -> None:
-        """`tails` are the devices'. A request's `encoding` and `cut` are not read."""
-        self._server, self._deadline_s, self._normal = server, deadline_s, np.random.default_rng(seed).standard_normal
-        times = {id(tail): batch_times(tail) for tail in server.tails}
-        self._terms = [tail and (id(tail) if len(tail.sizes) > 1 else None, times[id(tail)]) for tail in tails]
+        """`tails` are the devices'."""
+        self._server, self._tails, self._deadline_s = server, tails, deadline_s
+        self._normal = np.random.default_rng(seed).standard_normal
         self.batches: list[tuple[float, float, int]] = []
 
     def serve(self, requests: np.ndarray, queue: np.ndarray, stage: int, until_s: float) -> None:
@@ -82,7 +85,10 @@ class Server:
                 self.batches.append((now_s, took_s, size))
                 heappush(running, (now_s + took_s, len(self.batches), batch))
 
-        schedule = Schedule(self._server.workers, self._server.batch, refuse)
+        schedule, device_terms = (
+            Schedule(self._server.workers, self._server.batch, refuse),
+            self._terms(users, ready_s[-1] - ready_s[0]),
+        )
         places = self._server.queue - _mean_uploads(requests[queue], stage)
         for index, ready in enumerate([*ready_s, math.inf]):
             while running and running[0][0] <= ready:
@@ -91,11 +97,18 @@ class Server:
                 batch.jobs[0].times.seen_at_s = now_s
                 schedule.finish(batch, now_s)
                 start_batches()
-            if index < len(queue) and held < places and (terms := self._terms[users[index]]):
+            if index < len(queue) and held < places and (terms := device_terms[users[index]]):
                 now_s, held = ready, held + 1
                 schedule.add(Job(index, *terms, due_s[index], users[index]), now_s)
                 start_batches()
         _record(requests, queue, stage, starts_s, ends_s, refused)
+
+    def _terms(self, users: list[int], span_s: float) -> list[tuple[int | None, BatchTimes] | None]:
+        """The kind and the times of each device's jobs."""
+        handling_s = np.array([tail.handling_ms / 1e3 if tail else 0 for tail in self._tails])[users].sum()
+        slowed = 1 / max(1 - handling_s / max(span_s, _LEAST_SPAN_S), _LEAST_COMPUTING)
+        times = {id(tail): batch_times(tail, slowed) for tail in self._server.tails}
+        return [(id(x) if len(x.sizes) > 1 else None, times[id(x)]) if x else None for x in self._tails]
 
 
 def _mean_uploads(requests: np.ndarray, stage: int) -> int:

@@ -39,14 +39,20 @@ def _way(lone: Prediction, sends_input: bool) -> Way:
 
 def _tail(lone: Prediction, device: Profile, edge: Profile, slowdown: float) -> Tail:
     """The requests of a batch are decoded one after another."""
-    sizes, times_ms, spread = [1], [max(lone.edge_ms, 1e-6)], 0.0
-    if batches := next((cut.batches for cut in edge.cuts if cut.name == lone.cut), None):
+    batches = next((cut.batches for cut in edge.cuts if cut.name == lone.cut), None)
+    times_ms = [max(lone.edge_ms, 1e-6)]
+    if batches:
         others = [way for way in device.cuts[device.cut_index(lone.cut)].encodings if way.name == lone.encoding]
         decode_ms = sum(1e3 * crossings.decode_s(edge, lone.cut, way) for way in others)
-        sizes, spread = batches.sizes, batches.spread
-        times_ms = [time_ms + size * decode_ms for size, time_ms in zip(sizes, batches.time_ms, strict=True)]
-    times_ms = [slowdown * time_ms for time_ms in times_ms]
-    return Tail(cut=lone.cut, encoding=str(lone.encoding), sizes=sizes, time_ms=times_ms, spread=spread)
+        times_ms = [time_ms + size * decode_ms for size, time_ms in zip(batches.sizes, batches.time_ms, strict=True)]
+    return Tail(
+        cut=lone.cut,
+        encoding=str(lone.encoding),
+        sizes=batches.sizes if batches else [1],
+        time_ms=[slowdown * time_ms for time_ms in times_ms],
+        spread=batches.spread if batches else 0,
+        handling_ms=slowdown * batches.handling_ms if batches else 0,
+    )
 
 
 def pinned(device: Device, ways: list[Way]) -> list[Way]:

@@ -7,6 +7,7 @@ from optimizer.solvers import DEFAULT
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.fleets.own_server import OwnServer
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.compiling_ahead import Compiler
 from splitplan.runtime.spinning import settle_threads
@@ -48,14 +49,15 @@ def profile(
     ] = None,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
+    if batches and (not timing or device != "cpu"):
+        raise InputError("--batches times the tails as `serve` runs them, on the CPU; drop --no-timing or --device")
+    server = OwnServer(model, flags, batches, threads) if batches else None
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
     from splitcore.profile import default_path
     from splitplan.reports.models.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
-    if batches and (not timing or device != "cpu"):
-        raise InputError("--batches times the tails as `serve` runs them, on the CPU; drop --no-timing or --device")
     if is_bundle(model):
         from splitplan.runtime.bundles.timing import timed_profile
 
@@ -87,8 +89,8 @@ def profile(
                 "before_timing": compiler.hold,
             }
             result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
-            if batches:
-                _add_batches(subject, result, batches, threads)
+            if server:
+                _add_batches(subject, result, server)
     result.save(out := out or default_path(result.model))
     if json:
         terminal.show_json(result.model_dump())
@@ -105,12 +107,13 @@ def profile(
     terminal.wrote(out, report)
 
 
-def _add_batches(subject: "Subject", result: "Profile", most: int, threads: int | None) -> None:
-    from profiler.measuring.timing import using_threads
-    from splitplan.runtime.server_side.batch_timing import time_batches
+def _add_batches(subject: "Subject", result: "Profile", server: OwnServer) -> None:
+    from splitplan.runtime.device_side.timing_batches import time_batches
 
     try:
-        with using_threads(threads), terminal.progress() as progress:
-            time_batches(subject.splitter(result.encoding), result, most, progress)
+        with terminal.progress() as progress:
+            progress("Starting a server", 0, 1)
+            with server.running() as address:
+                time_batches(subject.splitter(), result, address, server.token, progress)
     except InputError as error:  # the rest of the profile is still worth having
         terminal.note(f"warning: no batches were timed: {error}")

@@ -109,7 +109,7 @@ def run(
             planned_model, cut, planned_encoding, planned_deadline_ms = _planned(stored, user)
         encoding, deadline_ms = encoding or planned_encoding, deadline_ms or planned_deadline_ms
 
-    settle_threads(on_every_core=threads is None)
+    settle_threads(on_every_core=threads is None and not plays)
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile

@@ -1,11 +1,10 @@
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 from typer import Option
 
-from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.fleets.own_server import check_can_serve
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.runtime.spinning import settle_threads
 
@@ -30,9 +29,7 @@ def serve(
     ] = 2000,
 ) -> None:
     """Serve a model's tail, for any cut."""
-    if not (find_spec("aiohttp") and find_spec("prometheus_client")):
-        raise InputError('serving needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
-
+    check_can_serve("serving")
     settle_threads(on_every_core=threads is None and workers == 1)
 
     from profiler.measuring.timing import using_threads

@@ -1,1 +1,1 @@
-"""What `advise` and `run` do with `--devices`."""
+"""What `profile`, `advise` and `run` do for many devices that share one server."""

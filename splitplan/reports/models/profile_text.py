@@ -54,13 +54,14 @@ def encoding_grid(profile: Profile) -> Grid:
 
 def batch_grid(profile: Profile) -> Grid:
     """A row for each cut whose tail was timed in batches."""
-    timed = {cut.name: dict(zip(x.sizes, x.time_ms, strict=True)) for cut in profile.cuts if (x := cut.batches)}
-    sizes = sorted({size for times_ms in timed.values() for size in times_ms})
-    rows = []
-    for name, times_ms in timed.items():
-        most_hz = max(1e3 * size / time_ms for size, time_ms in times_ms.items())
-        rows.append([name, *(figure(times_ms[size]) if size in times_ms else "" for size in sizes), figure(most_hz)])
-    return Grid(["Tail's ms at", *(f"Batch of {size}" for size in sizes), "Most a second"], rows)
+    timed = {cut.name: cut.batches for cut in profile.cuts if cut.batches}
+    sizes, rows = sorted({size for batches in timed.values() for size in batches.sizes}), []
+    for name, batches in timed.items():
+        times_ms = dict(zip(batches.sizes, batches.time_ms, strict=True))
+        most_hz = 1e3 / (min(time_ms / size for size, time_ms in times_ms.items()) + batches.handling_ms)
+        cells = [figure(times_ms[size]) if size in times_ms else "" for size in sizes]
+        rows.append([name, *cells, figure(batches.handling_ms), figure(most_hz)])
+    return Grid(["Tail's ms at", *(f"Batch of {size}" for size in sizes), "Handling one", "Most a second"], rows)
 
 
 def metric(profile: Profile) -> str:

@@ -26,6 +26,7 @@ class ServedTail:
         if self.tail.codecs is None:
             raise InputError("the last cut runs on the device; it has no tail")
         self._outline = protocol.outline(splitter.expected)
+        self.example_body: bytes | None = None
         self.rehearsed_ms: float | None = None
         self._times: defaultdict[int | None, BatchTimes] = defaultdict(BatchTimes)
         self._batched: Batched | None = None

@@ -22,7 +22,7 @@ from splitcore.errors import InputError
 from splitcore.serving.schedule import BATCH as BATCH
 from splitcore.serving.schedule import QUEUE as QUEUE
 from splitplan.runtime.server_side.admitting import Places, refusal, terms_of
-from splitplan.runtime.server_side.batch_timing import MOST_BATCH, BatchTimer, example_body
+from splitplan.runtime.server_side.batch_timing import timed_pass
 from splitplan.runtime.server_side.computing import ServedTail
 from splitplan.runtime.server_side.metrics import Metrics
 from splitplan.runtime.server_side.queueing import ANYONE, Done, Shed, Terms, Workers
@@ -141,12 +141,15 @@ class TailService:
             return web.json_response(self._description)
         with self._places.one_for(terms_of(request).device):
             served = await self._served_for(request)
-            example = partial(self._exclusively, partial(example_body, self._splitter, *_tail_key(request)))
+            if served.example_body is None:
+                served.example_body = await self._exclusively(partial(self._example_body, *_tail_key(request)))
             if served.rehearsed_ms is None:
-                served.rehearsed_ms = await self._rehearsed_ms(served, await example())
+                served.rehearsed_ms = await self._rehearsed_ms(served, served.example_body)
             found: dict[str, Any] = {"tail_ms": served.rehearsed_ms}
             if "batches" in request.query:
-                found["batches"] = await self._timed_batches(served, await example())
+                found["batch_ms"] = await self._exclusively(
+                    partial(timed_pass, served, served.example_body, self._most_batch)
+                )
         return web.json_response(self._description | found)
 
     async def _rehearsed_ms(self, served: ServedTail, body: bytes) -> float:
@@ -157,13 +160,6 @@ class TailService:
         if resized:
             self._caches.drop(Step.of(protocol.unpack(body)).sequence)
         return median(times_ms[1:])
-
-    async def _timed_batches(self, served: ServedTail, body: bytes) -> dict[str, Any]:
-        """A pass at a time, so that other requests are served between them."""
-        timer = await self._exclusively(partial(BatchTimer, served, body, min(self._most_batch, MOST_BATCH)))
-        while not timer.done:
-            await self._exclusively(timer.time_a_pass)
-        return timer.result().model_dump()
 
     def _free_ended(self, request: web.Request) -> None:
         for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
@@ -205,6 +201,10 @@ class TailService:
         """One that is ready is found without waiting for a worker."""
         key = _tail_key(request)
         return self._kept(key, self._served.get(key) or await self._exclusively(partial(self._split, *key)))
+
+    @torch.no_grad()
+    def _example_body(self, cut: str, encoding: str) -> bytes:
+        return protocol.pack(self._splitter.example.run(self._splitter.split(cut, encoding)[0]))
 
     async def _answer(self, served: ServedTail, body: bytes, resized: bool, terms: Terms = ANYONE) -> Done:
         work, kind = partial(_compute, served, resized), served if served.batches and not resized else None

@@ -20,7 +20,8 @@ from splitplan.runtime.device_side.answers import NO_FAILURES, Answer
 from splitplan.runtime.device_side.choosing import Way
 from splitplan.runtime.device_side.client import MOST_BACKLOG
 from splitplan.runtime.device_side.streaming import Frame
-from splitplan.runtime.trials.preparing import Bench, answering
+from splitplan.runtime.device_side.timing_batches import answering
+from splitplan.runtime.trials.preparing import Bench
 from splitplan.runtime.trials.standing_in import Clock, PlayedClient
 from splitplan.runtime.wire.link import Turns
 from splitplan.runtime.wire.session import Session

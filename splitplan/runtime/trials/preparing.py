@@ -1,8 +1,8 @@
 """Before a trial: real uploads for each way and, where there is no advice yet, times from both ends to make it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from statistics import fmean
 from typing import Any
 
@@ -15,8 +15,8 @@ from splitcore.profile import Profile
 from splitcore.progress import Progress
 from splitplan.runtime import halves
 from splitplan.runtime.device_side.rehearsing import timed_way
+from splitplan.runtime.device_side.timing_batches import answering, timed_tails
 from splitplan.runtime.trials.standing_in import Made
-from splitplan.runtime.wire.link import Unavailable
 from splitplan.runtime.wire.session import Session
 from splitplan.runtime.worthwhile_cuts import worth_using_in_a_crowd
 
@@ -59,12 +59,12 @@ class Bench:
             progress("Timing the heads", index, len(devices))
             with located(f"device {ids[0]!r}"):
                 ways.append(self._ways(device, options))
-        tails, names = list[Tail](), list({(way.cut, way.encoding): None for own in ways for way in own if way.encoding})
+        names = [(way.cut, way.encoding) for own in ways for way in own if way.encoding]
+        uploads = {name: self.made(*name).uploads[0] for name in names}
         with closing(session := self.session()), answering(session.server):
             session.limits = self.limits
-            for cut, encoding in names:
-                progress("The server times its batches", len(tails), len(names))
-                tails.append(Tail(cut=cut, encoding=encoding, **dict(session.batch_times(cut, encoding))))
+            timed = zip(uploads, timed_tails(session, uploads, progress), strict=True)
+        tails = [Tail(cut=cut, encoding=encoding, **dict(batches)) for (cut, encoding), batches in timed]
         return ways, SharedServer.parse({**(self.limits or {}), "tails": tails})
 
     def _ways(self, device: Device, options: Profile) -> list[Way]:
@@ -104,12 +104,3 @@ class Bench:
                 upload_bytes=fmean(len(upload.body) for upload in uploads) if uploads else 0,
             )
         return self._timed[cut, encoding]
-
-
-@contextmanager
-def answering(server: str) -> Iterator[None]:
-    """A trial cannot do without its server."""
-    try:
-        yield
-    except Unavailable as failure:
-        raise InputError(f"{server}: {failure}. --devices needs a running `splitplan serve`") from None

@@ -14,14 +14,13 @@ from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from splitcore.errors import InputError
-from splitcore.profile import Batches
 from splitcore.traces import Trace
 from splitplan.runtime.halves import Device, Upload
 from splitplan.runtime.wire import routes
 from splitplan.runtime.wire.link import Link, Refused, Reply, Turns, Unavailable
 
 _PINGS = 5
-_TIMED_TAILS_A_SIZE = 20  # several times what timing batches takes, for each request of the largest
+_TAILS_A_SIZE = 10  # several times what a pass over all sizes of batch takes, for each request of the largest
 _ENDED_AT_ONCE, _ENDING_S = 200, 1.0  # servers and proxies take a header of a few kB
 _REST_S = 0.02  # before each, since a request finds the threads at both ends asleep
 
@@ -103,13 +102,12 @@ class Session:
         tail_ms = self._described(path, link or self.link).get("tail_ms")
         return tail_ms if isinstance(tail_ms, float) else None
 
-    def batch_times(self, cut: str, encoding: str) -> Batches:
-        """Have the server time this tail in batches now. An older one gives the time of one request."""
-        one_ms = self.rehearsed_ms(cut, encoding) or 0
+    def timed_pass(self, cut: str, encoding: str) -> dict[int, float]:
+        """Have the server time this tail now: the ms for each size of batch. It must have told its `limits`."""
         path = f"{routes.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding, 'batches': 1})}"
-        most = (self.limits or {}).get("batch", 1)
-        found = self._described(path, self.link, self._timeout_s + _TIMED_TAILS_A_SIZE * most * one_ms / 1e3)
-        return Batches.parse(found.get("batches") or {"sizes": [1], "time_ms": [one_ms]})
+        pass_s = _TAILS_A_SIZE * (self.limits or {})["batch"] * (self.rehearsed_ms(cut, encoding) or 0) / 1e3
+        found = self._described(path, self.link, self._timeout_s + pass_s)["batch_ms"]
+        return {int(size): time_ms for size, time_ms in found.items()}
 
     def greet_again(self, tails: Sequence[tuple[str, str]]) -> Future[list[float | None]]:
         """In the background: `greet`, and `rehearsed_ms` for each cut and encoding."""
