@@ -16,10 +16,11 @@ FOLDERS = {
         "refereed_streams",
         "streams",
     ),
-    "running": ("profiling", "runtime", "following", "serving", "device", "compression"),
+    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "mixes", "device", "compression"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
-ON_REQUEST = ("device", "compression")  # one downloads packages, and the other trains for hours
+# These take ten minutes or more each, or download packages.
+ON_REQUEST = ("overload", "fleets", "mixes", "device", "compression")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [name for name in MODULES if name not in ON_REQUEST]

@@ -68,12 +68,19 @@ def command_s(*arguments: str, folder: Path | None = None, **environment: str) -
 @contextmanager
 def server(*arguments: str, folder: Path = ROOT) -> Iterator[str]:
     """`splitplan serve`, from the source in `folder`, as a user's shell would start it. Yields its address."""
+    with server_process(*arguments, folder=folder) as (address, _):
+        yield address
+
+
+@contextmanager
+def server_process(*arguments: str, folder: Path = ROOT) -> Iterator[tuple[str, int]]:
+    """As `server`, with its process's id."""
     command = [*SPLITPLAN, "serve", *arguments, "--port", "0"]
     quiet: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
     with subprocess.Popen(command, cwd=folder, env=_AT_START, preexec_fn=_on_all_cores, **quiet) as process:
         try:
             assert process.stdout
-            yield process.stdout.readline().split()[-1]
+            yield process.stdout.readline().split()[-1], process.pid
         finally:
             process.terminate()
 
@@ -82,6 +89,19 @@ def _on_all_cores() -> None:
     """A child would inherit the one core to which OpenMP has bound this thread."""
     if _CORES:
         os.sched_setaffinity(0, _CORES)
+
+
+@contextmanager
+def stolen_share() -> Iterator[None]:
+    """Say how much of the cores' time a virtual machine's host took meanwhile. No profile can foresee that."""
+
+    def ticks() -> list[int]:
+        return [int(x) for x in stat.read_text().split()[1:9]] if (stat := Path("/proc/stat")).exists() else []
+
+    before = ticks()
+    yield
+    if spent := [later - earlier for earlier, later in zip(before, ticks(), strict=True)]:
+        print(f"The host took {spent[-1] / sum(spent):.0%} of the cores' time.\n")
 
 
 def peak_gb(usage: resource.struct_rusage | None = None) -> float:

@@ -96,7 +96,7 @@ class Advisor:
                         known[key] = options_for(site, stream, open_ways, len(devices))
                 self._kinds.append(Kind(stream, device.count, known[key]))
         progress("Replaying the fleet", 0, 1)
-        self._advised = Mixer(site, self._kinds, on_time)
+        self._advised, self._staying = Mixer(site, self._kinds, on_time), self._only(lambda way: way.encoding is None)
 
     def fleet(self) -> Fleet:
         """For the devices as they were given."""
@@ -117,11 +117,15 @@ class Advisor:
             **replayed.figures(),
         )
 
+    def most_devices(self) -> int | None:
+        """None if there is no limit."""
+        staying = self._staying
+        return None if staying and staying.most(self._count) is None else self._advised.most(self._count)
+
     def capacity(self) -> dict[str, Any]:
         """The keys of `Fleet` that are about other numbers of devices."""
-        sending, staying = self._only(lambda way: way.sends_input), self._only(lambda way: way.encoding is None)
+        sending, staying, most = self._only(lambda way: way.sends_input), self._staying, self.most_devices()
         most_sending, most_staying = (mixer and mixer.most(self._count) for mixer in (sending, staying))
-        most = None if staying and most_staying is None else self._advised.most(self._count)
         top = round(_PAST_THE_MOST * max(self._count, most or 0, most_sending or 0, 2))
         counts = np.linspace(1, min(top, limits.DEVICES), _POINTS).round().astype(int).tolist()
         curve = []

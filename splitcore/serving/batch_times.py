@@ -7,7 +7,7 @@ from collections.abc import Mapping
 _FOLLOWING = 0.15  # how far an estimate moves towards each new time
 _MOST_SURPRISE = math.log(2)  # a pause of the machine says little about the next batch
 _FIRST_SPREAD = 0.05
-_SAFE_SPREADS = 2.5
+_SAFE_SPREADS = 1.5  # more would refuse more requests than it keeps from being late
 _ANSWERING_S = 0.002  # from a batch's end until its answers have left
 _NEARLY_BEST = 1.1
 
