@@ -12,7 +12,7 @@ _FLEETS = [
     ("torchvision:resnet18", 16, "--frame-rate-hz 1 --deadline-ms 500 --uplink-mbps 200"),
     ("vgg16", 14, "--frame-rate-hz 5 --deadline-ms 200 --uplink-mbps 50"),
 ]
-_TRIED = 0.8  # of the most devices that are advised
+_TRIED = 0.65  # of the most devices that are advised
 _SECONDS, _AUTO_SECONDS = 15, 60
 
 

@@ -22,6 +22,7 @@ _LONE_REQUESTS, _LEAST_LONE_REQUESTS = 4000, 300  # for a way, over all kinds of
 _LATENCY_WEIGHT = 0.01  # a point of requests that are late counts as much as a whole deadline's latency for all
 _LOADS_TRIED = 1.1, 0.9, 0.7, 0.5  # of what the server or the shared uplink could carry at best
 _PATHS_REFINED = 2
+_HEADROOM = 1.25  # a mix that would hold on a server so much slower goes before any that would not
 
 Mix = tuple[int, ...]  # for each device, the index of its way
 
@@ -51,7 +52,7 @@ def options_for(site: Site, stream: Stream, ways: Sequence[Way], kinds: int) -> 
     world = World.with_about(max(_LONE_REQUESTS // kinds, _LEAST_LONE_REQUESTS), site, [stream])
     options = []
     for way in ways:
-        server_s, lone_s, deadline_s = 0.0, site.lone_s(stream, way), stream.deadline_ms / 1e3
+        server_s, lone_s, deadline_s = 0.0, sum(site.lone_s(stream, way)), stream.deadline_ms / 1e3
         if tail := site.tail(way):
             times = batch_times(tail)
             # A request may wait out one batch before its own.
@@ -76,15 +77,21 @@ class Mixer:
 
     def __init__(self, site: Site, kinds: Sequence[Kind], on_time: float) -> None:
         self._site, self._kinds, self._on_time = site, kinds, on_time
+        self._slower_site = site.with_server_slowed(_HEADROOM)
         self.best = cache(self._best)
 
     def members(self, devices: int) -> list[Kind]:
         return [self._kinds[kind] for kind in lined_up([kind.count for kind in self._kinds], devices)]
 
     def _best(self, devices: int) -> tuple[list[Way], Replayed]:
-        """Replayed at greater length than in the search."""
-        search = _Search(self._site, members := self.members(devices), self._on_time)
-        ways = search.ways(search.run())
+        """Replayed at greater length than in the search. The fastest mix that holds would hold only just."""
+        members = self.members(devices)
+        for site in (self._slower_site, self._site):
+            search = _Search(site, members, self._on_time)
+            mix = search.run()
+            if site is self._site or search.held(mix):
+                break
+        ways = search.ways(mix)
         return ways, self.replay(members, ways)
 
     def replay(self, members: Sequence[Kind], ways: Sequence[Way]) -> Replayed:
@@ -124,9 +131,13 @@ class _Search:
         self._world = World.with_about(_SEARCH_REQUESTS, site, [kind.stream for kind in members])
         self._rate_hz = np.array([kind.stream.frame_rate_hz for kind in members])
         self._costs: dict[Mix, float] = {}
+        self._holding: set[Mix] = set()
 
     def ways(self, mix: Mix) -> list[Way]:
         return [kind.options[way].way for kind, way in zip(self._members, mix, strict=True)]
+
+    def held(self, mix: Mix) -> bool:
+        return mix in self._holding
 
     def run(self) -> Mix:
         if all(len(kind.options) == 1 for kind in self._members):
@@ -152,7 +163,9 @@ class _Search:
             if self._least_cost(mix) >= min(self._costs.values(), default=math.inf):
                 return math.inf
             replayed = self._world.replay(self.ways(mix))
-            self._costs[mix] = cost_of(replayed) + _LATENCY_WEIGHT * (replayed.on_time_share < self._on_time)
+            if replayed.on_time_share >= self._on_time:
+                self._holding.add(mix)
+            self._costs[mix] = cost_of(replayed) + _LATENCY_WEIGHT * (not self.held(mix))
         return self._costs[mix]
 
     def _least_cost(self, mix: Mix) -> float:

@@ -21,7 +21,8 @@ from splitcore.traces import Trace
 STAGE_NAMES = "device", "uplink", "server"
 
 _MOST_ROUNDS = 12
-_LEAST_WARM_UP_S, _WARM_UP_DEADLINES, _LEAST_WARM_UPS_A_ROUND = 1.0, 3, 2
+_LEAST_WARM_UP_S, _WARM_UP_DEADLINES = 1.0, 3
+_FILLING_DEADLINES = 25  # an overload of a few per cent takes so long to fill the queue, and until then loses nothing
 _MOST_TRACE_S = 120.0
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly between 0 and 1, however many there are
 
@@ -33,6 +34,17 @@ class Site:
         self.server, self.shared_uplink = server, shared_uplink
         self._tails: Mapping[tuple[str, str | None], Tail] = {(x.cut, x.encoding): x for x in server.tails}
         self._traces: dict[tuple[str, str | None], Trace] = {}
+
+    def with_server_slowed(self, factor: float) -> "Site":
+        tails = [
+            tail.model_copy(
+                update={"time_ms": [factor * x for x in tail.time_ms], "handling_ms": factor * tail.handling_ms}
+            )
+            for tail in self.server.tails
+        ]
+        slowed = Site(self.server.model_copy(update={"tails": tails}), self.shared_uplink)
+        slowed._traces = self._traces
+        return slowed
 
     def tail(self, way: Way) -> Tail | None:
         return self._tails[way.cut, way.encoding] if way.encoding else None
@@ -50,10 +62,14 @@ class Site:
         rate = self.rate(stream)
         return 8 * way.upload_bytes / (1e6 * rate.mean_mbps if isinstance(rate, Trace) else rate)
 
-    def lone_s(self, stream: Stream, way: Way) -> float:
-        """The latency of a request that never waits."""
+    def lone_s(self, stream: Stream, way: Way) -> tuple[float, float, float]:
+        """What each of STAGE_NAMES takes of a request that never waits. The way back counts with the uplink."""
         tail = self.tail(way)
-        return self.upload_s(stream, way) + (way.device_ms + way.return_ms + (tail.time_ms[0] if tail else 0)) / 1e3
+        return (
+            way.device_ms / 1e3,
+            self.upload_s(stream, way) + way.return_ms / 1e3,
+            tail.time_ms[0] / 1e3 if tail else 0,
+        )
 
 
 @dataclass(frozen=True)
@@ -96,10 +112,12 @@ class World:
     Periodic devices keep their phases, and much depends on those. So there are several rounds, each with its own.
     """
 
-    def __init__(self, site: Site, streams: Sequence[Stream], seconds: float, rounds: int = 1) -> None:
+    def __init__(
+        self, site: Site, streams: Sequence[Stream], seconds: float, rounds: int = 1, warm_up_s: float = 0
+    ) -> None:
         """`seconds` is a round's length, with its warm-up."""
         self.site, self.streams, self.seconds, self._rounds = site, streams, seconds, rounds
-        self.warm_up_s = min(_warm_up_s(streams), seconds / _LEAST_WARM_UPS_A_ROUND)
+        self.warm_up_s = warm_up_s or min(_warm_up_s(streams), seconds / 2)
         self.deadline_s = np.array([stream.deadline_ms / 1e3 for stream in streams])
         self._rate_hz = np.array([stream.frame_rate_hz for stream in streams])
         with located("fewer devices, or a shorter time, are needed"):
@@ -107,13 +125,14 @@ class World:
 
     @classmethod
     def with_about(cls, requests: int, site: Site, streams: Sequence[Stream]) -> "World":
-        warm_up_s, counted_s = _warm_up_s(streams), requests / sum(stream.frame_rate_hz for stream in streams)
+        counted_s = requests / sum(stream.frame_rate_hz for stream in streams)
         if site.shared_uplink:  # with links of their own, the devices cover a recording between them
             recorded_s = [rate.duration_s for rate in map(site.rate, streams) if isinstance(rate, Trace)]
             counted_s = max(counted_s, min(max(recorded_s, default=0), _MOST_TRACE_S))
-        least_s = _LEAST_WARM_UPS_A_ROUND * warm_up_s
-        rounds = int(np.clip(counted_s // (2 * least_s), 1, _MOST_ROUNDS))
-        return cls(site, streams, warm_up_s + max(counted_s / rounds, least_s), rounds)
+        filling_s = _FILLING_DEADLINES * max(stream.deadline_ms for stream in streams) / 1e3
+        warm_up_s = max(_warm_up_s(streams), min(filling_s, counted_s / 3))
+        rounds = int(np.clip(counted_s // (2 * warm_up_s), 1, _MOST_ROUNDS))
+        return cls(site, streams, warm_up_s + max(counted_s / rounds, 2 * warm_up_s), rounds, warm_up_s)
 
     @cached_property
     def arrived(self) -> list[Arrived]:
@@ -131,17 +150,19 @@ class World:
             links.append(Uplink(rate, place % 1 * rate.duration_s if isinstance(rate, Trace) else 0))
         return links
 
-    def slack_s(self, ways: Sequence[Way]) -> np.ndarray:
-        """How long a frame can wait for its device and still be on time. Past that the device skips it."""
-        return np.maximum(self.deadline_s - list(map(self.site.lone_s, self.streams, ways)), 0)
-
     def replay(self, ways: Sequence[Way]) -> Replayed:
         """With a way for each device."""
         site, count, tails = self.site, len(ways), list(map(self.site.tail, ways))
         work = np.zeros((count, *REQUEST["work"].shape))
         work[:, DEVICE], work[:, EDGE] = [way.device_ms / 1e3 for way in ways], [tail is not None for tail in tails]
         work[:, UPLINK_STAGE] = [8 * way.upload_bytes for way in ways]
-        return_s, slack_s = np.array([way.return_ms / 1e3 for way in ways]), self.slack_s(ways)
+        return_s, lone_s = (
+            np.array([x.return_ms / 1e3 for x in ways]),
+            np.array([*map(site.lone_s, self.streams, ways)]),
+        )
+        slack_s = np.maximum(
+            self.deadline_s - lone_s.sum(axis=1), 0
+        )  # a frame that waits longer for its device is skipped
         ended, batches = [], []
         for round_, arrived in enumerate(self.arrived):
             requests = np.zeros(len(arrived.user), REQUEST)
@@ -153,17 +174,13 @@ class World:
             requests = Engine([Processors(count), uplinks, server, Processors(count)]).advance(requests, math.inf)
             ended.append(requests[requests["times_s"][:, 0] >= self.warm_up_s])
             batches += [each[1:] for each in server.batches if self.warm_up_s <= each[0] < self.seconds]
-        return self._summed(np.concatenate(ended), return_s, np.reshape(batches, (-1, 2)))
+        return self._summed(np.concatenate(ended), return_s, lone_s, np.reshape(batches, (-1, 2)))
 
-    def _summed(self, requests: np.ndarray, return_s: np.ndarray, batches: np.ndarray) -> Replayed:
+    def _summed(self, requests: np.ndarray, return_s: np.ndarray, lone_s: np.ndarray, batches: np.ndarray) -> Replayed:
         device, times_s, lost = requests["user"], requests["times_s"], requests["dropped_at"] >= 0
         latency_s = np.where(lost, np.inf, times_s[:, -1] - times_s[:, 0] + return_s[device])
         used = latency_s / self.deadline_s[device]
-        took_s = requests["waited_s"] + requests["served_s"]
-        took_s[:, UPLINK_STAGE] += return_s[device]
-        # What is lost at one stage may have spent its time at an earlier one. A refusal at once is the server's doing.
-        spent_share = took_s.max(axis=1) / self.deadline_s[device]
-        cause = np.where(lost & (spent_share < 1 / 2), requests["dropped_at"], took_s.argmax(axis=1))
+        cause = _late_at(requests, return_s[device], lone_s[device], self.deadline_s[device])
         counted_s = self._rounds * (self.seconds - self.warm_up_s) * self.site.server.workers
         return Replayed(
             device,
@@ -174,6 +191,18 @@ class World:
             min(float(batches[:, 0].sum()) / counted_s, 1),
             float(batches[:, 1].mean()) if len(batches) else None,
         )
+
+
+def _late_at(requests: np.ndarray, return_s: np.ndarray, lone_s: np.ndarray, deadline_s: np.ndarray) -> np.ndarray:
+    """The stage that takes longest, if it would be late even alone; else one that used half its slack, or ended it."""
+    slack_s, took_s = (
+        deadline_s - lone_s.sum(axis=1),
+        (requests["waited_s"] + requests["served_s"])[:, : len(STAGE_NAMES)],
+    )
+    took_s[:, UPLINK_STAGE] += return_s
+    lost_s = took_s - lone_s
+    waited = (requests["dropped_at"] < 0) | (lost_s.max(axis=1) > slack_s / 2)
+    return np.select([slack_s < 0, waited], [lone_s.argmax(axis=1), lost_s.argmax(axis=1)], requests["dropped_at"])
 
 
 def _warm_up_s(streams: Sequence[Stream]) -> float:

@@ -9,7 +9,7 @@ _MOST_SURPRISE = math.log(2)  # a pause of the machine says little about the nex
 _FIRST_SPREAD = 0.05
 _SAFE_SPREADS = 1.5  # more would refuse more requests than it keeps from being late
 _ANSWERING_S = 0.002  # from a batch's end until its answers have left
-_NEARLY_BEST = 1.1
+_NEARLY_BEST, _CLEARLY_WORSE = 1.1, 1.5
 
 
 class BatchTimes:
@@ -42,6 +42,10 @@ class BatchTimes:
     def safe_s(self, size: int) -> float:
         """Within which nearly every such batch is answered."""
         return self.usual_s(size) * (1 + _SAFE_SPREADS * self.spread) + _ANSWERING_S
+
+    def pays_to_grow(self, size: int) -> bool:
+        """A large batch of large tensors can take longer for one more request than that would take alone."""
+        return self.usual_s(size + 1) - self.usual_s(size) <= _CLEARLY_WORSE * self.usual_s(1)
 
     def good_size(self, most: int, within_s: float) -> int:
         """The smallest batch that is nearly as thrifty as any that takes no longer than that."""

@@ -13,6 +13,7 @@ QUEUE, BATCH = 64, 16
 TOO_LATE, CROWDING, QUEUE_FULL = REASONS = "deadline", "fairness", "queue"
 
 _STALE_S = 1.0
+_FORGETTING = 1 / 32  # of the shed share, with each job
 _NO_TIME = BatchTimes()
 
 
@@ -37,10 +38,14 @@ class Schedule:
     """The batches to come, every one of them in time. A job that cannot be fitted in is refused.
 
     Nothing is held back to fill a batch, and jobs with no deadline keep their order. Times are on any one clock.
+
+    Attributes:
+        shed_share: Of the last few dozen jobs, those that were refused for the load.
     """
 
     def __init__(self, workers: int, most_batch: int, refuse: Callable[[Job, str], None]) -> None:
         self._workers, self._most_batch, self._refuse = workers, most_batch, refuse
+        self.shed_share = 0.0
         self._planned: list[Batch] = []
         self._ends_s: dict[Batch, float] = {}  # of those that run, as expected
         self._idle, self._shares, self._overloaded_until_s = workers, Shares(), -math.inf
@@ -50,6 +55,7 @@ class Schedule:
 
     def add(self, job: Job, now_s: float) -> None:
         """Call `start` next."""
+        self.shed_share *= 1 - _FORGETTING
         job.since_s, work_s = now_s, job.times.usual_s(1)
         if self._idle and not self._planned:
             # A try costs nobody anything, and without one an estimate from a bad spell would stand for good.
@@ -63,7 +69,7 @@ class Schedule:
             if not self._place(job, now_s, self._room_for(job, now_s)):
                 self._overloaded_until_s = job.due_s
                 if not self._displace(job, now_s):
-                    return self._refuse(job, TOO_LATE)
+                    return self.shed(job, TOO_LATE)
         return self._shares.add(job.device, work_s, now_s)
 
     def _room_for(self, job: Job, now_s: float) -> int:
@@ -79,7 +85,9 @@ class Schedule:
         """In the first batch that it can join, or else in a new one: last, or before those that are due later."""
         planned = self._planned
         for batch in planned if job.kind is not None else ():
-            if batch.jobs[0].kind == job.kind and len(batch.jobs) < self._most_batch:
+            if batch.jobs[0].kind == job.kind and (size := len(batch.jobs)) < self._most_batch:
+                if math.isfinite(job.due_s) and not job.times.pays_to_grow(size):
+                    continue
                 before_s, batch.due_s = batch.due_s, min(batch.due_s, job.due_s)
                 batch.jobs.append(job)
                 if self._all_in_time(now_s):
@@ -123,7 +131,12 @@ class Schedule:
     def _place_or_refuse(self, jobs: list[Job], now_s: float, reason: str) -> None:
         for job in jobs:
             if not self._place(job, now_s):
-                self._refuse(job, reason)
+                self.shed(job, reason)
+
+    def shed(self, job: Job, reason: str) -> None:
+        """Refuse one that does not wait, or no longer does, for the load."""
+        self.shed_share += _FORGETTING
+        self._refuse(job, reason)
 
     def review(self, now_s: float) -> None:
         """Plan again if a batch has taken so long that a later one would be late."""

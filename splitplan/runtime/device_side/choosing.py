@@ -13,7 +13,7 @@ from splitplan.runtime.wire.routes import MOST_PROBE_BYTES
 
 _MEMORY_S = 0.5  # an upload's weight in the rate falls by e in this long
 _GAIN = 0.05  # another way must promise to save this share, or the choice stays
-_LIGHTER = 0.8  # a device that yields goes to a way with at most this share of the server's work
+_ROOM_TO_WAIT = 3  # times its tail's time: what a way must leave of the deadline to be of use in a crowd
 _OVERDUE = 1.5  # times an answer's expected wait
 _FOLLOWING = 0.2  # how far a way's computing times move towards each new one
 _PROBE_EVERY_S, _PROBE_SHARE = 0.5, 0.05  # of the link's time, at the rate at which offloading would pay
@@ -54,7 +54,8 @@ class Chooser:
         self._usual = {way: {"device_ms": way.device_ms, "server_ms": way.server_ms} for way in ways}
         self._trips_ms = deque([rtt_ms], _PINGS)
         self._bytes = self._busy_s = 0.0
-        self._sent_at_s = self._measured_at_s = self._pinged_at_s = -math.inf
+        self._queue_falls = False
+        self._sent_at_s = self._measured_at_s = self._pinged_at_s = self._chosen_at_s = -math.inf
 
     def met(self, server_ms: Mapping[Way, float], rtt_ms: float) -> None:
         """A server that was away has said how long its tails take."""
@@ -74,6 +75,7 @@ class Chooser:
     def sent(self, now_s: float, size_bytes: float, transfer_ms: float, queue_ms: float | None) -> None:
         """`transfer_ms` leaves out the server's queue and computing. An empty request measures the round trip."""
         if queue_ms is not None:
+            self._queue_falls = queue_ms < self.queue_ms
             self.queue_ms += (queue_ms - self.queue_ms) / 2
         if not size_bytes:
             self._trips_ms.append(transfer_ms)
@@ -121,11 +123,12 @@ class Chooser:
         if self.chosen is None:
             self.chosen = ways[0]
         elif self.chosen not in ways:
-            self.chosen = min(ways, key=self._server_work_ms) if self.restraint.holds else ways[0]
+            self.chosen = self._lightest(ways) if self.restraint.holds else ways[0]
         elif self.restraint.holds:
             self.chosen = self._in_a_crowd(self.chosen, ways, now_s)
         elif self.latency_ms(ways[0]) < (1 - _GAIN) * self.latency_ms(self.chosen):
             self.chosen = ways[0]
+        self._chosen_at_s = now_s
         return self.chosen
 
     def _queue_decides(self, ways: Sequence[Way]) -> bool:
@@ -136,16 +139,24 @@ class Chooser:
     def _in_a_crowd(self, chosen: Way, ways: Sequence[Way], now_s: float) -> Way:
         """Every device would be fastest by asking the most of the server, and then none would be on time."""
         work_ms, latency_ms = self._server_work_ms(chosen), self.latency_ms(chosen)
-        if self.restraint.must_yield(now_s):
-            return next((way for way in ways if self._server_work_ms(way) < _LIGHTER * work_ms), chosen)
+        if self.restraint.must_yield():
+            return self._lightest(ways)
         faster = [way for way in ways if self.latency_ms(way) < (1 - _GAIN) * latency_ms]
-        if self.restraint.has_a_turn(now_s) and (heavier := [x for x in faster if self._server_work_ms(x) > work_ms]):
-            return min(heavier, key=self._server_work_ms) if self.restraint.holds else heavier[0]
-        tolerated_ms = (1 - self.restraint.tolerance) * latency_ms
+        heavier = [way for way in faster if self._server_work_ms(way) > work_ms]
+        if self.restraint.has_a_turn(now_s) and heavier and not self._queue_decides(ways):
+            return heavier[0]
         for way in (way for way in faster if self._server_work_ms(way) <= work_ms):
-            if self._lone_ms(way) < self._lone_ms(chosen) or self.latency_ms(way) < tolerated_ms:
+            # A queue that falls shows that enough have left, long before it is short.
+            saved_share = 0 if self._queue_falls else 1 - self.latency_ms(way) / latency_ms
+            since_s = now_s - self._chosen_at_s
+            if self._lone_ms(way) < self._lone_ms(chosen) or self.restraint.may_leave(saved_share, since_s):
                 return way
         return chosen
+
+    def _lightest(self, ways: Sequence[Way]) -> Way:
+        """For the server. Like devices come to the same one, and so share their batches."""
+        roomy = [x for x in ways if self._lone_ms(x) + _ROOM_TO_WAIT * self._server_work_ms(x) <= self._deadline_ms]
+        return min(roomy, key=self._server_work_ms) if roomy else ways[0]
 
     def patience_ms(self, way: Way) -> float:
         """How long to wait before also finishing on the device: until it is overdue, or has used up what it saves."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from splitplan.runtime.device_side.choosing import Chooser
 from splitplan.runtime.device_side.falling_back import Fallback
 from splitplan.runtime.wire.link import Refused, Reply, Unavailable
-from splitplan.runtime.wire.session import Session, times
+from splitplan.runtime.wire.session import Session, shed_share, times
 
 
 class _Probe(NamedTuple):
@@ -42,6 +42,7 @@ class Prober:
         try:
             taken = times(reply := self._session.accepted(probe.reply.result()))
             self.chooser.sent(probe.began_s + reply.took_ms / 1e3, probe.size_bytes, taken.transfer_ms, taken.queue_ms)
+            self.chooser.restraint.heard(time.perf_counter(), shed_share(reply))
             if self._fallback.must_greet and not self._greeting:
                 self._greeting = self._session.greet_again([(way.cut, str(way.encoding)) for way in self._remote])
         except Refused:

@@ -13,7 +13,7 @@ from splitplan.runtime.device_side.falling_back import Fallback
 from splitplan.runtime.halves import Halves, Overtaken, Upload
 from splitplan.runtime.wire import routes
 from splitplan.runtime.wire.link import Refused, Reply, Unavailable, silence
-from splitplan.runtime.wire.session import Session, times
+from splitplan.runtime.wire.session import Session, shed_share, times
 
 _RESERVE = 3  # times the local tail's duration is kept back from the time-out
 _SPARE = 0.05  # and this share of the time-out itself
@@ -83,6 +83,7 @@ class Race:
             alone = reply.headers.get(routes.BATCH_HEADER, "1") == "1"
             own_ms = taken.server_ms if alone else min(taken.server_ms, self.way.server_ms)
             self.chooser.sent(now_s, len(upload.body), taken.transfer_ms, taken.queue_ms + taken.server_ms - own_ms)
+            self.chooser.restraint.heard(now_s, shed_share(reply))
             self.way.follow(server_ms=own_ms, upload_bytes=upload.sent_bytes)
         transfer_ms = 1e3 * (now_s - self.began_s) - taken.server_ms
         return Answer(output, 0.0, transfer_ms, taken.server_ms, upload.sent_bytes, None, queue_ms=taken.queue_ms)

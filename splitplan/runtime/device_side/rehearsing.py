@@ -19,7 +19,7 @@ _REHEARSAL_S, _MOST_REHEARSALS = 0.05, 9
 
 def rehearse_one(device: Device, cut: str, encoding: str | None, slowdown: float) -> dict[Way, Halves]:
     halves = device.halves(cut, encoding)
-    return {timed_way(device, halves, cut, None, slowdown): halves}
+    return {_timed_way(device, halves, cut, None, slowdown): halves}
 
 
 def rehearse_all(
@@ -33,11 +33,11 @@ def rehearse_all(
         halves = device.halves(choice.cut.name, choice.other.name if choice.other else options.encoding)
         if halves.keeps_state:
             raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
-        found[timed_way(device, halves, choice.cut.name, choice.way.upload_bytes, slowdown)] = halves
+        found[_timed_way(device, halves, choice.cut.name, choice.way.upload_bytes, slowdown)] = halves
     return found
 
 
-def timed_way(device: Device, halves: Halves, cut: str, mean_bytes: float | None, slowdown: float) -> Way:
+def _timed_way(device: Device, halves: Halves, cut: str, mean_bytes: float | None, slowdown: float) -> Way:
     """Until the server has said otherwise, it is taken to be as fast as the device before its slowdown."""
     upload, head_ms, finish_ms = _timed_alone(halves, device)
     way = Way(cut, halves.encoding, mean_bytes or upload.sent_bytes, head_ms * slowdown)

@@ -48,6 +48,10 @@ class Workers:
         self._schedule = Schedule(count, most_batch, _refuse)
         self._review: asyncio.TimerHandle | None = None
 
+    @property
+    def shed_share(self) -> float:
+        return min(self._schedule.shed_share, 1)
+
     async def run(
         self,
         work: Work,
@@ -73,7 +77,7 @@ class Workers:
         job = next((job for job in reversed(self._schedule.waiting()) if job.device == device), None)
         if job:
             self._schedule.remove(job)
-            _refuse(job, QUEUE_FULL)
+            self._schedule.shed(job, QUEUE_FULL)
         return job is not None
 
     def _dispatch(self) -> None:

@@ -217,8 +217,9 @@ class TailService:
         return (await self._workers.run(lambda _: [function()], None, exclusive=True)).result
 
     def _response(self, done: Done) -> web.Response:
-        times = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
-        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, routes.BATCH_HEADER: str(done.batch), **times}
+        load = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
+        load[routes.SHED_SHARE_HEADER] = f"{self._workers.shed_share:.2f}"
+        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, routes.BATCH_HEADER: str(done.batch), **load}
         return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
 
 

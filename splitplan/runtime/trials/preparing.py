@@ -1,9 +1,10 @@
 """Before a trial: real uploads for each way and, where there is no advice yet, times from both ends to make it."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from optimizer.fleets.devices import Device, ids_of
@@ -14,13 +15,14 @@ from splitcore.errors import InputError, located
 from splitcore.profile import Profile
 from splitcore.progress import Progress
 from splitplan.runtime import halves
-from splitplan.runtime.device_side.rehearsing import timed_way
 from splitplan.runtime.device_side.timing_batches import answering, timed_tails
 from splitplan.runtime.trials.standing_in import Made
 from splitplan.runtime.wire.session import Session
 from splitplan.runtime.worthwhile_cuts import worth_using_in_a_crowd
 
 Call = tuple[Sequence[Any], Mapping[str, Any]]
+
+_FEWEST_PASSES, _MOST_PASSES, _SAMPLING_S = 4, 50, 2.0
 
 
 class Bench:
@@ -71,14 +73,21 @@ class Bench:
         if device.encoding and not device.cut:
             raise InputError("an encoding needs its cut; without both, max_accuracy_drop limits the choice")
         names = [(device.cut, device.encoding)] if device.cut else self._worth_trying(device, options)
-        ways = [self._timed_here(*name) for name in names]
+        ways = self._timed_here(names)
         download_ms = 8e-3 * options.result_bytes / (device.downlink_mbps or math.inf)
         return_ms = max(device.rtt_ms, self.rtt_ms) + download_ms
         device_ms = {(way.cut, way.encoding): way.device_ms * device.slowdown for way in ways}
         if device.profile:
             device_ms = {(way.cut, way.encoding): way.device_ms for way, _ in ways_of(device, device.profile)}
+        input_cuts = {cut.name for cut in options.cuts if crossings.sends_input(options, cut)}
         found = [
-            way.model_copy(update={"device_ms": time_ms, "return_ms": return_ms * bool(way.encoding)})
+            way.model_copy(
+                update={
+                    "device_ms": time_ms,
+                    "return_ms": return_ms * bool(way.encoding),
+                    "sends_input": way.cut in input_cuts,
+                }
+            )
             for way in ways
             if (time_ms := device_ms.get((way.cut, way.encoding))) is not None
         ]
@@ -94,13 +103,19 @@ class Bench:
             if not (device.keep_input_private and crossings.sends_input(options, cut))
         ]
 
-    def _timed_here(self, cut: str, encoding: str | None) -> Way:
-        if (cut, encoding) not in self._timed:
-            real, uploads = self.made(cut, encoding)
-            self._timed[cut, encoding] = Way(
-                cut=cut,
-                encoding=real.encoding,
-                device_ms=timed_way(self.model, real, cut, None, 1).device_ms,
-                upload_bytes=fmean(len(upload.body) for upload in uploads) if uploads else 0,
-            )
-        return self._timed[cut, encoding]
+    def _timed_here(self, names: Sequence[tuple[str, str | None]]) -> list[Way]:
+        """The heads take turns, so that a slow spell of the machine does not fall on one."""
+        spans_s: dict[tuple[str, str | None], list[float]] = {name: [] for name in names if name not in self._timed}
+        made, ends_s = {name: self.made(*name) for name in spans_s}, time.perf_counter() + _SAMPLING_S
+        for passes in range(_MOST_PASSES):
+            if passes >= _FEWEST_PASSES and time.perf_counter() > ends_s:
+                break
+            for name, (real, _) in made.items():
+                call, began_s = self.model.example(), time.perf_counter()
+                real.head(*call)
+                spans_s[name].append(time.perf_counter() - began_s)
+        for name, (real, uploads) in made.items():
+            size_bytes = fmean(len(upload.body) for upload in uploads) if uploads else 0
+            time_ms = 1e3 * median(spans_s[name][1:])
+            self._timed[name] = Way(cut=name[0], encoding=real.encoding, device_ms=time_ms, upload_bytes=size_bytes)
+        return [self._timed[name] for name in names]

@@ -193,3 +193,11 @@ def times(reply: Reply) -> Times:
     if not (0 <= queue_ms < math.inf and 0 <= server_ms < math.inf):
         raise Unavailable("its answer is damaged: its times are not times")
     return Times(reply.took_ms - queue_ms - server_ms, queue_ms, server_ms)
+
+
+def shed_share(reply: Reply) -> float:
+    """0 from an older server."""
+    try:
+        return float(reply.headers.get(routes.SHED_SHARE_HEADER, 0))
+    except ValueError:
+        return 0.0

@@ -58,7 +58,7 @@ def test_the_queue_and_the_round_trip_count_and_probes_are_small():
     assert (chooser.uplink_mbps, chooser.choose().cut) == (pytest.approx(40), "input")
     for _ in range(5):
         chooser.sent(1, 0, 10, queue_ms=500)
-    assert chooser.choose().cut == "all"
+    assert chooser.choose(9).cut == "all"
     assert 1500 <= chooser.probe_bytes(2) <= 20_000 / 3
     for _ in range(12):
         chooser.sent(3, 0, 400, queue_ms=0)

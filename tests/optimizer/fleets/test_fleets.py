@@ -1,0 +1,208 @@
+"""The advice for many devices, against arithmetic and brute force."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pytest
+
+import optimizer
+from optimizer import Device, InputError, InputWarning
+from optimizer.fleets.devices import ids_of, read_devices
+from optimizer.fleets.mixing import cost_of, lined_up
+from optimizer.fleets.replaying import Site, World
+from optimizer.fleets.schema import SharedServer, Stream, Tail, Way
+from optimizer.fleets.ways import ways_of
+from tests.helpers import way
+
+SENDING = Way(cut="a", encoding="x", device_ms=0)
+
+
+@pytest.fixture(autouse=True)
+def brief_replays(monkeypatch):
+    for name, requests in {"_SEARCH_REQUESTS": 400, "_FINAL_REQUESTS": 1500, "_LONE_REQUESTS": 300}.items():
+        monkeypatch.setattr(f"optimizer.fleets.mixing.{name}", requests)
+    monkeypatch.setattr("optimizer.fleets.advising._POINTS", 2)
+
+
+def site(times_ms, shared_uplink=False, handling_ms=0, **flags):
+    tails = [
+        Tail(cut=cut, encoding="x", sizes=list(times_ms), time_ms=list(times_ms.values()), handling_ms=handling_ms)
+        for cut in "ab"
+    ]
+    return Site(SharedServer(tails=tails, **flags), shared_uplink)
+
+
+def replayed(where, ways, seconds=100, **keys):
+    return World(where, [Stream(**keys)] * len(ways), seconds).replay(ways)
+
+
+def profile(batch_share=1.0, **first_cut):
+    """The server takes 40 ms for all of it, 20 after `half` and 10 after `late`."""
+
+    def cut(name, head_ms, upload_bytes):
+        batches = {"sizes": [1, 16], "time_ms": [40 - head_ms, (40 - head_ms) * 16 * batch_share]}
+        return {"name": name, "device_time_ms": head_ms, "upload_bytes": upload_bytes, "batches": batches}
+
+    cuts = [cut("input", 0, 1000) | first_cut, cut("half", 20, 5000), cut("late", 30, 2000)]
+    cuts.append({"name": "all", "device_time_ms": 40, "upload_bytes": 0})
+    return optimizer.Profile(model="m", result_bytes=40, cuts=cuts)
+
+
+def test_a_lone_request_takes_the_sum_of_its_parts():
+    alone = Way(cut="a", encoding="x", device_ms=7, upload_bytes=10_000, return_ms=5)
+    found = replayed(site({1: 20}), [alone], 10, frame_rate_hz=2, deadline_ms=500, uplink_mbps=8)
+    assert found.latency_s == pytest.approx(0.042)
+    assert found.server_busy_share == pytest.approx(0.04, rel=0.1)
+
+
+def test_the_server_and_a_shared_uplink_wait_as_in_pollaczek_khinchine():
+    keys = {"frame_rate_hz": 10, "deadline_ms": 2000, "arrivals": "poisson", "seconds": 300}
+    wanted_s = 0.01 + 0.6 * 0.01 / (2 * (1 - 0.6))
+    assert replayed(site({1: 10}), [SENDING] * 6, **keys).latency_s.mean() == pytest.approx(wanted_s, rel=0.04)
+    sending = [SENDING.model_copy(update={"upload_bytes": 10_000})] * 6
+    shared, apart = (
+        replayed(site({1: 1e-6}, x), sending, uplink_mbps=8, **keys).latency_s.mean() for x in (True, False)
+    )
+    assert (shared, apart) == pytest.approx((wanted_s, 0.01 + 0.1 * 0.01 / (2 * 0.9)), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("where", "cuts", "answers_hz"),
+    [
+        (site({1: 20}), "aa", 50),
+        (site({1: 20}, workers=2), "aa", 100),
+        (site({1: 20}, handling_ms=1), "aa", 50 * (1 - 0.4)),
+        (site({1: 20, 4: 40}, batch=4), "aa", 100),
+        (site({1: 20, 4: 40}, batch=1), "aa", 50),
+        (site({1: 20, 4: 40}, batch=4, queue=1), "aa", 1 / (0.02 + 1 / 400)),
+    ],
+)
+def test_an_overloaded_server_answers_what_it_can_carry(where, cuts, answers_hz):
+    ways = [SENDING.model_copy(update={"cut": cut}) for cut in cuts] * 20
+    found = replayed(where, ways, 12, frame_rate_hz=10, deadline_ms=300, arrivals="poisson")
+    assert 400 * found.on_time_share == pytest.approx(answers_hz, rel=0.06)
+    assert found.late_at.argmax() == 2
+
+
+def test_only_equal_cuts_batch():
+    keys, where = {"frame_rate_hz": 20, "deadline_ms": 1000, "seconds": 20}, site({1: 40, 16: 40})
+    other = SENDING.model_copy(update={"cut": "b"})
+    # In a steady state, a batch holds what came while the last one ran, or the last one of each cut.
+    same, mixed = (replayed(where, ways * 5, **keys) for ways in ([SENDING, SENDING], [SENDING, other]))
+    assert (same.mean_batch, mixed.mean_batch) == pytest.approx((8, 8), rel=0.05)
+    assert (same.latency_s.mean(), mixed.latency_s.mean()) == pytest.approx((0.06, 0.08), rel=0.05)
+
+
+def test_a_device_that_cannot_keep_up_skips_frames_and_a_link_that_is_down_loses_them(tmp_path):
+    home = Way(cut="all", encoding=None, device_ms=125)
+    assert replayed(site({1: 1}), [home], frame_rate_hz=10, deadline_ms=310).on_time_share == pytest.approx(
+        0.8, abs=0.01
+    )
+    (tmp_path / "t.csv").write_text("time_s,mbps\n0,8\n7.5,0\n8.75,0\n")
+    sending = [SENDING.model_copy(update={"upload_bytes": 1000})] * 3
+    found = replayed(site({1: 1}), sending, 101, frame_rate_hz=20, deadline_ms=50, trace=str(tmp_path / "t.csv"))
+    assert (found.on_time_share, found.late_at.argmax()) == (pytest.approx(0.75, abs=0.01), 1)
+
+
+def cameras(count, **keys):
+    return [
+        Device(**{"count": count, "frame_rate_hz": 2, "deadline_ms": 400, "uplink_mbps": 40, "slowdown": 11} | keys)
+    ]
+
+
+def test_a_cut_inside_the_model_holds_more_than_either_extreme():
+    # The whole model takes a device 440 ms. The server can do 25 inputs a second, 50 halves or 100 last quarters.
+    fleet = optimizer.advise_fleet(cameras(4), profile()).fleet
+    assert {device.cut for device in fleet.devices} == {"input"}
+    assert (fleet.most_sending_input, fleet.most_on_device, fleet.full_first) == (12, 0, "server")
+    assert 30 < fleet.most_devices <= 50
+    by_count = {point.devices: point for point in fleet.curve}
+    most = by_count[fleet.most_devices]
+    assert (most.advised >= 0.99, most.on_device) == (True, 0)
+    assert most.sending_input == pytest.approx(12.5 / most.devices, rel=0.1)
+
+
+def test_what_is_full_first_and_a_fleet_that_needs_no_server():
+    narrow = optimizer.advise_fleet(cameras(2, uplink_mbps=0.1), profile(), shared_uplink=True).fleet
+    assert (narrow.most_devices in (5, 6), narrow.full_first) == (True, "uplink")
+    fast = optimizer.advise_fleet(cameras(30, slowdown=2), profile()).fleet
+    assert (fast.on_time_share, fast.most_devices, fast.full_first) == (1, None, None)
+    hopeless = optimizer.advise_fleet(cameras(3, deadline_ms=30), profile()).fleet
+    assert (hopeless.on_time_share, hopeless.most_devices, hopeless.full_first) == (0, 0, "server")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mix_is_nearly_the_best_of_all(seed):
+    rng = np.random.default_rng(seed)
+    keys = {"frame_rate_hz": rng.uniform(5, 12), "deadline_ms": rng.uniform(150, 250), "slowdown": rng.uniform(2.5, 6)}
+    (device,), edge = cameras(7, arrivals="poisson", **keys), profile(rng.uniform(0.3, 1))
+    fleet, found = optimizer.advise_fleet([device], edge).fleet, ways_of(device, edge)
+    world = World(Site(SharedServer(tails=[tail for _, tail in found if tail]), False), fleet.devices, 12)
+    least = min(cost_of(world.replay(mix)) for mix in combinations_with_replacement([x for x, _ in found], 7))
+    assert cost_of(world.replay(fleet.devices)) <= least + 0.025
+
+
+def test_each_device_gets_what_is_open_to_it():
+    edge = profile(accuracy=0.9, encodings=[way("jpeg", 100, 0.89, decode_ms=1, encode_ms=0)])
+    edge.accuracy = 0.9
+    for cut in edge.cuts:
+        cut.accuracy = 0.9
+    slow = {"frame_rate_hz": 1, "deadline_ms": 400, "uplink_mbps": 0.2, "slowdown": 11}
+    own = {"plain": {}, "lossy": {"max_accuracy_drop": 0.02}, "private": {"keep_input_private": True, "uplink_mbps": 9}}
+    own |= {"pinned": {"cut": "late"}, "fast": {"slowdown": 0.1}}
+    plan = optimizer.advise_fleet([Device(id=name, **slow | keys) for name, keys in own.items()], edge)
+    assert [(x.cut, x.encoding) for x in map(plan.device, own)] == [
+        ("input", "float32"),
+        ("input", "jpeg"),
+        ("half", "float32"),
+        ("late", "float32"),
+        ("all", None),
+    ]
+    assert next(tail.time_ms for tail in plan.fleet.server.tails if tail.encoding == "jpeg") == [41, 656]
+    assert plan.fleet.curve[-1].sending_input is None
+    assert optimizer.FleetPlan.parse(plan.model_dump()) == plan
+    with pytest.raises(InputError, match=r"device 'a'.*needs max_accuracy_drop"):
+        optimizer.advise_fleet([Device(id="a", encoding="jpeg", **slow)], edge)
+
+
+def test_a_profile_with_no_batches_is_said_to_be_one():
+    edge = profile()
+    for cut in edge.cuts:
+        cut.batches = None
+    with pytest.warns(InputWarning, match="--batches 16"):
+        assert optimizer.advise_fleet(cameras(1), edge).fleet.most_sending_input == 12
+
+
+def test_kinds_keep_their_proportions():
+    assert [np.bincount(lined_up([6, 3], n), minlength=2).tolist() for n in (1, 3, 9, 30)] == [
+        [1, 0],
+        [2, 1],
+        [6, 3],
+        [20, 10],
+    ]
+
+
+def test_a_table_names_its_files_from_its_folder_and_the_flags_fill_it(tmp_path):
+    profile().save(tmp_path / "pi.json")
+    (tmp_path / "d.csv").write_text("Name;Count;FPS;Profile;Trace\ngate;2;7,5;pi.json;\n007;;;;logs\\lte.up\n")
+    gate, van = devices = read_devices(tmp_path / "d.csv", {"frame_rate_hz": 1, "deadline_ms": 99, "uplink_mbps": 3})
+    assert ids_of(devices) == [["gate-1", "gate-2"], ["007"]]
+    assert (gate.frame_rate_hz, gate.deadline_ms, gate.uplink_mbps, gate.profile.model) == (7.5, 99, 3, "m")
+    assert (van.frame_rate_hz, van.uplink_mbps, van.trace) == (1, None, str(tmp_path / "logs" / "lte.up"))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("id,fps\n", "no devices"),
+        ("id,fps\na,1\na,2\n", "two devices have the id 'a'"),
+        ("id,fps\na,\n", "line 2: frame_rate_hz: this key is required"),
+        ("id,fps,uplink_mbps,trace\na,1,2,t\n", "either uplink_mbps or trace"),
+        ("id,fps,deadline_s\na,1,2\n", "did you mean 'deadline_ms'"),
+        ("count,fps\n9000,1\n9000,1\n", "over the limit of 10,000"),
+    ],
+)
+def test_a_bad_table_is_refused(tmp_path, text, cause):
+    (tmp_path / "d.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_devices(tmp_path / "d.csv", {"deadline_ms": 100})

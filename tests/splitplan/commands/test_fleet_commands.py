@@ -1,0 +1,98 @@
+"""`profile --batches`, `advise --devices` and `run --devices`, as a user chains them."""
+
+import json
+
+import pytest
+import torch
+from torch import nn
+
+from tests.optimizer.fleets.test_fleets import brief_replays, profile  # noqa: F401
+from tests.servers import serving
+
+MODEL = f"{__file__}:stack"
+CAMERAS = "--frame-rate-hz", 4, "--deadline-ms", 900, "--uplink-mbps", 10
+
+
+def stack():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(8, 64), nn.Linear(64, 4), nn.Linear(4, 64), nn.Linear(64, 2)), torch.randn(1, 8)
+
+
+@pytest.fixture(autouse=True)
+def brief_batches(monkeypatch):
+    for name, value in {"_SAMPLING_S": 1e-3, "_LOAD_S": 0.05, "_FEWEST_ROUNDS": 1}.items():
+        monkeypatch.setattr(f"splitplan.runtime.device_side.timing_batches.{name}", value)
+
+
+def test_advice_for_a_number_and_for_a_table(cli, workdir):
+    profile().save("p.json")
+    flags = "--frame-rate-hz", 2, "--deadline-ms", 400, "--uplink-mbps", 40, "--device-slowdown", 11
+    shown = json.loads(cli("advise", "p.json", *flags, "--devices", 20, "--on-time", "95%", "--json").out)
+    assert shown == json.loads((workdir / "results" / "fleet.json").read_text())
+    assert (len(shown["fleet"]["devices"]), shown["fleet"]["on_time"]) == (20, 0.95)
+    assert (workdir / "results" / "advice.png").exists()
+    (workdir / "d.csv").write_text("id,count,slowdown\n=gate,2,\nvan,1,0.5\n")
+    text = cli("advise", "p.json", *flags, "--devices", "d.csv").out
+    assert all(words in text for words in ("3 devices: 100.0% on time", "=gate-1 ... =gate-2", "all on the device"))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("advise p.json --uplink-mbps 1 --devices 3", "needs --frame-rate-hz and --deadline-ms"),
+        ("advise p.json --uplink-mbps 1 --deadline-ms 3", "--deadline-ms needs --devices"),
+        ("advise p.json --devices 3 --frame-rate-hz 1 --deadline-ms 9", "has no link"),
+        ("advise p.json --uplink-mbps 1 --devices 0 --frame-rate-hz 1 --deadline-ms 9", "count"),
+        ("advise p.json --uplink-mbps 1 --devices 3 --frame-rate-hz 1 --deadline-ms 9 --on-time 99", "0.99 or 99%"),
+        ("advise p.json --uplink-mbps 1 --devices 3 --objective energy", "--objective does not apply"),
+        ("advise p.json --uplink-mbps 1 --devices absent.csv", "absent.csv"),
+        ("profile nin --batches 4 --no-timing", "--no-timing"),
+        ("run nin --server a:1 --cut input --seconds 3", "--seconds needs --devices"),
+        ("run nin --server a:1 --plan plan.json --devices 3", "a network's plan"),
+        ("run nin --server a:1 --devices 3 --backlog 2", "--backlog is for one device"),
+    ],
+)
+def test_bad_flags(cli, words, cause):
+    profile().save("p.json")
+    assert cause in cli(*words.split(), status=2).err
+
+
+@pytest.mark.slow
+def test_from_a_profile_to_a_fleet_on_a_real_server(cli, workdir):
+    made = json.loads(cli("profile", MODEL, "--batches", 3, "--threads", 1, "--out", "p.json", "--json").out)
+    timed = {cut["name"]: cut["batches"] for cut in made["cuts"] if cut["batches"]}
+    assert {"input", "1"} <= timed.keys()
+    assert all(batches["sizes"] == [1, 2, 3] and batches["handling_ms"] > 0 for batches in timed.values())
+    cli("advise", "p.json", *CAMERAS, "--devices", 3, "--batch", 3, "--device-slowdown", 500, "--rtt-ms", 50)
+    planned = json.loads((workdir / "results" / "fleet.json").read_text())["fleet"]["devices"][1]
+    with serving(MODEL) as server:
+        run = "run", MODEL, "--server", server.address, "--json", "--plan", "results/fleet.json"
+        done = cli(*run, "--devices", 5, "--seconds", 2)
+        assert "the advice is for --batch 3, and the server has 16" in done.err
+        played = json.loads(done.out)
+        assert (played["requests"], len(played["devices"]), played["predicted"]["on_time_share"]) == (5 * 4, 5, 1)
+        one = json.loads(cli(*run, "--user", 2, "--backlog", 2).out)
+        assert (one["cut"], one["deadline_ms"], len(one["results"])) == (planned["cut"], 900, 10)
+
+
+@pytest.mark.parametrize("cut", [(), ("--cut", "auto"), ("--cut", "1", "--shared-uplink")], ids=str)
+@pytest.mark.slow
+def test_a_fleet_needs_no_plan(cli, cut):
+    with serving(MODEL) as server:
+        words = "run", MODEL, "--server", server.address, "--devices", 2, *CAMERAS, "--seconds", 2, *cut
+        played = json.loads(cli(*words, "--json").out)
+        assert played["requests"] == sum(each["requests"] for each in played["ways"]) == 2 * 4
+        assert "1" not in cut or [each["cut"] for each in played["ways"]] == ["1"]
+    assert "needs a running `splitplan serve`" in cli(*words, status=2).err
+
+
+def test_a_stalled_server_and_a_slow_machine_are_told(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("splitplan.runtime.trials.playing._LAG_OF_THE_DEADLINE", 0)
+    monkeypatch.setattr("splitplan.runtime.trials.playing._LEAST_LAG_S", 0)
+    asleep = tmp_path / "asleep"
+    monkeypatch.setattr("splitplan.runtime.wire.session.Session.start_trace_at", lambda *_: asleep.touch())
+    with serving(MODEL, asleep=asleep) as server:
+        flags = "--devices", 2, "--frame-rate-hz", 10, "--deadline-ms", 100, "--seconds", 1, "--cut", "input"
+        done = cli("run", MODEL, "--server", server.address, *flags)
+    assert "0.0% of 10 requests on time" in done.out
+    assert "could not keep the schedule" in done.err
