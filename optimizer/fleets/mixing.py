@@ -42,6 +42,11 @@ class Kind:
     count: int
     options: Sequence[Option]
 
+    @property
+    def least_late_share(self) -> float:
+        """Even with the server to itself."""
+        return min(max(min(option.cost for option in self.options) - _LATENCY_WEIGHT, 0), 1)
+
 
 def cost_of(replayed: Replayed) -> float:
     return 1 - replayed.on_time_share + _LATENCY_WEIGHT * replayed.used_share
@@ -102,6 +107,9 @@ class Mixer:
 
     def most(self, first: int) -> int | None:
         """By bisection from `first`, so that it agrees with the share found there. None past the limit on devices."""
+        rates_hz = [kind.count * kind.stream.frame_rate_hz for kind in self._kinds]
+        if np.average([kind.least_late_share for kind in self._kinds], weights=rates_hz) > 1 - self._on_time:
+            return 0  # a few might hold, but only by leaving out the kinds that cannot
         low, high = 0, first
         while self.holds(high):
             if high == limits.DEVICES or not any(way.encoding for way in self.best(high)[0]):

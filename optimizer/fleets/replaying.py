@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ STAGE_NAMES = "device", "uplink", "server"
 _MOST_ROUNDS = 12
 _LEAST_WARM_UP_S, _WARM_UP_DEADLINES = 1.0, 3
 _FILLING_DEADLINES = 25  # an overload of a few per cent takes so long to fill the queue, and until then loses nothing
+_MOST_REQUESTS = 0.9
 _MOST_TRACE_S = 120.0
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly between 0 and 1, however many there are
 
@@ -33,7 +35,7 @@ class Site:
     def __init__(self, server: SharedServer, shared_uplink: bool) -> None:
         self.server, self.shared_uplink = server, shared_uplink
         self._tails: Mapping[tuple[str, str | None], Tail] = {(x.cut, x.encoding): x for x in server.tails}
-        self._traces: dict[tuple[str, str | None], Trace] = {}
+        self._traces: dict[tuple[Path, str | None], Trace] = {}
 
     def with_server_slowed(self, factor: float) -> "Site":
         tails = [
@@ -53,14 +55,15 @@ class Site:
         """Its recording, or its bit/s."""
         if stream.trace is None:
             return 1e6 * (stream.uplink_mbps or math.inf)
-        if (key := (stream.trace, stream.trace_units)) not in self._traces:
+        if (key := (Path(stream.trace).absolute(), stream.trace_units)) not in self._traces:
             self._traces[key] = Trace.load(*key)
         return self._traces[key]
 
+    def mean_mbps(self, stream: Stream) -> float | None:
+        return rate.mean_mbps if isinstance(rate := self.rate(stream), Trace) else stream.uplink_mbps
+
     def upload_s(self, stream: Stream, way: Way) -> float:
-        """At the link's mean rate."""
-        rate = self.rate(stream)
-        return 8 * way.upload_bytes / (1e6 * rate.mean_mbps if isinstance(rate, Trace) else rate)
+        return 8e-6 * way.upload_bytes / (self.mean_mbps(stream) or math.inf)
 
     def lone_s(self, stream: Stream, way: Way) -> tuple[float, float, float]:
         """What each of STAGE_NAMES takes of a request that never waits. The way back counts with the uplink."""
@@ -129,7 +132,7 @@ class World:
         if site.shared_uplink:  # with links of their own, the devices cover a recording between them
             recorded_s = [rate.duration_s for rate in map(site.rate, streams) if isinstance(rate, Trace)]
             counted_s = max(counted_s, min(max(recorded_s, default=0), _MOST_TRACE_S))
-        filling_s = _FILLING_DEADLINES * max(stream.deadline_ms for stream in streams) / 1e3
+        filling_s = _FILLING_DEADLINES * _long_deadline_s(streams)
         warm_up_s = max(_warm_up_s(streams), min(filling_s, counted_s / 3))
         rounds = int(np.clip(counted_s // (2 * warm_up_s), 1, _MOST_ROUNDS))
         return cls(site, streams, warm_up_s + max(counted_s / rounds, 2 * warm_up_s), rounds, warm_up_s)
@@ -206,4 +209,10 @@ def _late_at(requests: np.ndarray, return_s: np.ndarray, lone_s: np.ndarray, dea
 
 
 def _warm_up_s(streams: Sequence[Stream]) -> float:
-    return max(_LEAST_WARM_UP_S, _WARM_UP_DEADLINES * max(stream.deadline_ms for stream in streams) / 1e3)
+    return max(_LEAST_WARM_UP_S, _WARM_UP_DEADLINES * _long_deadline_s(streams))
+
+
+def _long_deadline_s(streams: Sequence[Stream]) -> float:
+    """Of all but a few of the requests, so that one patient sensor does not make every replay last for hours."""
+    deadlines_ms, rates_hz = np.transpose([(stream.deadline_ms, stream.frame_rate_hz) for stream in streams])
+    return float(np.quantile(deadlines_ms, _MOST_REQUESTS, weights=rates_hz, method="inverted_cdf")) / 1e3

@@ -133,6 +133,10 @@ class Schedule:
             if not self._place(job, now_s):
                 self.shed(job, reason)
 
+    def count_one_turned_away(self) -> None:
+        """Before it became a job."""
+        self.shed_share += _FORGETTING * (1 - self.shed_share)
+
     def shed(self, job: Job, reason: str) -> None:
         """Refuse one that does not wait, or no longer does, for the load."""
         self.shed_share += _FORGETTING

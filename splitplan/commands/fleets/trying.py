@@ -35,6 +35,7 @@ def try_fleet(
         if isinstance(given, Fleet):
             fleet, site, open_ways = given, Site(given.server, given.shared_uplink), None
         else:
+            terminal.note("With no plan, the server is timed first, which loads it fully for some seconds at each cut.")
             fleet, site, open_ways = advised_here(bench, given, shared_uplink, progress)
         _check_server(bench, fleet)
         world = World(site, fleet.devices, seconds)

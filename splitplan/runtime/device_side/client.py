@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from weakref import WeakSet
 
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
@@ -20,7 +21,7 @@ from splitplan.runtime.device_side.falling_back import Fallback, on_device
 from splitplan.runtime.device_side.probing import Prober
 from splitplan.runtime.device_side.racing import Race
 from splitplan.runtime.device_side.rehearsing import rehearse_all, rehearse_one
-from splitplan.runtime.device_side.streaming import Frame, overlapped
+from splitplan.runtime.device_side.streaming import Frame, Gate, overlapped
 from splitplan.runtime.halves import Device, Halves, Upload
 from splitplan.runtime.wire.link import Unavailable
 from splitplan.runtime.wire.session import Session
@@ -64,7 +65,8 @@ class Client:
         profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
         trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s". By default s and Mbit/s.
         deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
-        when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue.
+        when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
+            but in an outage the device finishes either way.
         frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
     """
 
@@ -131,6 +133,7 @@ class Client:
         self.ways = list(halves)  # each with its expected bytes and times
         self._fallback = Fallback(session.server, manner.slowdown)
         self._prober: Prober | None = None
+        self._gates = WeakSet[Gate]()  # of its streams
         try:
             self._greet()
         except InputError:
@@ -191,7 +194,8 @@ class Client:
 
         Args:
             frames: Each is one input, a tuple of positional inputs, a dict of keyword inputs or a `Frame`. Another
-                thread takes them, so the source may block, as a camera does.
+                thread takes them, so the source may block, as a camera does. It may take one more after the stream
+                is left, so start the next stream on a new iterator.
             backlog: The most frames that have been taken and not yet answered. No more are taken until there is room.
 
         Returns:
@@ -203,7 +207,8 @@ class Client:
         _check_range("the backlog", backlog, 1, MOST_BACKLOG)
         if any(halves.keeps_state for halves in self._halves.values()):
             raise InputError("the steps of a sequence cannot overlap; call infer for each")
-        return overlapped(frames, self._begin_beside, int(backlog))
+        self._gates.add(gate := Gate())
+        return overlapped(frames, self._begin_beside, int(backlog), gate)
 
     def _begin_beside(self, frame: Frame) -> Callable[[], Answer]:
         def on_another_connection() -> Answer:
@@ -305,8 +310,10 @@ class Client:
         return Race(session, self._fallback, chooser, way, halves, upload, *times_s, manner.drops).run()
 
     def close(self) -> None:
-        """End its sequences, and hang up. Leaving a `with` block does this too."""
+        """End its streams and sequences, and hang up. Leaving a `with` block does this too."""
         self._follow_fork()
+        for gate in list(self._gates):
+            gate.close()
         if self._turn.acquire(blocking=False):  # or else this is to interrupt another thread's call
             self._note_ended(every=True)
             self._tell_ended()

@@ -22,6 +22,7 @@ class Fallback:
         self._server, self._slowdown = server, slowdown
         self.failure, self._retry_at_s = "", -math.inf
         self.computing = threading.Lock()  # in a stream too, the device does one thing at a time
+        self.silent_since_s: float | None = None  # the start of the first of the last requests, if all were overdue
         self.must_greet = False  # the server may have come, or been replaced, since its times were taken
 
     def note(self, failure: BaseException) -> str:

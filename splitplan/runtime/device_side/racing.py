@@ -72,6 +72,7 @@ class Race:
         return max(min(left_s, expected_s), 0)
 
     def _served(self, reply: Reply) -> Answer:
+        self.fallback.silent_since_s = None
         upload, taken = self.upload, times(self.session.answer(reply))
         try:
             output = self.halves.read(upload, reply.body)
@@ -105,6 +106,10 @@ class Race:
         self.session.link.hang_up()
         if failure or now_s >= self.deadline_s or not (self.chooser or now_s >= self.due_s):
             return self._failed(failure or silence(now_s - self.began_s))
+        if now_s >= self.due_s:
+            self.fallback.silent_since_s = since_s = self.fallback.silent_since_s or self.began_s
+            if now_s - since_s >= self.timeout_s:
+                return self._failed(silence(now_s - since_s))
         if self.chooser:
             self.chooser.sent(now_s, max(sent_bytes, 1), 1e3 * (now_s - self.began_s), None)
             if sent_bytes == len(self.upload.body):  # so it may not have been the link

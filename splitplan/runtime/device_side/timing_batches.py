@@ -18,7 +18,7 @@ from splitcore.progress import Progress, silent
 from splitplan.runtime.device_side.client import device_of
 from splitplan.runtime.halves import Upload
 from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.link import Unavailable
+from splitplan.runtime.wire.link import Refused, Unavailable
 from splitplan.runtime.wire.session import Session, times
 from splitplan.runtime.worthwhile_cuts import worth_sharing
 
@@ -62,6 +62,8 @@ def answering(server: str) -> Iterator[None]:
     """For what cannot do without its server."""
     try:
         yield
+    except Refused as failure:
+        raise InputError(f"{server}: {failure}. It has too much else to do to be timed") from None
     except Unavailable as failure:
         raise InputError(f"{server}: {failure}. This needs a running `splitplan serve`") from None
 

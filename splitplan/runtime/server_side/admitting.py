@@ -53,6 +53,7 @@ class Places:
         if self.taken >= self._count:
             holder, most = self._held.most_common(1)[0]
             if most <= self._held[device] + 1 or not self._workers.shed_last_of(holder):
+                self._workers.count_one_turned_away()
                 raise Shed(QUEUE_FULL)
         self.taken += 1
         self._held[device] += 1

@@ -72,6 +72,9 @@ class Workers:
             self._schedule.remove(job)
             raise
 
+    def count_one_turned_away(self) -> None:
+        self._schedule.count_one_turned_away()
+
     def shed_last_of(self, device: Hashable) -> bool:
         """To free a place in the queue. False if it has no job that waits."""
         job = next((job for job in reversed(self._schedule.waiting()) if job.device == device), None)

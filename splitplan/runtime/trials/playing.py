@@ -101,9 +101,7 @@ class _Trial:
                 Way(x.cut, x.encoding, x.upload_bytes, x.device_ms, 0, math.inf): (x, made.get((x.cut, x.encoding)))  # type: ignore[arg-type]
                 for x in ways[index]
             }
-            rate = world.site.rate(stream)
-            paced_mbps = rate.mean_mbps if isinstance(rate, Trace) else stream.uplink_mbps
-            return PlayedClient(stream, played, session, paced_mbps, bench.timeout_s, self._clock)
+            return PlayedClient(stream, played, session, world.site.mean_mbps(stream), bench.timeout_s, self._clock)
 
         for stream, link in zip(world.streams, world.uplinks(), strict=True):
             recorded = link.rate if isinstance(link.rate, Trace) else None

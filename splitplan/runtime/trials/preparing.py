@@ -73,6 +73,9 @@ class Bench:
         if device.encoding and not device.cut:
             raise InputError("an encoding needs its cut; without both, max_accuracy_drop limits the choice")
         names = [(device.cut, device.encoding)] if device.cut else self._worth_trying(device, options)
+        private = {cut.name for cut in options.cuts if not crossings.sends_input(options, cut)}
+        if device.cut and device.keep_input_private and device.cut not in private:
+            raise InputError(f"the cut {device.cut!r} is not among those that keep the input private")
         ways = self._timed_here(names)
         download_ms = 8e-3 * options.result_bytes / (device.downlink_mbps or math.inf)
         return_ms = max(device.rtt_ms, self.rtt_ms) + download_ms

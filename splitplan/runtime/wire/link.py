@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 from splitcore.errors import InputError, shorten
 from splitcore.traces import PACKET_BYTES, Trace
-from splitplan.runtime.wire.routes import MOST_BODY_BYTES
+from splitplan.runtime.wire.routes import DEADLINE_HEADER, MOST_BODY_BYTES
 
 T = TypeVar("T")
 
@@ -155,6 +155,9 @@ class Link:
         else:
             headers = {**self._headers, **headers, "Content-Length": str(len(body))}
             with self._turns.one() if self._trace and body else nullcontext():
+                if DEADLINE_HEADER in headers:  # connecting, and waiting for its turn, have taken some of that
+                    left_ms = float(headers[DEADLINE_HEADER]) - 1e3 * (time.perf_counter() - began_s)
+                    headers[DEADLINE_HEADER] = f"{left_ms:.3f}"
                 connection.request("POST", url, self._paced(line, body, max(began_s, self._turns.free_s)), headers)
         with connection.getresponse() as response:
             reply = Reply(response.status, response.headers, response.read(MOST_BODY_BYTES))

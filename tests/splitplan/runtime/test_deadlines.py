@@ -14,7 +14,7 @@ import profiler
 from splitcore.errors import InputError
 from splitplan.runtime import Client, Frame
 from splitplan.runtime.device_side.answers import OVERDUE, REFUSED, STALE
-from splitplan.runtime.device_side.streaming import overlapped
+from splitplan.runtime.device_side.streaming import Gate, overlapped
 from splitplan.runtime.wire import routes
 from splitplan.runtime.with_torch import protocol
 from tests.servers import serving, wait_until
@@ -154,6 +154,43 @@ def test_a_stream_finishes_alone_with_no_server():
     assert_right(answers)
 
 
+def test_a_buffer_may_be_filled_again_and_a_closed_client_takes_no_more(server):
+    buffer, taken = tokens(0), []
+
+    def camera():
+        for first in count():
+            taken.append(first)
+            yield buffer.copy_(tokens(first % 9))
+
+    with Client(splitter(), "input", server.address, deadline_ms=200, timeout_s=99) as client, stalled(server):
+        stream = client.stream(camera())
+        assert_right([next(stream) for _ in range(6)])
+        with pytest.raises(InputError, match="perf_counter"):
+            list(client.stream([Frame((buffer,), taken_s=time.time())]))
+    list(stream)
+    assert len(taken) <= 6 + 4 + 1
+
+
+def test_a_wait_in_the_queue_is_no_round_trip(server):
+    with ThreadPoolExecutor(1) as thread, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("splitplan.runtime.wire.session._PINGS", 1)
+        with stalled(server):
+            joining = thread.submit(Client, splitter(), "norm", server.address, timeout_s=99)
+            accepted(server, 2)
+            time.sleep(0.6)
+        with joining.result() as client:
+            assert client.rtt_ms < 600
+
+
+def test_silence_for_the_whole_time_out_is_an_outage(server):
+    with Client(splitter(), "norm", server.address, deadline_ms=100, timeout_s=1) as client:
+        client._session.rtt_ms = -1e6
+        with stalled(server):
+            reasons = [client.infer(tokens(0)).fallback for _ in range(12)]
+    assert reasons[0] == OVERDUE
+    assert "no answer within" in reasons[-1]
+
+
 def test_answers_wait_for_no_frame_and_errors_come_in_their_turn():
     answered = threading.Event()
 
@@ -163,7 +200,7 @@ def test_answers_wait_for_no_frame_and_errors_come_in_their_turn():
         yield 2
         raise OSError("unplugged")
 
-    stream = overlapped(camera(), lambda frame: lambda: frame.args[0], 4)
+    stream = overlapped(camera(), lambda frame: lambda: frame.args[0], 4, Gate())
     assert next(stream) == 1
     answered.set()
     assert next(stream) == 2
@@ -173,7 +210,7 @@ def test_answers_wait_for_no_frame_and_errors_come_in_their_turn():
 
 def test_a_stream_that_is_left_takes_no_more_frames():
     numbers, before = count(), set(threading.enumerate())
-    stream = overlapped(numbers, lambda frame: lambda: frame.args[0], 2)
+    stream = overlapped(numbers, lambda frame: lambda: frame.args[0], 2, Gate())
     assert next(stream) == 0
     stream.close()
     wait_until(lambda: set(threading.enumerate()) <= before)
