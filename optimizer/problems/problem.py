@@ -105,6 +105,12 @@ class Problem:
     roaming: np.ndarray | None = None  # [users], true for those whose AP is a decision; None if nobody's is
     traffic: Streams | None = None  # None for one snapshot
     modems: Modems | None = None  # None if they draw nothing
+    round_trips: np.ndarray | None = None  # [users], to the server, for one request; None if one each
+
+    @property
+    def trips(self) -> np.ndarray:
+        """[users], the round trips of each one's request."""
+        return np.ones(self.users) if self.round_trips is None else self.round_trips
 
     @property
     def uncertain(self) -> bool:
@@ -301,7 +307,7 @@ class Problem:
         if (receiver := (self.max_bits_per_hz, self.snr_gap, self.channels.sic_residual)) != (np.inf, 1, 0):
             parts.append(receiver)
         parts += [self.edge_rtt_s] * bool(self.edge_rtt_s) + [*(self.encodings or ())[:-1], *(self.cloud or ())]
-        parts += (self.modems or ())[:-1]
+        parts += [*(self.modems or ())[:-1], *[self.trips] * (self.round_trips is not None)]
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
 
 

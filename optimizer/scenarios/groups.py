@@ -56,6 +56,7 @@ class Group(Placed):
     radio_power_w: Watts | None = None  # these three: None is the modem's, or else 0
     radio_tail_w: Watts | None = None
     radio_tail_s: Delay | None = None
+    sequential_tasks: bool = False  # each needs the last one's answer, and so a round trip of its own
 
     def filled_from(self, defaults: "Group | None") -> "Group":
         """Fill in what this group does not state.

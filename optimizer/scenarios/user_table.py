@@ -12,13 +12,21 @@ from splitcore.modems import Modem
 
 _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
 # As aliases these are read, but an older table's `speed_kmh` is not refused as a misspelling of one.
-_LENIENT = {name: name for name in ("arrivals", "speed_mps", "modem", *Modem._fields)}
+_LENIENT = {name: name for name in ("arrivals", "speed_mps", "modem", "sequential_tasks", *Modem._fields)}
 _OTHERWISE = "weights", "site", *DEGREE_COLUMNS, *_LENIENT
 _COLUMNS = [name for name in Group.model_fields if name not in _OTHERWISE] + list(_WEIGHTS)
 # These mean something only beside a table of sites. Without one they are some other column.
 _WITH_SITES = METRE_COLUMNS | {"user_id": "id", "site": "site", "site_id": "site"}
 _ALIASES = DEGREE_COLUMNS | KILOMETRE_COLUMNS | _LENIENT
-_NUMERIC = {*_COLUMNS, *_ALIASES} - {"id", "model", "measured", "keep_input_private", "arrivals", "modem"}
+_NUMERIC = {*_COLUMNS, *_ALIASES} - {
+    "id",
+    "model",
+    "measured",
+    "keep_input_private",
+    "arrivals",
+    "modem",
+    "sequential_tasks",
+}
 
 
 def read_users(path: str | Path, with_sites: bool = False) -> list[Group]:

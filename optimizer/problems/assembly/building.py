@@ -81,11 +81,17 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         compute_spread=float(scenario.uncertainty.compute_spread),
         edge_rtt_s=edge.rtt_ms / 1e3,
         modems=_modems(users),
+        round_trips=_round_trips(users),
     )
     if scenario.traffic is None:
         _warn_of_idle_keys(users)
         return problem
     return _over_time(problem, scenario, users, mobility)
+
+
+def _round_trips(users: Users) -> np.ndarray | None:
+    in_turn = users.given("sequential_tasks") > 0
+    return np.where(in_turn, np.ceil(users.drawn("tasks")), 1) if in_turn.any() else None
 
 
 def _modems(users: Users) -> Modems | None:

@@ -50,7 +50,8 @@ def work_of(problem: Problem, ways: Ways) -> Work:
     user, cut, encoding, in_cloud = ways
     tables = problem.device_s, problem.unit_s, problem.upload_bits, problem.allowed
     device_s, unit_s, upload_bits, allowed = (table[user, cut] for table in tables)
-    wired_s = np.where(cut != problem.last_cut[user], problem.edge_rtt_s, 0.0)
+    trips = problem.trips[user]
+    wired_s = np.where(cut != problem.last_cut[user], problem.edge_rtt_s * trips, 0.0)
     unit_power_w = np.full(len(user), problem.unit_power_w)
     if cloud := problem.cloud:
         unit_s = np.where(in_cloud, cloud.unit_s[user, cut], unit_s)
@@ -61,6 +62,8 @@ def work_of(problem: Problem, ways: Ways) -> Work:
         unit_s[coded] += np.where(in_cloud[coded], (cloud or others).decode_s[at], others.decode_s[at])
         upload_bits[coded], allowed[coded] = others.upload_bits[at], others.allowed[at]
     if cloud:
-        wired_s[in_cloud] = cloud.rtt_s + cloud.s_per_bit * (upload_bits + problem.result_bits[user])[in_cloud]
+        wired_s[in_cloud] = (cloud.rtt_s * trips + cloud.s_per_bit * (upload_bits + problem.result_bits[user]))[
+            in_cloud
+        ]
         unit_power_w[in_cloud] = cloud.unit_power_w
     return Work(device_s, unit_s, upload_bits, wired_s, unit_power_w, allowed)

@@ -21,7 +21,7 @@ def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.nd
     """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
     remote = problem.offload_cuts & (rate_bps.min(axis=0) > 0)[:, None]
     up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
-    edge_s = problem.unit_s / units**problem.speedup_exponent + problem.edge_rtt_s * remote
+    edge_s = problem.unit_s / units**problem.speedup_exponent + problem.edge_rtt_s * problem.trips[:, None] * remote
     down_s = problem.result_bits[:, None] / down_bps * remote
     stages = np.array([problem.device_s, problem.upload_bits / up_bps, edge_s, down_s])
     return np.where(remote | (problem.allowed & ~problem.offload_cuts), stages, np.inf)

@@ -67,7 +67,7 @@ class SmoothedCost:
         link_s = self.sent_nats / efficiency
         speedup = point.edge_units**problem.speedup_exponent
         edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
-        latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * self.remote
+        latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * problem.trips * self.remote
         energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
         energy_j += problem.tail_j * self.remote
 
