@@ -56,9 +56,9 @@ test-slow: ## Run the slow tests: the manual's examples, exports, bundles, clust
 	@$(call need,profiling test)
 	@"$(BIN)/python" -m pytest --numprocesses auto -m slow $(ARGS)
 
-zoo: ## Check the manual's table of outside architectures; it takes some minutes
+zoo: ## Check outside architectures, and pretrained weights; it downloads those, and takes minutes
 	@$(call need,profiling test)
-	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py $(ARGS)
+	@"$(BIN)/python" -m pytest --numprocesses auto tests/zoo.py tests/zoo_pretrained.py $(ARGS)
 
 installs: ## Check that both installs resolve for Linux on ARM, macOS and Windows; it goes online
 	@$(call need,installs)

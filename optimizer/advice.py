@@ -17,6 +17,8 @@ from splitcore.timed_cuts import timed_cuts
 
 GOALS = ("latency", "energy")
 
+_FASTER_DOWNLINK, _NOTICED, _ONE_PACKET_BYTES = 4, 0.05, 1500
+
 
 class Conditions(Record):
     """The link and the two machines, for `advise`.
@@ -29,7 +31,7 @@ class Conditions(Record):
         edge_slowdown: Multiplies the edge profile's times.
         device_power_w: The device's power while it computes.
         radio_power_w: The device's power while it sends.
-        max_accuracy_drop: The top-1 that a cut or an encoding may lose; 0.01 is one point. None: of a cut's other
+        max_accuracy_drop: What a cut or an encoding may lose in the profile's measure. None: of a cut's other
             encodings, only the lossless ones are open.
         keep_input_private: Bars the cuts that send the input, in any encoding.
         modem: "lte" or "wifi": a published measurement of `radio_power_w` and the next three, where they are not given.
@@ -208,6 +210,15 @@ def _predictions(
     return [*found, at_home]
 
 
+def warn_of_a_free_download(profile: Profile, link: Conditions, latency_ms: float) -> None:
+    """If the result would add much to that latency, even on a downlink several times as fast as the uplink."""
+    download_ms = 8e-3 * profile.result_bytes / (_FASTER_DOWNLINK * link.uplink_mbps)
+    if link.downlink_mbps is None and profile.result_bytes > _ONE_PACKET_BYTES and download_ms > _NOTICED * latency_ms:
+        free = f"the result of {profile.model}, {profile.result_bytes:,} bytes, is taken to come back in no time"
+        slow = f"at {_FASTER_DOWNLINK * link.uplink_mbps:g} Mbit/s it takes {download_ms:,.0f} ms"
+        warnings.warn(f"{free}, but {slow}. Give --downlink-mbps, or profile it with --returns", InputWarning, 3)
+
+
 def score_per_byte(goal: str, conditions: Conditions) -> float:
     """What a byte adds to the score on a link of 1 Mbit/s."""
     return 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
@@ -240,6 +251,8 @@ def advise(
         warnings.warn(reason, InputWarning, 2)
     found = _predictions(device, edge, conditions, goal)
     ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
+    if ranking[0].encoding:
+        warn_of_a_free_download(device, conditions, ranking[0].latency_ms)
     # A score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
     instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
     per_byte = score_per_byte(goal, conditions)

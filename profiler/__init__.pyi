@@ -5,6 +5,7 @@ from .bottlenecks.bottleneck import Bottleneck as Bottleneck
 from .compression import compress as compress
 from .encodings.normalization import Normalization as Normalization
 from .encodings.packing import Packing as Packing
+from .loading.returning import returning as returning
 from .loading.subject import Subject as Subject
 from .loading.subject import load_model as load_model
 from .profiling import profile as profile

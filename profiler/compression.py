@@ -11,9 +11,12 @@ from profiler.calling.example import Example, one_sample
 from profiler.calling.model_state import evaluating
 from profiler.calling.samples import SampleTensors
 from profiler.encodings.normalization import Normalization
+from profiler.measuring.judging import Judge
+from profiler.measuring.quality.tasks import Quality
 from profiler.measuring.timing import using_threads
 from profiler.splitting.halves import Splitter
-from profiler.training.compressing import ERRORS, Recipe, learn
+from profiler.training.checking import add_quality
+from profiler.training.compressing import ERRORS, Recipe, held_out_from, learn
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
 
@@ -35,6 +38,8 @@ def compress(
     checkpoint: str | Path | None = None,
     threads: int | None = None,
     progress: Progress = silent,
+    unseen: Sequence[Any] | None = None,
+    quality: Quality = None,
 ) -> Bottleneck:
     """Learn a small encoder for the device and a decoder for the server, on the CPU. It needs no labels.
 
@@ -46,7 +51,7 @@ def compress(
         kwargs: Keyword inputs beside positional ones.
         name: What to call the model in messages; by default, its class's name.
         image: As for `profile`. Images are also mirrored and shifted.
-        minutes: Learning stops after this long, over all runs that share the checkpoint. Finishing adds up to a tenth.
+        minutes: Learning stops after this long, over all runs that share the checkpoint. Finishing adds up to a fifth.
         steps: Stop after this many batches, if there is time for them. That makes a run repeatable.
         errors: A size for each: the mean squared error to allow in the model's results, over their variance.
         most_bytes: One more size for each, whose mean upload is about that. These take no more learning.
@@ -54,6 +59,9 @@ def compress(
         checkpoint: A file in which the state is kept every 30 s, and from which a run goes on if it exists.
         threads: CPU threads; by default, torch's present number.
         progress: As for `profile`.
+        unseen: Samples on which to measure each size's quality. By default it is on those held out, which flatter it
+            if the model was trained on them.
+        quality: As for `profile`.
 
     Returns:
         The bottleneck. Its `names` are encodings wherever it is passed in `bottlenecks`.
@@ -71,4 +79,15 @@ def compress(
         splitter = Splitter(model, sample, image=image)
         splitter.split(cut)
         path = None if checkpoint is None else Path(checkpoint)
-        return learn(model, splitter.network, cut, samples, recipe, name or type(model).__name__, path, progress)
+        judge, given = (
+            Judge(splitter, None, True, 1, model, quality),
+            None if unseen is None else SampleTensors(unseen, sample),
+        )
+        if given:
+            given[0]  # one that does not fit should be refused before the learning
+        found = learn(model, splitter.network, cut, samples, recipe, name or type(model).__name__, path, progress)
+        if judge.can_score:
+            checked = given or [samples[index] for index in range(held_out_from(len(samples)), len(samples))]
+            add_quality(found, model, splitter, judge, checked, recipe.aside_s, progress)
+            found.description.unseen = bool(given)
+        return found

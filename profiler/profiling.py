@@ -21,6 +21,7 @@ from profiler.measuring.batching import Samples
 from profiler.measuring.crosscheck import cross_check
 from profiler.measuring.encodings import Wanted, add_encodings
 from profiler.measuring.handling import add_handling_times
+from profiler.measuring.quality.tasks import Quality
 from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
@@ -47,6 +48,7 @@ def profile(
     encoded_cuts: Sequence[str] | None = None,
     bottlenecks: Sequence[Bottleneck] = (),
     inputs: Sequence[Any] | None = None,
+    quality: Quality = None,
 ) -> Profile:
     """Trace, count and time a model, and find its cuts.
 
@@ -67,7 +69,9 @@ def profile(
             are offered only with `labelled` or `inputs`.
         encoded_cuts: The cuts at which to measure them; by default, all.
         bottlenecks: Learned for this model. Each size is measured at its own cut.
-        inputs: Real samples with no labels, each laid out as the example. Agreement then stands in for top-1.
+        inputs: Real samples with no labels, each laid out as the example. A loss is then against the unsplit model.
+        quality: How that is measured: "classes", "boxes", "masks", "embedding", or `function(found, wanted)`, which
+            gives a number from 0 to 1 for two results. By default it goes by the result's keys and shape.
 
     Returns:
         MACs, FLOPs, bytes and times in ms for one sample, by layer and by cut.
@@ -123,7 +127,7 @@ def profile(
             add_handling_times(result, splitter)
         samples, labels = _samples(splitter, labelled, inputs)
         if samples is not None or names or bottlenecks:
-            wanted = Wanted(names, encoded_cuts, lossy=samples is not None)
+            wanted = Wanted(names, encoded_cuts, lossy=samples is not None, quality=quality)
             add_encodings(result, model, splitter, samples or [sample.tensors], labels, wanted, progress)
     _warn(result)
     return result

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -141,10 +141,11 @@ class Profile(JsonFile):
     parameters: Count | None = None
     encoding: str = "float32"
     weights: str | None = None
+    returns: str | None = None  # what the model was changed to return
     fingerprint: str | None = None  # of the weights on which the accuracies were measured
     accuracy: Share | None = None  # top-1 of the unsplit model
     accuracy_images: Count | None = None
-    accuracy_metric: Literal["top-1", "agreement"] = "top-1"  # with no labels: how often it is the unsplit model's
+    accuracy_metric: Name = "top-1"  # any other is against the unsplit model: agreement, box F1, mask IoU, cosine, ...
     input: Input | None = None
     host: Host | None = None
     timing: Timing | None = None
@@ -256,7 +257,7 @@ def file_stem(model: str) -> str:
 
 
 def default_path(model: str) -> Path:
-    return PROFILE_FOLDER / f"{file_stem(Path(model).name)}.json"
+    return PROFILE_FOLDER / f"{file_stem(model if model.startswith('hf:') else Path(model).name)}.json"
 
 
 def check_same_model(first: Profile, second: Profile) -> None:

@@ -32,6 +32,15 @@ def brief_timing(monkeypatch):
     monkeypatch.setattr("splitplan.runtime.device_side.rehearsing._REHEARSAL_S", 0)
 
 
+@pytest.fixture(autouse=True)
+def offline(monkeypatch, request):
+    """The hub's library reads this when it is imported. Only `make zoo` goes online."""
+    if not request.path.name.startswith("zoo"):
+        monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+        if hub := sys.modules.get("huggingface_hub.constants"):
+            monkeypatch.setattr(hub, "HF_HUB_OFFLINE", True)
+
+
 @pytest.fixture
 def workdir(tmp_path, monkeypatch):
     """An otherwise empty current folder with the format 1 fixtures in it."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from optimizer.advice import Conditions, warn_of_a_free_download
 from optimizer.compiled import announcing_compilation
 from optimizer.fleets.devices import Device, ids_of
 from optimizer.fleets.mixing import Kind, Mixer, options_for
@@ -71,7 +72,11 @@ def advise_fleet(
         ways.append([way for way, _ in found])
         tails |= {(tail.cut, tail.encoding): tail for _, tail in found if tail}
     server = SharedServer.parse({"workers": workers, "batch": batch, "queue": queue, "tails": list(tails.values())})
-    advisor = Advisor(Site(server, shared_uplink), devices, ways, on_time, progress)
+    advisor = Advisor(site := Site(server, shared_uplink), devices, ways, on_time, progress)
+    for device in devices:
+        if mbps := site.mean_mbps(device):
+            link = Conditions(uplink_mbps=mbps, downlink_mbps=device.downlink_mbps)
+            warn_of_a_free_download(edge, link, device.deadline_ms)
     return FleetPlan(model=edge.model, fleet=advisor.fleet().model_copy(update=advisor.capacity()))
 
 
@@ -95,6 +100,12 @@ class Advisor:
                     if (key := repr((stream, open_ways := pinned(device, open_ways)))) not in known:
                         known[key] = options_for(site, stream, open_ways, len(devices))
                 self._kinds.append(Kind(stream, device.count, known[key]))
+        if late := [
+            ids[0] for ids, kind in zip(self._ids, self._kinds, strict=True) if kind.least_late_share > 1 - on_time
+        ]:
+            others = f", nor do {len(late) - 1:,} other kinds" * (len(late) > 1)
+            alone = f"device {late[0]!r} does not have {100 * on_time:g}% on time even with the server to itself"
+            warnings.warn(alone + others, InputWarning, 3)
         progress("Replaying the fleet", 0, 1)
         self._advised, self._staying = Mixer(site, self._kinds, on_time), self._only(lambda way: way.encoding is None)
 

@@ -30,7 +30,7 @@ class Size(Record):
 
     upload_bytes: NonNegative
     error: NonNegative  # the results' mean squared error over their variance
-    agreement: NonNegative | None = None  # with the model's own top class
+    agreement: NonNegative | None = None  # with the unsplit model, by the description's `measure`
 
 
 class Description(Record):
@@ -47,6 +47,9 @@ class Description(Record):
     model_macs: Count = 0
     steps: Count = 0
     trained_s: NonNegative = 0
+    measure: str = "agreement"
+    measured_on: Count = 0  # so many inputs
+    unseen: bool = False  # they were given apart; held-out ones may be known to the model
 
 
 class Bottleneck:
@@ -108,12 +111,20 @@ def _autoencoder(design: Design, weights: Mapping[str, np.ndarray]) -> Autoencod
 
 def fingerprint(network: Network) -> str:
     """A hash of the model's weights, layer names and image normalisation. It outlasts a change of torch version."""
+    return next(fingerprints(network))
+
+
+def fingerprints(network: Network) -> Iterator[str]:
+    """Its own, and then those that it had before `returning` added layers, which have no MACs, at its end."""
     weights = {each for each in network.captured.constants.values() if isinstance(each, nn.Parameter)}
     marks = sorted(
         hashlib.sha256(each.detach().cpu().reshape(-1).view(torch.uint8).numpy().data).digest() for each in weights
     )
     image = network.image and (network.image.mean, network.image.std)
-    return hashlib.sha256(repr((image, list(network.groups))).encode() + b"".join(marks)).hexdigest()[:32]
+    for count in range(len(network.layers), 0, -1):
+        yield hashlib.sha256(repr((image, list(network.groups)[:count])).encode() + b"".join(marks)).hexdigest()[:32]
+        if network.layers[count - 1].macs:
+            return
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,27 +7,39 @@ from typing import Any, cast
 
 import torch
 
-from profiler.bottlenecks.bottleneck import LEARNED, Bottleneck, LearnedCodec, fingerprint
+from profiler.bottlenecks.bottleneck import LEARNED, Bottleneck, LearnedCodec, fingerprints
 from profiler.encodings.codec import ENCODINGS, Codec, LevelCodec, Part
 from profiler.encodings.levels import LevelPacker
 from profiler.encodings.packing import Packing
-from profiler.encodings.pictures import MOST_SIDE_PX, PicturePacker
+from profiler.encodings.pictures import MOST_SIDE_PX, PicturePacker, has_avif
 from profiler.encodings.streams import TRAILER_BYTES, Packer, Stream
 from profiler.graph.cuts import find_head
 from profiler.graph.network import Network
 from splitcore.errors import InputError, unknown
 
-PICTURES = ("webp-lossless", "webp-95", "webp-90", "webp-80", "jpeg-95", "jpeg-85")
+PICTURES = (
+    "webp-lossless",
+    "webp-95",
+    "webp-90",
+    "webp-80",
+    "jpeg-95",
+    "jpeg-85",
+    *("avif-80", "avif-60") * has_avif(),
+)
 LEVELS = {"int8-zstd": LevelPacker(8), "int4-zstd": LevelPacker(4), "int2-zstd": LevelPacker(2)}
 LOSSLESS = ("float32", "webp-lossless")
 
-_PICTURE = re.compile(r"(jpeg|webp)-(100|[1-9]\d?)|webp-lossless")
+_PICTURE = re.compile(r"(jpeg|webp|avif)-(100|[1-9]\d?)|webp-lossless")
 _LEARNED = re.compile(rf"{LEARNED}-\d+(-[0-9a-f]+)?")
 
 
 def check_name(name: str) -> None:
     if not (name in (*ENCODINGS, *LEVELS) or _PICTURE.fullmatch(str(name)) or _LEARNED.fullmatch(str(name))):
-        raise unknown("encoding", name, [*ENCODINGS, *LEVELS, *PICTURES, "jpeg-QUALITY", "webp-QUALITY", "learned-1"])
+        raise unknown(
+            "encoding",
+            name,
+            [*ENCODINGS, *LEVELS, *PICTURES, "jpeg-QUALITY", "webp-QUALITY", "avif-QUALITY", "learned-1"],
+        )
 
 
 @dataclass(frozen=True)
@@ -81,12 +93,12 @@ class Schemes:
 
     def __init__(self, network: Network, bottlenecks: Sequence[Bottleneck] = ()) -> None:
         self._network, self.bottlenecks = network, list({each.names[0]: each for each in bottlenecks}.values())
-        ours = fingerprint(network) if bottlenecks else None
+        ours = list(fingerprints(network)) if bottlenecks else []
         for described in (each.description for each in self.bottlenecks):
-            if described.fingerprint != ours:
+            if described.fingerprint not in ours:
                 raise InputError(
                     f"the bottleneck at {described.cut!r} was learned for another model ({described.model}, "
-                    f"fingerprint {described.fingerprint}); ours has {ours}. "
+                    f"fingerprint {described.fingerprint}); ours has {ours[0]}. "
                     "Give the same MODEL, --weights and --normalization"
                 )
 

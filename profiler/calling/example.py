@@ -28,8 +28,10 @@ class Example:
         """A tensor is the one input, a tuple or list the positional inputs, a mapping the keyword inputs."""
         if isinstance(example, Example):
             return example
-        if isinstance(example, Mapping) and kwargs is None:
-            return cls((), dict(example))
+        if isinstance(example, Mapping) and (kwargs is None or not isinstance(example, dict)):
+            return cls(
+                (), {**example, **(kwargs or {})}
+            )  # one that is no dict, such as a tokenizer's, cannot be traced
         return cls(tuple(example) if isinstance(example, tuple | list) else (example,), dict(kwargs or {}))
 
     @property

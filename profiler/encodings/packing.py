@@ -23,7 +23,7 @@ _KIND = "packing"
 class _StoredStream(Record):
     encoding: str
     shape: tuple[Count, ...]
-    kind: Literal["jpeg", "webp"] | None = None
+    kind: Literal["jpeg", "webp", "avif"] | None = None
     quality: Count | None = None
     bits: Literal[2, 4, 8] | None = None
 

@@ -1,4 +1,4 @@
-"""Pixels as JPEG or WebP files. No torch."""
+"""Pixels as JPEG, WebP or AVIF files. No torch."""
 
 import io
 import math
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from PIL import Image
+from PIL import Image, features
 
 from splitcore.errors import InputError
 
@@ -19,14 +19,22 @@ MOST_SIDE_PX = 16_383  # WebP's limit
 _LENGTH = struct.Struct("<I")
 
 
+def has_avif() -> bool:
+    return "avif" in features.get_supported_modules()
+
+
 @dataclass(frozen=True)
 class PicturePacker:
     """Packs uint8 [batch, 1 or 3, height, width] as a file a picture. All but the last follow their length."""
 
-    kind: Literal["jpeg", "webp"]
+    kind: Literal["jpeg", "webp", "avif"]
     quality: int | None  # None is lossless
 
     arrays = 1
+
+    def __post_init__(self) -> None:
+        if self.kind == "avif" and not has_avif():
+            raise InputError("AVIF needs a Pillow that was built with it, as its wheels are from 11.3")
 
     def most_bytes(self, shape: Sequence[int]) -> int:
         batch, _, height, width = shape
@@ -52,7 +60,8 @@ class PicturePacker:
         if self.kind == "jpeg":
             with suppress(OSError):
                 return _saved(picture, "jpeg", quality=self.quality, optimize=True)
-        return _saved(picture, self.kind, quality=self.quality)
+        # AVIF's bytes depend on the number of threads, which is by default the number of cores.
+        return _saved(picture, self.kind, quality=self.quality, **{"max_threads": 1} if self.kind == "avif" else {})
 
     def _pixels(self, file: bytes, channels: int, height: int, width: int) -> np.ndarray:
         try:
@@ -60,7 +69,7 @@ class PicturePacker:
                 picture = Image.open(io.BytesIO(file), formats=[self.kind])  # this reads only the header
             if picture.size == (width, height):
                 return np.atleast_3d(np.asarray(picture.convert("RGB" if channels == 3 else "L"))).transpose(2, 0, 1)
-        except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
+        except (OSError, SyntaxError, ValueError, EOFError, RuntimeError, Image.DecompressionBombError) as error:
             cause = "" if isinstance(error, Image.UnidentifiedImageError) else f": {error}"
             raise InputError(f"it is not a whole {self.kind} file of {width}x{height} pixels{cause}") from None
         raise InputError(f"it holds a picture of {picture.width}x{picture.height} pixels, not {width}x{height}")

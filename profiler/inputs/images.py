@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from profiler.inputs.cifar import CLASSES, find_cifar, read_cifar
-from profiler.inputs.classes import class_names
+from profiler.inputs.classes import class_names, numbered_by_name
 from profiler.inputs.pictures import Framing, open_picture, to_array
 from splitcore.errors import InputError
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 SYNTHETIC = "synthetic"
 
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff", ".ppm", ".pgm"}
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".avif", ".tif", ".tiff", ".ppm", ".pgm"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Images:
     labels: Sequence[int] | None = None
     classes: Sequence[str] = ()
     folders: Sequence[str] = ()  # where classes are folders: all of them, empty ones too
+    by_name: bool = False  # they were matched to the model's classes by name
 
     def __len__(self) -> int:
         return len(self.items)
@@ -36,11 +37,18 @@ class Images:
         item = self.items[index]
         return item.name if isinstance(item, Path) else str(index)
 
-    def fitted(self, outputs: int, order: str | None = None) -> "Images":
-        """With class folders numbered for a model that has this many outputs."""
+    def fitted(self, outputs: int, order: str | None = None, classes: Sequence[str] = ()) -> "Images":
+        """With class folders numbered for a model that has this many outputs, and perhaps names for those."""
         if not self.folders or self.labels is None:
             return self
         names = [self.classes[label] for label in self.labels]
+        if order is None and (number := numbered_by_name(set(names), outputs, classes)):
+            kept = [index for index, name in enumerate(names) if name in number]
+            known = [*classes] if len(classes) == outputs else list(map(str, range(outputs)))
+            for name, index in number.items():
+                known[index] = name
+            items, labels = [self.items[index] for index in kept], [number[names[index]] for index in kept]
+            return replace(self, items=items, labels=labels, classes=known, by_name=True)
         classes = class_names(self.folders if len(self.folders) == outputs else set(names), outputs, order)
         number = {name: index for index, name in enumerate(classes)}
         return replace(self, labels=[number[name] for name in names], classes=classes)
@@ -50,8 +58,11 @@ class Images:
         item = self.items[index]
         if isinstance(item, np.ndarray) and item.shape == tuple(shape) and (self.source == SYNTHETIC or not framing):
             return item.copy()[None]
-        picture = open_picture(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
-        return to_array(picture, shape, framing)[None]
+        return to_array(self.picture(index), shape, framing)[None]
+
+    def picture(self, index: int) -> Image.Image:
+        item = self.items[index]
+        return open_picture(item) if isinstance(item, Path) else Image.fromarray(item.transpose(1, 2, 0))
 
     def pixels(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> "torch.Tensor":
         import torch  # only here, since a device may have none

@@ -29,3 +29,11 @@ def load_training_images(path: Path) -> Images:
             f"{path} has no folder named train, so all of it is used; profile on other images", InputWarning, 2
         )
     return images
+
+
+def load_testing_images(path: Path) -> Images | None:
+    """Those that lie beside the training images, if there are any."""
+    if not path.is_dir() or find_cifar(path):
+        return images if (images := load_images(path)) and "test" in images.source else None
+    folders = {each.name.lower(): each for each in path.glob("*") if each.is_dir()}
+    return next((load_images(folders[name]) for name in _TESTING if name in folders), None)

@@ -1,6 +1,7 @@
 """What each source of models hands to `load_model`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from torch import nn
@@ -9,8 +10,9 @@ from profiler.calling.example import Example
 from profiler.encodings.normalization import Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
+from splitcore.errors import InputError
 
-UNTRAINED = "untrained"
+UNTRAINED, PRETRAINED = "untrained", "pretrained"
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,18 @@ class Built:
     remark: str | None = None  # on those shapes, for a user who gives none
     normalization: Normalization | None = None
     framing: Framing | None = None
+    classes: Sequence[str] = ()  # its outputs' names
+    lacking: Sequence[str] = ()  # weights that its checkpoint does not have
+
+
+@contextmanager
+def downloading(name: str) -> Iterator[None]:
+    """Around a library's own fetching of its weights, which can fail in any way."""
+    try:
+        yield
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"cannot get the pretrained weights of {name}: {cause}") from error
 
 
 def shape_flag(shape: Sequence[int]) -> str:

@@ -3,7 +3,7 @@
 import importlib
 import runpy
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,16 @@ _earlier_roots: list[str] = []
 
 def call_factory(location: str, name: str) -> Any:
     """Call `name` from a .py file or an importable module."""
+    return _using(location, name, lambda x: x if hasattr(x, "state_dict") and not isinstance(x, type) else x())
+
+
+def function_named(spec: str | None) -> Any:
+    """The function for file.py:function or package.module:function. Any other text is given back."""
+    location, colon, name = (spec or "").rpartition(":")
+    return _using(location, name, lambda function: function) if colon else spec
+
+
+def _using(location: str, name: str, use: Callable[[Any], Any]) -> Any:
     path = Path(location).resolve()
     if location.endswith(".py") and not path.is_file():
         raise InputError(f"{location}: no such file")
@@ -28,8 +38,7 @@ def call_factory(location: str, name: str) -> Any:
             if not callable(names.get(name)):
                 choices = [key for key, value in names.items() if callable(value) and not key.startswith("_")]
                 raise unknown(f"factory in {location}:", name, choices)
-            factory = names[name]
-            return factory if hasattr(factory, "state_dict") and not isinstance(factory, type) else factory()
+            return use(names[name])
         except InputError:
             raise
         except (Exception, SystemExit) as error:

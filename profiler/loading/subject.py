@@ -8,26 +8,36 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import fx, nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, fixed_batch
+from profiler.calling.example import Example, fixed_batch, run_checked, tensors_in
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
-from profiler.inputs.images import SYNTHETIC, Images, synthetic_images
+from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading import builtin, transformers_weights
+from profiler.loading.built import PRETRAINED, Built
 from profiler.loading.built import UNTRAINED as UNTRAINED
-from profiler.loading.built import Built
-from profiler.loading.factories import call_factory
+from profiler.loading.factories import call_factory, function_named
 from profiler.loading.libraries import hugging_face, timm_models, torchvision_models
+from profiler.loading.returning import Returns, returning
 from profiler.loading.saved_program import load_program
 from profiler.loading.seeding import PortableRandom
+from profiler.loading.unread import check_unread
 from profiler.loading.weights import load_weights
 from profiler.splitting.halves import Splitter
-from splitcore.errors import InputError, InputWarning, unknown
+from splitcore.errors import InputError, InputWarning, located, unknown
 
-_FORMS = ("torchvision:NAME", "timm:NAME", "hf:FOLDER", "file.py:factory", "package.module:factory", "file.pt2")
+_FORMS = (
+    "torchvision:NAME",
+    "timm:NAME",
+    "hf:ORG/NAME",
+    "hf:FOLDER",
+    "file.py:factory",
+    "package.module:factory",
+    "file.pt2",
+)
 
 
 @dataclass(frozen=True)
@@ -41,10 +51,24 @@ class Subject:
     weights: str
     source: str  # of the example
     framing: Framing | None = None  # how a photo is resized and cropped; None stretches it
+    classes: Sequence[str] = ()  # its outputs' names, where its library has them
+    returns: str | None = None  # what it was changed to return
+    scores: int | None = None  # how many it gave before that
 
     @property
     def image_shape(self) -> tuple[int, ...]:
         return tuple(self.example.tensors[0].shape[1:])
+
+    def class_count(self) -> int:
+        """Count its classes.
+
+        Returns:
+            How many scores the model gives for one input.
+        """
+        outputs = tensors_in(run_checked(self.model, self.example))
+        if self.scores is not None and outputs and not outputs[0].is_floating_point():  # the top ones' numbers
+            return self.scores
+        return outputs[0].numel() // len(self.example.tensors[0]) if outputs else 0
 
     def splitter(self, encoding: str = "float32", bottlenecks: Sequence[Bottleneck] = ()) -> Splitter:
         """Trace the model.
@@ -84,19 +108,23 @@ def load_model(
     weights_key: str | None = None,
     transform_input: bool | None = None,
     cached_tokens: int | None = None,
+    photos: str | Path | None = None,
+    returns: Returns | None = None,
 ) -> Subject:
-    """Load a model as the command line does. Nothing is downloaded.
+    """Load a model as the command line does. Only a hub's name, or "pretrained", downloads anything.
 
     Args:
-        spec: A built-in's name, torchvision:NAME, timm:NAME, hf:FOLDER, file.py:factory, package.module:factory or
-            file.pt2.
-        weights: A checkpoint: a file, shards or a folder. Without it, a built-in, torchvision or timm model is seeded
-            and untrained.
+        spec: A built-in's name, torchvision:NAME, timm:NAME, hf:ORG/NAME, hf:FOLDER, file.py:factory,
+            package.module:factory or file.pt2.
+        weights: A checkpoint: a file, shards or a folder; or "pretrained", for torchvision's or timm's own. Without it,
+            a built-in, torchvision or timm model is seeded and untrained.
         input_shapes: One sample's shape for each input, as in "3,224,224" or "mask=128:bool".
         normalization: How pixels become floats: "cifar10", "cifar10-alt", "imagenet", "signed" or "unit".
         weights_key: Where the checkpoint has several sets of weights, the key of the one to take, such as "ema".
         transform_input: For torchvision's GoogLeNet and Inception v3. By default it is on if there are weights.
         cached_tokens: For a Hugging Face language model: make the example one decoding step after this many tokens.
+        photos: A folder. Where a Hugging Face processor's size follows the photo, it is the commonest for these.
+        returns: As for `returning`, or file.py:function.
 
     Returns:
         The `model` with an `example`, for `profile` and `split`.
@@ -116,14 +144,28 @@ def load_model(
     )
     with torch.random.fork_rng(devices=[]), PortableRandom() if is_ours_to_seed else nullcontext():
         torch.default_generator.manual_seed(0)  # so that two processes build the same untrained model
-        built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input)
-    subject = _with_example(built, shapes, NORMALIZATIONS.get(normalization or ""))
+        built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input, photos)
+    subject = replace(_with_example(built, shapes, NORMALIZATIONS.get(normalization or "")), classes=built.classes)
+    if built.lacking:
+        with located(weights or built.name):
+            check_unread(subject.model, subject.example, built.lacking)
     if normalization and not subject.image:
         message = "--normalization is not used: the first input is no image of 1 or 3 channels"
         warnings.warn(message, InputWarning, 2)
-    if cached_tokens is None:
-        return subject
-    return replace(subject, example=hugging_face.with_filled_cache(subject.model, subject.example, cached_tokens))
+    if cached_tokens is not None:
+        subject = replace(
+            subject, example=hugging_face.with_filled_cache(subject.model, subject.example, cached_tokens)
+        )
+    return subject if returns is None else _returning(subject, returns)
+
+
+def _returning(subject: Subject, returns: Returns) -> Subject:
+    if isinstance(subject.model, fx.GraphModule):
+        raise InputError("--returns cannot change a model that is a graph already; do that before it is exported")
+    scores = subject.class_count()
+    returning(subject.model, returns if callable(returns) else function_named(returns))
+    run_checked(subject.model, subject.example)
+    return replace(subject, scores=scores, returns=getattr(returns, "__name__", str(returns)))
 
 
 def _with_example(built: Built, shapes: list[InputShape], image: Normalization | None) -> Subject:
@@ -154,16 +196,22 @@ def _with_example(built: Built, shapes: list[InputShape], image: Normalization |
     return replace(subject, example=subject.with_image(synthetic_images(subject.image_shape, 1), 0))
 
 
-def _build(spec: str, weights: Path | None, key: str | None, transform_input: bool | None) -> Built:
+def _build(
+    spec: str, weights: Path | None, key: str | None, transform_input: bool | None, photos: str | Path | None
+) -> Built:
     source, _, name = spec.partition(":")
+    if pretrained := weights == Path(PRETRAINED) and not Path(PRETRAINED).exists():
+        if source not in ("torchvision", "timm", "hf"):
+            raise InputError(f"--weights {PRETRAINED} is for torchvision: and timm: models; give {spec} a checkpoint")
+        weights = None
     if source == "torchvision" and name:
-        return torchvision_models.build(name, weights, key, transform_input)
+        return torchvision_models.build(name, weights, key, transform_input, pretrained)
     if source == "timm" and name:
-        return timm_models.build(name, weights, key)
+        return timm_models.build(name, weights, key, pretrained)
     if spec.lower() in builtin.BUILT_IN:
         built = Built(spec.lower(), builtin.build(spec.lower()))
     elif source == "hf" and name and (Path(name).exists() or not Path("hf.py").exists()):
-        built = hugging_face.build(Path(name).expanduser())
+        built = hugging_face.build(Path(name).expanduser(), load_images(Path(photos)) if photos else None, name)
     elif spec.endswith(".pt2"):
         model, example = load_program(Path(spec))
         built = Built(Path(spec).name, model, Path(spec).name, example)
@@ -171,8 +219,7 @@ def _build(spec: str, weights: Path | None, key: str | None, transform_input: bo
         built = _from_factory(spec)
     if weights is None:
         return built
-    load_weights(built.model, weights, key)
-    return replace(built, weights=weights.name)
+    return replace(built, weights=weights.name, lacking=load_weights(built.model, weights, key, may_lack=True))
 
 
 def _from_factory(spec: str) -> Built:

@@ -22,18 +22,24 @@ _TRIAL_CLASSES = 7
 _LISTED = 6
 
 
-def load_weights(model: nn.Module, path: str | Path, key: str | None = None) -> None:
-    """Nothing is loaded unless everything fits. `key` says which set to take, where the file has several."""
+def load_weights(model: nn.Module, path: str | Path, key: str | None = None, may_lack: bool = False) -> list[str]:
+    """Nothing is loaded unless everything fits. `key` says which set to take, where the file has several.
+
+    With `may_lack` a few weights may be missing. It returns those, for `check_unread`.
+    """
     with located(path):
-        load_checkpoint(model, read_checkpoint(Path(path)), key)
+        return load_checkpoint(model, read_checkpoint(Path(path)), key, may_lack)
 
 
-def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None) -> None:
+def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None, may_lack: bool = False) -> list[str]:
     found, wanted = match(model, checkpoint.tensors, key), weights_of(model)
     state = found.state
     if _missing(state, wanted):
         state = _converted(model, state) or state
-    if faults := _faults(model, state):
+    lacking = _missing(state, wanted)
+    if not (may_lack and state.keys() <= wanted.keys() and len(lacking) < len(state)):
+        lacking = []
+    if faults := _faults(model, state | {name: wanted[name] for name in lacking}):
         if any("_packed_params" in name or tensor.is_quantized for name, tensor in checkpoint.tensors.items()):
             raise InputError(
                 "the checkpoint is quantized and the model is not; give the float weights that it came from"
@@ -52,6 +58,7 @@ def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None) -
     if skipped := list(dict.fromkeys(_entry(name, found.prefix) for name in unused)):
         listed = ", ".join(skipped[:_LISTED]) + ", ..." * (len(skipped) > _LISTED)
         warnings.warn(f"skipped in the checkpoint, as the model has no place for them: {listed}", InputWarning, 3)
+    return lacking
 
 
 def with_its_classes(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from profiler.graph.cuts import crossing_flows, find_head
 from profiler.measuring.batching import Batcher, Function, Samples
 from profiler.measuring.coding_costs import coding_costs
 from profiler.measuring.judging import Judge, to_scores
+from profiler.measuring.quality.measures import score
+from profiler.measuring.quality.tasks import Quality
 from profiler.measuring.timing import time_model
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning
@@ -33,6 +36,7 @@ class Wanted:
     names: Sequence[str]  # may hold ALL
     cuts: Sequence[str] | None  # None is every cut
     lossy: bool  # whether there are real inputs to measure a loss on
+    quality: Quality = None
 
 
 @dataclass
@@ -40,7 +44,7 @@ class _Trial:
     scheme: Scheme
     costs: dict[str, float] = field(default_factory=dict)
     sent_bytes: list[int] = field(default_factory=list)
-    right: float = 0
+    right: Any = 0  # the judge's tallies
 
 
 @dataclass
@@ -66,7 +70,7 @@ def add_encodings(
     network, batcher = splitter.network, Batcher(model, splitter.network)
     if mark_of(inputs[0]) in (each.description.first_input for each in splitter.schemes.bottlenecks):
         warnings.warn("a bottleneck was learned on these very inputs, so its figures flatter it", InputWarning, 3)
-    judge = Judge(splitter, labels, wanted.lossy, fixed_batch(model, splitter.example))
+    judge = Judge(splitter, labels, wanted.lossy, fixed_batch(model, splitter.example), model, wanted.quality)
     places = _places(result, splitter, batcher, wanted, lossy=wanted.lossy and judge.can_score)
     nodes = list(dict.fromkeys(node for place in places for node in place.nodes))
     scores = to_scores(splitter, batcher, network.captured.inputs, "input") if judge.can_score else None
@@ -137,10 +141,8 @@ def _record(
     objection, beaten = judge.verdict() if wanted.lossy else _NO_INPUTS, []
     for place in places:
         if judge.accuracy is not None and not place.own.scheme.lossless:
-            place.cut.accuracy = place.own.right / count
-        ways = [
-            _entry(trial, result.accuracy, count) for trial in place.others if trial.scheme.lossless or not objection
-        ]
+            place.cut.accuracy = score(place.own.right)
+        ways = [_entry(trial, result.accuracy) for trial in place.others if trial.scheme.lossless or not objection]
         own = Encoding(name=result.encoding, upload_bytes=place.cut.upload_bytes, accuracy=place.cut.accuracy)
         own.lossless = place.own.scheme.lossless
         place.cut.encodings = unbeaten(ways, own, result.accuracy)
@@ -151,12 +153,12 @@ def _record(
         warnings.warn(f"left out, since another is as good on all counts: {', '.join(gone)}", InputWarning, 4)
 
 
-def _entry(trial: _Trial, whole: float | None, count: int) -> Encoding:
+def _entry(trial: _Trial, whole: float | None) -> Encoding:
     return Encoding(
         name=trial.scheme.name,
         upload_bytes=float(np.mean(trial.sent_bytes)),
         upload_bytes_p95=round(float(np.percentile(trial.sent_bytes, 95)), 2),
-        accuracy=whole if trial.scheme.lossless else trial.right / count,
+        accuracy=whole if trial.scheme.lossless else score(trial.right),
         lossless=trial.scheme.lossless,
         **trial.costs,
     )

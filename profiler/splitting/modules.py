@@ -10,6 +10,7 @@ from torch.utils import _pytree as pytree
 from profiler.bottlenecks.schemes import packed, unpacked, wire_parts
 from profiler.calling.caches import is_cache, split_cache
 from profiler.calling.example import Example
+from profiler.calling.tokenized import as_in_example
 from profiler.encodings.codec import Codec, Part
 from profiler.encodings.packing import Packing
 from profiler.splitting import payloads
@@ -76,8 +77,9 @@ class Head(nn.Module):
         self.keywords, self.settings = list(example.kwargs), _settings(example)
 
     def forward(self, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        cache = self._cache_in(Example(args, kwargs)) if self.caches else None
-        tensors = self._tensors(self._without_cache(Example(args, kwargs)))
+        given = Example(*as_in_example(args, kwargs, self.keywords))
+        cache = self._cache_in(given) if self.caches else None
+        tensors = self._tensors(self._without_cache(given))
         if self.caches and self.keeps_cache:
             payload, step = self.caches.step(self.resizable.need(), tensors, cache)
             if self.codecs is None:
@@ -100,7 +102,7 @@ class Head(nn.Module):
 
     def prepare(self, *args: Any, **kwargs: Any) -> bool:
         """Trace for other sizes now, if these inputs have them. Returns whether they do."""
-        tensors = self._tensors(self._without_cache(Example(args, kwargs)))
+        tensors = self._tensors(self._without_cache(Example(*as_in_example(args, kwargs, self.keywords))))
         if other := payloads.mismatch("the head", tensors, self.parts) is not None:
             self.resizable.get()
         return other

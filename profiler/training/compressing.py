@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,14 +22,14 @@ from profiler.training.finishing import finish
 from profiler.training.linear_start import Statistics
 from profiler.training.rate_distortion import Learner
 from profiler.training.teacher import Teacher
-from splitcore.errors import InputError
+from splitcore.errors import InputError, InputWarning
 from splitcore.progress import Progress
 
 ERRORS = (0.022, 0.04, 0.075, 0.14)
 
 _FEWEST_INPUTS, _MOST_HELD_OUT = 20, 512
 _ENCODER_SHARE = 0.045  # of the model's MACs
-_START_BATCHES, _WARM_UP_STEPS = 48, 20
+_START_BATCHES, _WARM_UP_STEPS, _ENOUGH_STEPS = 48, 20, 200
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Recipe:
         return 6 * self.minutes
 
 
+def held_out_from(inputs: int) -> int:
+    return inputs - min(inputs // 10, _MOST_HELD_OUT)
+
+
 def learn(
     model: nn.Module,
     network: Network,
@@ -69,7 +74,7 @@ def learn(
     if len(inputs) < _FEWEST_INPUTS:
         raise InputError(f"a bottleneck needs at least {_FEWEST_INPUTS} training inputs, found {len(inputs)}")
     began_s = time.monotonic()
-    teacher, count = Teacher(model, network, cut), len(inputs) - min(len(inputs) // 10, _MOST_HELD_OUT)
+    teacher, count = Teacher(model, network, cut), held_out_from(len(inputs))
 
     def batch(step: int) -> Samples:
         samples = [inputs[index] for index in batch_indices(step, teacher.batch, count, recipe.seed).tolist()]
@@ -103,6 +108,10 @@ def learn(
             if saved.due:
                 saved.save(snapshot())
         saved.save(last := snapshot())
+    if steps < min(_ENOUGH_STEPS, math.inf if recipe.steps is None else recipe.steps):
+        minutes = math.ceil(recipe.minutes * _ENOUGH_STEPS / max(steps, 1))
+        short = f"{recipe.minutes:g} minutes were enough for only {steps:,} steps, so the code is still nearly linear"
+        warnings.warn(f"{short}. {_ENOUGH_STEPS} steps would take up to --minutes {minutes:,}", InputWarning, 3)
     held_out = [inputs[index] for index in range(count, len(inputs))]
     facts = {"model": name, "cut": cut, "first_input": data[1], "steps": steps, "trained_s": round(last["spent_s"], 1)}
     return finish(teacher, network, learner.coders, batch, held_out, facts, recipe.most_bytes, recipe.aside_s, progress)

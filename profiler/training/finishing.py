@@ -84,7 +84,7 @@ def _describe(bottleneck: Bottleneck, teacher: Teacher, network: Network, batche
     )
     ours = Schemes(network, [bottleneck])
     schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]
-    sums = torch.zeros(len(schemes), 3, dtype=torch.float64)
+    sums = torch.zeros(len(schemes), 2, dtype=torch.float64)
     for inputs in batches:
         crossing = teacher.head(inputs)
         described.held_out += len(inputs)
@@ -94,9 +94,5 @@ def _describe(bottleneck: Bottleneck, teacher: Teacher, network: Network, batche
             found = teacher.results([scheme.receive(payload) for payload in payloads])
             row[0] += sum(tensor.nbytes for payload in payloads for tensor in payload)
             row[1] += teacher.error(found, wanted).sum()
-            row[2] += (found[-1].argmax(1) == wanted[-1].argmax(1)).sum()
-    described.sizes = [
-        Size(upload_bytes=sent_bytes, error=error, agreement=agreement if teacher.gives_scores else None)
-        for sent_bytes, error, agreement in (sums / described.held_out).tolist()
-    ]
+    described.sizes = [Size(upload_bytes=x[0], error=x[1]) for x in (sums / described.held_out).tolist()]
     described.encoder_macs = arithmetic(schemes[0], crossing[0])[0].macs

@@ -33,9 +33,6 @@ class Teacher:
         self._shares = [_MIDDLE_SHARE / len(middle) for _ in middle]
         self._shares += [(1 - sum(self._shares)) / len(last)] * len(last)
         self.variances: list[float] = []
-        self.gives_scores = last[-1:] == list(network.captured.outputs[:1]) and network.part(last[-1]).shape[:-1] == (
-            1,
-        )
         batcher = Batcher(model, network)
         self.batch = batcher.size
         self.head = batcher.function(network.captured.inputs, self.crossing)

@@ -13,8 +13,10 @@ from splitplan.reports.grid import Grid
 if TYPE_CHECKING:
     from profiler.bottlenecks.bottleneck import Bottleneck
 
+_MEASURED_IMAGES = 1000
 
-@with_model_flags(without=("cached_tokens",))
+
+@with_model_flags(without=("cached_tokens", "returns"))
 def compress(
     model: options.Model,
     cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")] = "input",
@@ -33,21 +35,24 @@ def compress(
     threads: options.Threads = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: results/MODEL-CUT.safetensors.")] = None,
     json: options.Json = False,
+    quality: options.Quality = None,
 ) -> None:
     """Learn a bottleneck at a cut, in several sizes. If interrupted, the same command goes on."""
     from profiler import compression
-    from profiler.inputs.training_images import load_training_images
+    from profiler.inputs.training_images import load_testing_images, load_training_images
+    from profiler.loading.factories import function_named
     from profiler.loading.image_inputs import ImageInputs
     from profiler.loading.subject import UNTRAINED
     from splitcore.profile import file_stem
 
     with terminal.stdout_kept_clean():
-        subject = flags.load(model)
+        subject = flags.load(model, data)
         if subject.weights == UNTRAINED:
             raise InputError(f"{subject.name} is untrained, so there is nothing to preserve; pass --weights")
         if subject.image is None:
             raise InputError(f"the first input of {subject.name} is not an image; call profiler.compress from Python")
         inputs = ImageInputs(subject, load_training_images(data))
+        unseen = ImageInputs(subject, testing, _MEASURED_IMAGES) if (testing := load_testing_images(data)) else None
         out = out or options.RESULTS_FOLDER / f"{file_stem(f'{subject.name}-{cut}')[:120]}.safetensors"
         if flags.weights and out.exists() and out.samefile(flags.weights):
             raise InputError(f"--out {out} would replace the model's weights")
@@ -67,6 +72,8 @@ def compress(
                 checkpoint=checkpoint,
                 threads=threads,
                 progress=progress,
+                unseen=unseen,
+                quality=function_named(quality),
             )
             bottleneck.save(out)
     if json:
@@ -90,5 +97,8 @@ def _show(bottleneck: "Bottleneck", out: Path) -> None:
         ]
         for name, size in zip(bottleneck.names, facts.sizes, strict=True)
     ]
-    terminal.show_table(Grid(["Encoding", "Bytes", "Error", "Agreement"], rows))
+    terminal.show_table(Grid(["Encoding", "Bytes", "Error", facts.measure[:1].upper() + facts.measure[1:]], rows))
+    if facts.measured_on:
+        where = "test images" if facts.unseen else "of those, which flatter it if the model was trained on them"
+        terminal.show(f"The last column is against the unsplit model, on {facts.measured_on:,} {where}.")
     terminal.show(f"To measure and offer them, add --bottleneck {out} to `splitplan profile`.")

@@ -34,6 +34,7 @@ def export(
     ] = 0.05,
     tail: Annotated[bool, Option(help="Include the bundle's tail, so that the device can finish alone.")] = True,
     json: options.Json = False,
+    data: options.Photos = None,
 ) -> None:
     """Save a model's two halves as files, or its heads as a bundle."""
     if not (cut or bundle):
@@ -49,7 +50,7 @@ def export(
     from splitplan.commands.inputs.models import load_bottlenecks
 
     with terminal.stdout_kept_clean():
-        subject = flags.load(model)
+        subject = flags.load(model, data)
         bottlenecks, cuts = load_bottlenecks(bottleneck), cut or []
         if bundle:
             from splitplan.runtime.with_torch.bundle_writing import write_bundle
@@ -66,6 +67,7 @@ def export(
                     framing=subject.framing,
                     weights=subject.weights,
                     progress=progress,
+                    classes=subject.classes,
                 )
         else:
             folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cuts[-1]}")[:120]

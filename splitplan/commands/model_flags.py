@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from splitplan.commands import options
@@ -22,8 +23,9 @@ class ModelFlags:
     cached_tokens: options.CachedTokens = None
     input_shape: options.InputShapes = None
     normalization: options.Normalization = None
+    returns: options.Returns = None
 
-    def load(self, model: str) -> "Subject":
+    def load(self, model: str, photos: Path | None = None) -> "Subject":
         from profiler.loading.subject import load_model
 
         return load_model(
@@ -34,10 +36,14 @@ class ModelFlags:
             weights_key=self.weights_key,
             transform_input=self.transform_input,
             cached_tokens=self.cached_tokens,
+            returns=self.returns,
+            photos=None if photos == options.DATA_FOLDER else photos,
         )
 
 
 NO_FLAGS = ModelFlags()
+
+_LATER = ("returns",)  # these go last, so that a program which calls a command by position keeps working
 
 
 def with_model_flags(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
@@ -46,7 +52,8 @@ def with_model_flags(*, without: tuple[str, ...] = ()) -> Callable[[Command], Co
 
     def decorate(command: Command) -> Command:
         own = inspect.signature(command).parameters.values()
-        shown = inspect.Signature([x for each in own for x in (fields.values() if each.name == "flags" else [each])])
+        listed = [x for each in own for x in (fields.values() if each.name == "flags" else [each])]
+        shown = inspect.Signature(sorted(listed, key=lambda each: each.name in _LATER))
 
         @wraps(command)
         def gathering(*args: Any, **kwargs: Any) -> None:

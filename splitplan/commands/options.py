@@ -17,10 +17,10 @@ Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained page with plots.")]
 Csv = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the result as a table.")]
 
-_FORMS = "torchvision:NAME, timm:NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2"
+_FORMS = "torchvision:NAME, timm:NAME, hf:ORG/NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2"
 
 Model = Annotated[str, Argument(help=f"nin, yolov2-tiny, vgg16, {_FORMS}.")]
-Weights = Annotated[Path | None, Option(metavar="PATH", help="A checkpoint: .pt, .safetensors, shards or a folder.")]
+Weights = Annotated[Path | None, Option(metavar="PATH", help="A .pt, .safetensors, shards, a folder, or pretrained.")]
 WeightsKey = Annotated[
     str | None, Option(metavar="KEY", help="Which set of weights, where the checkpoint has several.")
 ]
@@ -52,6 +52,17 @@ Encoding = Annotated[
     str, Option(metavar="NAME", help="How tensors cross the cut: float32, float16, int8, webp-90, ...")
 ]
 Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images.")]
+Returns = Annotated[
+    str | None,
+    Option(metavar="NAME", help="Return only this: top-5, next-token, pooled, boxes or file.py:function."),
+]
+Photos = Annotated[
+    Path | None, Option("--data", metavar="DIR", help="Photos, for a model whose input's size follows theirs.")
+]
+Quality = Annotated[
+    str | None,
+    Option(metavar="NAME", help="What a loss is measured on: classes, boxes, masks, embedding or file.py:function."),
+]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
 Trace = Annotated[
     Path | None,

@@ -37,7 +37,7 @@ def profile(
     threads: options.Threads = None,
     accuracy_images: Annotated[
         int | None,
-        Option(min=0, metavar="N", help="Measure top-1 on N images. Default: 1000 with --weights or --encodings."),
+        Option(min=0, metavar="N", help="Measure on N images. Default: 1000 if trained, or with --encodings."),
     ] = None,
     class_order: options.ClassOrder = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: data/profiles/MODEL.json.")] = None,
@@ -47,11 +47,12 @@ def profile(
         int | None,
         Option(min=1, max=1024, metavar="N", help="Also time the tails in batches of up to N, as `serve` runs them."),
     ] = None,
+    quality: options.Quality = None,
 ) -> None:
     """Count, size and time a model's layers, and find its cuts."""
     if batches and (not timing or device != "cpu"):
         raise InputError("--batches times the tails as `serve` runs them, on the CPU; drop --no-timing or --device")
-    server = OwnServer(model, flags, batches, threads) if batches else None
+    server = OwnServer(model, flags, batches, threads, data) if batches else None
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
     from splitcore.profile import default_path
@@ -68,12 +69,14 @@ def profile(
         with Compiler() as compiler, terminal.stdout_kept_clean():
             if out is None and timing:  # a profile in the usual place is about to be planned with
                 compiler.start([DEFAULT])
+            from profiler.loading.factories import function_named
             from splitplan.commands.inputs.models import ACCURACY_IMAGES, load_bottlenecks, profile_subject
 
-            subject = flags.load(model)
+            subject = flags.load(model, data)
             names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
+            trained_with_photos = model.startswith("hf:") and subject.image and data != options.DATA_FOLDER
             count = (
-                ACCURACY_IMAGES * bool(flags.weights or names or bottleneck)
+                ACCURACY_IMAGES * bool(flags.weights or names or bottleneck or trained_with_photos)
                 if accuracy_images is None
                 else accuracy_images
             )
@@ -81,6 +84,7 @@ def profile(
                 "encodings": names,
                 "encoded_cuts": encoded_cut or None,
                 "bottlenecks": load_bottlenecks(bottleneck),
+                "quality": function_named(quality),
             }
             host: dict[str, Any] = {
                 "timing": timing,

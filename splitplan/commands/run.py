@@ -141,7 +141,7 @@ def run(
             from splitplan.commands.inputs.models import RunnableSubject, load_bottlenecks
 
             stack.enter_context(using_threads(threads))
-            subject = flags.load(model)
+            subject = flags.load(model, data)
             source, runnable = subject.splitter(bottlenecks=load_bottlenecks(bottleneck)), RunnableSubject(subject)
         if planned_model not in (None, subject.name):
             raise InputError(

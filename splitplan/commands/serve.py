@@ -27,6 +27,10 @@ def serve(
     cache_mb: Annotated[
         float, Option(min=0.001, metavar="MB", help="For the caches of all sequences; the longest idle are dropped.")
     ] = 2000,
+    data: options.Photos = None,
+    other_sizes: Annotated[
+        bool, Option("--other-sizes", help="Trace for other lengths at the start, not at the first such request.")
+    ] = False,
 ) -> None:
     """Serve a model's tail, for any cut."""
     check_can_serve("serving")
@@ -42,9 +46,9 @@ def serve(
     listening.listen(host, port, token).close()  # fail now, not after the model has been traced
     # If this thread had a team too, OpenMP would count more threads than cores, and slow the workers' down.
     with using_threads(1):
-        subject = flags.load(model)
+        subject = flags.load(model, data)
         splitter = subject.splitter(bottlenecks=load_bottlenecks(bottleneck))
     with using_threads(threads):
         limits: dict[str, Any] = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
-        limits["cache_mb"] = cache_mb
+        limits |= {"cache_mb": cache_mb, "other_sizes": other_sizes}
         listening.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)

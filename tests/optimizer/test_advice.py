@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -40,3 +41,16 @@ def test_regimes_agree_with_asking_at_each_rate(goal):
 def test_profiles_of_different_models_are_refused_by_name():
     with pytest.raises(optimizer.InputError, match="different models: m and other"):
         optimizer.advise(DEVICE, timed(0, 1, 2, 3, model="other"), optimizer.Conditions(uplink_mbps=1))
+
+
+def test_a_large_result_is_not_silently_free():
+    cuts = [
+        {"name": "a", "device_time_ms": 0, "upload_bytes": 9},
+        {"name": "b", "device_time_ms": 9, "upload_bytes": 0},
+    ]
+    large = optimizer.Profile(model="m", result_bytes=100_000, cuts=cuts)
+    with pytest.warns(optimizer.InputWarning, match="at 20 Mbit/s it takes 40 ms. Give --downlink-mbps"):
+        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5))
+    with warnings.catch_warnings(action="error"):
+        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, downlink_mbps=5))
+        optimizer.advise(large.model_copy(update={"result_bytes": 40}), None, optimizer.Conditions(uplink_mbps=5))

@@ -1,8 +1,10 @@
-"""hf:FOLDER: a model that transformers' `save_pretrained` wrote. Nothing is downloaded, and no code in it is run."""
+"""hf:FOLDER, as transformers' `save_pretrained` wrote it, and hf:ORG/NAME from the hub. No code in either is run."""
 
 import inspect
 import json
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +16,7 @@ from torch import nn
 from profiler.calling import caches
 from profiler.calling.example import Example, run_checked
 from profiler.calling.failures import describe_failure
+from profiler.inputs.images import Images
 from profiler.inputs.shapes import InputShape
 from profiler.loading.built import Built
 from profiler.loading.libraries.image_processors import for_pictures
@@ -21,43 +24,72 @@ from profiler.loading.transformers_weights import silenced
 from splitcore.errors import InputError, InputWarning, located
 
 _TOKENS, _AUDIO_SAMPLES = 16, 16_000
+_HUB_NAME = re.compile(r"[A-Za-z0-9][\w.-]*/[A-Za-z0-9][\w.-]*", re.ASCII)
+_PROCESSOR_FILES = "preprocessor_config.json", "processor_config.json"
 
 
-def build(folder: Path) -> Built:
+def build(folder: Path, photos: Images | None = None, hub_name: str | None = None) -> Built:
+    """With a `hub_name`, that is loaded if there is no such folder."""
     if not find_spec("transformers"):
-        raise InputError("hf:FOLDER needs transformers: pip install transformers")
-    with located(folder):
+        raise InputError("hf: needs transformers: pip install transformers")
+    hub_name = hub_name if hub_name and _HUB_NAME.fullmatch(hub_name) and not folder.exists() else None
+    with located(hub_name or folder):
+        folder = _snapshot(hub_name) if hub_name else folder
         if not (folder / "config.json").is_file():
-            raise InputError("expected a folder with config.json, as save_pretrained writes; nothing is downloaded")
-        model = _load(folder)
-        built = Built(f"hf:{folder.resolve().name}", model, folder.resolve().name, shapes=())
-        return with_inputs(built, folder)
+            raise InputError("expected a folder with config.json, as save_pretrained writes, or the hub's ORG/NAME")
+        (model, lacking), name = _load(folder, hub_name), hub_name or _name_of(folder.resolve())
+        labels = getattr(model.config, "id2label", None) or {}
+        classes = [str(labels.get(index, index)) for index in range(len(labels))]
+        return with_inputs(
+            Built(f"hf:{name}", model, name, shapes=(), classes=classes, lacking=lacking), folder, photos
+        )
 
 
-def _load(folder: Path) -> Any:
+def _name_of(folder: Path) -> str:
+    """A folder of the hub's cache is models--ORG--NAME/snapshots/HASH."""
+    kind, _, name = folder.parent.parent.name.partition("--")
+    return name.replace("--", "/") if (kind, folder.parent.name) == ("models", "snapshots") else folder.name
+
+
+def _snapshot(name: str) -> Path:
+    """The cache's folder for it, with the files that are read here. transformers picks the weights' files."""
+    from huggingface_hub import errors, hf_hub_download
+
+    try:
+        with silenced():
+            folder = Path(hf_hub_download(name, "config.json")).parent
+            for file in _PROCESSOR_FILES:
+                with suppress(errors.EntryNotFoundError):
+                    hf_hub_download(name, file)
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"there is no such folder, and the hub or its cache does not give it: {cause}") from error
+    return folder
+
+
+def _load(folder: Path, hub_name: str | None) -> tuple[Any, list[str]]:
+    """With the weights that the checkpoint lacks."""
     import transformers
 
-    offline: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
+    safely: dict[str, Any] = {"local_files_only": hub_name is None, "trust_remote_code": False}
     if _read_json(folder / "config.json").get("quantization_config"):
         raise InputError("the model is quantized, which torch.export cannot trace; give the float model's folder")
     try:
         with silenced():
-            config = transformers.AutoConfig.from_pretrained(folder, **offline)
+            config = transformers.AutoConfig.from_pretrained(folder, local_files_only=True, trust_remote_code=False)
             kind = getattr(transformers, next(iter(config.architectures or ()), "AutoModel"))
             # A kernel named by its repository would be fetched from the hub.
             attention = {"attn_implementation": None} if "/" in str(config._attn_implementation) else {}
-            model, outcome = kind.from_pretrained(folder, output_loading_info=True, **attention, **offline)
+            model, outcome = kind.from_pretrained(hub_name or folder, output_loading_info=True, **attention, **safely)
     except Exception as error:
         raise InputError(f"transformers cannot load it: {describe_failure(error)}") from error
-    if missing := sorted(outcome["missing_keys"]):
-        raise InputError(f"the checkpoint does not fit the model: {len(missing)} keys missing, such as {missing[0]!r}")
     if skipped := sorted(outcome["unexpected_keys"]):
         message = f"skipped {len(skipped)} keys that the model has no place for, such as {skipped[0]!r}"
         warnings.warn(message, InputWarning, 4)
-    return model
+    return model, sorted(outcome["missing_keys"])
 
 
-def with_inputs(built: Built, folder: Path | None) -> Built:
+def with_inputs(built: Built, folder: Path | None, photos: Images | None = None) -> Built:
     """`folder` is None for a model from a user's factory, whose pictures are the user's to describe."""
     model: Any = built.model
     config, name = model.config, model.main_input_name
@@ -68,7 +100,7 @@ def with_inputs(built: Built, folder: Path | None) -> Built:
     if "pixel_values" in takes and (name == "pixel_values" or not hasattr(model, "generate")):
         with silenced():
             built, shape = for_pictures(
-                built, getattr(config, "vision_config", config), folder, _processor_keys(folder)
+                built, getattr(config, "vision_config", config), folder, _processor_keys(folder), photos
             )
         shapes.append(InputShape(shape, None, "pixel_values"))
     if name == "input_ids":

@@ -1,6 +1,8 @@
 """How the model in a Hugging Face folder takes its photos."""
 
+import math
 import warnings
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,16 +13,20 @@ from PIL import Image
 
 from profiler.calling.failures import describe_failure
 from profiler.encodings.normalization import Normalization
+from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing
 from profiler.loading.built import Built
 from profiler.loading.libraries.preparing import Library, closest_framing
 from splitcore.errors import InputError, InputWarning
 
 _FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}  # Pillow's numbers
+_PHOTOS_TRIED = 50
 _USUAL_MARGIN = 256 / 224  # of the size before the crop; some processors have it in their code alone
 
 
-def for_pictures(built: Built, config: Any, folder: Path | None, keys: dict[str, Any]) -> tuple[Built, tuple[int, ...]]:
+def for_pictures(
+    built: Built, config: Any, folder: Path | None, keys: dict[str, Any], photos: Images | None = None
+) -> tuple[Built, tuple[int, ...]]:
     """With its normalisation and framing, and the input's shape. `keys` are those of the processor's file."""
     channels = getattr(config, "num_channels", 3)
     try:
@@ -38,7 +44,20 @@ def for_pictures(built: Built, config: Any, folder: Path | None, keys: dict[str,
     stated, side = _stated_framing(keys, config)[0], library.shape[1]
     likely = [stated.resized, *(int(size * _USUAL_MARGIN) for size in (side, stated.resized))]
     framing = closest_framing(library, likely, stated.interpolation)
-    return replace(built, normalization=library.normalization, framing=framing), library.shape
+    shape = _commonest_shape(library, photos) if photos and library.follows_aspect else library.shape
+    return replace(built, normalization=library.normalization, framing=framing), shape
+
+
+def _commonest_shape(library: Library, photos: Images) -> tuple[int, ...]:
+    """That the processor makes of some of these photos, taken evenly."""
+    mode, chosen = (
+        "L" if library.shape[0] == 1 else "RGB",
+        range(0, len(photos), math.ceil(len(photos) / _PHOTOS_TRIED)),
+    )
+    shapes = Counter[tuple[int, ...]]()
+    for size, count in Counter(photos.picture(index).size for index in chosen).items():
+        shapes[tuple(library.transform(Image.new(mode, size)).shape)] += count
+    return shapes.most_common(1)[0][0]
 
 
 def _processor(folder: Path) -> Any:

@@ -1,21 +1,23 @@
 """timm:NAME, with the input size and preparation that timm lists for it."""
 
 import math
+import warnings
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from profiler.encodings.normalization import Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading.built import UNTRAINED, Built, own_size_remark
+from profiler.loading.built import PRETRAINED, UNTRAINED, Built, downloading, own_size_remark
 from profiler.loading.checkpoints import read_checkpoint
 from profiler.loading.libraries.preparing import Library
 from profiler.loading.weights import load_checkpoint, with_its_classes
-from splitcore.errors import InputError, located, unknown
+from splitcore.errors import InputError, InputWarning, located, unknown
 
 
-def build(name: str, weights: Path | None, key: str | None) -> Built:
+def build(name: str, weights: Path | None, key: str | None, pretrained: bool = False) -> Built:
     if not find_spec("timm"):
         raise InputError("timm:NAME needs timm: pip install timm")
     import timm
@@ -29,8 +31,13 @@ def build(name: str, weights: Path | None, key: str | None) -> Built:
             checkpoint = read_checkpoint(weights)
             model = with_its_classes(make, checkpoint, key)[0]
             load_checkpoint(model, checkpoint, key)
+    elif pretrained:
+        with downloading(f"timm:{name}"):
+            model = make(pretrained=True)
     else:
         model = make()
+        if "." in name:
+            warnings.warn(f"timm:{name} is untrained, whatever its tag; add --weights pretrained", InputWarning, 4)
     data = timm.data.resolve_model_data_config(model)
     shape = tuple(data["input_size"])
     normalization = Normalization(tuple(data["mean"]), tuple(data["std"]))
@@ -45,9 +52,20 @@ def build(name: str, weights: Path | None, key: str | None) -> Built:
     return Built(
         f"timm:{name}",
         model,
-        weights.name if weights else UNTRAINED,
+        weights.name if weights else PRETRAINED if pretrained else UNTRAINED,
         shapes=[InputShape(shape)],
         remark=own_size_remark(name, shape),
         normalization=normalization,
         framing=framing,
+        classes=_classes(model),
     )
+
+
+def _classes(model: Any) -> list[str]:
+    """One of ImageNet's sets is known by its size."""
+    import timm
+
+    if stated := model.pretrained_cfg.get("label_names"):
+        return list(stated)
+    subset = timm.data.infer_imagenet_subset(model)
+    return list(timm.data.ImageNetInfo(subset).label_descriptions(detailed=False)) if subset else []

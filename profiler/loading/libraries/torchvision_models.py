@@ -12,7 +12,7 @@ from torch import nn
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading.built import UNTRAINED, Built, own_size_remark, shape_flag
+from profiler.loading.built import PRETRAINED, UNTRAINED, Built, downloading, own_size_remark, shape_flag
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
 from profiler.loading.libraries.preparing import Library
 from profiler.loading.weights import load_checkpoint, with_its_classes
@@ -28,7 +28,9 @@ _WITHOUT_EPSILON = (
 _USUAL_SIDE, _FRAMES, _FLOW_SIDE = 224, 16, 256
 
 
-def build(name: str, weights: Path | None, key: str | None, transform_input: bool | None) -> Built:
+def build(
+    name: str, weights: Path | None, key: str | None, transform_input: bool | None, pretrained: bool = False
+) -> Built:
     from torchvision import models
 
     if name not in models.list_models():
@@ -47,16 +49,22 @@ def build(name: str, weights: Path | None, key: str | None, transform_input: boo
             )
             warnings.warn(f"{message}. For weights trained from scratch, pass --no-transform-input", InputWarning, 3)
     make = partial(models.get_model, name, weights=None, **options)
-    with located(weights):
-        model = _trained(name, make, read_checkpoint(weights), key) if weights else make()
+    if pretrained:
+        with downloading(f"torchvision:{name}"):
+            chosen = {} if transform_input is None else {"transform_input": transform_input}
+            model = models.get_model(name, weights="DEFAULT", progress=False, **chosen)
+    else:
+        with located(weights):
+            model = _trained(name, make, read_checkpoint(weights), key) if weights else make()
 
     # A downloaded file's name says which weights it holds, and they differ in how a photo is prepared.
     published = models.get_model_weights(name)
     named = (each for each in published if weights and each.url.endswith(f"/{weights.name}"))
     preset = next(named, published.DEFAULT).transforms()
-    built = partial(Built, f"torchvision:{name}", model, weights.name if weights else UNTRAINED)
+    source = weights.name if weights else PRETRAINED if pretrained else UNTRAINED
+    built = partial(Built, f"torchvision:{name}", model, source, classes=published.DEFAULT.meta.get("categories", ()))
     if kind == "detection":  # a detector normalises and resizes by itself
-        shape: tuple[int, ...] = (3, *(model.transform.fixed_size or model.transform.min_size[-1:] * 2))  # type: ignore[union-attr, index, misc]
+        shape: tuple[int, ...] = (3, *(model.transform.fixed_size or model.transform.min_size[-1:] * 2))
         return built(None, [InputShape(shape)], own_size_remark(name, shape), NORMALIZATIONS["unit"])
     if kind == "video":
         shape = (3, _FRAMES, *preset.crop_size)
@@ -65,7 +73,7 @@ def build(name: str, weights: Path | None, key: str | None, transform_input: boo
         shape = (3, _FLOW_SIDE, _FLOW_SIDE)
         return built(None, [InputShape(shape)] * 2, own_size_remark(name, shape), NORMALIZATIONS["signed"])
     own = preset.resize_size[0] if kind == "segmentation" else getattr(model, "image_size", preset.crop_size[0])
-    side = own if name.endswith("inception_v3") or hasattr(model, "image_size") else _USUAL_SIDE
+    side = own if pretrained or name.endswith("inception_v3") or hasattr(model, "image_size") else _USUAL_SIDE
     remark = own_size_remark(name, (3, side, side))
     if side != own:
         remark = f"{name} is taken at {side}x{side}, but its own size is {own}x{own}: pass {shape_flag((3, own, own))}"

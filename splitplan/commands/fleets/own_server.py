@@ -2,11 +2,13 @@
 
 import os
 import secrets
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from tempfile import TemporaryFile
 
 from splitcore.errors import InputError
@@ -22,11 +24,11 @@ def check_can_serve(what: str) -> None:
 class OwnServer:
     """Make it before torch is imported, which may bind this thread to one core."""
 
-    def __init__(self, model: str, flags: ModelFlags, batch: int, threads: int | None) -> None:
+    def __init__(self, model: str, flags: ModelFlags, batch: int, threads: int | None, data: Path) -> None:
         check_can_serve("--batches")
         self.token, self._cores = secrets.token_hex(16), getattr(os, "sched_getaffinity", lambda _: None)(0)
         self._command = [sys.executable, "-P", "-m", "splitplan", "serve", "--port=0"]
-        for key, value in (vars(flags) | {"batch": batch, "threads": threads}).items():
+        for key, value in (vars(flags) | {"batch": batch, "threads": threads, "data": data}).items():
             if isinstance(value, bool):
                 self._command.append(flag_of(key if value else f"no_{key}"))
             elif value is not None:
@@ -41,6 +43,7 @@ class OwnServer:
             TemporaryFile() as errors,
             subprocess.Popen(self._command, env=environment, stdout=subprocess.PIPE, stderr=errors) as process,
         ):
+            usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that it ends with us
             try:
                 if self._cores:
                     os.sched_setaffinity(process.pid, self._cores)
@@ -52,3 +55,4 @@ class OwnServer:
                 yield ready.split()[-1].decode()
             finally:
                 process.kill()
+                signal.signal(signal.SIGTERM, usual)

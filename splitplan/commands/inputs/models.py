@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, dtype_name, run_checked, tensors_in
+from profiler.calling.example import Example, dtype_name
 from profiler.inputs.arrays import converted
 from profiler.inputs.images import SYNTHETIC, Images
 from profiler.inputs.shapes import InputShape
 from profiler.loading.image_inputs import ImageInputs, LabelledImages
 from profiler.loading.subject import UNTRAINED, Subject
+from profiler.measuring.judging import TOP_1, is_near_chance
 from profiler.profiling import profile
 from splitcore.errors import InputWarning
 from splitcore.profile import Profile
@@ -30,13 +31,13 @@ def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Image
 
 def class_count(subject: Subject) -> int:
     """How many scores the model gives for one image."""
-    outputs = tensors_in(run_checked(subject.model, subject.example))
-    return outputs[0].numel() // len(subject.example.tensors[0]) if outputs else 0
+    return subject.class_count()
 
 
 class RunnableSubject:
     def __init__(self, subject: Subject) -> None:
         self._subject, self.is_image, example = subject, subject.image is not None, subject.example
+        self.classes = subject.classes
         self.inputs = [
             (name, tuple(x.shape)) for name, x in zip(example.names(subject.model), example.tensors, strict=True)
         ]
@@ -80,7 +81,9 @@ def profile_subject(
     if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
         terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
     example = subject.with_image(images, 0) if images else subject.example
-    options |= _measured_on(subject, images, accuracy_images, class_order, options)
+    classes = class_count(subject) if images and images.labels is not None and accuracy_images else 0
+    images = images.fitted(classes, class_order, subject.classes) if images and classes else images
+    options |= _measured_on(subject, images, accuracy_images, classes, options)
     with terminal.progress() as show:
 
         def progress(stage: str, done: int, total: int) -> None:
@@ -90,14 +93,26 @@ def profile_subject(
 
         options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
         result = profile(subject.model, example, **options)
-    result.weights = subject.weights
+    result.weights, result.returns = subject.weights, subject.returns
+    if images and images.folders and not images.by_name and subject.weights != UNTRAINED:
+        _doubt_the_labels(result, classes)
     if result.input:
         result.input.source = images.source if images else subject.source
     return result
 
 
+def _doubt_the_labels(result: Profile, classes: int) -> None:
+    accuracy, count = result.accuracy, result.accuracy_images
+    if result.accuracy_metric == TOP_1 and accuracy is not None and count and is_near_chance(accuracy, classes, count):
+        doubt = (
+            f"a top-1 of {accuracy:.1%} is about chance, and the folders were numbered in order, not matched by name"
+        )
+        advice = "Name them as the model names its classes, or by their numbers; WordNet ids need timm installed"
+        warnings.warn(f"{doubt}. {advice}", InputWarning, 3)
+
+
 def _measured_on(
-    subject: Subject, images: Images | None, count: int, order: str | None, options: Mapping[str, Any]
+    subject: Subject, images: Images | None, count: int, scores: int, options: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The `labelled` or the `inputs` of profiler.profile, where there is something true to learn from them."""
     encodes = bool(options.get("encodings") or options.get("bottlenecks"))
@@ -109,12 +124,13 @@ def _measured_on(
         return {}
     if images is None or images.labels is None or len(subject.example.tensors) > 1:
         obstacle = "that needs labelled images, and a model with one image input"
-    elif (scores := class_count(subject)) != len((images := images.fitted(scores, order)).classes):
+    elif scores != len(images.classes):
         obstacle = f"{scores:,} outputs, but {len(images.classes)} classes"
     else:
         return {"labelled": LabelledImages(ImageInputs(subject, images, count), images.labels or ())}
-    instead = "; agreement with the unsplit model stands in" * encodes
-    warnings.warn(f"accuracy is not measured: {obstacle}{instead}", InputWarning, 2)
+    if not encodes or (images and images.labels is not None):
+        instead = "; losses are measured against the unsplit model" * encodes
+        warnings.warn(f"accuracy is not measured: {obstacle}{instead}", InputWarning, 2)
     return {"inputs": ImageInputs(subject, images, count)} if images and encodes else {}
 
 

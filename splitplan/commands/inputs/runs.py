@@ -24,6 +24,7 @@ Call = tuple[Sequence[Any], Mapping[str, Any]]
 class Runnable(Protocol):
     inputs: list[tuple[str, tuple[int, ...]]]  # each one's name and shape
     is_image: bool  # the first
+    classes: Sequence[str]  # its outputs' names, if they are known
 
     def example(self) -> Call: ...
 
@@ -64,7 +65,7 @@ def inputs_to_run(
         note_unused_data(data)
         return None, count, (model.example() for _ in range(count))
     images = images_in(data, model.inputs[0][1][1:], min(count, 1000))
-    images = images.fitted(model.class_count(), class_order) if images.folders else images
+    images = images.fitted(model.class_count(), class_order, model.classes) if images.folders else images
     if len(images) < count:
         terminal.note(f"There are only {(count := len(images)):,} images.")
     return images, count, (model.with_image(images, index) for index in range(count))
@@ -84,7 +85,7 @@ class RunnableBundle:
     def __init__(self, bundle: Bundle) -> None:
         self._bundle, self._device, self.example = bundle, bundle.device, bundle.device.example
         self.inputs = [(each.name, each.shape) for each in bundle.manifest.inputs]
-        self.is_image = bundle.manifest.image is not None
+        self.is_image, self.classes = bundle.manifest.image is not None, bundle.manifest.classes
 
     def with_image(self, images: Images, index: int) -> Call:
         pixels = images.array(index, self._bundle.image_shape, self._bundle.framing).repeat(self.inputs[0][1][0], 0)
@@ -99,4 +100,6 @@ class RunnableBundle:
 
     def class_count(self) -> int:
         shapes = [each.shape for each in self._bundle.manifest.outputs]
+        if self.classes and shapes and self._bundle.manifest.outputs[0].dtype == "int64":  # the top ones' numbers
+            return len(self.classes)
         return math.prod(size or 0 for size in shapes[0]) // self.inputs[0][1][0] if shapes else 0

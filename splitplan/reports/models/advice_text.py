@@ -6,6 +6,7 @@ from typing import Any
 from optimizer.advice import Advice, Prediction
 from splitcore.profile import Profile
 from splitplan.reports.grid import Grid, figure
+from splitplan.reports.models.profile_text import metric
 from splitplan.runtime.device_side.choosing import Way
 from splitplan.runtime.device_side.replay import Replay, mean_ms, worst_ms
 
@@ -30,7 +31,8 @@ def ranking_grid(profile: Profile, advice: Advice, count: int) -> Grid:
         for each in shown
     ]
     return Grid(
-        ["Cut", "Bytes", "Device ms", "Transfer ms", "Edge ms", "Total ms", "Device mJ", *["Top-1"] * scored], rows
+        ["Cut", "Bytes", "Device ms", "Transfer ms", "Edge ms", "Total ms", "Device mJ", *[metric(profile)] * scored],
+        rows,
     )
 
 

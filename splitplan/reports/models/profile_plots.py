@@ -18,7 +18,7 @@ from splitplan.reports.models.profile_text import metric
 
 _MOST_LABELS, _POINTS_SHOWN = 45, 10
 _LONGEST_NAME, _INCHES_A_LETTER = 100, 0.055
-_FAMILIES = ("learned", "webp", "jpeg", "float", "int")
+_FAMILIES = ("learned", "webp", "jpeg", "float", "int", "avif")
 
 
 def cuts_figure(profile: Profile) -> Figure:

@@ -65,7 +65,7 @@ def batch_grid(profile: Profile) -> Grid:
 
 
 def metric(profile: Profile) -> str:
-    return profile.accuracy_metric.capitalize()
+    return profile.accuracy_metric[:1].upper() + profile.accuracy_metric[1:]
 
 
 def profile_lines(profile: Profile) -> list[str]:
@@ -85,6 +85,8 @@ def profile_facts(profile: Profile) -> dict[str, str]:
         facts["Weights"] = "untrained (seeded). FLOPs and sizes do not depend on that"
     elif profile.weights:
         facts["Weights"] = profile.weights
+    if profile.returns:
+        facts["Returns"] = f"{profile.returns}, in {profile.result_bytes:,} bytes"
     if (timing := profile.timing) and (host := profile.host):
         facts["Time"] = (
             f"{figure(timing.model_ms)} ms whole (IQR {figure(timing.model_iqr_ms)}); the layers sum to "
@@ -97,8 +99,10 @@ def profile_facts(profile: Profile) -> dict[str, str]:
             if second.total is None
             else f"{second.total:,}; {second.explanation}"
         )
-    if profile.accuracy_metric == "agreement":
-        facts["Agreement"] = f"with the unsplit model's top class, on {profile.accuracy_images:,} inputs"
+    if profile.accuracy_metric != "top-1":
+        facts["Quality"] = (
+            f"{profile.accuracy_metric} against the unsplit model, on {profile.accuracy_images or 0:,} inputs"
+        )
     elif profile.accuracy is not None:
         facts["Top-1, unsplit"] = f"{profile.accuracy:.1%} on {profile.accuracy_images:,} images"
     if profile.uncounted_ops:

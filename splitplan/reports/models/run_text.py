@@ -9,7 +9,7 @@ from optimizer.advice import Prediction
 from profiler.inputs.images import Images
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.bundles.reading import Bundle, arrays_in
-from splitplan.runtime.device_side.answers import REFUSED, Answer
+from splitplan.runtime.device_side.answers import OVERDUE, REFUSED, Answer
 from splitplan.runtime.device_side.client import AUTO
 
 if TYPE_CHECKING:
@@ -45,16 +45,19 @@ def run_record(
     shape = subject.manifest.inputs[0].shape if isinstance(subject, Bundle) else subject.example.tensors[0].shape
     results = []
     for index, answer in enumerate(answers):
-        scores = next(iter(outputs_of(subject, answer).values()), np.empty(0))
+        key, scores = next(iter(outputs_of(subject, answer).items()), ((), np.empty(0)))
+        ranked = key in (("classes",), ("token",)) and scores.dtype.kind == "i"  # from --returns
         if images and scores.ndim == 2 and len(scores) == shape[0]:
             scores = scores[0]  # a batch that is built into the model holds one image several times
-        top = int(scores.real.argmax()) if scores.size else None
+        top = int(scores.flat[0] if ranked else scores.real.argmax()) if scores.size else None
         results.append(
             {
                 "image": images.name(index) if images else str(index),
                 "label": classes[images.labels[index]] if images and images.labels else None,
                 "argmax": top,
-                "class": classes[top] if top is not None and scores.size == len(classes) else None,
+                "class": classes[top]
+                if top is not None and (top < len(classes) if ranked else scores.size == len(classes))
+                else None,
                 **{name: getattr(answer, name) for name in (*_TIMES, *_FACTS)},
             }
         )
@@ -77,6 +80,7 @@ def stream_record(answers: list[Answer], deadline_ms: float | None) -> dict[str,
         "deadline_ms": deadline_ms,
         "on_time_share": deadline_ms and sum(answer.latency_ms <= deadline_ms for answer in kept) / len(answers),
         "refused": sum(answer.fallback == REFUSED for answer in answers),
+        "overdue": sum(answer.fallback == OVERDUE for answer in answers),
         "dropped": len(answers) - len(kept),
     }
 
@@ -85,7 +89,7 @@ def stream_line(record: dict[str, Any]) -> str:
     facts = [f"{figure(record['answers_a_second'])} answers a second"]
     if record["deadline_ms"]:
         facts.append(f"{record['on_time_share']:.1%} within {record['deadline_ms']:g} ms")
-    return ", ".join(facts + [f"{record[key]:,} {key}" for key in ("refused", "dropped") if record[key]])
+    return ", ".join(facts + [f"{record[key]:,} {key}" for key in ("refused", "overdue", "dropped") if record[key]])
 
 
 def answers_grid(record: dict[str, Any]) -> Grid:

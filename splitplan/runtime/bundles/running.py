@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
+from profiler.calling.tokenized import as_in_example
 from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
 from profiler.encodings.ranges import HARMLESS, check_finite, check_range
@@ -72,6 +73,7 @@ class OnnxDevice:
     def values_of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Values:
         inputs = self.manifest.inputs
         keywords = [each.name for each in inputs if each.by_keyword]
+        args, kwargs = as_in_example(args, kwargs, keywords)
         if len(args) + len(keywords) != len(inputs) or kwargs.keys() != set(keywords):
             raise InputError(f"the bundle takes {len(inputs) - len(keywords)} arrays, and the keywords {keywords}")
         arrays = [np.asarray(x, order="C") for x in (*args, *(kwargs[name] for name in keywords))]

@@ -1,6 +1,7 @@
 """What bundle.json holds. The model is a chain of stages, from each of the bundle's cuts to the next."""
 
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -80,6 +81,7 @@ class Manifest(JsonFile):
     inputs: list[Input] = Field(min_length=1)
     image: Image | None = None
     outputs: list[Output]
+    classes: Sequence[str] = ()  # the names of the first output's scores
     layout: Any  # the result, in lists and dicts
     has_tail: bool
     keeps_special_values: bool = False  # whether its encoders carry NaN and infinities across

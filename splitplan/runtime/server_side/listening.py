@@ -40,6 +40,7 @@ def serve(
     workers: int = 1,
     batch: int = BATCH,
     cache_mb: float = CACHE_MB,
+    other_sizes: bool = False,
 ) -> None:
     """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
 
@@ -55,12 +56,15 @@ def serve(
         workers: How many batches are computed at once. They share torch's threads.
         batch: How many requests that wait at one cut may be computed as one.
         cache_mb: The memory for all sequences' caches, in MB. Past it, those that have waited longest are dropped.
+        other_sizes: Trace for other lengths and batch sizes now, and not when the first such request comes.
 
     Raises:
         InputError: It cannot listen there, or may not without a token.
     """
     with listen(host, port, token) as listener:
         service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
+        if other_sizes:
+            service.trace_other_sizes()
         with suppress(KeyboardInterrupt):
             asyncio.run(_run(service, listener, ready))
 

@@ -4,6 +4,7 @@ import asyncio
 import hmac
 import re
 import time
+import warnings
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -18,7 +19,7 @@ from profiler.measuring.timing import REST_S, time_layers
 from profiler.splitting.halves import Splitter, Tail
 from profiler.splitting.kept_caches import Recent
 from profiler.splitting.sequences import Step, TailCaches
-from splitcore.errors import InputError
+from splitcore.errors import InputError, InputWarning
 from splitcore.serving.schedule import BATCH as BATCH
 from splitcore.serving.schedule import QUEUE as QUEUE
 from splitplan.runtime.server_side.admitting import Places, refusal, terms_of
@@ -77,6 +78,12 @@ class TailService:
     def tail(self, cut: str, encoding: str) -> Tail:
         """Make it ready before the first request. Not while serving."""
         return self._kept((cut, encoding), self._served.get((cut, encoding)) or self._split(cut, encoding)).tail
+
+    def trace_other_sizes(self) -> None:
+        """Once for all cuts. Not while serving."""
+        resizable = self.tail(self._splitter.cuts[0], "float32").resizable
+        if self._workers.threads.submit(resizable.get).result() is None:
+            warnings.warn(f"the model takes only the example's sizes: {resizable.failure}", InputWarning, 3)
 
     def _split(self, cut: str, encoding: str) -> ServedTail:
         tail = self._splitter.split(cut, encoding)[1]

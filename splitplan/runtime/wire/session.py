@@ -93,7 +93,7 @@ class Session:
             time.sleep(_REST_S)
             began_s = time.perf_counter()
             taken = times(self.accepted(link.request(path, self._timeout_s, body), link))
-            trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms)
+            trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms - taken.queue_ms)
         self.layer_ms, self.rtt_ms = described["layer_ms"], median(trips_ms)
 
     def rehearsed_ms(self, cut: str, encoding: str, link: Link | None = None) -> float | None:
@@ -175,7 +175,7 @@ class Session:
         return InputError(
             f"{self.server} serves another model ({detail}); ours has fingerprint "
             f"{self._ours[routes.FINGERPRINT_HEADER]}. "
-            "Give both ends the same MODEL, --weights, --input-shape and --normalization"
+            "Give both ends the same MODEL, --weights, --returns, --normalization and --input-shape or --data"
         )
 
     def close(self) -> None:

@@ -46,6 +46,7 @@ def write_bundle(
     framing: Framing | None = None,
     weights: str | None = None,
     progress: Progress = silent,
+    classes: Sequence[str] = (),
 ) -> Bundle:
     """Write the heads that are worth using as ONNX, with the weights once. Each file is run and checked first.
 
@@ -61,6 +62,7 @@ def write_bundle(
             says if the bundle cannot do that as the model's library does.
         weights: Where the weights came from, for the record.
         progress: As for `profiler.profile`.
+        classes: The names of the model's classes, as in `Subject.classes`, by which `run` matches folders.
 
     Returns:
         The bundle.
@@ -87,7 +89,7 @@ def write_bundle(
             image = splitter.network.image
             facts = {"model": name, "weights": weights, "fingerprint": device.fingerprint, "settings": device.settings}
             described = image and asdict(image) | {"framing": framing and _without_library(framing)}
-            writer.close(facts | {"has_tail": tail, "image": described})
+            writer.close(facts | {"has_tail": tail, "classes": list(classes), "image": described})
             _check(Bundle(scratch), splitter)
             _move_in(Path(scratch), folder)
     except OSError as error:

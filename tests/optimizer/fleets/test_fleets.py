@@ -127,8 +127,9 @@ def test_what_is_full_first_and_a_fleet_that_needs_no_server():
     assert (narrow.most_devices in (5, 6), narrow.full_first) == (True, "uplink")
     fast = optimizer.advise_fleet(cameras(30, slowdown=2), profile()).fleet
     assert (fast.on_time_share, fast.most_devices, fast.full_first) == (1, None, None)
-    hopeless = optimizer.advise_fleet(cameras(3, deadline_ms=30), profile()).fleet
-    assert (hopeless.on_time_share, hopeless.most_devices, hopeless.full_first) == (0, 0, "server")
+    with pytest.warns(InputWarning, match="device 'a' does not have 99% on time even"):
+        some = optimizer.advise_fleet(cameras(3) + cameras(1, id="a", deadline_ms=30), profile()).fleet
+    assert (some.on_time_share, some.most_devices, some.full_first) == (pytest.approx(0.75, abs=0.01), 0, "server")
 
 
 @pytest.mark.parametrize("seed", range(4))

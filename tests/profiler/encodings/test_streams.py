@@ -10,7 +10,7 @@ from PIL import Image
 
 from profiler.encodings.levels import LevelPacker, zstd
 from profiler.encodings.packing import Packing, packing_file
-from profiler.encodings.pictures import PicturePacker
+from profiler.encodings.pictures import PicturePacker, has_avif
 from profiler.encodings.streams import Stream
 from profiler.encodings.tables import TOTAL, TablePacker
 from splitcore.errors import InputError, InputWarning
@@ -85,7 +85,7 @@ def test_nonsense_with_a_right_checksum_is_refused(name):
             stream.read(data)
 
 
-@pytest.mark.parametrize("kind", ["jpeg", "webp"])
+@pytest.mark.parametrize("kind", ["jpeg", "webp", *["avif"] * has_avif()])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_picture_is_an_ordinary_file(kind, channels):
     pixels = pictures(1, channels=channels).numpy()[..., :12]

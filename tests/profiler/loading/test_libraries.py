@@ -66,8 +66,8 @@ def test_a_hugging_face_folder(tmp_path):
     (tmp_path / "config.json").write_text(config.replace('"num_hidden_layers": 1', '"num_hidden_layers": 2'))
     with pytest.raises(profiler.InputError, match="keys missing"):
         profiler.load_model(f"hf:{tmp_path}")
-    with pytest.raises(profiler.InputError, match="nothing is downloaded"):
-        profiler.load_model("hf:some-owner/some-model")
+    with pytest.raises(profiler.InputError, match="expected a folder"):
+        profiler.load_model("hf:./some-owner/some-model")
 
 
 def test_a_program_with_a_batch_built_in_is_costed_for_one_sample(tmp_path):

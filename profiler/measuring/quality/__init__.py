@@ -1,0 +1,1 @@
+"""How much of a model's result a lossy encoding keeps, by the model's own task."""
