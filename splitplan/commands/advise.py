@@ -58,7 +58,7 @@ def advise(
         Path | None, Option(metavar="FILE", help="With --devices: for `run --plan`. Default: results/fleet.json.")
     ] = None,
 ) -> None:
-    """Find the best cut, encoding and server for one device, or for many. It goes by measured times."""
+    """Find the best cut and encoding for one device, or for many. It goes by measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
     from splitplan.reports.drawing import save, styled

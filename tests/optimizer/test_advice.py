@@ -50,7 +50,9 @@ def test_a_large_result_is_not_silently_free():
     ]
     large = optimizer.Profile(model="m", result_bytes=100_000, cuts=cuts)
     with pytest.warns(optimizer.InputWarning, match="at 20 Mbit/s it takes 40 ms. Give --downlink-mbps"):
-        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5))
+        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3))
     with warnings.catch_warnings(action="error"):
-        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, downlink_mbps=5))
-        optimizer.advise(large.model_copy(update={"result_bytes": 40}), None, optimizer.Conditions(uplink_mbps=5))
+        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3, downlink_mbps=5))
+        optimizer.advise(
+            large.model_copy(update={"result_bytes": 40}), None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3)
+        )
