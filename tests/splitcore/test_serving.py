@@ -90,6 +90,16 @@ def test_an_idle_server_tries_again_what_a_bad_spell_ruled_out():
     assert (list(answered), list(refused)) == ([0, 2], [1, 3])
 
 
+def test_a_batch_stops_growing_where_one_more_would_be_quicker_alone():
+    times, schedule = BatchTimes({1: 0.01, 4: 0.03, 8: 0.2}), Schedule(1, 16, None)
+    schedule.add(Job("running"), 0)
+    running = schedule.start(0)
+    for index in range(8):
+        schedule.add(Job(index, "kind", times, 9), 0)
+    schedule.finish(running, 0)
+    assert [job.item for job in schedule.start(0).jobs] == [0, 1, 2, 3]
+
+
 def test_batch_times_are_learned_and_follow_the_machine():
     times = BatchTimes()
     for size in [1, 2, 8] * 30:

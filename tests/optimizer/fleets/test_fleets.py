@@ -122,6 +122,11 @@ def test_a_cut_inside_the_model_holds_more_than_either_extreme():
     assert most.sending_input == pytest.approx(12.5 / most.devices, rel=0.1)
 
 
+def test_the_advice_leaves_the_server_room():
+    # Eleven that send the input would be fastest, and keep the server busy 88% of the time.
+    assert optimizer.advise_fleet(cameras(11, deadline_ms=430), profile()).fleet.server_busy_share < 0.82
+
+
 def test_what_is_full_first_and_a_fleet_that_needs_no_server():
     narrow = optimizer.advise_fleet(cameras(2, uplink_mbps=0.1), profile(), shared_uplink=True).fleet
     assert (narrow.most_devices in (5, 6), narrow.full_first) == (True, "uplink")

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from itertools import count
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,7 +15,7 @@ import profiler
 from splitcore.errors import InputError
 from splitplan.runtime import Client, Frame
 from splitplan.runtime.device_side.answers import OVERDUE, REFUSED, STALE
-from splitplan.runtime.device_side.streaming import Gate, overlapped
+from splitplan.runtime.device_side.streaming import Gate, as_frame, overlapped
 from splitplan.runtime.wire import routes
 from splitplan.runtime.with_torch import protocol
 from tests.servers import serving, wait_until
@@ -156,6 +157,10 @@ def test_a_stream_finishes_alone_with_no_server():
 
 def test_a_buffer_may_be_filled_again_and_a_closed_client_takes_no_more(server):
     buffer, taken = tokens(0), []
+    assert (
+        as_frame({"x": [buffer]}).kwargs["x"][0].data_ptr() != buffer.data_ptr() != as_frame(buffer).args[0].data_ptr()
+    )
+    assert not np.shares_memory(as_frame(array := np.ones(3)).args[0], array)
 
     def camera():
         for first in count():
