@@ -11,6 +11,7 @@ from splitplan.commands import options
 from splitplan.commands.fleets.devices import devices_from, refuse_unless
 
 _CUTS_SHOWN = 5
+_NO_FASTER = "Without --edge or --device-slowdown, the edge is taken to be no faster than the device."
 
 
 def advise(
@@ -89,6 +90,8 @@ def advise(
             shared |= {"edge_slowdown": (edge_slowdown or [1])[-1], "on_time": parse_share(on_time)}
         settings = {key: value for key, value in shared.items() if value is not None}
         server = find_profile(edge[0] if edge else device_profile)
+        if edge is None and all(x.profile == server and x.slowdown == shared["edge_slowdown"] for x in fleet):
+            terminal.note(_NO_FASTER)
         show_fleet_advice(fleet, server, settings, out or options.RESULTS_FOLDER / "fleet.json", plot, json)
         return
     if trace and objective != "latency":
@@ -121,7 +124,7 @@ def advise(
     ]
     result = advice.advise(on_device, servers if len(servers) > 1 else servers[0].profile, conditions, objective)
     if edge is None and device_slowdown == slowdowns[0]:
-        terminal.note("Without --edge or --device-slowdown, the edge is taken to be no faster than the device.")
+        terminal.note(_NO_FASTER)
     replayed = replay.Replay.of(result, uplink_mbps, recorded, interval_ms) if recorded else None
     with styled():
         save(

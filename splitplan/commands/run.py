@@ -11,6 +11,7 @@ from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.fleets.devices import devices_from, planned_fleet, refuse_unless
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.runtime.device_side.answers import NO_FAILURES, Answer
 from splitplan.runtime.spinning import settle_threads
 
 if TYPE_CHECKING:
@@ -114,15 +115,7 @@ def run(
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile
     from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run, paced
-    from splitplan.reports.models.run_text import (
-        answers_grid,
-        outputs_of,
-        run_record,
-        stream_line,
-        stream_record,
-        times_grid,
-    )
-    from splitplan.runtime.device_side.answers import NO_FAILURES, Answer
+    from splitplan.reports.models.run_text import outputs_of, run_record, stream_record
     from splitplan.runtime.device_side.client import AUTO, BACKLOG, FINISH, Client, device_of
     from splitplan.runtime.device_side.prediction import predict_way
 
@@ -161,34 +154,49 @@ def run(
             link |= {"encoding": encoding, "deadline_ms": deadline_ms, "when_refused": when_refused or FINISH}
             client = stack.enter_context(Client(source, cut or AUTO, server, slowdown=slowdown, **link))
             predicted = None if client.chooses else predict_way(client.ways[0], client.rtt_ms, client.paced_mbps)
-            answered: Iterable[Answer] = (client.infer(*args, **kwargs) for args, kwargs in calls)
-            if is_stream := frame_rate_hz is not None or backlog is not None:
-                answered = client.stream(paced(calls, frame_rate_hz), BACKLOG if backlog is None else backlog)
-            progress, answers = stack.enter_context(terminal.progress()), list[Answer]()
-            progress(stage := "Images" if images else "Inputs", 0, total)
-            for answer in answered:
-                answers.append(answer)
-                if len(answers) < total:
-                    progress(stage, len(answers), total)
+            is_stream = frame_rate_hz is not None or backlog is not None
+            frames = paced(calls, frame_rate_hz)
+            answered = (
+                client.stream(frames, BACKLOG if backlog is None else backlog)
+                if is_stream
+                else (client.infer(*x.args, **x.kwargs) for x in frames)
+            )
+            answers = _gathered(answered, "Images" if images else "Inputs", total)
     if fleet:
         show_trial(record, json)
         return
     if save:
         write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
     record = run_record(subject, images, predicted, answers) | stream_record(answers, deadline_ms)
+    _show(record, answers, subject.weights, is_stream or deadline_ms is not None, json)
+    terminal.wrote(save)
+
+
+def _gathered(answered: Iterable[Answer], stage: str, total: int) -> list[Answer]:
+    answers = []
+    with terminal.progress() as progress:
+        progress(stage, 0, total)
+        for answer in answered:
+            answers.append(answer)
+            progress(stage, len(answers), total)
+    return answers
+
+
+def _show(record: dict[str, Any], answers: list[Answer], weights: str | None, timely: bool, json: bool) -> None:
+    from splitplan.reports.models.run_text import answers_grid, stream_line, times_grid
+
     if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, *NO_FAILURES)]:
-        terminal.note(f"warning: {len(reasons)} of {total} finished on the device ({reasons[0]})")
+        terminal.note(f"warning: {len(reasons)} of {len(answers)} finished on the device ({reasons[0]})")
     if json:
         terminal.show_json(record)
     else:
         sent = f"{fmean(answer.sent_bytes for answer in answers):,.0f} bytes sent"
         mean = f"{fmean(answer.latency_ms for answer in answers):,.1f} ms and {sent} on average"
-        terminal.show(f"{subject.name} (weights: {subject.weights}), cut {record['cut']}: {mean}")
-        if is_stream or deadline_ms:
+        terminal.show(f"{record['model']} (weights: {weights}), cut {record['cut']}: {mean}")
+        if timely:
             terminal.show(stream_line(record))
         terminal.show_table(answers_grid(record))
         terminal.show_table(times_grid(record), after_table=True)
-    terminal.wrote(save)
 
 
 def _load_plan(path: Path) -> "Plan | FleetPlan":
