@@ -14,10 +14,11 @@ from splitcore.files.records import Name, NonNegative, Positive, Record, match_k
 from splitcore.modems import MODEMS
 from splitcore.profile import Cut, Profile, Share, check_same_model
 from splitcore.timed_cuts import timed_cuts
+from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")
 
-_FASTER_DOWNLINK, _NOTICED, _ONE_PACKET_BYTES = 4, 0.05, 1500
+_FASTER_DOWNLINK, _NOTICED = 4, 0.05
 
 
 class Conditions(Record):
@@ -213,7 +214,7 @@ def _predictions(
 def warn_of_a_free_download(profile: Profile, link: Conditions, latency_ms: float) -> None:
     """If the result would add much to that latency, even on a downlink several times as fast as the uplink."""
     download_ms = 8e-3 * profile.result_bytes / (_FASTER_DOWNLINK * link.uplink_mbps)
-    if link.downlink_mbps is None and profile.result_bytes > _ONE_PACKET_BYTES and download_ms > _NOTICED * latency_ms:
+    if link.downlink_mbps is None and profile.result_bytes > PACKET_BYTES and download_ms > _NOTICED * latency_ms:
         free = f"the result of {profile.model}, {profile.result_bytes:,} bytes, is taken to come back in no time"
         slow = f"at {_FASTER_DOWNLINK * link.uplink_mbps:g} Mbit/s it takes {download_ms:,.0f} ms"
         warnings.warn(f"{free}, but {slow}. Give --downlink-mbps, or profile it with --returns", InputWarning, 3)

@@ -79,10 +79,8 @@ def compress(
         splitter = Splitter(model, sample, image=image)
         splitter.split(cut)
         path = None if checkpoint is None else Path(checkpoint)
-        judge, given = (
-            Judge(splitter, None, True, 1, model, quality),
-            None if unseen is None else SampleTensors(unseen, sample),
-        )
+        judge = Judge(splitter, None, True, 1, model, quality)
+        given = None if unseen is None else SampleTensors(unseen, sample)
         if given:
             given[0]  # one that does not fit should be refused before the learning
         found = learn(model, splitter.network, cut, samples, recipe, name or type(model).__name__, path, progress)

@@ -199,9 +199,8 @@ class _Search:
 
     def _path(self, only: tuple[str, str | None] | None, server_weight: float, uplink_weight: float) -> _Path:
         start, first_load = [], 0.0
-        moves: list[
-            tuple[float, int, int, int, float]
-        ] = []  # the price, its order, the device, its way, the load saved
+        # Each has its price, its order, the device, its way and the load that it saves.
+        moves: list[tuple[float, int, int, int, float]] = []
         for device, kind in enumerate(self._members):
             loads = [server_weight * each.server_load + uplink_weight * each.uplink_load for each in kind.options]
             costs = [each.cost * kind.stream.frame_rate_hz for each in kind.options]

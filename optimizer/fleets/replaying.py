@@ -159,13 +159,10 @@ class World:
         work = np.zeros((count, *REQUEST["work"].shape))
         work[:, DEVICE], work[:, EDGE] = [way.device_ms / 1e3 for way in ways], [tail is not None for tail in tails]
         work[:, UPLINK_STAGE] = [8 * way.upload_bytes for way in ways]
-        return_s, lone_s = (
-            np.array([x.return_ms / 1e3 for x in ways]),
-            np.array([*map(site.lone_s, self.streams, ways)]),
-        )
-        slack_s = np.maximum(
-            self.deadline_s - lone_s.sum(axis=1), 0
-        )  # a frame that waits longer for its device is skipped
+        return_s = np.array([way.return_ms / 1e3 for way in ways])
+        lone_s = np.array([*map(site.lone_s, self.streams, ways)])
+        # A frame that waits longer than this for its device is skipped.
+        slack_s = np.maximum(self.deadline_s - lone_s.sum(axis=1), 0)
         ended, batches = [], []
         for round_, arrived in enumerate(self.arrived):
             requests = np.zeros(len(arrived.user), REQUEST)
@@ -198,10 +195,8 @@ class World:
 
 def _late_at(requests: np.ndarray, return_s: np.ndarray, lone_s: np.ndarray, deadline_s: np.ndarray) -> np.ndarray:
     """The stage that takes longest, if it would be late even alone; else one that used half its slack, or ended it."""
-    slack_s, took_s = (
-        deadline_s - lone_s.sum(axis=1),
-        (requests["waited_s"] + requests["served_s"])[:, : len(STAGE_NAMES)],
-    )
+    slack_s = deadline_s - lone_s.sum(axis=1)
+    took_s = (requests["waited_s"] + requests["served_s"])[:, : len(STAGE_NAMES)]
     took_s[:, UPLINK_STAGE] += return_s
     lost_s = took_s - lone_s
     waited = (requests["dropped_at"] < 0) | (lost_s.max(axis=1) > slack_s / 2)

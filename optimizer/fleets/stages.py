@@ -85,10 +85,8 @@ class Server:
                 self.batches.append((now_s, took_s, size))
                 heappush(running, (now_s + took_s, len(self.batches), batch))
 
-        schedule, device_terms = (
-            Schedule(self._server.workers, self._server.batch, refuse),
-            self._terms(users, ready_s[-1] - ready_s[0]),
-        )
+        schedule = Schedule(self._server.workers, self._server.batch, refuse)
+        device_terms = self._terms(users, ready_s[-1] - ready_s[0])
         places = self._server.queue - _mean_uploads(requests[queue], stage)
         for index, ready in enumerate([*ready_s, math.inf]):
             while running and running[0][0] <= ready:

@@ -28,10 +28,9 @@ class Example:
         """A tensor is the one input, a tuple or list the positional inputs, a mapping the keyword inputs."""
         if isinstance(example, Example):
             return example
+        # A mapping that is no dict, such as a tokenizer's, cannot be traced as one input.
         if isinstance(example, Mapping) and (kwargs is None or not isinstance(example, dict)):
-            return cls(
-                (), {**example, **(kwargs or {})}
-            )  # one that is no dict, such as a tokenizer's, cannot be traced
+            return cls((), {**example, **(kwargs or {})})
         return cls(tuple(example) if isinstance(example, tuple | list) else (example,), dict(kwargs or {}))
 
     @property

@@ -26,7 +26,6 @@ class Measure:
     name: str
     tally: Callable[[Results, Results], np.ndarray]  # of the result that was found, and the wanted one
     guesses: Callable[[Results], torch.Tensor] | None = None  # the classes in a result, where it has any
-    classes: int = 0
 
 
 def score(tallies: np.ndarray) -> float:
@@ -44,14 +43,14 @@ def top_classes(scores: torch.Tensor, dim: int = -1) -> torch.Tensor:
     return scores.argmax(dim).masked_fill(scores.isnan().any(dim), -1)
 
 
-def agreement(guesses: Callable[[Results], torch.Tensor], classes: int) -> Measure:
+def agreement(guesses: Callable[[Results], torch.Tensor]) -> Measure:
     """Each token counts."""
 
     def tally(found: Results, wanted: Results) -> np.ndarray:
         ours = guesses(found)
         return _share(float(((ours == guesses(wanted)) & (ours >= 0)).double().mean()))
 
-    return Measure("agreement", tally, guesses, classes)
+    return Measure("agreement", tally, guesses)
 
 
 def mask_iou(place: int, channels: int) -> Measure:
@@ -67,7 +66,7 @@ def mask_iou(place: int, channels: int) -> Measure:
         both, *each = (x[x >= 0].bincount(minlength=classes) for x in (ours[ours == theirs], ours, theirs))
         return torch.stack([both, each[0] + each[1] - both]).double().numpy()
 
-    return Measure("mask IoU", tally, guesses, classes)
+    return Measure("mask IoU", tally, guesses)
 
 
 def cosine(place: int, dim: int) -> Measure:

@@ -80,11 +80,11 @@ def _kind_of(result: _Result, steady: bool) -> str | None:
 def _classes(result: _Result) -> Measure | None:
     first = result.tensors[0]
     if result.keys[0] in _CHOSEN and not first.is_floating_point():  # the top ones, best first
-        return measures.agreement(lambda results: results[0][..., 0], 0)
+        return measures.agreement(lambda results: results[0][..., 0])
     dim = 1 if first.dim() > 3 or (first.dim() == 3 and first.shape[2] == 1) else -1
     if not (first.dim() and first.is_floating_point() and first.shape[dim] > 1):
         return None
-    return measures.agreement(lambda results: measures.top_classes(results[0], dim), first.shape[dim])
+    return measures.agreement(lambda results: measures.top_classes(results[0], dim))
 
 
 def _boxes(result: _Result) -> Measure | None:

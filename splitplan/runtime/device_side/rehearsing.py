@@ -27,9 +27,8 @@ def rehearse_all(
 ) -> dict[Way, Halves]:
     """The ways that `--cut auto` chooses among. If the device can finish alone, that is the last."""
     found = {}
-    for choice in (worth_using_in_a_crowd if crowd else worth_using)(options, max_drop)[
-        : None if device.has_tail else -1
-    ]:
+    choices = worth_using_in_a_crowd(options, max_drop) if crowd else worth_using(options, max_drop)
+    for choice in choices[: None if device.has_tail else -1]:
         halves = device.halves(choice.cut.name, choice.other.name if choice.other else options.encoding)
         if halves.keeps_state:
             raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
