@@ -6,7 +6,9 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import torch
 import typer
 from pydantic import BaseModel
 
@@ -93,6 +95,20 @@ def contains(found, stored):
 @pytest.mark.parametrize(("kind", "name"), [(optimizer.Profile, "profile.json"), (optimizer.Plan, "plan.json")])
 def test_format_1_opens_whole(kind, name):
     assert contains(kind.load(FIXTURES / name).model_dump(), json.loads((FIXTURES / name).read_text()))
+
+
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_a_stored_bottleneck_codes_as_when_it_was_written(folder, tmp_path):
+    """coded.npz holds what that release made of one picture, at the second size."""
+    profiler.Bottleneck.load(FIXTURES.parent / folder / "bottleneck.safetensors").save(tmp_path / "again")
+    bottleneck, stored = profiler.Bottleneck.load(tmp_path / "again"), np.load(FIXTURES.parent / folder / "coded.npz")
+    coder, packer, code = bottleneck.coders[0], bottleneck.packers[0][1], torch.tensor(stored["code"])
+    assert bottleneck.names == list(stored["names"])
+    torch.testing.assert_close(coder.encode(torch.tensor(stored["pixels"]) / 255, 1), code, rtol=1e-3, atol=1e-3)
+    assert packer.pack([stored["symbols"]]) == stored["stream"].tobytes()
+    np.testing.assert_array_equal(packer.unpack(stored["stream"].tobytes(), code.shape)[0], stored["symbols"])
+    rebuilt = coder.decode(torch.tensor(stored["symbols"]).float(), 1, 48, 48)
+    np.testing.assert_allclose(rebuilt, stored["rebuilt"], atol=1e-4)
 
 
 def test_a_format_1_scenario_still_means_the_same_network():

@@ -12,6 +12,7 @@ from pydantic import Field
 from torch import nn
 
 from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, rounded
+from profiler.bottlenecks.format_1 import Format1Autoencoder
 from profiler.encodings import stored
 from profiler.encodings.codec import Codec, Part
 from profiler.encodings.ranges import check_finite
@@ -20,7 +21,7 @@ from profiler.encodings.tables import MOST_SYMBOL, TablePacker
 from profiler.graph.network import Network
 from splitcore.errors import InputError, located
 from splitcore.files import atomic
-from splitcore.files.records import Count, Format, Name, NonNegative, Record
+from splitcore.files.records import Count, Name, NonNegative, Record
 
 _KIND = "bottleneck of `splitplan compress`"
 
@@ -33,8 +34,7 @@ class Size(Record):
     agreement: NonNegative | None = None  # with the unsplit model, by the description's `measure`
 
 
-class Description(Record):
-    format: Format = 1
+class Description(stored.Described):
     model: str
     fingerprint: str
     cut: Name
@@ -68,9 +68,10 @@ class Bottleneck:
         self.packers: dict[int, list[TablePacker]] = {}
         if len(description.shapes) != len(description.designs) or not any(description.designs):
             raise InputError("it is damaged: its designs do not fit its shapes")
+        kind = Format1Autoencoder if description.format == 1 else Autoencoder
         for place, design in enumerate(description.designs):
             if design:
-                self.coders[place] = _autoencoder(design, stored.under(arrays, f"{place}.weights"))
+                self.coders[place] = _autoencoder(kind, design, stored.under(arrays, f"{place}.weights"))
                 self.packers[place] = [TablePacker(stored.under(arrays, f"{place}.tables.{size}")) for size in sizes]
 
     def save(self, path: str | Path) -> None:
@@ -99,9 +100,9 @@ class Bottleneck:
             return cls(*stored.read(Path(path), _KIND, Description))
 
 
-def _autoencoder(design: Design, weights: Mapping[str, np.ndarray]) -> Autoencoder:
+def _autoencoder(kind: type[Autoencoder], design: Design, weights: Mapping[str, np.ndarray]) -> Autoencoder:
     with torch.device("meta"):  # takes no memory and no random numbers until the weights are seen to fit
-        coder = Autoencoder(design)
+        coder = kind(design)
     try:
         coder.load_state_dict({name: torch.tensor(array).float() for name, array in weights.items()}, assign=True)
     except RuntimeError:

@@ -13,7 +13,7 @@ from profiler.encodings.pictures import PicturePacker
 from profiler.encodings.streams import Packer, Stream
 from profiler.encodings.tables import TablePacker
 from splitcore.errors import InputError, located
-from splitcore.files.records import Count, Format, Record
+from splitcore.files.records import Count, Record
 
 PACKING_FILE = "packing.safetensors"
 
@@ -28,8 +28,7 @@ class _StoredStream(Record):
     bits: Literal[2, 4, 8] | None = None
 
 
-class _StoredPacking(Record):
-    format: Format = 1
+class _StoredPacking(stored.Described):
     streams: list[_StoredStream | None]
 
 
@@ -106,7 +105,9 @@ def packing_file(packing: Packing) -> bytes:
         elif stream:
             settings = vars(stream.packer)
         described.append(_StoredStream(encoding=stream.encoding, shape=stream.shape, **settings) if stream else None)
-    return stored.to_bytes(_KIND, _StoredPacking(streams=described), arrays)
+    # An earlier release would overlook the neighbours and send other symbols, so it must refuse these.
+    version = stored.FORMAT if any(name.endswith(".neighbours") for name in arrays) else 1
+    return stored.to_bytes(_KIND, _StoredPacking(format=version, streams=described), arrays)
 
 
 def _stream(described: _StoredStream | None, tables: dict[str, np.ndarray]) -> Stream | None:

@@ -10,9 +10,19 @@ import numpy as np
 import safetensors.numpy
 
 from splitcore.errors import InputError
-from splitcore.files.records import Record
+from splitcore.files.records import Format, Record
 
 R = TypeVar("R", bound=Record)
+
+FORMAT = 2  # it has another autoencoder, and tables that may predict from neighbours
+
+
+class Described(Record):
+    """What such a file says of itself."""
+
+    _NEWEST_FORMAT = FORMAT
+
+    format: Format = 1
 
 
 def to_bytes(kind: str, description: Record, arrays: Mapping[str, np.ndarray]) -> bytes:

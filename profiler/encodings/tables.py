@@ -14,6 +14,8 @@ import numpy as np
 
 from profiler.encodings import ans
 from profiler.encodings.ans import TOTAL as TOTAL
+from profiler.encodings.neighbours import MOST_SYMBOL as MOST_SYMBOL
+from profiler.encodings.neighbours import Neighbours
 from splitcore.errors import InputError, InputWarning
 
 try:
@@ -22,7 +24,6 @@ except ModuleNotFoundError:  # it has no wheel for this machine
     stream = None
 
 LEARNED = "learned"  # how the names of these encodings begin
-MOST_SYMBOL = 1023  # an encoder gives this for any larger value too
 
 _TABLES = 20
 _ONE = 2**10  # a forecast's fixed-point one
@@ -48,6 +49,8 @@ class TablePacker:
         weights: int16 [channels, channels]. A channel's forecast is its row times the earlier groups' magnitudes,
             plus 16 times its entry on the diagonal.
         limits: [tables - 1], the forecasts from which the next table is used.
+
+    If it is also given the arrays of `Neighbours`, it codes what their prediction leaves.
     """
 
     arrays = 1
@@ -57,6 +60,9 @@ class TablePacker:
         _check(counts, weights, limits)
         self.tables, self._reach = dict(tables), counts.shape[1] // 2
         self._weights, self._limits = weights.astype(np.float64), limits.astype(np.float64)
+        self.neighbours = Neighbours(tables) if "neighbours" in tables else None
+        if self.neighbours and self.neighbours.channels > len(weights):
+            raise InputError("the coder's tables are damaged")
         self._models = list(map(_model, counts))
         self._excess = _model(np.full(MOST_SYMBOL + 1, TOTAL // (MOST_SYMBOL + 1)))
 
@@ -66,7 +72,8 @@ class TablePacker:
     @classmethod
     def fitted(cls, symbols: np.ndarray, most: int) -> "TablePacker":
         """Fit the forecasts to many samples by least squares, and count the symbols under each table."""
-        rows = _rows(symbols)
+        neighbours = Neighbours.fitted(symbols)
+        rows = _rows(neighbours.subtracted(symbols) if neighbours else symbols)
         sizes, spans = np.abs(rows).astype(np.float64), groups(len(rows))
         means, spread, weights = sizes.mean(1), np.atleast_2d(np.cov(sizes, bias=True)), np.zeros((len(rows),) * 2)
         for group in spans[1:]:
@@ -82,16 +89,17 @@ class TablePacker:
         seen = seen + 1 / (1 + np.abs(np.arange(-reach, reach + 1))) ** 2
         counts = 1 + (seen / seen.sum(1, keepdims=True) * (TOTAL - seen.shape[1])).astype(np.int32)
         counts[:, reach] += TOTAL - counts.sum(1)
-        return cls({"counts": counts, "weights": weights.astype(np.int16), "limits": limits})
+        tables = {"counts": counts, "weights": weights.astype(np.int16), "limits": limits}
+        return cls(tables | neighbours.tables if neighbours else tables)
 
     def most_bytes(self, shape: Sequence[int]) -> int:
         return 5 * math.prod(shape) + 16  # the rarest symbol takes 24 bits, and its excess 10
 
     def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
-        sizes = np.abs(whole := _rows(arrays[0]))
-        if sizes.max() >= MOST_SYMBOL:
+        if np.abs(symbols := arrays[0].astype(np.int32)).max() >= MOST_SYMBOL:
             message = "an input lies far outside what the bottleneck learned, so its code is clipped and its answer off"
             warnings.warn(message, InputWarning, 2)
+        sizes = np.abs(whole := _rows(self.neighbours.subtracted(symbols) if self.neighbours else symbols))
         rows, coder = whole.clip(-self._reach, self._reach), _coder()
         coder.encode_reverse((sizes[sizes >= self._reach] - self._reach).clip(max=MOST_SYMBOL), self._excess)
         for group, order, runs in reversed(list(self._plan(rows))):  # a stack gives back the last symbol first
@@ -113,7 +121,8 @@ class TablePacker:
             rows[at_reach] += np.sign(rows[at_reach]) * coder.decode(self._excess, int(at_reach.sum()))
         if not coder.is_empty():
             raise InputError("it holds more than its symbols")
-        return [np.ascontiguousarray(rows.reshape(channels, batch, *grid).swapaxes(0, 1), np.int16)]
+        found = rows.reshape(channels, batch, *grid).swapaxes(0, 1)
+        return [np.ascontiguousarray(self.neighbours.restored(found) if self.neighbours else found, np.int16)]
 
     def _plan(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[Run]]]:
         """Each group's symbols, sorted into a run for each table. A group is read only once it has been yielded."""

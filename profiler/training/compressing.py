@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import nn
 from profiler.bottlenecks.autoencoder import Autoencoder
 from profiler.bottlenecks.bottleneck import Bottleneck, fingerprint
 from profiler.calling.samples import mark_of
+from profiler.encodings import stored
 from profiler.graph.network import Network
 from profiler.measuring.batching import Samples
 from profiler.training.batches import batch_indices, flipped_and_shifted, within
@@ -29,6 +31,9 @@ ERRORS = (0.022, 0.04, 0.075, 0.14)
 
 _FEWEST_INPUTS, _MOST_HELD_OUT = 20, 512
 _ENCODER_SHARE = 0.045  # of the model's MACs
+# A large model learns more in a minute from many small batches than from a few large ones, or from crops.
+_STEP_MACS, _SMALLEST_BATCH = 8e9, 4
+_KEPT_BYTES = 2**30  # of inputs, which spares decoding each photo again in each epoch
 _START_BATCHES, _WARM_UP_STEPS, _ENOUGH_STEPS = 48, 20, 200
 
 
@@ -75,9 +80,11 @@ def learn(
         raise InputError(f"a bottleneck needs at least {_FEWEST_INPUTS} training inputs, found {len(inputs)}")
     began_s = time.monotonic()
     teacher, count = Teacher(model, network, cut), held_out_from(len(inputs))
+    step_samples = min(teacher.batch, max(int(_STEP_MACS / max(_macs(network), 1)), _SMALLEST_BATCH))
+    read = lru_cache(_KEPT_BYTES // max(sum(tensor.nbytes for tensor in inputs[0]), 1))(lambda index: inputs[index])
 
-    def batch(step: int) -> Samples:
-        samples = [inputs[index] for index in batch_indices(step, teacher.batch, count, recipe.seed).tolist()]
+    def batch(step: int, size: int = teacher.batch) -> Samples:
+        samples = list(map(read, batch_indices(step, size, count, recipe.seed).tolist()))
         if not network.image:
             return samples
         images = flipped_and_shifted(torch.cat([sample[0] for sample in samples]), step, recipe.seed, shift_px=4)
@@ -85,7 +92,7 @@ def learn(
 
     data = [len(inputs), mark_of(inputs[0]), mark_of(inputs[len(inputs) - 1])]
     settings = {"model": fingerprint(network), "cut": cut, "inputs": data, "sizes": list(recipe.errors)}
-    saved = Checkpoint(checkpoint, settings | {"seed": recipe.seed})
+    saved = Checkpoint(checkpoint, settings | {"seed": recipe.seed, "format": stored.FORMAT})
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         if state := saved.load():
             learner, steps, began_s = (
@@ -103,7 +110,7 @@ def learn(
         while (done := _share_done(recipe, steps, time.monotonic() - began_s)) < 1:
             progress("Learning, per cent", int(100 * done), 100)
             torch.default_generator.manual_seed(recipe.seed * 2**32 + steps)
-            learner.step(batch(steps), steps, min((steps + 1) / _WARM_UP_STEPS, 1 - done))
+            learner.step(batch(steps, step_samples), steps, min((steps + 1) / _WARM_UP_STEPS, 1 - done))
             steps += 1
             if saved.due:
                 saved.save(snapshot())
@@ -115,6 +122,10 @@ def learn(
     held_out = [inputs[index] for index in range(count, len(inputs))]
     facts = {"model": name, "cut": cut, "first_input": data[1], "steps": steps, "trained_s": round(last["spent_s"], 1)}
     return finish(teacher, network, learner.coders, batch, held_out, facts, recipe.most_bytes, recipe.aside_s, progress)
+
+
+def _macs(network: Network) -> int:
+    return sum(layer.macs for layer in network.layers)
 
 
 def _share_done(recipe: Recipe, steps: int, spent_s: float) -> float:
@@ -141,5 +152,5 @@ def _start(
         for statistics, tensor, gradient in zip(gathered, tensors, gradients, strict=True):
             statistics.add(tensor, gradient)
     errors = [error / len(nodes) for error in recipe.errors]
-    encoder_macs = _ENCODER_SHARE * sum(layer.macs for layer in network.layers) / len(nodes)
+    encoder_macs = _ENCODER_SHARE * _macs(network) / len(nodes)
     return [statistics.autoencoder(errors, encoder_macs) for statistics in gathered]

@@ -9,6 +9,7 @@ import torch
 from profiler.bottlenecks.autoencoder import Autoencoder, as_map
 from profiler.bottlenecks.bottleneck import Bottleneck, Description, Size, fingerprint
 from profiler.bottlenecks.schemes import Schemes
+from profiler.encodings import stored
 from profiler.graph.network import Network
 from profiler.measuring.batching import Samples
 from profiler.measuring.coding_costs import arithmetic
@@ -52,6 +53,7 @@ def finish(
             arrays |= {f"{place}.tables.{size}.{name}": table for name, table in tables.items()}
     designs = {place: coder.design for place, coder in zip(teacher.coded, coders, strict=True)}
     description = Description(
+        format=stored.FORMAT,
         fingerprint=fingerprint(network),
         shapes=[network.part(node).shape for node in teacher.crossing],
         designs=[designs.get(place) for place in range(len(teacher.crossing))],

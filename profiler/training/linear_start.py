@@ -11,11 +11,12 @@ from typing import Literal
 import torch
 from torch import fx
 
-from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, patches
+from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, encoder_macs, patches
 
 _MOST_PATCH_VALUES, _MOST_LATENTS = 1024, 256
 _PATCH_SIDE = 8
-_ENCODER_WIDTHS, _DECODER_WIDTH = (8, 64), 32
+_USEFUL_SHARE = 0.4  # of the noise. A component that is weaker on average still counts in a busy patch
+_ENCODER_WIDTHS, _DECODER_WIDTH = range(8, 65, 8), 96
 
 
 class Statistics:
@@ -30,7 +31,8 @@ class Statistics:
             side //= 2
         self._patch = min(side, grid[0]), min(side, grid[1])
         cells = [math.ceil(size / step) for size, step in zip(grid, self._patch, strict=True)]
-        self._kernel = tuple(3 if is_map and count > 2 else 1 for count in cells)
+        rows, columns = (3 if is_map and count > 2 else 1 for count in cells)
+        self._kernel = rows, columns
         self._positions = shape[0] * math.prod(cells)
         values = self._channels * math.prod(self._patch)
         self._sum, (self._squares, self._gradients) = (
@@ -49,8 +51,8 @@ class Statistics:
         self._gradients += slopes.T @ slopes
         self._count, self._lowest = self._count + len(rows), min(self._lowest, float(tensor.detach().min()))
 
-    def autoencoder(self, errors: Sequence[float], encoder_macs: float) -> Autoencoder:
-        """A size for each tolerated error, with an encoder of about `encoder_macs` at most."""
+    def autoencoder(self, errors: Sequence[float], most_macs: float) -> Autoencoder:
+        """A size for each tolerated error, with an encoder of about `most_macs` at most."""
         mean = self._sum / self._count
         covariance = self._squares / self._count - mean.outer(mean)
         weights, axes = torch.linalg.eigh(self._gradients / self._count * self._positions)
@@ -58,12 +60,12 @@ class Statistics:
         variances, components = torch.linalg.eigh((axes * root).T @ covariance @ (axes * root))
         variances, components = variances.flip(0).clamp(min=1e-30), components.flip(1)
         noises = torch.tensor([_water_level(variances, error) for error in errors])
-        useful = int((variances > noises.min()).sum())
+        useful = int((variances > _USEFUL_SHARE * noises.min()).sum())
         latents = min(8 * (useful // 8 + 1), len(variances), _MOST_LATENTS)
         step = (12 * noises.median()).sqrt()  # rounding adds a twelfth of its step squared
         analysis = (axes * root @ components[:, :latents]).T / step
         synthesis = axes / root @ components[:, :latents] * step
-        coder = Autoencoder(self._design(latents, len(errors), encoder_macs))
+        coder = Autoencoder(self._design(latents, len(errors), most_macs))
         with torch.no_grad():
             coder.analysis.weight.copy_(analysis[:, :, None, None])
             coder.synthesis.weight.copy_(synthesis[:, :, None, None])
@@ -74,9 +76,9 @@ class Statistics:
             coder.log_gain.copy_((noises.median() / noises).log().view(-1, 1, 1, 1) / 2)
         return coder
 
-    def _design(self, latents: int, sizes: int, encoder_macs: float) -> Design:
-        spare_macs = encoder_macs / self._positions - latents * (len(self._sum) + latents)
-        affordable = int(spare_macs / (latents * (math.prod(self._kernel) + 1))) // 8 * 8
+    def _design(self, latents: int, sizes: int, most_macs: float) -> Design:
+        macs = {width: encoder_macs(len(self._sum), latents, width, self._kernel) for width in _ENCODER_WIDTHS}
+        affordable = [width for width in macs if macs[width] * self._positions <= most_macs]
         return Design.parse(
             {
                 "channel_dim": self._channel_dim,
@@ -84,7 +86,7 @@ class Statistics:
                 "patch": self._patch,
                 "kernel": self._kernel,
                 "latents": latents,
-                "encoder_width": min(max(affordable, _ENCODER_WIDTHS[0]), _ENCODER_WIDTHS[1]),
+                "encoder_width": max(affordable, default=_ENCODER_WIDTHS[0]),
                 "decoder_width": _DECODER_WIDTH,
                 "sizes": sizes,
                 "non_negative": self._lowest >= 0,

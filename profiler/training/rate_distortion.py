@@ -7,44 +7,25 @@ import torch
 from torch import nn
 
 from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, rounded
-from profiler.encodings.tables import groups
 from profiler.measuring.batching import Samples
 from profiler.training.batches import fast_arithmetic
+from profiler.training.prior import Prior as Prior
 from profiler.training.teacher import Teacher
 
 _MUON_RATE, _ADAM_RATE, _SCALE_RATE = 0.02, 0.001, 0.01
-_ELASTICITY = 3.5  # a hundredth more bits usually takes this many hundredths off the error
-
-
-class Prior(nn.Module):
-    """A logistic stand-in for the coder's tables, with the same context, through which gradients pass."""
-
-    def __init__(self, coder: Autoencoder) -> None:
-        super().__init__()
-        log_scale = (0.5 * (coder.spread**2 - 0.99).sqrt()).log() + coder.log_gain[0].detach()
-        log_scale = torch.cat([torch.zeros_like(log_scale[:, :1]), log_scale], 1)
-        self.log_scales = nn.Parameter(torch.stack([log_scale, torch.full_like(log_scale, -3.0)]))
-
-    def bits(self, code: torch.Tensor, size: torch.Tensor) -> torch.Tensor:
-        noisy = (code + torch.rand_like(code) - 0.5).abs()
-        spans = groups(code.shape[1])
-        busy = [torch.zeros_like(code[:, :1]), *(code[:, span].abs().mean(1, True) for span in spans[:-1])]
-        context = torch.cat([each.expand_as(code[:, span]) for each, span in zip(busy, spans, strict=True)], 1)
-        base, slope = self.log_scales[:, size].exp()
-        scale = 0.03 + base + slope * context
-        # The mass of the step around the value, in a form that stays exact far out in the tail.
-        nats = nn.functional.softplus((noisy - 0.5) / scale) + nn.functional.softplus(-(noisy + 0.5) / scale)
-        return (nats - (-torch.expm1(-1 / scale)).log()).flatten(1).sum(1) / 0.693147
+_MEMORY_RATE = 0.03  # of the running means
+_ELASTICITY = 3  # a hundredth more bits usually takes this many hundredths off the error
 
 
 class Learner:
-    """Each sample of a batch trains one size. The weight of its error against its bits holds that near its target."""
+    """Each sample trains one size. The weight of its loss against its bits holds its error near the target."""
 
     def __init__(self, teacher: Teacher, coders: Sequence[Autoencoder], errors: Sequence[float]) -> None:
         self.teacher, self.coders, self._errors = teacher, list(coders), torch.tensor(errors)
         self._priors = [Prior(coder) for coder in coders]
         self._modules = nn.ModuleList([*coders, *self._priors])
-        self._modules.register_buffer("usual", torch.stack([torch.zeros(len(errors)), self._errors]))  # bits, error
+        self._modules.register_buffer("usual", torch.zeros(3, len(errors)))  # each size's bits, loss and error
+        self._modules.get_buffer("usual")[-1] = self._errors
         learned = {name: each for name, each in self._modules.named_parameters() if each.requires_grad}
         scales = [learned.pop(name) for name in list(learned) if ".log_" in name]
         self._hidden = [learned.pop(name) for name in list(learned) if name.endswith("weight") and "_out" not in name]
@@ -69,13 +50,14 @@ class Learner:
                 bits = bits + prior.bits(code, rows).view(len(inputs), -1).sum(1)
                 values = coder.decode(rounded(code), rows, *values.shape[2:])
                 rebuilt.append(from_map(values, tensor.shape, coder.design.channel_dim))
-            error = teacher.error(teacher.results(crossing, rebuilt), wanted)
-        usual_bits, usual_error = self._modules.get_buffer("usual")
-        for size in sizes.unique() if (bits + error).isfinite().all() else ():
-            usual_bits[size].lerp_(bits.detach()[sizes == size].mean(), 0.1 if usual_bits[size] else 1.0)
-            usual_error[size].lerp_(error.detach()[sizes == size].mean(), 0.03)
-        weights = ((usual_error / self._errors) ** 2 / _ELASTICITY).clamp(0.02, 2) / self._errors
-        self._descend((bits / usual_bits[sizes] + error * weights[sizes]).mean(), rate)
+            found = teacher.results(crossing, rebuilt)
+            loss, error = teacher.error(found, wanted, for_loss=True), teacher.error(found, wanted)
+        usual, seen = self._modules.get_buffer("usual"), torch.stack([bits, loss, error]).detach()
+        for size in sizes.unique() if seen.isfinite().all() else ():
+            usual[:, size].lerp_(seen[:, sizes == size].mean(1), torch.where(usual[:, size] > 0, _MEMORY_RATE, 1))
+        usual_bits, usual_loss, usual_error = usual
+        weights = ((usual_error / self._errors) ** 3 / _ELASTICITY).clamp(0.01, 4) / usual_loss.clamp(min=1e-9)
+        self._descend((bits / usual_bits[sizes] + loss * weights[sizes]).mean(), rate)
 
     def _descend(self, loss: torch.Tensor, rate: float) -> None:
         self._modules.zero_grad()

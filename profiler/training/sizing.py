@@ -28,7 +28,7 @@ def resized(coder: Autoencoder, places: Sequence[float]) -> Autoencoder:
     state["log_gain"] = torch.einsum("ns,es...->en...", shares, state["log_gain"]) - _LOG_GAIN_A_SIZE * past
     state["size_bias"] = torch.einsum("ns,s...->n...", shares, state["size_bias"])
     with torch.device("meta"):
-        result = Autoencoder(coder.design.model_copy(update={"sizes": len(places)}))
+        result = type(coder)(coder.design.model_copy(update={"sizes": len(places)}))
     result.load_state_dict(state, assign=True)
     return result
 

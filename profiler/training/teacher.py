@@ -12,7 +12,8 @@ from splitcore.errors import InputError
 
 _FEWEST_VALUES = 64  # a smaller tensor crosses as it is
 _MASK_VALUE = 1e8  # and so does one that holds as much as this
-_MIDDLE_SHARE = 0.2  # of the error. An activation on the way gives a steadier gradient than the result alone
+# An activation on the way counts for this much of the error, and for more of the loss: its gradient is far steadier.
+_MIDDLE_SHARE, _MIDDLE_SHARE_OF_LOSS = 0.2, 0.85
 
 
 class Teacher:
@@ -30,8 +31,9 @@ class Teacher:
             raise InputError(f"no feature map or token sequence crosses the cut {cut!r}; choose another")
         middle, last = _targets(network, head)
         middle, last = (middle, last) if last else ([], [self.crossing[place] for place in self.coded])
-        self._shares = [_MIDDLE_SHARE / len(middle) for _ in middle]
-        self._shares += [(1 - sum(self._shares)) / len(last)] * len(last)
+        self._shares, self._loss_shares = (
+            _shares(share, len(middle), len(last)) for share in (_MIDDLE_SHARE, _MIDDLE_SHARE_OF_LOSS)
+        )
         self.variances: list[float] = []
         batcher = Batcher(model, network)
         self.batch = batcher.size
@@ -58,9 +60,9 @@ class Teacher:
                 "the model gives the same or no finite result for all these inputs; nothing can be learned"
             )
 
-    def weighted(self, results: Sequence[torch.Tensor]) -> torch.Tensor:
-        """[samples, values], in which a squared distance is the relative error."""
-        scaled = zip(results, self._shares, self.variances, strict=True)
+    def weighted(self, results: Sequence[torch.Tensor], for_loss: bool = False) -> torch.Tensor:
+        """[samples, values], in which a squared distance is the relative error, or the loss."""
+        scaled = zip(results, self._loss_shares if for_loss else self._shares, self.variances, strict=True)
         return torch.cat(
             [each * (share / spread) ** 0.5 for each, share, spread in scaled if 0 < spread < torch.inf], 1
         )
@@ -73,8 +75,16 @@ class Teacher:
         except RuntimeError as error:
             raise InputError(f"no gradient passes through the model's tail: {str(error).splitlines()[0]}") from error
 
-    def error(self, found: Sequence[torch.Tensor], wanted: Sequence[torch.Tensor]) -> torch.Tensor:
-        return self.weighted([one - other for one, other in zip(found, wanted, strict=True)]).square().sum(1)
+    def error(
+        self, found: Sequence[torch.Tensor], wanted: Sequence[torch.Tensor], for_loss: bool = False
+    ) -> torch.Tensor:
+        return self.weighted([one - other for one, other in zip(found, wanted, strict=True)], for_loss).square().sum(1)
+
+
+def _shares(middle_share: float, middle: int, last: int) -> list[float]:
+    """For each of so many activations on the way, and then of so many results."""
+    shares = [middle_share / middle for _ in range(middle)]
+    return shares + [(1 - sum(shares)) / last] * last
 
 
 def _is_smooth(network: Network, node: object) -> bool:

@@ -4,9 +4,17 @@ import difflib
 import re
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from splitcore.errors import InputError, located, shorten, unknown
 from splitcore.files import atomic
@@ -53,25 +61,27 @@ def _parse_name(value: Any) -> Any:
     return str(value).strip() if isinstance(value, int | str) and not isinstance(value, bool) else value
 
 
-def _check_format(version: int) -> int:
-    if version > FORMAT:
-        raise InputError(f"format {version} is newer than this splitplan reads (up to {FORMAT}); upgrade splitplan")
-    return version
-
-
 Number = Annotated[float, BeforeValidator(parse_number)]
 Integer = Annotated[int, BeforeValidator(parse_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(parse_number)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(parse_number)]
 Count = Annotated[int, Field(ge=0, le=10**24), BeforeValidator(parse_number)]
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_parse_name)]
-Format = Annotated[int, Field(ge=1), BeforeValidator(parse_number), AfterValidator(_check_format)]
+Format = Annotated[int, Field(ge=1), BeforeValidator(parse_number)]
 
 
 class Record(BaseModel):
     """A validated group of keys. Unknown keys are refused, with the nearest known one."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, validate_assignment=True)
+    _NEWEST_FORMAT: ClassVar[int] = FORMAT
+
+    @field_validator("format", check_fields=False)
+    @classmethod
+    def _check_format(cls, version: int) -> int:
+        if version > (newest := cls._NEWEST_FORMAT):
+            raise InputError(f"format {version} is newer than this splitplan reads (up to {newest}); upgrade splitplan")
+        return version
 
     @model_validator(mode="before")
     @classmethod
@@ -86,7 +96,7 @@ class Record(BaseModel):
                 raise InputError(f"duplicate key {name!r}")
             matched[name] = value
         if "format" in fields and isinstance(matched.get("format"), int):
-            _check_format(matched["format"])  # a newer file's new keys are not misspellings
+            cls._check_format(matched["format"])  # a newer file's new keys are not misspellings
         absent = [name for name in fields if name not in matched]
         for name in (name for name in matched if name not in fields):
             if cls.model_config["extra"] == "forbid" or difflib.get_close_matches(name[:100], absent, cutoff=0.85):

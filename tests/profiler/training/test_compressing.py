@@ -12,6 +12,8 @@ from profiler.bottlenecks.schemes import Schemes
 from profiler.compression import compress
 from profiler.graph.cuts import crossing_flows, find_head
 from profiler.measuring.batching import Batcher
+from profiler.training.prior import Prior
+from profiler.training.rate_distortion import Learner
 from splitcore.errors import InputError
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
@@ -96,6 +98,40 @@ def test_the_budget_ends_a_run_and_a_size_fits_the_bytes_asked_for(monkeypatch):
     assert sizes[1] == pytest.approx(14, rel=0.05)
 
 
+def wide():
+    """For pictures whose code has a grid of 8x8."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Conv2d(3, 4, 8, 8), nn.Tanh(), nn.Flatten(), nn.Linear(256, 10)).eval()
+
+
+def test_a_large_picture_is_predicted_from_its_neighbours_and_a_large_model_learns_in_small_batches(monkeypatch):
+    inputs, batches, step = pictures(140, side=64) / 255, [], Learner.step
+    monkeypatch.setattr("profiler.training.compressing._STEP_MACS", 5 * (64 * 4 * 192 + 2560))
+    monkeypatch.setattr(
+        Learner, "step", lambda self, batch, *rest: batches.append(len(batch)) or step(self, batch, *rest)
+    )
+    bottleneck = compress(wide(), inputs[:1], "input", inputs[:120], steps=6, errors=[0.002])
+    ((sent_bytes, error),) = figures(wide(), bottleneck, inputs[120:])
+    assert batches == [5] * 6
+    assert error < 0.01
+    monkeypatch.setattr("profiler.encodings.neighbours._FEWEST_SIDE", 9)
+    unpredicted = compress(wide(), inputs[:1], "input", inputs[:120], steps=6, errors=[0.002])
+    assert sent_bytes < 0.85 * next(figures(wide(), unpredicted, inputs[120:]))[0]
+
+
+def test_training_counts_fewer_bits_for_a_smooth_code_than_for_the_same_values_shuffled(learned):
+    coder = learned.coders[0]
+    code = 20 * (pictures(8, side=12, channels=1 + coder.design.latents) / 128 - 1)
+    code[:, 0], code[:, 9:] = 0, 0
+    counted = []
+    for each in (code, code.flatten(2)[..., torch.randperm(144)].view_as(code)):
+        prior = Prior(coder)
+        prior.log_scales.data[:] = torch.tensor([-1, -9]).view(2, 1, 1, 1, 1)  # narrow, and with no context
+        counted += [[prior.bits(each, torch.zeros(8, dtype=torch.long)).sum() for _ in range(2)][-1]]
+    assert counted[0] < 0.5 * counted[1]
+
+
 def tokens():
     def run(self, x):
         mask = torch.zeros_like(x[..., :1]).expand(-1, -1, 12).masked_fill(x[..., :1] > 9, -torch.inf)
@@ -153,7 +189,8 @@ def test_a_damaged_file_is_refused(learned, tmp_path):
     for data, cause in [
         (whole[:-9], "damaged"),
         (whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:], "checksum"),
-        (whole.replace(b'decoder_width\\": 32', b'decoder_width\\": 33'), "do not fit"),
+        (whole.replace(b'decoder_width\\": 96', b'decoder_width\\": 97'), "do not fit"),
+        (whole.replace(b'format\\": 2', b'format\\": 3'), r"format 3 is newer .*\(up to 2\)"),
         (safetensors.numpy.save({"weight": np.zeros(2)}), "holds no bottleneck"),
     ]:
         path.write_bytes(data)
