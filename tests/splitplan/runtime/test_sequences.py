@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import profiler
-from splitplan.runtime import Client
-from tests.profiler.nets import language_model
+from splitplan.runtime import Client, serve
+from tests.profiler.nets import Net, language_model
 from tests.servers import serving
 
 pytestmark = pytest.mark.slow
@@ -85,3 +85,19 @@ def test_sequences_end_and_only_memory_bounds_the_rest(splitter, client, address
     assert "--cache-mb" in goes_on(client, live[1], 1)
     assert goes_on(client, twin, 2)
     assert goes_on(client, live[1], 1, 3)
+
+
+def stop(port):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("other_sizes", [False, True])
+def test_a_server_can_trace_for_other_lengths_before_it_is_ready(other_sizes):
+    serve(splitter := profiler.Splitter(*llama()), port=0, ready=stop, other_sizes=other_sizes)
+    assert splitter.flexible.settled == other_sizes
+
+
+def test_a_server_that_cannot_take_other_sizes_says_so_at_its_start():
+    model = Net(lambda self, x: self.out(x) if x.sum() > 0 else self.out(-x), out=torch.nn.Linear(4, 2))
+    with pytest.warns(profiler.InputWarning, match="only the example's sizes"):
+        serve(profiler.Splitter(model, torch.ones(1, 4)), port=0, ready=stop, other_sizes=True)
