@@ -1,1 +1,1 @@
-"""Real models: profiled, compressed, and split between processes."""
+"""Real models: profiled, and split between processes."""

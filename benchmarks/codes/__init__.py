@@ -1,0 +1,1 @@
+"""What crosses a cut: bytes against accuracy, and what that gains."""

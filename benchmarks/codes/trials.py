@@ -1,0 +1,115 @@
+"""Each encoding's bytes and score on each test image, kept in results/ so that a run goes on where it stopped."""
+
+import subprocess
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import profiler
+from benchmarks.common import SPLITPLAN
+from profiler.graph.cuts import crossing_flows, find_head
+from profiler.inputs.images import load_images
+from profiler.loading.image_inputs import ImageInputs
+from profiler.measuring.batching import Batcher
+from profiler.measuring.judging import Judge, to_scores
+
+
+@dataclass(frozen=True)
+class Trial:
+    cut: str
+    encoding: str
+    sent_bytes: np.ndarray  # [images]
+    tallies: Mapping[str, np.ndarray]  # by measure: [images, 2], what was kept and what there was to keep
+
+    @property
+    def family(self) -> str:
+        """What differs only in its size."""
+        return "int" if self.encoding.startswith("int") else self.encoding.partition("-")[0]
+
+
+@dataclass
+class Case:
+    name: str
+    model: str
+    data: Path
+    folder: Path  # for what is made and measured
+    codecs: Mapping[str, str]  # for each cut, with spaces between
+    learned: Mapping[str, str | Path] = field(default_factory=dict)  # for each cut, `compress`'s flags or its file
+    flags: Mapping[str, str] = field(default_factory=dict)  # `weights` and `normalization`
+
+    @cached_property
+    def subject(self) -> profiler.Subject:
+        weights, normalization = map(self.flags.get, ("weights", "normalization"))
+        return profiler.load_model(self.model, weights, normalization=normalization, photos=self.data)
+
+    @cached_property
+    def bottlenecks(self) -> dict[str, profiler.Bottleneck]:
+        return {cut: profiler.Bottleneck.load(self._bottleneck(cut, how)) for cut, how in self.learned.items()}
+
+    @cached_property
+    def splitter(self) -> profiler.Splitter:
+        return self.subject.splitter(bottlenecks=list(self.bottlenecks.values()))
+
+    @cached_property
+    def test_set(self) -> tuple[ImageInputs, Sequence[int] | None]:
+        images, subject = load_images(self.data), self.subject
+        assert images
+        images = images.fitted(subject.class_count(), None, subject.classes)
+        return ImageInputs(subject, images), images.labels
+
+    def trials(self) -> list[Trial]:
+        """The unsplit model's is first."""
+        ways = {cut: names.split() for cut, names in self.codecs.items()}
+        ways["input"].insert(0, "float32")
+        for cut, bottleneck in self.bottlenecks.items():
+            ways[cut] += bottleneck.names
+        for cut, names in ways.items():
+            missing = [name for name in names if not self._file(cut, name).exists()]
+            for trial in self._measured(cut, missing) if missing else ():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                np.savez(self._file(cut, trial.encoding), trial.sent_bytes, allow_pickle=False, **trial.tallies)
+        found = [(cut, name, dict(np.load(self._file(cut, name)))) for cut, names in ways.items() for name in names]
+        return [Trial(cut, name, arrays.pop("arr_0"), arrays) for cut, name, arrays in found]
+
+    def _file(self, cut: str, encoding: str) -> Path:
+        return self.folder / f"{self.name}-{cut}-{encoding}.npz"
+
+    def _bottleneck(self, cut: str, how: str | Path) -> Path:
+        if isinstance(how, Path):
+            return how
+        if not (out := self.folder / f"{self.name}-{cut}.safetensors").exists():
+            flags = [word for name, value in self.flags.items() for word in (f"--{name}", value)]
+            words = "--cut", cut, "--data", self.data, "--threads", 1, "--minutes", 240, *how.split(), "--out", out
+            subprocess.run([*SPLITPLAN, "compress", self.model, *flags, *map(str, words)], check=True)
+        return out
+
+    @torch.no_grad()
+    def _measured(self, cut: str, names: Sequence[str]) -> Iterator[Trial]:
+        """With real streams, and the judges that a profile has: the labels, and the unsplit model."""
+        (inputs, labels), splitter, model = self.test_set, self.splitter, self.subject.model
+        network, batcher = splitter.network, Batcher(model, splitter.network)
+        nodes = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+        head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, cut)
+        plain = [network.codec(node, "float32") for node in nodes]
+        judges = [Judge(splitter, given, True, 1, model) for given in [labels] * bool(labels) + [None]]
+        sent_bytes, tallies = defaultdict(list), defaultdict(list)
+        for start in range(0, len(inputs), batcher.size):
+            crossing = head([inputs[at].tensors for at in range(start, min(start + batcher.size, len(inputs)))])
+            wanted = tail(crossing)
+            truths = [judge.truth(wanted, start) for judge in judges]
+            for name in names:
+                scheme = splitter.schemes.at(cut, name, plain)
+                payloads = [scheme.send(sample) for sample in crossing]
+                sent_bytes[name] += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
+                found = wanted if scheme.lossless else tail([scheme.receive(payload) for payload in payloads])
+                for judge, truth in zip(judges, truths, strict=True):
+                    pairs = zip(found, truth, strict=True)
+                    tallies[name, judge.metric] += [judge.right([one], [right])[:, 0] for one, right in pairs]
+        for name in names:
+            by_measure = {judge.metric: np.array(tallies[name, judge.metric]) for judge in judges}
+            yield Trial(cut, name, np.array(sent_bytes[name]), by_measure)
