@@ -14,8 +14,8 @@ from benchmarks.common import ROOT, SHARED, conclude, print_table
 PHOTOS = Path(os.environ.get("PHOTOS", SHARED / "photos"))  # with train/, a labelled test/, and scenes/
 FOLDER = ROOT / "results" / "pretrained"
 
-_PICTURES = "avif-30 avif-40 avif-50 avif-60 avif-70 avif-80 webp-30 webp-60 webp-80 webp-90 jpeg-40 jpeg-70 jpeg-90"
-_SCENES = "avif-20 avif-40 avif-65 webp-10 webp-40 webp-80 jpeg-20 jpeg-45 jpeg-80"
+_PICTURES = "avif-30 avif-40 avif-50 avif-60 avif-70 avif-80 webp-30 webp-65 webp-85 jpeg-40 jpeg-85"
+_SCENES = "avif-20 avif-40 avif-65 webp-10 webp-40 webp-80 jpeg-20 jpeg-70"
 _LEVELS = "int2-zstd int4-zstd"
 _LOSSES = {"top-1": (0.01, 0.02, 0.04), "agreement": (0.05, 0.1), "box F1": (0.1, 0.15, 0.2)}
 _TIMED_LOSS = {"top-1": 0.02, "box F1": 0.15}
@@ -23,14 +23,14 @@ _MOST_RATIO = 0.8
 
 
 def _resnet(name: str, input_steps: int, inner_steps: int) -> Case:
-    """`input_steps` are what two cores did in 30 minutes. By steps, a busy machine learns the same."""
+    """`input_steps` take 30 minutes on two AMD EPYC cores with no bfloat16. By steps, any machine learns the same."""
     inner = dict.fromkeys(("layer2", "layer3"), f"--steps {inner_steps}")
     learned = {"input": f"--steps {input_steps} --bytes 3000", **inner}
     codecs = {"input": _PICTURES, **dict.fromkeys(inner, _LEVELS)}
     return Case(name, f"timm:{name}.a1_in1k", PHOTOS, FOLDER, codecs, learned, {"weights": "pretrained"})
 
 
-RESNETS = [_resnet("resnet18", 10_500, 600), _resnet("resnet50", 4_700, 300)]
+RESNETS = [_resnet("resnet18", 3300, 500), _resnet("resnet50", 1750, 250)]
 _STAGES = [f"model.backbone.model.layer{stage}" for stage in (2, 4)]
 DETR = Case(
     "detr",
