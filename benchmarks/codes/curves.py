@@ -78,7 +78,8 @@ def with_interval(ratios: np.ndarray) -> str:
         for worst, share in zip((0, np.inf), _INTERVAL, strict=True)
     )
     found, low, high = (f"{each:.2f}" if 0 < each < np.inf else "?" for each in (ratios[0], *ends))
-    return f"{found} ({low}\N{EN DASH}{high})"
+    is_of_means = np.all(ratios == ratios[0])
+    return found if is_of_means else f"{found} ({low}\N{EN DASH}{high})"
 
 
 def draw(models: Mapping[str, Curves], most_loss: Mapping[str, float], path: Path) -> None:

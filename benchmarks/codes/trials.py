@@ -17,6 +17,7 @@ from profiler.inputs.images import load_images
 from profiler.loading.image_inputs import ImageInputs
 from profiler.measuring.batching import Batcher
 from profiler.measuring.judging import Judge, to_scores
+from splitcore.profile import Profile
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,16 @@ class Trial:
         return "int" if self.encoding.startswith("int") else self.encoding.partition("-")[0]
 
 
+def mean_trials(profile: Profile) -> list[Trial]:
+    """A profile's encodings, as `Case.trials` gives them. It keeps only means, so each is as of one image."""
+    found = [("input", "float32", profile.cuts[0].upload_bytes, profile.accuracy)]
+    found += [(cut.name, x.name, x.upload_bytes, x.accuracy) for cut in profile.cuts for x in cut.encodings]
+    return [
+        Trial(cut, name, np.array([sent_bytes]), {profile.accuracy_metric: np.array([[accuracy, 1]])})
+        for cut, name, sent_bytes, accuracy in found
+    ]
+
+
 @dataclass
 class Case:
     name: str
@@ -39,7 +50,7 @@ class Case:
     data: Path
     folder: Path  # for what is made and measured
     codecs: Mapping[str, str]  # for each cut, with spaces between
-    learned: Mapping[str, str | Path] = field(default_factory=dict)  # for each cut, `compress`'s flags or its file
+    learned: Mapping[str, str] = field(default_factory=dict)  # for each cut, `compress`'s flags
     flags: Mapping[str, str] = field(default_factory=dict)  # `weights` and `normalization`
 
     @cached_property
@@ -79,9 +90,7 @@ class Case:
     def _file(self, cut: str, encoding: str) -> Path:
         return self.folder / f"{self.name}-{cut}-{encoding}.npz"
 
-    def _bottleneck(self, cut: str, how: str | Path) -> Path:
-        if isinstance(how, Path):
-            return how
+    def _bottleneck(self, cut: str, how: str) -> Path:
         if not (out := self.folder / f"{self.name}-{cut}.safetensors").exists():
             flags = [word for name, value in self.flags.items() for word in (f"--{name}", value)]
             words = "--cut", cut, "--data", self.data, "--threads", 1, "--minutes", 240, *how.split(), "--out", out
