@@ -35,7 +35,7 @@ class Trial:
 
 def mean_trials(profile: Profile) -> list[Trial]:
     """A profile's encodings, as `Case.trials` gives them. It keeps only means, so each is as of one image."""
-    found = [("input", "float32", profile.cuts[0].upload_bytes, profile.accuracy)]
+    found = [("input", "float32", float(profile.cuts[0].upload_bytes), profile.accuracy)]
     found += [(cut.name, x.name, x.upload_bytes, x.accuracy) for cut in profile.cuts for x in cut.encodings]
     return [
         Trial(cut, name, np.array([sent_bytes]), {profile.accuracy_metric: np.array([[accuracy, 1]])})
@@ -106,7 +106,8 @@ class Case:
         head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, cut)
         plain = [network.codec(node, "float32") for node in nodes]
         judges = [Judge(splitter, given, True, 1, model) for given in [labels] * bool(labels) + [None]]
-        sent_bytes, tallies = defaultdict(list), defaultdict(list)
+        sent_bytes = defaultdict[str, list[int]](list)
+        tallies = defaultdict[tuple[str, str], list[np.ndarray]](list)
         for start in range(0, len(inputs), batcher.size):
             crossing = head([inputs[at].tensors for at in range(start, min(start + batcher.size, len(inputs)))])
             wanted = tail(crossing)
