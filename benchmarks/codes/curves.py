@@ -93,12 +93,12 @@ def draw(models: Mapping[str, Curves], most_loss: Mapping[str, float], path: Pat
                 sent_bytes, losses = (each[0] for each in curves.points((cut, family)))
                 where, style = [("the input", "o-"), ("first inner cut", "^--"), ("second", "s:")][cuts.index(cut)]
                 (entries[f"{family}, {where}"],) = axes.plot(
-                    sent_bytes, 100 * (unsplit - losses), style, color=_COLOURS[family], markersize=4
+                    sent_bytes / 1e3, 100 * (unsplit - losses), style, color=_COLOURS[family], markersize=4
                 )
             entries["unsplit"] = axes.axhline(100 * unsplit, color="black", linewidth=0.8)
             axes.set_ylim(100 * (unsplit - most_loss[curves.measure]), 100 * unsplit + 1.5)
             axes.set_xscale("log")  # so that the limits are found on that scale
             log_scale(axes, "x")
-            axes.set(title=name, xlabel="Bytes sent", ylabel=f"{curves.measure} (%)")
+            axes.set(title=name, xlabel="Sent (kB)", ylabel=f"{curves.measure} (%)")
         legend(figure, entries)
         save(figure, path)

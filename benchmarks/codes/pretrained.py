@@ -14,7 +14,9 @@ from benchmarks.common import ROOT, SHARED, conclude, print_table
 PHOTOS = Path(os.environ.get("PHOTOS", SHARED / "photos"))  # with train/, a labelled test/, and scenes/
 FOLDER = ROOT / "results" / "pretrained"
 
-_PICTURES = "avif-30 avif-40 avif-50 avif-60 avif-70 avif-80 webp-30 webp-65 webp-85 jpeg-40 jpeg-85"
+_PICTURES = (
+    "avif-30 avif-40 avif-50 avif-60 avif-70 avif-80 webp-30 webp-65 webp-85 webp-95 jpeg-20 jpeg-40 jpeg-85 jpeg-95"
+)
 _SCENES = "avif-20 avif-40 avif-65 webp-10 webp-40 webp-80 jpeg-20 jpeg-70"
 _LEVELS = "int2-zstd int4-zstd"
 _LOSSES = {"top-1": (0.01, 0.02, 0.04), "agreement": (0.05, 0.1), "box F1": (0.1, 0.15, 0.2)}
