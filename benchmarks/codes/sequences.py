@@ -34,16 +34,16 @@ def _whisper_steps_bytes() -> list[int]:
 
 
 def _first_waits_s() -> list[float]:
-    """From sending a prompt of a new length to its answer, without `--other-sizes` and with it."""
+    """From connecting to the answer for a prompt of a new length, without `--other-sizes` and with it."""
     splitter, waits_s = profiler.load_model(_TEXT[0], returns="next-token").splitter(), []
+    splitter.flexible.need()  # the client's own trace is no wait for the server
     for flags in [], ["--other-sizes"]:
-        with (
-            server(_TEXT[0], "--returns", "next-token", *flags) as address,
-            Client(splitter, _SERVED_CUT, address, timeout_s=120) as client,
-        ):
-            began_s, answer = time.perf_counter(), client.infer(input_ids=torch.arange(7)[None])
+        with server(_TEXT[0], "--returns", "next-token", *flags) as address:
+            began_s = time.perf_counter()
+            with Client(splitter, _SERVED_CUT, address, timeout_s=120) as client:
+                answer = client.infer(input_ids=torch.arange(7)[None])
+                waits_s.append(time.perf_counter() - began_s)
             assert not answer.fallback
-            waits_s.append(time.perf_counter() - began_s - answer.device_ms / 1e3)
     return waits_s
 
 

@@ -2,20 +2,23 @@
 
 import subprocess
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import fx
 
 import profiler
 from benchmarks.common import SPLITPLAN
+from profiler.bottlenecks.schemes import Scheme
 from profiler.graph.cuts import crossing_flows, find_head
 from profiler.inputs.images import load_images
 from profiler.loading.image_inputs import ImageInputs
-from profiler.measuring.batching import Batcher
+from profiler.measuring.batching import Batcher, Samples
 from profiler.measuring.judging import Judge, to_scores
 from splitcore.profile import Profile
 
@@ -87,6 +90,23 @@ class Case:
         found = [(cut, name, dict(np.load(self._file(cut, name)))) for cut, names in ways.items() for name in names]
         return [Trial(cut, name, arrays.pop("arr_0"), arrays) for cut, name, arrays in found]
 
+    def halves(self, cut: str) -> tuple[Callable[[Samples], Samples], Callable[[Samples], Any]]:
+        """Without their coders."""
+        splitter, batcher, nodes = self.splitter, self._batcher, self._crossing(cut)
+        return batcher.function(splitter.network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, cut)
+
+    def scheme(self, cut: str, encoding: str) -> Scheme:
+        plain = [self.splitter.network.codec(node, "float32") for node in self._crossing(cut)]
+        return self.splitter.schemes.at(cut, encoding, plain)
+
+    @cached_property
+    def _batcher(self) -> Batcher:
+        return Batcher(self.subject.model, self.splitter.network)
+
+    def _crossing(self, cut: str) -> list[fx.Node]:
+        network = self.splitter.network
+        return [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+
     def _file(self, cut: str, encoding: str) -> Path:
         return self.folder / f"{self.name}-{cut}-{encoding}.npz"
 
@@ -101,19 +121,16 @@ class Case:
     def _measured(self, cut: str, names: Sequence[str]) -> Iterator[Trial]:
         """With real streams, and the judges that a profile has: the labels, and the unsplit model."""
         (inputs, labels), splitter, model = self.test_set, self.splitter, self.subject.model
-        network, batcher = splitter.network, Batcher(model, splitter.network)
-        nodes = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
-        head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, cut)
-        plain = [network.codec(node, "float32") for node in nodes]
+        (head, tail), size = self.halves(cut), self._batcher.size
         judges = [Judge(splitter, given, True, 1, model) for given in [labels] * bool(labels) + [None]]
         sent_bytes = defaultdict[str, list[int]](list)
         tallies = defaultdict[tuple[str, str], list[np.ndarray]](list)
-        for start in range(0, len(inputs), batcher.size):
-            crossing = head([inputs[at].tensors for at in range(start, min(start + batcher.size, len(inputs)))])
+        for start in range(0, len(inputs), size):
+            crossing = head([inputs[at].tensors for at in range(start, min(start + size, len(inputs)))])
             wanted = tail(crossing)
             truths = [judge.truth(wanted, start) for judge in judges]
             for name in names:
-                scheme = splitter.schemes.at(cut, name, plain)
+                scheme = self.scheme(cut, name)
                 payloads = [scheme.send(sample) for sample in crossing]
                 sent_bytes[name] += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
                 found = wanted if scheme.lossless else tail([scheme.receive(payload) for payload in payloads])

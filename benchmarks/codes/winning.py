@@ -1,8 +1,10 @@
 """At equal accuracy, the link rates and the server's loads at which each way to cross is the fastest."""
 
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,19 +33,34 @@ class Way:
         return self.device_ms + 8e-3 * self.sent_bytes / rates_mbps + (self.server_ms / idle if idle > 0 else np.inf)
 
 
+def _timed(times_ms: list[float], function: Callable[[Any], Any], argument: Any) -> Any:
+    began_s, result = time.perf_counter(), function(argument)
+    times_ms.append(1e3 * (time.perf_counter() - began_s))
+    return result
+
+
 @torch.no_grad()
-def _timed_ms(case: Case, crossings: Sequence[tuple[str, str]]) -> np.ndarray:
-    """[crossings, head and tail] with their coders, on one thread. They take turns, as a machine's speed drifts."""
-    halves, times_s = [case.splitter.split(cut, encoding) for cut, encoding in crossings], list[tuple[float, float]]()
+def _timed_ms(case: Case, crossings: Sequence[tuple[str, str]]) -> list[tuple[float, float]]:
+    """Each one's head and tail, with their coders, on one thread.
+
+    The cuts divide one time of the whole model between them, or its noise would choose among the coders.
+    """
+    halves = {cut: case.halves(cut) for cut in dict(crossings)}
+    schemes = {crossing: case.scheme(*crossing) for crossing in crossings}
+    times_ms, began_s = defaultdict[object, tuple[list[float], list[float]]](lambda: ([], [])), time.monotonic()
     with using_threads(1):
         for turns, example in enumerate(case.test_set[0], 1):
-            for head, tail in halves:
-                began_s, payload, sent_s = time.perf_counter(), example.run(head), time.perf_counter()
-                tail(*payload)
-                times_s.append((sent_s - began_s, time.perf_counter() - sent_s))
-            if turns >= _FEWEST_TURNS and np.sum(times_s) > _TIMED_S:
+            tensors = {cut: _timed(times_ms[cut][0], head, [example.tensors]) for cut, (head, _) in halves.items()}
+            for cut, (_, tail) in halves.items():
+                _timed(times_ms[cut][1], tail, tensors[cut])
+            for crossing, scheme in schemes.items():
+                payload = _timed(times_ms[crossing][0], scheme.send, tensors[crossing[0]][0])
+                _timed(times_ms[crossing][1], scheme.receive, payload)
+            if turns >= _FEWEST_TURNS and time.monotonic() - began_s > _TIMED_S:
                 break
-    return 1e3 * np.median(np.reshape(times_s, (-1, len(halves), 2)), 0)
+    medians_ms = {key: np.median(pair, 1) for key, pair in times_ms.items()}
+    whole_ms = np.mean([medians_ms[cut].sum() for cut in halves])
+    return [tuple(whole_ms * medians_ms[x[0]] / medians_ms[x[0]].sum() + medians_ms[x]) for x in crossings]
 
 
 def _ways(case: Case, curves: Curves, loss: float) -> list[Way]:
