@@ -14,7 +14,8 @@ def test_bytes_are_read_between_two_sizes(loss, wanted):
 
 
 def test_a_lucky_size_is_pooled_with_the_next():
-    assert bytes_at(0.01, SIZES, np.array([0.1, 0.0, 0.04])) == np.inf
+    losses = np.array([0.1, 0.0, 0.04])  # as 0.1, 0.02 and 0.02
+    assert [bytes_at(loss, SIZES, losses) for loss in (0.06, 0.01)] == pytest.approx([200, np.inf])
 
 
 def trial(encoding, sent_bytes, wrong, count=400):
@@ -37,5 +38,6 @@ def test_an_interval_does_not_hide_resamples_without_a_ratio():
 def test_each_way_wins_between_the_rates_at_which_the_latencies_cross():
     ways = [Way("input", 10_000, 0, 10), Way("inside", 1000, 34, 2), Way("device", 0, 100, 0)]
     assert winning_ranges(ways, 0) == ["over 2.8", "0.13\N{EN DASH}2.8", "under 0.12"]  # 72 / 26, and 8 / 64
+    assert winning_ranges(ways, 50)[0] == "over 4.4"  # 72 / (34 + 2 / 0.9 - 10 / 0.5)
     assert winning_ranges(ways, 250)[:2] == ["", "over 0.13"]
     assert winning_ranges(ways, 500) == ["", "", "always"]
