@@ -217,7 +217,8 @@ def warn_of_a_free_download(profile: Profile, link: Conditions, latency_ms: floa
     if link.downlink_mbps is None and profile.result_bytes > PACKET_BYTES and download_ms > _NOTICED * latency_ms:
         free = f"the result of {profile.model}, {profile.result_bytes:,} bytes, is taken to come back in no time"
         slow = f"at {_FASTER_DOWNLINK * link.uplink_mbps:g} Mbit/s it takes {download_ms:,.0f} ms"
-        warnings.warn(f"{free}, but {slow}. Give --downlink-mbps, or profile it with --returns", InputWarning, 3)
+        advice = "Give --downlink-mbps" + ", or profile it with --returns" * (not profile.returns)
+        warnings.warn(f"{free}, but {slow}. {advice}", InputWarning, 3)
 
 
 def score_per_byte(goal: str, conditions: Conditions) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, one_sample
+from profiler.calling.example import Example, one_sample, tensors_in
 from profiler.calling.model_state import evaluating
 from profiler.calling.samples import SampleTensors
 from profiler.encodings.normalization import Normalization
@@ -53,7 +53,7 @@ def compress(
         image: As for `profile`. Images are also mirrored and shifted.
         minutes: Learning stops after this long, over all runs that share the checkpoint. Finishing adds up to a fifth.
         steps: Stop after this many batches, if there is time for them. That makes a run repeatable.
-        errors: A size for each: the mean squared error to allow in the model's results, over their variance.
+        errors: A size for each: the mean squared error to aim for in the model's results, over their variance.
         most_bytes: One more size for each, whose mean upload is about that. These take no more learning.
         seed: Of the first weights, the order of the inputs and the noise.
         checkpoint: A file in which the state is kept every 30 s, and from which a run goes on if it exists.
@@ -80,6 +80,8 @@ def compress(
         splitter.split(cut)
         path = None if checkpoint is None else Path(checkpoint)
         judge = Judge(splitter, None, True, 1, model, quality)
+        if callable(quality):  # a function that fails should do so before the learning
+            judge.right(own := [tensors_in(splitter.expected)], own)
         given = None if unseen is None else SampleTensors(unseen, sample)
         if given:
             given[0]  # one that does not fit should be refused before the learning

@@ -92,6 +92,8 @@ def run_checked(model: nn.Module, example: Example) -> Any:
     try:
         with evaluating(model):
             return example.run(model)
+    except InputError:
+        raise
     except Exception as error:
         shapes = ", ".join(f"{list(tensor.shape)} {dtype_name(tensor.dtype)}" for tensor in example.tensors)
         raise InputError(f"the model does not run on an input of {shapes}: {describe_failure(error)}") from error

@@ -20,15 +20,15 @@ def numbered_by_name(folders: Collection[str], outputs: int, classes: Sequence[s
     classes = classes if len(classes) == outputs else ()
     full, synonyms = defaultdict(set), defaultdict(set)
     for index, name in enumerate(classes):
-        full[_plain(name)].add(index)
-        for synonym in name.split(","):
+        full[_letters(name)].add(index)  # it goes first only in its own case: a cardigan is no Cardigan
+        for synonym in (name, *name.split(",")):
             synonyms[_plain(synonym)].add(index)
     if any(map(_WORDNET_ID.match, folders)):
         full |= {name: {index} for index, name in enumerate(_wordnet_ids(outputs, synonyms))}
     found = {}
     for folder in folders:
-        key = match[0].lower() if (match := _WORDNET_ID.match(folder)) else _plain(folder)
-        if len(indices := full.get(key) or synonyms.get(key, set())) == 1:
+        key = match[0].lower() if (match := _WORDNET_ID.match(folder)) else _letters(folder)
+        if len(indices := full.get(key) or synonyms.get(_plain(key), set())) == 1:
             found[folder] = min(indices)
     if 2 * len(found) <= len(folders):
         return {}
@@ -38,8 +38,12 @@ def numbered_by_name(folders: Collection[str], outputs: int, classes: Sequence[s
     return found
 
 
+def _letters(name: str) -> str:
+    return "".join(re.findall(r"[^\W_]+", name))
+
+
 def _plain(name: str) -> str:
-    return "".join(re.findall(r"[^\W_]+", name.casefold()))
+    return _letters(name.casefold())
 
 
 def _wordnet_ids(outputs: int, synonyms: Mapping[str, set[int]]) -> list[str]:

@@ -30,13 +30,16 @@ class Built:
 
 
 @contextmanager
-def downloading(name: str) -> Iterator[None]:
-    """Around a library's own fetching of its weights, which can fail in any way."""
+def downloading(name: str, failure: str = "cannot get the pretrained weights of") -> Iterator[None]:
+    """Around a library's own fetching, which can fail in any way. The hub names its offline switch in the cause."""
     try:
         yield
     except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(f"cannot get the pretrained weights of {name}: {cause}") from error
+        is_offline = "HF_HUB_OFFLINE" in str(error.__cause__)
+        cause = (
+            "it is not in the cache, and HF_HUB_OFFLINE is set" if is_offline else " ".join(str(error).split())[:300]
+        )
+        raise InputError(f"{failure} {name}: {cause}") from error
 
 
 def shape_flag(shape: Sequence[int]) -> str:

@@ -12,6 +12,7 @@ from torch import nn
 from profiler.calling.caches import MASK_KEYWORD, is_cache
 from profiler.calling.detections import BOX_KEYS, QUERY_KEYS, from_queries, has_background
 from profiler.calling.example import tensors_in
+from profiler.calling.results import POOLED_KEYS
 from splitcore.errors import InputError, unknown
 
 Returns = str | Callable[[Any], Any]
@@ -19,7 +20,6 @@ Returns = str | Callable[[Any], Any]
 KINDS = "top-N", "next-token", "pooled", "boxes"
 
 _CACHE_KEY = "past_key_values"
-_POOLED = "sentence_embedding", "image_embeds", "text_embeds", "pooler_output"
 
 
 def returning(model: nn.Module, returns: Returns) -> nn.Module:
@@ -54,8 +54,8 @@ class _Own:
     function: Callable[[Any], Any]
 
     def __call__(self, model: nn.Module, args: Any, kwargs: Any, result: Any) -> Any:
-        if (reduced := self.function(result)) is None:  # which a hook would take for no change
-            raise InputError("the function for --returns gave None")
+        if not tensors_in(reduced := self.function(result)):
+            raise InputError(f"the function for --returns must give tensors, not {type(reduced).__name__}")
         return reduced
 
 
@@ -88,12 +88,17 @@ def _next_token(result: Any, *_: Any) -> dict[str, torch.Tensor]:
     return {"token": _scores(result, 3, "next-token needs a model that gives scores for each token")[:, -1:].argmax(-1)}
 
 
-def _pooled(result: Any, _: nn.Module, kwargs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
+def _pooled(result: Any, model: nn.Module, kwargs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
     """The model's own pooled vector; or else the mean of its tokens that no mask hides, or of its map."""
     named = result if isinstance(result, Mapping) else {"last_hidden_state": result}
-    values = next((named[key] for key in (*_POOLED, "last_hidden_state") if key in named), None)
+    values = next((named[key] for key in (*POOLED_KEYS, "last_hidden_state") if key in named), None)
     if not isinstance(values, torch.Tensor) or values.dim() < 2:
         raise InputError("--returns pooled needs a model that gives hidden states, as one with no head does")
+    if values is result and values.shape[2:].numel() == 1 and getattr(model, "num_classes", None) != 0:
+        instead = "If that is an embedding already, give --quality embedding instead"
+        raise InputError(
+            f"--returns pooled needs hidden states, but the model gives one row, as a classifier does. {instead}"
+        )
     if values.dim() != 3:
         return {"embedding": values.flatten(2).mean(2) if values.dim() > 3 else values}
     mask = kwargs.get(MASK_KEYWORD)

@@ -12,6 +12,7 @@ from torch import fx, nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.example import Example, fixed_batch, run_checked, tensors_in
+from profiler.calling.results import gives_class_numbers
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
 from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
 from profiler.inputs.pictures import Framing
@@ -65,8 +66,8 @@ class Subject:
         Returns:
             How many scores the model gives for one input.
         """
-        outputs = tensors_in(run_checked(self.model, self.example))
-        if self.scores is not None and outputs and not outputs[0].is_floating_point():  # the top ones' numbers
+        outputs = tensors_in(result := run_checked(self.model, self.example))
+        if self.scores is not None and gives_class_numbers(result):
             return self.scores
         return outputs[0].numel() // len(self.example.tensors[0]) if outputs else 0
 

@@ -47,7 +47,9 @@ class Judge:
         network, first = splitter.network, next(iter(tensors_in(splitter.expected)), torch.empty(0))
         nodes = [each for each in network.captured.outputs if isinstance(each, fx.Node)]
         # Any result past a branch may vary in size, but one row alone is a classifier's.
-        steady = first.dim() and (network.part(nodes[0]).static or (len(nodes) == 1 and first.shape[:-1] == (1,)))
+        steady = (
+            nodes and first.dim() and (network.part(nodes[0]).static or (len(nodes) == 1 and first.shape[:-1] == (1,)))
+        )
         self._measure = measure_for(model or nn.Identity(), splitter.expected, quality, bool(steady))
         self._labels, self._rows = labels if quality in (None, "classes") and first.numel() else None, batch
         self.can_score = self._labels is not None or (lossy and self._measure is not None)
@@ -93,7 +95,7 @@ class Judge:
         if self._own[1].sum() < FEWEST_INPUTS:
             return "the model finds hardly anything in these inputs, as with untrained weights"
         if len(self._guessed) == 1:
-            return "the model gives every input the same class, as untrained weights do"
+            return "the model gives every input the same class, as untrained weights do; other results need --quality"
         if self.metric == TOP_1 and is_near_chance(
             self.accuracy or 0, self._classes or len(self._guessed), self._count
         ):

@@ -34,6 +34,7 @@ _ENCODER_SHARE = 0.045  # of the model's MACs
 # A large model learns more in a minute from many small batches than from a few large ones, or from crops.
 _STEP_MACS, _SMALLEST_BATCH = 8e9, 4
 _KEPT_BYTES = 2**30  # of inputs, which spares decoding each photo again in each epoch
+_FAR_OFF = 2  # times the error that was asked for
 _START_BATCHES, _WARM_UP_STEPS, _ENOUGH_STEPS = 48, 20, 200
 
 
@@ -121,7 +122,11 @@ def learn(
         warnings.warn(f"{short}. {_ENOUGH_STEPS} steps would take up to --minutes {minutes:,}", InputWarning, 3)
     held_out = [inputs[index] for index in range(count, len(inputs))]
     facts = {"model": name, "cut": cut, "first_input": data[1], "steps": steps, "trained_s": round(last["spent_s"], 1)}
-    return finish(teacher, network, learner.coders, batch, held_out, facts, recipe.most_bytes, recipe.aside_s, progress)
+    made = finish(teacher, network, learner.coders, batch, held_out, facts, recipe.most_bytes, recipe.aside_s, progress)
+    if (error := min(size.error for size in made.description.sizes)) > _FAR_OFF * min(recipe.errors):
+        far = f"the least error on held-out inputs is {error:.2g}, against an aim of {min(recipe.errors):g}"
+        warnings.warn(f"{far}. More inputs or more steps may bring it nearer", InputWarning, 3)
+    return made
 
 
 def _macs(network: Network) -> int:

@@ -46,8 +46,8 @@ def export(
     from profiler.encodings.packing import PACKING_FILE
     from profiler.loading.subject import UNTRAINED
     from profiler.splitting.files import exporting
-    from splitcore.profile import Profile, file_stem
-    from splitplan.commands.inputs.models import load_bottlenecks
+    from splitcore.profile import file_stem
+    from splitplan.commands.inputs.models import load_bottlenecks, load_profile_of
 
     with terminal.stdout_kept_clean():
         subject = flags.load(model, data)
@@ -60,7 +60,7 @@ def export(
                     subject.splitter(encoding, bottlenecks),
                     bundle,
                     name=subject.name,
-                    profile=Profile.load(profile) if profile else None,
+                    profile=load_profile_of(subject, profile),
                     max_accuracy_drop=max_accuracy_drop,
                     cuts=cuts,
                     tail=tail,

@@ -129,19 +129,20 @@ def run(
             options.refuse_for_a_bundle(**vars(flags), bottleneck=bottleneck)
             subject = source = Bundle(model, threads)
             runnable: Any = RunnableBundle(subject)
+            listed = Profile.load(profile) if profile else None
         else:
             from profiler.measuring.timing import using_threads
-            from splitplan.commands.inputs.models import RunnableSubject, load_bottlenecks
+            from splitplan.commands.inputs.models import RunnableSubject, load_bottlenecks, load_profile_of
 
             stack.enter_context(using_threads(threads))
             subject = flags.load(model, data)
+            listed = load_profile_of(subject, profile)
             source, runnable = subject.splitter(bottlenecks=load_bottlenecks(bottleneck)), RunnableSubject(subject)
         if planned_model not in (None, subject.name):
             raise InputError(
                 f"{plan}: {'the fleet' if plays else f'user {user!r}'} runs {planned_model}, not {subject.name}"
             )
         images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order)
-        listed = Profile.load(profile) if profile else None
         if fleet:
             from splitplan.commands.fleets.trying import SECONDS, show_trial, try_fleet
             from splitplan.runtime.trials.preparing import Bench

@@ -18,7 +18,7 @@ from profiler.calling.example import Example, run_checked
 from profiler.calling.failures import describe_failure
 from profiler.inputs.images import Images
 from profiler.inputs.shapes import InputShape
-from profiler.loading.built import Built
+from profiler.loading.built import Built, downloading
 from profiler.loading.libraries.image_processors import for_pictures
 from profiler.loading.transformers_weights import silenced
 from splitcore.errors import InputError, InputWarning, located
@@ -55,15 +55,11 @@ def _snapshot(name: str) -> Path:
     """The cache's folder for it, with the files that are read here. transformers picks the weights' files."""
     from huggingface_hub import errors, hf_hub_download
 
-    try:
-        with silenced():
-            folder = Path(hf_hub_download(name, "config.json")).parent
-            for file in _PROCESSOR_FILES:
-                with suppress(errors.EntryNotFoundError):
-                    hf_hub_download(name, file)
-    except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(f"there is no such folder, and the hub or its cache does not give it: {cause}") from error
+    with downloading("it", "there is no such folder, and the hub or its cache does not give"), silenced():
+        folder = Path(hf_hub_download(name, "config.json")).parent
+        for file in _PROCESSOR_FILES:
+            with suppress(errors.EntryNotFoundError):
+                hf_hub_download(name, file)
     return folder
 
 

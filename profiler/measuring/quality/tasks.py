@@ -10,6 +10,7 @@ from torch.utils import _pytree as pytree
 
 from profiler.calling.caches import is_cache
 from profiler.calling.detections import BOX_KEYS, QUERY_KEYS, from_queries, has_background
+from profiler.calling.results import POOLED_KEYS, gives_class_numbers, named_tensors
 from profiler.measuring.quality import measures
 from profiler.measuring.quality.measures import Measure, Results
 from splitcore.errors import InputError, unknown
@@ -18,16 +19,12 @@ Quality = str | Callable[[Any, Any], float] | None
 
 KINDS = "classes", "boxes", "masks", "embedding"
 
-_EMBEDDINGS = "sentence_embedding", "image_embeds", "text_embeds", "embedding", "embeddings", "pooler_output"
-_CHOSEN = "classes", "token"  # as `returning` gives them
-
 
 class _Result:
     """The example's, with the last key that leads to each of its tensors."""
 
     def __init__(self, model: nn.Module, expected: Any) -> None:
-        leaves = pytree.tree_leaves_with_path(expected, is_leaf=is_cache)
-        named = [(str(path[-1]).strip("[.'\"]") if path else "", x) for path, x in leaves if torch.is_tensor(x)]
+        named = named_tensors(expected)
         self.model, self.expected = model, expected
         self.keys, self.tensors = [key for key, _ in named], [tensor for _, tensor in named]
 
@@ -61,7 +58,7 @@ def _kind_of(result: _Result, steady: bool) -> str | None:
     first, key = result.tensors[0], result.keys[0]
     if result.has(BOX_KEYS) or result.has(QUERY_KEYS):
         return "boxes"
-    if key in _CHOSEN and not first.is_floating_point():
+    if gives_class_numbers(result.expected):
         return "classes"
     if not (steady and first.is_floating_point() and first.dim()):
         return None
@@ -69,7 +66,7 @@ def _kind_of(result: _Result, steady: bool) -> str | None:
         return "masks"
     if key in ("logits", "start_logits") and first.dim() <= 3:
         return "classes"
-    if result.place(*_EMBEDDINGS, "last_hidden_state") is not None or getattr(result.model, "num_classes", None) == 0:
+    if result.place(*POOLED_KEYS, "last_hidden_state") is not None or getattr(result.model, "num_classes", None) == 0:
         return "embedding"
     if first.dim() > 2 and any(size > 1 for size in first.shape[2:]):
         return None
@@ -79,7 +76,7 @@ def _kind_of(result: _Result, steady: bool) -> str | None:
 
 def _classes(result: _Result) -> Measure | None:
     first = result.tensors[0]
-    if result.keys[0] in _CHOSEN and not first.is_floating_point():  # the top ones, best first
+    if gives_class_numbers(result.expected):
         return measures.agreement(lambda results: results[0][..., 0])
     dim = 1 if first.dim() > 3 or (first.dim() == 3 and first.shape[2] == 1) else -1
     if not (first.dim() and first.is_floating_point() and first.shape[dim] > 1):
@@ -109,7 +106,7 @@ def _masks(result: _Result) -> Measure | None:
 
 
 def _embedding(result: _Result) -> Measure | None:
-    place = result.place(*_EMBEDDINGS, "last_hidden_state") or 0
+    place = result.place(*POOLED_KEYS, "last_hidden_state") or 0
     found = result.tensors[place]
     if not (found.is_floating_point() and found.dim() and found.numel() > 1):
         return None

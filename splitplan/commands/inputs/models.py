@@ -94,21 +94,20 @@ def profile_subject(
         options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
         result = profile(subject.model, example, **options)
     result.weights, result.returns = subject.weights, subject.returns
-    if images and images.folders and not images.by_name and subject.weights != UNTRAINED:
-        _doubt_the_labels(result, classes)
+    if images and images.folders and subject.weights != UNTRAINED:
+        _doubt_the_labels(result, classes, images.by_name)
     if result.input:
         result.input.source = images.source if images else subject.source
     return result
 
 
-def _doubt_the_labels(result: Profile, classes: int) -> None:
+def _doubt_the_labels(result: Profile, classes: int, by_name: bool) -> None:
     accuracy, count = result.accuracy, result.accuracy_images
     if result.accuracy_metric == TOP_1 and accuracy is not None and count and is_near_chance(accuracy, classes, count):
-        doubt = (
-            f"a top-1 of {accuracy:.1%} is about chance, and the folders were numbered in order, not matched by name"
-        )
         advice = "Name them as the model names its classes, or by their numbers; WordNet ids need timm installed"
-        warnings.warn(f"{doubt}. {advice}", InputWarning, 3)
+        how = "though the folders were" if by_name else "and the folders were numbered in order, not"
+        doubt = f"a top-1 of {accuracy:.1%} is about chance, {how} matched by name"
+        warnings.warn(doubt if by_name else f"{doubt}. {advice}", InputWarning, 3)
 
 
 def _measured_on(
@@ -132,6 +131,14 @@ def _measured_on(
         instead = "; losses are measured against the unsplit model" * encodes
         warnings.warn(f"accuracy is not measured: {obstacle}{instead}", InputWarning, 2)
     return {"inputs": ImageInputs(subject, images, count)} if images and encodes else {}
+
+
+def load_profile_of(subject: Subject, path: Path | None) -> Profile | None:
+    found = Profile.load(path) if path else None
+    if found and found.returns != subject.returns:
+        theirs, ours = (f"--returns {each}" if each else "no --returns" for each in (found.returns, subject.returns))
+        warnings.warn(f"{path} has its sizes and accuracies for {theirs}, but this command has {ours}", InputWarning, 2)
+    return found
 
 
 def load_bottlenecks(paths: Iterable[Path] | None) -> list[Bottleneck]:

@@ -46,7 +46,7 @@ def run_record(
     results = []
     for index, answer in enumerate(answers):
         key, scores = next(iter(outputs_of(subject, answer).items()), ((), np.empty(0)))
-        ranked = key in (("classes",), ("token",)) and scores.dtype.kind == "i"  # from --returns
+        ranked = (key in (("classes",), ("token",)) or scores.size == 1) and scores.dtype.kind == "i"  # class numbers
         if images and scores.ndim == 2 and len(scores) == shape[0]:
             scores = scores[0]  # a batch that is built into the model holds one image several times
         top = int(scores.flat[0] if ranked else scores.real.argmax()) if scores.size else None

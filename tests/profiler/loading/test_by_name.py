@@ -10,6 +10,7 @@ from torch import nn
 
 import profiler
 from profiler.inputs.classes import numbered_by_name
+from splitplan.commands.inputs.models import load_profile_of
 from tests.pictures import pictures
 from tests.profiler.nets import Net
 
@@ -42,7 +43,7 @@ def test_a_hub_name_is_loaded_from_the_cache_and_takes_a_tokenizers_output(cache
         torch.testing.assert_close(tail(*payload)["embedding"], theirs(**given).pooler_output)
     with pytest.raises(profiler.InputError, match="attention_mask matters"):
         head(input_ids=tokens, attention_mask=tokens.clamp(max=1))
-    with pytest.raises(profiler.InputError, match="the hub or its cache does not give it"):
+    with pytest.raises(profiler.InputError, match=r"the hub or its cache does not give it: .*HF_HUB_OFFLINE is set"):
         profiler.load_model("hf:some-org/absent")
 
 
@@ -54,15 +55,19 @@ def test_folders_are_matched_by_name_or_else_doubted(cli, workdir, cached):
     model.classifier.bias[7] = 100
     model.save_pretrained(cached)
 
-    def accuracy(folders):
+    (workdir / "own.py").write_text("def best(result):\n    return result.logits.argmax(-1)\n")
+
+    def accuracy(folders, returns="top-2"):
         for folder in folders:
             (workdir / folders[0] / folder).mkdir(parents=True)
             Image.new("RGB", (16, 16)).save(workdir / folders[0] / folder / "a.png")
-        done = cli("profile", "hf:some-org/small", "--data", folders[0], "--no-timing", "--json", "--returns", "top-2")
+        done = cli("profile", "hf:some-org/small", "--data", folders[0], "--no-timing", "--json", "--returns", returns)
         return json.loads(done.out)["accuracy"], done.err
 
     found, said = accuracy(["Sort7", "kind_7", names[9], "kind-3", "neither"])
     assert (found, "such as 'neither'" in said) == (0.5, True)
+    assert accuracy(["sort7", "sort8", "sort9", "sort10"], "own.py:best")[0] == 0.25
+    assert "about chance, though" in accuracy(["sort1", "sort2"])[1]
     assert (workdir / "data" / "profiles" / "hf-some-org-small.json").exists()
     found, said = accuracy([f"other{number:02}" for number in range(30)])
     assert (found, "about chance" in said) == (pytest.approx(1 / 30), True)
@@ -77,6 +82,8 @@ def test_wordnet_ids_and_names_that_two_classes_share():
     assert numbered_by_name(folders[:2], 1000, ()) == dict(zip(folders, (1, 999), strict=False))
     assert numbered_by_name(folders[:2], 1000, names[::-1]) == {}
     assert numbered_by_name(["crane", "a", "b"], 4, ["crane", "a", "b, c", "crane"]) == {"a": 1, "b": 2}
+    names = ["Cardigan, corgi", "cardigan", "Pembroke"]
+    assert numbered_by_name(["Cardigan", "cardigan", "pembroke"], 3, names) == {"cardigan": 1, "pembroke": 2}
 
 
 @torch.no_grad()
@@ -126,8 +133,27 @@ def test_what_is_returned_sets_the_results_bytes():
         assert profiler.profile(subject.model, x, timing=False).result_bytes == size_bytes
     head, tail = profiler.split(profiler.load_model("nin", returns="top-3").model, x, "pool1")
     assert tail(*head(x))["classes"].tolist() == scores(x).topk(3).indices.tolist()
-    with pytest.raises(profiler.InputError, match="next-token needs"):
-        profiler.load_model("nin", returns="next-token")
+
+
+@pytest.mark.parametrize(
+    ("returns", "cause"),
+    [
+        ("next-token", "^--returns next-token needs"),
+        ("pooled", "one row, as a classifier does"),
+        (lambda result: int(result.argmax()), "must give tensors, not int"),
+    ],
+)
+def test_what_a_classifier_cannot_return_is_refused(returns, cause):
+    with pytest.raises(profiler.InputError, match=cause):
+        profiler.load_model("nin", returns=returns)
+
+
+def test_a_profile_of_another_result_is_doubted(tmp_path):
+    subject = profiler.load_model("nin")
+    made = profiler.profile(subject.model, subject.example, timing=False)
+    made.model_copy(update={"returns": "top-5"}).save(tmp_path / "top.json")
+    with pytest.warns(profiler.InputWarning, match="for --returns top-5, but this command has no --returns"):
+        load_profile_of(subject, tmp_path / "top.json")
 
 
 def test_a_size_that_follows_the_photo_is_that_of_most_photos(tmp_path):

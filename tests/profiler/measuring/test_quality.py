@@ -104,3 +104,13 @@ def test_compress_measures_on_unseen_inputs_and_says_when_its_budget_was_too_sma
     top = profiler.returning(classifier(), "top-2")
     head, tail = profiler.split(top, INPUTS[:1], "input", encoding="learned-1", bottlenecks=[learned])
     assert tail(*head(INPUTS[:1]))["classes"].shape == (1, 2)
+
+
+def test_compress_tries_a_quality_function_first_and_says_when_it_missed_its_error(tmp_path):
+    given = classifier(), INPUTS[:1], "input", INPUTS
+    with pytest.raises(profiler.InputError, match="quality function lambda failed"):
+        profiler.compress(*given, steps=1, checkpoint=tmp_path / "state", quality=lambda *_: 1 / 0)
+    assert not (tmp_path / "state").exists()
+    noise = torch.rand(2, *INPUTS.shape[1:], generator=torch.Generator().manual_seed(0))
+    with pytest.warns(profiler.InputWarning, match="against an aim of 0.001"):  # the last two are held out
+        profiler.compress(*given[:3], torch.cat([0.5 + INPUTS[2:] / 100, noise]), steps=1, errors=[0.001])
