@@ -17,7 +17,7 @@ RESNETS = SHARED / "resnet-cifar"
 DROP = 0.01
 
 _CODECS = {"input": "webp-85 webp-90 webp-93 webp-96", "layer2": ""}
-_LEARNED = {"input": "--steps 3000 --error 0.015 --error 0.025 --error 0.04 --error 0.075", "layer2": "--steps 300"}
+_LEARNED = {"input": "--steps 9000 --bytes 390", "layer2": "--steps 1000"}
 _MOST_BYTES, _MOST_MAC_SHARE, _MOST_TRAINED_S = 400, 0.05, 3600
 
 
