@@ -15,7 +15,7 @@ from torch import fx
 import profiler
 from benchmarks.common import SPLITPLAN
 from profiler.bottlenecks.schemes import Scheme
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.inputs.images import load_images
 from profiler.loading.image_inputs import ImageInputs
 from profiler.measuring.batching import Batcher, Samples
@@ -104,8 +104,7 @@ class Case:
         return Batcher(self.subject.model, self.splitter.network)
 
     def _crossing(self, cut: str) -> list[fx.Node]:
-        network = self.splitter.network
-        return [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+        return crossing_nodes(self.splitter.network, find_head(self.splitter.network, cut))
 
     def _file(self, cut: str, encoding: str) -> Path:
         return self.folder / f"{self.name}-{cut}-{encoding}.npz"
@@ -123,14 +122,14 @@ class Case:
         (inputs, labels), splitter, model = self.test_set, self.splitter, self.subject.model
         (head, tail), size = self.halves(cut), self._batcher.size
         judges = [Judge(splitter, given, True, 1, model) for given in [labels] * bool(labels) + [None]]
+        schemes = {name: self.scheme(cut, name) for name in names}
         sent_bytes = defaultdict[str, list[int]](list)
         tallies = defaultdict[tuple[str, str], list[np.ndarray]](list)
         for start in range(0, len(inputs), size):
             crossing = head([inputs[at].tensors for at in range(start, min(start + size, len(inputs)))])
             wanted = tail(crossing)
             truths = [judge.truth(wanted, start) for judge in judges]
-            for name in names:
-                scheme = self.scheme(cut, name)
+            for name, scheme in schemes.items():
                 payloads = [scheme.send(sample) for sample in crossing]
                 sent_bytes[name] += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
                 found = wanted if scheme.lossless else tail([scheme.receive(payload) for payload in payloads])

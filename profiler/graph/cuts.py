@@ -1,6 +1,7 @@
 """Which cuts a network offers, and what a cut's name means."""
 
 import torch
+from torch import fx
 
 from profiler.graph import branches
 from profiler.graph.layers import INPUT, module_calls
@@ -59,6 +60,10 @@ def crossing_flows(network: Network, head: Head) -> list[int]:
     if network.captured.branch and not head:  # another branch may read an input that this one does not
         return list(range(len(network.captured.inputs)))
     return network.cuttable.crossing(head)
+
+
+def crossing_nodes(network: Network, head: Head) -> list[fx.Node]:
+    return [network.tensors[index] for index in crossing_flows(network, head)]
 
 
 def describe_cut(network: Network, name: str, head: Head) -> Cut:

@@ -30,7 +30,7 @@ class Built:
 
 
 @contextmanager
-def downloading(name: str, failure: str = "cannot get the pretrained weights of") -> Iterator[None]:
+def downloading(failure: str) -> Iterator[None]:
     """Around a library's own fetching, which can fail in any way. The hub names its offline switch in the cause."""
     try:
         yield
@@ -39,7 +39,7 @@ def downloading(name: str, failure: str = "cannot get the pretrained weights of"
         cause = (
             "it is not in the cache, and HF_HUB_OFFLINE is set" if is_offline else " ".join(str(error).split())[:300]
         )
-        raise InputError(f"{failure} {name}: {cause}") from error
+        raise InputError(f"{failure}: {cause}") from error
 
 
 def shape_flag(shape: Sequence[int]) -> str:

@@ -14,7 +14,7 @@ from profiler.bottlenecks.schemes import LEVELS, LOSSLESS, PICTURES, Scheme, che
 from profiler.calling.example import fixed_batch
 from profiler.calling.samples import mark_of
 from profiler.encodings.codec import ENCODINGS
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.measuring.batching import Batcher, Function, Samples
 from profiler.measuring.coding_costs import coding_costs
 from profiler.measuring.judging import Judge, to_scores
@@ -114,7 +114,7 @@ def _places(result: Profile, splitter: Splitter, batcher: Batcher, wanted: Wante
     names = [each for name in wanted.names for each in ((*ENCODINGS, *LEVELS, *PICTURES) if name == ALL else [name])]
     unused = dict.fromkeys(name for name in wanted.names if name not in (ALL, result.encoding))
     for head, cut in offered.items():
-        nodes = [network.tensors[index] for index in crossing_flows(network, head)]
+        nodes = crossing_nodes(network, head)
         plain = [network.codec(node, "float32") for node in nodes]
         own, others = schemes.at(cut.name, result.encoding, plain), dict[str, _Trial]()
         for name in [*(names if head in chosen else ()), *schemes.learned_at(cut.name)]:

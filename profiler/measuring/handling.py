@@ -12,7 +12,7 @@ from torch import nn
 from profiler.calling.caches import split_cache
 from profiler.calling.example import Example
 from profiler.encodings.codec import Codec
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.measuring.timing import rested_ms
 from profiler.splitting.halves import Splitter
 from profiler.splitting.modules import Head
@@ -35,7 +35,7 @@ def add_handling_times(result: Profile, splitter: Splitter) -> None:
     coding_ms = cache(lambda codec: [_warm_ms(step) for step in _steps(codec)] or [0.0, 0.0])
     calling_ms = _warm_ms(call)
     for cut in result.cuts[:-1]:
-        codecs = [network.codec(network.tensors[at]) for at in crossing_flows(network, find_head(network, cut.name))]
+        codecs = [network.codec(node) for node in crossing_nodes(network, find_head(network, cut.name))]
         cut.encode_ms = calling_ms + sum(coding_ms(codec)[0] for codec in codecs)
         cut.decode_ms = sum(coding_ms(codec)[1] for codec in codecs)
     steps = [call, *_steps(network.codec(network.captured.inputs[0]))]

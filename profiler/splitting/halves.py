@@ -18,7 +18,7 @@ from profiler.calling.failures import describe_failure
 from profiler.calling.model_state import evaluating, seeded
 from profiler.encodings.codec import ENCODINGS, Codec
 from profiler.encodings.normalization import Normalization
-from profiler.graph.cuts import crossing_flows, find_head, offered_heads
+from profiler.graph.cuts import crossing_nodes, find_head, offered_heads
 from profiler.graph.network import Network
 from profiler.splitting.modules import Head, Later, Tail
 from profiler.splitting.payloads import check_tensors as check_tensors
@@ -118,7 +118,7 @@ class Splitter:
         if len(head) == len(network.groups):
             first, second = self.whole or network.module(captured.inputs, captured.outputs), nn.Identity()
         else:
-            crossing = [network.tensors[index] for index in crossing_flows(network, head)]
+            crossing = crossing_nodes(network, head)
             plain = [network.codec(node, "float32") if pixels else Codec(network.part(node)) for node in crossing]
             scheme = self.schemes.at(cut, encoding, plain)
             first = network.module(captured.inputs, crossing)

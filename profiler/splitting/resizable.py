@@ -13,7 +13,7 @@ from profiler.bottlenecks.schemes import Scheme
 from profiler.calling.caches import LENGTH_DIM
 from profiler.encodings.codec import Codec
 from profiler.graph.capture import needed_for
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.graph.sizes import Shape, Values, fits, places
 from profiler.splitting import payloads
 from profiler.splitting.flexible import Flexible
@@ -104,7 +104,7 @@ def resizable_halves(
     if scheme is None:
         return ResizableHead(flexible, captured.inputs, captured.outputs, None), None
     try:
-        crossing = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+        crossing = crossing_nodes(network, find_head(network, cut))
     except InputError:
         crossing = []
     if not crossing:

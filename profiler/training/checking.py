@@ -7,7 +7,7 @@ from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.bottlenecks.schemes import Schemes
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.measuring.batching import Batcher, Samples
 from profiler.measuring.judging import Judge, to_scores
 from profiler.measuring.quality.measures import score
@@ -28,7 +28,7 @@ def add_quality(
 ) -> None:
     """On as many of the inputs as there is time for."""
     network, described, batcher = splitter.network, bottleneck.description, Batcher(model, splitter.network)
-    nodes = [network.tensors[index] for index in crossing_flows(network, find_head(network, described.cut))]
+    nodes = crossing_nodes(network, find_head(network, described.cut))
     head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, described.cut)
     plain, ours = [network.codec(node, "float32") for node in nodes], Schemes(network, [bottleneck])
     schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]

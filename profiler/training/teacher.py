@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import fx, nn
 
-from profiler.graph.cuts import crossing_flows, find_head, offered_heads
+from profiler.graph.cuts import crossing_nodes, find_head, offered_heads
 from profiler.graph.network import Network
 from profiler.measuring.batching import Batcher, Samples
 from splitcore.errors import InputError
@@ -23,7 +23,7 @@ class Teacher:
         head = find_head(network, cut)
         if len(head) == len(network.groups):
             raise InputError(f"the cut {cut!r} is all on the device, so nothing crosses it")
-        self.crossing = [network.tensors[index] for index in crossing_flows(network, head)]
+        self.crossing = crossing_nodes(network, head)
         values = network.module(network.captured.inputs, self.crossing)(*network.captured.example.copy().tensors)
         codable = [place for place, node in enumerate(self.crossing) if _is_codable(network, node)]
         self.coded = [place for place in codable if values[place].abs().max() < _MASK_VALUE]
@@ -105,7 +105,7 @@ def _targets(network: Network, head: frozenset[str]) -> tuple[list[fx.Node], lis
     Results that are not smooth, such as a detector's boxes, give way to the last cut whose tensors all are.
     """
     later = [other for other in offered_heads(network).values() if head < other and len(other) < len(network.groups)]
-    crossing = {other: [network.tensors[index] for index in crossing_flows(network, other)] for other in later}
+    crossing = {other: crossing_nodes(network, other) for other in later}
     later = [other for other in later if all(network.part(node).static for node in crossing[other])]
     smooth = {other: [node for node in crossing[other] if _is_codable(network, node)] for other in later}
     later = [other for other in later if smooth[other]]

@@ -55,7 +55,7 @@ def _snapshot(name: str) -> Path:
     """The cache's folder for it, with the files that are read here. transformers picks the weights' files."""
     from huggingface_hub import errors, hf_hub_download
 
-    with downloading("it", "there is no such folder, and the hub or its cache does not give"), silenced():
+    with downloading("there is no such folder, and the hub or its cache does not give it"), silenced():
         folder = Path(hf_hub_download(name, "config.json")).parent
         for file in _PROCESSOR_FILES:
             with suppress(errors.EntryNotFoundError):

@@ -32,7 +32,7 @@ def build(name: str, weights: Path | None, key: str | None, pretrained: bool = F
             model = with_its_classes(make, checkpoint, key)[0]
             load_checkpoint(model, checkpoint, key)
     elif pretrained:
-        with downloading(f"timm:{name}"):
+        with downloading(f"cannot get the pretrained weights of timm:{name}"):
             model = make(pretrained=True)
     else:
         model = make()

@@ -50,7 +50,7 @@ def build(
             warnings.warn(f"{message}. For weights trained from scratch, pass --no-transform-input", InputWarning, 3)
     make = partial(models.get_model, name, weights=None, **options)
     if pretrained:
-        with downloading(f"torchvision:{name}"):
+        with downloading(f"cannot get the pretrained weights of torchvision:{name}"):
             chosen = {} if transform_input is None else {"transform_input": transform_input}
             model = models.get_model(name, weights="DEFAULT", progress=False, **chosen)
     else:

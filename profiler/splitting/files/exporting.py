@@ -17,7 +17,7 @@ from profiler.calling.model_state import evaluating
 from profiler.encodings.normalization import Normalization
 from profiler.encodings.packing import PACKING_FILE, packing_file
 from profiler.graph import branches
-from profiler.graph.cuts import crossing_flows, find_head
+from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.splitting.files.half_files import HalfFile
 from profiler.splitting.files.portable import CACHE, Portable, with_fixed_sizes, with_free_sizes
 from profiler.splitting.halves import Splitter
@@ -77,7 +77,7 @@ def export(
             portable = with_free_sizes(splitter.flexible.need(), head.resizable.need(), tail.resizable.get(), examples)
         _write(portable, paths, dtypes, network.dtypes)
     except InputError as reason:
-        crossing = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut))]
+        crossing = crossing_nodes(network, find_head(network, cut))
         nodes = [node for node in captured.outputs if isinstance(node, fx.Node)] if tail.codecs is None else crossing
         portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
         _write(portable, paths, dtypes, network.dtypes)

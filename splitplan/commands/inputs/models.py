@@ -105,9 +105,9 @@ def _doubt_the_labels(result: Profile, classes: int, by_name: bool) -> None:
     accuracy, count = result.accuracy, result.accuracy_images
     if result.accuracy_metric == TOP_1 and accuracy is not None and count and is_near_chance(accuracy, classes, count):
         advice = "Name them as the model names its classes, or by their numbers; WordNet ids need timm installed"
-        how = "though the folders were" if by_name else "and the folders were numbered in order, not"
-        doubt = f"a top-1 of {accuracy:.1%} is about chance, {how} matched by name"
-        warnings.warn(doubt if by_name else f"{doubt}. {advice}", InputWarning, 3)
+        in_order = f"and the folders were numbered in order, not matched by name. {advice}"
+        cause = "though the folders were matched by name" if by_name else in_order
+        warnings.warn(f"a top-1 of {accuracy:.1%} is about chance, {cause}", InputWarning, 3)
 
 
 def _measured_on(

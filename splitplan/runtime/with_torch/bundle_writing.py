@@ -17,7 +17,7 @@ from profiler.calling.comparing import difference
 from profiler.calling.example import Example, dtype_name, tensors_in
 from profiler.encodings.packing import packing_file
 from profiler.graph import branches
-from profiler.graph.cuts import crossing_flows, describe_cut, find_head
+from profiler.graph.cuts import crossing_nodes, describe_cut, find_head
 from profiler.inputs.pictures import Framing
 from profiler.loading.libraries.preparing import check_against_library
 from profiler.splitting.files.exporting import check_can_write_onnx
@@ -122,9 +122,7 @@ def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked:
     network = splitter.network
 
     def can_cross(cut: Cut) -> bool:
-        parts = [
-            network.part(network.tensors[index]) for index in crossing_flows(network, find_head(network, cut.name))
-        ]
+        parts = [network.part(node) for node in crossing_nodes(network, find_head(network, cut.name))]
         return all(part.static and not part.dtype.is_complex for part in parts)
 
     usable = options.model_copy(update={"cuts": list(filter(can_cross, options.cuts))})
@@ -162,7 +160,7 @@ class _Writer:
 
     def add(self, cut: Cut, is_last: bool, with_stage: bool) -> None:
         network = self._network
-        crossing = [network.tensors[index] for index in crossing_flows(network, find_head(network, cut.name))]
+        crossing = crossing_nodes(network, find_head(network, cut.name))
         new = [node for node in dict.fromkeys(self._results if is_last else crossing) if node not in self._held]
         if new and with_stage:
             file, results = self._export("stage", network.module(self._held, new), self._held)
