@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, one_sample, tensors_in
+from profiler.calling.example import Example, one_sample
 from profiler.calling.model_state import evaluating
 from profiler.calling.samples import SampleTensors
 from profiler.encodings.normalization import Normalization
@@ -80,8 +80,7 @@ def compress(
         splitter.split(cut)
         path = None if checkpoint is None else Path(checkpoint)
         judge = Judge(splitter, None, True, 1, model, quality)
-        if callable(quality):  # a function that fails should do so before the learning
-            judge.right(own := [tensors_in(splitter.expected)], own)
+        judge.try_on_example()
         given = None if unseen is None else SampleTensors(unseen, sample)
         if given:
             given[0]  # one that does not fit should be refused before the learning

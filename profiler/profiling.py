@@ -23,7 +23,7 @@ from profiler.measuring.encodings import Wanted, add_encodings
 from profiler.measuring.handling import add_handling_times
 from profiler.measuring.quality.tasks import Quality
 from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
-from profiler.splitting.halves import Splitter
+from profiler.splitting.halves import CountingSplitter, Splitter
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent
@@ -87,7 +87,8 @@ def profile(
         sample = one_sample(model, given)
         timed_on = find_device(device) if device else sample.tensors[0].device
         progress("Tracing", 0, 1)
-        splitter = Splitter(model, sample, encoding=encoding, image=image, bottlenecks=bottlenecks)
+        kind = CountingSplitter if labelled is None and inputs is None else Splitter
+        splitter = kind(model, sample, encoding=encoding, image=image, bottlenecks=bottlenecks)
         network = splitter.network
         if (batch := fixed_batch(model, sample)) > 1:
             if names or bottlenecks:
@@ -148,7 +149,9 @@ def _samples(
 def _warn(result: Profile) -> None:
     if result.uncounted_ops:
         listed = ", ".join(f"{op} (x{calls})" for op, calls in result.uncounted_ops.items())
-        warnings.warn(f"no formula for {listed}: the FLOPs leave them out, the times do not", InputWarning, 3)
+        warnings.warn(
+            f"no formula for {listed}: the FLOPs leave them out, so only the times can be planned with", InputWarning, 3
+        )
     if result.data_dependent_branch:
         counted = "The counts are for the branch that the example takes"
         warnings.warn(f"{branches.advice(result.data_dependent_branch)}. {counted}", InputWarning, 3)

@@ -1,7 +1,10 @@
 """The profile's schema. The optimizer needs `model`, `result_bytes` and three keys a cut; the rest is optional."""
 
+import os
 import re
+import zlib
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -13,6 +16,9 @@ from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 
 PROFILE_FOLDER = Path("data/profiles")
+UNTRAINED = "untrained"  # as `weights`
+
+_LONGEST_STEM = 120
 
 Share = Annotated[NonNegative, Field(le=1)]
 
@@ -101,6 +107,7 @@ class Input(OpenRecord):
     shapes: list[list[Count]] = []
     dtypes: list[str] = []
     image: bool = False  # it crosses a cut as uint8
+    resize: str | None = None  # how photos were fitted to it, if not by the model's library
 
 
 class Timing(OpenRecord):
@@ -140,6 +147,7 @@ class Profile(JsonFile):
     flops: Count | None = None
     parameters: Count | None = None
     encoding: str = "float32"
+    origin: str | None = None  # the model's file or folder, which tells it from others of its name
     weights: str | None = None
     returns: str | None = None  # what the model was changed to return
     fingerprint: str | None = None  # of the weights on which the accuracies were measured
@@ -150,7 +158,7 @@ class Profile(JsonFile):
     host: Host | None = None
     timing: Timing | None = None
     fvcore: CrossCheck | None = None
-    uncounted_ops: dict[str, Count] = {}
+    uncounted_ops: dict[str, Count] = {}  # the calls of ops with no formula, which the FLOPs leave out
     data_dependent_branch: str | None = None
     cuts: list[Cut] = Field(min_length=1)
     layers: list[Layer] = []
@@ -256,8 +264,42 @@ def file_stem(model: str) -> str:
     return re.sub(r"[^\w.+-]+", "-", model).strip("-.") or "model"
 
 
-def default_path(model: str) -> Path:
-    return PROFILE_FOLDER / f"{file_stem(model if model.startswith('hf:') else Path(model).name)}.json"
+def origin_of(model: str) -> str | None:
+    """MODEL with its path as seen from the current folder; None if it is only a name."""
+    prefix = "hf:" if model.startswith("hf:") else ""
+    location, is_factory, factory = model.removeprefix(prefix).rpartition(".py:")
+    path = Path(os.path.expanduser(f"{location}.py" if is_factory else model.removeprefix(prefix)))
+    if not os.path.exists(path) and (prefix or len(path.parts) < 2):
+        return None
+    with suppress(ValueError):  # on another drive
+        path = Path(os.path.relpath(path))
+    return prefix + path.as_posix() + (f":{factory}" if is_factory else "")
+
+
+def default_path(model: str, origin: str | None = None, folder: Path = PROFILE_FOLDER) -> Path:
+    """The first model of a name has that name's file. One from elsewhere gets a mark of its `origin` added."""
+    origin = origin or origin_of(model)
+    if not model.startswith("hf:"):
+        model = Path(model).name
+    elif origin:
+        model = f"hf:{Path(origin.removeprefix('hf:')).resolve().name}"
+    plain = folder / f"{file_stem(model)}.json"
+    if origin is None:
+        return plain
+    marked, owner = plain.with_stem(f"{plain.stem}-{_mark(origin)}"), None
+    with suppress(InputError):
+        owner = Profile.load(plain).origin
+    return marked if os.path.exists(marked) or owner not in (None, origin) else plain
+
+
+def result_stem(model: str, origin: str | None, cut: str) -> str:
+    """For the default name of what is made at a cut. Models of one name in different folders get different ones."""
+    stem = file_stem(f"{model}-{cut}")[:_LONGEST_STEM]
+    return f"{stem}-{_mark(origin)}" if origin and "/" in origin else stem
+
+
+def _mark(origin: str) -> str:
+    return f"{zlib.crc32(os.fsencode(origin)):08x}"
 
 
 def check_same_model(first: Profile, second: Profile) -> None:
@@ -270,3 +312,5 @@ def check_same_model(first: Profile, second: Profile) -> None:
         raise InputError(f"the profiles are of different models: {first.model} and {second.model}")
     if one != other:
         raise InputError(f"the two profiles of {first.model} differ in their cuts; use one input shape and encoding")
+    if counted and first.result_bytes != second.result_bytes:
+        raise InputError(f"the two profiles of {first.model} differ in their results; use one --returns")

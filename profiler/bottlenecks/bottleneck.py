@@ -150,7 +150,7 @@ class LearnedCodec(Codec):
                 raise InputError(f"the bottleneck was learned for {list(self.tensor.shape)}, not {list(tensor.shape)}")
             check_finite(bool(tensor.sum(dtype=torch.float64).isfinite()))
         code = self.coder.encode(as_map(tensor.detach().float(), self.coder.design.channel_dim), self.size)
-        code = torch.where(code.abs() < math.inf, code, MOST_SYMBOL)  # of which the packer warns
+        code = torch.where(code.abs() < math.inf, code, MOST_SYMBOL)  # which the packer refuses
         return [rounded(code).to(torch.int16).contiguous()]
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:

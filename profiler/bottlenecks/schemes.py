@@ -11,7 +11,8 @@ from profiler.bottlenecks.bottleneck import LEARNED, Bottleneck, LearnedCodec, f
 from profiler.encodings.codec import ENCODINGS, Codec, LevelCodec, Part
 from profiler.encodings.levels import LevelPacker
 from profiler.encodings.packing import Packing
-from profiler.encodings.pictures import MOST_SIDE_PX, PicturePacker, has_avif
+from profiler.encodings.pictures import MOST_SIDE_PX, PicturePacker
+from profiler.encodings.ranges import OutOfRange
 from profiler.encodings.streams import TRAILER_BYTES, Packer, Stream
 from profiler.graph.cuts import find_head
 from profiler.graph.network import Network
@@ -24,7 +25,8 @@ PICTURES = (
     "webp-80",
     "jpeg-95",
     "jpeg-85",
-    *("avif-80", "avif-60") * has_avif(),
+    "avif-80",
+    "avif-60",
 )
 LEVELS = {"int8-zstd": LevelPacker(8), "int4-zstd": LevelPacker(4), "int2-zstd": LevelPacker(2)}
 LOSSLESS = ("float32", "webp-lossless")
@@ -57,6 +59,13 @@ class Scheme:
     def send(self, tensors: Sequence[torch.Tensor]) -> tuple[torch.Tensor, ...]:
         pairs = zip(self.codecs, tensors, strict=True)
         return packed(self.packing, [part for codec, tensor in pairs for part in codec.encode(tensor)])
+
+    def can_send(self, tensors: Sequence[torch.Tensor]) -> bool:
+        try:
+            self.send(tensors)
+        except OutOfRange:
+            return False
+        return True
 
     def receive(self, payload: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         remaining = iter(unpacked(self.packing, payload))

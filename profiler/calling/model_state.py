@@ -1,5 +1,6 @@
 """Run the user's model without leaving a trace on it."""
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -21,7 +22,7 @@ class _Snapshot:
                 continue  # it has to take shape on its first run
             self._attributes.append((module, dict(vars(module))))
             for value in vars(module).values():
-                if isinstance(value, dict | list):  # parameters and buffers are held in these too
+                if isinstance(value, dict | list | deque):  # parameters and buffers are held in these too
                     self._containers.append((value, value.copy()))
                 held = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
                 dense = (each for each in held if isinstance(each, torch.Tensor) and each.layout == torch.strided)

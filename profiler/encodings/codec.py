@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from profiler.encodings.normalization import Normalization
+from profiler.encodings.normalization import NO_IMAGE, Normalization
 from profiler.encodings.quantising import needs_care, quantised, restored
 from profiler.encodings.ranges import FLOAT16_MOST
 from splitcore.errors import InputError, unknown
@@ -70,9 +70,9 @@ class Codec:
             return self._pairs.encode(torch.view_as_real(tensor.resolve_conj()))
         wire = self.parts[0].dtype
         if self.image:
-            pixels = self.image.to_pixels(tensor) if torch.compiler.is_exporting() else self.image._exact_pixels(tensor)
-            if pixels is None:
-                raise InputError("this cut sends the input as uint8 pixels, but it is no image; pass image=False")
+            to_pixels = self.image._traced_pixels if torch.compiler.is_exporting() else self.image._exact_pixels
+            if (pixels := to_pixels(tensor)) is None:
+                raise InputError(NO_IMAGE)
             tensor = pixels
         elif wire != self.tensor.dtype and wire == torch.int8:
             levels, scale_and_zero = quantised(tensor, 8, _FIRST_INT8)

@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import torch
 
-from profiler.encodings.pixels import exact_pixels
+from profiler.encodings.pixels import GREY_LEVEL_TOLERANCE, exact_pixels
+
+NO_IMAGE = (
+    "this cut sends the input as uint8 pixels, but it is no image that was normalised so; "
+    "pass image=False, or add :float32 to --input-shape"
+)
 
 _FEWEST_LEVELS = 8
 
@@ -55,6 +60,15 @@ class Normalization:
             return None
         pixels = exact_pixels(floats.detach().float().cpu().numpy(), self.mean, self.std, torch.finfo(floats.dtype).eps)
         return None if pixels is None else torch.from_numpy(pixels).to(floats.device)
+
+    def _traced_pixels(self, floats: torch.Tensor) -> torch.Tensor:
+        """For an exported file, which then fails on what is no image. ONNX has no assertion, but checks an index."""
+        levels, mean = self._levels(floats), self._columns(floats)[0]
+        pixels = levels.round().clamp(0, 255)
+        allowed = GREY_LEVEL_TOLERANCE + (levels - 255 * mean).abs() * (torch.finfo(floats.dtype).eps / 2)
+        misfits = (~((levels - pixels).abs() < allowed)).sum()
+        torch._assert_async(misfits == 0, NO_IMAGE)
+        return (pixels + pixels.new_zeros(1).index_select(0, misfits[None])).to(torch.uint8)
 
     def _levels(self, floats: torch.Tensor) -> torch.Tensor:
         mean, std = self._columns(floats)

@@ -19,10 +19,6 @@ MOST_SIDE_PX = 16_383  # WebP's limit
 _LENGTH = struct.Struct("<I")
 
 
-def has_avif() -> bool:
-    return "avif" in features.get_supported_modules()
-
-
 @dataclass(frozen=True)
 class PicturePacker:
     """Packs uint8 [batch, 1 or 3, height, width] as a file a picture. All but the last follow their length."""
@@ -33,7 +29,7 @@ class PicturePacker:
     arrays = 1
 
     def __post_init__(self) -> None:
-        if self.kind == "avif" and not has_avif():
+        if self.kind == "avif" and "avif" not in features.get_supported_modules():
             raise InputError("AVIF needs a Pillow that was built with it, as its wheels are from 11.3")
 
     def most_bytes(self, shape: Sequence[int]) -> int:

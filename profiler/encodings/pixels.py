@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_GREY_LEVEL_TOLERANCE = 1e-2
+GREY_LEVEL_TOLERANCE = 1e-2
 
 
 def exact_pixels(floats: np.ndarray, mean: Sequence[float], std: Sequence[float], eps: float) -> np.ndarray | None:
@@ -13,5 +13,5 @@ def exact_pixels(floats: np.ndarray, mean: Sequence[float], std: Sequence[float]
     with np.errstate(all="ignore"):
         scaled = floats * scale
         pixels = np.rint(levels := scaled + shift).clip(0, 255)
-        is_exact = (np.abs(levels - pixels) < _GREY_LEVEL_TOLERANCE + np.abs(scaled) * (eps / 2)).all()
+        is_exact = (np.abs(levels - pixels) < GREY_LEVEL_TOLERANCE + np.abs(scaled) * (eps / 2)).all()
     return pixels.astype(np.uint8) if is_exact else None

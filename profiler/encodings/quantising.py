@@ -22,7 +22,7 @@ _TINY = 1e-30
 
 
 def needs_care(tensor: torch.Tensor, as_float16: bool) -> bool:
-    """Whether it may hold values out of range, as it always may in a trace. Warns of those that will be lost."""
+    """Whether it may hold values out of range, as it always may in a trace. Refuses those that would be lost."""
     if _is_traced():
         return True
     if not tensor.numel() or all(abs(end.item()) < HARMLESS for end in tensor.aminmax()):

@@ -5,7 +5,6 @@ symbol's, and the forecast chooses its table.
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -16,7 +15,8 @@ from profiler.encodings import ans
 from profiler.encodings.ans import TOTAL as TOTAL
 from profiler.encodings.neighbours import MOST_SYMBOL as MOST_SYMBOL
 from profiler.encodings.neighbours import Neighbours
-from splitcore.errors import InputError, InputWarning
+from profiler.encodings.ranges import OutOfRange
+from splitcore.errors import InputError
 
 try:
     from constriction import stream
@@ -97,8 +97,7 @@ class TablePacker:
 
     def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
         if np.abs(symbols := arrays[0].astype(np.int32)).max() >= MOST_SYMBOL:
-            message = "an input lies far outside what the bottleneck learned, so its code is clipped and its answer off"
-            warnings.warn(message, InputWarning, 2)
+            raise OutOfRange("an input lies so far outside what the bottleneck learned that its code would be clipped")
         sizes = np.abs(whole := _rows(self.neighbours.subtracted(symbols) if self.neighbours else symbols))
         rows, coder = whole.clip(-self._reach, self._reach), _coder()
         coder.encode_reverse((sizes[sizes >= self._reach] - self._reach).clip(max=MOST_SYMBOL), self._excess)

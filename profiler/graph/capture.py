@@ -1,6 +1,5 @@
 """A model's forward pass as a graph of ATen ops without in-place writes."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from profiler.graph.op_costs import SHAPE_ARGUMENT, op_name
 from profiler.graph.quiet import quietly as quietly
 from profiler.graph.sizes import SizeInputs
 from profiler.graph.tracing import FreeDims, trace
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError
 
 Weights = dict[str, torch.Tensor]  # by their names in the user's model
 
@@ -40,6 +39,7 @@ class Capture:
     new_cache: list[fx.Node]  # and, in a graph with free sizes, of those that come out
     free: SizeInputs | None
     reads_values: bool = False  # the graph may depend on the values of its weights
+    state: str | None = None  # a buffer that each call changes, and that the result depends on
 
     @property
     def weights(self) -> Weights:
@@ -57,9 +57,6 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, sh
     constants = {node: (constants | weights)[node] for node in placeholders if node not in inputs}
     for node in program.graph.find_nodes(op="get_attr"):
         constants[node] = getattr(program.graph_module, str(node.target))
-    if signature.buffers_to_mutate and shared is None:
-        changed = next(iter(signature.buffers_to_mutate.values()))
-        warnings.warn(f"the model changes its buffer {changed!r} as it runs; halves keep it fixed", InputWarning, 2)
 
     sizes = None
     if free:
@@ -73,6 +70,7 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, sh
     outputs, extra = returned[: traced.out_spec.num_leaves], returned[traced.out_spec.num_leaves :]
     handed, past_fork = _at_fork(program.graph, extra) if traced.fork else ([], set())
     needed = needed_for([*outputs, *handed])
+    changed = (node for node in needed if names.get(node) in signature.buffers_to_mutate.values())
     return Capture(
         example=example,
         nodes=[node for node in program.graph.nodes if node in needed and node.op == "call_function"],
@@ -91,7 +89,12 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, sh
         new_cache=extra if free else [],
         free=sizes,
         reads_values=traced.reads_values,
+        state=min((names[node] for node in changed if not _is_only_overwritten(node)), default=None),
     )
+
+
+def _is_only_overwritten(buffer: fx.Node) -> bool:
+    return all(op_name(user.target) in ("copy", "fill", "zero") and user.args[0] is buffer for user in buffer.users)
 
 
 def _is_users(spec: Any) -> bool:

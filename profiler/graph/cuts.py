@@ -4,11 +4,12 @@ import torch
 from torch import fx
 
 from profiler.graph import branches
+from profiler.graph.capture import is_static
 from profiler.graph.layers import INPUT, module_calls
 from profiler.graph.network import Network
 from splitcore.errors import InputError, unknown
 from splitcore.layer_graph import Head
-from splitcore.profile import Cut
+from splitcore.profile import Cut, Profile
 
 _MINIMUM = "min:"
 
@@ -64,6 +65,21 @@ def crossing_flows(network: Network, head: Head) -> list[int]:
 
 def crossing_nodes(network: Network, head: Head) -> list[fx.Node]:
     return [network.tensors[index] for index in crossing_flows(network, head)]
+
+
+def check_profile_fits(profile: Profile, network: Network) -> None:
+    """Raise if the profile was made for another input or result. What it does not state is not compared."""
+    captured, stated, again = network.captured, profile.input, "make it again with the same flags"
+    shapes = [list(tensor.shape) for tensor in captured.example.tensors]
+    if stated and stated.shapes and (stated.shapes, stated.image) != (shapes, network.image is not None):
+        kind = "an image" if stated.image else "no image"
+        raise InputError(f"the profile of {profile.model} is for the input shape {stated.shapes}, {kind}; {again}")
+    results = {node for node in captured.outputs if isinstance(node, fx.Node)}
+    size_bytes = sum(map(network.counts.size_bytes, results))
+    is_fixed = not captured.branch and all(map(is_static, results))
+    if profile.layers and is_fixed and profile.result_bytes != size_bytes:
+        sizes = f"a result of {profile.result_bytes:,} bytes, not {size_bytes:,}"
+        raise InputError(f"the profile of {profile.model} is for {sizes}, as from another --returns; {again}")
 
 
 def describe_cut(network: Network, name: str, head: Head) -> Cut:

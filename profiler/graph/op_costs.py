@@ -11,11 +11,14 @@ from typing import Any
 
 from torch import Tensor, broadcast_shapes
 
+from profiler.graph import linear_algebra
+
 Formula = Callable[..., int]
 
 _SOFTMAX_FLOPS = 5  # maximum, subtract, exponential, sum, divide
 _NORMALISE_FLOPS = 5  # mean, variance (2), then one scale and one shift
 _OVERLAP_FLOPS = 12  # two boxes' intersection over union
+_DISTANCE_FLOPS = 3  # subtract, raise, add
 
 
 RANDOM = ("rand", "normal", "uniform", "bernoulli", "multinomial")  # how such ops' names begin
@@ -95,7 +98,16 @@ def _roi_align(out: Tensor, x: Tensor, boxes: Tensor, scale: float, height: int,
 
 
 def _sorting(out: Any, x: Tensor, *_: Any) -> int:
-    return x.numel() * math.ceil(math.log2(max((*x.shape, 2))))
+    return _searches(x.numel(), max((*x.shape, 1)))
+
+
+def _searches(count: int, among: int) -> int:
+    return count * math.ceil(math.log2(max(among, 2)))
+
+
+def _filtered(taps: int) -> Formula:
+    """An antialiased resize, in two passes. Its filter grows with the scale, so the larger picture sets the work."""
+    return lambda out, x, *_: 2 * 2 * taps * max(out.numel(), x.numel())
 
 
 MACS = _table(
@@ -148,11 +160,44 @@ STANDALONE = _table(
         "_fft_c2c": lambda out, x, dims, *_: _fft(x, dims, 5),
         "_fft_r2c": lambda out, x, dims, *_: _fft(x, dims, 2.5),
         "_fft_c2r": lambda out, x, dims, *_: _fft(out, dims, 2.5),
-        "sort _unique2 unique_dim": _sorting,
-        "topk histc bincount": _per_input(1),
-        "torchvision::roi_align": _roi_align,
+        "sort _unique _unique2 unique_dim mode": _sorting,
+        "searchsorted": lambda out, ordered, *_: _searches(out.numel(), ordered.shape[-1]),
+        "bucketize": lambda out, x, bounds, *_: _searches(out.numel(), bounds.numel()),
+        "isin": lambda out, x, among, *_: _searches(out.numel(), among.numel() if isinstance(among, Tensor) else 1),
+        "topk histc bincount histogram median nanmedian kthvalue cummax cummin unique_consecutive "
+        "unique_dim_consecutive segment_reduce multinomial _is_all_true _is_any_true": _per_input(1),
+        "logcumsumexp renorm embedding_renorm dist mse_loss smooth_l1_loss huber_loss binary_cross_entropy "
+        "binary_cross_entropy_with_logits": _per_input(3),
+        "_masked_softmax": _per_input(_SOFTMAX_FLOPS),
+        "_aminmax": _per_input(2),
+        "trace": lambda out, x: min(x.shape),
+        "index_reduce": lambda out, x, dim, index, source, *_: source.numel(),
+        "nll_loss_forward nll_loss2d_forward": lambda out, x, target, *_: target.numel(),
+        "_cdist_forward _pdist_forward": lambda out, x, *_: _DISTANCE_FLOPS * out.numel() * x.shape[-1],
+        "linalg_cross": _per_output(3),
+        "affine_grid_generator": lambda out, theta, *_: 2 * out.numel() * theta.shape[-1],
+        "_upsample_bilinear2d_aa": _filtered(2),
+        "_upsample_bicubic2d_aa": _filtered(4),
+        "_upsample_lanczos2d_aa": _filtered(6),
+        "rsub rrelu_with_noise_functional native_dropout bernoulli normal normal_functional uniform exponential "
+        "poisson random randint_like randperm hann_window hamming_window blackman_window bartlett_window "
+        "kaiser_window logspace fft_fftfreq fft_rfftfreq": _per_output(1),
+        "fake_quantize_per_tensor_affine_cachemask fake_quantize_per_channel_affine_cachemask "
+        "_fake_quantize_per_tensor_affine_cachemask_tensor_qparams _fake_quantize_learnable_per_tensor_affine "
+        "_fake_quantize_learnable_per_channel_affine quantized_decomposed::quantize_per_tensor "
+        "quantized_decomposed::dequantize_per_tensor quantized_decomposed::quantize_per_channel "
+        "quantized_decomposed::dequantize_per_channel": _per_output(3),
+        # These only move or create data. They are layers all the same, since stored plans and bundles name them.
+        "block_diag lu_unpack put nonzero_static tril_indices triu_indices range empty_strided empty_permuted "
+        "new_empty_strided resize resize_as unsafe_split_with_sizes _unsafe_index_put _unsafe_masked_index "
+        "_to_dense alias_copy as_strided_copy detach_copy diagonal_copy expand_copy narrow_copy permute_copy "
+        "select_copy slice_copy split_copy split_with_sizes_copy squeeze_copy t_copy transpose_copy unbind_copy "
+        "unfold_copy unsqueeze_copy view_copy view_as_real_copy view_as_complex_copy": lambda *_: 0,
+        "torchvision::roi_align torchvision::ps_roi_align": lambda out, *rest: _roi_align(_first(out), *rest),
+        "torchvision::roi_pool torchvision::ps_roi_pool": _per_output(2 * 2),  # a bin is taken as 2 x 2, as above
         "torchvision::nms": lambda out, boxes, *_: _OVERLAP_FLOPS * len(out) * len(boxes) // 2,
     }
+    | linear_algebra.FORMULAS
 )
 
 OTHER_FLOPS = POOLING | STANDALONE

@@ -11,7 +11,7 @@ from PIL import Image
 from profiler.inputs.cifar import CLASSES, find_cifar, read_cifar
 from profiler.inputs.classes import class_names, numbered_by_name
 from profiler.inputs.pictures import Framing, open_picture, to_array
-from splitcore.errors import InputError
+from splitcore.errors import InputError, located
 
 if TYPE_CHECKING:
     import torch
@@ -38,8 +38,8 @@ class Images:
         return item.name if isinstance(item, Path) else str(index)
 
     def fitted(self, outputs: int, order: str | None = None, classes: Sequence[str] = ()) -> "Images":
-        """With class folders numbered for a model that has this many outputs, and perhaps names for those."""
-        if not self.folders or self.labels is None:
+        """With its classes numbered for a model that has this many outputs, and perhaps names for those."""
+        if self.labels is None:
             return self
         names = [self.classes[label] for label in self.labels]
         if order is None and (number := numbered_by_name(set(names), outputs, classes)):
@@ -49,6 +49,8 @@ class Images:
                 known[index] = name
             items, labels = [self.items[index] for index in kept], [number[names[index]] for index in kept]
             return replace(self, items=items, labels=labels, classes=known, by_name=True)
+        if not self.folders:
+            return self
         classes = class_names(self.folders if len(self.folders) == outputs else set(names), outputs, order)
         number = {name: index for index, name in enumerate(classes)}
         return replace(self, labels=[number[name] for name in names], classes=classes)
@@ -58,7 +60,9 @@ class Images:
         item = self.items[index]
         if isinstance(item, np.ndarray) and item.shape == tuple(shape) and (self.source == SYNTHETIC or not framing):
             return item.copy()[None]
-        return to_array(self.picture(index), shape, framing)[None]
+        picture = self.picture(index)
+        with located(item if isinstance(item, Path) else self.source):
+            return to_array(picture, shape, framing)[None]
 
     def picture(self, index: int) -> Image.Image:
         item = self.items[index]
@@ -72,6 +76,16 @@ class Images:
 
 def synthetic_images(shape: Sequence[int], count: int) -> Images:
     return Images(SYNTHETIC, np.random.default_rng(0).integers(0, 256, (count, *shape), np.uint8))
+
+
+def images_at(path: Path) -> Images:
+    """Those of a path that the user named."""
+    if images := load_images(path):
+        return images
+    if path.is_file():
+        raise InputError(f"{path}: expected a CIFAR-10 batch or archive, an image, or a folder of those")
+    cause = "there are no images in it" if path.exists() else "there is no such folder"
+    raise InputError(f"{path}: {cause}. For CIFAR-10, `splitplan data --data {path}` downloads it")
 
 
 def load_images(path: Path) -> Images | None:

@@ -1,17 +1,20 @@
 """One picture: opened at any depth, and fitted to a model's input."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, located, unknown
 
-_DEPTHS = (8, 10, 12, 16)  # in bits, that cameras and scanners store in 16
+CROP, PAD, STRETCH = RESIZES = "crop", "pad", "stretch"
+CIFAR_SHAPE = (3, 32, 32)
+
+_PAD_COLOUR = (114, 114, 114)  # as in YOLO's letterbox
+_WHITE_IN_12_BITS, _WHITE_IN_16_BITS = 4095, 65535
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,30 @@ class Framing:
     border: tuple[int, ...] | None = None  # resize the longer side instead, and fill the rest with this colour
     crops_down: bool = False  # an odd margin's half is rounded down, not to the even number
     bgr: bool = False
+    one_shape: bool = False  # nothing says how a photo of other proportions would be fitted, so it is refused
+    refusal: str | None = None  # why no photo can be prepared
     library: Callable[[Image.Image, int, int], Image.Image | None] | None = field(
         default=None, compare=False, repr=False
     )
 
+    def resizing(self, way: str) -> "Framing":
+        """As the user states it, in place of the library's way."""
+        if way not in RESIZES:
+            raise unknown("--resize", way, RESIZES)
+        fitting = {"keeps_aspect": way != STRETCH, "border": _PAD_COLOUR if way == PAD else None}
+        return replace(self, resized=self.side, one_shape=False, library=None, **fitting)  # type: ignore[arg-type]
+
     def apply(self, picture: Image.Image, width: int, height: int) -> Image.Image:
+        if self.refusal:
+            raise InputError(self.refusal)
         if self.library and (own := self.library(picture, width, height)):
             return own
+        if self.one_shape and (self.library or not _has_proportions(picture, width, height)):
+            raise InputError(
+                f"a photo of {picture.width}x{picture.height} pixels does not fit the model's input, which is "
+                f"{width} wide and {height} high. Give photos of one size, with an --input-shape for them, "
+                f"or give the model --resize {CROP}, {PAD} or {STRETCH}"
+            )
         if picture.size != (width, height) or height == self.side:  # or else made for this input, as in fine-tuning
             picture = self._cropped(self._resized(picture, width, height), width, height)
         return Image.merge(picture.mode, picture.split()[::-1]) if self.bgr else picture
@@ -56,6 +76,17 @@ class Framing:
         framed = Image.new(picture.mode, (width, height), (self.border or (0,))[: len(picture.getbands())])
         framed.paste(picture, (-left, -top))
         return framed
+
+
+def default_framing(shape: Sequence[int]) -> Framing:
+    """For a model with no library. One of CIFAR-10's size is taken for a classifier, which sees a photo's centre."""
+    is_cifar = tuple(shape) == CIFAR_SHAPE
+    return Framing(shape[1], shape[1], keeps_aspect=is_cifar, one_shape=not is_cifar)
+
+
+def _has_proportions(picture: Image.Image, width: int, height: int) -> bool:
+    """To within the rounding of one side to whole pixels."""
+    return abs(picture.width * height - picture.height * width) < max(picture.size)
 
 
 def open_picture(path: Path) -> Image.Image:
@@ -89,18 +120,13 @@ def to_array(picture: Image.Image, shape: Sequence[int], framing: Framing | None
 
 
 def _with_8_bits(values: np.ndarray) -> Image.Image:
-    """Pillow would clip them to 0 to 255. A file does not say which value is white, so its brightest one decides."""
-    finite = values[np.isfinite(values)]
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    whites = [1] * (values.dtype.kind == "f") + [2**bits - 1 for bits in _DEPTHS]
-    white = next((white for white in whites if low >= 0 and high <= white), None)
-    if white is None:
-        message = "some images have values below 0 or above 65,535; each is stretched from its darkest to its brightest"
-        warnings.warn(message, InputWarning, 1)
-    elif high and white not in (1, whites[-1]):
-        warnings.warn(
-            f"some high-depth images have no value above {white:,}, which is taken for white", InputWarning, 1
+    """Pillow would clip them to 0 to 255. White is 1 in floats, and 65,535 in whole numbers."""
+    values, are_floats = np.nan_to_num(values), values.dtype.kind == "f"
+    low, high, white = values.min(), values.max(), 1 if are_floats else _WHITE_IN_16_BITS
+    may_have_fewer_bits = not are_floats and 0 < high <= _WHITE_IN_12_BITS  # or else it is only dark
+    if low < 0 or high > white or may_have_fewer_bits:
+        raise InputError(
+            f"the image has values from {low:g} to {high:g}, and does not say which is white. "
+            "Save it with 8 bits a channel, or give it as an array, with --inputs"
         )
-    black, white = (low, high) if white is None else (0.0, white)
-    levels = (np.nan_to_num(values.astype(np.float64), nan=black).clip(black, white) - black) / ((white - black) or 1)
-    return Image.fromarray((levels * 255).round().astype(np.uint8))
+    return Image.fromarray((values / white * 255).round().astype(np.uint8))

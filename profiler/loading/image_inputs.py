@@ -1,6 +1,7 @@
 """A set of images as a model's inputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -10,9 +11,14 @@ from profiler.loading.subject import Subject
 
 
 class ImageInputs(Sequence[Example]):
-    """Each is read when it is asked for, so that a large folder takes no memory."""
+    """To measure or learn on. Each is read when it is asked for, so that a large folder takes no memory.
+
+    No answer is given for these, so the centre of a photo that does not fit serves as well as the whole.
+    """
 
     def __init__(self, subject: Subject, images: Images, count: int | None = None) -> None:
+        if subject.framing and subject.framing.one_shape:
+            subject = replace(subject, framing=replace(subject.framing, one_shape=False, keeps_aspect=True))
         self._subject, self._images, self._count = subject, images, min(count or len(images), len(images))
 
     def __len__(self) -> int:

@@ -14,21 +14,24 @@ from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.example import Example, fixed_batch, run_checked, tensors_in
 from profiler.calling.results import gives_class_numbers
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
-from profiler.inputs.images import SYNTHETIC, Images, load_images, synthetic_images
-from profiler.inputs.pictures import Framing
+from profiler.inputs.images import SYNTHETIC, Images, images_at, synthetic_images
+from profiler.inputs.pictures import CIFAR_SHAPE, Framing, default_framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading import builtin, transformers_weights
 from profiler.loading.built import PRETRAINED, Built
 from profiler.loading.built import UNTRAINED as UNTRAINED
 from profiler.loading.factories import call_factory, function_named
 from profiler.loading.libraries import hugging_face, timm_models, torchvision_models
+from profiler.loading.libraries.preparing import Library
 from profiler.loading.returning import Returns, returning
 from profiler.loading.saved_program import load_program
 from profiler.loading.seeding import PortableRandom
 from profiler.loading.unread import check_unread
 from profiler.loading.weights import load_weights
+from profiler.measuring.devices import moved
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, located, unknown
+from splitcore.profile import origin_of
 
 _FORMS = (
     "torchvision:NAME",
@@ -51,10 +54,12 @@ class Subject:
     image: Normalization | None  # set if the first input is an image
     weights: str
     source: str  # of the example
-    framing: Framing | None = None  # how a photo is resized and cropped; None stretches it
+    framing: Framing | None = None  # how a photo is resized and cropped
     classes: Sequence[str] = ()  # its outputs' names, where its library has them
     returns: str | None = None  # what it was changed to return
     scores: int | None = None  # how many it gave before that
+    origin: str | None = None  # its file or folder, which tells it from others of its name
+    resize: str | None = None  # as it was stated
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -81,7 +86,9 @@ class Subject:
         Returns:
             A splitter for this model and example.
         """
-        return Splitter(self.model, self.example, encoding=encoding, image=self.image or False, bottlenecks=bottlenecks)
+        made = Splitter(self.model, self.example, encoding=encoding, image=self.image or False, bottlenecks=bottlenecks)
+        made.framing, made.weights = self.framing, self.weights
+        return made
 
     def with_image(self, images: Images, index: int) -> Example:
         """Make an input from a picture.
@@ -92,6 +99,9 @@ class Subject:
 
         Returns:
             The example, with that picture, resized and normalised, as its first input.
+
+        Raises:
+            InputError: The picture could be fitted to the input only by a guess.
         """
         if self.image is None:
             raise InputError(f"the first input of {self.name} is not an image")
@@ -111,27 +121,29 @@ def load_model(
     cached_tokens: int | None = None,
     photos: str | Path | None = None,
     returns: Returns | None = None,
+    resize: str | None = None,
 ) -> Subject:
-    """Load a model as the command line does. Only a hub's name, or "pretrained", downloads anything.
+    """Load a model as the command line does. Only a hub's name, a timm tag or "pretrained" downloads anything.
 
     Args:
-        spec: A built-in's name, torchvision:NAME, timm:NAME, hf:ORG/NAME, hf:FOLDER, file.py:factory,
-            package.module:factory or file.pt2.
+        spec: A built-in's name, torchvision:NAME, timm:NAME, timm:NAME.TAG, timm:hf-hub:ORG/NAME,
+            timm:local-dir:FOLDER, hf:ORG/NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2.
         weights: A checkpoint: a file, shards or a folder; or "pretrained", for torchvision's or timm's own. Without it,
-            a built-in, torchvision or timm model is seeded and untrained.
+            a built-in, torchvision or untagged timm model is seeded and untrained.
         input_shapes: One sample's shape for each input, as in "3,224,224" or "mask=128:bool".
         normalization: How pixels become floats: "cifar10", "cifar10-alt", "imagenet", "signed" or "unit".
         weights_key: Where the checkpoint has several sets of weights, the key of the one to take, such as "ema".
         transform_input: For torchvision's GoogLeNet and Inception v3. By default it is on if there are weights.
         cached_tokens: For a Hugging Face language model: make the example one decoding step after this many tokens.
-        photos: A folder. Where a Hugging Face processor's size follows the photo, it is the commonest for these.
+        photos: A folder. Where the input's size follows the photo, it is the commonest for these.
         returns: As for `returning`, or file.py:function.
+        resize: How a photo is fitted to the input, in place of its library's way: "crop", "pad" or "stretch".
 
     Returns:
         The `model` with an `example`, for `profile` and `split`.
 
     Raises:
-        InputError: The model cannot be found or built, or the weights do not fit it.
+        InputError: The model cannot be found or built, the weights do not fit it, or `photos` holds none.
     """
     shapes = [InputShape.parse(text) for text in input_shapes]
     if normalization not in (None, *NORMALIZATIONS):
@@ -140,19 +152,24 @@ def load_model(
         raise InputError("--weights-key chooses among the sets in --weights, which is missing")
     if transform_input is not None:
         torchvision_models.check_takes_transform_input(spec)
+    images = None if photos is None else images_at(Path(photos))
     is_ours_to_seed = weights is None and (
         spec.lower() in builtin.BUILT_IN or spec.startswith(("torchvision:", "timm:"))
     )
     with torch.random.fork_rng(devices=[]), PortableRandom() if is_ours_to_seed else nullcontext():
         torch.default_generator.manual_seed(0)  # so that two processes build the same untrained model
-        built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input, photos)
-    subject = replace(_with_example(built, shapes, NORMALIZATIONS.get(normalization or "")), classes=built.classes)
+        built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input)
+    subject = _with_example(_sized(built, shapes, images), shapes, NORMALIZATIONS.get(normalization or ""))
+    subject = replace(subject, classes=built.classes, origin=origin_of(spec))
+    if subject.framing is None and (unused := normalization or resize or photos):
+        flag = "--normalization" if normalization else "--resize" if resize else "--data"
+        advice = "An image has 1 or 3 channels; with 1, a dtype or an example of its own, it needs --normalization"
+        raise InputError(f"{flag} {unused} is not used: the first input of {built.name} is no image. {advice}")
+    if resize and subject.framing:
+        subject = replace(subject, framing=subject.framing.resizing(resize), resize=resize)
     if built.lacking:
         with located(weights or built.name):
             check_unread(subject.model, subject.example, built.lacking)
-    if normalization and not subject.image:
-        message = "--normalization is not used: the first input is no image of 1 or 3 channels"
-        warnings.warn(message, InputWarning, 2)
     if cached_tokens is not None:
         subject = replace(
             subject, example=hugging_face.with_filled_cache(subject.model, subject.example, cached_tokens)
@@ -169,6 +186,22 @@ def _returning(subject: Subject, returns: Returns) -> Subject:
     return replace(subject, scores=scores, returns=getattr(returns, "__name__", str(returns)))
 
 
+def _sized(built: Built, stated: list[InputShape], photos: Images | None) -> Built:
+    """Where the library's size follows the photo, the input gets the size that it most often makes of `photos`."""
+    library = built.framing and built.framing.library
+    if not (built.framing and isinstance(library, Library) and library.follows_aspect):
+        return built
+    if stated:
+        shape = stated[0].shape
+        is_its_own = len(shape) == 3 and library.shape_of((shape[2], shape[1])) == shape
+        return built if is_its_own else replace(built, framing=replace(built.framing, library=None))
+    if photos is None:
+        return built
+    first = replace(built.shapes[0], shape=library.commonest_shape(photos))
+    remark = f"{built.name} is taken as with --input-shape {first}, for these photos"
+    return replace(built, shapes=[first, *built.shapes[1:]], remark=remark)
+
+
 def _with_example(built: Built, shapes: list[InputShape], image: Normalization | None) -> Subject:
     if shapes or built.example is None:
         if not (shapes or built.shapes):
@@ -179,7 +212,8 @@ def _with_example(built: Built, shapes: list[InputShape], image: Normalization |
         dtype = next((each.dtype for each in built.model.parameters() if each.is_floating_point()), torch.float32)
         args = tuple(shape.noise(dtype) for shape in shapes if not shape.keyword)
         example = Example(args, {shape.keyword: shape.noise(dtype) for shape in shapes if shape.keyword})
-        is_image, source = shapes[0].is_image, SYNTHETIC
+        # One channel is as likely a spectrogram, unless the model's library knows it for a picture.
+        is_image, source = shapes[0].is_image and (shapes[0].shape[0] == 3 or bool(built.normalization)), SYNTHETIC
     else:
         # Its shape proves nothing: rounding a spectrogram to pixels would change the answer.
         example, source, is_image = built.example, "the model's own example", False
@@ -190,16 +224,25 @@ def _with_example(built: Built, shapes: list[InputShape], image: Normalization |
     grey = first.shape[1] == 1
     if grey and image and len(image.mean) > 1:
         raise InputError("that normalization is for three channels; use unit or signed")
-    usual = built.normalization or NORMALIZATIONS["cifar10"]
+    usual, framing = built.normalization or NORMALIZATIONS["cifar10"], _framing(built, first.shape[1:], bool(image))
     image = image or (NORMALIZATIONS["unit"] if grey and len(usual.mean) > 1 else usual)
     example = example if len(first) == 1 or fixed_batch(built.model, example) > 1 else example.sample(0)
-    subject = Subject(built.name, built.model, example, image, built.weights, SYNTHETIC, built.framing)
+    subject = Subject(built.name, built.model, example, image, built.weights, SYNTHETIC, framing)
     return replace(subject, example=subject.with_image(synthetic_images(subject.image_shape, 1), 0))
 
 
-def _build(
-    spec: str, weights: Path | None, key: str | None, transform_input: bool | None, photos: str | Path | None
-) -> Built:
+def _framing(built: Built, shape: Sequence[int], is_stated: bool) -> Framing:
+    """`is_stated` says that the user gave the normalisation."""
+    framing = built.framing or default_framing(shape)
+    if is_stated:
+        return replace(framing, refusal=None)
+    if built.normalization or tuple(shape) == CIFAR_SHAPE:
+        return framing
+    advice = f"State --normalization: {', '.join(NORMALIZATIONS)}"
+    return replace(framing, refusal=f"{built.name} does not say how it wants a photo's pixels scaled. {advice}")
+
+
+def _build(spec: str, weights: Path | None, key: str | None, transform_input: bool | None) -> Built:
     source, _, name = spec.partition(":")
     if pretrained := weights == Path(PRETRAINED) and not Path(PRETRAINED).exists():
         if source not in ("torchvision", "timm", "hf"):
@@ -212,7 +255,7 @@ def _build(
     if spec.lower() in builtin.BUILT_IN:
         built = Built(spec.lower(), builtin.build(spec.lower()))
     elif source == "hf" and name and (Path(name).exists() or not Path("hf.py").exists()):
-        built = hugging_face.build(Path(name).expanduser(), load_images(Path(photos)) if photos else None, name)
+        built = hugging_face.build(Path(name).expanduser(), hub_name=name)
     elif spec.endswith(".pt2"):
         model, example = load_program(Path(spec))
         built = Built(Path(spec).name, model, Path(spec).name, example)
@@ -231,6 +274,9 @@ def _from_factory(spec: str) -> Built:
     model, example = (made[0], Example.of(made[1])) if isinstance(made, tuple) and len(made) == 2 else (made, None)
     if not isinstance(model, nn.Module):
         raise InputError(f"{spec} gave a {type(model).__name__}; expected an nn.Module, or (module, example inputs)")
+    if any(tensor.is_meta for tensor in (*model.parameters(), *model.buffers(), *(example.tensors if example else ()))):
+        raise InputError(f"{spec} gave tensors on the meta device, which hold no values; make them on the CPU")
+    model, example = moved(model, torch.device("cpu")), example and example.map_all(torch.Tensor.cpu)
     built = Built(Path(spec).name, model, "as the factory left them", example)
     needs_inputs = transformers_weights.is_model(model) and example is None
     return hugging_face.with_inputs(built, None) if needs_inputs else built

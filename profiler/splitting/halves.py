@@ -15,11 +15,13 @@ from profiler.calling.caches import is_cache
 from profiler.calling.comparing import difference, varied
 from profiler.calling.example import Example, run_checked
 from profiler.calling.failures import describe_failure
+from profiler.calling.memory import state_in_answer
 from profiler.calling.model_state import evaluating, seeded
 from profiler.encodings.codec import ENCODINGS, Codec
 from profiler.encodings.normalization import Normalization
 from profiler.graph.cuts import crossing_nodes, find_head, offered_heads
 from profiler.graph.network import Network
+from profiler.inputs.pictures import Framing
 from profiler.splitting.modules import Head, Later, Tail
 from profiler.splitting.payloads import check_tensors as check_tensors
 from profiler.splitting.resuming import Positional, Resumed
@@ -37,7 +39,14 @@ class Splitter:
         encoding: As for `profiler.split`.
         image: As for `profile`.
         bottlenecks: Learned for this model. Their `names` are further encodings, each at its own cut.
+
+    Raises:
+        InputError: The model cannot be traced, or its answers depend on its earlier calls.
     """
+
+    # What `Subject.splitter` knows of the model, for a bundle.
+    framing: Framing | None = None
+    weights: str | None = None
 
     def __init__(
         self,
@@ -63,8 +72,16 @@ class Splitter:
         self.trials = [(self.example, self.expected)]
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))
+        self._check_state(model)
         self._model, self._checked = model, set[frozenset[str]]()
         self.flexible = Later(partial(traced_again, model, self.network))
+
+    def _check_state(self, model: nn.Module) -> None:
+        if name := self.network.captured.state or state_in_answer(model, self.example, self.trials[-1][0]):
+            raise InputError(
+                f"the model keeps a state between calls, in {name!r}, and its halves would not follow that. "
+                "Let `forward` take the state as an input and return the new one"
+            )
 
     def _second_input(self) -> Example:
         other, image = varied(self.example), self.network.image
@@ -150,6 +167,13 @@ class Splitter:
             if fault:
                 cause = "It may keep state between calls, or read raw strides"
                 raise InputError(f"the halves at {cut!r} do not give the model's output: {fault}. {cause}")
+
+
+class CountingSplitter(Splitter):
+    """For counts, sizes and times alone, which hold for a model that keeps a state too."""
+
+    def _check_state(self, model: nn.Module) -> None:
+        pass
 
 
 def split(

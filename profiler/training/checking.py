@@ -10,7 +10,6 @@ from profiler.bottlenecks.schemes import Schemes
 from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.measuring.batching import Batcher, Samples
 from profiler.measuring.judging import Judge, to_scores
-from profiler.measuring.quality.measures import score
 from profiler.splitting.halves import Splitter
 from profiler.training.batches import within
 from splitcore.progress import Progress
@@ -34,11 +33,16 @@ def add_quality(
     schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]
     tallies: list[Any] = [0] * len(schemes)
     for start in within(allowed_s, range(0, len(inputs), batcher.size), "Measuring the quality, batches", progress):
-        crossing = head([inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))])
-        truth = judge.truth(tail(crossing), start)
+        batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
+        if not (sent := [pair for pair in zip(batch, head(batch), strict=True) if schemes[0].can_send(pair[1])]):
+            continue
+        batch, crossing = (list(each) for each in zip(*sent, strict=True))
+        truth = judge.truth(tail(crossing), start, batch)
         for at, scheme in enumerate(schemes):
             tallies[at] += judge.right(tail([scheme.receive(scheme.send(sample)) for sample in crossing]), truth)
         described.measured_on += len(crossing)
+    if not described.measured_on:
+        return
     described.measure = judge.metric
     for size, tally in zip(described.sizes, tallies, strict=True):
-        size.agreement = score(tally)
+        size.agreement = judge.score(tally)

@@ -1,5 +1,6 @@
 """A run's state on disk, so that an interruption loses little."""
 
+import io
 import math
 import time
 from pathlib import Path
@@ -41,6 +42,8 @@ class Checkpoint:
 
     def save(self, state: dict[str, Any]) -> None:
         if self._path is not None:
-            with replacing(self._path) as scratch, scratch.open("wb") as file:
-                torch.save({"settings": self._settings, "state": state}, file)
+            # In memory first, since torch's own writer reports a full disk as a fault of its own.
+            torch.save({"settings": self._settings, "state": state}, data := io.BytesIO())
+            with replacing(self._path) as scratch:
+                scratch.write_bytes(data.getbuffer())
         self._saved_at_s = time.monotonic()

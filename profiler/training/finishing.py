@@ -17,6 +17,7 @@ from profiler.training.batches import within
 from profiler.training.compact import compact
 from profiler.training.sizing import Maps, fitted, place_for, resized
 from profiler.training.teacher import Teacher
+from splitcore.errors import InputError
 from splitcore.progress import Progress
 
 _TABLE_BATCHES, _TABLE_VALUES = 64, 2**25  # whichever comes first
@@ -88,13 +89,17 @@ def _describe(bottleneck: Bottleneck, teacher: Teacher, network: Network, batche
     schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]
     sums = torch.zeros(len(schemes), 2, dtype=torch.float64)
     for inputs in batches:
-        crossing = teacher.head(inputs)
-        described.held_out += len(inputs)
+        # The largest size has the largest symbols. What it refuses is never sent, so it has no bytes or error.
+        if not (crossing := list(filter(schemes[0].can_send, teacher.head(inputs)))):
+            continue
+        described.held_out += len(crossing)
         wanted = teacher.results(crossing)
         for row, scheme in zip(sums, schemes, strict=True):
             payloads = [scheme.send(sample) for sample in crossing]
             found = teacher.results([scheme.receive(payload) for payload in payloads])
             row[0] += sum(tensor.nbytes for payload in payloads for tensor in payload)
             row[1] += teacher.error(found, wanted).sum()
+    if not described.held_out:
+        raise InputError("the held-out inputs, which are the last tenth, all lie far outside the others; shuffle them")
     described.sizes = [Size(upload_bytes=x[0], error=x[1]) for x in (sums / described.held_out).tolist()]
     described.encoder_macs = arithmetic(schemes[0], crossing[0])[0].macs

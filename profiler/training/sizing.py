@@ -49,6 +49,7 @@ def place_for(
         total = float(uncoded_bytes)
         for coder, batches in zip(coders, maps, strict=True):
             packer, symbols = fitted(resized(coder, [place]), 0, batches)
+            symbols = symbols.clip(1 - MOST_SYMBOL, MOST_SYMBOL - 1)  # one stray input must not end the run
             total += TRAILER_BYTES + sum(len(packer.pack([each])) for each in np.split(symbols, samples)) / samples
         return total - _MARGIN * most_bytes
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 from splitplan.commands import options
 
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from profiler.loading.subject import Subject
 
 Command = Callable[..., None]
+Resize = Annotated[str | None, Option(metavar="NAME", help="How a photo is fitted to the input: crop, pad or stretch.")]
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class ModelFlags:
     input_shape: options.InputShapes = None
     normalization: options.Normalization = None
     returns: options.Returns = None
+    resize: Resize = None
 
     def load(self, model: str, photos: Path | None = None) -> "Subject":
         from profiler.loading.subject import load_model
@@ -37,13 +41,14 @@ class ModelFlags:
             transform_input=self.transform_input,
             cached_tokens=self.cached_tokens,
             returns=self.returns,
+            resize=self.resize,
             photos=None if photos == options.DATA_FOLDER else photos,
         )
 
 
 NO_FLAGS = ModelFlags()
 
-_LATER = ("returns",)  # these go last, so that a program which calls a command by position keeps working
+_LATER = ("returns", "resize")  # these go last, so that a program which calls a command by position keeps working
 
 
 def with_model_flags(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:

@@ -1,8 +1,5 @@
 """How the model in a Hugging Face folder takes its photos."""
 
-import math
-import warnings
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,19 +10,17 @@ from PIL import Image
 
 from profiler.calling.failures import describe_failure
 from profiler.encodings.normalization import Normalization
-from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing
 from profiler.loading.built import Built
 from profiler.loading.libraries.preparing import Library, closest_framing
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError
 
 _FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5: "hamming"}  # Pillow's numbers
-_PHOTOS_TRIED = 50
 _USUAL_MARGIN = 256 / 224  # of the size before the crop; some processors have it in their code alone
 
 
 def for_pictures(
-    built: Built, config: Any, folder: Path | None, keys: dict[str, Any], photos: Images | None = None
+    built: Built, config: Any, folder: Path | None, keys: dict[str, Any], _: Any = None
 ) -> tuple[Built, tuple[int, ...]]:
     """With its normalisation and framing, and the input's shape. `keys` are those of the processor's file."""
     channels = getattr(config, "num_channels", 3)
@@ -36,28 +31,15 @@ def for_pictures(
         keys = processor.to_dict()
         library = Library.tried(partial(_pixel_values, processor), _stated_normalization(keys), channels)
     except InputError as error:
-        way = "its size, crop, mean and std alone are followed" if keys else "pixels are scaled to -1 to 1"
-        cause = f"the image processor cannot be used ({error})" if keys else error
-        warnings.warn(f"{cause}, so {way}; --normalization sets another", InputWarning, 5)
+        cause = f"its image processor cannot be used ({error})" if keys else error
+        advice = "State --normalization, or give prepared arrays with --inputs"
         framing, sides = _stated_framing(keys, config)
+        framing = replace(framing, one_shape=not keys, refusal=f"{built.name} cannot take photos: {cause}. {advice}")
         return replace(built, normalization=_stated_normalization(keys), framing=framing), (channels, *sides)
     stated, side = _stated_framing(keys, config)[0], library.shape[1]
     likely = [stated.resized, *(int(size * _USUAL_MARGIN) for size in (side, stated.resized))]
     framing = closest_framing(library, likely, stated.interpolation)
-    shape = _commonest_shape(library, photos) if photos and library.follows_aspect else library.shape
-    return replace(built, normalization=library.normalization, framing=framing), shape
-
-
-def _commonest_shape(library: Library, photos: Images) -> tuple[int, ...]:
-    """That the processor makes of some of these photos, taken evenly."""
-    mode, chosen = (
-        "L" if library.shape[0] == 1 else "RGB",
-        range(0, len(photos), math.ceil(len(photos) / _PHOTOS_TRIED)),
-    )
-    shapes = Counter[tuple[int, ...]]()
-    for size, count in Counter(photos.picture(index).size for index in chosen).items():
-        shapes[tuple(library.transform(Image.new(mode, size)).shape)] += count
-    return shapes.most_common(1)[0][0]
+    return replace(built, normalization=library.normalization, framing=framing), library.shape
 
 
 def _processor(folder: Path) -> Any:

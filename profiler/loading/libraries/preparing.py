@@ -1,6 +1,7 @@
 """Photos are prepared by their model's own library. What that does is found by trying it, not from its settings."""
 
-import warnings
+import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -11,14 +12,16 @@ from PIL import Image
 
 from profiler.calling.failures import describe_failure
 from profiler.encodings.normalization import Normalization
+from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing, to_array
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError
 
 Transform = Callable[[Image.Image], torch.Tensor]  # gives the model's floats, as [channels, height, width]
 
 _LANDSCAPE, _PORTRAIT = (640, 480), (480, 640)
 _MOST_GAP = 0.5  # in grey levels, on average. Two libraries' filters differ by less, and a shift of a pixel by more
 _SAME = 1e-4
+_PHOTOS_TRIED = 50
 
 
 @dataclass(frozen=True)
@@ -55,24 +58,36 @@ class Library:
             return None
         floats = self.transform(picture)
         if floats.shape[1:] != (height, width):
-            doubt = "the model's library gives some of these photos another size than the input's"
-            warnings.warn(f"{doubt}, so they are stretched to {height}x{width}", InputWarning, 1)
             return None
         nearest = self.normalization.to_pixels(floats[None])
-        if (
-            255 * min(self.normalization.std) * (self.normalization.to_floats(nearest) - floats).abs().mean()
-            > _MOST_GAP
-        ):
-            warnings.warn(
-                "the model's library gives values that no pixels stand for; they are clipped", InputWarning, 1
-            )
+        gap = 255 * min(self.normalization.std) * (self.normalization.to_floats(nearest) - floats).abs().mean()
+        if gap > _MOST_GAP:
+            raise InputError("the model's library makes values of it that no pixels stand for; give those as --inputs")
         pixels = nearest[0].permute(1, 2, 0).numpy()
         return Image.fromarray(pixels[..., 0] if self.shape[0] == 1 else pixels)
+
+    def shape_of(self, size: tuple[int, int]) -> tuple[int, ...]:
+        """That it gives a photo of this width and height."""
+        return tuple(self.transform(Image.new("L" if self.shape[0] == 1 else "RGB", size)).shape)
+
+    def commonest_shape(self, photos: Images) -> tuple[int, ...]:
+        """That it makes of some of these photos, taken evenly."""
+        chosen, shapes = range(0, len(photos), math.ceil(len(photos) / _PHOTOS_TRIED)), Counter[tuple[int, ...]]()
+        for size, count in Counter(photos.picture(index).size for index in chosen).items():
+            shapes[self.shape_of(size)] += count
+        return shapes.most_common(1)[0][0]
+
+
+def following(library: Library, interpolation: str = "bilinear") -> Framing:
+    """For a library whose size follows the photo. Halves take one size, so they take photos of one shape."""
+    return Framing(library.shape[1], library.shape[1], interpolation, one_shape=True, library=library)
 
 
 def closest_framing(library: Library, resized: Iterable[int], interpolation: str) -> Framing:
     """For a bundle, and for other input sizes than the library's. `resized` are the likely sizes before the crop."""
-    side, stretches = library.shape[1], library.follows_aspect
+    if library.follows_aspect:
+        return following(library, interpolation)
+    side = library.shape[1]
     own = Framing(side, side, interpolation, keeps_aspect=False, library=library)
 
     def closest(candidates: Iterable[Framing], photos: list[Image.Image]) -> Framing:
@@ -80,21 +95,29 @@ def closest_framing(library: Library, resized: Iterable[int], interpolation: str
         return min(candidates, key=lambda each: sum(_gap(to_array(x, library.shape, each), y) for x, y in wanted))
 
     sizes = sorted({side, *(size for size in resized if side / 2 <= size <= 2 * side)})  # some state an area there
-    shapes = [(side, False)] if stretches else product(sizes, (True, False))
-    candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps in shapes for bgr in (False, True))
+    ways = product(sizes, (True, False), (False, True))
+    candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps, bgr in ways)
     best = closest(candidates, [_trial_photo(*_LANDSCAPE)])
-    if not stretches:
-        best = closest((best, replace(best, crops_down=True)), _trial_photos(best))
-    return replace(best, library=library)
+    return replace(closest((best, replace(best, crops_down=True)), _trial_photos(best)), library=library)
 
 
-def check_against_library(framing: Framing, shape: Sequence[int]) -> None:
-    """Warn if a bundle, which has only Pillow, would prepare photos otherwise than the model's library does."""
-    ours, photos = replace(framing, library=None), [_trial_photo(*_LANDSCAPE), *_trial_photos(framing)]
-    gap = max(_gap(to_array(photo, shape, ours), to_array(photo, shape, framing)) for photo in photos)
-    if gap > _MOST_GAP:
-        doubt = f"Bundle.preprocess and `run` differ from the model's library by {gap:.1f} grey levels on a trial photo"
-        warnings.warn(f"{doubt}. On the device, prepare photos as that does, and pass the arrays", InputWarning, 3)
+def without_library(framing: Framing, shape: Sequence[int]) -> Framing:
+    """For a bundle, which has only Pillow. It refuses photos if it would prepare them otherwise than the library."""
+    ours = replace(framing, library=None)
+    if framing.library is None or framing.refusal:
+        return ours
+    if framing.one_shape:
+        photos = [_trial_photo(2 * shape[2], 2 * shape[1])]
+    else:
+        photos = [_trial_photo(*_LANDSCAPE), *_trial_photos(framing)]
+    try:
+        gap = max(_gap(to_array(photo, shape, ours), to_array(photo, shape, framing)) for photo in photos)
+    except InputError:
+        gap = math.inf
+    if gap <= _MOST_GAP:
+        return ours
+    advice = "Prepare them with that, and pass the arrays"
+    return replace(ours, refusal=f"this bundle cannot prepare photos as the model's library does. {advice}")
 
 
 def _trial_photos(framing: Framing) -> list[Image.Image]:

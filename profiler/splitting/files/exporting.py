@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,9 @@ from profiler.graph import branches
 from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.splitting.files.half_files import HalfFile
 from profiler.splitting.files.portable import CACHE, Portable, with_fixed_sizes, with_free_sizes
+from profiler.splitting.files.staging import staging
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
-from splitcore.files import atomic
 
 FORMATS = ("pt2", "onnx")
 
@@ -70,28 +69,28 @@ def export(
         raise InputError(f"a file cannot hold the model's own code, which it needs: {branches.advice(captured.branch)}")
     head, tail = splitter.split(cut)
     examples = [given for given, _ in splitter.trials]
-    paths = Path(folder, f"head.{file_format}"), Path(folder, f"tail.{file_format}")
     dtypes = network.dtypes | ({torch.float16} if encoding == "float16" else set())
-    try:
-        with evaluating(model):
-            portable = with_free_sizes(splitter.flexible.need(), head.resizable.need(), tail.resizable.get(), examples)
-        _write(portable, paths, dtypes, network.dtypes)
-    except InputError as reason:
-        crossing = crossing_nodes(network, find_head(network, cut))
-        nodes = [node for node in captured.outputs if isinstance(node, fx.Node)] if tail.codecs is None else crossing
-        portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
-        _write(portable, paths, dtypes, network.dtypes)
-        built_in = " and have its cache built in" * bool(captured.cache)
-        warnings.warn(f"the files take the example's sizes only{built_in}: {reason}", InputWarning, 2)
-    if head.packing:
-        with atomic.replacing(Path(folder, PACKING_FILE)) as scratch:
-            scratch.write_bytes(packing_file(head.packing))
-    else:
-        Path(folder, PACKING_FILE).unlink(missing_ok=True)  # an earlier export's, which these halves do not fit
+    head_name, tail_name = f"head.{file_format}", f"tail.{file_format}"
+    with staging(Path(folder), stale={PACKING_FILE}) as scratch:
+        paths = scratch / head_name, scratch / tail_name
+        try:
+            with evaluating(model):
+                halves = head.resizable.need(), tail.resizable.get()
+                portable = with_free_sizes(splitter.flexible.need(), *halves, examples)
+            _write(portable, paths, dtypes, network.dtypes)
+        except InputError as reason:
+            crossing = crossing_nodes(network, find_head(network, cut))
+            nodes = [x for x in captured.outputs if isinstance(x, fx.Node)] if tail.codecs is None else crossing
+            portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
+            _write(portable, paths, dtypes, network.dtypes)
+            built_in = " and have its cache built in" * bool(captured.cache)
+            warnings.warn(f"the files take the example's sizes only{built_in}: {reason}", InputWarning, 2)
+        if head.packing:
+            (scratch / PACKING_FILE).write_bytes(packing_file(head.packing))
     if captured.cache_leaves and split_cache(splitter.example.kwargs)[1] is None:
         advice = "For files that decode step by step, give an example with a filled cache, or --cached-tokens"
         warnings.warn(f"the files keep no cache. {advice}", InputWarning, 2)
-    return paths
+    return Path(folder, head_name), Path(folder, tail_name)
 
 
 def check_can_write_onnx() -> None:
@@ -101,8 +100,8 @@ def check_can_write_onnx() -> None:
 
 def _write(halves: Portable, paths: tuple[Path, Path], sent: set[torch.dtype], inner: set[torch.dtype]) -> None:
     """`sent` and `inner` are the dtypes whose rounding is forgiven in the payload and in the result."""
-    with ExitStack() as both, torch.no_grad():
-        first, second = (both.enter_context(atomic.replacing(path)) for path in paths)
+    first, second = paths
+    with torch.no_grad():
         given, (payload, payload_dims) = halves.traced.given, halves.tail_example()
         names = _names(given, given.run(halves.head), "input", "cut")
         head = HalfFile("head", halves.head, given, halves.head_dims, first, names)

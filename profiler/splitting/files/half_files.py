@@ -1,5 +1,6 @@
 """Write one half to a file, load it again, and hold it to what the half itself gives."""
 
+import io
 import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +36,8 @@ class HalfFile:
             if path.suffix == ".onnx":
                 self._onnx = onnx_files.save(program, path, *names)
             else:
-                torch.export.save(program, path)
+                torch.export.save(program, data := io.BytesIO())  # torch's own writer does not survive a full disk
+                path.write_bytes(data.getbuffer())
         with self._reporting("the file does not load"):
             self._run: Callable[..., Any] = onnx_files.load(path) if self._onnx else torch.export.load(path).module()
         graphs = (module.graph for module in program.graph_module.modules() if hasattr(module, "graph"))

@@ -12,32 +12,25 @@ from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calling.example import Example, dtype_name
 from profiler.inputs.arrays import converted
 from profiler.inputs.images import SYNTHETIC, Images
+from profiler.inputs.pictures import CROP
 from profiler.inputs.shapes import InputShape
 from profiler.loading.image_inputs import ImageInputs, LabelledImages
 from profiler.loading.subject import UNTRAINED, Subject
-from profiler.measuring.judging import TOP_1, is_near_chance
+from profiler.measuring.judging import FEWEST_INPUTS, TOP_1, is_near_chance
 from profiler.profiling import profile
-from splitcore.errors import InputWarning
+from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Profile
 from splitplan import terminal
-from splitplan.commands.inputs.runs import Call, images_in, note_unused_data
+from splitplan.commands.inputs.runs import Call, images_in
 
 ACCURACY_IMAGES = 1000
-
-
-def find_images(subject: Subject, data: Path, synthetic_count: int = 1) -> Images:
-    return images_in(data, subject.image_shape, synthetic_count)
-
-
-def class_count(subject: Subject) -> int:
-    """How many scores the model gives for one image."""
-    return subject.class_count()
 
 
 class RunnableSubject:
     def __init__(self, subject: Subject) -> None:
         self._subject, self.is_image, example = subject, subject.image is not None, subject.example
-        self.classes = subject.classes
+        self.classes, self.weights, self.framing = subject.classes, subject.weights, subject.framing
+        self.has_real_example = subject.source != SYNTHETIC
         self.inputs = [
             (name, tuple(x.shape)) for name, x in zip(example.names(subject.model), example.tensors, strict=True)
         ]
@@ -57,7 +50,7 @@ class RunnableSubject:
         return _as_call(self._subject.example.holding(tensors))
 
     def class_count(self) -> int:
-        return class_count(self._subject)
+        return self._subject.class_count()
 
 
 def _as_call(example: Example) -> Call:
@@ -67,7 +60,7 @@ def _as_call(example: Example) -> Call:
 
 def profile_subject(
     subject: Subject,
-    data: Path,
+    data: Path | None,
     accuracy_images: int = 0,
     class_order: str | None = None,
     *,
@@ -75,13 +68,13 @@ def profile_subject(
     **options: Any,
 ) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
-    if not subject.image:
-        note_unused_data(data)
-    images = find_images(subject, data) if subject.image else None
-    if images is None and InputShape(subject.image_shape).is_image and subject.source != SYNTHETIC:
-        terminal.note("If the model's example stands for an image, pass --normalization: it then crosses as uint8.")
-    example = subject.with_image(images, 0) if images else subject.example
-    classes = class_count(subject) if images and images.labels is not None and accuracy_images else 0
+    images = None
+    if subject.image:
+        images = images_in(data, subject.image_shape, lambda found: ImageInputs(subject, found)[0])
+    elif InputShape(subject.image_shape).is_image and subject.example.tensors[0].is_floating_point():
+        terminal.note("If the model's first input is an image, pass --normalization: it then crosses as uint8.")
+    example = ImageInputs(subject, images)[0] if images else subject.example
+    classes = subject.class_count() if images and images.labels is not None and accuracy_images else 0
     images = images.fitted(classes, class_order, subject.classes) if images and classes else images
     options |= _measured_on(subject, images, accuracy_images, classes, options)
     with terminal.progress() as show:
@@ -93,21 +86,31 @@ def profile_subject(
 
         options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
         result = profile(subject.model, example, **options)
-    result.weights, result.returns = subject.weights, subject.returns
+    result.weights, result.returns, result.origin = subject.weights, subject.returns, subject.origin
     if images and images.folders and subject.weights != UNTRAINED:
-        _doubt_the_labels(result, classes, images.by_name)
+        is_guessed = not (images.by_name or class_order or all(map(str.isdecimal, images.folders)))
+        _doubt_the_labels(result, classes, is_guessed)
     if result.input:
         result.input.source = images.source if images else subject.source
+        result.input.resize = subject.resize or (CROP if subject.framing and subject.framing.one_shape else None)
     return result
 
 
-def _doubt_the_labels(result: Profile, classes: int, by_name: bool) -> None:
+def _doubt_the_labels(result: Profile, classes: int, is_guessed: bool) -> None:
+    """A top-1 near chance is kept only if the folders' numbers are known, or there are too few images to tell."""
     accuracy, count = result.accuracy, result.accuracy_images
-    if result.accuracy_metric == TOP_1 and accuracy is not None and count and is_near_chance(accuracy, classes, count):
+    if result.accuracy_metric != TOP_1 or accuracy is None or not count or not is_near_chance(accuracy, classes, count):
+        return
+    message = f"a top-1 of {accuracy:.1%} is about chance"
+    if is_guessed:
         advice = "Name them as the model names its classes, or by their numbers; WordNet ids need timm installed"
-        in_order = f"and the folders were numbered in order, not matched by name. {advice}"
-        cause = "though the folders were matched by name" if by_name else in_order
-        warnings.warn(f"a top-1 of {accuracy:.1%} is about chance, {cause}", InputWarning, 3)
+        message += f", and the folders were numbered in order, not matched by name. {advice}"
+    if is_guessed and count >= FEWEST_INPUTS:
+        result.accuracy = result.accuracy_images = None
+        for each in (way for cut in result.cuts for way in (cut, *cut.encodings)):
+            each.accuracy = None
+        message = f"no accuracy is recorded: {message}"
+    warnings.warn(message, InputWarning, 3)
 
 
 def _measured_on(
@@ -134,10 +137,16 @@ def _measured_on(
 
 
 def load_profile_of(subject: Subject, path: Path | None) -> Profile | None:
-    found = Profile.load(path) if path else None
-    if found and found.returns != subject.returns:
-        theirs, ours = (f"--returns {each}" if each else "no --returns" for each in (found.returns, subject.returns))
-        warnings.warn(f"{path} has its sizes and accuracies for {theirs}, but this command has {ours}", InputWarning, 2)
+    """Only the flags are compared here. The shapes, the cuts and the weights are, once the model is traced."""
+    if path is None:
+        return None
+    found = Profile.load(path)
+    theirs, ours = (f"--returns {Path(x).name}" if x else "no --returns" for x in (found.returns, subject.returns))
+    if theirs != ours:
+        raise InputError(f"{path} has its sizes and accuracies for {theirs}, but this command has {ours}")
+    resize = found.input and found.input.resize
+    if found.accuracy is not None and subject.resize and resize != subject.resize:
+        raise InputError(f"{path} has its accuracies for photos fitted otherwise than by --resize {subject.resize}")
     return found
 
 

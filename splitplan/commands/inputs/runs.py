@@ -2,15 +2,19 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from profiler.inputs.arrays import converted, read_arrays, samples_in
-from profiler.inputs.images import Images, load_images, synthetic_images
+from profiler.inputs.images import SYNTHETIC, Images, images_at, load_images, synthetic_images
+from profiler.inputs.pictures import Framing
 from splitcore.errors import InputError, located
+from splitcore.profile import UNTRAINED
 from splitplan import terminal
 from splitplan.commands.options import DATA_FOLDER
 from splitplan.runtime.bundles.reading import Bundle
@@ -25,6 +29,9 @@ class Runnable(Protocol):
     inputs: list[tuple[str, tuple[int, ...]]]  # each one's name and shape
     is_image: bool  # the first
     classes: Sequence[str]  # its outputs' names, if they are known
+    weights: str | None  # where they came from
+    framing: Framing | None
+    has_real_example: bool
 
     def example(self) -> Call: ...
 
@@ -35,40 +42,71 @@ class Runnable(Protocol):
     def class_count(self) -> int: ...
 
 
-def images_in(data: Path, shape: Sequence[int], synthetic_count: int = 1) -> Images:
-    if images := load_images(data):
-        return images
-    if data.is_file():
-        raise InputError(f"{data}: expected a CIFAR-10 batch or archive, an image, or a folder of those")
-    fetch = "`make data` or `splitplan data`" if data == DATA_FOLDER else f"`splitplan data --data {data}`"
-    terminal.note(f"No images in {data}, so using seeded synthetic ones; {fetch} downloads CIFAR-10.")
+def images_in(
+    data: Path | None, shape: Sequence[int], prepare: Callable[[Images], object], synthetic_count: int = 1
+) -> Images:
+    """Those of --data. Without it, those of the default folder if the model can `prepare` them, or else noise."""
+    if data not in (None, DATA_FOLDER):
+        return images_at(data)
+    if images := load_images(DATA_FOLDER):
+        with suppress(InputError):
+            prepare(images)
+            return images
+        terminal.note(f"The images in {DATA_FOLDER} do not fit this model, so using seeded synthetic ones.")
+    else:
+        fetch = "`make data` or `splitplan data` downloads CIFAR-10"
+        terminal.note(f"No images in {DATA_FOLDER}, so using seeded synthetic ones; {fetch}.")
     return synthetic_images(shape, synthetic_count)
 
 
-def note_unused_data(data: Path) -> None:
-    if data != DATA_FOLDER:
-        advice = "If it is one, pass --normalization, or give --input-shape with no dtype"
-        terminal.note(f"warning: --data is not used, since the model's first input is not taken for an image. {advice}")
-
-
 def inputs_to_run(
-    model: Runnable, data: Path, file: Path | None, count: int | None, class_order: str | None
+    model: Runnable,
+    data: Path | None,
+    file: Path | None,
+    count: int | None,
+    class_order: str | None,
+    saves: bool = False,
 ) -> tuple[Images | None, int, Iterable[Call]]:
-    """The images if that is what the inputs are, how many inputs there are, and each as a call of the model."""
+    """The images if that is what the inputs are, how many inputs there are, and each as a call of the model.
+
+    `saves` says that the outputs are kept as results, which those of random weights or made-up inputs are not.
+    """
+    if saves and model.weights == UNTRAINED:
+        raise InputError("--save would keep the answers of untrained, random weights; give the model --weights")
     if file:
         arrays = read_arrays(file)
         with located(file):
             calls = [model.with_arrays(sample) for sample in samples_in(arrays, model.inputs, model.is_image)[:count]]
         return None, len(calls), calls
     count = count or RUN_COUNT
+    if not model.is_image and data not in (None, DATA_FOLDER):
+        raise InputError(f"--data {data} is not used: the model's first input is no image. Give arrays with --inputs")
+    if saves and not (len(model.inputs) == 1 if model.is_image else model.has_real_example):
+        raise InputError("--save would keep the answers for made-up inputs; give all of the model's with --inputs")
     if not model.is_image:
-        note_unused_data(data)
         return None, count, (model.example() for _ in range(count))
-    images = images_in(data, model.inputs[0][1][1:], min(count, 1000))
-    images = images.fitted(model.class_count(), class_order, model.classes) if images.folders else images
+    images = images_in(data, model.inputs[0][1][1:], lambda found: model.with_image(found, 0), min(count, 1000))
+    if saves and images.source == SYNTHETIC:
+        raise InputError("--save would keep the answers for synthetic images; give real ones with --data or --inputs")
+    if images.labels is not None:
+        fitted = images.fitted(model.class_count(), class_order, model.classes)
+        # A photo in a folder that names no class has no label, but it is still run.
+        images = fitted if len(fitted) == len(images) else replace(images, labels=None, classes=fitted.classes)
     if len(images) < count:
         terminal.note(f"There are only {(count := len(images)):,} images.")
+    for index in range(count if model.framing and model.framing.one_shape else 1):
+        model.with_image(images, index)  # a photo that does not fit is refused before any is sent
     return images, count, (model.with_image(images, index) for index in range(count))
+
+
+def without_random_answers(
+    record: dict[str, Any], model: Runnable, images: Images | None, file: Path | None
+) -> dict[str, Any]:
+    """A run of untrained weights on real inputs keeps its sizes and times, and names no class."""
+    if model.weights != UNTRAINED or not (file or (images and images.source != SYNTHETIC)):
+        return record
+    terminal.note("The weights are untrained, so no answers are shown; --weights gives trained ones.")
+    return record | {"results": [each | {"argmax": None, "class": None} for each in record["results"]]}
 
 
 def paced(calls: Iterable[Call], frame_rate_hz: float | None) -> Iterator[Frame]:
@@ -82,13 +120,16 @@ def paced(calls: Iterable[Call], frame_rate_hz: float | None) -> Iterator[Frame]
 
 
 class RunnableBundle:
+    has_real_example = False  # it does not say
+
     def __init__(self, bundle: Bundle) -> None:
         self._bundle, self._device, self.example = bundle, bundle.device, bundle.device.example
         self.inputs = [(each.name, each.shape) for each in bundle.manifest.inputs]
         self.is_image, self.classes = bundle.manifest.image is not None, bundle.manifest.classes
+        self.weights, self.framing = bundle.weights, bundle.framing
 
     def with_image(self, images: Images, index: int) -> Call:
-        pixels = images.array(index, self._bundle.image_shape, self._bundle.framing).repeat(self.inputs[0][1][0], 0)
+        pixels = images.array(index, self._bundle.image_shape, self.framing).repeat(self.inputs[0][1][0], 0)
         _, *others = self._device.values_of(*self.example()).values()
         return self.with_arrays([pixels, *others])
 

@@ -68,7 +68,8 @@ class OnnxDevice:
     def check_is_image(self, floats: np.ndarray) -> None:
         image = self.manifest.image
         if image and exact_pixels(floats, image.mean, image.std, float(np.finfo(floats.dtype).eps)) is None:
-            raise InputError("this cut sends the input as uint8 pixels, but it is no image; use Bundle.preprocess")
+            advice = "use Bundle.preprocess, or export it with :float32 added to --input-shape"
+            raise InputError(f"this cut sends the input as uint8 pixels, but it is no image; {advice}")
 
     def values_of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Values:
         inputs = self.manifest.inputs

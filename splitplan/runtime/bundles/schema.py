@@ -31,6 +31,8 @@ class Crop(Record):
     border: tuple[Count, ...] | None = None
     crops_down: bool = False
     bgr: bool = False
+    one_shape: bool = False
+    refusal: str | None = None
 
     @model_serializer(mode="wrap")
     def _without_unused_keys(self, dump: Any) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """From a traced model to a bundle."""
 
 import json
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -18,11 +17,12 @@ from profiler.calling.example import Example, dtype_name, tensors_in
 from profiler.encodings.packing import packing_file
 from profiler.graph import branches
 from profiler.graph.cuts import crossing_nodes, describe_cut, find_head
-from profiler.inputs.pictures import Framing
-from profiler.loading.libraries.preparing import check_against_library
+from profiler.inputs.pictures import Framing, default_framing
+from profiler.loading.libraries.preparing import without_library
 from profiler.splitting.files.exporting import check_can_write_onnx
 from profiler.splitting.files.half_files import HalfFile
 from profiler.splitting.files.portable import FileHead, plain_result
+from profiler.splitting.files.staging import staging
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError
 from splitcore.profile import Cut, Profile
@@ -58,9 +58,9 @@ def write_bundle(
         max_accuracy_drop: Leaves out the encodings that lose more than this.
         cuts: Further cuts to include, in the splitter's own encoding.
         tail: False leaves out the layers after the last cut that sends. The device then cannot finish alone.
-        framing: How a photo is resized and cropped, as in `Subject.framing`; by default it is stretched. A warning
-            says if the bundle cannot do that as the model's library does.
-        weights: Where the weights came from, for the record.
+        framing: How a photo is resized and cropped; by default, as by the `Subject` that made the splitter. If the
+            bundle cannot do that as the model's library does, it takes prepared arrays and refuses photos.
+        weights: Where the weights came from, for the record; by default, as that `Subject` says.
         progress: As for `profiler.profile`.
         classes: The names of the model's classes, as in `Subject.classes`, by which `run` matches folders.
 
@@ -72,28 +72,20 @@ def write_bundle(
     """
     check_can_write_onnx()
     _check_can_bundle(splitter, folder := Path(folder))
-    if framing and splitter.network.image:
-        check_against_library(framing, splitter.example.tensors[0].shape[1:])
+    image, weights = _image_keys(splitter, framing), weights or splitter.weights
     device = TorchDevice(splitter, profile)
     options = device.options()
     chosen = _chosen(splitter, options, max_accuracy_drop if options.accuracy is not None else None, cuts)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch, torch.no_grad():
-            writer = _Writer(splitter, Path(scratch), options.encoding)
-            for done, cut in enumerate(chosen):
-                progress("Exporting, cuts", done, len(chosen))
-                writer.add(cut, is_last=cut is chosen[-1], with_stage=tail or cut is not chosen[-1])
-            timeless: dict[str, Any] = dict.fromkeys(("timing", "host")) | {"layers": [], "flows": []}
-            options.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(Path(scratch, schema.PROFILE))
-            image = splitter.network.image
-            facts = {"model": name, "weights": weights, "fingerprint": device.fingerprint, "settings": device.settings}
-            described = image and asdict(image) | {"framing": framing and _without_library(framing)}
-            writer.close(facts | {"has_tail": tail, "classes": list(classes), "image": described})
-            _check(Bundle(scratch), splitter)
-            _move_in(Path(scratch), folder)
-    except OSError as error:
-        raise InputError(f"cannot write {folder}: {error.strerror or error}") from None
+    with staging(folder, _files_of(folder), last=schema.MANIFEST) as scratch, torch.no_grad():
+        writer = _Writer(splitter, scratch, options.encoding)
+        for done, cut in enumerate(chosen):
+            progress("Exporting, cuts", done, len(chosen))
+            writer.add(cut, is_last=cut is chosen[-1], with_stage=tail or cut is not chosen[-1])
+        timeless: dict[str, Any] = dict.fromkeys(("timing", "host", "origin")) | {"layers": [], "flows": []}
+        options.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(scratch / schema.PROFILE)
+        facts = {"model": name, "weights": weights, "fingerprint": device.fingerprint, "settings": device.settings}
+        writer.close(facts | {"has_tail": tail, "classes": list(classes), "image": image})
+        _check(Bundle(scratch), splitter)
     return Bundle(folder)
 
 
@@ -113,8 +105,12 @@ def _check_can_bundle(splitter: Splitter, folder: Path) -> None:
         raise InputError(f"{folder} exists and is no bundle; name a new or an empty folder")
 
 
-def _without_library(framing: Framing) -> dict[str, Any]:
-    return {key: getattr(framing, key) for key in schema.Crop.model_fields}
+def _image_keys(splitter: Splitter, framing: Framing | None) -> dict[str, Any] | None:
+    if (image := splitter.network.image) is None:
+        return None
+    shape = splitter.example.tensors[0].shape[1:]
+    ours = without_library(framing or splitter.framing or default_framing(shape), shape)
+    return asdict(image) | {"framing": {key: getattr(ours, key) for key in schema.Crop.model_fields}}
 
 
 def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked: Sequence[str]) -> list[Cut]:
@@ -250,12 +246,8 @@ def _check(bundle: Bundle, splitter: Splitter) -> None:
             raise InputError(f"the bundle does not give the model's output: {fault}")
 
 
-def _move_in(scratch: Path, folder: Path) -> None:
-    """Only the files of the bundle that was there are replaced or removed."""
-    stale: set[str] = set()
+def _files_of(folder: Path) -> set[str]:
+    """Of the bundle that is there. No others are removed."""
     with suppress(InputError):
-        stale = set(Manifest.load(folder / schema.MANIFEST).checksums)
-    for file in sorted(scratch.iterdir(), key=lambda file: file.name == schema.MANIFEST):
-        stale.discard(file.replace(folder / file.name).name)
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
+        return set(Manifest.load(folder / schema.MANIFEST).checksums)
+    return set()

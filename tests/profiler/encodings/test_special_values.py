@@ -1,4 +1,4 @@
-"""Values that an encoding cannot hold cross all the same, or are reported."""
+"""Values that an encoding cannot hold cross all the same, or are refused."""
 
 import math
 
@@ -65,16 +65,16 @@ def test_a_mask_needs_no_more_than_a_scale_and_a_zero_point():
     [
         ("float16", 1e5, "beyond 65504"),
         ("int8", -2e38, r"beyond 1e\+38"),
-        ("int8", -1e9, "most others cross as zero"),
-        ("int4-zstd", -1e4, "most others cross as zero"),
+        ("int8", -1e9, "most others would cross as zero"),
+        ("int4-zstd", -1e4, "most others would cross as zero"),
     ],
 )
-def test_what_is_lost_is_said(cross, encoding, odd, said):
-    with pytest.warns(profiler.InputWarning, match=said):
-        assert cross(values(odd), encoding).isfinite().all()
+def test_what_would_be_lost_is_refused(cross, encoding, odd, said):
+    with pytest.raises(profiler.InputError, match=said):
+        cross(values(odd), encoding)
 
 
-def test_values_that_are_all_large_are_no_cause_for_a_warning(cross):
+def test_values_that_are_all_large_are_not_refused(cross):
     torch.testing.assert_close(cross(1e6 * values(), "int8"), 1e6 * values(), rtol=0, atol=8e6 / 509)
 
 

@@ -10,10 +10,10 @@ from PIL import Image
 
 from profiler.encodings.levels import LevelPacker, zstd
 from profiler.encodings.packing import Packing, packing_file
-from profiler.encodings.pictures import PicturePacker, has_avif
+from profiler.encodings.pictures import PicturePacker
 from profiler.encodings.streams import Stream
 from profiler.encodings.tables import TOTAL, TablePacker
-from splitcore.errors import InputError, InputWarning
+from splitcore.errors import InputError
 from tests.pictures import pictures
 
 PIXELS = pictures(3).numpy()
@@ -85,7 +85,7 @@ def test_nonsense_with_a_right_checksum_is_refused(name):
             stream.read(data)
 
 
-@pytest.mark.parametrize("kind", ["jpeg", "webp", *["avif"] * has_avif()])
+@pytest.mark.parametrize("kind", ["jpeg", "webp", "avif"])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_picture_is_an_ordinary_file(kind, channels):
     pixels = pictures(1, channels=channels).numpy()[..., :12]
@@ -150,14 +150,14 @@ def test_the_context_beats_a_table_for_each_channel():
     assert 8 * len(TABLES.pack([sent])) < 0.95 * entropy_bits
 
 
-def test_symbols_past_the_tables_survive_within_the_bound_and_clipped_ones_are_reported():
+def test_symbols_past_the_tables_survive_within_the_bound_and_larger_ones_are_refused():
     stream, reach = stream_of("learned-1")[0], TABLES.tables["counts"].shape[1] // 2
     values = [0, reach, -reach, reach + 1, -reach - 1, 1022, -1022]
     for sent in (np.resize(np.int16(values), stream.shape), np.full(stream.shape, 1022, np.int16)):
         data = stream.write([sent])
         assert len(data) <= stream.most_bytes
         np.testing.assert_array_equal(stream.read(data)[0], sent)
-    with pytest.warns(InputWarning, match="clipped"):
+    with pytest.raises(InputError, match="clipped"):
         stream.write([np.full(stream.shape, -1023, np.int16)])
 
 

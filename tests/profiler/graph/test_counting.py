@@ -139,9 +139,28 @@ def test_a_transform_of_n_points_takes_five_n_log_n_and_a_real_one_half():
     assert not profile.uncounted_ops
 
 
+@pytest.mark.parametrize(
+    ("function", "flops"),
+    [
+        (torch.linalg.inv, 2 * 6**3),
+        (torch.linalg.cholesky, 6**3 // 3),
+        (torch.linalg.det, 2 * 6**3 // 3),
+        (lambda x: torch.linalg.solve(x, x[..., :2]), 2 * 6**3 // 3 + 2 * 2 * 6**2),
+        (lambda x: torch.linalg.qr(x[..., :3]), 2 * (2 * 6 * 3**2 - 2 * 3**3 // 3)),
+        (lambda x: torch.linalg.svd(x, full_matrices=False), 22 * 6**3),
+        (lambda x: torch.cdist(x, x, p=1), 3 * 6**3),
+        (lambda x: torch.searchsorted(x, x), 6 * 6 * 3),
+        (lambda x: x.median(-1)[0], 6 * 6),
+    ],
+)
+def test_linear_algebra_distances_and_searches_are_counted_for_each_matrix(function, flops):
+    profile = counted(Net(lambda net, x: function(x)), (4 * torch.eye(6) + 0.1).repeat(1, 5, 1, 1))
+    assert (profile.flops, profile.macs, profile.uncounted_ops) == (5 * flops, 0, {})
+
+
 def test_an_op_with_no_formula_is_listed():
-    with pytest.warns(profiler.InputWarning, match="no formula for .*det"):
-        profile = counted(Net(lambda net, x: torch.linalg.det(x)), R(1, 3, 3))
+    with pytest.warns(profiler.InputWarning, match="no formula for .*matrix_exp"):
+        profile = counted(Net(lambda net, x: torch.linalg.matrix_exp(x)), R(1, 3, 3))
     assert list(profile.uncounted_ops.values()) == [1]
 
 

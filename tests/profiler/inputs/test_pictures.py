@@ -10,22 +10,17 @@ RAMP = np.arange(256).reshape(16, 16)
 TWELVE = [str(number) for number in range(12)]
 
 
-@pytest.mark.filterwarnings("ignore:some .*images")
-@pytest.mark.parametrize(
-    ("dtype", "black", "white"),
-    [
-        ("u2", 0, 65535),
-        ("u2", 0, 4095),
-        ("i4", 0, 65535),
-        ("i4", -1000, 3000),
-        ("f4", 0, 1),
-        ("f4", 0, 255),
-        ("f4", -1, 1),
-    ],
-)
-def test_any_depth_keeps_its_greys(tmp_path, dtype, black, white):
-    Image.fromarray((black + RAMP / 255 * (white - black)).astype(dtype)).save(tmp_path / "a.tif")
+@pytest.mark.parametrize(("dtype", "white"), [("u2", 65535), ("i4", 65535), ("f4", 1)])
+def test_any_depth_keeps_its_greys(tmp_path, dtype, white):
+    Image.fromarray((RAMP / 255 * white).astype(dtype)).save(tmp_path / "a.tif")
     np.testing.assert_allclose(load_images(tmp_path).pixels(0, (3, 16, 16))[0, 1], RAMP, atol=1)
+
+
+@pytest.mark.parametrize(("dtype", "black", "white"), [("u2", 0, 4095), ("i4", -1000, 9000), ("f4", 0, 255)])
+def test_a_white_that_is_not_known_is_not_guessed(tmp_path, dtype, black, white):
+    Image.fromarray((black + RAMP / 255 * (white - black)).astype(dtype)).save(tmp_path / "a.tif")
+    with pytest.raises(profiler.InputError, match=f"a.tif: .* from {black} to {white}, and does not say"):
+        load_images(tmp_path).pixels(0, (3, 16, 16))
 
 
 @pytest.mark.filterwarnings("error")
@@ -43,11 +38,12 @@ def test_class_folders_fit_the_outputs(folders, outputs, order, expected):
     assert class_names(folders, outputs, order) == expected
 
 
-def test_an_order_that_matters_is_named():
-    with pytest.warns(profiler.InputWarning, match="in numeric order, so class 2 is '2'.*--class-order alphabetical"):
-        assert class_names(TWELVE, 12) == TWELVE
-    with pytest.warns(profiler.InputWarning, match="in alphabetical order.*--class-order numeric"):
-        assert class_names(["c9", "c10"], 2) == ["c10", "c9"]
+def test_an_order_that_matters_must_be_stated():
+    with pytest.raises(profiler.InputError, match="'2' is class 2 in numeric order, and 4 in alph.*--class-order"):
+        class_names(TWELVE, 12)
+    with pytest.raises(profiler.InputError, match="'c9' is class 0 in numeric order, and 1 in alph"):
+        class_names(["c9", "c10"], 2)
+    assert class_names(["0", "1"], 12)[:2] == ["0", "1"]
 
 
 def test_linked_folders_count_and_a_loop_ends(tmp_path):

@@ -76,25 +76,26 @@ def test_a_processor_whose_size_follows_the_photo(folder):
     for shapes, picture in (([], photo(400, 300)), (["pixel_values=3,90,60"], photo(200, 300))):
         subject = profiler.load_model(f"hf:{folder}", input_shapes=shapes)
         torch.testing.assert_close(prepared(subject, picture)[0], processor(picture).pixel_values[0])
-    with pytest.warns(profiler.InputWarning, match="stretched to 90x60"):
+    with pytest.raises(profiler.InputError, match="431x290 pixels does not fit"):
         prepared(subject, photo())
 
 
-def test_a_processor_that_needs_its_own_code_is_followed_aloud(folder):
+def test_a_processor_that_needs_its_own_code_takes_photos_only_as_stated(folder):
     keys = {"image_processor_type": "Mine", "auto_map": {"AutoImageProcessor": "mine.Mine"}, "size": 40}
     (folder / "preprocessor_config.json").write_text(json.dumps(keys | {"image_mean": [0.1], "image_std": [0.2]}))
     (folder / "mine.py").write_text("raise SystemExit")
-    with pytest.warns(profiler.InputWarning, match="image processor cannot be used"):
-        subject = profiler.load_model(f"hf:{folder}")
-    assert (subject.image_shape, subject.image) == ((3, 40, 40), profiler.Normalization((0.1,), (0.2,)))
+    with pytest.raises(profiler.InputError, match=r"image processor cannot be used.*--normalization"):
+        prepared(profiler.load_model(f"hf:{folder}"), photo())
+    stated = profiler.load_model(f"hf:{folder}", normalization="unit")
+    torch.testing.assert_close(prepared(stated, photo(40, 40))[0], to_tensor(photo(40, 40)))
 
 
-def test_a_processor_that_makes_no_single_picture_is_not_followed_in_silence(folder):
+def test_a_processor_that_makes_no_single_picture_takes_no_photos(folder):
     transformers.PaddleOCRVLImageProcessor(min_pixels=784, max_pixels=784).save_pretrained(folder)
-    with pytest.warns(profiler.InputWarning, match=r"cuts a photo into \d+ pieces"):
-        profiler.load_model(f"hf:{folder}", input_shapes=["pixel_values=3,8,8"])
+    with pytest.raises(profiler.InputError, match=r"cuts a photo into \d+ pieces"):
+        prepared(profiler.load_model(f"hf:{folder}", input_shapes=["pixel_values=3,8,8"]), photo())
     stretching = Library.tried(lambda x: (y := to_tensor(x)) + 9 * (y - y.mean()), profiler.Normalization())
-    with pytest.warns(profiler.InputWarning, match="no pixels stand for"):
+    with pytest.raises(profiler.InputError, match="no pixels stand for"):
         stretching(photo(), 431, 290)
 
 
@@ -122,8 +123,8 @@ def test_a_bundle_is_checked_against_the_library_and_takes_open_pictures_as_file
     noise = torch.randint(256, (1, 3, 16, 16)) / 255
     splitter = profiler.Splitter(nn.Sequential(nn.Conv2d(3, 1, 8, 8)), noise, image=profiler.Normalization())
     mirroring = Framing(16, 16, library=lambda picture, *size: ImageOps.mirror(picture).resize(size))
-    with pytest.warns(profiler.InputWarning, match=r"differ from the model's library by \d+"):
-        write_bundle(splitter, tmp_path / "b", framing=mirroring)
+    with pytest.raises(profiler.InputError, match="cannot prepare photos as the model's library does"):
+        write_bundle(splitter, tmp_path / "b", framing=mirroring).preprocess(photo())
     bundle = write_bundle(splitter, tmp_path / "b", framing=Framing(16, 20, bgr=True))
     assert bundle.framing == Framing(16, 20, bgr=True)
     assert "crops_down" not in (tmp_path / "b" / "bundle.json").read_text()
