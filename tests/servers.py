@@ -15,7 +15,7 @@ _FORKS.set_forkserver_preload(
 def _serve(arguments, stdout, asleep):
     from profiler.measuring import timing
     from splitplan import cli
-    from splitplan.runtime.server_side import service
+    from splitplan.runtime.server_side import batch_timing, service
 
     def sleepy(*request, compute=service._compute):
         if asleep and asleep.exists():
@@ -25,6 +25,7 @@ def _serve(arguments, stdout, asleep):
         return compute(*request)
 
     service._compute, service.REST_S, service._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
+    batch_timing._LONGEST_TRIAL_S = 0.005
     sys.stdout = os.fdopen(stdout.fileno(), "w")
     sys.argv = ["splitplan", *arguments]
     cli.main()

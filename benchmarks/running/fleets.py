@@ -15,6 +15,7 @@ from splitcore.progress import silent
 from splitplan.runtime.device_side.client import device_of
 from splitplan.runtime.trials.playing import play
 from splitplan.runtime.trials.preparing import Bench
+from splitplan.runtime.wire.endpoint import Endpoint
 
 _CAMERAS = {
     "vgg16": {"frame_rate_hz": 5, "deadline_ms": 200, "uplink_mbps": 20},
@@ -54,7 +55,7 @@ def _cases() -> Iterator[tuple[str, str, list[_Run], float]]:
     for model, keys in _CAMERAS.items():
         subject = profiler.load_model(model)
         with server(model, "--threads", "1") as address:
-            bench = Bench(device_of(subject.splitter(), None), [(subject.example.args, {})], address, None, 10)
+            bench = Bench(device_of(subject.splitter(), None), [(subject.example.args, {})], Endpoint(address), 10)
             for arrivals in ("periodic", "poisson"):
                 camera = Device.parse(keys | {"arrivals": arrivals, "cut": "input"})
                 runs, finer = [_run(bench, camera, load) for load in _LOADS], list[_Run]()

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Mapping
 
-_FOLLOWING = 0.15  # how far an estimate moves towards each new time
+_FOLLOWING = 0.1  # how far an estimate moves towards each new time
 _MOST_SURPRISE = math.log(2)  # a pause of the machine says little about the next batch
 _FIRST_SPREAD = 0.05
 _SAFE_SPREADS = 1.5  # more would refuse more requests than it keeps from being late
@@ -17,6 +17,9 @@ class BatchTimes:
 
     Between two known sizes the time is a straight line. Past the largest, batching is taken to gain no more, so a
     larger batch is tried only when it would be in time even then. With nothing known, all times are 0.
+
+    Figures are learned for powers of two alone. With one for every size, a single slow batch of five would make a
+    fifth request seem not to pay, and no batch of five would ever run again to correct that.
 
     Attributes:
         spread: The mean error of the estimates, as a share.
@@ -48,23 +51,31 @@ class BatchTimes:
         return self.usual_s(size + 1) - self.usual_s(size) <= _CLEARLY_WORSE * self.usual_s(1)
 
     def good_size(self, most: int, within_s: float) -> int:
-        """The smallest batch that is nearly as thrifty as any that takes no longer than that."""
+        """The largest batch that is safely within that time, and nearly as thrifty as any that is.
+
+        A size that has never run seems to gain nothing. Were the smallest taken, it would never be tried.
+        """
         each_s = [self.usual_s(1)]
-        while len(each_s) < most and (time_s := self.usual_s(len(each_s) + 1)) <= within_s:
-            each_s.append(time_s / (len(each_s) + 1))
+        while (size := len(each_s) + 1) <= most and self.safe_s(size) <= within_s:
+            each_s.append(self.usual_s(size) / size)
         good_s = _NEARLY_BEST * min(each_s)
-        return next(size for size, time_s in enumerate(each_s, 1) if time_s <= good_s)
+        return max(size for size, time_s in enumerate(each_s, 1) if time_s <= good_s)
 
     def learn(self, size: int, took_s: float, now_s: float) -> None:
         expected_s, took_s = self.usual_s(size), max(took_s, 1e-9)
+        above = 1 << (size - 1).bit_length()
         if not expected_s:
-            self._by_size[size] = took_s
-        elif size not in self._by_size:  # the first of a size also pays for setting it up
-            self._by_size[size] = min(took_s, expected_s) / self._pace
+            self._by_size[above] = took_s * above / size
+        elif above not in self._by_size:  # the first of a size also pays for setting it up
+            self._by_size[above] = self._interpolated(above) * min(took_s / expected_s, 1)
         else:
             surprise = max(-_MOST_SURPRISE, min(math.log(took_s / expected_s), _MOST_SURPRISE))
             self._pace *= math.exp(_FOLLOWING * surprise)
-            self._by_size[size] *= math.exp(_FOLLOWING * surprise)
+            below = max((known for known in self._by_size if known < above), default=0)
+            nearness = (size - below) / (above - below)
+            self._by_size[above] *= math.exp(_FOLLOWING * surprise * nearness)
+            if below:
+                self._by_size[below] *= math.exp(_FOLLOWING * surprise * (1 - nearness))
             self.spread += _FOLLOWING * (abs(surprise) - self.spread)
         self.seen_at_s = now_s
         self._found_s.clear()

@@ -76,10 +76,12 @@ class Schedule:
         """The size to which a new batch must be able to grow.
 
         In an overload, every batch would otherwise be opened by a job with just the time to run alone, and stay at one.
+        The job must last while its batch fills, and then while it runs. The more are refused, the sooner it fills.
         """
         if job.kind is None or now_s >= self._overloaded_until_s:
             return 1
-        return job.times.good_size(self._most_batch, (job.due_s - now_s) / 2)
+        filling_share = max(1 - self.shed_share, 0)  # of the time that the batch runs
+        return job.times.good_size(self._most_batch, (job.due_s - now_s) / (1 + filling_share))
 
     def _place(self, job: Job, now_s: float, room: int = 1) -> bool:
         """In the first batch that it can join, or else in a new one: last, or before those that are due later."""

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @with_model_flags()
 def run(
     model: Annotated[str, Argument(help="A bundle's folder, or a MODEL as for `profile`.")],
-    server: Annotated[str, Option(metavar="HOST:PORT", help="Or an https:// address.")],
+    server: Annotated[str, Option(metavar="HOST:PORT", help="Beyond loopback, by TLS. Or an https:// address.")],
     cut: Annotated[
         str | None, Option(metavar="NAME", help="A cut of the model's profile, or auto: the default for a bundle.")
     ] = None,
@@ -50,6 +50,12 @@ def run(
     slowdown: Annotated[float, Option(help="Stretch the device's computing by this factor.")] = 1,
     timeout: Annotated[float, Option(metavar="SECONDS", help="For each answer, even without the server.")] = 10,
     token: options.Token = None,
+    certificate: Annotated[
+        Path | None, Option(metavar="FILE", help="A copy of the server's certificate. No other is then accepted.")
+    ] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Use plain HTTP beyond loopback: others can read the token and the inputs.")
+    ] = False,
     flags: ModelFlags = NO_FLAGS,
     threads: options.Threads = None,
     json: options.Json = False,
@@ -71,7 +77,9 @@ def run(
 ) -> None:
     """Run the head here and the tail on a server. It shows predicted beside measured time."""
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
+    from splitplan.runtime.wire.endpoint import Endpoint
 
+    endpoint = Endpoint(server, token, certificate, insecure)
     bundled = is_bundle(model)
     stored: Any = _load_plan(plan) if plan else None
     for_a_fleet = stored is not None and not hasattr(stored, "users")
@@ -147,10 +155,11 @@ def run(
             from splitplan.commands.fleets.trying import SECONDS, show_trial, try_fleet
             from splitplan.runtime.trials.preparing import Bench
 
-            bench = Bench(device_of(source, listed), list(calls), server, token, timeout)
+            bench = Bench(device_of(source, listed), list(calls), endpoint, timeout)
             record = try_fleet(bench, subject.name, fleet, shared_uplink, cut == AUTO, seconds or SECONDS)
         else:
-            link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": recorded, "token": token}
+            link: dict[str, Any] = {"timeout_s": timeout, "uplink_mbps": uplink_mbps, "trace": recorded}
+            link |= {"token": token, "certificate": certificate, "insecure": insecure}
             link |= {"max_accuracy_drop": max_accuracy_drop, "profile": listed, "frame_rate_hz": frame_rate_hz}
             link |= {"encoding": encoding, "deadline_ms": deadline_ms, "when_refused": when_refused or FINISH}
             client = stack.enter_context(Client(source, cut or AUTO, server, slowdown=slowdown, **link))

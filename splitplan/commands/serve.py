@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -13,8 +14,17 @@ from splitplan.runtime.spinning import settle_threads
 def serve(
     model: options.Model,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="0 takes a free one.")] = 8750,
-    host: Annotated[str, Option(metavar="ADDRESS", help="Anything but loopback needs a token.")] = "127.0.0.1",
+    host: Annotated[
+        str, Option(metavar="ADDRESS", help="Anything but loopback needs a token, and is served by TLS.")
+    ] = "127.0.0.1",
     token: options.Token = None,
+    certificate: Annotated[
+        Path | None, Option(metavar="FILE", help="For TLS. Default: one that the server makes and keeps.")
+    ] = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="That certificate's private key.")] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Serve plain HTTP beyond loopback: others can read the token and the inputs.")
+    ] = False,
     flags: ModelFlags = NO_FLAGS,
     threads: options.Threads = None,
     queue: Annotated[int, Option(min=1, metavar="N", help="Requests that may wait; more are turned away.")] = 64,
@@ -38,12 +48,16 @@ def serve(
 
     from profiler.measuring.timing import using_threads
     from splitplan.commands.inputs.models import load_bottlenecks
-    from splitplan.runtime.server_side import listening
+    from splitplan.runtime.server_side import certificates, listening
 
     def ready(bound_port: int) -> None:
-        terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {host}:{bound_port}")
+        if identity and not certificate:
+            terminal.note(f"Copy {identity.certificate} to each device, and pass it there as --certificate.")
+        address = f"{'https://' if identity else ''}{host}:{bound_port}"
+        terminal.show(f"Serving {subject.name} (weights: {subject.weights}) on {address}")
 
-    listening.listen(host, port, token).close()  # fail now, not after the model has been traced
+    with listening.listen(host, port, token) as listener:  # fail now, not after the model has been traced
+        identity = certificates.identity_for(listener.on_loopback, certificate, key, insecure)
     # If this thread had a team too, OpenMP would count more threads than cores, and slow the workers' down.
     with using_threads(1):
         subject = flags.load(model, data)
@@ -51,4 +65,5 @@ def serve(
     with using_threads(threads):
         limits: dict[str, Any] = {"queue": queue, "cached_tails": cached_tails, "workers": workers, "batch": batch}
         limits |= {"cache_mb": cache_mb, "other_sizes": other_sizes}
-        listening.serve(splitter, subject.name, host=host, port=port, token=token, ready=ready, **limits)
+        access: dict[str, Any] = {"token": token, "certificate": certificate, "key": key, "insecure": insecure}
+        listening.serve(splitter, subject.name, host=host, port=port, ready=ready, **access, **limits)

@@ -17,7 +17,7 @@ from splitplan.commands.model_flags import ModelFlags
 
 
 def check_can_serve(what: str) -> None:
-    if not (find_spec("aiohttp") and find_spec("prometheus_client")):
+    if not all(map(find_spec, ("aiohttp", "cryptography", "prometheus_client"))):
         raise InputError(f'{what} needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
 
 

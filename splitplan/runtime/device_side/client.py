@@ -23,6 +23,7 @@ from splitplan.runtime.device_side.racing import Race
 from splitplan.runtime.device_side.rehearsing import rehearse_all, rehearse_one
 from splitplan.runtime.device_side.streaming import Frame, Gate, overlapped
 from splitplan.runtime.halves import Device, Halves, Upload
+from splitplan.runtime.wire.endpoint import Endpoint
 from splitplan.runtime.wire.link import Unavailable
 from splitplan.runtime.wire.session import Session
 
@@ -54,9 +55,9 @@ class Client:
     Args:
         splitter: A `profiler.Splitter` or a `Bundle`, of the same model, weights and example shapes as the server's.
         cut: As for `profiler.split`; or "auto", which chooses the cut and the encoding for each request.
-        server: HOST:PORT, or an http or https URL.
+        server: HOST:PORT, which beyond loopback means TLS; or an http or https URL.
         encoding: In place of the splitter's own.
-        token: The server's secret, if it has one.
+        token: The server's secret. By default SPLITPLAN_TOKEN, if that is set.
         timeout_s: The time for a whole answer, including finishing on the device if that is fast enough.
         uplink_mbps: Paces the upload to this many Mbit/s, to try a slow link.
         slowdown: Stretches the device's computing by this factor, to try a slow device.
@@ -68,6 +69,9 @@ class Client:
         when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
             but in an outage the device finishes either way.
         frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
+        certificate: A copy of the server's certificate, as a PEM file. No other is then accepted. Without it, the
+            server needs one for its name from an authority that the system trusts.
+        insecure: Use plain HTTP beyond loopback, where others can read the token and every input.
     """
 
     def __init__(
@@ -88,7 +92,10 @@ class Client:
         deadline_ms: float | None = None,
         when_refused: str = FINISH,
         frame_rate_hz: float | None = None,
+        certificate: str | Path | None = None,
+        insecure: bool = False,
     ) -> None:
+        endpoint = Endpoint(server, token, certificate, insecure)
         _check_range("the time-out", timeout_s, 0.001, 1e6)
         _check_range("the uplink rate", uplink_mbps, 0.001, 1e6)
         _check_range("the slowdown", slowdown, 1, 1e4)
@@ -120,7 +127,7 @@ class Client:
         if when_refused == FINISH and deadline_ms and not device.has_tail:
             raise InputError("this bundle has no tail to finish with; give --when-refused drop")
         self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
-        session = Session(device, server, token, timeout_s, uplink_mbps, paced)
+        session = Session(device, endpoint, timeout_s, uplink_mbps, paced)
         self._connect(
             halves,
             session,
@@ -180,7 +187,7 @@ class Client:
             The model's `output`, the times in ms and the bytes sent. If it was `dropped`, the output is None.
 
         Raises:
-            InputError: The server has another model or token, or the halves do not take these shapes.
+            InputError: The server has another model, token or certificate, or the halves do not take these shapes.
             NoAnswer: The server failed, and the bundle has no tail.
         """
         with self._taking_a_turn():

@@ -25,10 +25,11 @@ class Fallback:
         self.silent_since_s: float | None = None  # the start of the first of the last requests, if all were overdue
         self.must_greet = False  # the server may have come, or been replaced, since its times were taken
 
-    def note(self, failure: BaseException) -> str:
+    def note(self, failure: BaseException, is_outage: bool = True) -> str:
         """Returns the reason that answers will give."""
-        self.failure, self._retry_at_s = f"{self._server}: {failure}", time.perf_counter() + _RETRY_S
-        self.must_greet = True
+        self.failure = f"{self._server}: {failure}"
+        if is_outage:
+            self._retry_at_s, self.must_greet = time.perf_counter() + _RETRY_S, True
         return self.failure
 
     @property

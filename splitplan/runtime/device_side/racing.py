@@ -12,7 +12,7 @@ from splitplan.runtime.device_side.choosing import Chooser, Way
 from splitplan.runtime.device_side.falling_back import Fallback
 from splitplan.runtime.halves import Halves, Overtaken, Upload
 from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.link import Refused, Reply, Unavailable, silence
+from splitplan.runtime.wire.link import Refused, Rejected, Reply, Unavailable, silence
 from splitplan.runtime.wire.session import Session, shed_share, times
 
 _RESERVE = 3  # times the local tail's duration is kept back from the time-out
@@ -92,7 +92,7 @@ class Race:
     def _failed(self, failure: BaseException) -> str:
         """Returns why. A refusal is no outage for a client that has a deadline, or can choose to ask for less."""
         if not isinstance(failure, Refused) or not (self.chooser or math.isfinite(self.due_s)):
-            return self.fallback.note(failure)
+            return self.fallback.note(failure, is_outage=not isinstance(failure, Rejected))
         if self.chooser:
             self.chooser.restraint.refused(time.perf_counter())
         return REFUSED
@@ -100,12 +100,15 @@ class Race:
     def _give_up(self, asked: Future[Reply]) -> str:
         """Returns why. While choosing, or past a deadline, a slow answer is a measurement rather than a failure."""
         now_s, sent_bytes = time.perf_counter(), self.session.link.sent_bytes
-        failure = asked.exception() if asked.done() else None
-        if asked.done() and not failure and routes.SHED_HEADER in asked.result().headers:
-            failure = Refused("the server is overloaded")
-        self.session.link.hang_up()
-        if failure or now_s >= self.deadline_s or not (self.chooser or now_s >= self.due_s):
-            return self._failed(failure or silence(now_s - self.began_s))
+        try:
+            if asked.done():
+                self.session.accepted(asked.result())
+            else:
+                self.session.link.reconnect(self.timeout_s)
+        except Unavailable as failure:
+            return self._failed(failure)
+        if now_s >= self.deadline_s or not (self.chooser or now_s >= self.due_s):
+            return self._failed(silence(now_s - self.began_s))
         if now_s >= self.due_s:
             self.fallback.silent_since_s = since_s = self.fallback.silent_since_s or self.began_s
             if now_s - since_s >= self.timeout_s:

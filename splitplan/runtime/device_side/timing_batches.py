@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from splitcore.progress import Progress, silent
 from splitplan.runtime.device_side.client import device_of
 from splitplan.runtime.halves import Upload
 from splitplan.runtime.wire import routes
+from splitplan.runtime.wire.endpoint import Endpoint
 from splitplan.runtime.wire.link import Refused, Unavailable
 from splitplan.runtime.wire.session import Session, times
 from splitplan.runtime.worthwhile_cuts import worth_sharing
@@ -34,7 +36,14 @@ _PAUSE = 2  # times the median. Longer ones count as this, so that one pause of 
 
 
 def time_batches(
-    splitter: "Splitter", profile: Profile, server: str, token: str | None = None, progress: Progress = silent
+    splitter: "Splitter",
+    profile: Profile,
+    server: str,
+    token: str | None = None,
+    progress: Progress = silent,
+    *,
+    certificate: str | Path | None = None,
+    insecure: bool = False,
 ) -> None:
     """Fill in a profile's `batches`, at the cuts that a shared server may want.
 
@@ -42,16 +51,19 @@ def time_batches(
         splitter: Of the profile's model.
         profile: From the server's machine. It is changed in place.
         server: As for `Client`. It should have nothing else to do. Its `--batch` is the largest size.
-        token: Its secret, if it has one.
+        token: As for `Client`.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
+        certificate: As for `Client`.
+        insecure: As for `Client`.
 
     Raises:
         InputError: The server does not answer, or the model keeps a cache, so that its requests are never batched.
     """
+    endpoint = Endpoint(server, token, certificate, insecure)
     device, cuts, uploads = device_of(splitter, None), worth_sharing(profile), {}
     for cut in cuts:
         uploads[cut.name, profile.encoding] = device.halves(cut.name, profile.encoding).head(*device.example())
-    with closing(Session(device, server, token, _TIMEOUT_S, None, None)) as session, answering(server):
+    with closing(Session(device, endpoint, _TIMEOUT_S)) as session, answering(endpoint.name):
         session.greet()
         for cut, batches in zip(cuts, timed_tails(session, uploads, progress), strict=True):
             cut.batches = batches

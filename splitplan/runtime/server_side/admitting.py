@@ -4,8 +4,8 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Hashable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 
 from aiohttp import web
 
@@ -44,6 +44,7 @@ class Places:
 
     def __init__(self, count: int, workers: Workers) -> None:
         self._count, self._workers, self._held = count, workers, Counter[Hashable]()
+        self._uploads: dict[asyncio.Timeout, Hashable] = {}  # with their devices, the oldest first
         self.taken, self.closing = 0, False
 
     @contextmanager
@@ -52,7 +53,9 @@ class Places:
             raise web.HTTPServiceUnavailable(text="the server is shutting down", headers={"Retry-After": "1"})
         if self.taken >= self._count:
             holder, most = self._held.most_common(1)[0]
-            if most <= self._held[device] + 1 or not self._workers.shed_last_of(holder):
+            if most <= self._held[device] + 1 or not (
+                self._end_upload_of(holder) or self._workers.shed_last_of(holder)
+            ):
                 self._workers.count_one_turned_away()
                 raise Shed(QUEUE_FULL)
         self.taken += 1
@@ -64,6 +67,27 @@ class Places:
             self._held[device] -= 1
             if not self._held[device]:
                 del self._held[device]
+
+    @asynccontextmanager
+    async def uploading(self, device: Hashable) -> AsyncIterator[None]:
+        """For a request that holds a place and is no job yet, so that it too can be made to give that up."""
+        try:
+            async with asyncio.timeout(None) as ending:
+                self._uploads[ending] = device
+                yield
+        except TimeoutError:
+            self._workers.count_one_turned_away()
+            raise Shed(QUEUE_FULL) from None
+        finally:
+            self._uploads.pop(ending, None)
+
+    def _end_upload_of(self, device: Hashable) -> bool:
+        """Its oldest, which is the likeliest to have stalled. False if it has none."""
+        ending = next((each for each, owner in self._uploads.items() if owner == device), None)
+        if ending:
+            del self._uploads[ending]
+            ending.reschedule(0)
+        return ending is not None
 
     async def drain(self) -> None:
         self.closing = True

@@ -26,7 +26,7 @@ class ServedTail:
         if self.tail.codecs is None:
             raise InputError("the last cut runs on the device; it has no tail")
         self._outline = protocol.outline(splitter.expected)
-        self.example_body: bytes | None = None
+        self.example_body = b""
         self.rehearsed_ms: float | None = None
         self._times: defaultdict[int | None, BatchTimes] = defaultdict(BatchTimes)
         self._batched: Batched | None = None
@@ -76,5 +76,5 @@ def _or_error(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     except InputError as error:
         return error
-    except (RuntimeError, IndexError, ValueError) as error:  # the right shapes can still hold a token out of range
+    except Exception as error:  # the right shapes can still hold a token out of range, or fail the model's own check
         return InputError(f"the tail failed on these tensors: {str(error).partition(chr(10))[0]}")

@@ -1,28 +1,34 @@
 """A server's life: bind, serve until interrupted, and finish what was accepted."""
 
 import asyncio
-import ipaddress
 import signal
 import socket
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from aiohttp import web
 
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError
+from splitplan.runtime.server_side.certificates import identity_for
+from splitplan.runtime.server_side.connections import Listener
 from splitplan.runtime.server_side.service import BATCH, CACHE_MB, CACHED_TAILS, QUEUE, TailService
+from splitplan.runtime.wire.endpoint import is_loopback
+from splitplan.runtime.wire.tokens import shared_token
 
 _LAST_ACCEPTS_S = 0.01
 
 
-def listen(host: str, port: int, token: str | None) -> socket.socket:
+def listen(host: str, port: int, token: str | None) -> Listener:
     """Bind, without accepting yet. Anything but loopback needs a token."""
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        if not (token or "").strip() and not ipaddress.ip_address(address[0]).is_loopback:
+        on_loopback = is_loopback(str(address[0]))
+        if not shared_token(token) and not on_loopback:
             raise InputError(f"listening on {host} needs a token: set SPLITPLAN_TOKEN, or pass --token")
-        return socket.create_server(address, family=family)
+        return Listener(socket.create_server(address, family=family), on_loopback)
     except (OSError, OverflowError, UnicodeError) as error:
         raise InputError(f"cannot listen on {host}:{port}: {error}") from None
 
@@ -41,15 +47,18 @@ def serve(
     batch: int = BATCH,
     cache_mb: float = CACHE_MB,
     other_sizes: bool = False,
+    certificate: str | Path | None = None,
+    key: str | Path | None = None,
+    insecure: bool = False,
 ) -> None:
     """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
 
     Args:
         splitter: Of the same model, weights and example shapes as the clients'.
         name: What to call the model in answers and errors.
-        host: The address to listen on. Anything but loopback needs a token.
+        host: The address to listen on. Anything but loopback needs a token, and is served by TLS.
         port: 0 takes a free one.
-        token: A secret that clients must send.
+        token: A secret that clients must send. By default SPLITPLAN_TOKEN, if that is set.
         queue: How many requests may wait; more are turned away.
         cached_tails: How many tails are kept ready.
         ready: Called with the port once it accepts requests.
@@ -57,23 +66,31 @@ def serve(
         batch: How many requests that wait at one cut may be computed as one.
         cache_mb: The memory for all sequences' caches, in MB. Past it, those that have waited longest are dropped.
         other_sizes: Trace for other lengths and batch sizes now, and not when the first such request comes.
+        certificate: For TLS, on loopback too, as a PEM file. Without it the server makes its own, and keeps that as
+            ~/.local/state/splitplan/server.crt, or under XDG_STATE_HOME. Each `Client` then needs a copy.
+        key: That certificate's private key, unless it is in the same file.
+        insecure: Serve plain HTTP beyond loopback, where others can read the token and every input.
 
     Raises:
-        InputError: It cannot listen there, or may not without a token.
+        InputError: It cannot listen there, may not without a token, or cannot read or keep its certificate.
     """
     with listen(host, port, token) as listener:
+        identity = identity_for(listener.on_loopback, certificate, key, insecure)
         service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
         if other_sizes:
             service.trace_other_sizes()
         with suppress(KeyboardInterrupt):
-            asyncio.run(_run(service, listener, ready))
+            asyncio.run(_run(service, listener, identity.context if identity else None, ready))
 
 
-async def _run(service: TailService, listener: socket.socket, ready: Callable[[int], None]) -> None:
+async def _run(
+    service: TailService, listener: Listener, context: ssl.SSLContext | None, ready: Callable[[int], None]
+) -> None:
     """Not aiohttp's run_app, which stops reading the bodies that are still on their way when it shuts down."""
-    runner = web.AppRunner(service.application(), access_log=None, shutdown_timeout=2, handler_cancellation=True)
+    application = service.application(listener.keep_while_answering)
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=2, handler_cancellation=True)
     await runner.setup()
-    await (site := web.SockSite(runner, listener)).start()
+    await (site := web.SockSite(runner, listener, ssl_context=context)).start()
     stopped = asyncio.Event()
     with suppress(NotImplementedError, RuntimeError):  # on Windows, or off the main thread
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)

@@ -6,13 +6,15 @@ import re
 import time
 import warnings
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from statistics import median
 from typing import Any, TypeVar
 
 import torch
 from aiohttp import web
+from aiohttp.typedefs import Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from profiler.measuring.timing import REST_S, time_layers
@@ -23,11 +25,12 @@ from splitcore.errors import InputError, InputWarning
 from splitcore.serving.schedule import BATCH as BATCH
 from splitcore.serving.schedule import QUEUE as QUEUE
 from splitplan.runtime.server_side.admitting import Places, refusal, terms_of
-from splitplan.runtime.server_side.batch_timing import timed_pass
+from splitplan.runtime.server_side.batch_timing import learn_times, timed_pass
 from splitplan.runtime.server_side.computing import ServedTail
 from splitplan.runtime.server_side.metrics import Metrics
 from splitplan.runtime.server_side.queueing import ANYONE, Done, Shed, Terms, Workers
 from splitplan.runtime.wire import routes
+from splitplan.runtime.wire.tokens import shared_token
 from splitplan.runtime.with_torch import protocol
 
 T = TypeVar("T")
@@ -57,8 +60,9 @@ class TailService:
         if not cache_mb > 0:
             raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
         self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
-        self._token, self._splitter, self._cached_tails = (token or "").strip(), splitter, cached_tails
+        self._token, self._splitter, self._cached_tails = shared_token(token), splitter, cached_tails
         self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
+        self._under_way: dict[Hashable, asyncio.Task[Any]] = {}
         self._workers = Workers(
             workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
         )
@@ -77,7 +81,8 @@ class TailService:
 
     def tail(self, cut: str, encoding: str) -> Tail:
         """Make it ready before the first request. Not while serving."""
-        return self._kept((cut, encoding), self._served.get((cut, encoding)) or self._split(cut, encoding)).tail
+        key = cut, encoding
+        return self._kept(key, self._served.get(key) or self._workers.threads.submit(self._split, *key).result()).tail
 
     def trace_other_sizes(self) -> None:
         """Once for all cuts. Not while serving."""
@@ -88,18 +93,23 @@ class TailService:
     def _split(self, cut: str, encoding: str) -> ServedTail:
         tail = self._splitter.split(cut, encoding)[1]
         tail.caches = tail.caches and TailCaches(self._caches, (cut, encoding))
-        return ServedTail(self._splitter, tail)
+        served = ServedTail(self._splitter, tail)
+        if served.batches:
+            with suppress(InputError):  # the example may not suit this encoding, where other inputs do
+                served.example_body = self._example_body(cut, encoding)
+                learn_times(served, served.example_body, self._most_batch)
+        return served
 
     def _kept(self, key: tuple[str, str], served: ServedTail) -> ServedTail:
-        """The most recently used tails stay. Of two that were made at once, the first does."""
-        served = self._served.setdefault(key, served)
+        """The most recently used tails stay."""
+        self._served[key] = served
         self._served.move_to_end(key)
         if len(self._served) > self._cached_tails:
             self._served.popitem(last=False)
         return served
 
-    def application(self) -> web.Application:
-        app = web.Application(middlewares=[self._guard], handler_args={"auto_decompress": False})
+    def application(self, outermost: Middleware) -> web.Application:
+        app = web.Application(middlewares=[outermost, self._guard], handler_args={"auto_decompress": False})
         getting = {
             routes.MODEL_PATH: self._describe,
             routes.HEALTH_PATH: self._health,
@@ -117,9 +127,7 @@ class TailService:
     async def _guard(self, request: web.Request, handler: Callable[..., Awaitable[Any]]) -> web.StreamResponse:
         status = 499  # as nginx calls it when the client hangs up
         try:
-            offered = request.headers.get("Authorization", "").encode(errors="replace")
-            guarded = self._token and request.path != routes.HEALTH_PATH
-            if guarded and not hmac.compare_digest(offered, f"Bearer {self._token}".encode()):
+            if self._token and request.path != routes.HEALTH_PATH and not _bears(request, self._token):
                 raise web.HTTPUnauthorized(text="the token is missing or wrong", headers={"WWW-Authenticate": "Bearer"})
             status = (response := await handler(request)).status
             return response
@@ -148,10 +156,8 @@ class TailService:
             return web.json_response(self._description)
         with self._places.one_for(terms_of(request).device):
             served = await self._served_for(request)
-            if served.example_body is None:
-                served.example_body = await self._exclusively(partial(self._example_body, *_tail_key(request)))
             if served.rehearsed_ms is None:
-                served.rehearsed_ms = await self._rehearsed_ms(served, served.example_body)
+                await self._once(served, partial(self._rehearse, served, _tail_key(request)))
             found: dict[str, Any] = {"tail_ms": served.rehearsed_ms}
             if "batches" in request.query:
                 found["batch_ms"] = await self._exclusively(
@@ -159,14 +165,15 @@ class TailService:
                 )
         return web.json_response(self._description | found)
 
-    async def _rehearsed_ms(self, served: ServedTail, body: bytes) -> float:
+    async def _rehearse(self, served: ServedTail, key: tuple[str, str]) -> None:
+        served.example_body = body = served.example_body or await self._exclusively(partial(self._example_body, *key))
         resized, times_ms = await self._exclusively(lambda: served.tail.keeps_cache), []
         for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
             times_ms.append((await self._answer(served, body, resized)).work_ms)
             await asyncio.sleep(REST_S)
         if resized:
             self._caches.drop(Step.of(protocol.unpack(body)).sequence)
-        return median(times_ms[1:])
+        served.rehearsed_ms = median(times_ms[1:])
 
     def _free_ended(self, request: web.Request) -> None:
         for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
@@ -174,8 +181,9 @@ class TailService:
 
     async def _probe(self, request: web.Request) -> web.Response:
         self._free_ended(request)
-        with self._places.one_for(terms_of(request).device):
-            await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
+        with self._places.one_for(device := terms_of(request).device):
+            async with self._places.uploading(device):
+                await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
             return self._response(await self._workers.run(lambda items: items, b""))
 
     async def _infer(self, request: web.Request) -> web.Response:
@@ -186,17 +194,14 @@ class TailService:
         )
         if theirs != (self._fingerprint, self._settings):
             raise web.HTTPConflict(text=f"fingerprint mismatch: this server has {self._description['model']}")
+        resized = routes.OTHER_SIZES.items() <= dict(request.query).items()
         with self._places.one_for((terms := terms_of(request)).device):
-            served = await self._served_for(request)
-            resized, tail = routes.OTHER_SIZES.items() <= dict(request.query).items(), served.tail
-            if not resized and all(part.static for part in tail.parts):  # the cut says how large the body can be
-                most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.sent_parts)
-                limit = most_bytes, "this cut takes at most {} bytes, unless the query has sizes=other"
-            else:
-                limit = routes.MOST_BODY_BYTES, "this cut takes at most {} bytes"
-            self._metrics.received.inc(len(body := await _read_body(request, *limit)))
-            if resized and not tail.resizable.settled:  # so that tracing for them is not taken for computing
-                await self._exclusively(tail.resizable.get)
+            async with self._places.uploading(terms.device):
+                served = await self._served_for(request)
+                body = await _read_body(request, *_body_limit(served.tail, resized))
+            self._metrics.received.inc(len(body))
+            if resized and not served.tail.resizable.settled:  # so that tracing for them is not taken for computing
+                await self._exclusively(served.tail.resizable.get)
             done = await self._answer(served, body, resized, terms)
         self._metrics.late.inc(time.perf_counter() > terms.due_s)
         self._metrics.queue.observe(done.queue_ms / 1e3)
@@ -207,7 +212,27 @@ class TailService:
     async def _served_for(self, request: web.Request) -> ServedTail:
         """One that is ready is found without waiting for a worker."""
         key = _tail_key(request)
-        return self._kept(key, self._served.get(key) or await self._exclusively(partial(self._split, *key)))
+        return (
+            self._kept(key, self._served[key])
+            if key in self._served
+            else await self._once(key, partial(self._make, key))
+        )
+
+    async def _make(self, key: tuple[str, str]) -> ServedTail:
+        return self._kept(key, await self._exclusively(partial(self._split, *key)))
+
+    async def _once(self, name: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        """All who need the work share it. It goes on when they hang up, or one that is impatient would never get it."""
+
+        def forget(task: asyncio.Task[T]) -> None:
+            del self._under_way[name]
+            if not task.cancelled():
+                task.exception()  # or asyncio would log an error that nobody has waited for
+
+        if name not in self._under_way:
+            self._under_way[name] = asyncio.create_task(work())
+            self._under_way[name].add_done_callback(forget)
+        return await asyncio.shield(self._under_way[name])
 
     @torch.no_grad()
     def _example_body(self, cut: str, encoding: str) -> bytes:
@@ -228,6 +253,19 @@ class TailService:
         load[routes.SHED_SHARE_HEADER] = f"{self._workers.shed_share:.2f}"
         headers = {routes.FINGERPRINT_HEADER: self._fingerprint, routes.BATCH_HEADER: str(done.batch), **load}
         return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
+
+
+def _bears(request: web.Request, token: str) -> bool:
+    scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+    return scheme.lower() == "bearer" and hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
+
+
+def _body_limit(tail: Tail, resized: bool) -> tuple[int, str]:
+    """The most bytes, and the words for a body that has more."""
+    if resized or not all(part.static for part in tail.parts):
+        return routes.MOST_BODY_BYTES, "this cut takes at most {} bytes"
+    most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.sent_parts)
+    return most_bytes, "this cut takes at most {} bytes, unless the query has sizes=other"
 
 
 def _tail_key(request: web.Request) -> tuple[str, str]:

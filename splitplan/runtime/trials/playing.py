@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,7 @@ from splitplan.runtime.device_side.timing_batches import answering
 from splitplan.runtime.trials.preparing import Bench
 from splitplan.runtime.trials.standing_in import Clock, PlayedClient
 from splitplan.runtime.wire.link import Turns
+from splitplan.runtime.wire.open_files import allow_open_files
 from splitplan.runtime.wire.session import Session
 
 _GREETINGS_AT_ONCE = 8
@@ -87,7 +88,7 @@ class _Trial:
 
     def connect(self, ways: Sequence[Sequence[schema.Way]], stack: ExitStack, progress: Progress) -> list[PlayedClient]:
         bench, world, shared = self._bench, self._world, Turns() if self._world.site.shared_uplink else None
-        _allow_open_files(_SPARE_FILES + sum(2 + self._backlog(index) for index in range(len(ways))))
+        allow_open_files(_SPARE_FILES + sum(2 + 2 * self._backlog(index) for index in range(len(ways))))
         made = {
             (way.cut, way.encoding): bench.made(way.cut, way.encoding) for own in ways for way in own if way.encoding
         }
@@ -105,7 +106,8 @@ class _Trial:
 
         for stream, link in zip(world.streams, world.uplinks(), strict=True):
             recorded = link.rate if isinstance(link.rate, Trace) else None
-            self._sessions.append(Session(bench.model, *bench.address, stream.uplink_mbps, recorded, shared))
+            paced = stream.uplink_mbps, recorded, shared
+            self._sessions.append(Session(bench.model, bench.endpoint, bench.timeout_s, *paced))
             stack.callback(self._sessions[-1].close)
         progress("Connecting", 0, 1)
         with ThreadPoolExecutor(_GREETINGS_AT_ONCE) as threads:
@@ -147,13 +149,3 @@ class _Trial:
         return Played(
             device, latency_s, latency_s <= deadline_s[device], self._dropped, self._by_way, lag_s, bool(kept)
         )
-
-
-def _allow_open_files(count: int) -> None:
-    """A shell's usual limit, 256 or 1,024, is less than a fleet's connections."""
-    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and a system may refuse
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 <= soft < count:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))

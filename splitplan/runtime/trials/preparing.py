@@ -17,6 +17,7 @@ from splitcore.progress import Progress
 from splitplan.runtime import halves
 from splitplan.runtime.device_side.timing_batches import answering, timed_tails
 from splitplan.runtime.trials.standing_in import Made
+from splitplan.runtime.wire.endpoint import Endpoint
 from splitplan.runtime.wire.session import Session
 from splitplan.runtime.worthwhile_cuts import worth_using_in_a_crowd
 
@@ -28,19 +29,16 @@ _FEWEST_PASSES, _MOST_PASSES, _SAMPLING_S = 4, 50, 2.0
 class Bench:
     """The model on this machine, some inputs, and the one server."""
 
-    def __init__(
-        self, model: halves.Device, calls: Sequence[Call], server: str, token: str | None, timeout_s: float
-    ) -> None:
-        self.model, self._calls, self.timeout_s = model, calls, timeout_s
-        self.address = server, token, timeout_s
+    def __init__(self, model: halves.Device, calls: Sequence[Call], endpoint: Endpoint, timeout_s: float) -> None:
+        self.model, self._calls, self.endpoint, self.timeout_s = model, calls, endpoint, timeout_s
         self._made: dict[tuple[str, str | None], Made] = {}
         self._timed: dict[tuple[str, str | None], Way] = {}
-        with closing(session := self.session()), answering(server):
+        with closing(session := self.session()), answering(endpoint.name):
             session.greet()
         self.rtt_ms, self.limits = session.rtt_ms, session.limits
 
     def session(self) -> Session:
-        return Session(self.model, *self.address, None, None)
+        return Session(self.model, self.endpoint, self.timeout_s)
 
     def made(self, cut: str, encoding: str | None) -> Made:
         if (cut, encoding) not in self._made:

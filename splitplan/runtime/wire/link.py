@@ -3,21 +3,25 @@
 import http.client
 import os
 import socket
+import ssl
+import struct
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple, TypeVar
-from urllib.parse import urlsplit
 
-from splitcore.errors import InputError, shorten
 from splitcore.traces import PACKET_BYTES, Trace
+from splitplan.runtime.wire.endpoint import Endpoint
 from splitplan.runtime.wire.routes import DEADLINE_HEADER, MOST_BODY_BYTES
 
 T = TypeVar("T")
 
-_PACING_S, _THREADS = 0.005, 4
+_PACING_S, _THREADS, _PIECE_BYTES = 0.005, 4, 2**16
+_LISTENING_S = 0.02  # how often an upload looks for an early answer
+_NO_LINGER = struct.pack("ii", 1, 0)
+_BROKEN = ConnectionError, ssl.SSLError, http.client.HTTPException
 
 
 class Unavailable(Exception):
@@ -28,6 +32,10 @@ class Refused(Unavailable):
     """The server is well, but has too much to do."""
 
 
+class Rejected(Unavailable):
+    """The server is well, but cannot take this one input."""
+
+
 class Reply(NamedTuple):
     status: int
     headers: http.client.HTTPMessage
@@ -35,12 +43,31 @@ class Reply(NamedTuple):
     took_ms: float = 0
 
 
+class _Request(NamedTuple):
+    path: str
+    body: bytes | None
+    headers: dict[str, str]
+    pause_s: float
+    began_s: float
+
+
 class _Line:
     """A connection, which is never used again once it has been hung up."""
 
-    def __init__(self, connection: http.client.HTTPConnection) -> None:
-        self.connection, self.dropped = connection, threading.Event()
+    def __init__(self) -> None:
+        self.connection: http.client.HTTPConnection | None = None
         self.socket: socket.socket | None = None
+        self.dropped = threading.Event()
+
+    def cut(self) -> None:
+        """What the system has not sent yet is thrown away, since the next request needs the link."""
+        self.connection = None
+        if sock := self.socket:
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+                # SSLSocket's own method drops the encryption first, under a thread that may be sending.
+                socket.socket.shutdown(sock, socket.SHUT_RDWR)
+            sock.close()
 
 
 class Turns:
@@ -71,35 +98,25 @@ class Link:
 
     def __init__(
         self,
-        server: str,
-        token: str | None,
-        uplink_mbps: float | None,
+        endpoint: Endpoint,
+        uplink_mbps: float | None = None,
         trace: Trace | None = None,
         began_s: float = 0,
         turns: Turns | None = None,
     ) -> None:
-        try:
-            self._url = urlsplit(server if "//" in server else f"http://{server}")
-            valid = self._url.scheme in ("http", "https") and self._url.hostname and (self._url.port or "//" in server)
-        except ValueError:
-            valid = False
-        if not valid or not server.isprintable() or " " in server:
-            raise InputError(f"the server should be HOST:PORT or an http(s):// address, found {shorten(server)}")
-        token = (token or "").strip()
-        if not (token.isascii() and token.isprintable()):
-            raise InputError("the token should be printable ASCII")
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._endpoint, self._turns = endpoint, turns or Turns()
         self._trace, self.began_s = Trace.steady(uplink_mbps) if uplink_mbps else trace, began_s
-        self._turns = turns or Turns()
-        self._line: _Line | None = None
+        self._line = _Line()
+        self._spare: Future[http.client.HTTPConnection] | None = None
         self.sent_bytes = 0  # of the present body
         # A socket's time-out applies to each read, so only a second thread can hold a deadline for all of them.
         self._threads, self._pid = ThreadPoolExecutor(_THREADS), os.getpid()
 
     def _follow_fork(self) -> None:
-        """A forked child has none of the parent's threads, and must leave the parent's connection alone."""
+        """A forked child has none of the parent's threads, and must leave the parent's connections alone."""
         if self._pid != os.getpid():
-            self._threads, self._pid, self._line = ThreadPoolExecutor(_THREADS), os.getpid(), None
+            self._threads, self._pid = ThreadPoolExecutor(_THREADS), os.getpid()
+            self._line, self._spare = _Line(), None
 
     def in_background(self, talk: Callable[[], T]) -> Future[T]:
         """For several requests in a row."""
@@ -114,87 +131,133 @@ class Link:
             raise silence(timeout_s) from None
 
     def start(self, path: str, pause_s: float, body: bytes | None = None, **headers: str) -> Future[Reply]:
-        """It ends in a reply or in Unavailable, at the latest when nothing has moved for `pause_s`."""
+        """It ends in a reply or in Unavailable, at the latest when nothing has moved for `pause_s`.
+
+        A server that is not the one meant ends it in InputError.
+        """
         self._follow_fork()
-        if self._line is None or self._line.dropped.is_set():
-            secure = self._url.scheme == "https"
-            kind = http.client.HTTPSConnection if secure else http.client.HTTPConnection
-            # With no port given, http.client would take one from the last colon of an IPv6 address.
-            self._line = _Line(kind(str(self._url.hostname), self._url.port or kind.default_port))
-        self.sent_bytes = 0
-        return self._threads.submit(self._tried, self._line, path, body, headers, pause_s, time.perf_counter())
+        self.sent_bytes, spare = 0, None
+        if not self._line.connection and self._spare and self._spare.done():
+            spare, self._spare = self._spare, None
+        headers = self._endpoint.headers | headers
+        request = _Request(self._endpoint.path + path, body, headers, pause_s, time.perf_counter())
+        return self._threads.submit(self._tried, self._line, request, spare)
 
-    def _tried(
-        self, line: _Line, path: str, body: bytes | None, headers: dict[str, str], pause_s: float, began_s: float
-    ) -> Reply:
-        while True:
-            reused = line.connection.sock is not None
+    def _tried(self, line: _Line, request: _Request, spare: Future[http.client.HTTPConnection] | None) -> Reply:
+        try:
+            with suppress(OSError):
+                line.connection = spare.result() if spare else line.connection
+            if connection := line.connection:
+                with suppress(*_BROKEN):  # an idle connection may just have been closed, so that gets a second try
+                    return self._exchange(line, connection, request)
+            if line.dropped.is_set():
+                raise TimeoutError
+            line.connection = connection = self._endpoint.connect(request.pause_s)
             try:
-                reply = self._exchange(line, self._url.path.rstrip("/") + path, body, headers, pause_s, began_s)
-                return reply._replace(took_ms=1e3 * (time.perf_counter() - began_s))
-            except (OSError, UnicodeError, http.client.HTTPException) as error:
-                line.connection.close()
-                if isinstance(error, TimeoutError) or line.dropped.is_set():
-                    raise silence(time.perf_counter() - began_s) from None
-                if not reused:  # an idle connection may just have been closed, so that gets a second try
-                    raise Unavailable(getattr(error, "strerror", None) or str(error)) from None
+                return self._exchange(line, connection, request)
+            except _BROKEN:
+                if not line.dropped.is_set():
+                    self._endpoint.check_is_plain(request.pause_s)
+                raise
+        except (OSError, UnicodeError, http.client.HTTPException) as error:
+            if isinstance(error, TimeoutError) or line.dropped.is_set():
+                raise silence(time.perf_counter() - request.began_s) from None
+            raise Unavailable(getattr(error, "strerror", None) or str(error)) from None
 
-    def _exchange(
-        self, line: _Line, url: str, body: bytes | None, headers: dict[str, str], pause_s: float, began_s: float
-    ) -> Reply:
-        connection = line.connection
-        if connection.sock is None:
-            connection.timeout = pause_s
-            connection.connect()
-        line.socket = connection.sock
-        if line.dropped.is_set():  # given up on while it was connecting
-            raise TimeoutError
-        connection.sock.settimeout(pause_s)
-        if body is None:
-            connection.request("GET", url, headers=self._headers | headers)
-        else:
-            headers = {**self._headers, **headers, "Content-Length": str(len(body))}
-            with self._turns.one() if self._trace and body else nullcontext():
-                if DEADLINE_HEADER in headers:  # connecting, and waiting for its turn, have taken some of that
-                    left_ms = float(headers[DEADLINE_HEADER]) - 1e3 * (time.perf_counter() - began_s)
-                    headers[DEADLINE_HEADER] = f"{left_ms:.3f}"
-                connection.request("POST", url, self._paced(line, body, max(began_s, self._turns.free_s)), headers)
-        with connection.getresponse() as response:
-            reply = Reply(response.status, response.headers, response.read(MOST_BODY_BYTES))
-            if response.length:
-                raise http.client.IncompleteRead(b"", response.length)
-        return reply
+    def _exchange(self, line: _Line, connection: http.client.HTTPConnection, request: _Request) -> Reply:
+        line.socket, reusable = connection.sock, False
+        try:
+            if line.dropped.is_set():  # given up on while it was connecting
+                raise TimeoutError
+            # It is made before the upload, so that its buffer can show an answer that comes early.
+            with http.client.HTTPResponse(connection.sock) as response:
+                connection.response_class = lambda *_, **__: response  # type: ignore[assignment]
+                whole = self._send(line, connection, request, response)
+                connection.sock.settimeout(request.pause_s)
+                body = connection.getresponse().read(MOST_BODY_BYTES)
+                if response.length:
+                    raise http.client.IncompleteRead(b"", response.length)
+            reusable = whole and not response.will_close
+            return Reply(response.status, response.headers, body, 1e3 * (time.perf_counter() - request.began_s))
+        finally:
+            if not reusable:
+                line.cut()
 
-    def _paced(self, line: _Line, body: bytes, start_s: float) -> Iterator[bytes]:
-        """Hand over each piece when the traced link would have delivered it."""
-        step = 2**16
+    def _send(
+        self, line: _Line, connection: http.client.HTTPConnection, request: _Request, response: http.client.HTTPResponse
+    ) -> bool:
+        """False if the server answered, or hung up, before it had all of the body."""
+        connection.sock.settimeout(request.pause_s)
+        if request.body is None:
+            connection.request("GET", request.path, headers=request.headers)
+            return True
+        headers = request.headers | {"Content-Length": str(len(request.body))}
+        with self._turns.one() if self._trace and request.body else nullcontext():
+            if DEADLINE_HEADER in headers:  # connecting, and waiting for its turn, have taken some of that
+                left_ms = float(headers[DEADLINE_HEADER]) - 1e3 * (time.perf_counter() - request.began_s)
+                headers[DEADLINE_HEADER] = f"{left_ms:.3f}"
+            connection.request("POST", request.path, headers=headers)
+            with suppress(*_BROKEN):
+                return not any(
+                    _has_begun(response, connection.sock) for _ in self._upload(line, connection.sock, request)
+                )
+        return False
+
+    def _upload(self, line: _Line, sock: socket.socket, request: _Request) -> Iterator[None]:
+        """Send the body. Until all of it has left, this yields after each piece and each short wait."""
+        body, sent_bytes = memoryview(request.body or b""), 0
+        for end, due_s in self._pieces(len(body), max(request.began_s, self._turns.free_s)):
+            moved_s = max(due_s, time.perf_counter())
+            while sent_bytes < end:
+                dropped = line.dropped.wait(min(max(due_s - time.perf_counter(), 0), _LISTENING_S))
+                self._turns.free_s = min(due_s, now_s := time.perf_counter())
+                if dropped or now_s > moved_s + request.pause_s:
+                    raise TimeoutError
+                if now_s >= due_s:
+                    sock.settimeout(_LISTENING_S)
+                    with suppress(TimeoutError):
+                        sent_bytes += sock.send(body[sent_bytes:end])
+                        self.sent_bytes, moved_s = sent_bytes, now_s
+                if sent_bytes < len(body):
+                    yield
+
+    def _pieces(self, size_bytes: int, start_s: float) -> Iterator[tuple[int, float]]:
+        """Where each piece ends, and when the traced link would have delivered it."""
+        step = _PIECE_BYTES
         if self._trace:
             bytes_per_s = self._trace.mean_mbps * 1e6 / 8
             step = int(min(max(PACKET_BYTES, bytes_per_s * _PACING_S), max(bytes_per_s, 1)))
-        for start in range(0, len(body), step):
-            end = min(start + step, len(body))
-            due_s = self.began_s + self._trace.arrival_s(start_s - self.began_s, end) if self._trace else 0
-            dropped = line.dropped.wait(max(0, due_s - time.perf_counter()))
-            self._turns.free_s = min(due_s, time.perf_counter())
-            if dropped:
-                raise TimeoutError
-            yield body[start:end]
-            self.sent_bytes = end
+        for start in range(0, size_bytes, step):
+            end = min(start + step, size_bytes)
+            yield end, self.began_s + self._trace.arrival_s(start_s - self.began_s, end) if self._trace else 0
 
     def hang_up(self) -> None:
         """Also wakes a thread that is still waiting on the connection."""
         self._follow_fork()
-        line, self._line = self._line, None
-        if line:
-            line.dropped.set()
-        if line and line.socket:
-            with suppress(OSError):
-                line.socket.shutdown(socket.SHUT_RDWR)
-            line.socket.close()
+        line, self._line = self._line, _Line()
+        line.dropped.set()
+        line.cut()
+
+    def reconnect(self, timeout_s: float) -> None:
+        """Hang up, and connect in the background: a request that had to shake hands first might be overdue too."""
+        self.hang_up()
+        with suppress(RuntimeError):  # another thread has closed this link
+            self._spare = self._spare or self._threads.submit(self._endpoint.connect, timeout_s)
 
     def close(self) -> None:
         self.hang_up()
         self._threads.shutdown(wait=False)
+        if self._spare:
+            self._spare.add_done_callback(lambda spare: spare.exception() or spare.result().close())
+
+
+def _has_begun(response: http.client.HTTPResponse, sock: socket.socket) -> bool:
+    """`select` would not do, since TLS has messages of its own."""
+    sock.settimeout(0)
+    try:
+        return bool(response.fp.peek(1))
+    except ssl.SSLWantReadError:
+        return False
 
 
 def silence(waited_s: float) -> Unavailable:

@@ -17,7 +17,8 @@ from splitcore.errors import InputError
 from splitcore.traces import Trace
 from splitplan.runtime.halves import Device, Upload
 from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.link import Link, Refused, Reply, Turns, Unavailable
+from splitplan.runtime.wire.endpoint import Endpoint
+from splitplan.runtime.wire.link import Link, Refused, Rejected, Reply, Turns, Unavailable
 
 _PINGS = 5
 _TAILS_A_SIZE = 10  # several times what a pass over all sizes of batch takes, for each request of the largest
@@ -37,15 +38,14 @@ class Session:
     def __init__(
         self,
         device: Device,
-        server: str,
-        token: str | None,
+        endpoint: Endpoint,
         timeout_s: float,
-        mbps: float | None,
-        trace: Trace | None,
+        mbps: float | None = None,
+        trace: Trace | None = None,
         turns: Turns | None = None,
     ) -> None:
-        self.server, self.began_s, self._timeout_s = server, time.perf_counter(), timeout_s
-        self._new_link = partial(Link, server, token, mbps, trace)
+        self.server, self.began_s, self._timeout_s = endpoint.name, time.perf_counter(), timeout_s
+        self._endpoint, self._new_link = endpoint, partial(Link, endpoint, mbps, trace)
         self._turns = turns or Turns()
         self._links = [self._new_link(self.began_s, each) for each in (self._turns, None, None)]
         self.link, self._prober, self._greeter = self._links
@@ -80,7 +80,11 @@ class Session:
 
     def greet(self, link: Link | None = None) -> None:
         """Compare fingerprints before any input is sent, and measure the round trip."""
-        described = self._described(routes.MODEL_PATH, link := link or self.link)
+        try:
+            described = self._described(routes.MODEL_PATH, link := link or self.link)
+        except Rejected as failure:  # as a proxy answers plain HTTP on its port for TLS
+            self._endpoint.check_is_plain(self._timeout_s)
+            raise Unavailable(str(failure)) from None
         theirs = described["fingerprint"]
         if theirs != self._ours[routes.FINGERPRINT_HEADER]:
             raise self._mismatch(f"it has {described['model']}, fingerprint {theirs}")
@@ -139,7 +143,7 @@ class Session:
 
     def tell_ended(self) -> None:
         """Now, rather than with the next request. A server that does not hear it drops them when it needs the room."""
-        with suppress(Unavailable):
+        with suppress(Unavailable, InputError):
             while headers := self._next_ended():
                 self.link.request(routes.PROBE_PATH, min(self._timeout_s, _ENDING_S), b"", **headers)
 
@@ -164,11 +168,13 @@ class Session:
         reason = " ".join(reply.body[:200].decode(errors="replace").split())
         if reply.status == 503 and routes.SHED_HEADER in reply.headers:
             raise Refused(f"HTTP {reply.status}: {reason}")
+        if reply.status == 400 and "--bottleneck" in reason:
+            raise InputError(f"{self.server} lacks a bottleneck: {reason}")
+        if reply.status in (400, 413):
+            raise Rejected(f"HTTP {reply.status}: {reason}")
         (link or self.link).hang_up()
         if reply.status == 401:
             raise InputError(f"{self.server} refused the token; set SPLITPLAN_TOKEN, or pass --token")
-        if reply.status == 400 and "--bottleneck" in reason:
-            raise InputError(f"{self.server} lacks a bottleneck: {reason}")
         raise self._mismatch(reason) if reply.status == 409 else Unavailable(f"HTTP {reply.status}: {reason}")
 
     def _mismatch(self, detail: str) -> InputError:

@@ -6,7 +6,6 @@ import io
 import json
 import os
 import re
-import socket
 import subprocess
 import sys
 import zlib
@@ -22,8 +21,8 @@ import profiler
 from profiler.encodings.pictures import PicturePacker
 from profiler.inputs.images import synthetic_images
 from splitplan.runtime import Client
-from splitplan.runtime.server_side.listening import listen
 from splitplan.runtime.server_side.service import TailService
+from splitplan.runtime.wire.endpoint import Endpoint
 from splitplan.runtime.wire.link import Link, Unavailable
 from splitplan.runtime.with_torch import protocol
 from tests.helpers import FIXTURES
@@ -196,17 +195,10 @@ def test_the_queue_is_bounded():
 
 
 def test_the_cache_of_tails_is_bounded():
-    service = TailService(device()[1], "nin", None, queue=1, cached_tails=2)
+    service = TailService(device()[1], "nin", None, queue=1, cached_tails=2, batch=1)
     tails = {cut: service.tail(cut, "float32") for cut in device()[1].cuts[:-1]}
     still_kept = [service.tail(cut, "float32") is tail for cut, tail in reversed(tails.items())]
     assert still_kept == [True] * 2 + [False] * (len(tails) - 2)
-
-
-def test_beyond_loopback_needs_a_token(monkeypatch):
-    monkeypatch.setattr(socket, "create_server", lambda address, family: address)  # nothing is really bound
-    with pytest.raises(profiler.InputError, match="needs a token"):
-        listen("0.0.0.0", 1, None)
-    assert listen("0.0.0.0", 1, "secret") == ("0.0.0.0", 1)
 
 
 def test_run_follows_a_plan(cli, workdir, nin_server):
@@ -293,7 +285,7 @@ def test_an_ipv6_address_keeps_its_last_group(monkeypatch, address, wanted):
     for kind in (http.client.HTTPConnection, http.client.HTTPSConnection):
         monkeypatch.setattr(kind, "connect", refuse)
     with pytest.raises(Unavailable, match=re.escape(repr(wanted))):
-        Link(address, None, None).request("/", 60)
+        Link(Endpoint(address, insecure=address.startswith("http:"))).request("/", 60)
 
 
 FORKING = """
