@@ -1,13 +1,13 @@
 """A profile as people measure one by hand: a table with a row for each layer of a chain."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from splitcore import limits
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, located
 from splitcore.files.records import Count, Name, NonNegative, Record
-from splitcore.files.table import read_table
+from splitcore.files.table import parse_table
+from splitcore.files.text import read_text
 
 TABLE_SUFFIXES = ".csv", ".tsv"
 
@@ -28,12 +28,13 @@ class _Layer(Record):
 
 def read_layer_table(path: Path) -> dict[str, Any]:
     """The keys of a profile. A row has a layer's own time and the bytes of its output; the input takes no time."""
-    rows = read_table(path, ["layer", "time_ms", "bytes"], {"bytes", *_MS_PER}, limits.TABLE_LAYERS, _ALIASES)
+    text, numeric = read_text(path, limits.TABLE_BYTES, strict=False), {"bytes", *_MS_PER}
+    rows = parse_table(text, path, ["layer", "time_ms", "bytes"], numeric, limits.TABLE_LAYERS, _ALIASES)
     columns = sorted({name for _, cells in rows for name in cells} & _MS_PER.keys())
     if len(columns) != 1:
         raise InputError(f"{path}: expected rows with the columns layer, bytes, and one of time_ms, time_s and time_us")
     if columns == ["time"]:
-        warnings.warn(f"{path}: taking the times as ms; name the column time_ms, time_s or time_us", InputWarning, 2)
+        raise InputError(f"{path}: the times have no unit; name their column time_ms, time_s or time_us")
     cuts: list[dict[str, Any]] = []
     head_ms = 0.0
     for line, cells in rows:
@@ -48,7 +49,7 @@ def read_layer_table(path: Path) -> dict[str, Any]:
     if first["name"].lower() == "input":
         first["sends_input"] = True  # even if reading it takes time
     elif first["device_time_ms"]:
-        doubt = f"the first row, {first['name']!r}, takes time but is taken for the input, so privacy bars sending it"
-        warnings.warn(f"{path}: {doubt}. If it is a layer, add a row named input above it", InputWarning, 2)
+        cause = f"the first row, {first['name']!r}, takes time, so it may be a layer and not the input"
+        raise InputError(f"{path}: {cause}. Name it input, or add a row named input above it, with the input's bytes")
     result_bytes, cuts[-1]["upload_bytes"] = cuts[-1]["upload_bytes"], 0
     return {"model": Path(path.name.removesuffix(".gz")).stem, "result_bytes": result_bytes, "cuts": cuts}

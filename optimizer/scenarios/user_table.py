@@ -8,17 +8,20 @@ from optimizer.scenarios.places import DEGREE_COLUMNS, KILOMETRE_COLUMNS, METRE_
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.files.table import read_table
-from splitcore.modems import Modem
 
 _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
-# As aliases these are read, but an older table's `speed_kmh` is not refused as a misspelling of one.
-_LENIENT = {name: name for name in ("arrivals", "speed_mps", "modem", "sequential_tasks", *Modem._fields)}
-_OTHERWISE = "weights", "site", *DEGREE_COLUMNS, *_LENIENT
-_COLUMNS = [name for name in Group.model_fields if name not in _OTHERWISE] + list(_WEIGHTS)
-# These mean something only beside a table of sites. Without one they are some other column.
-_WITH_SITES = METRE_COLUMNS | {"user_id": "id", "site": "site", "site_id": "site"}
-_ALIASES = DEGREE_COLUMNS | KILOMETRE_COLUMNS | _LENIENT
-_NUMERIC = {*_COLUMNS, *_ALIASES} - {
+_COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site")]
+_COLUMNS += [f"weight_{name}" for name in Weights.model_fields]
+_ALIASES = {
+    **DEGREE_COLUMNS,
+    **METRE_COLUMNS,
+    **KILOMETRE_COLUMNS,
+    **{key: f"weight_{name}" for key, name in _WEIGHTS.items()},
+    "user_id": "id",
+    "fps": "frame_rate_hz",
+}
+_SITE_ALIASES = {"site_id": "site"}
+_NUMERIC = {*_COLUMNS, *KILOMETRE_COLUMNS} - {
     "id",
     "model",
     "measured",
@@ -30,7 +33,9 @@ _NUMERIC = {*_COLUMNS, *_ALIASES} - {
 
 
 def read_users(path: str | Path, with_sites: bool = False) -> list[Group]:
-    rows = read_table(path, _COLUMNS, _NUMERIC, limits.USERS, _ALIASES | (_WITH_SITES if with_sites else {}))
+    """Without a table of sites, a column `site` is the user's own."""
+    columns, aliases = ([*_COLUMNS, "site"], _ALIASES | _SITE_ALIASES) if with_sites else (_COLUMNS, _ALIASES)
+    rows = read_table(path, columns, _NUMERIC, limits.USERS, aliases)
     if not rows:
         raise InputError(f"{path}: the table has a header but no users")
     some_are_named = any("id" in cells for _, cells in rows)

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import yaml
 
 from splitcore import limits
-from splitcore.errors import InputError, InputWarning, located, shorten
+from splitcore.errors import InputError, located, shorten
 from splitcore.files.text import read_text
 
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -93,13 +92,13 @@ def _check_structure(events: Iterable[yaml.Event]) -> None:
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
-    """Read a YAML mapping. An empty file is an empty mapping."""
+    """Read a YAML mapping."""
     text = read_text(path, limits.YAML_BYTES)
     with located(path):
         document = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "))  # as copied from a web page
         if document is None:
-            warnings.warn(f"{path} is empty, so every key has its default", InputWarning, 2)
-        return {} if document is None else _mapping(document)
+            raise InputError("the file is empty; to take every default, write {} in it")
+        return _mapping(document)
 
 
 def read_json(path: str | Path) -> dict[str, Any]:

@@ -58,7 +58,9 @@ def parse_number(value: Any) -> Any:
 
 
 def _parse_name(value: Any) -> Any:
-    return str(value).strip() if isinstance(value, int | str) and not isinstance(value, bool) else value
+    """macOS may store an accent apart from its letter, and it is still the same name."""
+    is_name = isinstance(value, int | str) and not isinstance(value, bool)
+    return unicodedata.normalize("NFC", str(value).strip()) if is_name else value
 
 
 Number = Annotated[float, BeforeValidator(parse_number)]

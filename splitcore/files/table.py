@@ -1,8 +1,8 @@
 """CSV tables, read as spreadsheets and people save them, and written so that text stays text."""
 
 import csv
-import difflib
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -11,19 +11,21 @@ from itertools import islice
 from pathlib import Path
 
 from splitcore import limits
-from splitcore.errors import InputError, InputWarning, located, shorten, unknown
+from splitcore.errors import InputError, InputWarning, located, shorten
 from splitcore.files import atomic
-from splitcore.files.records import canonical_key, match_key
-from splitcore.files.text import read_text
+from splitcore.files.near_misses import check_foreign_columns
+from splitcore.files.records import match_key, parse_number
+from splitcore.files.text import UNDECODED, check_decoded, read_text
 
 Row = tuple[int, dict[str, str]]  # the line number, and the cells that are not empty
+Fields = tuple[int, list[str]]  # the line number, and all cells
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER, _COLUMNS_LISTED = 100, 12
-_RESEMBLANCE = 0.75
-_COINED = re.compile("_|flops")  # names that nobody writes unless they mean ours
 _WITH_DECIMALS = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:\.\d{3})+(?=,)|\d{1,3}(?:,\d{3})+(?=\.))([.,])\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|(?P<mean>average|mean)):?", re.I)
+_ROUNDING = 0.01  # of a total, as a spreadsheet shows it
 
 
 def read_table(
@@ -35,9 +37,10 @@ def read_table(
 ) -> list[Row]:
     """Read the known `columns`. The header is the line that names most of them; whatever is above it is a title.
 
-    `aliases` maps other names to columns. A header that is merely close to one is not taken for a misspelling.
+    `aliases` maps other names to columns. Any other column is skipped, unless it seems meant as one that is absent.
     """
-    return parse_table(read_text(path, limits.TABLE_BYTES), path, columns, numeric, max_rows, aliases or {})
+    text = read_text(path, limits.TABLE_BYTES, strict=False)
+    return parse_table(text, path, columns, numeric, max_rows, aliases or {}, have_defaults=True)
 
 
 def parse_table(
@@ -47,21 +50,32 @@ def parse_table(
     numeric: Collection[str],
     max_rows: int,
     aliases: Mapping[str, str],
+    have_defaults: bool = False,
 ) -> list[Row]:
-    """`read_table`, for a file that has been read."""
+    """`read_table`, for a file that has been read. A misspelt column can go unnoticed only if they `have_defaults`."""
     spellings = {name: name for name in columns} | dict(aliases)
+
+    def naming(header: list[str], lines: list[Fields]) -> list[str | None]:
+        names = _name_columns(header, spellings)
+        foreign = {cell: index for index, cell in enumerate(header) if cell and not names[index]}
+        if have_defaults:
+            values = {cell: column_values(lines, index) for cell, index in foreign.items()}
+            check_foreign_columns(values, columns, names, numeric)
+        warn_of_skipped(path, list(foreign))
+        return names
+
     with located(path):
-        header = find_header(text, partial(match_key, names=spellings))
-        if header is None:
+        header_at = find_header(text, partial(match_key, names=spellings))
+        if header_at is None:
+            check_decoded(text)
             raise InputError(f"no header line; it should name some of the columns {', '.join(columns)}")
-        naming = partial(_name_columns, columns=columns, spellings=spellings, path=path)
-        return table_rows(text, header, naming, numeric, max_rows, path)
+        return table_rows(text, header_at, naming, numeric, max_rows, path)
 
 
 def table_rows(
     text: str,
     header_at: tuple[str, int],
-    naming: Callable[[list[str]], list[str | None]],
+    naming: Callable[[list[str], list[Fields]], list[str | None]],
     numeric: Collection[str],
     max_rows: int,
     path: str | Path,
@@ -72,25 +86,60 @@ def table_rows(
     found = list(islice(_records(body, delimiter, header_line), max_rows + 2))
     if len(found) > max_rows + 1:
         raise InputError(f"the rows are over the limit of {max_rows:,}")
-    (_, header), *lines = found
-    names = naming(header)
-    if len(lines) > 1 and _is_footer(lines[-1][1], lines[-2][1]):
-        warnings.warn(f"{path}: skipping line {lines.pop()[0]}, which looks like a total or a note", InputWarning, 3)
-    rows = [(line, _cells(line, cells, names)) for line, cells in lines if cells != header]
-    short = [line for line, cells in lines if any(names[len(cells) :])]
-    if short and short[-1] == lines[-1][0] and not text.endswith("\n"):
-        raise InputError(f"line {short[-1]} ends early; is the file truncated?")
-    if short:
-        warnings.warn(f"{path}: line {short[0]} has fewer cells than the header; defaults apply", InputWarning, 3)
+    header = found[0][1]
+    lines = [line for line in found[1:] if line[1] != header]
+    names = naming(header, lines)
+    if UNDECODED in body:
+        for line, cells in found:
+            check_decoded(" ".join(cell for name, cell in zip(names, cells, strict=False) if name), line)
+    if len(lines) > 1 and _is_note(lines[-1], lines[-2], names, numeric):
+        warnings.warn(f"{path}: skipping line {lines.pop()[0]}, which is a note", InputWarning, 3)
+    rows = [(line, _cells(line, cells, names)) for line, cells in lines]
     settle_decimal_marks(rows, numeric, delimiter)
+    if len(lines) > 1 and _sums_up(lines[-1], rows, numeric):
+        warnings.warn(f"{path}: skipping line {rows.pop()[0]}, which sums up the rows above", InputWarning, 3)
+        lines.pop()
+    for line, cells in lines:
+        if lacking := [cell for cell, name in zip(header[len(cells) :], names[len(cells) :], strict=True) if name]:
+            cause = f"line {line} has fewer cells than the header, and none for {shorten(lacking[0])}"
+            raise InputError(f"{cause}; is it truncated? An empty cell still needs its {delimiter!r}")
     return rows
 
 
-def _is_footer(last: list[str], previous: list[str]) -> bool:
-    """A row of totals, or a sentence below rows that are otherwise filled."""
-    first, *rest = filter(None, last)
-    is_sentence = not rest and " " in first and sum(map(bool, previous)) > 2
-    return is_sentence or bool(re.fullmatch(r"(grand )?totals?:?|(sum|average|mean):?", first, re.I))
+def column_values(lines: list[Fields], index: int) -> set[str]:
+    return {cells[index] for _, cells in lines if index < len(cells)} - {""}
+
+
+def _is_note(last: Fields, previous: Fields, names: list[str | None], numeric: Collection[str]) -> bool:
+    """A sentence below rows that are otherwise filled. Where a name could stand, it could as well be a row."""
+    line, (first, *rest) = last
+    if any(rest) or " " not in first or sum(map(bool, previous[1])) <= 2:
+        return False
+    if names[0] in numeric and first[0].isalpha():
+        return True
+    raise InputError(
+        f"line {line} has only {shorten(first)}. If it is a note, delete it; if it is a row, fill in one more cell"
+    )
+
+
+def _sums_up(last: Fields, rows: list[Row], numeric: Collection[str]) -> bool:
+    """Whether the last row is called a total or a mean, and is one. It is refused if it is only called so."""
+    line, label = last[0], next(filter(None, last[1]))
+    if not (called := _SUMMARY.fullmatch(label)):
+        return False
+
+    def agrees(name: str) -> bool:
+        try:
+            *above, stated = (parse_number(cells[name]) for _, cells in rows if name in cells)
+        except InputError:
+            return False
+        wanted = sum(above) / (len(above) if called["mean"] and above else 1)
+        return math.isclose(stated, wanted, rel_tol=_ROUNDING)
+
+    figures = [name for name, cell in rows[-1][1].items() if name in numeric and cell != label]
+    if figures and all(map(agrees, figures)):
+        return True
+    raise InputError(f"line {line} is called {label!r}, but does not sum up the rows above; delete it, or rename it")
 
 
 def find_header(text: str, column_of: Callable[[str], object]) -> tuple[str, int] | None:
@@ -104,7 +153,7 @@ def find_header(text: str, column_of: Callable[[str], object]) -> tuple[str, int
     return best[1:] if best[0] else None
 
 
-def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
+def _records(body: str, delimiter: str, lines_above: int) -> Iterator[Fields]:
     # Strict, so that an unclosed quote cannot swallow the rows below; strict mode rejects padding after a quote.
     body = re.sub(rf'(?<=[^"{delimiter}\n ])" +(?=[{delimiter}\n]|$)', '"', body)
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -118,29 +167,20 @@ def _records(body: str, delimiter: str, lines_above: int) -> Iterator[tuple[int,
         raise InputError(f"line {lines_above + reader.line_num}: not valid CSV: {error}; check the quotes") from None
 
 
-def _name_columns(
-    header: list[str], columns: Collection[str], spellings: dict[str, str], path: str | Path
-) -> list[str | None]:
+def _name_columns(header: list[str], spellings: dict[str, str]) -> list[str | None]:
     spelt = [match_key(cell, spellings) if cell or index == 0 else "" for index, cell in enumerate(header)]
     # Beside a column under its own name, an alias of it is some other column.
     names = [key and (None if spellings[key] != key and spellings[key] in spelt else spellings[key]) for key in spelt]
     for name in filter(None, names):
         if names.count(name) > 1:
             raise InputError(f"duplicate column {name!r}")
-    skipped = [cell for cell, name in zip(header, names, strict=True) if cell and not name]
-    absent = [name for name in columns if name not in names]
-    near = {x: y for x in skipped for y in difflib.get_close_matches(canonical_key(x)[:100], absent, 1, _RESEMBLANCE)}
-    # A table from elsewhere has columns of its own, and a plain word such as `count` has innocent neighbours.
-    if skipped and all(_COINED.search(near.get(cell, "")) for cell in skipped):
-        raise unknown("column", canonical_key(skipped[0])[:100], columns)
-    warn_of_skipped(path, skipped, "".join(f". {shorten(x)} is not read as {y!r}" for x, y in near.items()))
     return names
 
 
-def warn_of_skipped(path: str | Path, cells: Sequence[str], remark: str = "") -> None:
+def warn_of_skipped(path: str | Path, cells: Sequence[str]) -> None:
     if cells:
         listed = ", ".join(map(shorten, cells[:_COLUMNS_LISTED])) + ", ..." * (len(cells) > _COLUMNS_LISTED)
-        warnings.warn(f"{path}: ignoring the unknown column{'s' * (len(cells) > 1)} {listed}{remark}", InputWarning, 4)
+        warnings.warn(f"{path}: ignoring the unknown column{'s' * (len(cells) > 1)} {listed}", InputWarning, 4)
 
 
 def _cells(line: int, cells: list[str], names: list[str | None]) -> dict[str, str]:

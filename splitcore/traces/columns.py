@@ -7,9 +7,8 @@ from typing import NamedTuple
 from splitcore.errors import InputError, shorten
 from splitcore.files.records import canonical_key
 
-TIME, DURATION, RATE, DIRECTION = "time", "duration", "rate", "direction"
+TIME, DATE, DURATION, RATE, DIRECTION = "time", "date", "duration", "rate", "direction"
 UP, DOWN = 1, -1
-FLAG = "--trace-units, as in ms,kbit/s"
 
 
 def _each(words: str, value: float) -> dict[str, float]:
@@ -59,12 +58,14 @@ def column_named(name: str) -> Column | None:
     all_known = words <= _RATE_WORDS | _WAYS.keys()
     if words in ({"direction"}, {"dir"}) and mbps is None:
         return Column(DIRECTION)
+    if words == {"date"} and mbps is None:
+        return Column(DATE)
     if mbps is not None or (words and all_known):
         return Column(RATE, mbps, (way := way_of(rest), all_known, mbps is not None), way)
     units = [_SECONDS[word] for word in words if word in _SECONDS]
     for kind, known in ((TIME, _TIME_WORDS), (DURATION, _DURATION_WORDS)):
         if words and words - _SECONDS.keys() <= known and len(units) < 2:
-            return Column(kind, next(iter(units), None), (kind == TIME, words != {"date"}, bool(units)))
+            return Column(kind, next(iter(units), None), (kind == TIME, bool(units)))
     return None
 
 

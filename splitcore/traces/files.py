@@ -2,25 +2,33 @@
 
 import json
 import re
-import warnings
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from splitcore import limits
-from splitcore.errors import InputError, InputWarning, located, shorten
+from splitcore.errors import InputError, located, shorten
 from splitcore.files.clocks import is_clock
 from splitcore.files.documents import parse_json
-from splitcore.files.table import Row, find_header, settle_decimal_marks, table_rows, warn_of_skipped
-from splitcore.files.text import read_text
-from splitcore.traces.columns import DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
+from splitcore.files.table import (
+    Fields,
+    Row,
+    column_values,
+    find_header,
+    settle_decimal_marks,
+    table_rows,
+    warn_of_skipped,
+)
+from splitcore.files.text import check_decoded, read_text
+from splitcore.traces.columns import DATE, DIRECTION, DOWN, DURATION, RATE, TIME, Column, column_named, parse_units
 from splitcore.traces.rates import Heading, carried_by_rates
 
 PACKET_BYTES = 1500
 
 _LINE = re.compile(r"^[^\S\n]*[^#\s]", re.M)  # neither empty nor a comment
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_LINK = re.compile(r"[ud]l|(up|down)(link|load|stream)", re.I)
 _LINES_BESIDE_ROWS = 101  # a title and a header
 
 Line = tuple[int, str]
@@ -28,7 +36,7 @@ Line = tuple[int, str]
 
 def read_trace(path: str | Path, units: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Times in s, and the bytes that the link could have carried by each."""
-    stated, text = parse_units(units), read_text(path, limits.TABLE_BYTES)
+    stated, text = parse_units(units), read_text(path, limits.TABLE_BYTES, strict=False)
     with located(path):
         if not (start := _LINE.search(text)):
             raise InputError("the trace is empty")
@@ -91,6 +99,7 @@ def _bare_rows(lines: list[Line], title: str, path: str | Path) -> tuple[list[Ro
     width, headings = len(_cells(lines[0][1])), dict[str, Heading]()
     header = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", title) else r"\s+(?![\s(\[])", title.strip())
     if len(header) == width and sum(column_named(cell) is not None for cell in header) > 1:
+        check_decoded(title, lines[0][0] - 1)
         kinds = _choose(header, headings, path)
     elif width == 2:
         kinds, headings = [TIME, RATE], {kind: Heading("", Column(kind)) for kind in (TIME, RATE)}
@@ -110,14 +119,23 @@ def _table_rows(text: str, path: str | Path) -> tuple[list[Row], dict[str, Headi
     header = find_header(text, lambda cell: (found := column_named(cell)) and found.kind)
     if header is None:
         raise InputError("no header line; it should name a time and a rate, as in time_s,uplink_mbps")
-    numeric = TIME, DURATION, RATE
-    rows = table_rows(text, header, lambda cells: _choose(cells, headings, path), numeric, limits.TRACE_ROWS, path)
+
+    def naming(cells: list[str], lines: list[Fields]) -> list[str | None]:
+        """A column of any name that holds only uplink and downlink is the direction."""
+        for index, cell in enumerate(cells):
+            values = column_values(lines, index) if cell and not column_named(cell) else ()
+            if values and all(map(_LINK.fullmatch, values)):
+                headings[DIRECTION] = Heading(cell, Column(DIRECTION))
+        return _choose(cells, headings, path)
+
+    rows = table_rows(text, header, naming, (TIME, DURATION, RATE), limits.TRACE_ROWS, path)
     return rows, headings
 
 
 def _json_rows(text: str, path: str | Path) -> tuple[list[Row], dict[str, Heading]]:
     """Sabre's: a list of periods, each with its duration_ms and bandwidth_kbps."""
     limits.check("rows", text.count("{"), limits.TRACE_ROWS)
+    check_decoded(text)
     periods, headings = parse_json(text), dict[str, Heading]()
     if not (isinstance(periods, list) and periods and all(isinstance(each, dict) for each in periods)):
         raise InputError('a JSON trace is a list of periods, such as {"duration_ms": 1000, "bandwidth_kbps": 3000}')
@@ -135,16 +153,19 @@ def _json_rows(text: str, path: str | Path) -> tuple[list[Row], dict[str, Headin
 def _choose(header: list[str], headings: dict[str, Heading], path: str | Path) -> list[str | None]:
     """The kind of each column that is read, and None for the others. It fills in `headings`."""
     found = [Heading(cell, column) for cell in header if (column := column_named(cell))]
-    for kinds in ((TIME, DURATION), (RATE,), (DIRECTION,)):
+    if not any(each.column.kind in (TIME, DURATION) for each in found):  # then `date` has the times too
+        found = [Heading(name, Column(TIME) if column.kind == DATE else column) for name, column in found]
+    for kinds in ((TIME, DURATION), (RATE,), (DIRECTION,), (DATE,)):
         rivals = [each for each in found if each.column.kind in kinds]
-        if not rivals and kinds != (DIRECTION,):
+        if not rivals and kinds[0] in (TIME, RATE):
             raise InputError(f"no column is named as a {kinds[0]}; call them, for example, time_s and uplink_mbps")
         best = [each for each in rivals if each.column.merit == max(other.column.merit for other in rivals)]
         if len(best) > 1 and (kinds == (RATE,) or best[0] == best[1]):
             raise InputError(f"{best[0].name!r} and {best[1].name!r} could both be the uplink's {kinds[0]}; keep one")
         headings |= {each.column.kind: each for each in best[:1]}
     if headings[RATE].column.way == DOWN:
-        warnings.warn(f"{path}: it has no uplink, so {headings[RATE].name!r} stands in for that", InputWarning, 2)
+        name = headings[RATE].name
+        raise InputError(f"{name!r} is a downlink, and there is no uplink; to use it as one, rename it, as in UL_kbps")
     kind_of = {heading.name: kind for kind, heading in headings.items()}
-    warn_of_skipped(path, [cell for cell in header if cell and not column_named(cell)])
+    warn_of_skipped(path, [cell for cell in header if cell and cell not in kind_of and not column_named(cell)])
     return [kind_of.get(cell) if cell or index == 0 else "" for index, cell in enumerate(header)]

@@ -33,7 +33,7 @@ def test_it_implies_measured_at_both_ends(tmp_path):
     assert problem.allowed[0].tolist() == [False, True, True, True]
     own = optimizer.build_problem(optimizer.Scenario(users=users, edge={"slowdown": 0.1}))
     assert own.unit_s[0] == pytest.approx([0.02, 0.017, 0.016, 0])
-    with pytest.warns(optimizer.InputWarning, match="no faster than a device"):
+    with pytest.raises(optimizer.InputError, match="do not say how much faster the edge is"):
         optimizer.build_problem(optimizer.Scenario(users={"count": 1, "model": device}))
     with pytest.raises(optimizer.InputError, match="the cloud needs measured times"):
         optimizer.build_problem(optimizer.Scenario(users=users, cloud={}))
@@ -45,9 +45,9 @@ def test_it_gets_advice(tmp_path):
     assert (best.cut, best.latency_ms) == ("pool", pytest.approx(40 + 1.6 + 10))
 
 
-def test_invented_flops_are_pointed_out():
+def test_invented_flops_are_refused():
     model = chain((0, 100, {"device_time_ms": 0}), (26e-6, 0, {"device_time_ms": 200}))
-    with pytest.warns(optimizer.InputWarning, match="planned by its 26 FLOPs, but took 200 ms"):
+    with pytest.raises(optimizer.InputError, match="it has only 26, but took 200 ms"):
         optimizer.build_problem(optimizer.Scenario(users={"count": 1, "model": model}))
 
 
@@ -59,6 +59,9 @@ def test_invented_flops_are_pointed_out():
         (TABLE.replace("30,900", "30,"), "line 3: bytes"),
         (TABLE.replace("pool", "conv"), "duplicate name 'conv'"),
         ("layer,bytes\ninput,5\n", "one of time_ms"),
+        (TABLE.replace("time_ms", "time"), "the times have no unit"),
+        (TABLE.replace("input,0,5000\n", ""), "'conv', takes time, so it may be a layer"),
+        (TABLE.replace("fc", "mean"), "called 'mean', but does not sum up"),
         ("layer,time_ms,bytes\n", "expected rows"),
     ],
 )
@@ -67,20 +70,13 @@ def test_a_wrong_table_is_refused(tmp_path, text, message):
         load(tmp_path, text)
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (TABLE.replace("time_ms", "time"), "as ms"),
-        (TABLE.replace("input,0,5000\n", ""), "'conv', takes time but is taken for the input"),
-    ],
-)
-def test_what_a_table_leaves_open_is_said(tmp_path, text, message):
-    with pytest.warns(optimizer.InputWarning, match=message):
-        assert load(tmp_path, text).head_times_s()[-1] == pytest.approx(0.2)
+def test_a_name_in_a_code_page_is_not_taken_for_another_unit(tmp_path):
+    (tmp_path / "pi.csv").write_bytes(TABLE.replace("time_ms", "Time (\N{MICRO SIGN}s)").encode("cp1252"))
+    with pytest.raises(optimizer.InputError, match="line 1 is not UTF-8"):
+        optimizer.Profile.load(tmp_path / "pi.csv")
 
 
-@pytest.mark.filterwarnings("ignore:.*taken for the input")
-@pytest.mark.parametrize("first_row", ["image,2,5", "decode,2,5", "frame,0,5", "Input,2,5"])
+@pytest.mark.parametrize("first_row", ["frame,0,5", "Input,2,5"])
 def test_privacy_bars_the_first_row_whatever_its_name(tmp_path, first_row):
     device = load(tmp_path, TABLE.replace("input,0,5000", first_row))
     for private, cuts in ((False, 4), (True, 3)):

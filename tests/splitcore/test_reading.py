@@ -33,6 +33,7 @@ def users_of(tmp_path, content):
         gzip.compress(TABLE.encode("utf-16"), mtime=0),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace("\n", "\r"),
+        TABLE.replace("ë", "e\N{COMBINING DIAERESIS}"),
         TABLE.replace(",", "\t"),
         TABLE.replace(",", " , "),
         TABLE.replace(",", ";").replace(".", ","),
@@ -55,20 +56,27 @@ def test_a_gzipped_file_is_held_to_the_limit_as_it_unpacks(tmp_path, monkeypatch
         users_of(tmp_path, gzip.compress(TABLE.encode() + b"\n" * 1000))
 
 
-@pytest.mark.parametrize("footer", ["Total,1.75,1580.5", "Exported on Monday"])
-def test_a_footer_is_skipped_aloud(tmp_path, footer):
+@pytest.mark.parametrize("footer", ["Total,1.75,1580.5", "Sum:,1.75", "Average,0.88,790"])
+def test_a_row_that_sums_up_the_others_is_skipped_aloud(tmp_path, footer):
     with pytest.warns(InputWarning, match="skipping line 4"):
         assert len(users_of(tmp_path, TABLE + footer)) == 2
 
 
-def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path, monkeypatch):
-    with pytest.warns(InputWarning, match="line 2 is not UTF-8; read as Windows-1252"):
-        assert users_of(tmp_path, TABLE.encode("cp1252"))[0][0] == "Zoë"
+def test_a_code_page_is_never_guessed(tmp_path, monkeypatch):
     russian = TABLE.replace("Zoë", "Юлия").encode("cp1251")
-    with pytest.raises(InputError, match="SPLITPLAN_TEXT_ENCODING"):
-        users_of(tmp_path, russian)
+    for content in (TABLE.encode("cp1252"), russian):
+        with pytest.raises(InputError, match=r"line 2 is not UTF-8.*CSV UTF-8.*SPLITPLAN_TEXT_ENCODING"):
+            users_of(tmp_path, content)
     monkeypatch.setenv("SPLITPLAN_TEXT_ENCODING", "cp1251")
     assert users_of(tmp_path, russian)[0][0] == "Юлия"
+    assert users_of(tmp_path, TABLE)[0][0] == "Zoë"
+
+
+@pytest.mark.filterwarnings("ignore:.*ignoring the unknown column")
+@pytest.mark.parametrize(("code_page", "note"), [("cp1252", "Büro"), ("cp1251", "этаж"), ("shift_jis", "表示")])
+def test_any_code_page_will_do_in_what_is_not_read(tmp_path, code_page, note):
+    table = f"{note}\nid,{note},gflops,deadline_ms\ngate,{note},2,90\n"
+    assert users_of(tmp_path, table.encode(code_page)) == [("gate", 2, 90)]
 
 
 @pytest.mark.parametrize(
@@ -85,6 +93,12 @@ def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path, monkeypatch):
         ("id,gflops\na,NaN\n", "line 2: gflops: should be a finite number"),
         ('id,gflops\n"a,1\nb,2\n', "check the quotes"),
         ("id,gflops,tasks\na,1,1\nb,2", "truncated"),
+        ("id,gflops,keep_input_private\na,1\nb,2,true\n", "line 2 has fewer cells.*'keep_input_private'"),
+        (TABLE + "Mean,3,100\n", "line 4 is called 'Mean', but does not sum up"),
+        (TABLE + "Front gate,,\n", "line 4 has only 'Front gate'"),
+        (b"PAR1\x15\x04" + bytes(40) + b"PAR1", "a Parquet file"),
+        (b"SQLite format 3\0" + bytes(40), "an SQLite database"),
+        (bytes(range(1, 200)) + bytes(9), "a binary file"),
         ("id,gflops\n", "no users"),
         ("a,1\nb,2\n", "no header"),
         (b"PK\x03\x04", "workbook"),
@@ -118,6 +132,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n
 @pytest.mark.parametrize(
     ("read", "text", "message"),
     [
+        (read_yaml, "# to do\n", "the file is empty"),
         (read_yaml, "a: 1\nb: 2\na: 3", "line 3: duplicate key 'a'"),
         (read_yaml, "a:\n\tb: 1", "line 2.*spaces, not tabs"),
         (read_yaml, "a: " + "[" * 40 + "]" * 40, "YAML nesting"),

@@ -42,13 +42,18 @@ def test_a_mahimahi_trace_delivers_a_packet_for_each_line_and_repeats(tmp_path):
         ("time_s,tx_bytes_per_sec\n0,1000000\n2,0\n3,100000\n", None),
         ("# time_ms kbps\n0 8000\n2000 0\n3000 800\n", None),
         ("0 8000\n2000 0\n3000 800\n", "ms,kbit/s"),
-        ("time,UL_bitrate\n0,1000\n2,0\n3,100\n", "kB/s"),
+        ("time,UL_bitrate\n0,1000\n2,0\n3,100\n", "s,kB/s"),
         ("0 8\n0 8\n2 0\n3 0.8\n3 0.8\n", None),
-        ("time,DL_Mbps,UL_Mbps\n0,90,8\n2,90,0\n3,90,0.8\n", None),
-        ("time,direction,mbps\n0,down,90\n0,up,8\n2,up,0\n2.5,down,90\n3,up,0.8\n", None),
+        ("time_s,DL_Mbps,UL_Mbps\n0,90,8\n2,90,0\n3,90,0.8\n", None),
+        ("time_s,direction,mbps\n0,down,90\n0,up,8\n2,up,0\n2.5,down,90\n3,up,0.8\n", None),
         ("timestamp,mbps\n23:59:58,8\n00:00:00,0\n00:00:01,0.8\n", None),
         ("timestamp,mbps\n2024-02-29T23:59:59Z,8\n2024-03-01T01:00:01+01:00,0\n2024-03-01T00:00:02Z,0.8\n", None),
-        ("time,mbps\n01/02/2024 11:59:59 PM,8\n02/02/2024 12:00:01 AM,0\n02/02/2024 12:00:02 AM,0.8\n", None),
+        ("time,mbps\n01/31/2024 11:59:59 PM,8\n02/01/2024 12:00:01 AM,0\n02/01/2024 12:00:02 AM,0.8\n", None),
+        ("date,time,mbps\n2024-01-31,23:59:59,8\n2024-02-01,00:00:01,0\n2024-02-01,00:00:02,0.8\n", None),
+        ("date,mbps\n2024-01-31 10:00:00,8\n2024-01-31 10:00:02,0\n2024-01-31 10:00:03,0.8\n", None),
+        ("timestamp,mbps\n1700000000,8\n1700000002,0\n1700000003,0.8\n", None),
+        ("time_s,link,mbps\n0,DL,90\n0,UL,8\n2,UL,0\n2,DL,90\n3,UL,0.8\n", None),
+        ("time_s,place,mbps\n0,Köln,8\n2,Köln,0\n3,Köln,0.8\n".encode("cp1252"), None),
         ("time,mbps\n31 Mar 2024 23:59:59,8\n1 April 2024 0:00:01,0\n01-Apr-2024 00:00:02,0.8\n", None),
         (json.dumps(SABRE, indent=1), None),
     ],
@@ -61,26 +66,29 @@ def test_one_link_however_it_is_written(tmp_path, text, units):
     assert trace.arrival_s(3.5, 150_000) == pytest.approx(4.1)
 
 
-@pytest.mark.parametrize(
-    ("text", "doubt", "mbps"),
-    [
-        ("0 3\n1000 3\n2000 3\n", "read as seconds, which puts rows 1,000 s apart", 3),
-        ("45365.5 3\n45365.50001 3\n", "puts rows 1e-05 s apart", 3),
-        ("0 3000\n1 3000\n", "read as Mbit/s, for a mean of 3,000", 3000),
-        ("time,UL_bitrate\n0,12\n1,12\n", "read as Mbit/s", 12),
-        ("time,DL_Mbps\n0,12\n1,12\n", "no uplink, so 'DL_Mbps' stands in", 12),
-        ("0 2\n0 6\n1 4\n", "line 2 repeats a time with another rate", 4),
-    ],
-)
-def test_what_a_trace_leaves_open_is_said(tmp_path, text, doubt, mbps):
-    with pytest.warns(InputWarning, match=doubt):
-        assert trace_of(tmp_path, text).mean_mbps == pytest.approx(mbps)
+def test_rates_at_one_time_are_averaged_aloud(tmp_path):
+    with pytest.warns(InputWarning, match="line 2 repeats a time with another rate"):
+        assert trace_of(tmp_path, "0 2\n0 6\n1 4\n").mean_mbps == pytest.approx(4)
+
+
+def test_a_column_of_dates_counts_the_days(tmp_path):
+    trace = trace_of(tmp_path, "date,time,mbps\n2024-01-01,10:00:00,8\n2024-01-03,10:00:01,8\n")
+    assert trace.duration_s == 2 * (2 * 86_400 + 1)
 
 
 @pytest.mark.parametrize(
     ("text", "units", "cause"),
     [
         ("", None, "empty"),
+        ("0 3\n1000 3\n2000 3\n", None, "the times state no unit"),
+        ("45365.5 3\n45365.50001 3\n", None, "the times state no unit"),
+        ("time,mbps\n0,3\n10,3\n", None, "the times state no unit"),
+        ("timestamp,mbps\n1700000000000,3\n1700000000010,3\n", None, "the times state no unit"),
+        ("0 0\n1 0\n2 250\n", None, "the rates state no unit"),
+        ("time_s,UL_bitrate\n0,12\n1,12\n", None, "the rates state no unit"),
+        ("time,UL_bitrate\n0,12\n1,12\n", "s", "the rates state no unit"),
+        ("time_s,DL_Mbps\n0,12\n1,12\n", None, "'DL_Mbps' is a downlink"),
+        ("time,mbps\n01/02/2024 23:59:59,8\n02/02/2024 00:00:01,0\n", None, "line 3: .* the day or the month first"),
         ("5\n7\n6\n", None, "line 3: time goes back"),
         ("5\n7.5\n", None, "line 2: expected a whole number"),
         ("0\n0\n", None, "lasts no time"),
