@@ -15,6 +15,12 @@ class Paths(NamedTuple):
     first: np.ndarray  # [tracks + 1]: where each one's points begin
     times_s: np.ndarray  # [points]
     places_m: np.ndarray  # [points, 2]
+    away: np.ndarray  # [points]: whether the user is away from this point until its track's next
+
+    @property
+    def end_s(self) -> float:
+        """When the last user who follows a track leaves."""
+        return float(self.times_s[self.first[self.track[self.track >= 0] + 1] - 1].max())
 
 
 class Mobility(NamedTuple):

@@ -37,7 +37,8 @@ class Network:
         self.surroundings = Surroundings(problem, seed)
         self.everyone = everyone = self.surroundings.everyone
         movement = self.surroundings.movement
-        streams = everyone.frame_rate_hz, movement.enter_s, movement.leave_s
+        stays = movement.stays()
+        streams = everyone.frame_rate_hz[stays.user], stays.enter_s, stays.leave_s
         requests_per_s = mean_rate_hz(self.settings, *streams)
         check_run(self.settings, everyone.users, everyone.aps, requests_per_s, keep_requests)
         self.seconds = length_s(self.settings, requests_per_s)
@@ -49,14 +50,16 @@ class Network:
         self._links = [Links(link, self.surroundings) for link in range(2)]
         self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
         self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
-        expected = expected_requests(*streams, self.seconds)
+        expected = np.bincount(stays.user, expected_requests(*streams, self.seconds))
         self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
         self.plans = self.handovers = 0
         self.asked_again = False  # whether anyone has taken a snapshot to plan for
         self._index = {name: user for user, name in enumerate(everyone.ids)}
-        self._pending: deque[tuple[int, Problem, Decision]] = deque()
-        self.next_requests = _requests_under(everyone, everyone.all_on_device())  # each user's, were it to come now
-        self.unplanned = np.ones(everyone.users, bool)
+        self._pending: deque[tuple[int, Problem, Decision, np.ndarray]] = deque()
+        self._on_device = _requests_under(everyone, everyone.all_on_device())
+        self.next_requests = self._on_device.copy()  # each user's, were it to come now
+        self.unplanned = np.ones(everyone.users, bool)  # whom no plan has ever named
+        self._on_its_own = self.unplanned.copy()  # those, and whom the plan in force left out for being away
 
     @property
     def time_s(self) -> float:
@@ -84,7 +87,8 @@ class Network:
         self.plans += 1
         # Its gains are not needed again, and several plans may be waiting.
         light = replace(problem, channels=problem.channels._replace(given=np.empty((0, 0, 0, 0))))
-        self._pending.append((self.slot + delay, light, decision.copy()))
+        away = self.surroundings.movement.away(np.arange(self.everyone.users), self.time_s)
+        self._pending.append((self.slot + delay, light, decision.copy(), away))
 
     def run_until(self, slot: int) -> None:
         while self.slot < min(slot, self.end_slot):
@@ -108,17 +112,20 @@ class Network:
         while self._pending and self._pending[0][0] <= self.slot:
             self._adopt(*self._pending.popleft()[1:])
         self.slot = int(min(slot, self.surroundings.frame_end, self._pending[0][0] if self._pending else slot))
-        arrived = self._requests(self._arrivals.until(self.time_s))
-        ended = self._engine.advance(arrived, self.time_s)
+        arrived = self._arrivals.until(self.time_s)
+        sent = arrived.without(self.surroundings.movement.away(arrived.user, arrived.time_s))
+        ended = self._engine.advance(self._requests(sent), self.time_s)
         if self._tails:
             self._tails.charge(ended, self._engine.under_way, self.time_s)
         self.tally.add(ended)
         self.surroundings.go_to(self.slot)
 
-    def _adopt(self, problem: Problem, decision: Decision) -> None:
+    def _adopt(self, problem: Problem, decision: Decision, away: np.ndarray) -> None:
         """One who is sent back to its device keeps its radio for the requests that are under way."""
         users, remote = self.users_of(problem), decision.cut != problem.last_cut
         self.next_requests[users], self.unplanned[users] = _requests_under(problem, decision), False
+        # The plan may have given the subchannels and units of those who were away to others.
+        self.next_requests[away], self._on_its_own[away], self._on_its_own[users] = self._on_device[away], True, False
         users, ap = users[remote], problem.aps_of(decision.ap)[remote]
         former_ap = self._links[0].senders["ap"][users]
         changing = users[(former_ap >= 0) & (former_ap != ap)]
@@ -132,7 +139,7 @@ class Network:
         requests["user"], requests["number"] = arrived.user, arrived.number
         requests["times_s"][:, 0], requests["due_s"] = arrived.time_s, arrived.time_s + deadline_s
         requests["work"][:, [DEVICE, EDGE]] *= arrived.stretch.T
-        if (stranded := (self.unplanned & self.everyone.must_offload)[arrived.user]).any():
+        if (stranded := (self._on_its_own & self.everyone.must_offload)[arrived.user]).any():
             requests["times_s"][stranded, UPLINK_STAGE] = arrived.time_s[stranded]
             requests["times_s"][stranded, UPLINK_STAGE + 1 :] = requests["due_s"][stranded, None]
             requests["waited_s"][stranded, UPLINK_STAGE] = deadline_s[stranded]

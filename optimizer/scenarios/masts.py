@@ -9,7 +9,7 @@ from typing import Any
 from optimizer.scenarios.groups import Group
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.sites import Site, plain_label
-from splitcore.errors import InputWarning
+from splitcore.errors import InputError, InputWarning
 
 
 def with_one_ap_a_mast(scenario: Scenario) -> Scenario:
@@ -23,13 +23,9 @@ def with_one_ap_a_mast(scenario: Scenario) -> Scenario:
     for row, mast in enumerate(mast_of):
         rows[mast].append(row)
     second = sites[min(each[1] for each in rows if each[1:])]
-    warnings.warn(
-        f"{second.origin}{len(sites):,} sites stand at {len(rows):,} places, so those at one place are one AP, with "
-        "one server. Of their keys, the first that is given counts",
-        InputWarning,
-        2,
-    )
     masts = [_merged([sites[row] for row in each]) for each in rows]
+    merged = f"{len(sites):,} sites stand at {len(rows):,} places, so those at one place are one AP, with one server"
+    warnings.warn(f"{second.origin}{merged}", InputWarning, 2)
     kept = {label for mast in masts for label in mast.labels}
     lost = {label: mast for site, mast in zip(sites, mast_of, strict=True) for label in site.labels - kept}
 
@@ -40,7 +36,8 @@ def with_one_ap_a_mast(scenario: Scenario) -> Scenario:
         return group.model_copy(update=changes) if changes else group
 
     if isinstance(units := edge.units_per_ap, list):
-        edge = edge.model_copy(update={"units_per_ap": [_first([units[row] for row in each]) for each in rows]})
+        by_mast = [_agreed("edge.units_per_ap", [units[row] for row in each]) for each in rows]
+        edge = edge.model_copy(update={"units_per_ap": by_mast})
     changes = {
         "radio": radio.model_copy(update={"sites": masts, "aps": len(masts)}),
         "edge": edge,
@@ -51,8 +48,16 @@ def with_one_ap_a_mast(scenario: Scenario) -> Scenario:
 
 
 def _merged(sites: list[Site]) -> Site:
-    return sites[0].model_copy(update={key: _first([getattr(x, key) for x in sites]) for key in Site.model_fields})
+    """It has the first of its rows' ids, and of their names."""
+    keys = {key: [getattr(site, key) for site in sites] for key in Site.model_fields}
+    labels = {key: next(filter(None, keys.pop(key)), None) for key in ("id", "name")}
+    figures = {key: _agreed(f"{sites[0].origin}{key}", values) for key, values in keys.items()}
+    return sites[0].model_copy(update=labels | figures)
 
 
-def _first(values: list[Any]) -> Any:
-    return next((value for value in values if value is not None), None)
+def _agreed(what: str, values: list[float | None]) -> float | None:
+    given = sorted({value for value in values if value is not None})
+    if len(given) > 1:
+        cause = f"sites at one place are one AP with one server, but they give both {given[0]:g} and {given[1]:g}"
+        raise InputError(f"{what}: {cause}; give the whole mast's figure once")
+    return given[0] if given else None

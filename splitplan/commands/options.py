@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
+INTERRUPTED = 130  # the exit status after Ctrl-C, as a shell gives it
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained page with plots.")]
@@ -61,7 +62,10 @@ Photos = Annotated[
 ]
 Quality = Annotated[
     str | None,
-    Option(metavar="NAME", help="What a loss is measured on: classes, boxes, masks, embedding or file.py:function."),
+    Option(
+        metavar="NAME",
+        help="What a loss is measured on: classes, labels, values, span, boxes, masks, embedding or file.py:function.",
+    ),
 ]
 Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
 Trace = Annotated[
@@ -70,7 +74,7 @@ Trace = Annotated[
 ]
 TraceUnits = Annotated[
     str | None,
-    Option(metavar="ms,kbit/s", help="Of the trace's columns, where their names do not say. Default: s,Mbit/s."),
+    Option(metavar="ms,kbit/s", help="Of the trace's columns, where their names do not say."),
 ]
 MaxAccuracyDrop = Annotated[
     float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
@@ -110,7 +114,8 @@ TightBound = Annotated[bool, Option("--tight-bound", help="Count interference in
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
 
 Seconds = Annotated[
-    float | None, Option(metavar="S", help="Replay this long, with the scenario's `traffic`. Default: about 30.")
+    float | None,
+    Option(metavar="S", help="Replay this long, with the scenario's `traffic`. Default: its tracks, or about 30."),
 ]
 ReplanS = Annotated[float | None, Option(metavar="S", help="In the replay, ask the solver for a new plan this often.")]
 PlanDelayMs = Annotated[

@@ -1,6 +1,5 @@
 """From a scenario to a problem: draw the users, place them, and convert to SI units."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,8 @@ from optimizer.problems.traffic import Mobility, Streams
 from optimizer.problems.twins import subset
 from optimizer.scenarios.loading import Resolver
 from optimizer.scenarios.schema import Scenario
-from splitcore.errors import InputError, InputWarning
-from splitcore.modems import MODEMS, Modem
+from splitcore.errors import InputError
+from splitcore.modems import MODEMS, W_PER_MBPS, Modem
 from splitcore.progress import Progress, silent
 
 _CELLS_A_SECOND = 10  # a replay sets the places no more often
@@ -84,8 +83,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         round_trips=_round_trips(users),
     )
     if scenario.traffic is None:
-        _warn_of_idle_keys(users)
-        return problem
+        return problem if scenario.snapshot else replace(problem, needs_traffic=_why_traffic_is_needed(problem, users))
     return _over_time(problem, scenario, users, mobility)
 
 
@@ -99,22 +97,31 @@ def _modems(users: Users) -> Modems | None:
     stated = np.array([users.given(name) for name in Modem._fields])
     power_w, tail_w, tail_s = np.ascontiguousarray(np.where(np.isnan(stated), presets, stated))
     tail_j = tail_w * np.fmin(tail_s, 1 / users.given("frame_rate_hz"))
-    return Modems(power_w, tail_w, tail_s, tail_j) if power_w.any() or tail_j.any() else None
+    w_per_mbps = np.array([W_PER_MBPS[group.modem] if group.modem else (0, 0) for group in users.groups])[users.group].T
+    j_per_bit = 1e-6 * w_per_mbps * np.isnan(users.given("radio_power_w"))  # a power that is stated is the whole of it
+    return Modems(power_w, tail_w, tail_s, tail_j, *j_per_bit) if power_w.any() or tail_j.any() else None
 
 
-def _warn_of_idle_keys(users: Users) -> None:
-    rates, speeds = np.isfinite(users.given("frame_rate_hz")).any(), users.given("speed_mps").any()
-    if idle := " and ".join(["frame rates"] * bool(rates) + ["speeds"] * bool(speeds)):
-        but = " (except by dnn-surgery, and for a modem's tail)" * bool(rates)
-        warnings.warn(f"the users' {idle} are ignored{but}; add `traffic: {{}}` to plan for them", InputWarning, 3)
+def _why_traffic_is_needed(problem: Problem, users: Users) -> str | None:
+    """A snapshot holds for a user at rest whose request, if it is on time, has ended before the next one comes."""
+    poisson = np.array([group.arrivals == "poisson" for group in users.groups])[users.group]
+    may_queue = (problem.frame_rate_hz * problem.deadline_s > 1) | (poisson & (problem.frame_rate_hz > 0))
+    if may_queue.any():
+        user = int(may_queue.argmax())
+        rate = f"frame_rate_hz {problem.frame_rate_hz[user]:g}"
+        return f"at {rate}, the requests of {users.named(user)} can wait behind each other"
+    if (moves := users.drawn("speed_mps") > 0).any():
+        return f"{users.named(int(moves.argmax()))} has a speed_mps, so its channel keeps changing"
+    return None
 
 
 def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mobility | None) -> Problem:
     """The problem with its `traffic`, and with only those users who are there at time 0."""
     assert scenario.traffic
     paths, speed_mps = mobility and mobility.paths, users.drawn("speed_mps")
+    seconds = scenario.traffic.seconds or (paths.end_s if paths else None)
     streams = Streams(
-        settings=scenario.traffic.model_copy(update={"mobility": None}),
+        settings=scenario.traffic.model_copy(update={"mobility": None, "seconds": seconds}),
         poisson=np.array([group.arrivals == "poisson" for group in users.groups])[users.group],
         speed_mps=first_speeds_mps(paths, speed_mps) if paths else speed_mps,
         wavelength_m=LIGHT_M_PER_S / (scenario.radio.carrier_ghz * 1e9),
@@ -128,7 +135,7 @@ def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mob
             raise InputError(f"traffic.mobility: no user is there until {begins_s.min():g} s after its first point")
         problem = subset(everyone, np.flatnonzero(begins_s == 0))
     elif not speed_mps.any():
-        warnings.warn("traffic.mobility has no effect, as every user's speed_mps is 0", InputWarning, 2)
+        raise InputError("traffic.mobility moves nobody, as every user's speed_mps is 0; give them a speed")
     elif speed_mps.max() > _CELLS_A_SECOND * mobility.cell_m:
         raise InputError(f"at {speed_mps.max():g} m/s a user would cross over {_CELLS_A_SECOND} cells a second")
     assert problem.traffic

@@ -27,11 +27,11 @@ def placed(scenario: Scenario, users: Users, progress: Progress) -> dict[str, An
     radio, table = scenario.radio, _site_table(scenario, users)
     named_ap = _named_aps(radio, users)
     sites_m, places_m = _coordinates_m(radio, users, table)
-    _warn_of_idle_keys(radio, scenario.traffic is not None)
+    _check_idle_keys(radio, scenario.traffic is not None)
     paths = mobility = None
-    if tracks := tracks_of(scenario):
+    if scenario.traffic and (tracks := tracks_of(scenario)):
         with located("traffic.mobility"):
-            paths = paths_of(tracks, radio, users, sites_m, table.degrees)
+            paths = paths_of(tracks, scenario.traffic.max_gap_s, radio, users, sites_m, table.degrees)
         places_m = np.where(paths.track[:, None] < 0, places_m, paths.places_m[paths.first[:-1][paths.track]])
     if radio.gains is None:
         shares = np.array([users.uniform(name) for name in ("square", "x", "y")])
@@ -117,6 +117,8 @@ def _coordinates_m(radio: Radio, users: Users, table: SiteTable) -> tuple[np.nda
         hint = "; if those are degrees, set radio.xy_unit to degrees" * (table.degrees is not None)
         raise InputError(f"{users.named(int(lost.argmax()))} has {theirs}, but {cause}{hint}")
     if not radio.sites:
+        if radio.xy_unit is None and radio.gains is None:
+            geography.check_grid_metres(metres[stated])
         return ap_sites_m(radio.aps, radio.ap_spacing_m), metres
     sites_m, places_m, swapped_m = _column(radio, "x_m", "y_m"), metres, None
     if table.degrees is not None:
@@ -132,8 +134,8 @@ def _coordinates_m(radio: Radio, users: Users, table: SiteTable) -> tuple[np.nda
     return sites_m, places_m
 
 
-def _warn_of_idle_keys(radio: Radio, over_time: bool) -> None:
-    """A key that the chosen model of the channel does not read."""
+def _check_idle_keys(radio: Radio, over_time: bool) -> None:
+    """A key that the channel's model does not read. A model that is stated stands, so that a sweep can vary it."""
     idle: tuple[str, ...] = ("path_loss_exponent", "reference_loss_db", *(["clutter"] * (radio.path_loss != "inf-sh")))
     reason = f"with path_loss: {radio.path_loss}"
     if radio.gains is not None:
@@ -142,5 +144,8 @@ def _warn_of_idle_keys(radio: Radio, over_time: bool) -> None:
         idle = _3GPP_KEYS
     for key in idle:
         sets_doppler = over_time and key == "carrier_ghz"
-        if getattr(radio, key) != Radio.model_fields[key].default and not sets_doppler:
-            warnings.warn(f"radio.{key} has no effect {reason}", InputWarning, 2)
+        if getattr(radio, key) == Radio.model_fields[key].default or sets_doppler:
+            continue
+        if radio.gains is None and "path_loss" not in radio.model_fields_set:
+            raise InputError(f"radio.{key} has no effect {reason}, the default; set path_loss to uma, umi or inf-sh")
+        warnings.warn(f"radio.{key} has no effect {reason}", InputWarning, 2)

@@ -8,7 +8,9 @@ from scipy.spatial import KDTree
 from splitcore.errors import InputError, InputWarning
 
 _EQUATOR_M, _ECCENTRICITY_SQUARED, _MEAN_RADIUS_M = 6_378_137.0, 6.694_379_990e-3, 6_371_008.8  # WGS 84
-_FAR_M, _FAR_SPACINGS, _ASTRAY_M = 2_000, 3, 1e6
+_FAR_M, _FAR_SPACINGS = 2_000, 3
+_NO_RADIO_M = 1e5  # the largest cell of LTE
+_ASTRAY_M = 1e6  # up to here the plane keeps distances to 0.4%
 _NEAREST_M = 1  # APs are never as close as this, and in degrees nearly always
 
 
@@ -52,18 +54,28 @@ def east_north_m(degrees: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 
 def check_users(names: list[str], places_m: np.ndarray, swapped_m: np.ndarray | None, sites_m: np.ndarray) -> None:
-    """Warn of users far from every site. One that would be near with its degrees swapped is an error."""
+    """A user out of reach is planned so, and pointed out. One whom no radio could reach is a mistake."""
     reach_m = max(_FAR_M, _FAR_SPACINGS * _spacing_m(sites_m))
-    _check_reach(names, KDTree(sites_m), places_m, swapped_m, reach_m, "every site")
+    fault, distance_m = _farthest(names, KDTree(sites_m), places_m, swapped_m, reach_m, "every site")
+    if distance_m > _NO_RADIO_M:
+        raise InputError(f"{fault}; check the places, and that users and sites have the same unit and origin")
+    if fault:
+        warnings.warn(fault, InputWarning, 2)
 
 
 def check_are_metres(sites: np.ndarray, places: np.ndarray) -> None:
-    """Warn if x and y are more likely longitude and latitude. A lone site is judged with its users."""
+    """Refuse x and y that are more likely longitude and latitude. A lone site is judged with its users."""
     points = np.unique(sites if len(sites) > 1 else np.vstack([sites, places]), axis=0)
     if (np.abs(points) <= (360, 90)).all() and 0 < (spacing := _spacing_m(points)) < _NEAREST_M:
-        doubt = f"x and y are read as metres, which puts neighbours {spacing:.2g} m apart"
-        advice = "If they are longitude and latitude, set radio.xy_unit to degrees; else to metres"
-        warnings.warn(f"{doubt}. {advice}", InputWarning, 2)
+        doubt = f"as metres, x and y would put neighbours {spacing:.2g} m apart"
+        raise InputError(f"{doubt}. If they are longitude and latitude, set radio.xy_unit to degrees; else to metres")
+
+
+def check_grid_metres(places: np.ndarray) -> None:
+    """The same for users among APs on a grid."""
+    if len(places) and (np.abs(places) <= (360, 90)).all() and 0 < np.ptp(places, axis=0).max() < _NEAREST_M:
+        advice = "If they are longitude and latitude, give radio.sites too, and set radio.xy_unit to degrees"
+        raise InputError(f"the users' x and y span less than a metre. {advice}; else set it to metres")
 
 
 def _spacing_m(points_m: np.ndarray) -> float:
@@ -71,21 +83,24 @@ def _spacing_m(points_m: np.ndarray) -> float:
 
 
 def check_sites(names: list[str], sites_m: np.ndarray, swapped_m: np.ndarray) -> None:
-    _check_reach(names, KDTree(np.zeros((1, 2))), sites_m, swapped_m, _ASTRAY_M, "the others")
+    fault, _ = _farthest(names, KDTree(np.zeros((1, 2))), sites_m, swapped_m, _ASTRAY_M, "the others")
+    if fault:
+        raise InputError(f"{fault}. One plane cannot hold them all; check the places, or plan each region apart")
 
 
-def _check_reach(
+def _farthest(
     names: list[str],
     tree: KDTree,
     places_m: np.ndarray,
     swapped_m: np.ndarray | None,
     reach_m: float,
     whom: str,
-) -> None:
+) -> tuple[str, float]:
+    """Words for those past the reach, if any, and the greatest distance. Swapped degrees are refused at once."""
     distance_m = np.asarray(tree.query(places_m)[0])
     far = np.flatnonzero(distance_m > reach_m)
     if not len(far):
-        return
+        return "", 0
 
     def fault(index: int) -> str:
         return f"{names[index]} is {distance_m[index] / 1e3:,.1f} km from {whom}"
@@ -93,4 +108,4 @@ def _check_reach(
     if swapped_m is not None and len(mixed_up := far[np.asarray(tree.query(swapped_m[far])[0]) <= reach_m]):
         raise InputError(f"{fault(mixed_up[0])}, but would be near with latitude and longitude swapped")
     others = f", and {len(far) - 1:,} more are over {reach_m / 1e3:,.1f} km" * (len(far) > 1)
-    warnings.warn(fault(far[distance_m[far].argmax()]) + others, InputWarning, 2)
+    return fault(int(distance_m.argmax())) + others, float(distance_m.max())

@@ -16,6 +16,9 @@ class Arrived(NamedTuple):
     time_s: np.ndarray
     stretch: np.ndarray  # [2, requests]: multiplies t_dev, and t_unit
 
+    def without(self, unsent: np.ndarray) -> "Arrived":
+        return Arrived._make(column[..., ~unsent] for column in self)
+
 
 class Arrivals:
     """A user's requests, from the time at which it enters until it leaves.

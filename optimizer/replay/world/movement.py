@@ -1,5 +1,7 @@
 """Where each user is at any time, and how far it has come."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from optimizer.problems.problem import Problem
@@ -7,14 +9,35 @@ from optimizer.problems.propagation.channels import places_in_cells_m
 from optimizer.problems.random_streams import uniforms_at, user_keys
 from optimizer.problems.traffic import Mobility, Paths
 
+_RETURN_M = 0.1  # what a return at another place counts as: enough for new fading, and too little to pass for speed
+
+
+class Stays(NamedTuple):
+    """A row for each time that a user comes."""
+
+    user: np.ndarray
+    enter_s: np.ndarray
+    leave_s: np.ndarray
+
 
 class InPlace:
-    """Users who keep their places. Their fading still changes as if they moved at `speed_mps`."""
+    """Users who keep their places. Their fading still changes as if they moved at `speed_mps`.
+
+    Attributes:
+        enter_s, leave_s: [users], when each first comes and last goes.
+    """
 
     def __init__(self, everyone: Problem) -> None:
         assert everyone.traffic
         self._first_m, self._speed_mps = everyone.places_m, everyone.traffic.speed_mps
         self.enter_s, self.leave_s = np.zeros(everyone.users), np.full(everyone.users, np.inf)
+
+    def stays(self) -> Stays:
+        return Stays(np.arange(len(self.enter_s)), self.enter_s, self.leave_s)
+
+    def away(self, users: np.ndarray, times_s: np.ndarray | float) -> np.ndarray:
+        """A mask of those who have left by then, and will return."""
+        return np.zeros(len(users), bool)
 
     def places_m(self, time_s: float) -> np.ndarray:
         """[users, 2]. Ask in the order of time."""
@@ -55,7 +78,10 @@ class Waypoints(InPlace):
 
 
 class OnTracks(InPlace):
-    """Straight, and at a steady speed, from each point of a track to the next. A user with no track stays in place."""
+    """Straight, and at a steady speed, from each point of a track to the next. A user with no track stays in place.
+
+    One who is away keeps its last place, from which its last requests finish, until it returns at the next point.
+    """
 
     def __init__(self, everyone: Problem, paths: Paths) -> None:
         super().__init__(everyone)
@@ -68,8 +94,28 @@ class OnTracks(InPlace):
         ends_s = paths.times_s[paths.first[1:] - 1]
         offsets_s = np.cumsum(ends_s + 1) - ends_s
         self._clock_s = paths.times_s + np.repeat(offsets_s, np.diff(paths.first))
-        self._offsets_s, self._points_m = offsets_s[track], paths.places_m.T.copy()
-        self._along_m = np.append(0, np.linalg.norm(np.diff(paths.places_m, axis=0), axis=1).cumsum())
+        self._offsets_s = np.zeros(everyone.users)
+        self._offsets_s[self._users] = offsets_s[track]
+        self._paths, self._points_m = paths, paths.places_m.T.copy()
+        legs_m = np.linalg.norm(np.diff(paths.places_m, axis=0), axis=1)
+        self._along_m = np.append(0, np.where(paths.away[:-1], np.minimum(legs_m, _RETURN_M), legs_m).cumsum())
+
+    def stays(self) -> Stays:
+        paths, whole = self._paths, super().stays()
+        user_on = np.full(len(paths.first) - 1, -1)
+        user_on[paths.track[self._users]] = self._users
+        user = np.repeat(user_on, np.diff(paths.first))
+        gaps = np.flatnonzero(paths.away & (user >= 0))
+        user = np.append(whole.user, user[gaps])
+        enter_s, leave_s = (
+            np.append(whole.enter_s, paths.times_s[gaps + 1]),
+            np.append(whole.leave_s, paths.times_s[gaps]),
+        )
+        return Stays(np.sort(user), enter_s[np.lexsort((enter_s, user))], leave_s[np.lexsort((leave_s, user))])
+
+    def away(self, users: np.ndarray, times_s: np.ndarray | float) -> np.ndarray:
+        clock_s, point = self._on_the_clock(users, times_s)
+        return np.asarray((self._paths.track[users] >= 0) & self._paths.away[point] & (clock_s > self._clock_s[point]))
 
     def places_m(self, time_s: float) -> np.ndarray:
         places_m = self._first_m.copy()
@@ -81,9 +127,14 @@ class OnTracks(InPlace):
         travelled_m[self._users] = self._at(time_s, self._along_m) - self._along_m[self._begins]
         return travelled_m
 
+    def _on_the_clock(self, users: np.ndarray, times_s: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Their times on the one clock, and the last point that each has reached."""
+        clock_s = np.clip(times_s, self.enter_s[users], self.leave_s[users]) + self._offsets_s[users]
+        return clock_s, self._clock_s.searchsorted(clock_s, "right") - 1
+
     def _at(self, time_s: float, values: np.ndarray) -> np.ndarray:
-        on_track_s = np.clip(time_s, self.enter_s[self._users], self.leave_s[self._users])
-        return np.asarray(np.interp(on_track_s + self._offsets_s, self._clock_s, values))
+        clock_s, point = self._on_the_clock(self._users, time_s)
+        return np.where(self._paths.away[point], values[point], np.interp(clock_s, self._clock_s, values))
 
 
 def movement_of(problem: Problem, seed: int) -> InPlace:

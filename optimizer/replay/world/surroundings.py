@@ -67,7 +67,9 @@ class Surroundings:
 
     def present(self, time_s: float) -> np.ndarray:
         """A mask of the users."""
-        return np.asarray((self.movement.enter_s <= time_s) & (time_s <= self.movement.leave_s))
+        movement = self.movement
+        away = movement.away(np.arange(self.everyone.users), time_s)
+        return np.asarray((movement.enter_s <= time_s) & (time_s <= movement.leave_s) & ~away)
 
     def outlook(self, users: np.ndarray) -> Outlook:
         if not self._mobility:

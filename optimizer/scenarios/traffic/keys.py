@@ -7,14 +7,14 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from optimizer.scenarios.traffic.tracks import Tracks, read_tracks
-from optimizer.scenarios.values import within
+from optimizer.scenarios.values import Size, within
 from splitcore import limits
 from splitcore.errors import InputError, shorten, unknown
 from splitcore.files.records import Number, Record, canonical_key
 
 WAYPOINTS = "random-waypoint"
 
-# With no length given, a replay counts this many seconds: fewer in a busy network, and more in a nearly idle one.
+# With no length and no tracks, a replay counts this many seconds: fewer if busy, and more if nearly idle.
 _USUAL_S, _SHORTEST_S, _LONGEST_S = 29, 4, 3_600
 _AMPLE_REQUESTS, _FEW_REQUESTS = 20_000, 200
 
@@ -50,6 +50,7 @@ class Traffic(Record):
     seconds: _Seconds | None = None
     replan_s: _Seconds | None = None
     plan_delay_ms: _Milliseconds = 100
+    max_gap_s: Size | None = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -75,7 +76,7 @@ def mean_rate_hz(traffic: Traffic, rate_hz: np.ndarray, enter_s: np.ndarray, lea
 
 def length_s(traffic: Traffic, requests_per_s: float) -> float:
     """How long requests keep coming in a replay."""
-    if traffic.seconds:
+    if traffic.seconds is not None:
         return traffic.seconds
     longest_s = min(max(_USUAL_S, _FEW_REQUESTS / requests_per_s), _LONGEST_S)
     return traffic.warm_up_s + round(min(max(_AMPLE_REQUESTS / requests_per_s, _SHORTEST_S), longest_s))
@@ -91,6 +92,11 @@ def horizon_s(traffic: Traffic) -> float:
 def check_run(traffic: Traffic, users: int, aps: int, requests_per_s: float, keep_requests: bool = False) -> None:
     """Refuse a replay that would take days, or all memory."""
     seconds = length_s(traffic, requests_per_s)
+    if seconds > limits.REPLAY_SECONDS:
+        cause = f"the tracks last {seconds:,.0f} s, which is over a replay's limit of {limits.REPLAY_SECONDS:,}"
+        raise InputError(f"{cause}; give traffic.seconds to replay their start")
+    if seconds <= traffic.warm_up_s:
+        raise InputError(f"the tracks end after {seconds:g} s, within the warm-up; lower traffic.warm_up_s")
     limits.check("users x radio.aps, with traffic", users * aps, limits.USERS_TIMES_APS)
     limits.check("requests a second, over all users", round(requests_per_s), limits.REQUESTS_UNDER_WAY)
     limits.check("requests in a replay", round(requests_per_s * seconds), limits.REQUESTS)

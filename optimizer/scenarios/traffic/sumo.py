@@ -3,17 +3,20 @@
 import re
 from xml.parsers import expat
 
-from optimizer.scenarios.traffic.points import Points
+from optimizer.scenarios.traffic.points import MOVERS, Points, ids_of
 from splitcore import limits
 from splitcore.errors import InputError, shorten
+from splitcore.files.text import check_decoded
 
-_MOVERS = "vehicle", "person", "container"
 _CLOCK_S = 1, 60, 3_600, 86_400  # --human-readable-time writes [days:]hours:minutes:seconds
-# With this option x and y are degrees. Only the settings that SUMO copies into a comment say so.
-_GEO = re.compile(r"<fcd-output\.geo\s+value=.(true|1|yes|on)\b", re.I)
+# With this option x and y are degrees. SUMO copies its options into a comment, or into <metadata>.
+_GEO_OPTION = "fcd-output.geo"
+_TRUE = re.compile("true|yes|on|[1xt]", re.I)
+_GEO_IN_COMMENT = re.compile(rf"<{re.escape(_GEO_OPTION)}\s+value=.({_TRUE.pattern})\b", re.I)
 
 
 def read_sumo(text: str) -> Points:
+    check_decoded(text)
     body = text.lstrip()
     reader = _Reader(text.count("\n", 0, len(text) - len(body)))
     try:
@@ -23,10 +26,7 @@ def read_sumo(text: str) -> Points:
         raise InputError(f"line {reader.lines_above + error.lineno}: {cause}") from None
     except InputError as error:
         raise InputError(f"line {reader.line}: {error}") from None
-    # A person may have a vehicle's id.
-    first_kind = {name: kind for kind, name in sorted(set(reader.movers), key=lambda x: -_MOVERS.index(x[0]))}
-    ids = [name if first_kind[name] == kind else f"{kind}:{name}" for kind, name in reader.movers]
-    return Points(reader.rows, ids, reader.in_degrees)
+    return Points(reader.rows, ids_of(reader.movers), reader.in_degrees, reader.steps_s)
 
 
 class _Reader:
@@ -34,6 +34,7 @@ class _Reader:
         self.lines_above, self.line = lines_above, 0
         self.rows: list[tuple[int, float, float, float]] = []
         self.movers: list[tuple[str, str]] = []
+        self.steps_s: list[float] = []
         self.in_degrees = False
         self._time_s: float | None = None
         self.parser = expat.ParserCreate()
@@ -47,7 +48,10 @@ class _Reader:
         if tag == "timestep":
             parts = _value(tag, keys, "time").split(":", len(_CLOCK_S) - 1)[::-1]
             self._time_s = sum(_number("time", part) * unit_s for part, unit_s in zip(parts, _CLOCK_S, strict=False))
-        elif tag in _MOVERS:
+            self.steps_s.append(self._time_s)
+        elif tag == _GEO_OPTION:
+            self.in_degrees |= bool(_TRUE.fullmatch(keys.get("value", "")))
+        elif tag in MOVERS:
             if self._time_s is None:
                 raise InputError(f"a <{tag}> stands outside any <timestep>")
             x, y = (_number(name, _value(tag, keys, name)) for name in "xy")
@@ -60,7 +64,7 @@ class _Reader:
             self._time_s = None
 
     def _comment(self, text: str) -> None:
-        self.in_degrees |= bool(_GEO.search(text))
+        self.in_degrees |= bool(_GEO_IN_COMMENT.search(text))
 
     def _entity(self, *_: object) -> None:
         self.line = self.lines_above + self.parser.CurrentLineNumber

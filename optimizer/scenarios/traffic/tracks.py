@@ -1,6 +1,7 @@
 """Where users are over time, from a file in either format."""
 
 import hashlib
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -25,18 +26,19 @@ class Tracks:
     times_s: np.ndarray = field(compare=False)  # [points], from the earliest of all
     places: np.ndarray = field(compare=False)  # [points, 2]: x and y, or longitude and latitude
     in_degrees: bool
-    digest: str  # of the three arrays
+    step_s: float | None  # of the simulator that wrote them, which lists at each step all who are there
+    digest: str  # of the three arrays, and the step
     path: str = field(compare=False)
 
     def stays_s(self, user_ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        """When each user enters and leaves. One with no track is always there."""
+        """When each user first enters and last leaves. One with no track is always there."""
         stays = dict(zip(self.ids, self.times_s[np.column_stack([self.first[:-1], self.first[1:] - 1])], strict=True))
         enter_s, leave_s = np.transpose([stays.get(name, (0, np.inf)) for name in user_ids])
         return enter_s, leave_s
 
 
 def read_tracks(path: str | Path) -> Tracks:
-    text = read_text(path, limits.TRACK_BYTES)
+    text = unicodedata.normalize("NFC", read_text(path, limits.TRACK_BYTES, strict=False))  # as users' ids are
     if text.lstrip().startswith("<"):
         with located(path):
             points = read_sumo(text)
@@ -52,7 +54,7 @@ def _in_order(points: Points, path: str) -> Tracks:
     rows = np.array(points.rows)
     if not (sound := (np.abs(rows[:, 1:]) <= (_MOST_S, _MOST_M, _MOST_M)).all(axis=1)).all():
         raise InputError(f"line {rows[sound.argmin(), 0]:.0f}: its time or its place is not finite, or far too large")
-    ids = list(dict.fromkeys(points.ids[row] for row in np.argsort(rows[:, 1], kind="stable")))
+    ids = list(dict.fromkeys(points.ids[row] for row in np.lexsort((rows[:, 0], rows[:, 1]))))
     limits.check("tracks", len(ids), limits.USERS)
     number = {name: index for index, name in enumerate(ids)}
     track = np.array([number[name] for name in points.ids])
@@ -66,5 +68,7 @@ def _in_order(points: Points, path: str) -> Tracks:
     kept = np.append(True, ~repeats)
     first = np.searchsorted(track[kept], np.arange(len(ids) + 1))
     times_s, places = times_s[kept] - times_s.min(), places[kept]
-    digest = hashlib.sha256(first.tobytes() + times_s.tobytes() + places.tobytes()).hexdigest()
-    return Tracks(ids, first, times_s, places, points.in_degrees, digest, path)
+    steps_s = np.diff(np.unique(points.steps_s))
+    step_s = float(np.quantile(steps_s, 0.5, method="higher")) if len(steps_s) else None
+    digest = hashlib.sha256(first.tobytes() + times_s.tobytes() + places.tobytes() + f"{step_s}".encode()).hexdigest()
+    return Tracks(ids, first, times_s, places, points.in_degrees, step_s, digest, path)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from tests.helpers import HEAVY, SHARED, needs_shared
+from tests.helpers import HEAVY, SHARED, needs_shared, small_scenario
 
 
 def losses_db(model, distance_m, users=1, seed=0, sites=None, **radio):
@@ -90,3 +90,5 @@ def test_a_site_has_its_own_height_and_users_join_the_strongest():
 def test_a_key_that_the_model_does_not_read_is_pointed_out():
     with pytest.warns(optimizer.InputWarning, match="carrier_ghz has no effect with path_loss: exponent"):
         losses_db("exponent", 50, carrier_ghz=28, shadowing=True)
+    with pytest.raises(optimizer.InputError, match=r"carrier_ghz has no effect .* the default; set path_loss"):
+        optimizer.build_problem(optimizer.override(small_scenario(), {"radio.carrier_ghz": 28}))

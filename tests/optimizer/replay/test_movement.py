@@ -117,35 +117,48 @@ def test_tracks_in_degrees_go_with_sites_in_degrees(tmp_path):
             build(header, radio)
 
 
-def test_a_jump_and_a_far_track_are_warned_of(tmp_path):
-    for end, warning in (((1, "a", 900, 0), "'a' jumps at 900 m/s"), ((0, "b", 9e4, 0), "'b' is 90.0 km from")):
-        tracks = write_tracks(tmp_path / "tracks.csv", (0, "a", 0, 0), end)
-        with pytest.warns(optimizer.InputWarning, match=warning):
-            optimizer.build_problem(scenario([{}], traffic={"mobility": tracks}))
+def test_a_jump_is_refused_unless_its_user_is_that_fast(tmp_path):
+    traffic = {"mobility": write_tracks(tmp_path / "tracks.csv", (0, "a", 0, 0), (2, "a", 600, 0))}
+    with pytest.raises(optimizer.InputError, match="from 0 to 2 s, track 'a' jumps at 300 m/s"):
+        optimizer.build_problem(scenario([{}], traffic=traffic))
+    assert optimizer.build_problem(scenario([{"speed_mps": 400}], traffic=traffic)).traffic.speed_mps == approx([300])
 
 
-def test_a_mistyped_id_is_warned_of(tracks):
-    with pytest.warns(optimizer.InputWarning, match="user 'B' has no track, .* did you mean 'b'"):
-        optimizer.build_problem(scenario([{"id": "B"}, {}], traffic=tracks))
+def test_a_far_track_is_pointed_out(tmp_path):
+    tracks = write_tracks(tmp_path / "tracks.csv", (0, "a", 0, 0), (9, "a", 0, 0), (0, "b", 9e4, 0), (9, "b", 9e4, 0))
+    with pytest.warns(optimizer.InputWarning, match=r"'b' is 90\.0 km from"):
+        optimizer.build_problem(scenario([{}], traffic={"mobility": tracks}))
+
+
+@pytest.mark.parametrize(
+    ("users", "cause"),
+    [
+        ([{"id": "B"}, {}], "user 'B' has no track; did you mean 'b'"),
+        ([{"id": "a"}, {"id": "bb"}], "user 'bb' has no track; no user follows 1 of the 2 tracks, such as 'b'"),
+    ],
+)
+def test_a_mistyped_id_is_refused(tracks, users, cause):
+    with pytest.raises(optimizer.InputError, match=cause):
+        optimizer.build_problem(scenario(users, traffic=tracks))
 
 
 def test_a_scenario_with_tracks_compares_and_is_written_with_their_path(tracks):
     first, same = (optimizer.Scenario(traffic=tracks) for _ in range(2))
     assert first == same and optimizer.Scenario.model_validate_json(first.model_dump_json(exclude_unset=True)) == first
-    write_tracks(tracks["mobility"], (0, "a", 0, 0), (1, "b", 0, 5))
+    write_tracks(tracks["mobility"], (0, "a", 0, 0), (1, "a", 0, 5))
     assert optimizer.Scenario(traffic=tracks) != first
 
 
 def test_lengths_limits_and_rewards_count_users_only_while_they_are_there(tmp_path, monkeypatch):
-    points = [(2 * user + time_s, f"v{user}", 9, time_s) for user in range(50) for time_s in (0, 2)]
+    points = [(2 * user + time_s, f"v{user}", 9, time_s) for user in range(10) for time_s in (0, 2)]
     traffic = {"mobility": write_tracks(tmp_path / "tracks.csv", *points), "warm_up_s": 0}
-    network = scenario([{"frame_rate_hz": 200, "gflops": 99}], traffic=traffic)
-    monkeypatch.setattr("splitcore.limits.REQUEST_ROWS", 6_000)
+    network = scenario([{"frame_rate_hz": 100, "gflops": 99}], traffic=traffic)
+    monkeypatch.setattr("splitcore.limits.REQUEST_ROWS", 3_000)
     found = optimizer.simulate(network, solver="device-only", keep_requests=True)
-    assert (found.seconds, found.requests) == (29, 200 * 29)
+    assert (found.seconds, found.requests) == (20, 100 * 20)
     env = SplitEnv(network, step_s=1)
     env.reset(seed=0)
-    assert -np.mean([env.step([2, 0, 0] * 50)[1] for _ in range(29)]) == approx(found.cost)
+    assert -np.mean([env.step([2, 0, 0] * 10)[1] for _ in range(20)]) == approx(found.cost)
 
 
 def test_a_bad_start_is_no_overload_and_a_far_start_is_not_hopeless(tmp_path):

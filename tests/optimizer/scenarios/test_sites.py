@@ -66,6 +66,10 @@ def test_the_same_places_written_otherwise(load, sites, users):
             "line 2: latitude 144.9 is outside -90 to 90; are latitude and longitude swapped",
         ),
         (SITES, "lat,lng\n5300000,400000\n", "for metres, use x_m"),
+        (SITES, USERS + "0,0\n", "line 4: user 'u2' is [0-9,.]+ km from every site; check the places"),
+        (SITES + "73,0,0,c,\n", USERS, "line 4: site '73' is .* One plane cannot hold them"),
+        (SITES + "73,48,11,c,9\n", USERS, "line 2: units: .* both 4 and 9"),
+        ("", "X,Y\n11,48\n11.002,48.001\n", "the users' x and y span less than a metre"),
         (SITES, "lat,lng\n48,400\n", "longitude 400 is outside"),
         (SITES, "lat,lng\n11 E,48 N\n", "swapped"),
         (SITES, "lat,gflops\n48,1\n", "give both latitude and longitude"),
@@ -88,20 +92,20 @@ def test_a_far_user_is_pointed_out(load):
         load(users=USERS + "48.1,11\n")
 
 
-def test_degrees_under_x_and_y_are_pointed_out_and_can_be_said(load, recwarn):
+def test_degrees_under_x_and_y_must_be_said(load, recwarn):
     tables = "X,Y\n11,48\n11,48.001\n", "X,Y\n11,48.0001\n11.001,48.0009\n"
     gains = load(*tables, changes={"radio.xy_unit": "degrees"}).channels.mean_gain
     np.testing.assert_allclose(gains, load().channels.mean_gain)
     assert load(*tables, changes={"radio.xy_unit": "metres"}).sites_m.tolist() == [[11, 48], [11, 48.001]]
     assert not recwarn
-    with pytest.warns(optimizer.InputWarning, match="puts neighbours 0.001 m apart.*xy_unit"):
+    with pytest.raises(optimizer.InputError, match=r"put neighbours 0\.001 m apart.*xy_unit"):
         load(*tables)
     with pytest.raises(optimizer.InputError, match=r"line 2: radio\.xy_unit is degrees, but 500, 0 is no"):
         load("x,y\n500,0\n", changes={"radio.xy_unit": "degrees"})
 
 
 def test_rows_at_one_place_are_one_mast(load):
-    sectors = "id,lat,lon,units\n71,48,11,\n71b,48,11,4\n72,48.001,11,\n71,48,11,9\n72b,48.001,11,\n"
+    sectors = "id,lat,lon,units\n71,48,11,\n71b,48,11,4\n72,48.001,11,\n71,48,11,4\n72b,48.001,11,\n"
     users, umi = "lat,lng,site,ap\n48,11,72b,\n48,11,,4\n48.001,11,71b,\n48.0001,11,,\n", {"radio.path_loss": "umi"}
     with pytest.warns(optimizer.InputWarning, match="line 3: 5 sites stand at 2 places"):
         problem = load(sectors, users, changes=umi)
@@ -114,10 +118,7 @@ def test_columns_that_only_resemble_ours_are_skipped_aloud(load):
     with pytest.warns(optimizer.InputWarning) as said:
         problem = load("radio,unit,lon,lat\nLTE,7,11,48\n", "Latitude,Longitude,Country\n48,11,Australia\n")
     assert (problem.users, problem.ap_units.tolist()) == (1, [np.inf])
-    assert {str(each.message).split(". ")[-1] for each in said} == {
-        "'unit' is not read as 'units'",
-        "'Country' is not read as 'count'",
-    }
+    assert {str(each.message).split()[-1] for each in said} == {"'unit'", "'Country'"}
 
 
 def test_counts_must_fit_the_sites(load):
@@ -138,9 +139,10 @@ def test_a_site_is_found_as_pandas_writes_its_id(load):
     assert load(users="site,lat,lng\n72.0,48.0001,11\n,48.0001,11\n").ap.tolist() == [1, 0]
 
 
-def test_without_sites_other_columns_stay_unknown(load):
-    with pytest.warns(optimizer.InputWarning, match="columns 'user_id', 'x', 'y', 'site', 'altitude'"):
-        assert load("", "user_id,x,y,site,altitude,gflops\nann,1,2,hall,7,3\n").ids == ["u0"]
+def test_without_sites_only_a_site_is_the_users_own_column(load):
+    with pytest.warns(optimizer.InputWarning, match="columns 'site', 'altitude'"):
+        problem = load("", "user_id,x,y,site,altitude,gflops\nann,1,2,hall,7,3\n")
+    assert (problem.ids, problem.places_m.tolist()) == (["ann"], [[1, 2]])
 
 
 def test_defaults_fill_only_what_a_row_leaves_out():

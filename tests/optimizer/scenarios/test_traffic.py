@@ -21,6 +21,7 @@ FCD = """<?xml version="1.0" encoding="UTF-8"?>
 """
 SAME_TRACKS = {
     "sumo": FCD.encode(),
+    "accent apart": FCD.replace("é", "e\N{COMBINING ACUTE ACCENT}").encode(),
     "gzipped": gzip.compress(FCD.encode()),
     "utf-16": ("\r\n" + FCD).encode("utf-16"),
     "readable times": FCD.replace("60.00", "23:59:59").replace("61.00", "1:00:00:00.0").encode(),
@@ -121,13 +122,10 @@ def test_traffic_changes_neither_the_snapshot_nor_its_digest():
     assert timed.expected.seconds == 30 and timed.expected.draws == 12 * 2 * 29
 
 
-def test_a_table_has_the_keys_of_a_stream_and_may_have_a_speed_of_its_own(tmp_path):
+def test_a_table_has_the_keys_of_a_stream(tmp_path):
     (tmp_path / "users.csv").write_text("id,frame_rate_hz,Arrivals,Speed (mps)\na,5,Poisson,1.4\n")
     (user,) = optimizer.Scenario(users=tmp_path / "users.csv").users
     assert (user.frame_rate_hz, user.arrivals, user.speed_mps) == (5, "poisson", (1.4, 1.4))
-    (tmp_path / "users.csv").write_text("id,speed_kmh\na,5\n")
-    with pytest.warns(optimizer.InputWarning, match="ignoring the unknown column 'speed_kmh'"):
-        assert optimizer.Scenario(users=tmp_path / "users.csv").users[0].speed_mps == (0, 0)
 
 
 @pytest.mark.parametrize(("key", "said"), [("frame_rate_hz", "frame rates"), ("speed_mps", "speeds")])
