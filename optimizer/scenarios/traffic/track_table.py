@@ -1,10 +1,8 @@
 """Tracks as a table, with a row for each point: its time, whose it is, and where."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -37,6 +35,7 @@ _TIMES = "time_s", "time_ms", _SUMO_TIME, "date"
 _PLACES = ("x_m", "y_m"), ("x_km", "y_km"), ("longitude", "latitude")
 _SCALE = {"time_ms": 1e-3, "x_km": 1e3, "y_km": 1e3}
 _DEGREES: dict[str, TypeAdapter[Any]] = {"latitude": TypeAdapter(Latitude), "longitude": TypeAdapter(Longitude)}
+_MOSTLY = 0.9  # a column with more distinct values than this share numbers the rows
 _EPOCH_MS = 1e11  # as seconds since 1970 this would be the year 5138
 _SERIAL_DAYS = 30_000, 60_000  # as days since 1900, these are the years 1982 to 2064
 
@@ -96,7 +95,7 @@ def _track_ids(rows: list[Row], names: list[str], time: str, place: tuple[str, .
     filled = {name: [cells[name] for _, cells in rows] for name in names if all(name in cells for _, cells in rows)}
     if not filled:
         return _ids_by_kind(rows, names)
-    joining = {name: ids for name, ids in filled.items() if median(Counter(ids).values()) > 1 or len(ids) == 1}
+    joining = {name: ids for name, ids in filled.items() if len(set(ids)) <= max(_MOSTLY * len(ids), 1)}
     if not joining:
         cause = f"by the column {next(iter(filled))}, most tracks have one point, so their users would send nothing"
         raise InputError(f"{cause}. If it numbers the rows, name the column of the tracks track_id")

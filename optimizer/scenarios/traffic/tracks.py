@@ -41,11 +41,22 @@ def read_tracks(path: str | Path) -> Tracks:
     text = unicodedata.normalize("NFC", read_text(path, limits.TRACK_BYTES, strict=False))  # as users' ids are
     if text.lstrip().startswith("<"):
         with located(path):
-            points = read_sumo(text)
-    else:
-        points = read_track_table(text, path)
+            return _in_order(read_sumo(text), str(path))
+    points = read_track_table(text, path)
     with located(path):
-        return _in_order(points, str(path))
+        tracks = _in_order(points, str(path))
+        _check_spellings(tracks)
+    return tracks
+
+
+def _check_spellings(tracks: Tracks) -> None:
+    """An id that is typed in two ways would make two users of one. Those that are there at once are two."""
+    times_s = np.split(tracks.times_s, tracks.first[1:-1])
+    first_alike: dict[str, int] = {}
+    for track, name in enumerate(tracks.ids):
+        other = first_alike.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), track)
+        if other != track and not np.intersect1d(times_s[other], times_s[track]).size:
+            raise InputError(f"{tracks.ids[other]!r} and {name!r} may be one track; spell them alike, or less alike")
 
 
 def _in_order(points: Points, path: str) -> Tracks:

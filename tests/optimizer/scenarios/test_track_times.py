@@ -36,6 +36,7 @@ def table(rows):
         ("a 08:00:00|b 21:00:00|a 08:00:00|b 22:00:00", {"a": [0, 24 * HOUR], "b": [13 * HOUR, 38 * HOUR]}),
         ("a 23:59:59|a 24:00:00|a 1:00:00:01|a 2:00:00:00", {"a": [0, 1, 2, 24 * HOUR + 1]}),
         ("a 23:00:00|a 25:30:00|b 01:00:00|b 02:00:00", {"a": [22 * HOUR, 24.5 * HOUR], "b": [0, HOUR]}),
+        ("a 10:00:00|A 10:00:00|a 10:00:05|A 10:00:09", {"a": [0, 5], "A": [0, 9]}),
         ("a 31/01/2024 23:59|a 01/02/2024 00:01", {"a": [0, 120]}),
         ("a 1/31/24 11:59 PM|a 2/1/24 12:01 AM", {"a": [0, 120]}),
         ("a 01/02/2024 9:41|a 01/02/2024 9:42", {"a": [0, 60]}),
@@ -51,6 +52,7 @@ def test_clock_times(tmp_path, rows, wanted):
     ("text", "cause"),
     [
         (table("a 01/02/2024 23:59|a 02/02/2024 00:01"), "line 3: .* the day or the month first"),
+        (table("Bus 10:00:00|bus 10:00:05|bus 10:00:09"), "'Bus' and 'bus' may be one track"),
         (table("a 09:41|a 09:42"), "hours and minutes, or minutes and seconds"),
         (table("a 2024-02-01 10:00:00+02:00|a 2024-02-01 10:00:05"), "line 3: expected a time like"),
         (table("a 12:00:00|a 23:00:00|a 09:00:00|b 02:00:00|b 03:00:00"), "their days cannot be told"),
