@@ -149,9 +149,7 @@ def _samples(
 def _warn(result: Profile) -> None:
     if result.uncounted_ops:
         listed = ", ".join(f"{op} (x{calls})" for op, calls in result.uncounted_ops.items())
-        warnings.warn(
-            f"no formula for {listed}: the FLOPs leave them out, so only the times can be planned with", InputWarning, 3
-        )
+        warnings.warn(f"no formula for {listed}, so plan by the measured times, not the FLOPs", InputWarning, 3)
     if result.data_dependent_branch:
         counted = "The counts are for the branch that the example takes"
         warnings.warn(f"{branches.advice(result.data_dependent_branch)}. {counted}", InputWarning, 3)

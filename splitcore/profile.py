@@ -268,8 +268,10 @@ def origin_of(model: str) -> str | None:
     """MODEL with its path as seen from the current folder; None if it is only a name."""
     prefix = "hf:" if model.startswith("hf:") else ""
     location, is_factory, factory = model.removeprefix(prefix).rpartition(".py:")
-    path = Path(os.path.expanduser(f"{location}.py" if is_factory else model.removeprefix(prefix)))
-    if not os.path.exists(path) and (prefix or len(path.parts) < 2):
+    path = Path(f"{location}.py" if is_factory else model.removeprefix(prefix))
+    with suppress(RuntimeError):  # no such user
+        path = path.expanduser()
+    if not _exists(path) and (prefix or len(path.parts) < 2):
         return None
     with suppress(ValueError):  # on another drive
         path = Path(os.path.relpath(path))
@@ -289,13 +291,17 @@ def default_path(model: str, origin: str | None = None, folder: Path = PROFILE_F
     marked, owner = plain.with_stem(f"{plain.stem}-{_mark(origin)}"), None
     with suppress(InputError):
         owner = Profile.load(plain).origin
-    return marked if os.path.exists(marked) or owner not in (None, origin) else plain
+    return marked if _exists(marked) or owner not in (None, origin) else plain
 
 
 def result_stem(model: str, origin: str | None, cut: str) -> str:
     """For the default name of what is made at a cut. Models of one name in different folders get different ones."""
     stem = file_stem(f"{model}-{cut}")[:_LONGEST_STEM]
     return f"{stem}-{_mark(origin)}" if origin and "/" in origin else stem
+
+
+def _exists(path: Path) -> bool:
+    return os.path.exists(path)  # noqa: PTH110  # Path.exists raises for a name that is too long
 
 
 def _mark(origin: str) -> str:

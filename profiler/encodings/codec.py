@@ -9,7 +9,8 @@ import torch
 
 from profiler.encodings.normalization import NO_IMAGE, Normalization
 from profiler.encodings.quantising import needs_care, quantised, restored
-from profiler.encodings.ranges import FLOAT16_MOST
+from profiler.encodings.ranges import FLOAT16_MOST, MASK_SHARE
+from profiler.encodings.traced_checks import unless_any
 from splitcore.errors import InputError, unknown
 
 ENCODINGS = ("float32", "float16", "int8")
@@ -116,6 +117,9 @@ class LevelCodec(Codec):
 
 def _as_float16(tensor: torch.Tensor) -> torch.Tensor:
     """No finite value becomes infinite: a row that is masked throughout would then give NaN."""
+    if torch.compiler.is_exporting():
+        too_large = (tensor.abs() > FLOAT16_MOST) & (tensor.abs() < MASK_SHARE * torch.finfo(tensor.dtype).max)
+        tensor = unless_any(too_large, tensor, f"a tensor at the cut holds values beyond {FLOAT16_MOST:g}")
     if needs_care(tensor, as_float16=True):
         tensor = torch.where(tensor.abs() < math.inf, tensor.clamp(-FLOAT16_MOST, FLOAT16_MOST), tensor)
     return tensor.half()

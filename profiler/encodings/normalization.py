@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from profiler.encodings.pixels import GREY_LEVEL_TOLERANCE, exact_pixels
+from profiler.encodings.traced_checks import unless_any
 
 NO_IMAGE = (
     "this cut sends the input as uint8 pixels, but it is no image that was normalised so; "
@@ -62,13 +63,11 @@ class Normalization:
         return None if pixels is None else torch.from_numpy(pixels).to(floats.device)
 
     def _traced_pixels(self, floats: torch.Tensor) -> torch.Tensor:
-        """For an exported file, which then fails on what is no image. ONNX has no assertion, but checks an index."""
+        """For an exported file, which then fails on what is no image."""
         levels, mean = self._levels(floats), self._columns(floats)[0]
         pixels = levels.round().clamp(0, 255)
         allowed = GREY_LEVEL_TOLERANCE + (levels - 255 * mean).abs() * (torch.finfo(floats.dtype).eps / 2)
-        misfits = (~((levels - pixels).abs() < allowed)).sum()
-        torch._assert_async(misfits == 0, NO_IMAGE)
-        return (pixels + pixels.new_zeros(1).index_select(0, misfits[None])).to(torch.uint8)
+        return unless_any(~((levels - pixels).abs() < allowed), pixels, NO_IMAGE).to(torch.uint8)
 
     def _levels(self, floats: torch.Tensor) -> torch.Tensor:
         mean, std = self._columns(floats)

@@ -32,9 +32,7 @@ def check_range(values: np.ndarray, dtype_most: float, as_float16: bool, keeps_s
     elif peak >= HARMLESS and not as_float16:
         others = ordinary[(ordinary > 0) & (ordinary < peak / 2)]
         if others.size and np.median(others) < _HALF_STEP * peak:
-            _refuse(
-                "values so large that most others would cross as zero. Use float32, or mask with -inf"
-            )
+            _refuse("values so large that most others would cross as zero. Use float32, or mask with -inf")
 
 
 def _refuse(fault: str) -> None:

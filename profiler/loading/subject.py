@@ -236,7 +236,7 @@ def _framing(built: Built, shape: Sequence[int], is_stated: bool) -> Framing:
     framing = built.framing or default_framing(shape)
     if is_stated:
         return replace(framing, refusal=None)
-    if built.normalization or tuple(shape) == CIFAR_SHAPE:
+    if built.normalization or built.weights == UNTRAINED or tuple(shape) == CIFAR_SHAPE:
         return framing
     advice = f"State --normalization: {', '.join(NORMALIZATIONS)}"
     return replace(framing, refusal=f"{built.name} does not say how it wants a photo's pixels scaled. {advice}")

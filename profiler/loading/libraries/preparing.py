@@ -85,8 +85,6 @@ def following(library: Library, interpolation: str = "bilinear") -> Framing:
 
 def closest_framing(library: Library, resized: Iterable[int], interpolation: str) -> Framing:
     """For a bundle, and for other input sizes than the library's. `resized` are the likely sizes before the crop."""
-    if library.follows_aspect:
-        return following(library, interpolation)
     side = library.shape[1]
     own = Framing(side, side, interpolation, keeps_aspect=False, library=library)
 
@@ -94,6 +92,9 @@ def closest_framing(library: Library, resized: Iterable[int], interpolation: str
         wanted = [(photo, to_array(photo, library.shape, own)) for photo in photos]
         return min(candidates, key=lambda each: sum(_gap(to_array(x, library.shape, each), y) for x, y in wanted))
 
+    if library.follows_aspect:
+        orders = (replace(own, library=None, bgr=bgr) for bgr in (False, True))
+        return replace(following(library, interpolation), bgr=closest(orders, [_trial_photo(*_LANDSCAPE)]).bgr)
     sizes = sorted({side, *(size for size in resized if side / 2 <= size <= 2 * side)})  # some state an area there
     ways = product(sizes, (True, False), (False, True))
     candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps, bgr in ways)

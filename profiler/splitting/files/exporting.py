@@ -79,12 +79,13 @@ def export(
                 portable = with_free_sizes(splitter.flexible.need(), *halves, examples)
             _write(portable, paths, dtypes, network.dtypes)
         except InputError as reason:
+            if captured.cache:
+                raise InputError(f"the files would answer for the example's cache alone: {reason}") from None
             crossing = crossing_nodes(network, find_head(network, cut))
             nodes = [x for x in captured.outputs if isinstance(x, fx.Node)] if tail.codecs is None else crossing
             portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
             _write(portable, paths, dtypes, network.dtypes)
-            built_in = " and have its cache built in" * bool(captured.cache)
-            warnings.warn(f"the files take the example's sizes only{built_in}: {reason}", InputWarning, 2)
+            warnings.warn(f"the files take the example's sizes only: {reason}", InputWarning, 2)
         if head.packing:
             (scratch / PACKING_FILE).write_bytes(packing_file(head.packing))
     if captured.cache_leaves and split_cache(splitter.example.kwargs)[1] is None:

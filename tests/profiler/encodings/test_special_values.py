@@ -78,6 +78,15 @@ def test_values_that_are_all_large_are_not_refused(cross):
     torch.testing.assert_close(cross(1e6 * values(), "int8"), 1e6 * values(), rtol=0, atol=8e6 / 509)
 
 
+def test_an_exported_head_clips_nothing_to_float16(tmp_path):
+    head = torch.export.load(
+        profiler.export(Net(lambda net, x: x * 1), values(), "input", tmp_path, encoding="float16")[0]
+    ).module()
+    assert head(values(6e4, -MOST))[0][0, :2].tolist() == [6e4, -65504]
+    with pytest.raises(RuntimeError, match="beyond 65504"):
+        head(values(7e4))
+
+
 def test_exported_halves_carry_them_too(tmp_path):
     model = Net(lambda net, x: x * 1)
     paths = profiler.export(model, values(), "input", tmp_path, encoding="int8")

@@ -113,7 +113,7 @@ def test_timm(monkeypatch, mode, share):
         "crop_mode": mode,
         "crop_pct": share,
     }
-    monkeypatch.setattr(timm.data, "resolve_model_data_config", lambda _: data)
+    monkeypatch.setattr(timm.data, "resolve_data_config", lambda *_: data)
     assert_as_the_library(profiler.load_model("timm:test_resnet"), timm.data.create_transform(**data))
     assert timm_models.build("test_resnet", None, None).framing.library
 
