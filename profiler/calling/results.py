@@ -7,8 +7,6 @@ from torch.utils import _pytree as pytree
 
 from profiler.calling.caches import is_cache
 
-POOLED_KEYS = "sentence_embedding", "image_embeds", "text_embeds", "embedding", "embeddings", "pooler_output"
-
 _CHOSEN_KEYS = "classes", "token"  # as `returning` gives them
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from importlib.util import find_spec
 
 from profiler.inputs.cifar import CLASSES
-from splitcore.errors import InputWarning, unknown
+from splitcore.errors import InputError, InputWarning, unknown
 
 ORDERS = ("numeric", "alphabetical")
 
@@ -23,6 +23,9 @@ def numbered_by_name(folders: Collection[str], outputs: int, classes: Sequence[s
         full[_letters(name)].add(index)  # it goes first only in its own case: a cardigan is no Cardigan
         for synonym in (name, *name.split(",")):
             synonyms[_plain(synonym)].add(index)
+    numbers = {str(index): {index} for index in range(outputs)}
+    if are_names(classes) and numbers.keys() >= set(folders) and numbers.keys().isdisjoint(classes):
+        full |= numbers  # it was not trained on folders with these names, so no sorting of them matters
     if any(map(_WORDNET_ID.match, folders)):
         full |= {name: {index} for index, name in enumerate(_wordnet_ids(outputs, synonyms))}
     found = {}
@@ -31,11 +34,27 @@ def numbered_by_name(folders: Collection[str], outputs: int, classes: Sequence[s
         if len(indices := full.get(key) or synonyms.get(_plain(key), set())) == 1:
             found[folder] = min(indices)
     if 2 * len(found) <= len(folders):
+        if len(folders) == outputs and are_names(classes):
+            _refuse_other_names(sorted(set(folders) - found.keys()), classes)
         return {}
     if left_out := sorted(set(folders) - found.keys()):
         unmatched = f"{len(left_out):,} folders name none of the model's classes, or several, such as {left_out[0]!r}"
         warnings.warn(f"{unmatched}; their images are left out", InputWarning, 3)
     return found
+
+
+def are_names(classes: Sequence[str]) -> bool:
+    """transformers calls classes that were given no names LABEL_0, LABEL_1 and so on."""
+    return any(name not in (f"LABEL_{index}", str(index)) for index, name in enumerate(classes))
+
+
+def _refuse_other_names(folders: Sequence[str], classes: Sequence[str]) -> None:
+    """Numbers and WordNet ids have an order of their own."""
+    if other := next((name for name in folders if not (name.isdecimal() or _WORDNET_ID.match(name))), None):
+        fault = f"the folder {other!r} names none of the model's classes, such as {classes[0]!r}"
+        raise InputError(
+            f"{fault}. Name the folders as those, or state their order: --class-order {' or '.join(ORDERS)}"
+        )
 
 
 def _letters(name: str) -> str:
@@ -62,25 +81,22 @@ def class_names(folders: Collection[str], outputs: int | None = None, order: str
     """The name of each class, by its number. With `outputs`, as many as that if the folders allow it."""
     if order not in (None, *ORDERS):
         raise unknown("class order", order, ORDERS)
-    names, alphabetical = set(folders), sorted(folders)
+    names = set(folders)
     if len(names) != outputs:  # these names have their numbers even when some are absent
         digits = [str(number) for number in range(outputs or max(10, len(names)))]
         if names <= set(digits):
-            return sorted(digits) if order == "alphabetical" else _said(digits, sorted(digits), order, outputs)
+            return _in_order(digits, names, outputs, order)
         if names <= set(CLASSES) and outputs in (None, len(CLASSES)):
             return list(CLASSES)
-    numeric = sorted(names, key=lambda name: [int(x) if x.isdecimal() else x for x in re.split(r"(\d+)", name)])
-    counts_from_zero = numeric == [str(number) for number in range(len(names))]
-    if order == "numeric" or (order is None and counts_from_zero):
-        return _said(numeric, alphabetical, order, outputs)
-    return _said(alphabetical, numeric, order, outputs)
+    return _in_order(names, names, outputs, order)
 
 
-def _said(used: list[str], other: list[str], order: str | None, outputs: int | None) -> list[str]:
-    if order is None and len(used) == outputs and used != other:
-        taken, flag = ORDERS[::-1] if used == sorted(used) else ORDERS
-        start = next(index for index, name in enumerate(used) if name != other[index])
-        message = f"the class folders are in {taken} order, so class {start} is {used[start]!r}, not {other[start]!r}"
-        advice = f"torchvision's ImageFolder sorts alphabetically. For the other order, pass --class-order {flag}"
-        warnings.warn(f"{message}. {advice}", InputWarning, 3)
-    return used
+def _in_order(names: Collection[str], present: set[str], outputs: int | None, order: str | None) -> list[str]:
+    alphabetical = sorted(names)
+    numeric = sorted(alphabetical, key=lambda name: [int(x) if x.isdecimal() else x for x in re.split(r"(\d+)", name)])
+    moved = [name for name, other in zip(numeric, alphabetical, strict=True) if name != other and name in present]
+    if order is None and len(names) == outputs and moved:
+        places = f"{numeric.index(moved[0])} in numeric order, and {alphabetical.index(moved[0])} in alphabetical order"
+        advice = "State --class-order numeric, or alphabetical, which is how torchvision's ImageFolder sorts"
+        raise InputError(f"the folder {moved[0]!r} is class {places}. {advice}")
+    return alphabetical if order == "alphabetical" else numeric

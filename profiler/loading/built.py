@@ -11,8 +11,9 @@ from profiler.encodings.normalization import Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from splitcore.errors import InputError
+from splitcore.profile import UNTRAINED as UNTRAINED
 
-UNTRAINED, PRETRAINED = "untrained", "pretrained"
+PRETRAINED = "pretrained"
 
 
 @dataclass(frozen=True)

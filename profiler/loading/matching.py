@@ -57,6 +57,10 @@ def match(model: nn.Module, tensors: Mapping[str, torch.Tensor], chosen: str | N
     return Match(name, state, [key for key in found if key not in inside], list(names))
 
 
+def is_average(name: str) -> bool:
+    return bool(_AVERAGED.search(name))
+
+
 def _parts(key: str, wrappers: set[str]) -> tuple[str, ...]:
     return tuple(part for part in key.split(".") if part not in wrappers)
 
@@ -67,7 +71,7 @@ def _shared_depth(keys: list[tuple[str, ...]]) -> int:
 
 def _preference(prefix: tuple[str, ...]) -> tuple[bool, int]:
     usual = _USUAL.index(prefix[0]) if prefix and prefix[0] in _USUAL else len(_USUAL) if prefix else -1
-    return bool(_AVERAGED.search(".".join(prefix))), usual
+    return is_average(".".join(prefix)), usual
 
 
 def _named(chosen: str, wrappers: set[str], names: list[str]) -> str:

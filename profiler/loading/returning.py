@@ -9,10 +9,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from profiler.calling.caches import MASK_KEYWORD, is_cache
-from profiler.calling.detections import BOX_KEYS, QUERY_KEYS, from_queries, has_background
-from profiler.calling.example import tensors_in
-from profiler.calling.results import POOLED_KEYS
+from profiler.calling.activations import SOFTMAX, Activations, has_values
+from profiler.calling.caches import is_cache
+from profiler.calling.detections import check_corners, from_queries
+from profiler.calling.example import Example, tensors_in
+from profiler.calling.keys import BOX_KEYS, BOXES, CLASSES, EMBEDDING, LABELS, QUERY_KEYS, VALUES
+from profiler.calling.meaning import Meaning, meaning_of, watched
+from profiler.calling.padding import last_real, real_tokens
+from profiler.calling.pooling import Pooling
+from profiler.loading.libraries import hugging_face
 from splitcore.errors import InputError, unknown
 
 Returns = str | Callable[[Any], Any]
@@ -29,7 +34,8 @@ def returning(model: nn.Module, returns: Returns) -> nn.Module:
         model: Any module.
         returns: "top-5", or another number, for `classes` and their `scores`; "next-token" for the likeliest `token`;
             "pooled" for one `embedding`; "boxes" for `boxes`, `scores` and `labels`; or a function of the result, in
-            torch ops. With a name, a cache in the result stays beside those keys.
+            torch ops. With a name, a cache in the result stays beside those keys. The scores' activation and the
+            pooling are those that the model states, and padding is left out.
 
     Returns:
         The model.
@@ -43,6 +49,10 @@ def returning(model: nn.Module, returns: Returns) -> nn.Module:
         hook = _Named(_NAMED[returns])
     else:
         raise unknown("thing to return:", returns, [*KINDS, "file.py:function"])
+    if returns == "pooled":
+        hugging_face.add_stated_pooling(model)
+    if isinstance(hook, _Named):
+        model.register_forward_pre_hook(hook.before, with_kwargs=True)
     model.register_forward_hook(hook, with_kwargs=True)
     return model
 
@@ -59,61 +69,87 @@ class _Own:
         return reduced
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Named:
-    reduced: Callable[[Any, nn.Module, Mapping[str, Any]], Any]
+    """It learns what the result means before the model's first call, since a trace has no values to look at."""
+
+    reduced: Callable[[Any, Meaning, nn.Module, Example], Any]
+    meaning: Meaning | None = None
+
+    def before(self, model: nn.Module, args: Any, kwargs: Any) -> None:
+        if self.meaning is None:
+            result, activations = watched(model, Example(args, kwargs), with_hooks=False)
+            for each in _listed(result):
+                if has_values(each["boxes"]):
+                    check_corners(each["boxes"], each["scores"], "give --returns a function that converts them")
+            self.meaning = meaning_of(model, result, activations)
 
     def __call__(self, model: nn.Module, args: Any, kwargs: Any, result: Any) -> Any:
         caches = {key: x for key, x in result.items() if is_cache(x)} if isinstance(result, Mapping) else {}
-        if is_cache(usual := getattr(result, _CACHE_KEY, None)) and len(caches) == 1:  # its key differs by release
+        if len(caches) == 1 and is_cache(usual := getattr(result, _CACHE_KEY, None)):  # its key differs by release
             caches = {_CACHE_KEY: usual}
-        reduced = self.reduced(result, model, kwargs)
+        meaning = self.meaning or meaning_of(model, result, Activations())
+        reduced = self.reduced(result, meaning, model, Example(args, kwargs))
         return reduced | caches if caches else reduced
 
 
-def _scores(result: Any, dims: int, what: str) -> torch.Tensor:
-    scores = result["logits"] if isinstance(result, Mapping) and "logits" in result else result
-    if isinstance(scores, Mapping) or not tensors_in(scores) or (first := tensors_in(scores)[0]).dim() != dims:
-        raise InputError(f"--returns {what}")
-    return first
+def _main(result: Any, meaning: Meaning) -> torch.Tensor:
+    tensors = tensors_in(result)
+    return tensors[meaning.place] if tensors else torch.empty(0)
 
 
-def _top(count: int, result: Any, *_: Any) -> dict[str, torch.Tensor]:
-    scores = _scores(result, 2, "top-N needs a model that gives one row of scores for each input")
-    best = scores.softmax(-1).topk(min(count, scores.shape[-1]))
-    return {"classes": best.indices, "scores": best.values}
+def _top(count: int, result: Any, meaning: Meaning, *_: Any) -> dict[str, torch.Tensor]:
+    scores = _main(result, meaning)
+    is_first_of_several = meaning.kind is None and not isinstance(result, Mapping)
+    are_scores = (meaning.kind in (CLASSES, LABELS, VALUES) or is_first_of_several) and scores.is_floating_point()
+    if not are_scores or scores.dim() != 2:
+        raise InputError("--returns top-N needs a model that gives one row of scores for each input")
+    if scores.shape[1] == 1 and not meaning.is_stated:
+        raise InputError("--returns top-N has nothing to rank, since the model gives one score; leave it out")
+    # Ranked before the activation, which rounds large scores to the same probability.
+    classes = scores.topk(min(count, scores.shape[1])).indices
+    return {"classes": classes, "scores": meaning.probabilities(scores).gather(1, classes)}
 
 
-def _next_token(result: Any, *_: Any) -> dict[str, torch.Tensor]:
-    return {"token": _scores(result, 3, "next-token needs a model that gives scores for each token")[:, -1:].argmax(-1)}
+def _next_token(result: Any, meaning: Meaning, model: Any, call: Example) -> dict[str, torch.Tensor]:
+    scores = _main(result, meaning)
+    is_named = not isinstance(result, Mapping) or "logits" in result
+    generates = model.can_generate() if hasattr(model, "can_generate") else meaning.kind in (CLASSES, None)
+    if scores.dim() != 3 or not (is_named and generates):
+        raise InputError("--returns next-token needs a model that generates text, with scores for each token")
+    return {"token": last_real(scores, real_tokens(model, call, scores.shape[1])).argmax(-1)}
 
 
-def _pooled(result: Any, model: nn.Module, kwargs: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    """The model's own pooled vector; or else the mean of its tokens that no mask hides, or of its map."""
-    named = result if isinstance(result, Mapping) else {"last_hidden_state": result}
-    values = next((named[key] for key in (*POOLED_KEYS, "last_hidden_state") if key in named), None)
-    if not isinstance(values, torch.Tensor) or values.dim() < 2:
-        raise InputError("--returns pooled needs a model that gives hidden states, as one with no head does")
-    if values is result and values.shape[2:].numel() == 1 and getattr(model, "num_classes", None) != 0:
+def _pooled(result: Any, meaning: Meaning, model: nn.Module, call: Example) -> dict[str, torch.Tensor]:
+    """As its folder states; or else its own pooled vector, or the mean of its real tokens or of its map."""
+    values = _main(result, meaning)
+    if meaning.kind != EMBEDDING and values is result and values.dim() > 1 and values.shape[2:].numel() == 1:
         instead = "If that is an embedding already, give --quality embedding instead"
         raise InputError(
             f"--returns pooled needs hidden states, but the model gives one row, as a classifier does. {instead}"
         )
+    if values.dim() < 2 or not (meaning.kind == EMBEDDING or values is result):
+        raise InputError("--returns pooled needs a model that gives hidden states, as one with no head does")
     if values.dim() != 3:
         return {"embedding": values.flatten(2).mean(2) if values.dim() > 3 else values}
-    mask = kwargs.get(MASK_KEYWORD)
-    if mask is None or mask.shape != values.shape[:2]:
-        return {"embedding": values.mean(1)}
-    return {"embedding": (values * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)}
+    return {"embedding": (meaning.pool or Pooling())(values, real_tokens(model, call, values.shape[1]))}
 
 
-def _boxes(result: Any, model: nn.Module, _: Any) -> Any:
-    if isinstance(result, Mapping) and set(QUERY_KEYS) <= result.keys():
+def _boxes(result: Any, meaning: Meaning, *_: Any) -> Any:
+    if listed := _listed(result):
+        kept = [{key: each[key] for key in BOX_KEYS} for each in listed]
+        return kept[0] if isinstance(result, Mapping) else kept
+    if meaning.kind == BOXES and isinstance(result, Mapping) and set(QUERY_KEYS) <= result.keys():
         logits, boxes = (result[key] for key in QUERY_KEYS)
-        return dict(zip(BOX_KEYS, from_queries(logits, boxes, has_background(model, logits)), strict=True))
-    if isinstance(result, list) and all(isinstance(x, Mapping) and set(BOX_KEYS) <= x.keys() for x in result):
-        return [{key: each[key] for key in BOX_KEYS} for each in result]
-    raise InputError("--returns boxes needs a detector of torchvision's, or one that gives logits and pred_boxes")
+        found = from_queries(meaning.probabilities(logits), boxes, background=meaning.due == SOFTMAX)
+        return dict(zip(BOX_KEYS, found, strict=True))
+    raise InputError("--returns boxes needs a detector that gives boxes, scores and labels, or logits and pred_boxes")
+
+
+def _listed(result: Any) -> list[Mapping[str, torch.Tensor]]:
+    """The boxes of each picture, as torchvision's detectors list them; nothing for any other result."""
+    listed = result if isinstance(result, list) else [result]
+    return listed if all(isinstance(each, Mapping) and set(BOX_KEYS) <= each.keys() for each in listed) else []
 
 
 _NAMED: dict[str, Callable[..., Any]] = {"next-token": _next_token, "pooled": _pooled, "boxes": _boxes}

@@ -1,7 +1,8 @@
 """transformers' own way to load a checkpoint, for a model that is one of its."""
 
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,6 +23,19 @@ def converted(model: Any, state: dict[str, torch.Tensor]) -> dict[str, torch.Ten
         )
     extra = {name: state.get(name, torch.zeros(2)) for name in outcome["unexpected_keys"]}
     return None if outcome["missing_keys"] else loaded.state_dict() | extra
+
+
+def of_another_size(model: Any, skipped: Iterable[str]) -> str | None:
+    """The first of a checkpoint's unused keys that belongs inside the model: a further layer's, or an adapter's.
+
+    A head, a pooler or an old buffer may be left out, and the result is still the model's.
+    """
+
+    def pattern(key: str) -> str:
+        return re.sub(r"\.\d+\.", ".N.", key.removeprefix(f"{model.base_model_prefix}.")).replace(".bias", ".weight")
+
+    own = {pattern(key) for key, _ in model.named_parameters()}
+    return next((key for key in skipped if pattern(key) in own or "lora_" in key), None)
 
 
 @contextmanager

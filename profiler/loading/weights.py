@@ -1,6 +1,7 @@
 """Load a checkpoint into a model, or say why it does not fit."""
 
 import copy
+import re
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable
@@ -13,13 +14,15 @@ from torch import nn
 from profiler.graph.quiet import quietly
 from profiler.loading import transformers_weights
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
-from profiler.loading.matching import match, weights_of
+from profiler.loading.matching import Match, is_average, match, weights_of
 from splitcore.errors import InputError, InputWarning, located
 
 State = dict[str, torch.Tensor]
 
 _TRIAL_CLASSES = 7
 _LISTED = 6
+_FOR_TRAINING = re.compile(r"aux|loss|criteri", re.I)
+_LAYER = re.compile(r"\w+(\.\d+)?\.(weight|running_mean)")
 
 
 def load_weights(model: nn.Module, path: str | Path, key: str | None = None, may_lack: bool = False) -> list[str]:
@@ -45,6 +48,7 @@ def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None, m
                 "the checkpoint is quantized and the model is not; give the float weights that it came from"
             )
         raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
+    _check_beside(found, [name for name in found.state if name in state and name not in wanted], key, model)
     fitting = OrderedDict((name, tensor) for name, tensor in state.items() if name in wanted)
     fitting._metadata = getattr(model.state_dict(), "_metadata", None)  # type: ignore[attr-defined]  # today's layout
     model.load_state_dict(fitting, strict=False)
@@ -59,6 +63,21 @@ def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None, m
         listed = ", ".join(skipped[:_LISTED]) + ", ..." * (len(skipped) > _LISTED)
         warnings.warn(f"skipped in the checkpoint, as the model has no place for them: {listed}", InputWarning, 3)
     return lacking
+
+
+def _check_beside(found: Match, unused: list[str], key: str | None, model: nn.Module) -> None:
+    """Beside the model's own weights there may be their average, and what only training needs."""
+    if key is None and (others := [rival for rival in found.rivals if is_average(rival) == is_average(found.prefix)]):
+        choices = ", ".join(map(repr, [found.prefix, *others]))
+        raise InputError(f"the checkpoint has several sets of weights; choose with --weights-key among {choices}")
+    if transformers_weights.is_model(model):  # its result says which head it has
+        return
+    for name in unused:
+        is_layer = _LAYER.fullmatch(name) and (name.endswith("mean") or found.state[name].dim() > 1)
+        is_rival = any(name.startswith(f"{rival}.") for rival in found.rivals)
+        if is_layer and not (is_rival or is_average(name) or _FOR_TRAINING.search(name)):
+            remedy = "If only training uses that layer, save the weights without it"
+            raise InputError(f"the checkpoint does not fit the model, which has no layer for {name!r}. {remedy}")
 
 
 def with_its_classes(

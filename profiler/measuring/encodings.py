@@ -14,11 +14,11 @@ from profiler.bottlenecks.schemes import LEVELS, LOSSLESS, PICTURES, Scheme, che
 from profiler.calling.example import fixed_batch
 from profiler.calling.samples import mark_of
 from profiler.encodings.codec import ENCODINGS
+from profiler.encodings.ranges import OutOfRange
 from profiler.graph.cuts import crossing_nodes, find_head
 from profiler.measuring.batching import Batcher, Function, Samples
 from profiler.measuring.coding_costs import coding_costs
 from profiler.measuring.judging import Judge, to_scores
-from profiler.measuring.quality.measures import score
 from profiler.measuring.quality.tasks import Quality
 from profiler.measuring.timing import time_model
 from profiler.splitting.halves import Splitter
@@ -28,6 +28,7 @@ from splitcore.progress import Progress
 
 ALL = "all"
 
+_MARKED_VALUES, _BLANK_VALUES = 4096, 3  # one for each channel
 _NO_INPUTS = "a loss can only be measured on real inputs, with trained weights"
 
 
@@ -39,7 +40,7 @@ class Wanted:
     quality: Quality = None
 
 
-@dataclass
+@dataclass(eq=False)
 class _Trial:
     scheme: Scheme
     costs: dict[str, float] = field(default_factory=dict)
@@ -68,8 +69,6 @@ def add_encodings(
 ) -> None:
     """Fill in `encodings`, and every accuracy. Call inside `evaluating(model)`."""
     network, batcher = splitter.network, Batcher(model, splitter.network)
-    if mark_of(inputs[0]) in (each.description.first_input for each in splitter.schemes.bottlenecks):
-        warnings.warn("a bottleneck was learned on these very inputs, so its figures flatter it", InputWarning, 3)
     judge = Judge(splitter, labels, wanted.lossy, fixed_batch(model, splitter.example), model, wanted.quality)
     places = _places(result, splitter, batcher, wanted, lossy=wanted.lossy and judge.can_score)
     nodes = list(dict.fromkeys(node for place in places for node in place.nodes))
@@ -79,20 +78,39 @@ def add_encodings(
     for start in range(0, len(inputs), batcher.size):
         progress("Measuring, inputs", start, len(inputs))
         batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
+        if wanted.lossy:
+            _check_unseen(batch, splitter)
         values = [dict(zip(nodes, sample, strict=True)) for sample in heads(batch)]
-        truth = judge.truth(scores(batch), start) if scores else []
+        truth = judge.truth(scores(batch), start, batch) if scores else []
         for place in places:
             crossing = [[sample[node] for node in place.nodes] for sample in values]
-            for trial in place.others if start == 0 else ():
-                trial.costs = coding_costs(trial.scheme, crossing, flops_per_ms)
-            for trial in [*place.others, *[place.own] * (bool(scores) and not place.own.scheme.lossless)]:
-                payloads = [trial.scheme.send(sample) for sample in crossing]
-                trial.sent_bytes += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
-                if not trial.scheme.lossless:
-                    trial.right += judge.right(place.rest([trial.scheme.receive(each) for each in payloads]), truth)
+            for trial in list(place.others):
+                try:
+                    trial.costs = trial.costs or coding_costs(trial.scheme, crossing, flops_per_ms)
+                    _send(trial, place, crossing, judge, truth)
+                except OutOfRange as error:
+                    place.others.remove(trial)
+                    warnings.warn(f"{trial.scheme.name} is not offered at {place.cut.name}: {error}", InputWarning, 3)
+            if scores and not place.own.scheme.lossless:
+                _send(place.own, place, crossing, judge, truth)
     asked_for_lossy = bool(splitter.schemes.bottlenecks or {*wanted.names} - {*LOSSLESS})
     _record(result, places, judge, len(inputs), wanted, asked_for_lossy)
     result.fingerprint = None if result.accuracy is None else fingerprint(network)
+
+
+def _send(trial: _Trial, place: _Place, crossing: Samples, judge: Judge, truth: Sequence[Any]) -> None:
+    payloads = [trial.scheme.send(sample) for sample in crossing]
+    trial.sent_bytes += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
+    if not trial.scheme.lossless:
+        trial.right += judge.right(place.rest([trial.scheme.receive(each) for each in payloads]), truth)
+
+
+def _check_unseen(batch: Samples, splitter: Splitter) -> None:
+    """A bottleneck keeps a mark of the start of its first training input. Blank borders have the same mark."""
+    marks = {each.description.first_input for each in splitter.schemes.bottlenecks}
+    for sample in batch if marks else ():
+        if mark_of(sample) in marks and len(sample[0].flatten()[:_MARKED_VALUES].unique()) > _BLANK_VALUES:
+            raise InputError("a bottleneck was learned on these very inputs, which flatter it; measure it on others")
 
 
 def _flops_per_ms(result: Profile, model: nn.Module, splitter: Splitter) -> float:
@@ -141,8 +159,8 @@ def _record(
     objection, beaten = judge.verdict() if wanted.lossy else _NO_INPUTS, []
     for place in places:
         if judge.accuracy is not None and not place.own.scheme.lossless:
-            place.cut.accuracy = score(place.own.right)
-        ways = [_entry(trial, result.accuracy) for trial in place.others if trial.scheme.lossless or not objection]
+            place.cut.accuracy = judge.score(place.own.right)
+        ways = [_entry(trial, judge) for trial in place.others if trial.scheme.lossless or not objection]
         own = Encoding(name=result.encoding, upload_bytes=place.cut.upload_bytes, accuracy=place.cut.accuracy)
         own.lossless = place.own.scheme.lossless
         place.cut.encodings = unbeaten(ways, own, result.accuracy)
@@ -153,12 +171,12 @@ def _record(
         warnings.warn(f"left out, since another is as good on all counts: {', '.join(gone)}", InputWarning, 4)
 
 
-def _entry(trial: _Trial, whole: float | None) -> Encoding:
+def _entry(trial: _Trial, judge: Judge) -> Encoding:
     return Encoding(
         name=trial.scheme.name,
         upload_bytes=float(np.mean(trial.sent_bytes)),
         upload_bytes_p95=round(float(np.percentile(trial.sent_bytes, 95)), 2),
-        accuracy=whole if trial.scheme.lossless else score(trial.right),
+        accuracy=judge.accuracy if trial.scheme.lossless else judge.score(trial.right),
         lossless=trial.scheme.lossless,
         **trial.costs,
     )

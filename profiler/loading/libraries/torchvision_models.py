@@ -14,7 +14,7 @@ from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading.built import PRETRAINED, UNTRAINED, Built, downloading, own_size_remark, shape_flag
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
-from profiler.loading.libraries.preparing import Library
+from profiler.loading.libraries.preparing import Library, following
 from profiler.loading.weights import load_checkpoint, with_its_classes
 from splitcore.errors import InputError, InputWarning, located, unknown
 
@@ -49,23 +49,29 @@ def build(
             )
             warnings.warn(f"{message}. For weights trained from scratch, pass --no-transform-input", InputWarning, 3)
     make = partial(models.get_model, name, weights=None, **options)
+    has_usual_classes = True
     if pretrained:
         with downloading(f"cannot get the pretrained weights of torchvision:{name}"):
             chosen = {} if transform_input is None else {"transform_input": transform_input}
             model = models.get_model(name, weights="DEFAULT", progress=False, **chosen)
-    else:
+    elif weights:
         with located(weights):
-            model = _trained(name, make, read_checkpoint(weights), key) if weights else make()
+            model, has_usual_classes = _trained(name, make, read_checkpoint(weights), key)
+    else:
+        model = make()
 
     # A downloaded file's name says which weights it holds, and they differ in how a photo is prepared.
     published = models.get_model_weights(name)
     named = (each for each in published if weights and each.url.endswith(f"/{weights.name}"))
-    preset = next(named, published.DEFAULT).transforms()
+    chosen_weights = next(named, published.DEFAULT)
+    preset, classes = chosen_weights.transforms(), chosen_weights.meta.get("categories", ())
     source = weights.name if weights else PRETRAINED if pretrained else UNTRAINED
-    built = partial(Built, f"torchvision:{name}", model, source, classes=published.DEFAULT.meta.get("categories", ()))
+    built = partial(Built, f"torchvision:{name}", model, source, classes=classes if has_usual_classes else ())
     if kind == "detection":  # a detector normalises and resizes by itself
         shape: tuple[int, ...] = (3, *(model.transform.fixed_size or model.transform.min_size[-1:] * 2))
-        return built(None, [InputShape(shape)], own_size_remark(name, shape), NORMALIZATIONS["unit"])
+        unit = NORMALIZATIONS["unit"]
+        framing = following(Library(preset, unit, shape, follows_aspect=True))
+        return built(None, [InputShape(shape)], own_size_remark(name, shape), unit, framing)
     if kind == "video":
         shape = (3, _FRAMES, *preset.crop_size)
         return built(None, [InputShape(shape)], own_size_remark(name, shape))
@@ -73,12 +79,14 @@ def build(
         shape = (3, _FLOW_SIDE, _FLOW_SIDE)
         return built(None, [InputShape(shape)] * 2, own_size_remark(name, shape), NORMALIZATIONS["signed"])
     own = preset.resize_size[0] if kind == "segmentation" else getattr(model, "image_size", preset.crop_size[0])
-    side = own if pretrained or name.endswith("inception_v3") or hasattr(model, "image_size") else _USUAL_SIDE
+    side = own if source != UNTRAINED or name.endswith("inception_v3") or hasattr(model, "image_size") else _USUAL_SIDE
     remark = own_size_remark(name, (3, side, side))
     if side != own:
         remark = f"{name} is taken at {side}x{side}, but its own size is {own}x{own}: pass {shape_flag((3, own, own))}"
-    normalization, framing = Normalization(tuple(preset.mean), tuple(preset.std)), None
-    if kind == "classification":
+    normalization = Normalization(tuple(preset.mean), tuple(preset.std))
+    if kind == "segmentation":
+        framing = following(Library(preset, normalization, (3, side, side), follows_aspect=True))
+    else:
         crop = preset.crop_size[0]
         library = Library(preset, normalization, (3, crop, crop), follows_aspect=False)
         framing = Framing(crop, preset.resize_size[0], preset.interpolation.value, library=library)
@@ -90,7 +98,8 @@ def check_takes_transform_input(spec: str) -> None:
         raise InputError("transform_input is a setting of torchvision:googlenet and torchvision:inception_v3 alone")
 
 
-def _trained(name: str, make: Any, checkpoint: Checkpoint, key: str | None) -> nn.Module:
+def _trained(name: str, make: Any, checkpoint: Checkpoint, key: str | None) -> tuple[nn.Module, bool]:
+    """And whether it has as many classes as the published weights."""
     tensors = checkpoint.tensors
     if name.startswith("densenet"):  # the published files are from when a module's name could hold a dot
         checkpoint.tensors = {re.sub(r"(denselayer\d+\.\w+)\.([12])\.", r"\1\2.", old): x for old, x in tensors.items()}
@@ -107,4 +116,4 @@ def _trained(name: str, make: Any, checkpoint: Checkpoint, key: str | None) -> n
             if isinstance(module, nn.BatchNorm2d):
                 module.eps = 1e-30
     load_checkpoint(model, checkpoint, key)
-    return model
+    return model, classes is None

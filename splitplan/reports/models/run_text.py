@@ -1,11 +1,15 @@
 """What `splitplan run` found, as a record and as tables. No torch."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optimizer.advice import Prediction
+from profiler.calling.keys import BOX_KEYS, CONFIDENT, EMBEDDING, LABELS, POOLED_KEYS, SPAN_KEYS, STATES_KEY, VALUES
+from profiler.inputs.classes import are_names
 from profiler.inputs.images import Images
 from splitplan.reports.grid import Grid, figure
 from splitplan.runtime.bundles.reading import Bundle, arrays_in
@@ -13,9 +17,11 @@ from splitplan.runtime.device_side.answers import OVERDUE, REFUSED, Answer
 from splitplan.runtime.device_side.client import AUTO
 
 if TYPE_CHECKING:
+    from profiler.calling.meaning import Meaning
     from profiler.loading.subject import Subject
 
 _TIMES = {"device_ms": "Device", "transfer_ms": "Transfer", "server_ms": "Server", "latency_ms": "Total"}
+_MOST_VALUES = 4  # more of a regression are shown by their shape
 _FACTS = ("sent_bytes", "fallback", "cut", "encoding", "queue_ms", "started_s", "waited_ms", "dropped")
 
 
@@ -41,23 +47,19 @@ def run_record(
     subject: "Subject | Bundle", images: Images | None, predicted: Prediction | None, answers: list[Answer]
 ) -> dict[str, Any]:
     """`measured` holds medians over the answers that did not fall back, or is None. No prediction means auto."""
-    classes = images.classes if images else ()
+    labels, meaning = images.classes if images else (), _meaning(subject)
     shape = subject.manifest.inputs[0].shape if isinstance(subject, Bundle) else subject.example.tensors[0].shape
-    results = []
+    names, results = partial(_class_names, subject, images), []
     for index, answer in enumerate(answers):
-        key, scores = next(iter(outputs_of(subject, answer).items()), ((), np.empty(0)))
-        ranked = (key in (("classes",), ("token",)) or scores.size == 1) and scores.dtype.kind == "i"  # class numbers
-        if images and scores.ndim == 2 and len(scores) == shape[0]:
-            scores = scores[0]  # a batch that is built into the model holds one image several times
-        top = int(scores.flat[0] if ranked else scores.real.argmax()) if scores.size else None
+        outputs = {"".join(path[-1:]): array for path, array in outputs_of(subject, answer).items()}
+        top, name, summary = _read(outputs, meaning, names, shape[0] if images else 1)
         results.append(
             {
                 "image": images.name(index) if images else str(index),
-                "label": classes[images.labels[index]] if images and images.labels else None,
+                "label": labels[images.labels[index]] if images and images.labels else None,
                 "argmax": top,
-                "class": classes[top]
-                if top is not None and (top < len(classes) if ranked else scores.size == len(classes))
-                else None,
+                "class": name,
+                "answer": summary,
                 **{name: getattr(answer, name) for name in (*_TIMES, *_FACTS)},
             }
         )
@@ -70,6 +72,54 @@ def run_record(
         "measured": {name: median(getattr(answer, name) for answer in served) for name in _TIMES} if served else None,
         "results": results,
     }
+
+
+def _meaning(subject: "Subject | Bundle") -> "Meaning | None":
+    """A bundle has only its result's keys to go by."""
+    if isinstance(subject, Bundle):
+        return None
+    from profiler.calling.meaning import meaning_of, watched
+
+    return meaning_of(subject.model, *watched(subject.model, subject.example))
+
+
+def _class_names(subject: "Subject | Bundle", images: Images | None, scores: int | None) -> Sequence[str]:
+    """The model's own, or else the images' if they are as many. `scores` is None where only the top ones came back."""
+    own = subject.manifest.classes if isinstance(subject, Bundle) else subject.classes
+    count = scores or len(own) or (None if isinstance(subject, Bundle) else subject.scores)
+    names = images.classes if images and (images.by_name or not are_names(own) or len(own) != count) else own
+    return names if len(names) == count and are_names(names) else ()
+
+
+def _read(
+    outputs: dict[str, np.ndarray], meaning: "Meaning | None", names_for: Callable[..., Sequence[str]], batch: int
+) -> tuple[int | None, str | None, str]:
+    """The top class, where the result has one, its name, and a few words for any result."""
+    if not outputs:
+        return None, None, "-"
+    (key, first), kind = next(iter(outputs.items())), meaning and meaning.kind
+    if outputs.keys() >= set(BOX_KEYS):
+        return None, None, f"boxes: {int((outputs['scores'] >= CONFIDENT).sum()) // batch}"
+    if key == "token":
+        return int(first.flat[0]), None, f"token {first.flat[0]}"
+    if first.dtype.kind == "i" and (key == "classes" or first.size == 1):
+        top = int(first.flat[0])
+        name = dict(enumerate(names_for(None))).get(top)
+        score = f" ({outputs['scores'].flat[0]:.3g})" if "scores" in outputs else ""
+        return top, name, (name or f"class {top}") + score
+    row = first[0] if first.ndim == 2 and len(first) == batch else first  # a built-in batch repeats one image
+    if row.size == 1 or (kind == VALUES and 0 < row.size <= _MOST_VALUES):
+        return None, None, ", ".join(f"{value:.4g}" for value in row.flat)
+    is_row = row.size and row.size in row.shape[:2] and key not in (*POOLED_KEYS, STATES_KEY, *SPAN_KEYS)
+    if not is_row or kind in (VALUES, EMBEDDING):
+        return None, None, f"{key} {list(first.shape)}".strip()
+    top, names = int(row.real.argmax()), dict(enumerate(names_for(row.size)))
+    if meaning and kind == LABELS:
+        import torch
+
+        holding = np.flatnonzero(meaning.holds(torch.tensor(row))).tolist()
+        return top, names.get(top), ", ".join(names.get(x, f"label {x}") for x in holding) or "no label"
+    return top, names.get(top), names.get(top, f"argmax {top}")
 
 
 def stream_record(answers: list[Answer], deadline_ms: float | None) -> dict[str, Any]:
@@ -98,7 +148,7 @@ def answers_grid(record: dict[str, Any]) -> Grid:
         [
             result["image"],
             result["label"] or "",
-            "dropped" if result["dropped"] else result["class"] or f"argmax {result['argmax']}",
+            "dropped" if result["dropped"] else result["answer"],
             "" if result["dropped"] else "server" if result["sent_bytes"] else "device",
             *[result["cut"] + f" as {result['encoding']}" * (result["encoding"] not in (None, "float32"))] * varies,
             *(figure(result[name]) for name in _TIMES),

@@ -39,7 +39,7 @@ def test_class_folders_fit_the_outputs(folders, outputs, order, expected):
 
 
 def test_an_order_that_matters_must_be_stated():
-    with pytest.raises(profiler.InputError, match="'2' is class 2 in numeric order, and 4 in alph.*--class-order"):
+    with pytest.raises(profiler.InputError, match=r"'2' is class 2 in numeric order, and 4 in alph.*--class-order"):
         class_names(TWELVE, 12)
     with pytest.raises(profiler.InputError, match="'c9' is class 0 in numeric order, and 1 in alph"):
         class_names(["c9", "c10"], 2)

@@ -10,7 +10,6 @@ from torch import nn
 
 import profiler
 from profiler.inputs.classes import numbered_by_name
-from splitplan.commands.inputs.models import load_profile_of
 from tests.pictures import pictures
 from tests.profiler.nets import Net
 
@@ -57,19 +56,22 @@ def test_folders_are_matched_by_name_or_else_doubted(cli, workdir, cached):
 
     (workdir / "own.py").write_text("def best(result):\n    return result.logits.argmax(-1)\n")
 
-    def accuracy(folders, returns="top-2"):
+    def accuracy(folders, returns="top-2", *flags, status=0):
         for folder in folders:
             (workdir / folders[0] / folder).mkdir(parents=True)
             Image.new("RGB", (16, 16)).save(workdir / folders[0] / folder / "a.png")
-        done = cli("profile", "hf:some-org/small", "--data", folders[0], "--no-timing", "--json", "--returns", returns)
-        return json.loads(done.out)["accuracy"], done.err
+        flags = "--data", folders[0], "--no-timing", "--json", "--normalization", "signed", "--returns", returns, *flags
+        done = cli("profile", "hf:some-org/small", *flags, status=status)
+        return done.out and json.loads(done.out)["accuracy"], done.err
 
     found, said = accuracy(["Sort7", "kind_7", names[9], "kind-3", "neither"])
     assert (found, "such as 'neither'" in said) == (0.5, True)
     assert accuracy(["sort7", "sort8", "sort9", "sort10"], "own.py:best")[0] == 0.25
-    assert "about chance, though" in accuracy(["sort1", "sort2"])[1]
+    assert "about chance" in accuracy(["sort1", "sort2"])[1]
     assert (workdir / "data" / "profiles" / "hf-some-org-small.json").exists()
-    found, said = accuracy([f"other{number:02}" for number in range(30)])
+    assert accuracy(["7", "10"])[0] == 0.5
+    assert "names none of the model's classes" in accuracy([f"odd{number:02}" for number in range(30)], status=2)[1]
+    found, said = accuracy([f"other{number:02}" for number in range(30)], "top-2", "--class-order", "alphabetical")
     assert (found, "about chance" in said) == (pytest.approx(1 / 30), True)
 
 
@@ -99,12 +101,18 @@ def test_torchvisions_pretrained_weights_come_from_its_cache(tmp_path, monkeypat
         profiler.load_model("nin", "pretrained")
 
 
-def test_a_timm_tag_alone_is_no_weights(cached):
-    pytest.importorskip("timm")
-    with pytest.warns(profiler.InputWarning, match="add --weights pretrained"):
-        profiler.load_model("timm:test_resnet.r160_in1k", input_shapes=["3,32,32"])
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["test_resnet.r160_in1k", "hf-hub:timm/test_resnet.r160_in1k"])
+def test_a_timm_tag_or_repository_brings_its_weights(cached, name):
+    timm = pytest.importorskip("timm")
     with pytest.raises(profiler.InputError, match="cannot get the pretrained weights"):
-        profiler.load_model("timm:test_resnet.r160_in1k", "pretrained")
+        profiler.load_model(f"timm:{name}")
+    home = cached.parents[1].rename(cached.parents[2] / "models--timm--test_resnet.r160_in1k")
+    theirs = timm.create_model("test_resnet").eval()
+    timm.models._hub.save_for_hf(theirs, home / "snapshots" / cached.name, safe_serialization=True)
+    subject = profiler.load_model(f"timm:{name}", input_shapes=["3,32,32"])
+    assert subject.weights == "pretrained"
+    torch.testing.assert_close(subject.example.run(subject.model.eval()), subject.example.run(theirs))
 
 
 def with_a_training_head():
@@ -146,14 +154,6 @@ def test_what_is_returned_sets_the_results_bytes():
 def test_what_a_classifier_cannot_return_is_refused(returns, cause):
     with pytest.raises(profiler.InputError, match=cause):
         profiler.load_model("nin", returns=returns)
-
-
-def test_a_profile_of_another_result_is_doubted(tmp_path):
-    subject = profiler.load_model("nin")
-    made = profiler.profile(subject.model, subject.example, timing=False)
-    made.model_copy(update={"returns": "top-5"}).save(tmp_path / "top.json")
-    with pytest.warns(profiler.InputWarning, match="for --returns top-5, but this command has no --returns"):
-        load_profile_of(subject, tmp_path / "top.json")
 
 
 def test_a_size_that_follows_the_photo_is_that_of_most_photos(tmp_path):

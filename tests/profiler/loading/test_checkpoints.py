@@ -91,9 +91,11 @@ class Touches:
     [
         (lambda state, _: under("net.", dict(list(state.items())[1:])), "1 keys missing, such as 'body.0.weight'"),
         (lambda state, _: network(3).state_dict(), "2 keys unexpected, such as 'body.2.weight'"),
+        (lambda state, _: state | {"project.weight": torch.ones(3, 3)}, "has no layer for 'project.weight'"),
+        (lambda state, _: {"a_to_b": state, "b_to_a": state}, "choose with --weights-key among 'a_to_b', 'b_to_a'"),
         (lambda state, folder: {"model": state, "hook": Touches(folder / "ran")}, r"other than tensors \(.*open\)"),
     ],
-    ids=["a missing weight", "a deeper model", "code"],
+    ids=["a missing weight", "a deeper model", "a further layer", "two models", "code"],
 )
 def test_what_stays_an_error(tmp_path, state, content, message):
     with pytest.raises(profiler.InputError, match=message):

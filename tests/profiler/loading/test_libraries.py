@@ -35,7 +35,10 @@ def test_a_fine_tuned_googlenet(tmp_path, photo):
     assert not plain(x).allclose(theirs(x))
 
 
-def test_a_models_own_input_is_used_or_pointed_out():
+def test_a_models_own_input_is_used_or_pointed_out(tmp_path):
+    torch.save(torchvision.models.efficientnet_b1(num_classes=3).state_dict(), tmp_path / "w.pth")
+    trained = profiler.load_model("torchvision:efficientnet_b1", tmp_path / "w.pth")
+    assert (trained.image_shape, trained.classes) == ((3, 240, 240), ())
     with pytest.warns(profiler.InputWarning, match="pass --input-shape 3,240,240"):
         assert profiler.load_model("torchvision:efficientnet_b1").image_shape == (3, 224, 224)
     assert profiler.load_model("torchvision:mc3_18").example.tensors[0].shape == (1, 3, 16, 112, 112)
@@ -51,7 +54,7 @@ def test_timm(tmp_path, photo):
     torch.testing.assert_close(subject.with_image(photo[1], 0).tensors[0], x)
     torch.testing.assert_close(subject.model.eval()(x), theirs(x))
     with pytest.raises(profiler.InputError, match="unknown timm model"):
-        profiler.load_model("timm:hf-hub:timm/test_resnet")
+        profiler.load_model("timm:timm/test_resnet")
 
 
 @torch.no_grad()
@@ -66,6 +69,10 @@ def test_a_hugging_face_folder(tmp_path):
     (tmp_path / "config.json").write_text(config.replace('"num_hidden_layers": 1', '"num_hidden_layers": 2'))
     with pytest.raises(profiler.InputError, match="keys missing"):
         profiler.load_model(f"hf:{tmp_path}")
+    language_model(layers=2).save_pretrained(tmp_path / "deeper")
+    (tmp_path / "deeper" / "config.json").write_text(config)
+    with pytest.raises(profiler.InputError, match=r"do not fit config\.json: .*\.1\."):
+        profiler.load_model(f"hf:{tmp_path / 'deeper'}")
     with pytest.raises(profiler.InputError, match="expected a folder"):
         profiler.load_model("hf:./some-owner/some-model")
 

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 import profiler
-from profiler.measuring.quality.measures import score
+from profiler.calling.activations import Activations
+from profiler.calling.meaning import meaning_of
 from profiler.measuring.quality.tasks import measure_for
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
@@ -16,9 +17,9 @@ INPUTS = pictures(24, seed=5) / 255
 
 
 def measured(found, wanted, quality=None, model=None):
-    measure = measure_for(model or nn.Identity(), wanted, quality, True)
+    measure = measure_for(wanted, meaning_of(model or nn.Identity(), wanted, Activations()), quality)
     leaves = [torch.utils._pytree.tree_leaves(each) for each in (found, wanted)]
-    return measure.name, score(measure.tally(*leaves))
+    return measure.name, measure.score(measure.tally(*leaves))
 
 
 def listed(*boxes):
@@ -113,4 +114,4 @@ def test_compress_tries_a_quality_function_first_and_says_when_it_missed_its_err
     assert not (tmp_path / "state").exists()
     noise = torch.rand(2, *INPUTS.shape[1:], generator=torch.Generator().manual_seed(0))
     with pytest.warns(profiler.InputWarning, match="against an aim of 0.001"):  # the last two are held out
-        profiler.compress(*given[:3], torch.cat([0.5 + INPUTS[2:] / 100, noise]), steps=1, errors=[0.001])
+        profiler.compress(*given[:3], torch.cat([0.5 + INPUTS[2:] / 100, 0.5 + noise / 20]), steps=1, errors=[0.001])
