@@ -8,8 +8,8 @@ import numpy as np
 
 from splitcore.errors import InputError, shorten
 
-DAY_S = 86_400
-_NIGHT_S = 6 * 3_600  # rows that all lie within this much around midnight are not from both ends of one day
+DAY_S, _HOUR_S = 86_400, 3_600
+_NIGHT_S = 6 * _HOUR_S  # rows that all lie within this much around midnight are not from both ends of one day
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
 _CLOCK = re.compile(
     r"(?:(?P<date>\d{1,4}(?:[-./]\d\d?[-./]|[- ][a-z]{3,9}[- ])\d{1,4})(?:[T_]|,? +)|(?P<days>\d{1,4}):(?=.*:.*:))??"
@@ -61,7 +61,7 @@ def _of_day_s(found: re.Match[str]) -> float | None:
         hours = hours % 12 + 12 * (found["half"].upper() == "PM")
     if found["sign"]:
         minutes -= int(f"{found['sign']}1") * (60 * int(found["zone_hours"]) + int(found["zone_minutes"] or 0))
-    return DAY_S * int(found["days"] or 0) + 3600 * hours + 60 * minutes + seconds
+    return DAY_S * int(found["days"] or 0) + _HOUR_S * hours + 60 * minutes + seconds
 
 
 def _dated_days(cells: Cells, dates: list[str]) -> np.ndarray:
@@ -126,5 +126,6 @@ def _begin_next_day(begins_s: np.ndarray, ends_s: np.ndarray) -> np.ndarray:
     first, passes_midnight = spans_s.argmin(), ends_s.max() > DAY_S
     if first and passes_midnight and spans_s[first] > DAY_S / 2:
         raise InputError("the times pass midnight and span over half a day, so their days cannot be told; add dates")
-    runs_through = passes_midnight or spans_s[first] <= _NIGHT_S
+    nears_midnight = DAY_S - spans_s[0] <= _HOUR_S and spans_s[first] <= DAY_S / 2  # from both sides
+    runs_through = passes_midnight or nears_midnight or spans_s[first] <= _NIGHT_S
     return np.asarray((begins_s < begins_s[order[first]]) & runs_through)

@@ -77,7 +77,8 @@ def _sumo_points(rows: list[Row], time: str) -> Points:
     """SUMO's own tables have three columns for each kind of mover, and a row with the time alone for an empty step."""
     steps_s = _times_s(rows, time, None)
     time_at = {line: time_s for (line, _), time_s in zip(rows, steps_s, strict=True)}
-    points, movers = [], []
+    points: list[tuple[int, float, float, float]] = []
+    movers = []
     for kind in MOVERS:
         name, x, y = (f"{kind}_{key}" for key in ("id", "x", "y"))
         own = [row for row in rows if x in row[1] or y in row[1] or name in row[1]]
