@@ -38,10 +38,15 @@ def main() -> None:
         heavy = [each for each in ("torch", "numba", "scipy") if any(environment.glob(f"lib/*/site-packages/{each}"))]
         for model in MODELS:
             subject = profiler.load_model(model)
-            wanted = subject.with_image(synthetic_images(subject.image_shape, 1), 0).run(subject.model.eval())
-            command_s("export", model, "--bundle", bundle := f"{name}/bundle")
-            with server(model) as address:
-                command = [f"{environment}/bin/splitplan", "run", bundle, "--server", address, "--cut"]
+            example = subject.with_image(synthetic_images(subject.image_shape, 1), 0)
+            wanted = example.run(subject.model.eval())
+            # `run --save` takes only stated weights and inputs.
+            torch.save(subject.model.state_dict(), weights := f"{name}/weights.pt")
+            np.savez(inputs := f"{name}/inputs.npz", input_0=example.tensors[0].numpy())
+            command_s("export", model, "--weights", weights, "--bundle", bundle := f"{name}/bundle")
+            with server(model, "--weights", weights) as address:
+                run = f"{environment}/bin/splitplan", "run", bundle
+                command = [*run, "--inputs", inputs, "--server", address, "--cut"]
                 found = [_answers_s([*command, cut], wanted, Path(name, "out.npz")) for cut in ("input", "auto")]
             found.append(_answers_s([*command, "input"], wanted, Path(name, "out.npz")))
             slowest_s = max(slowest_s, *map(median, found))

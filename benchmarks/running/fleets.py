@@ -1,6 +1,7 @@
 """Predicted against measured: the share of a fleet's requests that a real server answers on time."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -32,13 +33,22 @@ class _Run(NamedTuple):
     measured: float
 
 
-def _run(bench: Bench, camera: Device, load: float) -> _Run:
-    ways, shared = bench.measure([camera], silent)
+@contextmanager
+def _new_server(model: str) -> Iterator[Bench]:
+    subject = profiler.load_model(model)
+    with server(model, "--threads", "1") as address:
+        yield Bench(device_of(subject.splitter(), None), [(subject.example.args, {})], Endpoint(address), 10)
+
+
+def _run(model: str, timed: Bench, camera: Device, load: float) -> _Run:
+    """The fleet meets a server that has just started, as a user's does, and not the one that was timed."""
+    ways, shared = timed.measure([camera], silent)
     advisor = Advisor(site := Site(shared, False), [camera], ways, ON_TIME, silent)
     most = advisor.most_devices() or 1
     devices = advisor.fleet().devices * max(round(load * most), 1)
     world = World(site, devices, _SECONDS)
-    played = play(bench, world, [[device] for device in devices])
+    with _new_server(model) as bench:
+        played = play(bench, world, [[device] for device in devices])
     assert not played.failures, played.failures
     return _Run(len(devices) / most, most, world.replay(devices).on_time_share, played.on_time_share)
 
@@ -53,14 +63,12 @@ def _held(runs: list[_Run]) -> tuple[float, float]:
 def _cases() -> Iterator[tuple[str, str, list[_Run], float]]:
     """With the measured most devices over the predicted."""
     for model, keys in _CAMERAS.items():
-        subject = profiler.load_model(model)
-        with server(model, "--threads", "1") as address:
-            bench = Bench(device_of(subject.splitter(), None), [(subject.example.args, {})], Endpoint(address), 10)
+        with _new_server(model) as timed:
             for arrivals in ("periodic", "poisson"):
                 camera = Device.parse(keys | {"arrivals": arrivals, "cut": "input"})
-                runs, finer = [_run(bench, camera, load) for load in _LOADS], list[_Run]()
+                runs, finer = [_run(model, timed, camera, load) for load in _LOADS], list[_Run]()
                 for _ in range(_FINER_STEPS):
-                    finer.append(_run(bench, camera, fmean(_held(runs + finer))))
+                    finer.append(_run(model, timed, camera, fmean(_held(runs + finer))))
                 yield model, arrivals, runs, _held(runs + finer)[0]
 
 

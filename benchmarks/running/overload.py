@@ -4,7 +4,8 @@ import asyncio
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -15,6 +16,7 @@ import torch
 import profiler
 from benchmarks.common import REPEATS, conclude, print_table, server_process, spread
 from profiler.inputs.images import synthetic_images
+from splitplan.runtime.device_side.client import Client
 from splitplan.runtime.wire import routes
 from splitplan.runtime.with_torch import protocol
 
@@ -26,15 +28,23 @@ _SOAK_MINUTES = int(os.environ.get("MINUTES") or 10)
 class _Load:
     """One thread, with the least work for a request, so that the cores are the server's. It checks every answer."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self) -> None:
         subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _INPUTS)
         examples, splitter = [subject.with_image(images, index) for index in range(_INPUTS)], subject.splitter()
         self._cases = [
             (protocol.pack(x.run(splitter.split("input")[0])), x.run(subject.model.eval())) for x in examples
         ]
-        self._url = f"http://{address}{routes.TAIL_PATH}?cut=input"
+        self._splitter, self._url = splitter, ""
         self._headers = {routes.FINGERPRINT_HEADER: protocol.fingerprint(splitter)}
         self._answers: set[tuple[int, bytes]] = set()
+
+    @contextmanager
+    def new_server(self) -> Iterator[int]:
+        """As a user starts it, and with nothing asked of it but a client's greeting. Yields its process's id."""
+        with server_process("vgg16", "--threads", "1") as (address, pid):
+            Client(self._splitter, "input", address).close()
+            self._url = f"http://{address}{routes.TAIL_PATH}?cut=input"
+            yield pid
 
     async def _ask(self, session: aiohttp.ClientSession, number: int, headers: dict[str, str]) -> bool:
         async with session.post(self._url, data=self._cases[number % _INPUTS][0], headers=headers) as reply:
@@ -83,7 +93,9 @@ class _Load:
         low, high = 20.0, 320.0
         while high > 1.1 * low:
             middle = (low * high) ** 0.5
-            low, high = (middle, high) if self.on_time_share(middle, _RUN_S) >= _ON_TIME else (low, middle)
+            with self.new_server():
+                holds = self.on_time_share(middle, _RUN_S) >= _ON_TIME
+            low, high = (middle, high) if holds else (low, middle)
         return low
 
 
@@ -94,12 +106,10 @@ def _resident_mb(pid: int) -> float:
 @torch.no_grad()
 def main() -> None:
     torch.set_num_threads(1)
-    with server_process("vgg16", "--threads", "1") as (address, pid):
-        load = _Load(address)
-        load.on_time_share(200, _LONE_S)
-        found: dict[str, list[float]] = {}
-        for _ in range(REPEATS):
-            held_hz = load.most_rate_hz()
+    load, found = _Load(), dict[str, list[float]]()
+    for _ in range(REPEATS):
+        held_hz = load.most_rate_hz()
+        with load.new_server():
             on_time_hz = _TIMES_THE_LOAD * held_hz * load.on_time_share(_TIMES_THE_LOAD * held_hz, _RUN_S)
             figures = {
                 "Requests a second that it holds, with 99% on time": held_hz,
@@ -108,22 +118,23 @@ def main() -> None:
                 "A lone client's ms, with no deadline": load.lone_ms({}),
                 "With one": load.lone_ms({routes.DEADLINE_HEADER: str(1e3 * _DEADLINE_S)}),
             }
-            found = {key: [*found.get(key, ()), value] for key, value in figures.items()}
-        print_table(["", "`vgg16`"], [[key, spread(values, ".1f")] for key, values in found.items()])
-        held, _, kept, plain_ms, with_deadline_ms = map(median, found.values())
-        memory_mb = []
+        found = {key: [*found.get(key, ()), value] for key, value in figures.items()}
+    print_table(["", "`vgg16`"], [[key, spread(values, ".1f")] for key, values in found.items()])
+    held, _, kept, plain_ms, with_deadline_ms = map(median, found.values())
+    memory_mb = []
+    with load.new_server() as pid:
         for _ in range(_SOAK_MINUTES):  # each request is from a device never seen before, which is the worst case
             load.on_time_share(_TIMES_THE_LOAD * held, 60, lambda: secrets.token_hex(8))
             memory_mb.append(_resident_mb(pid))
-        print(f"The server's MB after each minute of that overload: {', '.join(f'{x:.0f}' for x in memory_mb)}\n")
-        conclude(
-            {
-                "80% of the answers on time at four times the load": kept >= 80,
-                "no answer is wrong": load.wrong_answers() == 0,
-                "a deadline slows a lone client by under 15%": with_deadline_ms <= 1.15 * plain_ms,
-                "the memory grows by under 3% after the first minutes": max(memory_mb) <= 1.03 * max(memory_mb[:2]),
-            }
-        )
+    print(f"The server's MB after each minute of that overload: {', '.join(f'{x:.0f}' for x in memory_mb)}\n")
+    conclude(
+        {
+            "80% of the answers on time at four times the load": kept >= 80,
+            "no answer is wrong": load.wrong_answers() == 0,
+            "a deadline slows a lone client by under 15%": with_deadline_ms <= 1.15 * plain_ms,
+            "the memory grows by under 3% after the first minutes": max(memory_mb) <= 1.03 * max(memory_mb[:2]),
+        }
+    )
 
 
 if __name__ == "__main__":

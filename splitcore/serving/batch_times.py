@@ -18,8 +18,8 @@ class BatchTimes:
     Between two known sizes the time is a straight line. Past the largest, batching is taken to gain no more, so a
     larger batch is tried only when it would be in time even then. With nothing known, all times are 0.
 
-    Figures are learned for powers of two alone. With one for every size, a single slow batch of five would make a
-    fifth request seem not to pay, and no batch of five would ever run again to correct that.
+    Figures are learned for powers of two alone, and those of larger sizes move with them. Otherwise an old figure for
+    five could make a fifth request seem not to pay, and no batch of five would ever run again to correct it.
 
     Attributes:
         spread: The mean error of the estimates, as a share.
@@ -67,15 +67,18 @@ class BatchTimes:
         if not expected_s:
             self._by_size[above] = took_s * above / size
         elif above not in self._by_size:  # the first of a size also pays for setting it up
-            self._by_size[above] = self._interpolated(above) * min(took_s / expected_s, 1)
+            self._by_size[above] = self._interpolated(above)
+            self._scale_from(above, min(took_s / expected_s, 1))
         else:
             surprise = max(-_MOST_SURPRISE, min(math.log(took_s / expected_s), _MOST_SURPRISE))
-            self._pace *= math.exp(_FOLLOWING * surprise)
             below = max((known for known in self._by_size if known < above), default=0)
             nearness = (size - below) / (above - below)
-            self._by_size[above] *= math.exp(_FOLLOWING * surprise * nearness)
-            if below:
-                self._by_size[below] *= math.exp(_FOLLOWING * surprise * (1 - nearness))
+            self._pace *= math.exp(_FOLLOWING * surprise)
+            self._scale_from(below, math.exp(_FOLLOWING * surprise * (1 - nearness)))
+            self._scale_from(above, math.exp(_FOLLOWING * surprise * nearness))
             self.spread += _FOLLOWING * (abs(surprise) - self.spread)
         self.seen_at_s = now_s
         self._found_s.clear()
+
+    def _scale_from(self, size: int, factor: float) -> None:
+        self._by_size |= {known: time_s * factor for known, time_s in self._by_size.items() if known >= size}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from heapq import heapreplace
+from operator import attrgetter
 from typing import Any
 
 from splitcore.serving.batch_times import BatchTimes
@@ -15,6 +16,7 @@ TOO_LATE, CROWDING, QUEUE_FULL = REASONS = "deadline", "fairness", "queue"
 _STALE_S = 1.0
 _FORGETTING = 1 / 32  # of the shed share, with each job
 _NO_TIME = BatchTimes()
+_DUE_S = attrgetter("due_s")
 
 
 @dataclass(eq=False, slots=True)
@@ -107,6 +109,8 @@ class Schedule:
         return False
 
     def _all_in_time(self, now_s: float) -> bool:
+        if all(map(math.isinf, map(_DUE_S, self._planned))):
+            return True
         free_s = [now_s] * (self._workers - len(self._ends_s))
         free_s += sorted([end_s if end_s > now_s else now_s for end_s in self._ends_s.values()])
         for batch in self._planned:

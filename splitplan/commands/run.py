@@ -30,7 +30,9 @@ def run(
         Path | None, Option(metavar="FILE", help="A plan, with --user; or a fleet's, from `advise`.")
     ] = None,
     user: Annotated[str | None, Option(metavar="ID", help="A user, or a device, of the plan.")] = None,
-    data: options.Data = options.DATA_FOLDER,
+    data: Annotated[
+        Path | None, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images. Default: data/cifar10.")
+    ] = None,
     inputs: Annotated[
         Path | None, Option(metavar="FILE", help="Run on the arrays in this .npz or .safetensors.")
     ] = None,
@@ -97,7 +99,7 @@ def run(
     )
     if (cut and plan) or not (plays or ((cut or plan or bundled) and (plan is None) == (user is None))):
         raise InputError("give either --cut NAME, or --plan PLAN with --user ID")
-    if inputs and data != options.DATA_FOLDER:
+    if inputs and data:
         raise InputError("give either --data or --inputs")
     if save and when_refused == "drop":
         raise InputError("--save needs an output for every input, so none can be dropped")
@@ -122,7 +124,7 @@ def run(
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile
-    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run, paced
+    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run, paced, without_random_answers
     from splitplan.reports.models.run_text import outputs_of, run_record, stream_record
     from splitplan.runtime.device_side.client import AUTO, BACKLOG, FINISH, Client, device_of
     from splitplan.runtime.device_side.prediction import predict_way
@@ -150,7 +152,7 @@ def run(
             raise InputError(
                 f"{plan}: {'the fleet' if plays else f'user {user!r}'} runs {planned_model}, not {subject.name}"
             )
-        images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order)
+        images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order, saves=save is not None)
         if fleet:
             from splitplan.commands.fleets.trying import SECONDS, show_trial, try_fleet
             from splitplan.runtime.trials.preparing import Bench
@@ -178,6 +180,7 @@ def run(
     if save:
         write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
     record = run_record(subject, images, predicted, answers) | stream_record(answers, deadline_ms)
+    record = without_random_answers(record, runnable, images, inputs)
     _show(record, answers, subject.weights, is_stream or deadline_ms is not None, json)
     terminal.wrote(save)
 

@@ -13,9 +13,15 @@ def took_s(size):
     return 0.02 + 0.005 * size
 
 
-def play(asked, most=16, slowed=1.0, workers=1):
+def play(asked, most=16, slowed=1.0, workers=1, learning=None):
     """`asked` has (time, seconds left, device). Returns when each was answered or refused, and the batches."""
-    times, running, batches, answered, refused = BatchTimes({1: took_s(1), 16: took_s(16)}, 0), [], [], {}, {}
+    times, running, batches, answered, refused = (
+        learning or BatchTimes({1: took_s(1), 16: took_s(16)}, 0),
+        [],
+        [],
+        {},
+        {},
+    )
     schedule = Schedule(workers, most, lambda job, reason: refused.update({job.item: (now_s, reason)}))
 
     def start():
@@ -29,6 +35,8 @@ def play(asked, most=16, slowed=1.0, workers=1):
             now_s, batch = running.pop(0)
             answered |= {job.item: now_s for job in batch.jobs}
             times.seen_at_s = now_s
+            if learning:
+                times.learn(len(batch.jobs), took_s(len(batch.jobs)), now_s)
             schedule.finish(batch, now_s)
             start()
         if at_s < math.inf:
@@ -111,3 +119,23 @@ def test_batch_times_are_learned_and_follow_the_machine():
         times.learn(1, 2 * took_s(1), 0)
     assert times.usual_s(1) == pytest.approx(0.05, rel=0.01)
     assert times.usual_s(8) > 1.3 * took_s(8)
+
+
+def test_one_slow_batch_does_not_bar_its_size_for_good():
+    times = BatchTimes()
+    for size, slowed in [(1, 1), (5, 9), *[(4, 1), (1, 1)] * 40]:
+        times.learn(size, slowed * took_s(size), 0)
+    assert times.pays_to_grow(4)
+
+
+def test_in_an_overload_a_server_finds_its_best_batch_by_itself():
+    times = BatchTimes({1: took_s(1)})
+    answered, _, batches = play(poisson(640, 6, 0.25, "a"), learning=times)
+    assert {len(batch) for batch in batches[20:-3]} == {16}
+    assert len(answered) / 6 > 0.9 * 16 / took_s(16)
+
+
+def test_in_a_deep_overload_a_batch_may_take_over_half_of_the_deadline():
+    # Within half of 120 ms, a batch has at most 8, which is 133 answers a second.
+    answered, _, _ = play(poisson(640, 6, 0.12, "a"))
+    assert len(answered) / 6 > 1.05 * 8 / took_s(8)

@@ -24,7 +24,7 @@ def check_can_serve(what: str) -> None:
 class OwnServer:
     """Make it before torch is imported, which may bind this thread to one core."""
 
-    def __init__(self, model: str, flags: ModelFlags, batch: int, threads: int | None, data: Path) -> None:
+    def __init__(self, model: str, flags: ModelFlags, batch: int, threads: int | None, data: Path | None) -> None:
         check_can_serve("--batches")
         self.token, self._cores = secrets.token_hex(16), getattr(os, "sched_getaffinity", lambda _: None)(0)
         self._command = [sys.executable, "-P", "-m", "splitplan", "serve", "--port=0"]

@@ -6,7 +6,8 @@ from typing import Any
 from optimizer.fleets.advising import ON_TIME, Advisor
 from optimizer.fleets.devices import Device
 from optimizer.fleets.replaying import Site, World
-from optimizer.fleets.schema import Fleet, Way
+from optimizer.fleets.schema import Fleet, SharedServer, Way
+from splitcore.errors import InputError
 from splitcore.progress import Progress
 from splitplan import terminal
 from splitplan.reports.fleets.text import trial_grids, trial_lines, trial_record
@@ -33,11 +34,10 @@ def try_fleet(
     check_count(count)
     with terminal.progress() as progress:
         if isinstance(given, Fleet):
-            fleet, site, open_ways = given, Site(given.server, given.shared_uplink), None
+            fleet, site, open_ways = given, Site(_as_started(given.server, bench.limits), given.shared_uplink), None
         else:
             terminal.note("With no plan, the server is timed first, which loads it fully for some seconds at each cut.")
             fleet, site, open_ways = advised_here(bench, given, shared_uplink, progress)
-        _check_server(bench, fleet)
         world = World(site, fleet.devices, seconds)
         predicted = world.replay(fleet.devices)
         played = play(bench, world, open_ways if auto and open_ways else [[way] for way in fleet.devices], progress)
@@ -58,9 +58,11 @@ def show_trial(record: dict[str, Any], json: bool) -> None:
             terminal.show_table(grid, after_table=index > 0)
 
 
-def _check_server(bench: Bench, fleet: Fleet) -> None:
-    if bench.limits is None:
-        terminal.note("warning: the server is too old to keep deadlines, which the prediction takes it to do")
-    for flag, value in (bench.limits or {}).items():
-        if (planned := getattr(fleet.server, flag, value)) != value:
-            terminal.note(f"warning: the advice is for --{flag} {planned}, and the server has {value}")
+def _as_started(planned: SharedServer, limits: dict[str, int]) -> SharedServer:
+    """The prediction is for the server that is tried. Its workers share the threads, so they change the batch times."""
+    if limits["workers"] != planned.workers:
+        raise InputError(
+            f"the advice is for --workers {planned.workers}, and the server has {limits['workers']}. "
+            "Start it with those, or profile and advise again for its own"
+        )
+    return planned.model_copy(update=limits)

@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from weakref import WeakSet
 
+from profiler.encodings.ranges import OutOfRange
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitcore.traces import Trace
@@ -64,7 +66,7 @@ class Client:
         trace: Paces the upload from this file: a table of times and rates, a Mahimahi trace, or Sabre's JSON.
         max_accuracy_drop: For "auto": opens the lossy encodings that lose at most this; 0.01 is one point.
         profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
-        trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s". By default s and Mbit/s.
+        trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s".
         deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
         when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
             but in an outage the device finishes either way.
@@ -109,7 +111,7 @@ class Client:
         if trace is not None and uplink_mbps is not None:
             raise InputError("give either --uplink-mbps or --trace")
         paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
-        device = device_of(splitter, profile)
+        self._device = device = device_of(splitter, profile)
         options = device.options() if cut == AUTO else None
         if options and AUTO in (each.name for each in options.cuts):  # a layer of that name keeps its meaning
             options = None
@@ -230,7 +232,23 @@ class Client:
 
     def _begin(self, frame: Frame) -> Callable[[Session], Answer]:
         """Run the head. What it returns does the rest, on any thread."""
-        way, args, kwargs = self._choose(), frame.args, frame.kwargs
+        way = self._choose()
+        try:
+            return self._begin_at(way, frame)
+        except OutOfRange as error:  # the encoding would change this input's answer, so the device works it out alone
+            if not self._halves[way].can_finish or self._halves[way].keeps_state:
+                raise
+            reason, conclude = str(error), self._begin_at(self._all_on_the_device, frame)
+        return lambda session: replace(conclude(session), fallback=reason)
+
+    @cached_property
+    def _all_on_the_device(self) -> Way:
+        way = Way(self._device.options().cuts[-1].name, encoding=None, upload_bytes=0, device_ms=0)
+        self._halves[way] = self._device.halves(way.cut, None)
+        return way
+
+    def _begin_at(self, way: Way, frame: Frame) -> Callable[[Session], Answer]:
+        args, kwargs = frame.args, frame.kwargs
         halves, called_s = self._halves[way], time.perf_counter()
         with self._fallback.computing:
             waited_s = time.perf_counter() - (frame.taken_s or called_s)

@@ -9,7 +9,7 @@ from aiohttp.typedefs import Handler
 
 from splitplan.runtime.wire.open_files import allow_open_files
 
-_MOST_IDLE = 4096
+_MOST_IDLE = 2048  # under TLS, asyncio keeps a buffer of 256 KiB for each
 
 
 class Listener(socket.socket):

@@ -35,6 +35,10 @@ class Bench:
         self._timed: dict[tuple[str, str | None], Way] = {}
         with closing(session := self.session()), answering(endpoint.name):
             session.greet()
+        if session.limits is None:
+            raise InputError(
+                f"{endpoint.name} is too old to keep deadlines, which a fleet needs; upgrade its splitplan"
+            )
         self.rtt_ms, self.limits = session.rtt_ms, session.limits
 
     def session(self) -> Session:
@@ -65,7 +69,7 @@ class Bench:
             session.limits = self.limits
             timed = zip(uploads, timed_tails(session, uploads, progress), strict=True)
         tails = [Tail(cut=cut, encoding=encoding, **dict(batches)) for (cut, encoding), batches in timed]
-        return ways, SharedServer.parse({**(self.limits or {}), "tails": tails})
+        return ways, SharedServer.parse({**self.limits, "tails": tails})
 
     def _ways(self, device: Device, options: Profile) -> list[Way]:
         if device.encoding and not device.cut:

@@ -14,7 +14,7 @@ from torch.utils import _pytree as pytree
 
 from profiler.bottlenecks.bottleneck import LEARNED, fingerprint
 from profiler.calling.caches import is_cache
-from profiler.graph.cuts import describe_cut, offered_heads
+from profiler.graph.cuts import check_profile_fits, describe_cut, offered_heads
 from profiler.splitting.halves import Splitter
 from profiler.splitting.payloads import mismatch
 from profiler.splitting.sequences import Step, with_kept_cache
@@ -34,6 +34,8 @@ class TorchDevice:
         network = splitter.network
         if any(isinstance(node, fx.Node) and network.counts.result[node] is None for node in network.captured.outputs):
             raise InputError("the model returns a Python number that it computes; only tensors can come back")
+        if profile:
+            check_profile_fits(profile, network)
         self._splitter, self._profile = splitter, profile
         self.fingerprint, self.settings = protocol.fingerprint(splitter), protocol.settings(splitter)
 

@@ -6,6 +6,9 @@ import pytest
 import torch
 from torch import nn
 
+from optimizer.fleets.schema import SharedServer
+from splitcore.errors import InputError
+from splitplan.commands.fleets.trying import _as_started
 from tests.optimizer.fleets.test_fleets import brief_replays, profile  # noqa: F401
 from tests.servers import serving
 
@@ -68,11 +71,16 @@ def test_from_a_profile_to_a_fleet_on_a_real_server(cli, workdir):
     with serving(MODEL) as server:
         run = "run", MODEL, "--server", server.address, "--json", "--plan", "results/fleet.json"
         done = cli(*run, "--devices", 5, "--seconds", 2)
-        assert "the advice is for --batch 3, and the server has 16" in done.err
         played = json.loads(done.out)
         assert (played["requests"], len(played["devices"]), played["predicted"]["on_time_share"]) == (5 * 4, 5, 1)
         one = json.loads(cli(*run, "--user", 2, "--backlog", 2).out)
         assert (one["cut"], one["deadline_ms"], len(one["results"])) == (planned["cut"], 900, 10)
+
+
+def test_a_trial_predicts_for_the_server_as_it_was_started():
+    assert _as_started(SharedServer(batch=3), {"workers": 1, "batch": 8, "queue": 5}) == SharedServer(batch=8, queue=5)
+    with pytest.raises(InputError, match="for --workers 1, and the server has 2"):
+        _as_started(SharedServer(), {"workers": 2, "batch": 16, "queue": 64})
 
 
 @pytest.mark.parametrize("cut", [(), ("--cut", "auto"), ("--cut", "1", "--shared-uplink")], ids=str)
