@@ -20,9 +20,8 @@ def learn_times(served: ServedTail, body: bytes, most: int) -> None:
     for size in _sizes(most):
         if size > 1 and (not served.batches or times.usual_s(size) > _LONGEST_TRIAL_S):
             return
-        if size <= 2:  # the first run is cold, and the first pair is checked against each on its own
-            _took_s(served, body, size)
-        times.learn(size, _took_s(served, body, size), time.perf_counter())
+        runs = 2 if size <= 2 else 1  # the first run is cold, and the first pair is checked against each on its own
+        times.learn(size, min(_took_s(served, body, size) for _ in range(runs)), time.perf_counter())
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ import re
 import ssl
 from contextlib import suppress
 from pathlib import Path
+from typing import cast
 from urllib.parse import SplitResult, urlsplit
 
 from splitcore.errors import InputError, shorten
@@ -56,7 +57,7 @@ class Endpoint:
                 f"{self.name} does not answer in TLS ({error.reason}). "
                 "If it serves plain HTTP, give HOST:PORT with no --certificate, and beyond loopback --insecure"
             ) from None
-        if self._pinned and connection.sock.getpeercert(binary_form=True) not in self._pinned:
+        if self._pinned and cast(ssl.SSLSocket, connection.sock).getpeercert(binary_form=True) not in self._pinned:
             connection.close()
             raise InputError(
                 f"{self.name} has another certificate than the one in --certificate, so nothing was sent to it. "

@@ -248,7 +248,7 @@ class Link:
         self.hang_up()
         self._threads.shutdown(wait=False)
         if self._spare:
-            self._spare.add_done_callback(lambda spare: spare.exception() or spare.result().close())
+            self._spare.add_done_callback(lambda spare: None if spare.exception() else spare.result().close())
 
 
 def _has_begun(response: http.client.HTTPResponse, sock: socket.socket) -> bool:

@@ -2,9 +2,9 @@
 
 import warnings
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 
 from profiler.bottlenecks.bottleneck import LEARNED, fingerprint
 from profiler.calling.caches import is_cache
+from profiler.calling.failures import describe_failure
 from profiler.graph.cuts import check_profile_fits, describe_cut, offered_heads
 from profiler.splitting.halves import Splitter
 from profiler.splitting.payloads import mismatch
@@ -91,7 +92,8 @@ class TorchHalves:
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
         if self._writes_input:  # it may be run again
             args, kwargs = pytree.tree_map_only(torch.Tensor, torch.clone, (args, kwargs))
-        payload = self._head(*args, **kwargs)
+        with _blaming_the_input():
+            payload = self._head(*args, **kwargs)
         if self.encoding is None:
             return Upload(b"", 0, (None, payload, None))
         step = Step.of(payload) if self._tail.keeps_cache else None
@@ -105,7 +107,7 @@ class TorchHalves:
 
     @torch.no_grad()
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
-        with nullcontext() if answered is None else _Until(answered):
+        with _blaming_the_input(), nullcontext() if answered is None else _Until(answered):
             return self._backlog.finish(*upload.state[:2])
 
     def read(self, upload: Upload, body: bytes) -> Any:
@@ -131,6 +133,15 @@ class TorchHalves:
     def forked(self) -> None:
         self._begun.clear()  # those are the parent's to end
         torch.set_num_threads(1)  # OpenMP would wait for good on the parent's threads
+
+
+@contextmanager
+def _blaming_the_input() -> Iterator[None]:
+    """The halves have run the example, so what fails now is this input, as with a token out of range."""
+    try:
+        yield
+    except (RuntimeError, IndexError) as error:
+        raise InputError(f"the model failed on this input: {describe_failure(error)}") from error
 
 
 class _Until(TorchFunctionMode):

@@ -105,7 +105,7 @@ def test_a_device_gives_up_a_place_that_an_unfinished_upload_holds(server):  # n
 
 def test_a_bad_input_is_no_outage(server):  # noqa: F811
     with Client(splitter(), "input", server.address, timeout_s=99) as client:
-        with pytest.raises(IndexError):
+        with pytest.raises(profiler.InputError, match=r"failed on this input.*out of range"):
             client.infer(tokens(99))
         answer = client.infer(tokens(0))
     assert answer.fallback is None
