@@ -66,9 +66,9 @@ def in_float32() -> AbstractContextManager[object]:
     return torch.autocast("cpu", enabled=False) if torch.is_autocast_enabled("cpu") else nullcontext()
 
 
-def rounded(code: torch.Tensor) -> torch.Tensor:
+def rounded(code: torch.Tensor, most: int = MOST_SYMBOL) -> torch.Tensor:
     """Gradients pass as if nothing had been done."""
-    whole = code.sign() * (code.abs() + (1 - _ROUND_UP_FROM)).floor().clamp(max=MOST_SYMBOL)
+    whole = code.sign() * (code.abs() + (1 - _ROUND_UP_FROM)).floor().clamp(max=most)
     return code + (whole - code).detach() if code.requires_grad else whole
 
 

@@ -17,7 +17,7 @@ from profiler.encodings import stored
 from profiler.encodings.codec import Codec, Part
 from profiler.encodings.ranges import check_finite
 from profiler.encodings.tables import LEARNED as LEARNED
-from profiler.encodings.tables import MOST_SYMBOL, TablePacker
+from profiler.encodings.tables import MOST_SYMBOL, OVERFLOW, TablePacker
 from profiler.graph.network import Network
 from splitcore.errors import InputError, located
 from splitcore.files import atomic
@@ -150,8 +150,10 @@ class LearnedCodec(Codec):
                 raise InputError(f"the bottleneck was learned for {list(self.tensor.shape)}, not {list(tensor.shape)}")
             check_finite(bool(tensor.sum(dtype=torch.float64).isfinite()))
         code = self.coder.encode(as_map(tensor.detach().float(), self.coder.design.channel_dim), self.size)
-        code = torch.where(code.abs() < math.inf, code, MOST_SYMBOL)  # which the packer refuses
-        return [rounded(code).to(torch.int16).contiguous()]
+        symbols = rounded(code, OVERFLOW)
+        # MOST_SYMBOL marks a value that cannot be held, which the packer refuses, so a true one moves a step out.
+        symbols = torch.where(symbols.abs() == MOST_SYMBOL, symbols + symbols.sign(), symbols)
+        return [torch.where(symbols.abs() < OVERFLOW, symbols, MOST_SYMBOL).to(torch.int16).contiguous()]
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
         symbols = next(payload)

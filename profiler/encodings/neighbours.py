@@ -9,7 +9,7 @@ import numpy as np
 
 from splitcore.errors import InputError
 
-MOST_SYMBOL = 1023  # an encoder gives this for any larger value too
+MOST_SYMBOL = 1023  # that the tables code. An encoder gives just this for a value that it cannot hold
 CARE_STEP, MOST_CARE = 0.25, 8  # of the log of a position's gain; in steps
 MOST_PREDICTED = 24  # channels
 OFFSETS = ((0, 1), (1, 0), (1, 1))  # up and to the left, in rows and columns

@@ -6,6 +6,7 @@ symbol's, and the forecast chooses its table.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -24,10 +25,12 @@ except ModuleNotFoundError:  # it has no wheel for this machine
     stream = None
 
 LEARNED = "learned"  # how the names of these encodings begin
+OVERFLOW = 2**15  # no symbol is as large
 
 _TABLES = 20
 _ONE = 2**10  # a forecast's fixed-point one
 _SPIKE = 0.05  # forecasts below about this share the narrowest table
+_FAR_OUT = "an input lies so far outside what the bottleneck learned that its code would be clipped"
 
 Run = tuple[object, int, int]  # a table's model, and where its symbols start and end
 
@@ -42,7 +45,7 @@ class TablePacker:
     """Packs int16 [batch, channels, height, width].
 
     A symbol past the tables' reach is coded as that reach, and its excess lies at the bottom of the stack. Zeros leave
-    an empty stack empty, so where there is no excess this adds no byte.
+    an empty stack empty, so where there is no excess this adds no byte. What a symbol has past MOST_SYMBOL lies below that.
 
     It takes three integer arrays, by name:
         counts: [tables, 2 * reach + 1]. Each row is positive and sums to TOTAL.
@@ -96,16 +99,22 @@ class TablePacker:
         return 5 * math.prod(shape) + 16  # the rarest symbol takes 24 bits, and its excess 10
 
     def pack(self, arrays: Sequence[np.ndarray]) -> bytes:
-        if np.abs(symbols := arrays[0].astype(np.int32)).max() >= MOST_SYMBOL:
-            raise OutOfRange("an input lies so far outside what the bottleneck learned that its code would be clipped")
+        given = arrays[0].astype(np.int32)
+        if (np.abs(given) == MOST_SYMBOL).any():
+            raise OutOfRange(_FAR_OUT)
+        symbols = given.clip(-MOST_SYMBOL, MOST_SYMBOL)
         sizes = np.abs(whole := _rows(self.neighbours.subtracted(symbols) if self.neighbours else symbols))
         rows, coder = whole.clip(-self._reach, self._reach), _coder()
+        if (is_past := given != symbols).any():
+            coder.encode_reverse(np.abs(given[is_past]) - MOST_SYMBOL, _overflow_model())
         coder.encode_reverse((sizes[sizes >= self._reach] - self._reach).clip(max=MOST_SYMBOL), self._excess)
         for group, order, runs in reversed(list(self._plan(rows))):  # a stack gives back the last symbol first
             ordered = rows[group].ravel()[order] + self._reach
             for model, start, end in reversed(runs):
                 coder.encode_reverse(ordered[start:end], model)
-        return coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0")
+        if len(body := coder.get_compressed().astype("<u4").tobytes().rstrip(b"\0")) > self.most_bytes(given.shape):
+            raise OutOfRange(_FAR_OUT)
+        return body
 
     def unpack(self, body: bytes, shape: Sequence[int]) -> list[np.ndarray]:
         batch, channels, *grid = shape
@@ -118,10 +127,13 @@ class TablePacker:
             rows[group].ravel()[order] = np.concatenate(decoded) - self._reach
         if (at_reach := np.abs(rows) == self._reach).any():
             rows[at_reach] += np.sign(rows[at_reach]) * coder.decode(self._excess, int(at_reach.sum()))
+        found = rows.reshape(channels, batch, *grid).swapaxes(0, 1)
+        symbols = self.neighbours.restored(found) if self.neighbours else found
+        if (is_past := np.abs(symbols) == MOST_SYMBOL).any():
+            symbols[is_past] += np.sign(symbols[is_past]) * coder.decode(_overflow_model(), int(is_past.sum()))
         if not coder.is_empty():
             raise InputError("it holds more than its symbols")
-        found = rows.reshape(channels, batch, *grid).swapaxes(0, 1)
-        return [np.ascontiguousarray(self.neighbours.restored(found) if self.neighbours else found, np.int16)]
+        return [np.ascontiguousarray(symbols, np.int16)]
 
     def _plan(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray, list[Run]]]:
         """Each group's symbols, sorted into a run for each table. A group is read only once it has been yielded."""
@@ -137,6 +149,11 @@ class TablePacker:
 def _model(counts: np.ndarray) -> Any:
     # constriction gives each symbol 1 and shares out the rest. These sum to just that, so it rounds nothing.
     return stream.model.Categorical(counts - 1.0, perfect=False) if stream else ans.Model(counts)
+
+
+@cache
+def _overflow_model() -> Any:
+    return _model(np.full(OVERFLOW, TOTAL // OVERFLOW))
 
 
 def _coder(*words: np.ndarray) -> Any:

@@ -42,7 +42,7 @@ class ModelFlags:
             cached_tokens=self.cached_tokens,
             returns=self.returns,
             resize=self.resize,
-            photos=None if photos == options.DATA_FOLDER else photos,
+            photos=photos,
         )
 
 

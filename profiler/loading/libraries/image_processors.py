@@ -19,9 +19,7 @@ _FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic", 4: "box", 5
 _USUAL_MARGIN = 256 / 224  # of the size before the crop; some processors have it in their code alone
 
 
-def for_pictures(
-    built: Built, config: Any, folder: Path | None, keys: dict[str, Any], _: Any = None
-) -> tuple[Built, tuple[int, ...]]:
+def for_pictures(built: Built, config: Any, folder: Path | None, keys: dict[str, Any]) -> tuple[Built, tuple[int, ...]]:
     """With its normalisation and framing, and the input's shape. `keys` are those of the processor's file."""
     channels = getattr(config, "num_channels", 3)
     try:

@@ -46,7 +46,7 @@ def images_in(
     data: Path | None, shape: Sequence[int], prepare: Callable[[Images], object], synthetic_count: int = 1
 ) -> Images:
     """Those of --data. Without it, those of the default folder if the model can `prepare` them, or else noise."""
-    if data not in (None, DATA_FOLDER):
+    if data:
         return images_at(data)
     if images := load_images(DATA_FOLDER):
         with suppress(InputError):
@@ -79,7 +79,7 @@ def inputs_to_run(
             calls = [model.with_arrays(sample) for sample in samples_in(arrays, model.inputs, model.is_image)[:count]]
         return None, len(calls), calls
     count = count or RUN_COUNT
-    if not model.is_image and data not in (None, DATA_FOLDER):
+    if not model.is_image and data:
         raise InputError(f"--data {data} is not used: the model's first input is no image. Give arrays with --inputs")
     if saves and not (len(model.inputs) == 1 if model.is_image else model.has_real_example):
         raise InputError("--save would keep the answers for made-up inputs; give all of the model's with --inputs")
@@ -106,7 +106,7 @@ def without_random_answers(
     if model.weights != UNTRAINED or not (file or (images and images.source != SYNTHETIC)):
         return record
     terminal.note("The weights are untrained, so no answers are shown; --weights gives trained ones.")
-    return record | {"results": [each | {"argmax": None, "class": None} for each in record["results"]]}
+    return record | {"results": [each | {"argmax": None, "class": None, "answer": "-"} for each in record["results"]]}
 
 
 def paced(calls: Iterable[Call], frame_rate_hz: float | None) -> Iterator[Frame]:

@@ -157,8 +157,11 @@ def test_symbols_past_the_tables_survive_within_the_bound_and_larger_ones_are_re
         data = stream.write([sent])
         assert len(data) <= stream.most_bytes
         np.testing.assert_array_equal(stream.read(data)[0], sent)
-    with pytest.raises(InputError, match="clipped"):
-        stream.write([np.full(stream.shape, -1023, np.int16)])
+    sent = np.resize(np.int16([0, 3, 1024, 0, -5000, 1, 0, 32767]), stream.shape)
+    np.testing.assert_array_equal(stream.read(stream.write([sent]))[0], sent)
+    for value in (-1023, 32767):  # the mark of what an encoder could not hold, and more bytes than a server takes
+        with pytest.raises(InputError, match="clipped"):
+            stream.write([np.full(stream.shape, value, np.int16)])
 
 
 @pytest.mark.parametrize("seed", range(30))

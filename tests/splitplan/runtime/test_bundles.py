@@ -226,7 +226,7 @@ def test_damage_and_what_a_bundle_cannot_hold(made, tmp_path):
         )
 
 
-def test_a_bottleneck_refuses_nan_and_reports_what_it_clips(tmp_path):
+def test_a_bottleneck_refuses_nan_and_what_it_would_clip(tmp_path):
     model, inputs = nn.Sequential(nn.Conv2d(2, 3, 3)), torch.randn(40, 2, 8, 8)
     bottleneck = profiler.compress(model, inputs[:1], "input", inputs, steps=1, errors=[0.01])
     splitter = profiler.Splitter(model, inputs[:1], encoding="learned-1", bottlenecks=[bottleneck])
@@ -235,5 +235,5 @@ def test_a_bottleneck_refuses_nan_and_reports_what_it_clips(tmp_path):
         with pytest.raises(InputError, match="holds NaN or infinity"):
             send(inputs[:1] / 0)
         for loud in (1e5 * inputs[:1], 3e38 * inputs[:1].sign()):
-            with pytest.warns(profiler.InputWarning, match="its code is clipped"):
+            with pytest.raises(InputError, match="its code would be clipped"):
                 send(loud)
