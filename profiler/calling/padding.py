@@ -22,12 +22,12 @@ def real_tokens(model: nn.Module, call: Example, tokens: int) -> torch.Tensor | 
     showing, hiding = (("decoder_attention_mask",), ("tgt_key_padding_mask",)) if is_decoded else (_SHOWING, _HIDING)
     name = next((name for name in (*showing, *hiding) if name in masks), None)
     if name is None:
-        batch = len(call.tensors[0])
-        if not is_decoded and (unclear := [name for name, mask in masks.items() if mask.shape == (batch, tokens)]):
+        unclear = [name for name, mask in masks.items() if mask.shape == (call.tensors[0].shape[0], tokens)]
+        if unclear and not is_decoded:
             remedy = f"name it {MASK_KEYWORD} if 1 is a real token, or padding_mask if 1 is padding"
             raise InputError(f"the model's input {unclear[0]!r} does not say which tokens are padding; {remedy}")
         return None
-    real = masks[name] != 0 if name in showing else masks[name] == 0
+    real = masks[name].bool() if name in showing else masks[name] == 0
     speech: Any = getattr(model, "_get_feature_vector_attention_mask", None)
     if speech and not is_decoded:  # its mask is over samples, and its results are frames
         return speech(tokens, real.long())

@@ -42,19 +42,23 @@ class Pooling:
         """From [batch, tokens, width], and the tokens that are no padding."""
         if self.obstacle:
             raise InputError(f"its sentence-transformers pooling cannot be followed: {self.obstacle}; give a function")
-        real = torch.ones_like(states[..., 0], dtype=torch.bool) if real is None else real
-        vectors = torch.cat([_pooled(mode, states, real) for mode in self.modes], -1)
+        parts = [_pooled(mode, states, real) for mode in self.modes]
+        vectors = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         for step in self.steps:
             vectors = step(vectors)
         return vectors
 
 
-def _pooled(mode: str, states: torch.Tensor, real: torch.Tensor) -> torch.Tensor:
+def _pooled(mode: str, states: torch.Tensor, real: torch.Tensor | None) -> torch.Tensor:
     if mode == "lasttoken":
         return last_real(states, real)[:, 0]
+    if real is None:
+        if mode == "mean":
+            return states.mean(1)
+        real = torch.arange(states.shape[1], device=states.device)[None] >= 0
     if mode == "max":
         return states.masked_fill(~real[..., None], torch.finfo(states.dtype).min).amax(1)
     positions = real.long().cumsum(1) * real  # from 1 at the first real token
-    weights = {"cls": positions == 1, "weightedmean": positions}.get(mode, real)[..., None].float()
-    total, count = (states.masked_fill(~real[..., None], 0) * weights).sum(1), weights.sum(1).clamp(min=1)
-    return (total / (count.sqrt() if mode == "mean_sqrt_len_tokens" else count)).to(states.dtype)
+    weights = {"cls": positions == 1, "weightedmean": positions}.get(mode, real)
+    total, count = (states * weights[..., None]).sum(1), weights.sum(1, keepdim=True).clamp(min=1)
+    return total / (count.sqrt().to(total.dtype) if mode == "mean_sqrt_len_tokens" else count)

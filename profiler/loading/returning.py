@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from profiler.calling.activations import SOFTMAX, Activations, has_values
+from profiler.calling.activations import SIGMOID, SOFTMAX, Activations, has_values
 from profiler.calling.caches import is_cache
 from profiler.calling.detections import check_corners, from_queries
 from profiler.calling.example import Example, tensors_in
@@ -106,9 +106,12 @@ def _top(count: int, result: Any, meaning: Meaning, *_: Any) -> dict[str, torch.
         raise InputError("--returns top-N needs a model that gives one row of scores for each input")
     if scores.shape[1] == 1 and not meaning.is_stated:
         raise InputError("--returns top-N has nothing to rank, since the model gives one score; leave it out")
-    # Ranked before the activation, which rounds large scores to the same probability.
-    classes = scores.topk(min(count, scores.shape[1])).indices
-    return {"classes": classes, "scores": meaning.probabilities(scores).gather(1, classes)}
+    count = min(count, scores.shape[1])
+    if meaning.due == SIGMOID and not meaning.applied:  # ranked first, since it rounds several large scores to 1
+        best = scores.topk(count)
+        return {"classes": best.indices, "scores": best.values.sigmoid()}
+    best = meaning.probabilities(scores).topk(count)
+    return {"classes": best.indices, "scores": best.values}
 
 
 def _next_token(result: Any, meaning: Meaning, model: Any, call: Example) -> dict[str, torch.Tensor]:

@@ -36,6 +36,7 @@ def build(name: str, weights: Path | None, key: str | None, pretrained: bool = F
         raise unknown("timm model", name, timm.list_pretrained() if timm.is_model(name) else timm.list_models())
     if name.startswith(_FOLDER):
         weights = weights or Path(name.removeprefix(_FOLDER))
+    model: Any
     if weights:
         with located(weights):
             model, data = _trained(name, weights, key)
@@ -65,7 +66,7 @@ def _trained(name: str, weights: Path, key: str | None) -> tuple[Any, dict[str, 
     else:
         arguments = {}
     try:
-        options = {"in_chans": arguments.get("in_chans"), "global_pool": arguments.get("gp")}
+        options: dict[str, Any] = {"in_chans": arguments.get("in_chans"), "global_pool": arguments.get("gp")}
         make = partial(timm.create_model, source, **options | (arguments.get("model_kwargs") or {}))
         model = with_its_classes(make, checkpoint, key)[0]
     except InputError:

@@ -109,6 +109,15 @@ def test_the_next_token_follows_each_rows_last_real_one():
     assert second["token"].equal(model(torch.cat([TOKENS, first["token"]], 1), longer)["token"])
 
 
+@pytest.mark.parametrize("returns", ["pooled", "next-token"])
+def test_with_no_mask_the_batch_and_the_length_still_vary(returns):
+    model = profiler.returning(nn.Sequential(nn.Embedding(30, 4), nn.Linear(4, 30)), returns)
+    head, tail = profiler.split(model, TOKENS[:1, :4], "0")
+    states = model.forward(TOKENS)
+    (found,) = tail(*head(TOKENS)).values()
+    torch.testing.assert_close(found, states.mean(1) if returns == "pooled" else states[:, -1:].argmax(-1))
+
+
 def test_the_encoders_mask_is_not_the_decoders():
     config = transformers.T5Config(vocab_size=30, d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2)
     model, given = transformers.T5ForConditionalGeneration(config).eval(), {"decoder_input_ids": TOKENS}

@@ -7,6 +7,9 @@ import torch
 from torch import nn
 
 import profiler
+from profiler.calling import pooling
+from profiler.calling.example import Example
+from profiler.calling.padding import real_tokens
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
 
@@ -93,11 +96,12 @@ class Reader(nn.Module):
         return self.named(self.b(self.a(input_ids)).masked_fill(attention_mask[..., None] == 0, 9))
 
 
-def on_padded_texts(named):
+def on_padded_texts(named, pool=None):
     real = torch.arange(TOKENS) < torch.randint(2, TOKENS, (COUNT, 1))
     real[::2] = real[::2].flip(1)
     texts = [{"input_ids": torch.randint(40, (1, TOKENS)), "attention_mask": row[None].long()} for row in real]
-    metric, kept, *results = judged(Reader(named), texts)
+    setattr(model := Reader(named), pooling.ATTRIBUTE, pool)
+    metric, kept, *results = judged(model, texts)
     found, wanted = ({key: torch.cat([x[key] for x in each]) for key in each[0]} for each in results)
     return metric, kept, found, wanted, real
 
@@ -107,6 +111,23 @@ def test_each_real_token_counts_once():
     assert (metric, kept) == ("agreement", share((found["logits"].argmax(2) == wanted["logits"].argmax(2))[real]))
     metric, kept, found, wanted, real = on_padded_texts(lambda x: {"last_hidden_state": x})
     assert (metric, kept) == ("cosine", share(torch.cosine_similarity(*found.values(), *wanted.values(), 2)[real]))
+
+
+def test_a_sentence_transformer_is_judged_by_its_own_embedding():
+    def named(states):
+        return {"last_hidden_state": states, "pooler_output": states[:, 0]}
+
+    metric, kept, *results, real = on_padded_texts(named, pooling.Pooling(("mean",)))
+    sums = [(each["last_hidden_state"] * real[..., None]).sum(1) for each in results]
+    assert (metric, kept) == ("cosine", share(torch.cosine_similarity(*sums)))
+
+
+def test_a_speech_models_mask_is_over_samples():
+    transformers = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    config = transformers.Wav2Vec2Config(conv_dim=[4], conv_kernel=[10], conv_stride=[10], **sizes)
+    call = Example((torch.ones(1, 50), (torch.arange(50) < 30)[None].long()), {})
+    assert real_tokens(transformers.Wav2Vec2ForCTC(config), call, 5).tolist() == [[True] * 3 + [False] * 2]
 
 
 def test_both_ends_of_a_span_count():
