@@ -14,7 +14,8 @@ import torch
 from torch import nn
 
 import profiler
-from splitcore.errors import InputError, InputWarning
+from profiler.encodings.ranges import OutOfRange
+from splitcore.errors import InputError
 from splitplan.runtime import Bundle, write_bundle
 from splitplan.runtime.with_torch import protocol
 
@@ -90,13 +91,13 @@ def test_it_sends_odd_values_as_torch_does(made, seed, encoding, odd, is_lost):
     splitter, sent = profiler.Splitter(model(seed), X), []
     halves, head = Bundle(made / str(seed)).device.halves("input", encoding), splitter.split("input", encoding)[0]
     for send in (lambda: protocol.unpack(halves.head([x.numpy()], {}).body), lambda: head(x)):
-        with pytest.warns(InputWarning, match="a tensor at the cut holds") if is_lost else nullcontext():
+        with pytest.raises(OutOfRange, match="a tensor at the cut holds") if is_lost else nullcontext():
             sent.append(splitter.schemes.at("input", encoding, head.codecs).receive(send()))
-    torch.testing.assert_close(*sent, equal_nan=True)
+    torch.testing.assert_close(sent[:1], sent[1:], equal_nan=True)
 
 
 def test_one_from_before_special_values_were_kept_says_so(made):
     bundle = Bundle(made / "0")
     bundle.manifest.keeps_special_values = False
-    with pytest.warns(InputWarning, match="Export the bundle again"):
+    with pytest.raises(OutOfRange, match="Export the bundle again"):
         bundle.device.halves("input", "int4-zstd").head([(1 / X.round()).numpy()], {})
