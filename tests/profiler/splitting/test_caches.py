@@ -90,13 +90,14 @@ def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
     model, splitter = llama()
     served, answered = ServedTail(splitter, splitter.split(CUT)[1]), []
 
-    def exchange(link, line, url, body, headers, *_):
+    def exchange(link, line, connection, request):
         if len(answered) == 3:
             raise OSError("gone")
-        answered.extend(served.answers([body], "sizes=other" in url))
-        return Reply(200, headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
+        answered.extend(served.answers([request.body], "sizes=other" in request.path))
+        return Reply(200, request.headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
 
     monkeypatch.setattr("splitplan.runtime.wire.link.Link._exchange", exchange)
+    monkeypatch.setattr("splitplan.runtime.wire.endpoint.Endpoint.connect", lambda *_: None)
     monkeypatch.setattr(Client, "_greet", lambda client: None)
     with Client(splitter, CUT, "127.0.0.1:1", timeout_s=600) as client:
         assert greedy(lambda **inputs: client.infer(**inputs).output, count=7) == greedy(model, count=7)
