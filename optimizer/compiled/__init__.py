@@ -14,7 +14,7 @@ from numba.core import event
 from numba.core.cpu import CPUTargetOptions
 from numba.extending import typeof_impl
 
-from optimizer.compiled.cache import cache_folder, forgive_failed_saves
+from optimizer.compiled.cache import LOCATOR, cache_folder, forgive_disk_errors
 from optimizer.compiled.cache import source_digest as source_digest
 from splitcore.progress import Progress
 
@@ -71,13 +71,12 @@ typeof_impl.register(_Inner)(lambda inner, _: numba.typeof(inner.inlined))
 
 def _compile(function: F, **options: Any) -> F:
     with _choosing_folder:
-        users_folder, _config.CACHE_DIR = _config.CACHE_DIR, cache_folder(_config.CACHE_DIR)
+        users_settings = _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES
+        _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES = cache_folder(_config.CACHE_DIR), LOCATOR
         try:
-            return cast(F, forgive_failed_saves(numba.njit(cache=True, **_USUAL, **options)(function)))
-        except RuntimeError:  # nowhere is writable
-            return cast(F, numba.njit(**_USUAL, **options)(function))
+            return cast(F, forgive_disk_errors(numba.njit(cache=True, **_USUAL, **options)(function)))
         finally:
-            _config.CACHE_DIR = users_folder
+            _config.CACHE_DIR, _config.CACHE_LOCATOR_CLASSES = users_settings
 
 
 class _Compiling(event.Listener):

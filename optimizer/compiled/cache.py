@@ -6,12 +6,26 @@ import os
 import pickletools
 import warnings
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from numba.core.caching import UserProvidedCacheLocator
+
 from splitcore.errors import InputWarning
+
+
+class Locator(UserProvidedCacheLocator):
+    """Our folder, even if it is read-only. Numba would then turn to the install, where a kernel's callers go stale."""
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "Locator":
+        return cls(py_func, py_file)
+
+
+LOCATOR = f"{__name__}.{Locator.__name__}"
 
 
 def source_digest(containing: bytes = b"") -> str:
@@ -28,22 +42,25 @@ def cache_folder(chosen: str) -> str:
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     folder = Path(chosen or home / "splitplan") / source_digest(b"kernel")
-    with suppress(OSError):  # no folder yet, or one that Numba cannot write to and so will not use
+    with suppress(OSError):  # no folder yet, or one that is read-only
         discard_damaged(folder)
     return str(folder)
 
 
-def forgive_failed_saves(compiled: Any) -> Any:
-    """Numba lets a full disk end the call that it has just compiled. Its cache is not public, so it may be absent."""
-    if save := getattr(getattr(compiled, "_cache", None), "save_overload", None):
+def forgive_disk_errors(compiled: Any) -> Any:
+    """Numba lets a full or closed folder end the call. Its cache is not public, so it may be absent."""
 
-        def try_to_save(*arguments: Any) -> None:
+    def forgiving(action: Callable[..., Any]) -> Callable[..., Any]:
+        def attempt(*arguments: Any) -> Any:
             try:
-                save(*arguments)
+                return action(*arguments)
             except OSError as error:
-                _warn_once(error.strerror or str(error))
+                return _warn_once(error.strerror or str(error))
 
-        compiled._cache.save_overload = try_to_save
+        return attempt
+
+    if stored := getattr(compiled, "_cache", None):
+        stored.save_overload, stored.load_overload = forgiving(stored.save_overload), forgiving(stored.load_overload)
     return compiled
 
 

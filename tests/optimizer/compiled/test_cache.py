@@ -33,6 +33,24 @@ def test_a_damaged_cache_is_compiled_again_and_then_used(tmp_path):
     assert loads_from_the_cache()
 
 
+@pytest.mark.slow
+def test_a_read_only_cache_is_used_and_the_install_is_never_one(tmp_path):
+    """Root may write anywhere, so this is how Numba learns that a folder is read-only."""
+    read_only = (
+        "import tempfile\ndef refuse(**_): raise PermissionError(13, 'read-only')\ntempfile.TemporaryFile = refuse"
+    )
+
+    def hits(folder, before=""):
+        code, env = f"{before}{DRAW}print(uniforms.stats.cache_path)", os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+        _, count, path = subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT, text=True).split()
+        assert path.startswith(str(folder))
+        return int(count)
+
+    assert [hits(tmp_path / "warm"), hits(tmp_path / "warm", read_only)] == [0, 1]
+    (tmp_path / "file").touch()
+    assert hits(tmp_path / "file" / "cache") == 0
+
+
 @pytest.mark.skipif(os.name != "posix", reason="it sets a limit on the size of files")
 def test_a_full_disk_costs_only_the_cache(tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
