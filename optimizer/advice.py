@@ -11,14 +11,14 @@ from pydantic import model_validator
 from splitcore import crossings
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
-from splitcore.modems import MODEMS
+from splitcore.modems import FITTED_MBPS, MODEMS, W_PER_MBPS
 from splitcore.profile import Cut, Profile, Share, check_same_model
 from splitcore.timed_cuts import timed_cuts
 from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")
 
-_FASTER_DOWNLINK, _NOTICED = 4, 0.05
+_MOST_ASSUMED = 0.2  # the share of a figure that may rest on a downlink rate that nobody stated
 
 
 class Conditions(Record):
@@ -26,7 +26,8 @@ class Conditions(Record):
 
     Attributes:
         uplink_mbps: From device to server, in Mbit/s.
-        downlink_mbps: From server to device, in Mbit/s. None: the result takes no time beyond the round trip.
+        downlink_mbps: From server to device, in Mbit/s. None: as the uplink, unless much depends on it. A result that
+            fits one packet then takes no time beyond the round trip.
         rtt_ms: The round trip, paid once by a cut that offloads.
         device_slowdown: Multiplies the device profile's times.
         edge_slowdown: Multiplies the edge profile's times.
@@ -35,10 +36,12 @@ class Conditions(Record):
         max_accuracy_drop: What a cut or an encoding may lose in the profile's measure. None: of a cut's other
             encodings, only the lossless ones are open.
         keep_input_private: Bars the cuts that send the input, in any encoding.
-        modem: "lte" or "wifi": a published measurement of `radio_power_w` and the next three, where they are not given.
+        modem: "lte" or "wifi": a published measurement of the radio's powers, where they are not given.
         receive_power_w: The device's power while it receives.
         radio_tail_w: The device's power after a transfer, for `radio_tail_s`. A request that offloads pays it once.
         frame_rate_hz: Requests a second; the next one ends the tail. None: a lone request.
+        send_w_per_mbps: Added to `radio_power_w` for each of the first 6 Mbit/s.
+        receive_w_per_mbps: Added to `receive_power_w` for each of the first 13 Mbit/s.
     """
 
     uplink_mbps: Positive
@@ -55,6 +58,8 @@ class Conditions(Record):
     radio_tail_w: NonNegative = 0
     radio_tail_s: NonNegative = 0
     frame_rate_hz: Positive | None = None
+    send_w_per_mbps: NonNegative = 0
+    receive_w_per_mbps: NonNegative = 0
 
     @model_validator(mode="before")
     @classmethod
@@ -67,6 +72,9 @@ class Conditions(Record):
         if (name := match_key(stated["modem"], list(MODEMS))) is None:
             raise unknown("modem", stated["modem"], MODEMS)
         preset = MODEMS[name]._asdict() | {"receive_power_w": MODEMS[name].radio_power_w}
+        # A power that is stated is the whole of it.
+        preset["send_w_per_mbps"] = W_PER_MBPS[name][0] * ("radio_power_w" not in stated)
+        preset["receive_w_per_mbps"] = W_PER_MBPS[name][1] * ("receive_power_w" not in stated)
         return {key: value for key, value in preset.items() if key not in stated} | given
 
 
@@ -122,10 +130,13 @@ def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | No
     upload_ms = 8e-3 * cut.upload_bytes / link.uplink_mbps
     download_ms = 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
     return_ms = 0 if tail_ms is None else link.rtt_ms + download_ms
-    energy_j = (link.device_power_w * device_ms + link.radio_power_w * upload_ms) / 1e3
+    energy_j = link.device_power_w * device_ms / 1e3 + cut.upload_bytes * score_per_byte(
+        "energy", link, link.uplink_mbps
+    )
     if tail_ms is not None:
         lingers_s = min(link.radio_tail_s, 1 / link.frame_rate_hz if link.frame_rate_hz else math.inf)
-        energy_j += link.receive_power_w * download_ms / 1e3 + link.radio_tail_w * lingers_s
+        receiving_w = link.receive_power_w + link.receive_w_per_mbps * min(link.downlink_mbps or 0, FITTED_MBPS[1])
+        energy_j += receiving_w * download_ms / 1e3 + link.radio_tail_w * lingers_s
     edge_ms = (tail_ms or 0) * link.edge_slowdown
     return Prediction(
         cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j, accuracy=cut.accuracy
@@ -211,19 +222,61 @@ def _predictions(
     return [*found, at_home]
 
 
-def warn_of_a_free_download(profile: Profile, link: Conditions, latency_ms: float) -> None:
-    """If the result would add much to that latency, even on a downlink several times as fast as the uplink."""
-    download_ms = 8e-3 * profile.result_bytes / (_FASTER_DOWNLINK * link.uplink_mbps)
-    if link.downlink_mbps is None and profile.result_bytes > PACKET_BYTES and download_ms > _NOTICED * latency_ms:
-        free = f"the result of {profile.model}, {profile.result_bytes:,} bytes, is taken to come back in no time"
-        slow = f"at {_FASTER_DOWNLINK * link.uplink_mbps:g} Mbit/s it takes {download_ms:,.0f} ms"
-        advice = "Give --downlink-mbps" + ", or profile it with --returns" * (not profile.returns)
-        warnings.warn(f"{free}, but {slow}. {advice}", InputWarning, 3)
+def assumed_downlink_mbps(profile: Profile, uplink_mbps: float) -> float | None:
+    """For a link that states none. A round trip has room for a result of one packet."""
+    return uplink_mbps if profile.result_bytes > PACKET_BYTES else None
 
 
-def score_per_byte(goal: str, conditions: Conditions) -> float:
-    """What a byte adds to the score on a link of 1 Mbit/s."""
-    return 8e-3 * (1 if goal == "latency" else conditions.radio_power_w / 1e3)
+def check_assumed_downlink(profile: Profile, uplink_mbps: float, added: float, to: float) -> None:
+    """Refuse if the assumed rate has added much to a figure."""
+    if added > _MOST_ASSUMED * to:
+        download_ms = 8e-3 * profile.result_bytes / uplink_mbps
+        result = f"the result of {profile.model} has {profile.result_bytes:,} bytes"
+        advice = "Give --downlink-mbps (downlink_mbps)" + ", or profile it with --returns" * (not profile.returns)
+        cause = f"they take {download_ms:,.0f} ms at the uplink's rate, so the advice depends on the downlink"
+        raise InputError(f"{result}; {cause}. {advice}")
+
+
+def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, link: Conditions, goal: str) -> Conditions:
+    if link.downlink_mbps or not (mbps := assumed_downlink_mbps(device, link.uplink_mbps)) or math.isinf(mbps):
+        return link
+    assumed = link.model_copy(update={"downlink_mbps": mbps})
+    free, paid = (min(_predictions(device, edge, x, goal), key=lambda each: each.score(goal)) for x in (link, assumed))
+    check_assumed_downlink(device, mbps, paid.score(goal) - free.score(goal), free.score(goal))
+    check_assumed_downlink(device, mbps, paid.latency_ms - free.latency_ms, free.latency_ms)
+    return assumed
+
+
+def _check_keeps_up(best: Prediction, link: Conditions) -> None:
+    """The predictions are for a request that never waits."""
+    stages_ms = {
+        "device": best.device_ms,
+        "uplink": 8e-3 * best.upload_bytes / link.uplink_mbps,
+        "server": best.edge_ms,
+    }
+    slowest = max(stages_ms, key=stages_ms.__getitem__)
+    if link.frame_rate_hz and stages_ms[slowest] * link.frame_rate_hz > 1e3:
+        cause = f"at the best cut for one request, {best.cut!r}, the {slowest} takes {stages_ms[slowest]:,.0f} ms"
+        advice = "For a stream, give --devices 1 and --deadline-ms (advise_fleet)"
+        raise InputError(f"{cause}, which cannot keep up with a frame rate of {link.frame_rate_hz:g}. {advice}")
+
+
+def score_per_byte(goal: str, link: Conditions, uplink_mbps: float) -> float:
+    """What a byte adds to the score at that rate."""
+    if goal == "latency":
+        return 8e-3 / uplink_mbps
+    return 8e-6 * (link.radio_power_w + link.send_w_per_mbps * min(uplink_mbps, FITTED_MBPS[0])) / uplink_mbps
+
+
+def _rate_mbps(goal: str, link: Conditions, bytes_per_score: float) -> float:
+    """The rate at which so many bytes add 1 to the score: the inverse of `score_per_byte`."""
+    if goal == "latency":
+        return 8e-3 * bytes_per_score
+    mbit_per_j = 8e-6 * bytes_per_score
+    mbps = mbit_per_j * (link.radio_power_w + link.send_w_per_mbps * FITTED_MBPS[0])
+    if mbps >= FITTED_MBPS[0]:
+        return mbps
+    return mbit_per_j * link.radio_power_w / (1 - mbit_per_j * link.send_w_per_mbps)
 
 
 def advise(
@@ -245,25 +298,27 @@ def advise(
         and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s.
 
     Raises:
-        InputError: A profile has no times, or the two are of different models.
+        InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
+            not given, or the best cut cannot keep up with the frame rate.
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
     if conditions.keep_input_private and (reason := crossings.why_privacy_bars(device)):
         warnings.warn(reason, InputWarning, 2)
+    conditions = _with_downlink(device, edge, conditions, goal)
     found = _predictions(device, edge, conditions, goal)
     ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
-    if ranking[0].encoding:
-        warn_of_a_free_download(device, conditions, ranking[0].latency_ms)
-    # A score is a line in 1 / rate. Walk along the lower envelope, from the slowest link to the fastest.
+    _check_keeps_up(ranking[0], conditions)
+    # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
     instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
-    per_byte = score_per_byte(goal, conditions)
-    lines = [(per_byte * each.upload_bytes, fast.score(goal), each) for each, fast in zip(found, instant, strict=True)]
+    is_free = not score_per_byte(goal, conditions, 1)
+    lines = [(0 if is_free else x.upload_bytes, fast.score(goal), x) for x, fast in zip(found, instant, strict=True)]
     lines.sort(key=lambda line: line[2].upload_bytes)  # ties go as in the ranking
     slope, base, winner = min(lines, key=lambda line: line[:2])
     regimes, winners, from_mbps = [], [winner], 0.0
     while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
-        to_mbps, _, (slope, base, winner) = min(better, key=lambda crossing: crossing[:2])
+        bytes_per_score, _, (slope, base, winner) = min(better, key=lambda crossing: crossing[:2])
+        to_mbps = _rate_mbps(goal, conditions, bytes_per_score)
         regimes.append((from_mbps, to_mbps, winners[-1].cut))
         from_mbps, winners = to_mbps, [*winners, winner]
     return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, winner.cut)], winners)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.advice import Conditions, warn_of_a_free_download
+from optimizer.advice import assumed_downlink_mbps, check_assumed_downlink
 from optimizer.compiled import announcing_compilation
 from optimizer.fleets.devices import Device, ids_of
-from optimizer.fleets.mixing import Kind, Mixer, options_for
+from optimizer.fleets.mixing import SHORT_REPLAY, Kind, Mixer, options_for
 from optimizer.fleets.replaying import STAGE_NAMES, Site
 from optimizer.fleets.schema import Fleet, FleetPlan, PlannedDevice, Point, SharedServer, Stream, Tail, Way
 from optimizer.fleets.ways import pinned, ways_of
@@ -65,19 +65,23 @@ def advise_fleet(
     if batch > 1 and not any(cut.batches for cut in edge.cuts):
         lacking = f"the server's profile of {edge.model} has no batch times, so batches are taken to gain nothing"
         warnings.warn(f"{lacking}; profile it with --batches {batch}", InputWarning, 2)
+    links = Site(SharedServer(), shared_uplink)
     ways, tails = [], dict[tuple[str, str], Tail]()
     for device, ids in zip(devices, ids_of(devices), strict=True):
         with located(f"device {ids[0]!r}"):
-            found = ways_of(device, edge, edge_slowdown)
+            found = ways_of(_with_downlink(device, edge, links.mean_mbps(device)), edge, edge_slowdown)
         ways.append([way for way, _ in found])
         tails |= {(tail.cut, tail.encoding): tail for _, tail in found if tail}
     server = SharedServer.parse({"workers": workers, "batch": batch, "queue": queue, "tails": list(tails.values())})
-    advisor = Advisor(site := Site(server, shared_uplink), devices, ways, on_time, progress)
-    for device in devices:
-        if mbps := site.mean_mbps(device):
-            link = Conditions(uplink_mbps=mbps, downlink_mbps=device.downlink_mbps)
-            warn_of_a_free_download(edge, link, device.deadline_ms)
+    advisor = Advisor(links.with_server(server), devices, ways, on_time, progress)
     return FleetPlan(model=edge.model, fleet=advisor.fleet().model_copy(update=advisor.capacity()))
+
+
+def _with_downlink(device: Device, edge: Profile, uplink_mbps: float | None) -> Device:
+    if device.downlink_mbps or not uplink_mbps or not (mbps := assumed_downlink_mbps(edge, uplink_mbps)):
+        return device
+    check_assumed_downlink(edge, mbps, 8e-3 * edge.result_bytes / mbps, device.deadline_ms)
+    return device.model_copy(update={"downlink_mbps": mbps})
 
 
 class Advisor:
@@ -141,7 +145,7 @@ class Advisor:
         counts = np.linspace(1, min(top, limits.DEVICES), _POINTS).round().astype(int).tolist()
         curve = []
         for devices in sorted({*counts, self._count, most or 1, most_sending or 1}):
-            shares = [mixer and mixer.best(devices)[1].on_time_share for mixer in (self._advised, sending, staying)]
+            shares = [mixer and mixer.on_time_share(devices) for mixer in (self._advised, sending, staying)]
             curve.append(Point.parse(dict(zip(Point.model_fields, (devices, *shares), strict=True))))
         found = {"most_devices": most, "most_sending_input": most_sending, "most_on_device": most_staying}
         return found | {"on_time": self._on_time, "full_first": self._full_first(most), "curve": curve}
@@ -154,7 +158,7 @@ class Advisor:
         """Where most requests become late if the largest mix that holds grows by half, with no new advice."""
         if most is None:
             return None
-        members, (ways, _) = self._advised.members(most or self._count), self._advised.best(most or self._count)
+        members, ways = self._advised.members(most or self._count), self._advised.ways(most or self._count)
         grown = [*range(len(ways)), *range(0, len(ways), round(1 / (_PAST_THE_MOST - 1)))] if most else range(len(ways))
-        late_at = self._advised.replay([members[at] for at in grown], [ways[at] for at in grown]).late_at
+        late_at = self._advised.replay([members[at] for at in grown], [ways[at] for at in grown], SHORT_REPLAY).late_at
         return STAGE_NAMES[int((late_at if late_at.any() else self._advised.best(most + 1)[1].late_at).argmax())]

@@ -28,7 +28,7 @@ class Device(Stream):
         profile: Measured on it. None: the server's serves for it too.
         slowdown: Multiplies that profile's times.
         rtt_ms: The round trip.
-        downlink_mbps: None: the result takes no time beyond the round trip.
+        downlink_mbps: As in `Conditions`.
         max_accuracy_drop: As in `Conditions`.
         keep_input_private: As in `Conditions`.
         cut: Leaves it no other; and likewise `encoding`.

@@ -7,7 +7,7 @@ one by one, from their fastest ways to their lightest. Replays pick among the mi
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,12 @@ from optimizer.fleets.schema import Stream, Way
 from optimizer.fleets.stages import batch_times
 from splitcore import limits
 
-_SEARCH_REQUESTS, _FINAL_REQUESTS = 2500, 12_000
+_ROUGH_REPLAY, SHORT_REPLAY, _LONG_REPLAY = 600, 2500, 12_000  # requests
 _LONE_REQUESTS, _LEAST_LONE_REQUESTS = 4000, 300  # for a way, over all kinds of device
 _LATENCY_WEIGHT = 0.01  # a point of requests that are late counts as much as a whole deadline's latency for all
 _LOADS_TRIED = 1.1, 0.9, 0.7, 0.5  # of what the server or the shared uplink could carry at best
 _PATHS_REFINED = 2
+_CLEAR_MISS = 0.08  # of the share on time, in a short replay
 _HEADROOM = 1.25  # a mix that would hold on a server so much slower goes before any that would not
 
 Mix = tuple[int, ...]  # for each device, the index of its way
@@ -83,27 +84,46 @@ class Mixer:
     def __init__(self, site: Site, kinds: Sequence[Kind], on_time: float) -> None:
         self._site, self._kinds, self._on_time = site, kinds, on_time
         self._slower_site = site.with_server_slowed(_HEADROOM)
-        self.best = cache(self._best)
+        self._least_without_headroom = math.inf  # devices
+        self._on_time_shares: dict[int, float] = {}
+        self.ways, self.best = cache(partial(self._ways, requests=SHORT_REPLAY)), cache(self._best)
 
     def members(self, devices: int) -> list[Kind]:
         return [self._kinds[kind] for kind in lined_up([kind.count for kind in self._kinds], devices)]
 
-    def _best(self, devices: int) -> tuple[list[Way], Replayed]:
-        """Replayed at greater length than in the search. The fastest mix that holds would hold only just."""
+    def _ways(self, devices: int, requests: int) -> list[Way]:
+        """The fastest mix that holds would hold only just, so a slower server is tried first."""
         members = self.members(devices)
-        for site in (self._slower_site, self._site):
-            search = _Search(site, members, self._on_time)
-            mix = search.run()
-            if site is self._site or search.held(mix):
-                break
-        ways = search.ways(mix)
-        return ways, self.replay(members, ways)
+        if devices < self._least_without_headroom:
+            search = _Search(self._slower_site, members, self._on_time, requests)
+            if search.held(mix := search.run()):
+                return search.ways(mix)
+            self._least_without_headroom = devices
+        search = _Search(self._site, members, self._on_time, requests)
+        return search.ways(search.run())
 
-    def replay(self, members: Sequence[Kind], ways: Sequence[Way]) -> Replayed:
-        return World.with_about(_FINAL_REQUESTS, self._site, [kind.stream for kind in members]).replay(ways)
+    def _best(self, devices: int) -> tuple[list[Way], Replayed]:
+        """Replayed at greater length than in the search."""
+        replayed = self.replay(self.members(devices), self.ways(devices), _LONG_REPLAY)
+        self._on_time_shares[devices] = replayed.on_time_share
+        return self.ways(devices), replayed
+
+    def on_time_share(self, devices: int) -> float:
+        """As far as it is known. For a new number of devices, a rough search is enough for a plot."""
+        if devices not in self._on_time_shares:
+            return self.replay(self.members(devices), self._ways(devices, _ROUGH_REPLAY), SHORT_REPLAY).on_time_share
+        return self._on_time_shares[devices]
+
+    def replay(self, members: Sequence[Kind], ways: Sequence[Way], requests: int) -> Replayed:
+        return World.with_about(requests, self._site, [kind.stream for kind in members]).replay(ways)
 
     def holds(self, devices: int) -> bool:
-        return self.best(devices)[1].on_time_share >= self._on_time
+        """An overload is slow to replay, and a short replay already shows it."""
+        if devices not in self._on_time_shares:
+            share = self.replay(self.members(devices), self.ways(devices), SHORT_REPLAY).on_time_share
+            clear = share < self._on_time - _CLEAR_MISS
+            self._on_time_shares[devices] = share if clear else self.best(devices)[1].on_time_share
+        return self._on_time_shares[devices] >= self._on_time
 
     def most(self, first: int) -> int | None:
         """By bisection from `first`, so that it agrees with the share found there. None past the limit on devices."""
@@ -112,7 +132,7 @@ class Mixer:
             return 0  # a few might hold, but only by leaving out the kinds that cannot
         low, high = 0, first
         while self.holds(high):
-            if high == limits.DEVICES or not any(way.encoding for way in self.best(high)[0]):
+            if high == limits.DEVICES or not any(way.encoding for way in self.ways(high)):
                 return None
             low, high = high, min(2 * high, limits.DEVICES)
         while high - low > max(1, low // 100):
@@ -134,9 +154,9 @@ class _Path(NamedTuple):
 
 
 class _Search:
-    def __init__(self, site: Site, members: Sequence[Kind], on_time: float) -> None:
+    def __init__(self, site: Site, members: Sequence[Kind], on_time: float, requests: int) -> None:
         self._members, self._on_time, self._shared = members, on_time, site.shared_uplink
-        self._world = World.with_about(_SEARCH_REQUESTS, site, [kind.stream for kind in members])
+        self._world = World.with_about(requests, site, [kind.stream for kind in members])
         self._rate_hz = np.array([kind.stream.frame_rate_hz for kind in members])
         self._costs: dict[Mix, float] = {}
         self._holding: set[Mix] = set()

@@ -22,9 +22,10 @@ from splitcore.traces import Trace
 STAGE_NAMES = "device", "uplink", "server"
 
 _MOST_ROUNDS = 12
-_LEAST_WARM_UP_S, _WARM_UP_DEADLINES = 1.0, 3
+_LEAST_WARM_UP_S, _WARM_UP_DEADLINES, _WARM_UP_PERIODS = 1.0, 3, 3
 _FILLING_DEADLINES = 25  # an overload of a few per cent takes so long to fill the queue, and until then loses nothing
 _MOST_REQUESTS = 0.9
+_ROUNDING = 1e-9  # a frame that waits out just its slack is on time
 _MOST_TRACE_S = 120.0
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly between 0 and 1, however many there are
 
@@ -44,9 +45,12 @@ class Site:
             )
             for tail in self.server.tails
         ]
-        slowed = Site(self.server.model_copy(update={"tails": tails}), self.shared_uplink)
-        slowed._traces = self._traces
-        return slowed
+        return self.with_server(self.server.model_copy(update={"tails": tails}))
+
+    def with_server(self, server: SharedServer) -> "Site":
+        site = Site(server, self.shared_uplink)
+        site._traces = self._traces
+        return site
 
     def tail(self, way: Way) -> Tail | None:
         return self._tails[way.cut, way.encoding] if way.encoding else None
@@ -134,6 +138,9 @@ class World:
             counted_s = max(counted_s, min(max(recorded_s, default=0), _MOST_TRACE_S))
         filling_s = _FILLING_DEADLINES * _long_deadline_s(streams)
         warm_up_s = max(_warm_up_s(streams), min(filling_s, counted_s / 3))
+        # A long deadline must not make a replay long. What it would take that long to fill starts full instead.
+        period_s = _of_most_requests(streams, [1 / stream.frame_rate_hz for stream in streams])
+        warm_up_s = min(warm_up_s, max(_LEAST_WARM_UP_S, _WARM_UP_PERIODS * period_s, counted_s / 3))
         rounds = int(np.clip(counted_s // (2 * warm_up_s), 1, _MOST_ROUNDS))
         return cls(site, streams, warm_up_s + max(counted_s / rounds, 2 * warm_up_s), rounds, warm_up_s)
 
@@ -163,30 +170,46 @@ class World:
         lone_s = np.array([*map(site.lone_s, self.streams, ways)])
         # A frame that waits longer than this for its device is skipped.
         slack_s = np.maximum(self.deadline_s - lone_s.sum(axis=1), 0)
+        backlog_s = self._backlog_s(lone_s[:, DEVICE], np.array([*map(site.upload_s, self.streams, ways)]), slack_s)
+        slack_s, due_s = slack_s - backlog_s, self.deadline_s - return_s - backlog_s
         ended, batches = [], []
         for round_, arrived in enumerate(self.arrived):
             requests = np.zeros(len(arrived.user), REQUEST)
             requests["user"], requests["work"], requests["dropped_at"] = arrived.user, work[arrived.user], -1
             requests["times_s"], requests["due_s"] = np.inf, arrived.time_s + slack_s[arrived.user]
             requests["times_s"][:, 0] = arrived.time_s
-            uplinks = Uplinks(self.uplinks(round_), site.shared_uplink, self.deadline_s - return_s)
-            server = Server(site.server, tails, self.deadline_s - return_s, round_)
+            uplinks = Uplinks(self.uplinks(round_), site.shared_uplink, due_s)
+            server = Server(site.server, tails, due_s, round_)
             requests = Engine([Processors(count), uplinks, server, Processors(count)]).advance(requests, math.inf)
             ended.append(requests[requests["times_s"][:, 0] >= self.warm_up_s])
             batches += [each[1:] for each in server.batches if self.warm_up_s <= each[0] < self.seconds]
-        return self._summed(np.concatenate(ended), return_s, lone_s, np.reshape(batches, (-1, 2)))
+        return self._summed(np.concatenate(ended), return_s, backlog_s, lone_s, np.reshape(batches, (-1, 2)))
 
-    def _summed(self, requests: np.ndarray, return_s: np.ndarray, lone_s: np.ndarray, batches: np.ndarray) -> Replayed:
+    def _backlog_s(self, device_s: np.ndarray, upload_s: np.ndarray, slack_s: np.ndarray) -> np.ndarray:
+        """A wait that each of a device's requests is given, where a queue could not fill within the warm-up.
+
+        Before a stage that cannot keep up, requests in the end wait for all but a period of their slack.
+        """
+        uplink_load = upload_s / np.maximum(1 / self._rate_hz, device_s)  # the device skips what it cannot compute
+        if self.site.shared_uplink:
+            uplink_load = np.where(upload_s > 0, uplink_load.sum(), 0)
+        falls_behind = np.maximum(device_s * self._rate_hz, uplink_load) > 1
+        fills_late = _WARM_UP_DEADLINES * self.deadline_s > self.warm_up_s
+        return np.where(falls_behind & fills_late, np.maximum(slack_s - 1 / self._rate_hz, 0), 0)
+
+    def _summed(
+        self, requests: np.ndarray, return_s: np.ndarray, backlog_s: np.ndarray, lone_s: np.ndarray, batches: np.ndarray
+    ) -> Replayed:
         device, times_s, lost = requests["user"], requests["times_s"], requests["dropped_at"] >= 0
-        latency_s = np.where(lost, np.inf, times_s[:, -1] - times_s[:, 0] + return_s[device])
+        latency_s = np.where(lost, np.inf, times_s[:, -1] - times_s[:, 0] + (return_s + backlog_s)[device])
         used = latency_s / self.deadline_s[device]
-        cause = _late_at(requests, return_s[device], lone_s[device], self.deadline_s[device])
+        cause = _late_at(requests, return_s[device], lone_s[device], (self.deadline_s - backlog_s)[device])
         counted_s = self._rounds * (self.seconds - self.warm_up_s) * self.site.server.workers
         return Replayed(
             device,
             latency_s,
-            used <= 1,
-            np.bincount(cause[used > 1], minlength=len(STAGE_NAMES)),
+            used <= 1 + _ROUNDING,
+            np.bincount(cause[used > 1 + _ROUNDING], minlength=len(STAGE_NAMES)),
             float(np.minimum(used, 1).mean()) if len(used) else 0.0,
             min(float(batches[:, 0].sum()) / counted_s, 1),
             float(batches[:, 1].mean()) if len(batches) else None,
@@ -208,6 +231,10 @@ def _warm_up_s(streams: Sequence[Stream]) -> float:
 
 
 def _long_deadline_s(streams: Sequence[Stream]) -> float:
-    """Of all but a few of the requests, so that one patient sensor does not make every replay last for hours."""
-    deadlines_ms, rates_hz = np.transpose([(stream.deadline_ms, stream.frame_rate_hz) for stream in streams])
-    return float(np.quantile(deadlines_ms, _MOST_REQUESTS, weights=rates_hz, method="inverted_cdf")) / 1e3
+    return _of_most_requests(streams, [stream.deadline_ms / 1e3 for stream in streams])
+
+
+def _of_most_requests(streams: Sequence[Stream], values: Sequence[float]) -> float:
+    """The largest for all but a few of the requests, so that one patient sensor does not make every replay long."""
+    rates_hz = [stream.frame_rate_hz for stream in streams]
+    return float(np.quantile(values, _MOST_REQUESTS, weights=rates_hz, method="inverted_cdf"))

@@ -15,6 +15,7 @@ from splitcore.traces import Trace
 _SIGMA_A_SPREAD = math.sqrt(math.pi / 2)  # a normal's standard deviation over its mean distance from the middle
 _LEAST_COMPUTING = 0.01  # the share of its time that a flooded server has left
 _LEAST_SPAN_S = 1.0
+_UNLUCKY = 2  # times the safe time of every batch in a row
 
 
 class Uplink(NamedTuple):
@@ -87,6 +88,9 @@ class Server:
 
         schedule = Schedule(self._server.workers, self._server.batch, refuse)
         device_terms = self._terms(users, ready_s[-1] - ready_s[0])
+        longest_s = self._longest_wait_s(device_terms)
+        # A deadline that no wait can reach changes nothing, and the schedule would spend most of its time checking it.
+        due_s = [due if due - ready < longest_s else math.inf for ready, due in zip(ready_s, due_s, strict=True)]
         places = self._server.queue - _mean_uploads(requests[queue], stage)
         for index, ready in enumerate([*ready_s, math.inf]):
             while running and running[0][0] <= ready:
@@ -100,6 +104,13 @@ class Server:
                 schedule.add(Job(index, *terms, due_s[index], users[index]), now_s)
                 start_batches()
         _record(requests, queue, stage, starts_s, ends_s, refused)
+
+    def _longest_wait_s(self, device_terms: list[tuple[int | None, BatchTimes] | None]) -> float:
+        """Behind a full queue, with every request as slow as the slowest."""
+        used = {terms[1] for terms in device_terms if terms}
+        sizes = range(1, min(self._server.batch, self._server.queue) + 1)
+        slowest_s = max((times.safe_s(size) / size for times in used for size in sizes), default=0)
+        return _UNLUCKY * self._server.queue * slowest_s
 
     def _terms(self, users: list[int], span_s: float) -> list[tuple[int | None, BatchTimes] | None]:
         """The kind and the times of each device's jobs."""

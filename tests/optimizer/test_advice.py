@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -29,11 +28,12 @@ def test_latencies_and_switching_rates_worked_out_on_paper():
     assert [end for _, end, _ in advice.regimes] == pytest.approx([0.125, 4, math.inf])
 
 
+@pytest.mark.parametrize("radio", [{"radio_power_w": 0.7}, {"modem": "lte", "radio_tail_s": 0}])
 @pytest.mark.parametrize("goal", ["latency", "energy"])
-def test_regimes_agree_with_asking_at_each_rate(goal):
-    link = {"rtt_ms": 3, "device_power_w": 2, "radio_power_w": 0.7}
+def test_regimes_agree_with_asking_at_each_rate(goal, radio):
+    link = {"rtt_ms": 3, "device_power_w": 2, **radio}
     regimes = optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=1, **link), goal).regimes
-    for rate in np.geomspace(0.01, 100, 40):
+    for rate in np.geomspace(0.01, 100, 200):
         best = optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=rate, **link), goal).ranking[0]
         assert [cut for start, end, cut in regimes if start <= rate < end] == [best.cut]
 
@@ -43,16 +43,21 @@ def test_profiles_of_different_models_are_refused_by_name():
         optimizer.advise(DEVICE, timed(0, 1, 2, 3, model="other"), optimizer.Conditions(uplink_mbps=1))
 
 
-def test_a_large_result_is_not_silently_free():
-    cuts = [
-        {"name": "a", "device_time_ms": 0, "upload_bytes": 9},
-        {"name": "b", "device_time_ms": 9, "upload_bytes": 0},
-    ]
-    large = optimizer.Profile(model="m", result_bytes=100_000, cuts=cuts)
-    with pytest.warns(optimizer.InputWarning, match="at 20 Mbit/s it takes 40 ms. Give --downlink-mbps"):
-        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3))
-    with warnings.catch_warnings(action="error"):
-        optimizer.advise(large, None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3, downlink_mbps=5))
-        optimizer.advise(
-            large.model_copy(update={"result_bytes": 40}), None, optimizer.Conditions(uplink_mbps=5, device_slowdown=3)
-        )
+def test_a_result_comes_back_at_the_uplinks_rate_unless_much_depends_on_that():
+    def best(result_bytes, **keys):
+        device = DEVICE.model_copy(update={"result_bytes": result_bytes})
+        edge = EDGE.model_copy(update={"result_bytes": result_bytes})
+        return optimizer.advise(device, edge, optimizer.Conditions(uplink_mbps=2, rtt_ms=8, **keys)).ranking[0]
+
+    assert best(1000).latency_ms == 40  # one packet
+    assert best(1750).latency_ms == pytest.approx(40 + 7)
+    with pytest.raises(optimizer.InputError, match=r"they take 400 ms at the uplink's rate.*Give --downlink-mbps"):
+        best(100_000)
+    assert best(100_000, downlink_mbps=80).latency_ms == pytest.approx(40 + 10)
+    assert best(100_000, device_slowdown=0.01).cut == "c3"  # whatever the downlink
+
+
+def test_a_frame_rate_that_the_best_cut_cannot_keep_is_refused():
+    assert optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=2, frame_rate_hz=49)).ranking[0].cut == "c2"
+    with pytest.raises(optimizer.InputError, match="the device takes 20 ms, which cannot keep up"):
+        optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=2, frame_rate_hz=51))

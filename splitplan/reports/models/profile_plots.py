@@ -102,9 +102,9 @@ def advice_figure(device: Profile, edge: Profile | None, conditions: Conditions,
     """The advice holds all that is needed of `edge`."""
     marks_mbps = [conditions.uplink_mbps, *(start for start, _, _ in advice.regimes if start)]
     rates_mbps = np.geomspace(min(marks_mbps) / 5, max(marks_mbps) * 5, 120)
-    slopes = score_per_byte(advice.goal, conditions) * np.array([each.upload_bytes for each in advice.ranking])
-    slower = 1 / rates_mbps[:, None] - 1 / conditions.uplink_mbps
-    scores = np.array([each.score(advice.goal) for each in advice.ranking]) + slopes * slower
+    per_byte = np.array([score_per_byte(advice.goal, conditions, mbps) for mbps in rates_mbps])
+    dearer = per_byte - score_per_byte(advice.goal, conditions, conditions.uplink_mbps)
+    scores = np.array([each.score(advice.goal) + dearer * each.upload_bytes for each in advice.ranking]).T
     figure, (axes,) = panels(size=(9, 4.6))
     others = axes.plot(rates_mbps, scores, color="#cccccc", linewidth=0.7)
     entries = {}

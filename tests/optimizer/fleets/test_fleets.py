@@ -19,7 +19,7 @@ SENDING = Way(cut="a", encoding="x", device_ms=0)
 
 @pytest.fixture(autouse=True)
 def brief_replays(monkeypatch):
-    for name, requests in {"_SEARCH_REQUESTS": 400, "_FINAL_REQUESTS": 1500, "_LONE_REQUESTS": 300}.items():
+    for name, requests in {"SHORT_REPLAY": 400, "_LONG_REPLAY": 1500, "_LONE_REQUESTS": 300}.items():
         monkeypatch.setattr(f"optimizer.fleets.mixing.{name}", requests)
     monkeypatch.setattr("optimizer.fleets.advising._POINTS", 2)
 
@@ -82,6 +82,31 @@ def test_an_overloaded_server_answers_what_it_can_carry(where, cuts, answers_hz)
     found = replayed(where, ways, 12, frame_rate_hz=10, deadline_ms=300, arrivals="poisson")
     assert 400 * found.on_time_share == pytest.approx(answers_hz, rel=0.06)
     assert found.late_at.argmax() == 2
+
+
+@pytest.mark.parametrize(
+    ("way", "share"),
+    [
+        (SENDING, 1),
+        (Way(cut="all", encoding=None, device_ms=125), 0.8),
+        (Way(cut="a", encoding="x", device_ms=0, upload_bytes=13_500), 0),  # 108 ms each, and none is skipped
+    ],
+)
+def test_a_long_deadline_takes_no_longer_replay_and_hides_no_overload(way, share):
+    world = World.with_about(1000, site({1: 10}), [Stream(frame_rate_hz=10, deadline_ms=1e6, uplink_mbps=1)] * 2)
+    assert sum(len(arrived.user) for arrived in world.arrived) < 2000
+    assert world.replay([way] * 2).on_time_share == pytest.approx(share, abs=0.01)
+
+
+def test_a_fleet_pays_for_its_download():
+    def advised(result_bytes):
+        model = profile().model_copy(update={"result_bytes": result_bytes})
+        device = Device(frame_rate_hz=1, deadline_ms=500, uplink_mbps=8, slowdown=50, cut="input")
+        return optimizer.advise_fleet([device], model, batch=1).fleet.devices[0]
+
+    assert advised(50_000).return_ms == pytest.approx(50)
+    with pytest.raises(InputError, match="Give --downlink-mbps"):
+        advised(200_000)
 
 
 def test_only_equal_cuts_batch():
