@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.plans.expectation import expected_over_time
+from optimizer.plans.over_time.estimates import expected_over_time
 from optimizer.problems.assembly.building import build_problem
 from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.problem import Problem
@@ -50,9 +50,14 @@ class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     Args:
         scenario: One with `traffic`: its file, its name, itself or its problem.
         step_s: The time between two actions.
+        render_mode: Only None, since it draws nothing.
     """
 
-    def __init__(self, scenario: Scenario | Problem | str | Path, step_s: float = 0.1) -> None:
+    def __init__(
+        self, scenario: Scenario | Problem | str | Path, step_s: float = 0.1, render_mode: str | None = None
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(f"the environment draws nothing, so render_mode must be None, found {render_mode!r}")
         scenario = load_scenario(scenario) if isinstance(scenario, str | Path) else scenario
         self._problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
         if self._problem.traffic is None:
@@ -94,7 +99,7 @@ class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self._running = network.slot < network.end_slot
         if not self._running:
             network.finish()
-            info |= dict(expected_over_time(network) or {})
+            info |= dict(expected_over_time(network)) if network.tally.by_batch.any() else {}
         steps = network.end_slot / self._step_slots
         return observation, steps * (paid - network.tally.cost_so_far), False, not self._running, info
 

@@ -3,7 +3,6 @@
 import math
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from numbers import Integral
@@ -17,19 +16,19 @@ from optimizer.bounds.whole_network import lower_bound
 from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.conversion import to_plan
-from optimizer.plans.expectation import expected_over_time
+from optimizer.plans.over_time.results import with_replay
 from optimizer.plans.schema import Plan
 from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.costs.remembering import remembering
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, check_snapshot_holds
 from optimizer.replay.network import Network
 from optimizer.replaying import run_to_the_end
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
 from optimizer.solvers.run import Run, margin_of
 from optimizer.warming import needs_of, warm_up
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, located
 from splitcore.progress import Progress, silent
 
 
@@ -61,7 +60,7 @@ def solve(
 
     Returns:
         A feasible plan, scored exactly. Its latencies are in ms, its energies in J and its powers in dBm. Under
-        `traffic` its `expected` is from a replay, in which the solver is asked again every `traffic.replan_s`.
+        `traffic` its figures are from a replay, in which the solver is asked again every `traffic.replan_s`.
 
     Raises:
         InputError: The scenario has no feasible plan, or the solver gave none.
@@ -80,18 +79,17 @@ def solve(
     margin = None if margin is None else parse_margin(margin)
     start = Plan.load(start) if isinstance(start, str | Path) else start
 
-    def interrupted() -> bool:
-        return run.status == "interrupted"
-
     with announcing_compilation(progress), using_threads(threads), remembering() if built_in else nullcontext():
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario, progress)
+        check_snapshot_holds(problem)
+        network = Network(problem, problem.seed, progress=progress) if problem.traffic else None  # it checks limits
         tight = certify == "tight"
         warm_up(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         run.queues = np.zeros((len(STAGES), problem.users), int)
         with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
             decision = asked.decide(problem, run)
-            bound = lower_bound(problem, tight=tight, progress=progress, stop=interrupted) if certify else None
+        bound = _bound(problem, run, tight) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         details |= {"solve_s": run.elapsed_s, "predicted": run.predicted}
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
@@ -99,22 +97,32 @@ def solve(
             details["expected"] = None
         with located(f"the solver {name} gave no feasible decision"):
             plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
-        if problem.traffic and not interrupted():
-            _add_replay(plan, problem, asked, run)
-        return plan
+        return _replayed(plan, network, problem, asked, run) if network else plan
 
 
-def _add_replay(plan: Plan, problem: Problem, solver: solvers.Found, run: Run) -> None:
-    """Ctrl-C ends it, and leaves the plan with no `expected`."""
-    network = Network(problem, problem.seed, progress=run.progress)
+def _bound(problem: Problem, run: Run, tight: bool) -> float | None:
+    """Ctrl-C keeps the plan: with the tight bound so far, or with none."""
+
+    def interrupted() -> bool:
+        return run.status == "interrupted"
+
     try:
-        run_to_the_end(network, problem, plan, solver, run)
+        with _stopping_on_interrupt(run, tight):
+            return None if interrupted() else lower_bound(problem, tight=tight, progress=run.progress, stop=interrupted)
     except KeyboardInterrupt:
-        plan.status = "interrupted"
-        return
-    plan.expected = expected_over_time(network)
-    if plan.expected is None:
-        warnings.warn("no request arrived after the warm-up; raise traffic.seconds", InputWarning, 3)
+        run.status = "interrupted"
+        return None
+
+
+def _replayed(plan: Plan, network: Network, problem: Problem, solver: solvers.Found, run: Run) -> Plan:
+    """Ctrl-C leaves the plan with its choices, and with no figures but the snapshot's."""
+    if plan.status != "interrupted":
+        try:
+            run_to_the_end(network, problem, plan, solver, run)
+            return with_replay(plan, network)
+        except KeyboardInterrupt:
+            plan.status = "interrupted"
+    return with_replay(plan, None)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """li-gd-plus against the other solvers over time; what planning again gains; and what a modem adds."""
 
-import warnings
 from typing import Any
 
 import optimizer
@@ -88,8 +87,7 @@ def modems() -> None:
     cases["LTE, 5 requests a second"] = {"users.modem": "lte", "users.frame_rate_hz": 5}
     cases["LTE, a lone request"] = {"users.modem": "lte"}
     for name, changes in cases.items():
-        with warnings.catch_warnings(action="ignore", category=optimizer.InputWarning):  # a rate, but no traffic
-            problem = optimizer.build_problem(paper_scenario(changes))
+        problem = optimizer.build_problem(paper_scenario(changes | {"snapshot": True}))
         local_j, kept_j = (
             optimizer.evaluate(problem, decision).energy_j.mean()
             for decision in (problem.all_on_device(), optimizer.to_decision(problem, plan))

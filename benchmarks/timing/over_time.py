@@ -18,7 +18,7 @@ _SECONDS, _STEPS = 30, 1_000
 def planned(changes: dict[str, Any]) -> tuple[optimizer.Problem, optimizer.Plan]:
     problem = optimizer.build_problem(paper_scenario(WALKERS | changes))
     snapshot = {key: value for key, value in changes.items() if not key.startswith("traffic")}
-    return problem, optimizer.solve(paper_scenario(snapshot), certify=False)
+    return problem, optimizer.solve(paper_scenario(snapshot | {"snapshot": True}), certify=False)
 
 
 def replay_times_s(cases: dict[str, dict[str, Any]]) -> dict[str, list[float]]:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.plans.expectation import expected
-from optimizer.plans.schema import Plan, PlannedUser, Summary
+from optimizer.plans.expectation import expected, held_replay
+from optimizer.plans.over_time.results import with_replay
+from optimizer.plans.schema import Plan, PlannedUser, Summary, gain
 from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.evaluator import Outcome, evaluate
-from optimizer.problems.problem import Decision, Problem, dbm, watts
+from optimizer.problems.problem import Decision, Problem, check_snapshot_holds, dbm, watts
 from splitcore.errors import InputError, located, unknown
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
@@ -18,15 +19,14 @@ _RESOURCES = ("uplink_subchannel", "downlink_subchannel", "uplink_power_dbm", "d
 
 def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary:
     local_s = problem.at(problem.device_s, problem.last_cut)
-    tiny = np.finfo(np.float32).tiny  # a profile typed in can make offloading free
     return Summary(
         users=problem.users,
         offloading_share=np.mean(decision.cut != problem.last_cut),
         mean_latency_ms=outcome.latency_s.mean() * 1e3,
         p95_latency_ms=np.percentile(outcome.latency_s, 95) * 1e3,
-        speedup=local_s.mean() / max(outcome.latency_s.mean(), tiny),
+        speedup=gain(local_s.mean(), outcome.latency_s.mean()),
         mean_energy_j=outcome.energy_j.mean(),
-        energy_reduction=np.mean(local_s * problem.device_power_w) / max(outcome.energy_j.mean(), tiny),
+        energy_reduction=gain(np.mean(local_s * problem.device_power_w), outcome.energy_j.mean()),
         late_users=int(outcome.late.sum()),
         late_share=outcome.late.mean(),
         overrun_ms=outcome.overrun_s.sum() * 1e3,
@@ -40,8 +40,9 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
 def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     """Check a decision and score it exactly. `details` are the plan's keys that say how it was found.
 
-    Among them, `expected=None` spares the draws or the replay.
+    Among them, `expected=None` spares the draws or the replay, and leaves the snapshot's figures.
     """
+    check_snapshot_holds(problem)
     check_feasible(problem, decision)
     outcome = evaluate(problem, decision)
     remote = decision.cut != problem.last_cut
@@ -72,9 +73,13 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     own = {(profile.model, profile.encoding) for profile in problem.profiles}
     details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
     details["association"] = "strongest" if problem.roaming is None else "optimize"
-    if "expected" not in details:
-        details["expected"] = expected(problem, decision)
-    return Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
+    plan = Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
+    if "expected" in details:
+        return plan
+    if problem.traffic:
+        return with_replay(plan, held_replay(problem, decision))
+    plan.expected = expected(problem, decision)
+    return plan
 
 
 def adopt(problem: Problem, decision: Decision, user: int, planned: PlannedUser) -> None:

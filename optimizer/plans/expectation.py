@@ -1,12 +1,11 @@
 """A decision's figures over many draws of the scenario's uncertainty, or over a replay of its traffic."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from optimizer.compiled.threads import using_threads
 from optimizer.plans.intervals import estimate, share_interval
-from optimizer.plans.over_time.estimates import network_figures
 from optimizer.plans.schema import Expected
 from optimizer.problems.costs.disturbances import drawn_outcomes
 from optimizer.problems.problem import Decision, Problem
@@ -52,22 +51,16 @@ def expected_from(drawn: Sample) -> Expected:
     )
 
 
-def expected_over_time(network: Network) -> Expected | None:
-    """None if it counted no request."""
-    if not network.tally.by_batch.any():
-        return None
-    figures: dict[str, Any] = network_figures(network)
-    return Expected(**{name: figures[name] for name in Expected.model_fields})
+def held_replay(problem: Problem, decision: Decision) -> Network:
+    network = Network(problem, problem.seed)
+    network.follow(problem, decision)
+    with using_threads():
+        network.finish()
+    return network
 
 
 def expected(problem: Problem, decision: Decision) -> Expected | None:
-    """For a plan. No solver sees these draws or this replay, and every plan of one scenario meets the same."""
-    if problem.traffic:
-        network = Network(problem, problem.seed)
-        network.follow(problem, decision)
-        with using_threads():
-            network.finish()
-        return expected_over_time(network)
+    """For a plan. No solver sees these draws, and every plan of one scenario meets the same."""
     if not problem.uncertain:
         return None
     draws = min(max(_PLAN_GAINS // (problem.users * problem.aps), _FEWEST_DRAWS), DRAWS)

@@ -1,21 +1,31 @@
 """The plan's schema: a scored decision, as a file holds it."""
 
-from typing import Any, Literal
+import math
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, PlainSerializer, SerializerFunctionWrapHandler, WrapValidator, model_serializer
 
 from splitcore.errors import unknown
 from splitcore.files.records import Integer, JsonFile, Name, Number, OpenRecord
 
 Status = Literal["finished", "time limit", "interrupted"]
-EXPECTED_COLUMNS = tuple(
-    f"expected_{name}" for name in ("cost", "late_share", "mean_latency_ms", "p95_latency_ms", "dropped_share")
-)
+# What a replay has not measured is NaN, and null in a file.
+Measured = Annotated[
+    Number,
+    WrapValidator(lambda value, validate: math.nan if value is None else validate(value)),
+    PlainSerializer(lambda value: None if math.isnan(value) else value),
+]
+_EXPECTED = "cost", "late_share", "mean_latency_ms", "p95_latency_ms", "dropped_share", "mean_energy_j"
+EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in _EXPECTED)
+_TINY = 2.0**-126
 _OVER_TIME = "seconds", "replan_s", "dropped_share", "dropped_share_interval", "overloaded", "unplanned_users"
 
 
 class PlannedUser(OpenRecord):
-    """One user's share of a plan. The five resources, the encoding and the server are None on the device."""
+    """One user's share of a plan. The five resources, the encoding and the server are None on the device.
+
+    Under traffic its figures are means over its requests, and it is `late` if any of them was.
+    """
 
     id: Name
     ap: Integer
@@ -26,8 +36,8 @@ class PlannedUser(OpenRecord):
     uplink_power_dbm: Number | None = Field(None, le=1000)
     downlink_power_dbm: Number | None = Field(None, le=1000)
     edge_units: Number | None = None
-    latency_ms: Number
-    energy_j: Number
+    latency_ms: Measured
+    energy_j: Measured
     late: bool
     encoding: Name | None = None  # in a plan that has none, the profile's own
     server: Literal["edge", "cloud"] | None = None
@@ -51,6 +61,11 @@ class Summary(OpenRecord):
     late_share_1pct_slower: float | None = None  # if every latency were 1% longer
     late_share_5pct_slower: float | None = None
     links_past_256qam: int | None = None  # uplinks and downlinks that carry more than 7.41 bit/s/Hz
+
+
+def gain(local: float, planned: float) -> float:
+    """A speed-up or an energy reduction. A profile typed in can make offloading free."""
+    return local / max(planned, _TINY)
 
 
 class Overload(OpenRecord):
@@ -98,6 +113,15 @@ class Predicted(OpenRecord):
     late_share: float
 
 
+class Snapshot(OpenRecord):
+    """A plan under traffic, were all its users to send one request at time 0."""
+
+    cost: float
+    lower_bound: float | None = None
+    summary: Summary
+    latency_ms: list[float]  # of each of the plan's users
+
+
 class CutTrial(OpenRecord):
     """Li-GD's descent for one cut of one model."""
 
@@ -113,18 +137,20 @@ class Plan(JsonFile):
     """A feasible decision with its exact score, as `solve` returns it and a plan file holds it.
 
     Attributes:
-        cost: The objective, without unit; lower is better.
-        lower_bound: A cost that no plan can beat, if that was computed.
+        cost: The objective, without unit; lower is better. Under `traffic` it is a replay's, as are the summary and the
+            users' figures, and NaN if that was interrupted.
+        lower_bound: A cost that no plan can beat, if that was computed. A replay has none.
         solve_s: The time of the search and the bound.
         summary: Means and totals over all users.
         margin: The share of each deadline by which li-gd-plus aimed early.
-        expected: Under the scenario's `traffic` or `uncertainty`. All other figures are of the undisturbed snapshot.
+        expected: The replay's figures with their intervals; or, under `uncertainty`, the means over draws.
+        snapshot: Under `traffic`, the `cost`, `lower_bound` and `summary` were all to send one request at time 0.
         users: Each user's cut, subchannels, powers in dBm, edge units, `latency_ms` and `energy_j`.
     """
 
     solver: Name
     status: Status = "finished"
-    cost: Number
+    cost: Measured
     lower_bound: Number | None = None
     solve_s: Number = 0
     scenario_digest: str | None = None
@@ -134,6 +160,7 @@ class Plan(JsonFile):
     summary: Summary | None = None
     expected: Expected | None = None
     predicted: Predicted | None = None
+    snapshot: Snapshot | None = None
     cut_trials: list[CutTrial] = []
     convergence: list[float] = []  # each candidate's exact cost, in order; for li-gd-plus over time, its predicted one
     users: list[PlannedUser] = Field(min_length=1)
@@ -144,6 +171,12 @@ class Plan(JsonFile):
         if self.lower_bound is None:
             return None
         return max(0.0, 1 - self.lower_bound / self.cost) if self.cost else 0.0
+
+    @property
+    def snapshot_latencies_ms(self) -> dict[str, float]:
+        """By the user's id."""
+        latencies_ms = self.snapshot.latency_ms if self.snapshot else [user.latency_ms for user in self.users]
+        return {user.id: latency_ms for user, latency_ms in zip(self.users, latencies_ms, strict=False)}
 
     @property
     def expected_columns(self) -> dict[str, float]:

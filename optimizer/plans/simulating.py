@@ -15,7 +15,7 @@ from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.costs.constraints import check_feasible
 from optimizer.problems.costs.disturbances import check_can_draw
 from optimizer.problems.costs.evaluator import evaluate
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, check_snapshot_holds
 from optimizer.scenarios.schema import Scenario
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning
@@ -66,6 +66,7 @@ def simulate(
     plan = Plan.load(plan) if isinstance(plan, str | Path) else plan
     with announcing_compilation(progress):
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
+        check_snapshot_holds(problem)
         decision = to_decision(problem, plan)
         check_feasible(problem, decision)
         if not problem.uncertain:

@@ -12,6 +12,8 @@ from optimizer.problems.decision import Decision as Decision
 from optimizer.problems.propagation.channels import Channels, known_gains, own_gains
 from optimizer.problems.traffic import Streams
 from optimizer.scenarios.values import is_uncertain
+from splitcore.errors import InputError
+from splitcore.modems import FITTED_MBPS
 from splitcore.profile import Profile
 
 _BLOCK_USERS = 200
@@ -42,6 +44,8 @@ class Modems(NamedTuple):
     tail_w: np.ndarray
     tail_s: np.ndarray
     tail_j: np.ndarray  # what a request that offloads pays for the tail
+    send_j_per_bit: np.ndarray  # up to FITTED_MBPS
+    receive_j_per_bit: np.ndarray
 
 
 class SiteTable(NamedTuple):
@@ -106,6 +110,7 @@ class Problem:
     traffic: Streams | None = None  # None for one snapshot
     modems: Modems | None = None  # None if they draw nothing
     round_trips: np.ndarray | None = None  # [users], to the server, for one request; None if one each
+    needs_traffic: str | None = None  # why a snapshot's figures would be wrong for these users, if they would
 
     @property
     def trips(self) -> np.ndarray:
@@ -151,6 +156,12 @@ class Problem:
     def tail_j(self) -> np.ndarray:
         """What each user pays for its modem's tail if it offloads, [users]."""
         return self.modems.tail_j if self.modems else np.zeros(self.users)
+
+    @cached_property
+    def j_per_bit(self) -> np.ndarray:
+        """What each user's modem draws for a bit, on top of `radio_power_w`, [link, users]."""
+        modems = self.modems
+        return np.array([modems.send_j_per_bit, modems.receive_j_per_bit]) if modems else np.zeros((2, self.users))
 
     @cached_property
     def ap_units(self) -> np.ndarray:
@@ -307,8 +318,20 @@ class Problem:
         if (receiver := (self.max_bits_per_hz, self.snr_gap, self.channels.sic_residual)) != (np.inf, 1, 0):
             parts.append(receiver)
         parts += [self.edge_rtt_s] * bool(self.edge_rtt_s) + [*(self.encodings or ())[:-1], *(self.cloud or ())]
-        parts += [*(self.modems or ())[:-1], *[self.trips] * (self.round_trips is not None)]
+        parts += [*(self.modems or ())[:3], *[self.trips] * (self.round_trips is not None)]
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
+
+
+def check_snapshot_holds(problem: Problem) -> None:
+    if problem.needs_traffic:
+        advice = "Add `traffic: {}` to plan over time, or `snapshot: true` for one request from each user, at rest"
+        raise InputError(f"{problem.needs_traffic}, which one snapshot cannot show. {advice}")
+
+
+def charged_share(link: int, rate_bps: np.ndarray) -> np.ndarray:
+    """The share of a transfer's bits that cost `j_per_bit`. Past FITTED_MBPS, a modem's power stays as it is."""
+    fitted_bps = 1e6 * FITTED_MBPS[link]
+    return fitted_bps / np.maximum(rate_bps, fitted_bps)
 
 
 def watts(power_dbm: float | np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ class Figures(NamedTuple):
     dropped: np.ndarray
     latency_s: np.ndarray
     energy_j: np.ndarray
+    overrun_s: np.ndarray
 
 
 def figures_of(problem: Problem, requests: np.ndarray) -> Figures:
@@ -33,7 +34,7 @@ def figures_of(problem: Problem, requests: np.ndarray) -> Figures:
     energy_j = requests["energy_j"] + problem.device_power_w[user] * local_s
     overrun_s = np.maximum(latency_s - problem.deadline_s[user], 0)
     cost = cost_of(problem, problem.weights[:, user], latency_s, overrun_s, energy_j, requests["speedup"])
-    return Figures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j)
+    return Figures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j, overrun_s)
 
 
 def served_s(requests: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from splitcore.files.records import match_key
 from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
-from splitcore.shipped import or_shipped
+from splitcore.shipped import or_shipped, shipped_folder
 
 MakeProfile = Callable[[str], Profile | None]
 
@@ -42,7 +42,8 @@ def load_scenario(
         path: A YAML file, whose paths are relative to it; a shipped scenario's name, such as "city"; or None for the
             paper's network.
         changes: New values by dotted key, as for `override`.
-        make_profile: Called with the name of a model that has no profile on disk; gives one, or None.
+        make_profile: Called with the name of a model that has no profile on disk; gives one, or None. Without it, a
+            built-in model gets its shipped profile, which has no times.
 
     Returns:
         A scenario that needs no file any more. Its keys carry their units: `uplink_mhz`, `deadline_ms`.
@@ -185,10 +186,18 @@ def _check_slowdowns(scenario: Scenario) -> None:
         check_slowdown(scenario.edge.slowdown, scenario.edge.measured or any(timed))
 
 
+def shipped_profile(name: str) -> Profile | None:
+    """A built-in model's counts and sizes, which are the same on every machine. It has no times."""
+    paths = {path.stem: path for path in shipped_folder("untimed").glob("*.json")}
+    return Profile.load(paths[name]) if name in paths else None
+
+
 def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | None = None) -> Profile:
     """Load a profile by its path, or by its name in data/profiles/."""
     beside = relative_to(folder, name)
-    named = [default_path(name), folder / default_path(name), folder / ".." / "profiles" / default_path(name).name]
+    named = [
+        default_path(name, folder=each) for each in (PROFILE_FOLDER, folder / PROFILE_FOLDER, folder / "../profiles")
+    ]
     for path in (beside, *named):
         try:
             if path.is_file() and (path != beside or path.suffix not in (".py", ".pt2")):
@@ -197,7 +206,7 @@ def find_profile(name: str, folder: Path = Path(), make_profile: MakeProfile | N
             continue
     if plain_suffix(beside) in (".json", *TABLE_SUFFIXES):
         raise InputError(f"model: the profile {beside} does not exist")
-    made = make_profile(name) if make_profile else None
+    made = make_profile(name) if make_profile else shipped_profile(name)
     if made is None:
         raise InputError(f"model: no profile {name!r} in {PROFILE_FOLDER}/; make it with `splitplan profile {name}`")
     return made

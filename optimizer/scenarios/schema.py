@@ -58,6 +58,7 @@ class Scenario(Record):
         cloud: A `Cloud`, or a dict of its keys; None if there is none.
         defaults: A `Group` or dict, whose keys fill in those that a group or a table's row leaves out.
         traffic: A `Traffic`, or a dict of its keys; None for one snapshot.
+        snapshot: Without `traffic`, plan one request from each user, whatever their frame rates and speeds.
     """
 
     format: Format = FORMAT
@@ -70,6 +71,7 @@ class Scenario(Record):
     cloud: Cloud | None = None
     defaults: Group | None = None
     traffic: Traffic | None = None
+    snapshot: bool = False
 
     def __init__(self, /, **keys: Any) -> None:
         try:

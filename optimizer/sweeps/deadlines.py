@@ -31,10 +31,9 @@ def solve_with_deadlines(problem: Problem, deadlines: Deadlines, solve: Callable
         share = qoe_deadline_share(deadlines.qoe_level)
         problem = _with_deadlines(problem, lambda deadline_s: share * deadline_s)
     if deadlines.relative_deadline:
-        plan = solve(problem)
-        replayed = plan.expected if problem.traffic else None
-        mean_s = (replayed.mean_latency_ms if replayed else np.mean([user.latency_ms for user in plan.users])) / 1e3
-        same_s = deadlines.relative_deadline * mean_s
+        summary = solve(problem).summary
+        assert summary
+        same_s = deadlines.relative_deadline * summary.mean_latency_ms / 1e3
         problem = _with_deadlines(problem, lambda deadline_s: np.full_like(deadline_s, same_s))
     return solve(problem)
 

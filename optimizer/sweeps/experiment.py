@@ -20,7 +20,7 @@ from splitcore.shipped import or_shipped
 # count its columns, so new ones go last.
 _SUMMARY = list(Summary.model_fields)[1:]
 _FIRST = _SUMMARY[: _SUMMARY.index("edge_units") + 1]
-_LAST = *_SUMMARY[len(_FIRST) :], *EXPECTED_COLUMNS, "replay_s"
+_LAST = *_SUMMARY[len(_FIRST) :], *EXPECTED_COLUMNS[:-1], "replay_s", EXPECTED_COLUMNS[-1]
 COLUMNS = ("cost", "user_count", *_FIRST, "relative_overrun", "solve_s", "error", *_LAST)
 METRICS = tuple(column for column in COLUMNS if column != "error")
 

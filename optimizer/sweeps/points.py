@@ -130,8 +130,6 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
         plan = solve(problem, solver, certify=False, margin=task.margin)
         if plan.status == "interrupted":  # it must not be saved as the point's result
             raise KeyboardInterrupt
-        if problem.traffic and not plan.expected:
-            raise InputError("no request arrived after the warm-up; raise traffic.seconds")
         return plan
 
     with using_threads(1):  # points are the parallelism
@@ -139,7 +137,7 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
         plan = solve_with_deadlines(problem, task.deadlines, finished_plan)
     summary = dict(plan.summary or {})
     summary["user_count"] = summary.pop("users")
-    relative_overrun = summary["overrun_ms"] / problem.users / summary["mean_latency_ms"]
+    relative_overrun = summary["overrun_ms"] / summary["user_count"] / summary["mean_latency_ms"]
     summary |= {"relative_overrun": relative_overrun, "solve_s": plan.solve_s}
     summary["replay_s"] = (plan.expected and plan.expected.seconds) or 0
     return {"cost": plan.cost, **summary, **plan.expected_columns}

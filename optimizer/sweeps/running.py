@@ -17,6 +17,8 @@ from splitcore.files.records import FORMAT
 from splitcore.files.table import write_table
 from splitcore.progress import Progress, silent
 
+TABLE = "results.csv"
+
 
 @dataclass(frozen=True)
 class SweepResult:
@@ -65,6 +67,7 @@ def run_sweep(
 def run_points(
     points: list[Point], folder: Path, workers: int | None, scheduler: str | None, progress: Progress
 ) -> SweepResult:
+    atomic.check_writable(table := folder / TABLE)
     store = folder / "points"
     results = {point.key: saved for point in points if (saved := _saved(store / f"{point.key}.json"))}
     reused = sum(point.key in results for point in points)
@@ -86,7 +89,6 @@ def run_points(
                     atomic.write_text(store / f"{point.key}.json", json.dumps(record, default=str))
                 progress("Points", done, len(pending))
     rows = [point.labels | results[point.key] for point in points]
-    table = folder / "results.csv"
     write_table(table, [*points[0].labels, *COLUMNS], rows)
     return SweepResult(rows, reused, table)
 

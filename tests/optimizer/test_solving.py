@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import optimizer
-from tests.helpers import FIXTURES, small_problem
+from tests.helpers import FIXTURES, chain, small_problem
 
 
 def test_a_time_limit_returns_a_feasible_plan():
@@ -26,6 +26,31 @@ def test_ctrl_c_returns_the_best_plan_so_far():
     assert plan.status == "interrupted"
     assert len(plan.convergence) == len(plan.cut_trials) + 6
     assert plan.cost == min(plan.convergence)
+    assert plan.lower_bound is None
+
+
+def test_ctrl_c_in_the_bound_keeps_the_plan(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    whole = optimizer.solve(small_problem(), "edge-only")
+    monkeypatch.setattr("optimizer.bounds.whole_network._assigned", interrupt)
+    plan = optimizer.solve(small_problem(), "edge-only")
+    assert (plan.status, plan.lower_bound, plan.cost) == ("interrupted", None, whole.cost)
+
+
+def test_a_built_in_model_needs_no_profile_on_disk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    profiles = optimizer.build_problem(optimizer.load_scenario("mixed")).profiles
+    assert {each.model: each.macs for each in profiles}["nin"] == 222_486_528
+
+
+def test_flops_that_leave_out_an_op_plan_nothing():
+    model = chain((0, 9, {"device_time_ms": 0}), (1, 0, {"device_time_ms": 7}), uncounted_ops={"my.op": 1})
+    with pytest.raises(optimizer.InputError, match=r"they leave out my\.op"):
+        optimizer.build_problem(optimizer.Scenario(users={"count": 1, "model": model, "measured": True}))
+    timed = optimizer.Scenario(users={"count": 1, "model": model, "measured": True}, edge={"measured": True})
+    assert optimizer.solve(timed, "device-only").users[0].latency_ms == pytest.approx(7)
 
 
 def test_a_solver_of_ones_own_is_checked_and_scored(tmp_path):

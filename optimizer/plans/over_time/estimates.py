@@ -6,8 +6,10 @@ import numpy as np
 
 from optimizer.plans.intervals import estimate, with_wilson
 from optimizer.plans.over_time.overload import overloads
+from optimizer.plans.schema import Expected
 from optimizer.replay.network import Network
 from optimizer.replay.tally import Figures, Tally
+from splitcore.errors import InputError
 
 
 def mean_over_users(sums: np.ndarray, requests: np.ndarray) -> tuple[float, float]:
@@ -26,11 +28,14 @@ def mean_over_users(sums: np.ndarray, requests: np.ndarray) -> tuple[float, floa
 
 
 def network_figures(network: Network) -> dict[str, Any]:
-    """The fields of an `Expected`, and more intervals. Some request must have been counted."""
+    """The fields of an `Expected`, and more intervals."""
     tally = network.tally
+    if not tally.by_batch.any():
+        counted = f"between {network.settings.warm_up_s:g} s and {network.seconds:g} s"
+        raise InputError(f"no request arrived {counted}; raise traffic.seconds, or --seconds")
     sums = Figures._make(tally.by_batch)
     requests = int(sums.requests.sum())
-    cost, late, dropped, latency_s, energy_j = (mean_over_users(each, sums.requests) for each in sums[1:])
+    cost, late, dropped, latency_s, energy_j = (mean_over_users(each, sums.requests) for each in sums[1:-1])
     figures = {
         "draws": requests,
         "seconds": network.seconds,
@@ -48,6 +53,11 @@ def network_figures(network: Network) -> dict[str, Any]:
     for percent in (50, 95, 99):
         figures[f"p{percent}_latency_ms"], figures[f"p{percent}_latency_interval_ms"] = _percentile_ms(tally, percent)
     return figures
+
+
+def expected_over_time(network: Network) -> Expected:
+    figures = network_figures(network)
+    return Expected(**{name: figures[name] for name in Expected.model_fields})
 
 
 def _around(mean: float, margin: float) -> tuple[float, float] | None:

@@ -1,6 +1,5 @@
 """From profiles to each user's times and sizes, at every cut and with every encoding."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
@@ -12,7 +11,7 @@ from optimizer.problems.assembly.users import Users
 from optimizer.problems.problem import CloudServer, Encodings
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
 from splitcore import crossings, limits
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, located
 from splitcore.profile import Cut, Encoding, Profile, check_same_model
 
 _SLOWEST_FLOPS_PER_S = 1e5  # a profile whose host seems slower than this has FLOPs that were never counted
@@ -44,7 +43,7 @@ def workloads(scenario: Scenario, users: Users, edge_speed: np.ndarray) -> dict[
     profiles, group_model = _distinct_profiles(users)
     model, columns, tasks = group_model[users.group], _Columns(profiles), users.drawn("tasks")
     measured = (users.given("measured") > 0) | np.array([not profile.has_flops for profile in profiles])[model]
-    _warn_of_odd_speeds(scenario.edge, users, profiles, model, measured)
+    _check_speeds(scenario, users, profiles, model, measured)
 
     def per_user(rows: list[np.ndarray], speed: np.ndarray | None = None) -> list[np.ndarray]:
         table = np.array(rows)[model] * tasks[:, None]
@@ -152,19 +151,26 @@ def _servers_profile(server: Edge | Cloud, device: Profile) -> Profile:
     raise InputError(f"none of these profiles is of the model {device.model}")
 
 
-def _warn_of_odd_speeds(
-    edge: Edge, users: Users, profiles: list[Profile], model: np.ndarray, measured: np.ndarray
+def _check_speeds(
+    scenario: Scenario, users: Users, profiles: list[Profile], model: np.ndarray, measured: np.ndarray
 ) -> None:
+    """Refuse times that would come from FLOPs which were not counted, or from a server that nobody described."""
+    edge, servers = scenario.edge, filter(None, (scenario.edge, scenario.cloud))
+    measured_servers = all(server.measured for server in servers)
     for index, profile in enumerate(profiles):
-        last, mine = profile.cuts[-1], model == index
+        mine = model == index
         if not profile.has_flops and not edge.measured and (users.given("slowdown")[mine] == edge.slowdown).all():
-            hint = "give edge.measured a profile from the server, or set a slowdown"
-            warnings.warn(
-                f"{profile.model} has only times, so an edge unit is no faster than a device; {hint}", InputWarning, 2
-            )
-        by_flops = profile.has_flops and not (edge.measured and measured[mine].all())
-        if by_flops and last.device_flops < _SLOWEST_FLOPS_PER_S * (last.device_time_ms or 0) / 1e3:
-            fault = (
-                f"{profile.model} is planned by its {last.device_flops:,} FLOPs, but took {last.device_time_ms:g} ms"
-            )
-            warnings.warn(f"{fault}; set users.measured and edge.measured, or leave device_flops out", InputWarning, 2)
+            advice = "Give edge.measured a profile from the server, set a slowdown, or set edge.measured: true"
+            raise InputError(f"{profile.model} has only times, which do not say how much faster the edge is. {advice}")
+        if profile.has_flops and not (measured_servers and measured[mine].all()) and (fault := _flops_fault(profile)):
+            keys = "users.measured and edge.measured" + " and cloud.measured" * bool(scenario.cloud)
+            raise InputError(f"{profile.model} cannot be planned by its FLOPs: {fault}. To use its times, set {keys}")
+
+
+def _flops_fault(profile: Profile) -> str | None:
+    last = profile.cuts[-1]
+    if profile.uncounted_ops:
+        return f"they leave out {', '.join(profile.uncounted_ops)}, for which there is no formula"
+    if last.device_flops < _SLOWEST_FLOPS_PER_S * (last.device_time_ms or 0) / 1e3:
+        return f"it has only {last.device_flops:,}, but took {last.device_time_ms:g} ms"
+    return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel
 from optimizer.problems.costs.demands import Ways, work_of
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, charged_share
 
 DEADLINE_MARGIN = 1e-9  # a user tuned to land on its deadline must not be late by a rounding error
 # Missing the margin counts as this share of being late: half at once, the rest growing up to the deadline.
@@ -41,7 +41,7 @@ OPTION = np.dtype(
         ("margin_s", "f8"),  # how much earlier the search aims
         ("ramp_s", "f8"),  # if not 0, the search lets the penalties build up over this overrun, whatever the grace
         # What each quantity adds to the user's cost.
-        ("device_energy_cost", "f8"),  # of its computing, and of its modem's tail
+        ("device_energy_cost", "f8"),  # of its computing, and of its modem's tail and bits
         ("per_s", "f8"),
         ("per_overrun_s", "f8"),
         ("per_late", "f8"),
@@ -98,9 +98,19 @@ def options_for(problem: Problem, ways: Ways, spare_units: np.ndarray | None = N
     options["per_speedup"] = w_resource / problem.compute_scale
     options["per_speedup_squared"] = options["per_j"] * work.unit_power_w * options["unit_s"]
     options["device_energy_cost"] = options["per_j"] * problem.device_power_w[user] * options["device_s"]
-    options["device_energy_cost"] += options["per_j"] * problem.tail_j[user] * (ways.cut != problem.last_cut[user])
+    if problem.modems:
+        modem_j = _least_modem_j(problem, user, work.upload_bits)
+        options["device_energy_cost"] += options["per_j"] * modem_j * (ways.cut != problem.last_cut[user])
     options["radio_power_w"] = problem.radio_power_w[user]
     return options
+
+
+def _least_modem_j(problem: Problem, user: np.ndarray, upload_bits: np.ndarray) -> np.ndarray:
+    """The tail and the bits. Past FITTED_MBPS a bit gets cheaper, so it is priced at each user's best rate."""
+    snr = problem.own_gain.max(axis=2) * (problem.max_power_w / problem.noise_w)[:, None]
+    best_bps = problem.width_hz[:, None] * np.minimum(np.log2(1 + snr / problem.snr_gap), problem.max_bits_per_hz)
+    send, receive = (problem.j_per_bit[link] * charged_share(link, best_bps[link]) for link in range(2))
+    return problem.tail_j[user] + send[user] * upload_bits + (receive * problem.result_bits)[user]
 
 
 @inner_kernel

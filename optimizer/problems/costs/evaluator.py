@@ -6,7 +6,7 @@ import numpy as np
 
 from optimizer.problems.costs.demands import decided_ways, work_of
 from optimizer.problems.costs.rates import rates_bps
-from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.problem import Decision, Problem, charged_share
 
 STAGES = ("device", "uplink", "edge", "downlink")
 
@@ -61,7 +61,10 @@ def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: n
     bits = work.upload_bits, problem.result_bits
     link_s = [np.divide(bits[k], rate_bps[k], out=np.zeros(rate_bps[k].shape), where=remote) for k in range(2)]
     link_j = [np.where(remote, decision.power_w[k] + problem.radio_power_w, 0) * link_s[k] for k in range(2)]
-    link_j[1] += problem.tail_j * remote
+    if problem.modems:
+        for link in range(2):
+            link_j[link] += remote * problem.j_per_bit[link] * bits[link] * charged_share(link, rate_bps[link])
+        link_j[1] += problem.tail_j * remote
     units = np.where(remote, decision.edge_units, 0.0)
     speedup = units**problem.speedup_exponent
     device_s, unit_s = stretch[0] * work.device_s, stretch[1] * work.unit_s

@@ -8,6 +8,7 @@ from optimizer.problems.costs.disturbances import gains_to_all
 from optimizer.replay.stages.requests import takes_turn
 from optimizer.replay.stages.slot_rates import ON_AIR, SENDER, Air, Sender, set_rates
 from optimizer.replay.world.surroundings import Surroundings
+from splitcore.modems import FITTED_MBPS
 
 _BLOCK_SUBCHANNELS, _MANY_REQUESTS = 16, 100  # for one thread, and enough to wake one
 
@@ -22,6 +23,7 @@ class Links:
         self._link, self._surroundings, self._problem = link, surroundings, surroundings.everyone
         self.senders = np.zeros(self._problem.users, SENDER)
         self.senders["ap"] = -1
+        self.senders["j_per_bit"], self.senders["fitted_bps"] = self._problem.j_per_bit[link], 1e6 * FITTED_MBPS[link]
         self._first_gain = np.zeros((self._problem.users, self._problem.aps))
 
     def tune(self, users: np.ndarray, ap: np.ndarray, subchannel: np.ndarray, power_w: np.ndarray) -> None:
@@ -128,7 +130,8 @@ def _send(
         bits, spare_s = request["work"][stage], until_s - sender["clock_s"]
         spent_s = min(bits / rate_bps, spare_s)
         request["served_s"][stage] += spent_s
-        request["energy_j"] += (sender["power_w"] + request["power_w"][stage]) * spent_s
+        modem_w = request["power_w"][stage] + sender["j_per_bit"] * min(rate_bps, sender["fitted_bps"])
+        request["energy_j"] += (sender["power_w"] + modem_w) * spent_s
         if bits > spare_s * rate_bps:
             request["work"][stage], sender["clock_s"] = bits - spare_s * rate_bps, until_s
             break

@@ -22,6 +22,8 @@ SENDER = np.dtype(
         ("ap", "i8"),  # -1 until it first offloads
         ("subchannel", "i8"),
         ("power_w", "f8"),
+        ("j_per_bit", "f8"),  # of its modem,
+        ("fitted_bps", "f8"),  # up to this rate
         ("off_air_until_s", "f8"),
         ("clock_s", "f8"),  # how far its sending has come
         ("busy", "?"),  # whether the first of its queue has taken its turn

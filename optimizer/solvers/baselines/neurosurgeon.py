@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optimizer.problems.problem import Decision, Problem
+from optimizer.problems.problem import Decision, Problem, charged_share
 from optimizer.solvers.baselines.common import choosing_by, least, on_greedy_radio, stage_times_s, with_best_units
 
 
@@ -21,6 +21,8 @@ def neurosurgeon_energy(problem: Problem) -> Decision:
             _, up_s, _, down_s = stage_times_s(problem, rate_bps, units)
             sending_j = decision.power_w[0, :, None] * up_s + problem.tail_j[:, None] * problem.offload_cuts
             sending_j += problem.radio_power_w[:, None] * np.nan_to_num(up_s + down_s, posinf=0)
+            for link, bits in enumerate((problem.upload_bits, problem.result_bits[:, None] * problem.offload_cuts)):
+                sending_j += (problem.j_per_bit[link] * charged_share(link, rate_bps[link]))[:, None] * bits
             return least(problem, problem.device_power_w[:, None] * problem.device_s + sending_j), units
 
         return on_greedy_radio(problem, rule, units, decision=decision)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from optimizer.compiled.threads import side_by_side
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, charged_share
 from optimizer.problems.propagation.channels import nearest_aps
 from optimizer.solvers.ligd.layout import Link, Shares, arrange
 from optimizer.solvers.ligd.relaxed_rates import Forward, backward, forward
@@ -43,6 +43,7 @@ class SmoothedCost:
         self.device_s, self.unit_s = problem.at(problem.device_s, cut), problem.at(problem.unit_s, cut)
         bits = np.array([problem.at(problem.upload_bits, cut), problem.result_bits * self.remote])
         self.sent_nats = bits * np.log(2) / problem.width_hz[:, None]
+        self.bits_j = bits * problem.j_per_bit
         self._by_share = np.empty((2, *links[0].own.shape), np.float32)
 
     def value(self, point: Point) -> float:
@@ -69,7 +70,8 @@ class SmoothedCost:
         edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
         latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * problem.trips * self.remote
         energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
-        energy_j += problem.tail_j * self.remote
+        charged = np.array([charged_share(k, efficiency[k] * problem.width_hz[k] / np.log(2)) for k in range(2)])
+        energy_j += problem.tail_j * self.remote + (self.bits_j * charged).sum(axis=0)
 
         w_delay, w_qoe, w_resource = problem.weights
         per_s, per_j = w_delay / problem.time_scale_s, w_resource / problem.energy_scale_j
@@ -81,5 +83,6 @@ class SmoothedCost:
         by_late = STEEPNESS / problem.deadline_s * late * (1 - late)
         by_latency = per_s + w_qoe * (late / problem.time_scale_s + by_late * penalty)
         by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
+        by_efficiency -= per_j * self.bits_j * charged * (charged < 1) / efficiency
         by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
         return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units

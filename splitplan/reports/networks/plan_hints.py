@@ -45,7 +45,8 @@ def overload_text(expected: Expected | None) -> str | None:
 
 
 def _radio(problem: Problem, plan: Plan, whose: str = "") -> str | None:
-    past = plan.summary and plan.summary.links_past_256qam
+    summary = (plan.snapshot or plan).summary
+    past = summary and summary.links_past_256qam
     if not past or math.isfinite(problem.max_bits_per_hz):
         return None
     links = 2 * sum(user.edge_units is not None for user in plan.users)

@@ -1,5 +1,6 @@
 """The page of `optimize --report` and `compare --report`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,7 +18,6 @@ from splitplan.reports.networks.plan_text import (
     comparison_grid,
     cut_grid,
     expected_cost,
-    replayed_grid,
     way_of,
 )
 from splitplan.reports.page import Section, write_page
@@ -33,8 +33,6 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
             sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
-            if problem.traffic:
-                sections.append(Section("Solvers over time", grid=replayed_grid(plans)))
         if replays:
             sections.append(over_time_section(problem, replays))
         figures = {
@@ -62,9 +60,8 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays
 
 
 def _tightest_users(problem: Problem, plan: Plan) -> Grid:
-    users = sorted(
-        zip(plan.users, problem.deadline_s * 1e3, strict=True), key=lambda pair: pair[1] - pair[0].latency_ms
-    )
+    pairs = zip(plan.users, problem.deadline_s * 1e3, strict=True)
+    users = sorted((x for x in pairs if not math.isnan(x[0].latency_ms)), key=lambda pair: pair[1] - pair[0].latency_ms)
     rows = [
         [
             user.id,

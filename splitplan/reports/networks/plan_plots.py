@@ -66,7 +66,9 @@ def deadline_figure(problem: Problem, plan: Plan) -> Figure:
     entries = _scatter_by_cut(axes, plan, deadline_ms, latency_ms)
     ends_ms = np.linspace(0.95 * deadline_ms.min(), 1.05 * deadline_ms.max())
     (entries["late above this line"],) = axes.plot(ends_ms, ends_ms, "k--", linewidth=0.8)
-    if latency_ms.max() > 5 * np.median(latency_ms) > 0:  # a few stragglers must not flatten the rest
+    if (
+        np.nanmax(latency_ms, initial=0) > 5 * np.nanmedian(latency_ms) > 0
+    ):  # a few stragglers must not flatten the rest
         log_scale(axes, "y")
     axes.set(xlabel="Deadline (ms)", ylabel="Latency (ms)", title=f"{plan.solver}: latency against deadline")
     legend(figure, entries)
@@ -88,7 +90,7 @@ def stages_figure(problem: Problem, plans: Sequence[Plan]) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.set(xlabel=label, yticks=[], ylim=(len(plans) - 0.4, -0.6))
     axes[0].set_yticks(range(len(plans)), [wrapped(plan.solver) for plan in plans])
-    figure.suptitle("Where time and energy go")
+    figure.suptitle("Where time and energy go" + " in the snapshot" * bool(problem.traffic))
     legend(figure, entries)
     return figure
 
@@ -119,9 +121,9 @@ def comparison_figure(plans: Sequence[Plan]) -> Figure:
         "Cost (lower is better)": [plan.cost for plan in plans],
         "Speed-up": [summary.speedup for summary in summaries],
         "Energy reduction": [summary.energy_reduction for summary in summaries],
-        "Late users (%)": [100 * summary.late_share for summary in summaries],
+        "Late (%)": [100 * summary.late_share for summary in summaries],
     }
-    if expected := [plan.expected for plan in plans if plan.expected]:
+    if expected := [plan.expected for plan in plans if plan.expected and not plan.snapshot]:
         series["Expected cost"] = [each.cost for each in expected]
         series["Expected late (%)"] = [100 * each.late_share for each in expected]
     colours = solver_colours([plan.solver for plan in plans])

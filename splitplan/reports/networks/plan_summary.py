@@ -46,17 +46,15 @@ def _tiles(plan: Plan) -> list[Tile]:
 
 def _remarks(problem: Problem, plan: Plan) -> dict[str, str]:
     remarks = {}
-    if over_time := bool(plan.expected and plan.expected.seconds):
-        remarks["Snapshot"] = (
-            f"the plan's own plots and tables below are of the snapshot, {AT_ONCE}; it costs {plan.cost:.4g}"
-        )
+    if plan.snapshot:
+        remarks["Snapshot"] = f"{AT_ONCE}, the cost would be {plan.snapshot.cost:.4g}"
     elif expected := plan.expected:
         remarks["Under uncertainty"] = (
             f"over {extent_of(expected)} the cost is {expected.cost:.4g}, and {expected.late_share:.1%} are late; "
             f"the mean latency is {figure(expected.mean_latency_ms)} ms, and 95% are within "
             f"{figure(expected.p95_latency_ms)} ms"
         )
-    if (summary := plan.summary) and summary.late_share_1pct_slower is not None and not over_time:
+    if (summary := plan.summary) and summary.late_share_1pct_slower is not None:
         remarks["Slack"] = (
             f"{summary.late_share_1pct_slower:.1%} of the users are late if everything takes 1% longer than planned, "
             f"and {summary.late_share_5pct_slower:.1%} if it takes 5% longer"

@@ -1,5 +1,6 @@
 """Plans in words and tables."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
@@ -21,8 +22,9 @@ _WHOSE = {"li-gd": ", the paper's algorithm", "li-gd-plus": ", our annealer"}
 def plan_lines(plan: Plan) -> list[str]:
     stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
     lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
-    if plan.expected and plan.expected.seconds:
-        return [*lines, *_over_time_lines(plan, plan.expected), f"Snapshot cost {plan.cost:.6g}, {AT_ONCE}"]
+    if plan.snapshot:
+        lines += _over_time_lines(plan, plan.expected) if plan.expected else ["It has not been replayed"]
+        return [*lines, f"Snapshot cost {plan.snapshot.cost:.6g}, {AT_ONCE}"]
     bound = (
         ""
         if plan.gap is None
@@ -103,12 +105,11 @@ def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str
 
 def column_notes(plans: Sequence[Plan]) -> list[str]:
     """What `comparison_grid`'s headers mean."""
+    expected = next((plan.expected for plan in plans if plan.expected), None)
+    if expected and expected.seconds:
+        return [f"The figures are over {extent_of(expected)}."]
     lines = ["Speed-up and energy reduction are over no offloading. +1% and +5%: late if all takes that much longer."]
-    if not (expected := next((plan.expected for plan in plans if plan.expected), None)):
-        return lines
-    if not expected.seconds:
-        return [*lines, f"Exp.: the mean over {expected.draws:,} draws of the uncertainty."]
-    return [*lines, f"Exp.: over {extent_of(expected)}. The other columns are of the snapshot, {AT_ONCE}."]
+    return [*lines, f"Exp.: the mean over {expected.draws:,} draws of the uncertainty."] if expected else lines
 
 
 def expected_cost(plan: Plan) -> float:
@@ -137,13 +138,11 @@ def cut_grid(plan: Plan) -> Grid:
         return [label, f"{len(users):,}", figure(latency_ms), figure(energy_j), f"{sum(u.late for u in users):,}"]
 
     rows = [row(label, [plan.users[index] for index in members]) for label, members in users_by_cut(plan).items()]
-    shown = 2 if plan.expected and plan.expected.seconds else None  # the snapshot's figures would mislead
+    shown = 2 if plan.snapshot else None  # over time a user's cut may change
     return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"][:shown], [each[:shown] for each in rows])
 
 
-def replayed_grid(plans: Sequence[Plan]) -> Grid:
-    """For plans whose `expected` is from a replay."""
-
+def _replayed_grid(plans: Sequence[Plan]) -> Grid:
     def interval(ends: tuple[float, float] | None, spec: str) -> str:
         return " to ".join(format(end, spec) for end in ends or ())
 
@@ -157,14 +156,19 @@ def replayed_grid(plans: Sequence[Plan]) -> Grid:
             f"{found.dropped_share:.1%}",
             figure(found.mean_latency_ms),
             figure(found.p95_latency_ms),
+            figure(found.mean_energy_j or 0),
+            f"{plan.solve_s:.2f}",
         ]
         for plan in plans
         if (found := plan.expected)
     ]
-    return Grid(["Over time", "Cost", "95% interval", "Late", "95% interval", "Dropped", "Mean ms", "p95 ms"], rows)
+    headers = ["Over time", "Cost", "95% interval", "Late", "95% interval", "Dropped", "Mean ms", "p95 ms"]
+    return Grid([*headers, "Mean J", "Solve s"], rows)
 
 
 def comparison_grid(plans: Sequence[Plan]) -> Grid:
+    if any(plan.snapshot for plan in plans):
+        return _replayed_grid(plans)
     headers = [
         "Solver",
         "Cost",
@@ -206,9 +210,9 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
 
 def beside_grid(plans: Sequence[Plan]) -> Grid:
     """The main columns of `comparison_grid`."""
-    if all(plan.expected and plan.expected.seconds for plan in plans):
-        return replayed_grid(plans)
     whole = comparison_grid(plans)
+    if any(plan.snapshot for plan in plans):
+        return whole
     kept = [index for index, header in enumerate(whole.headers) if header in _MAIN_COLUMNS]
     rows = [[row[index] for index in kept] for row in whole.rows]
     for row, plan in zip(rows, plans, strict=True):
@@ -217,9 +221,8 @@ def beside_grid(plans: Sequence[Plan]) -> Grid:
 
 
 def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
-    verdict = (
-        f"{figure(user.latency_ms)} ms for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
-    )
+    took = "no request" if math.isnan(user.latency_ms) else f"{figure(user.latency_ms)} ms"
+    verdict = f"{took} for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
     lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {way_of(user)}; {verdict}"]
     if user.edge_units is None:
         return [*lines, "All on the device"]

@@ -18,24 +18,39 @@ def snapshot(user, **keys):
     return optimizer.build_problem(optimizer.override(network, {"traffic": None, "defaults.frame_rate_hz": None}))
 
 
-@pytest.mark.filterwarnings("ignore:the users' frame rates are ignored")
 @pytest.mark.parametrize(
-    ("user", "power_w", "tail_j"),
+    ("user", "power_w", "once_j"),
     [
         (MODEM, 0.7, 0.4 * 0.3),
         (MODEM | {"frame_rate_hz": 10}, 0.7, 0.4 * 0.1),
-        ({"modem": "LTE"}, 1.29, 1.06 * 11.6),
-        ({"modem": "Wi-Fi", "radio_tail_s": 0}, 0.13, 0),
+        ({"modem": "LTE"}, 1.29, 1.06 * 11.6 + 0.438 * 0.008 + 0.052 * 0.00008),
+        ({"modem": "Wi-Fi", "radio_tail_s": 0}, 0.13, 0.283 * 0.008 + 0.137 * 0.00008),
+        ({"modem": "LTE", "radio_power_w": 2, "radio_tail_s": 0}, 2, 0),
     ],
 )
-def test_who_offloads_pays_for_both_transfers_and_one_tail(user, power_w, tail_j):
+def test_who_offloads_pays_for_both_transfers_and_one_tail(user, power_w, once_j):
     plain, problem = snapshot({}), snapshot(user)
     for cut in (0, 2):
         before, after = (optimizer.evaluate(each, at_cut(cut)(each)) for each in (plain, problem))
-        more_j = power_w * before.stage_s[[1, 3]].sum() + tail_j * (cut == 0)
+        more_j = power_w * before.stage_s[[1, 3]].sum() + once_j * (cut == 0)
         assert after.energy_j - before.energy_j == approx([more_j])
         assert after.cost - before.cost == approx(more_j / 0.1 / 3)
     assert plain.digest != problem.digest
+
+
+@pytest.mark.parametrize(("mhz", "sending_w"), [(0.5, 1.29 + 0.438 * 4), (5, 1.29 + 0.438 * 6)])
+def test_the_power_follows_the_rate_up_to_a_limit_in_a_plan_a_bound_a_replay_and_the_advice(mhz, sending_w):
+    """The uplink carries 8 bit/s/Hz, so 1,000 bytes take 1 / mhz ms."""
+    model = chain((0, 1000, {"device_time_ms": 0}), (1000, 0, {"device_time_ms": 1000}), result_bytes=0)
+    radio = with_snr(255 * mhz / 0.1) | {"uplink_mhz": mhz, "uplink_power_dbm": [25, 25]}
+    network = scenario({"model": model, "modem": "lte", "radio_tail_s": 0}, radio, edge={"unit_power_w": 0})
+    wanted_j = (sending_w + FULL_W) * 1e-3 / mhz
+    plan = optimizer.solve(optimizer.override(network, {"traffic": None, "snapshot": True}))
+    assert plan.users[0].energy_j == approx(wanted_j)
+    assert plan.lower_bound == approx(plan.cost, rel=1e-5)
+    assert rows(network, at_cut(0), 3)["energy_j"] == approx(wanted_j)
+    link = optimizer.Conditions(uplink_mbps=8 * mhz, modem="lte", radio_tail_s=0)
+    assert optimizer.advise(model, None, link, "energy").ranking[0].device_energy_j == approx(sending_w * 1e-3 / mhz)
 
 
 def test_a_groups_modem_goes_before_the_defaults_figures():
@@ -110,8 +125,8 @@ def test_advice_counts_the_modem():
         ).ranking[0]
 
     assert best().device_energy_j == approx(0.008)
-    assert best(modem="wifi").device_energy_j == approx(0.13 * 0.010 + 0.12 * 0.24)
+    assert best(modem="wifi").device_energy_j == approx(0.413 * 0.008 + 0.404 * 0.002 + 0.12 * 0.24)
     assert best(modem="lte").cut == "c1"
-    assert best(modem="lte", radio_power_w=2, frame_rate_hz=10).device_energy_j == approx(0.016 + 1.29 * 0.002 + 0.106)
+    assert best(modem="lte", radio_power_w=2, frame_rate_hz=10, edge_slowdown=0.1).device_energy_j == approx(0.016 + 1.394 * 0.002 + 0.106)
     with pytest.raises(optimizer.InputError, match="unknown modem '5g'"):
         optimizer.Conditions.parse({"uplink_mbps": 1, "modem": "5g"})

@@ -1,5 +1,6 @@
 """New plans in a replay, policies, and the environment."""
 
+import json
 import warnings
 
 import gymnasium
@@ -192,3 +193,19 @@ def test_ctrl_c_in_the_replay_keeps_the_plan():
 
     plan = optimizer.solve(scenario(radio=with_snr(9), traffic={"replan_s": 1}), policy)
     assert (plan.status, plan.expected, plan.users[0].cut) == ("interrupted", None, "c0")
+    stored = json.loads(plan.to_json())
+    assert (stored["cost"], stored["summary"], stored["users"][0]["latency_ms"]) == (None, None, None)
+    assert optimizer.Plan.parse(stored).snapshot == plan.snapshot
+
+
+def test_a_plans_own_figures_are_the_replays():
+    """Frames come every 50 ms and take 100. Each waits out its deadline, or until it is served."""
+    network = scenario({"frame_rate_hz": 20, "deadline_ms": 175}, with_snr(9), {"seconds": 10})
+    plan, replay = optimizer.solve(network, "device-only"), optimizer.simulate(network, solver="device-only")
+    assert (plan.snapshot.summary.late_share, plan.snapshot.latency_ms) == (0, pytest.approx([100]))
+    assert (plan.summary.late_share, plan.summary.late_users, plan.users[0].late) == (1, 1, True)
+    assert (plan.cost, plan.lower_bound, plan.gap) == (replay.cost, None, None)
+    assert pytest.approx(plan.users[0].latency_ms) == plan.summary.mean_latency_ms == replay.mean_latency_ms > 175
+    assert plan.summary.overrun_ms == pytest.approx(replay.mean_latency_ms - 175)
+    assert plan.summary.speedup == pytest.approx(100 / replay.mean_latency_ms)
+    assert optimizer.simulate(network, plan).planned_cost == plan.snapshot.cost < plan.cost

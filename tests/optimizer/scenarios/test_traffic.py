@@ -118,7 +118,7 @@ def test_traffic_that_cannot_be_run_is_refused(changes, cause):
 def test_traffic_changes_neither_the_snapshot_nor_its_digest():
     changes = {"traffic.mobility": "random-waypoint", "users.frame_rate_hz": 2, "users.speed_mps": [1, 2]}
     plain, timed = (optimizer.solve(optimizer.override(small_scenario(), each), "edge-only") for each in ({}, changes))
-    assert (plain.cost, plain.scenario_digest, plain.expected) == (timed.cost, timed.scenario_digest, None)
+    assert (plain.cost, plain.scenario_digest, plain.expected) == (timed.snapshot.cost, timed.scenario_digest, None)
     assert timed.expected.seconds == 30 and timed.expected.draws == 12 * 2 * 29
 
 
@@ -128,8 +128,19 @@ def test_a_table_has_the_keys_of_a_stream(tmp_path):
     assert (user.frame_rate_hz, user.arrivals, user.speed_mps) == (5, "poisson", (1.4, 1.4))
 
 
-@pytest.mark.parametrize(("key", "said"), [("frame_rate_hz", "frame rates"), ("speed_mps", "speeds")])
-def test_rates_and_speeds_without_traffic_are_said_to_be_ignored(key, said):
-    with pytest.warns(optimizer.InputWarning, match=f"the users' {said} are ignored.*add `traffic") as caught:
-        optimizer.build_problem(small_scenario(group={key: 2}))
-    assert len(caught) == 1
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"frame_rate_hz": 5.1}, "can wait behind each other"),
+        ({"frame_rate_hz": 0.1, "arrivals": "poisson"}, "can wait behind each other"),
+        ({"speed_mps": 2}, "has a speed_mps"),
+    ],
+)
+def test_a_snapshot_of_streams_is_refused_unless_it_is_asked_for(keys, cause):
+    network = small_scenario(group=keys | {"deadline_ms": 200})
+    plain = optimizer.solve(small_scenario(group={"deadline_ms": 200, "frame_rate_hz": 5}), "edge-only")
+    with pytest.raises(optimizer.InputError, match=f"{cause}.*traffic"):
+        optimizer.solve(network, lambda problem: pytest.fail("it was solved"))
+    with pytest.raises(optimizer.InputError, match=cause):
+        optimizer.simulate(network, plain)
+    assert optimizer.solve(optimizer.override(network, {"snapshot": True}), "edge-only").cost == plain.cost

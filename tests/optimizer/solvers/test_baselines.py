@@ -30,7 +30,7 @@ def offloading(problem, decision):
         ("neurosurgeon", {}, lambda outcome: outcome.latency_s),
         ("neurosurgeon-energy", {}, lambda outcome: outcome.stage_j[:2].sum(axis=0)),
         ("dnn-surgery", {}, lambda outcome: outcome.latency_s),
-        ("dnn-surgery", {"frame_rate_hz": 30}, lambda outcome: outcome.stage_s.max(axis=0)),
+        ("dnn-surgery", {"frame_rate_hz": 1}, lambda outcome: outcome.stage_s.max(axis=0)),
         ("iao", {}, lambda outcome: outcome.latency_s),
     ],
 )

@@ -198,3 +198,12 @@ kernels = [each.inlined if isinstance(each, _Inner) else each for each in ours i
 assert len(kernels) > 20 and not any(each.signatures for each in kernels)
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+@pytest.mark.slow
+def test_where_units_are_scarce_nobody_offloads_who_gains_nothing_by_it():
+    keys = {"users.count": 50, "users.frame_rate_hz": 12, "users.gflops": [2, 6], "traffic.seconds": 3}
+    keys |= {"edge.units_per_ap": 4, "edge.units_per_user": [0.1, 8], "edge.speedup_exponent": 1}
+    for seed in range(3):
+        plan = optimizer.solve(optimizer.load_scenario("reduced", keys), seed=seed, certify=False)
+        assert "classifier.3" not in {user.cut for user in plan.users}  # after it come 2 microseconds of work

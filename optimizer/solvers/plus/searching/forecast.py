@@ -8,7 +8,7 @@ from optimizer.compiled import kernel
 from optimizer.plans.schema import Predicted
 from optimizer.problems.costs.best_response import options_for
 from optimizer.problems.costs.demands import Ways
-from optimizer.problems.problem import Modems, Problem
+from optimizer.problems.problem import Problem
 from optimizer.problems.twins import Twins
 from optimizer.replay.world.surroundings import Surroundings
 from optimizer.solvers.plus.bookkeeping.arrays import FADED_RADIO
@@ -35,7 +35,7 @@ def over_time(problem: Problem) -> Problem:
     running = np.where(problem.traffic.poisson, -np.expm1(-tails), np.minimum(tails, 1))
     power_w = np.maximum(modems.power_w - running * modems.tail_w, 0)
     tail_j = modems.tail_w * running / problem.frame_rate_hz
-    return replace(problem, modems=Modems(power_w, modems.tail_w, modems.tail_s, tail_j))
+    return replace(problem, modems=modems._replace(power_w=power_w, tail_j=tail_j))
 
 
 def predicted(search: Search, twins: Twins, home: np.ndarray) -> Predicted:

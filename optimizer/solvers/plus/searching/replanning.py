@@ -46,12 +46,12 @@ def carry_over(problem: Problem, plan: Plan, whole: Problem | None = None) -> tu
     if planned.keys().isdisjoint(problem.ids):
         raise InputError("the start plan is for another scenario: it has none of these users' ids")
     old = problem.all_on_device()
-    old_latency_s = np.zeros(problem.users)
+    old_latency_s, latencies_ms = np.zeros(problem.users), plan.snapshot_latencies_ms
     for user, name in enumerate(problem.ids):
         if name in planned:
             with suppress(InputError):  # its model changed, so it counts as new
                 adopt(whole, old, user, planned[name])
-                old_latency_s[user] = planned[name].latency_ms / 1e3
+                old_latency_s[user] = latencies_ms[name] / 1e3
     cut = nearest_allowed_cut(problem, old.cut)
     admitted = admit(problem, cut != problem.last_cut, problem.min_units)
     shares = (old.subchannel[..., None] == np.arange(problem.subchannels)).astype(float)

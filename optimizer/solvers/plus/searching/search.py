@@ -156,6 +156,10 @@ class Search:
             chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
         else:
             units = (chosen := self._price(exact=True))["units"]
+            # A rise in the price leaves some at the cut that takes the fewest units, though that saves them nothing.
+            if state.risk is not None and (worse_off := remote & (self.user_cost > state.home_cost)).any():
+                self._send_home(worse_off)
+                return self.settle()
         self.cost, self.chosen = chosen["cost"].mean(), chosen
         for name in ("cut", "encoding", "cloud"):
             getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
@@ -198,14 +202,24 @@ class Search:
 
     def restore(self, snapshot: Snapshot) -> None:
         """The seats are taken anew: a copy of them would have the size of the network, however few its users."""
-        state, on_air = self.state, self.on_air
-        for link, subchannel in enumerate(state.radios["subchannel"][:, on_air]):
-            state.slots[link, subchannel, self.problem.ap[on_air], 0] = state.busy[link, subchannel] = 0
+        state = self.state
+        self._clear_seats()
         for name, content in zip(_CHANGING, snapshot.arrays, strict=True):
             getattr(state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
         places = state.cells["places"].copy()
         _seat_all(state)
         state.cells["places"], self.cost = places, snapshot.cost
+
+    def _send_home(self, users: np.ndarray) -> None:
+        self._clear_seats()
+        self.state.radios["subchannel"][:, users] = OFF_AIR
+        self.state.cells["places"] = self.problem.air_places
+        _seat_all(self.state)
+
+    def _clear_seats(self) -> None:
+        state, on_air = self.state, self.on_air
+        for link, subchannel in enumerate(state.radios["subchannel"][:, on_air]):
+            state.slots[link, subchannel, self.problem.ap[on_air], 0] = state.busy[link, subchannel] = 0
 
     def _refresh(self, grace: float, noise_is_exact: bool = False) -> None:
         self.state.clock["grace"] = grace
