@@ -1,6 +1,8 @@
 """The `splitplan` command: the table of subcommands, and errors turned into exit statuses."""
 
+import errno
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -20,6 +22,7 @@ from splitplan.commands.data import data
 from splitplan.commands.evaluate import evaluate
 from splitplan.commands.export import export
 from splitplan.commands.optimize import optimize
+from splitplan.commands.outputs import checking_outputs
 from splitplan.commands.profile import profile
 from splitplan.commands.reproduce import reproduce
 from splitplan.commands.run import run
@@ -30,6 +33,7 @@ from splitplan.commands.train import train
 
 BAD_INPUT = 2
 
+_NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jinja2", "loky")
 
 _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
@@ -62,7 +66,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in chain(*_GROUPS.values()):
-    app.command()(_command)
+    app.command()(checking_outputs(_command))
 
 
 def _show_version(asked: bool) -> None:
@@ -96,6 +100,12 @@ def main() -> None:
         app(prog_name="splitplan")
     except InputError as error:
         terminal.note(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        terminal.note(f"error: cannot write {error.filename or 'the output'}: {error.strerror}")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again as it exits
         sys.exit(BAD_INPUT)
     except ModuleNotFoundError as error:
         if error.name not in _NOT_ON_A_DEVICE:

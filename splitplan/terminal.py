@@ -39,6 +39,7 @@ def show(result: Any = "") -> None:
 
 def show_json(result: Any) -> None:
     sys.stdout.write(json.dumps(result, indent=1) + "\n")
+    sys.stdout.flush()
 
 
 def note(message: str) -> None:

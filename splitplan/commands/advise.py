@@ -9,6 +9,7 @@ from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.fleets.devices import devices_from, refuse_unless
+from splitplan.commands.outputs import reserve
 
 _CUTS_SHOWN = 5
 _NO_FASTER = "Without --edge or --device-slowdown, the edge is taken to be no faster than the device."
@@ -21,7 +22,7 @@ def advise(
         list[str] | None, Option(metavar="PROFILE", help="The same model, profiled on a server. Repeat for several.")
     ] = None,
     rtt_ms: Annotated[list[float] | None, Option(help="The round-trip time: once, or once for each --edge.")] = None,
-    downlink_mbps: Annotated[float | None, Option(help="Default: the result takes only the round trip.")] = None,
+    downlink_mbps: Annotated[float | None, Option(help="Default: as the uplink, unless much depends on it.")] = None,
     objective: Annotated[str, Option(metavar="NAME", help="latency, or the device's energy.")] = "latency",
     device_slowdown: Annotated[float, Option(help="Multiply the device's times by this.")] = 1,
     edge_slowdown: Annotated[
@@ -62,12 +63,13 @@ def advise(
     """Find the best cut and encoding for one device, or for many. It goes by measured times."""
     from optimizer import advice
     from optimizer.scenarios.loading import find_profile
-    from splitplan.reports.drawing import save, styled
+    from splitplan.reports.drawing import check_format, save, styled
     from splitplan.reports.models.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
     from splitplan.reports.models.profile_plots import advice_figure
     from splitplan.reports.models.replay_plots import replay_figure
     from splitplan.runtime.device_side import replay
 
+    check_format(plot)
     if (uplink_mbps is None) == (trace is None) and not (devices and trace is None):
         raise InputError("give either --uplink-mbps or --trace")
     shared: dict[str, Any] = {"shared_uplink": shared_uplink, "workers": workers, "batch": batch, "queue": queue}
@@ -77,8 +79,10 @@ def advise(
         from optimizer.scenarios.values import parse_share
         from splitplan.commands.fleets.advising import show_fleet_advice
 
+        out = reserve(out or options.RESULTS_FOLDER / "fleet.json")
         energy = {"radio_power_w": radio_power_w, "radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s}
         others = {"objective": objective != "latency", "interval_ms": interval_ms or None, "modem": modem, **energy}
+        others["device_power_w"] = device_power_w != 1
         refuse_unless(False, "does not apply to --devices, which plans for answers on time", **others)
         if edge and edge[1:]:
             raise InputError("--devices plans for one server; give one --edge")
@@ -92,8 +96,9 @@ def advise(
         server = find_profile(edge[0] if edge else device_profile)
         if edge is None and all(x.profile == server and x.slowdown == shared["edge_slowdown"] for x in fleet):
             terminal.note(_NO_FASTER)
-        show_fleet_advice(fleet, server, settings, out or options.RESULTS_FOLDER / "fleet.json", plot, json)
+        show_fleet_advice(fleet, server, settings, out, plot, json)
         return
+    refuse_unless(trace is not None, "needs --trace", interval_ms=interval_ms or None)
     if trace and objective != "latency":
         raise InputError("--trace replays `run --cut auto`, which chooses by latency")
     recorded = options.load_trace(trace, trace_units)

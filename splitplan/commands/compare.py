@@ -1,12 +1,13 @@
 from functools import partial
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from optimizer.solvers import SOLVERS, find_solver
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.outputs import unfinished
 
 _USUAL = [name for name in SOLVERS if name not in ("gd", "neurosurgeon-energy")]
 
@@ -38,11 +39,11 @@ def compare(
     from optimizer.solving import solve
     from splitcore.files.table import write_table
     from splitplan.commands.inputs.scenarios import load_margin, load_problem, replay_again, time_settings
-    from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines, replayed_grid
+    from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
     plans: list[Plan] = []
-    faults, replays = [], []
+    faults, replays, interrupted = [], [], False
     with terminal.stdout_kept_clean():
         for name in names:
             find_solver(name)
@@ -59,12 +60,15 @@ def compare(
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")
                 continue
-            plans[-1].lower_bound = plans[0].lower_bound
-            if plans[-1].status == "interrupted":
-                terminal.note(f"Interrupted during {name}; its row is its best plan so far.")
+            (plan.snapshot or plan).lower_bound = (plans[0].snapshot or plans[0]).lower_bound
+            if interrupted := plan.status == "interrupted":
+                kept = "it has no replay, and so no row" if plan.snapshot else "its row is its best plan so far"
+                terminal.note(f"Interrupted during {name}; {kept}.")
+                plans = [each for each in plans if each.summary]
+                csv, report = csv and unfinished(csv), report and unfinished(report)
                 break
     if not plans:
-        raise InputError(faults[0])
+        raise Exit(options.INTERRUPTED) if interrupted else InputError(faults[0])
     keys = {"solver", "status", "cost", "lower_bound", "solve_s"}
     rows = [plan.model_dump(include=keys) | dict(plan.summary or {}) | plan.expected_columns for plan in plans]
     if problem.traffic:
@@ -72,11 +76,9 @@ def compare(
     if json:
         terminal.show_json(rows)
     else:
-        if problem.traffic:
-            terminal.show_table(replayed_grid(plans))
-        terminal.show_table(comparison_grid(plans), after_table=bool(problem.traffic))
-        when = " in the snapshot" * bool(problem.traffic)
-        terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {plans[0].lower_bound:.4f}{when}.")
+        terminal.show_table(comparison_grid(plans))
+        if (bound := plans[0].lower_bound) is not None:
+            terminal.show(f"No plan{at_these_aps(plans[0])} can cost less than {bound:.4f}.")
         terminal.show("\n".join(comparison_lines(problem, plans)))
     if csv:
         write_table(csv, list(rows[0]), rows)
@@ -85,5 +87,7 @@ def compare(
 
         write_plan_page(report, problem, plans, replays)
     terminal.wrote(csv, report)
+    if interrupted:
+        raise Exit(options.INTERRUPTED)
     if faults:
         raise InputError("\n".join(faults))

@@ -6,7 +6,7 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.long_runs import resumable
+from splitplan.commands.long_runs import default_output, resumable
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.reports.grid import Grid
 
@@ -43,7 +43,7 @@ def compress(
     from profiler.loading.factories import function_named
     from profiler.loading.image_inputs import ImageInputs
     from profiler.loading.subject import UNTRAINED
-    from splitcore.profile import file_stem
+    from splitcore.profile import result_stem
 
     with terminal.stdout_kept_clean():
         subject = flags.load(model, data)
@@ -53,9 +53,7 @@ def compress(
             raise InputError(f"the first input of {subject.name} is not an image; call profiler.compress from Python")
         inputs = ImageInputs(subject, load_training_images(data))
         unseen = ImageInputs(subject, testing, _MEASURED_IMAGES) if (testing := load_testing_images(data)) else None
-        out = out or options.RESULTS_FOLDER / f"{file_stem(f'{subject.name}-{cut}')[:120]}.safetensors"
-        if flags.weights and out.exists() and out.samefile(flags.weights):
-            raise InputError(f"--out {out} would replace the model's weights")
+        out = out or default_output(result_stem(subject.name, subject.origin, cut))
         with resumable(out) as checkpoint, terminal.progress() as progress:
             bottleneck = compression.compress(
                 subject.model,

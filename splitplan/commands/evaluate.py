@@ -37,8 +37,10 @@ def evaluate(
         check_same_scenario(stored, problem, scenario, rescore)
         history = {name: getattr(stored, name) for name in _HISTORY}
         scored = to_plan(problem, decision, lower_bound=lower_bound(problem), **history)
-    if abs(scored.cost - stored.cost) > 1e-6 * scored.cost:
-        terminal.note(f"The file says that the cost is {stored.cost:.6g}; in this scenario it is {scored.cost:.6g}.")
+    then, now = ((each.snapshot or each).cost for each in (stored, scored))
+    if abs(now - then) > 1e-6 * now:
+        cost = "the snapshot's cost" if scored.snapshot else "the cost"
+        terminal.note(f"The file says that {cost} is {then:.6g}; in this scenario it is {now:.6g}.")
     why = None if user is None else explain(problem, decision, user)
     if json:
         terminal.show_json(asdict(why) if why else scored.model_dump())
@@ -51,6 +53,8 @@ def evaluate(
         terminal.show_table(plan_text.cut_grid(scored))
     else:
         terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))
+        if scored.snapshot:
+            terminal.show(f"That is the replay's mean. The rest is of the snapshot, {plan_text.AT_ONCE}.")
         terminal.show_table(plan_text.stage_grid(why))
         terminal.show("The next best cuts, with everyone else's choices fixed:")
         terminal.show_table(plan_text.alternatives_grid(why, _ALTERNATIVES))

@@ -7,6 +7,7 @@ from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.outputs import reserve
 from splitplan.reports.grid import Grid
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def export(
     from profiler.encodings.packing import PACKING_FILE
     from profiler.loading.subject import UNTRAINED
     from profiler.splitting.files import exporting
-    from splitcore.profile import file_stem
+    from splitcore.profile import result_stem
     from splitplan.commands.inputs.models import load_bottlenecks, load_profile_of
 
     with terminal.stdout_kept_clean():
@@ -70,7 +71,9 @@ def export(
                     classes=subject.classes,
                 )
         else:
-            folder = out or options.RESULTS_FOLDER / file_stem(f"{subject.name}-{cuts[-1]}")[:120]
+            folder = out or options.RESULTS_FOLDER / result_stem(subject.name, subject.origin, cuts[-1])
+            for name in (f"head.{file_format}", f"tail.{file_format}", PACKING_FILE):
+                reserve(folder / name)
             settings: dict[str, Any] = {
                 "encoding": encoding,
                 "image": subject.image or False,
@@ -84,8 +87,6 @@ def export(
     if bundle:
         _show_bundle(written, bundle, json)
         return
-    if subject.image and cuts[-1] == "input":
-        terminal.note("The head rounds its input to uint8 pixels. If it is no image, add :float32 to --input-shape.")
     files = dict(zip(("head", "tail"), paths, strict=True))
     files |= {"packing": folder / PACKING_FILE} if (folder / PACKING_FILE).exists() else {}
     if json:

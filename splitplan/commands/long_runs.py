@@ -6,6 +6,15 @@ from pathlib import Path
 
 from splitcore.errors import InputError
 from splitplan import terminal
+from splitplan.commands.options import RESULTS_FOLDER
+from splitplan.commands.outputs import reserve
+
+
+def default_output(stem: str) -> Path:
+    """A result that took long is replaced only if the user names it."""
+    if (out := RESULTS_FOLDER / f"{stem}.safetensors").exists():
+        raise InputError(f"{out} holds a finished result; name another file with --out, or that one to replace it")
+    return reserve(out)
 
 
 @contextmanager

@@ -3,12 +3,13 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from optimizer.solvers import DEFAULT, SOLVERS, find_solver
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.outputs import unfinished
 
 
 def optimize(
@@ -48,9 +49,9 @@ def optimize(
         solved = partial(solve, problem, seed=seed, time_limit_s=time_limit, margin=share, threads=threads)
         with terminal.progress() as progress:
             plan = solved(solver, start=start, progress=progress, certify="tight" if tight_bound else True)
-        plan.save(out)
-        plans = [plan]
-        for name in others if plan.status != "interrupted" else ():
+        interrupted, plans = plan.status == "interrupted", [plan]
+        plan.save(out := unfinished(out) if interrupted else out)
+        for name in () if interrupted else others:
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
                     plans.append(solved(name, progress=progress, certify=False))
@@ -64,6 +65,9 @@ def optimize(
     if len(plans) > 1:
         with terminal.stdout_kept_clean() if json else nullcontext():
             terminal.show_table(beside_grid(plans), after_table=not json)
+    if interrupted:
+        terminal.wrote(out)
+        raise Exit(options.INTERRUPTED)
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))
     if report:
@@ -75,3 +79,5 @@ def optimize(
                 replays.append(replay_again(problem, plan, solver, seed, time_limit, progress))
         write_plan_page(report, problem, [plan], replays)
     terminal.wrote(out, csv, report)
+    if plans[-1].status == "interrupted":
+        raise Exit(options.INTERRUPTED)

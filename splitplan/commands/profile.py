@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from optimizer.solvers import DEFAULT
-from splitcore.errors import InputError
+from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.fleets.own_server import OwnServer
 from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.outputs import reserve
 from splitplan.compiling_ahead import Compiler
 from splitplan.runtime.spinning import settle_threads
 
@@ -20,7 +21,9 @@ if TYPE_CHECKING:
 @with_model_flags()
 def profile(
     model: options.Model,
-    data: options.Data = options.DATA_FOLDER,
+    data: Annotated[
+        Path | None, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images. Default: data/cifar10.")
+    ] = None,
     flags: ModelFlags = NO_FLAGS,
     encoding: Annotated[
         str, Option(metavar="NAME", help="Every cut's own encoding: float32, float16 or int8.")
@@ -55,16 +58,19 @@ def profile(
     server = OwnServer(model, flags, batches, threads, data) if batches else None
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
-    from splitcore.profile import default_path
+    from splitcore.profile import default_path, origin_of
     from splitplan.reports.models.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
     from splitplan.runtime.bundles.reading import Bundle, is_bundle
 
     if is_bundle(model):
         from splitplan.runtime.bundles.timing import timed_profile
 
-        options.refuse_for_a_bundle(**vars(flags), encodings=encodings, bottleneck=bottleneck, batches=batches)
-        result = timed_profile(Bundle(model, threads), threads)
-        out = out or default_path(f"{result.model}-device")
+        options.refuse_for_a_bundle(
+            **vars(flags), encodings=encodings, bottleneck=bottleneck, batches=batches, data=data
+        )
+        bundle = Bundle(model, threads)
+        out = out or reserve(default_path(f"{bundle.name}-device", origin_of(model)))
+        result = timed_profile(bundle, threads)
     else:
         with Compiler() as compiler, terminal.stdout_kept_clean():
             if out is None and timing:  # a profile in the usual place is about to be planned with
@@ -73,8 +79,9 @@ def profile(
             from splitplan.commands.inputs.models import ACCURACY_IMAGES, load_bottlenecks, profile_subject
 
             subject = flags.load(model, data)
+            out = out or reserve(default_path(subject.name, subject.origin))
             names = [name.strip() for listed in encodings or () for name in listed.split(",") if name.strip()]
-            trained_with_photos = model.startswith("hf:") and subject.image and data != options.DATA_FOLDER
+            trained_with_photos = model.startswith("hf:") and subject.image and data is not None
             count = (
                 ACCURACY_IMAGES * bool(flags.weights or names or bottleneck or trained_with_photos)
                 if accuracy_images is None
@@ -94,8 +101,10 @@ def profile(
             }
             result = profile_subject(subject, data, count, class_order, encoding=encoding, **others, **host)
             if server:
-                _add_batches(subject, result, server)
-    result.save(out := out or default_path(result.model))
+                result.save(out)  # worth having even if the server fails
+                with located(f"{out} is written, but no batches were timed"):
+                    _add_batches(subject, result, server)
+    result.save(out)
     if json:
         terminal.show_json(result.model_dump())
     else:
@@ -114,10 +123,7 @@ def profile(
 def _add_batches(subject: "Subject", result: "Profile", server: OwnServer) -> None:
     from splitplan.runtime.device_side.timing_batches import time_batches
 
-    try:
-        with terminal.progress() as progress:
-            progress("Starting a server", 0, 1)
-            with server.running() as address:
-                time_batches(subject.splitter(), result, address, server.token, progress)
-    except InputError as error:  # the rest of the profile is still worth having
-        terminal.note(f"warning: no batches were timed: {error}")
+    with terminal.progress() as progress:
+        progress("Starting a server", 0, 1)
+        with server.running() as address:
+            time_batches(subject.splitter(), result, address, server.token, progress)

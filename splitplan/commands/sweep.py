@@ -5,6 +5,7 @@ from typer import Argument, Exit, Option
 
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.outputs import reserve
 
 _FAILURES_SHOWN = 10
 
@@ -34,11 +35,12 @@ def run_experiment(
 ) -> dict[str, Any]:
     from optimizer.sweeps.experiment import load_experiment
     from optimizer.sweeps.points import expand
-    from optimizer.sweeps.running import run_points
+    from optimizer.sweeps.running import TABLE, run_points
     from splitcore.errors import located
     from splitplan.commands.inputs.scenarios import load_margin, profile_built_in
     from splitplan.reports.networks.sweep_plots import draw_plots
 
+    reserve(folder / TABLE)
     experiment = load_experiment(path, full)
     with located(path):
         points = expand(experiment.with_margin(load_margin(margin, experiment.solvers)), profile_built_in)

@@ -6,7 +6,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError, unknown
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.long_runs import resumable
+from splitplan.commands.long_runs import default_output, resumable
 
 _HELD_OUT = 1000
 
@@ -37,7 +37,7 @@ def train(
     (pixels, labels), network, epochs = found, build(model), epochs or EPOCHS[model]
     if not (held := min(_HELD_OUT, len(labels) // 10)):
         raise InputError(f"{data} holds only {len(labels)} training images")
-    out = out or options.RESULTS_FOLDER / f"{model}.safetensors"
+    out = out or default_output(model)
     with resumable(out) as checkpoint, using_threads(threads), terminal.progress() as progress:
         shown = pixels[:-held], labels[:-held]
         train_classifier(network, *shown, epochs=epochs, seed=seed, checkpoint=checkpoint, progress=progress)

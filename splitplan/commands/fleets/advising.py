@@ -9,7 +9,7 @@ from optimizer.fleets.devices import Device, ids_of
 from splitcore.errors import InputError
 from splitcore.profile import Profile
 from splitplan import terminal
-from splitplan.reports.drawing import check_format, save, styled
+from splitplan.reports.drawing import save, styled
 from splitplan.reports.fleets.plots import fleet_figure
 from splitplan.reports.fleets.text import fleet_lines, mix_grid
 
@@ -20,7 +20,6 @@ def show_fleet_advice(
     for device, ids in zip(devices, ids_of(devices), strict=True):
         if not (device.uplink_mbps or device.trace):
             raise InputError(f"device {ids[0]!r} has no link; give --uplink-mbps or --trace, or such a column")
-    check_format(plot)
     with terminal.progress() as progress:
         plan = advise_fleet(devices, edge, progress=progress, **settings)
     plan.save(out)

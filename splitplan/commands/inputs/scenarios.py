@@ -12,7 +12,7 @@ from optimizer.plans.simulating import check_draws
 from optimizer.problems.assembly.building import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.replaying import replay
-from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario
+from optimizer.scenarios.loading import anchored, read_scenario, resolve_scenario, shipped_profile
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
@@ -23,9 +23,7 @@ from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitcore.progress import Progress
-from splitcore.shipped import shipped_folder
 from splitplan import terminal
-from splitplan.commands.options import DATA_FOLDER
 from splitplan.compiling_ahead import Compiler
 
 
@@ -126,13 +124,13 @@ def profile_built_in(name: str, before_timing: Callable[[], None] | None = None)
         raise unknown("model", name, dict.fromkeys([*BUILT_IN, *(file.stem for file in PROFILE_FOLDER.glob("*.json"))]))
     if not find_spec("torch"):
         terminal.note(f"{name} has no profile yet and torch is not installed, so using the shipped one, without times.")
-        return Profile.load(shipped_folder("untimed") / f"{name}.json")
+        return shipped_profile(name)
     terminal.note(f"{name} has no profile yet, so profiling it first.")
     from profiler.loading.subject import load_model
     from splitplan.commands.inputs.models import profile_subject
     from splitplan.reports.models.profile_text import profile_lines
 
-    profile = profile_subject(load_model(name), DATA_FOLDER, before_timing=before_timing)
+    profile = profile_subject(load_model(name), None, before_timing=before_timing)
     profile.save(default_path(name))
     terminal.note("\n".join([*profile_lines(profile), f"Wrote {default_path(name)}"]))
     return profile

@@ -1,0 +1,94 @@
+"""The files that a command writes: checked before the work, and never in the place of its inputs or of each other."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+from splitcore.errors import InputError
+from splitcore.files.atomic import check_writable
+
+_FILES = "out", "csv", "users_csv", "report", "plot", "save"  # the commands' parameters that name an output
+_WRITE_FOLDERS = "export", "sweep", "reproduce"  # their --out is a folder, so they reserve its files themselves
+_MODEL_FILES = "*.safetensors", "config.json", "bundle.json"  # in a model's folder
+
+_Version = tuple[int, int, int]
+
+_arguments: dict[str, Any] = {}  # of the command that runs
+_reserved: dict[str, str] = {}  # each output's real path, and its flag
+_replaced: dict[_Version, str] = {}  # the files that are there now, and the error for reading one
+
+
+def checking_outputs(command: Callable[..., None]) -> Callable[..., None]:
+    """Reserve what the command's flags name, before it runs."""
+
+    @wraps(command)
+    def checked(**arguments: Any) -> None:
+        _arguments.update(arguments)
+        try:
+            for name in () if command.__name__ in _WRITE_FOLDERS else _FILES:
+                if path := arguments.get(name):
+                    reserve(path, f"--{name.replace('_', '-')}")
+            command(**arguments)
+        finally:
+            for state in (_arguments, _reserved, _replaced):
+                state.clear()
+
+    return checked
+
+
+def reserve(path: Path, flag: str = "--out") -> Path:
+    """Refuse a file that cannot be written, or that is another output. From now on, refuse to read it too."""
+    check_writable(path)
+    if path.exists() and not path.is_file():
+        return path  # such as /dev/null
+    if (other := _reserved.setdefault(os.path.normcase(path.resolve()), flag)) != flag:
+        raise InputError(f"{other} and {flag} both name {path}; give each a file of its own")
+    if version := _version(path):
+        fault = f"{flag} would overwrite {path}, which this command reads; name another file"
+        inputs = {name: value for name, value in _arguments.items() if name not in _FILES}
+        if flag == "--out" and (start := inputs.pop("start", None)) and _version(start) == version:
+            return path  # a plan may be brought up to date in place
+        if version in map(_version, _named_files(inputs)):
+            raise InputError(fault)
+        _replaced[version] = fault
+        _watch_reads()
+    return path
+
+
+def unfinished(path: Path) -> Path:
+    """Where an interrupted command's result goes, so that it replaces no finished one."""
+    return path.with_stem(f"{path.stem}-interrupted") if path.is_file() else path
+
+
+def _named_files(arguments: Mapping[str, Any]) -> Iterator[Path]:
+    """Also as in file.py:factory and hf:FOLDER. Libraries read some of these without Python's `open`."""
+    for name, value in arguments.items():
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, str | Path):
+                for path in map(Path, {str(each), str(each).rpartition(":")[0], str(each).removeprefix("hf:")} - {""}):
+                    yield path
+                    if name in ("model", "weights") and os.path.isdir(path):  # noqa: PTH112
+                        yield from (file for pattern in _MODEL_FILES for file in path.glob(pattern))
+
+
+def _version(path: Any) -> _Version | None:
+    """The same through any link or spelling, and another once the file has been written anew."""
+    with suppress(OSError, ValueError):
+        status = os.stat(path)  # noqa: PTH116
+        return status.st_dev, status.st_ino, status.st_mtime_ns
+    return None
+
+
+@cache
+def _watch_reads() -> None:
+    """A scenario names tables, a table names profiles, and a user's code reads what it likes. Python reports each."""
+
+    def on_event(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and _replaced and (version := _version(arguments[0])) in _replaced:
+            raise InputError(_replaced[version])
+
+    sys.addaudithook(on_event)
