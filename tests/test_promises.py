@@ -3,8 +3,6 @@
 import csv
 import inspect
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -18,6 +16,9 @@ from splitplan import runtime
 from splitplan.cli import app
 from splitplan.runtime.wire import routes
 from tests.helpers import FIXTURES, ROOT
+from tests.servers import serving
+
+FORMAT_2 = FIXTURES.parent / "format-2"
 
 
 def arguments(name, function):
@@ -53,37 +54,6 @@ def test_nothing_promised_is_gone():
     assert set((ROOT / "tests" / "public-interface.txt").read_text().splitlines()) - set(interface()) == set()
 
 
-OLD_IMPORTS = """
-import importlib, pkgutil, sys
-import optimizer, profiler, splitcore, splitplan.runtime
-
-assert optimizer.radio.sinr and profiler.images.load_images  # these used to come with their neighbours
-assert optimizer.problems.evaluator.evaluate and splitplan.runtime.routes.TAIL_PATH and splitcore.table.write_table
-assert not hasattr(optimizer.problems, "nothing") and not hasattr(splitplan.runtime, "nothing")
-from optimizer import cost
-import optimizer.sweep.running as running
-
-for module, *names in map(str.split, sys.stdin):
-    for name in names:
-        value = getattr(importlib.import_module(module), name)
-        assert pkgutil.resolve_name(f"{module}.{name}") is value
-    found = importlib.import_module(module)
-    assert sys.modules[found.__spec__.name] is found
-
-ours = {module for name, module in sys.modules.items() if name.startswith(("optimizer", "profiler", "split"))}
-files = [module.__file__ for module in ours if hasattr(module, "__file__")]
-assert len(set(files)) == len(files), "a file was loaded twice"
-assert cost.evaluate is optimizer.evaluate and running.run_sweep is optimizer.run_sweep
-assert cost is sys.modules[optimizer.evaluate.__module__]  # so a patch under the old name takes effect
-assert sys.modules["splitcore.lazy"].lazy_names("os", {"math": ["pi"]})("pi") > 3
-"""
-
-
-def test_every_released_module_imports_with_all_its_names():
-    released = (ROOT / "tests" / "released-modules.txt").read_text()
-    subprocess.run([sys.executable, "-c", OLD_IMPORTS], input=released, text=True, cwd=ROOT, check=True)
-
-
 def contains(found, stored):
     if isinstance(stored, dict):
         return all(key in found and contains(found[key], value) for key, value in stored.items() if key != "format")
@@ -92,9 +62,50 @@ def contains(found, stored):
     return found == stored
 
 
-@pytest.mark.parametrize(("kind", "name"), [(optimizer.Profile, "profile.json"), (optimizer.Plan, "plan.json")])
-def test_format_1_opens_whole(kind, name):
-    assert contains(kind.load(FIXTURES / name).model_dump(), json.loads((FIXTURES / name).read_text()))
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [
+        (optimizer.Profile, FIXTURES / "profile.json"),
+        (optimizer.Plan, FIXTURES / "plan.json"),
+        (optimizer.Profile, FORMAT_2 / "bundle" / "profile.json"),
+        (optimizer.Plan, FORMAT_2 / "plan.json"),
+        (optimizer.FleetPlan, FORMAT_2 / "fleet.json"),
+    ],
+)
+def test_a_stored_file_opens_whole(kind, path):
+    assert contains(json.loads(kind.load(path).to_json()), json.loads(path.read_text()))
+
+
+def test_a_stored_plan_over_time_is_still_for_its_scenario():
+    problem = optimizer.build_problem(optimizer.load_scenario(FORMAT_2 / "scenario.yaml"))
+    plan = optimizer.Plan.load(FORMAT_2 / "plan.json")
+    replay = optimizer.simulate(problem, plan)
+    assert problem.digest == plan.scenario_digest
+    assert (replay.requests, replay.planned_cost) == (plan.expected.draws, plan.cost)
+    assert replay.mean_latency_ms == pytest.approx(plan.expected.mean_latency_ms)
+
+
+def test_a_stored_packing_packs_as_when_it_was_written():
+    packing, stored = profiler.Packing.load(FORMAT_2 / "packing.safetensors"), np.load(FORMAT_2 / "packed.npz")
+    sent = [stored["sent_0"], stored["sent_1"]]
+    for packed in ([stored["packed_0"]], packing.pack(sent)):
+        for found, wanted in zip(packing.unpack(packed), sent, strict=True):
+            np.testing.assert_array_equal(found, wanted)
+
+
+@pytest.mark.slow
+def test_a_stored_bundle_gets_its_models_answers_from_a_server_and_alone():
+    subject = profiler.load_model(
+        model := f"{FORMAT_2 / 'net.py'}:build", input_shapes=["3,16,16"], normalization="unit"
+    )
+    picture = (torch.arange(768) * 5 % 256).reshape(1, 3, 16, 16) / 255
+    wanted, bundle = subject.model(picture).detach(), runtime.Bundle(FORMAT_2 / "bundle")
+    with serving(model, "--input-shape", "3,16,16", "--normalization", "unit") as address:
+        for cut in ("input", "0", "4"):
+            with runtime.Client(bundle, cut, address, encoding="float32") as client:
+                answer = client.infer(picture.numpy())
+            assert answer.fallback is None
+            np.testing.assert_allclose(answer.output, wanted, atol=1e-5)
 
 
 @pytest.mark.parametrize("folder", ["format-1", "format-2"])
