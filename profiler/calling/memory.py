@@ -1,6 +1,7 @@
 """Whether a model's answer depends on its earlier calls, as a tracker's or a smoother's does."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,8 +14,11 @@ _MOST_CALLS = 32  # of a model whose state goes on changing; enough for one that
 _ROUNDING = 1e-6
 
 
-def state_in_answer(model: nn.Module, example: Example, other: Example) -> str | None:
-    """The attribute that its calls change, if its answers change too. A cache or a log changes none."""
+def state_in_answer(model: nn.Module, example: Example, other: Example, buffers: Sequence[str]) -> str | None:
+    """The attribute that its calls change, if its answers change too. A cache or a log changes none.
+
+    The answer is computed from `buffers`, so one of those that never settles counts even if no answer has changed yet.
+    """
 
     def answer(given: Example) -> list[torch.Tensor]:
         with seeded():
@@ -22,20 +26,20 @@ def state_in_answer(model: nn.Module, example: Example, other: Example) -> str |
 
     with evaluating(model):
         start, first = _marks(model), answer(example)
-        if (marks := _marks(model)) == start:
+        marks = _marks(model)
+        if not (changed := [*buffers, *(name for name in marks if marks[name] != start.get(name))]):
             return None
-        name = next(name for name in marks | start if marks.get(name) != start.get(name))
         try:
             answer(other)
             for _ in range(_MOST_CALLS):
                 if not _are_equal(answer(example), first):
-                    return name
+                    return changed[0]
                 before, marks = marks, _marks(model)
                 if marks == before:
-                    break
+                    return None
         except Exception:  # it ran before, so its state has outgrown it
-            return name
-    return None
+            return changed[0]
+    return next((name for name in buffers if marks.get(name) != before.get(name)), None)
 
 
 def _marks(model: nn.Module) -> dict[str, Any]:

@@ -45,7 +45,8 @@ class TablePacker:
     """Packs int16 [batch, channels, height, width].
 
     A symbol past the tables' reach is coded as that reach, and its excess lies at the bottom of the stack. Zeros leave
-    an empty stack empty, so where there is no excess this adds no byte. What a symbol has past MOST_SYMBOL lies below that.
+    an empty stack empty, so where there is no excess this adds no byte. What a symbol has past MOST_SYMBOL lies
+    below that.
 
     It takes three integer arrays, by name:
         counts: [tables, 2 * reach + 1]. Each row is positive and sums to TOTAL.

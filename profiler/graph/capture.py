@@ -39,7 +39,7 @@ class Capture:
     new_cache: list[fx.Node]  # and, in a graph with free sizes, of those that come out
     free: SizeInputs | None
     reads_values: bool = False  # the graph may depend on the values of its weights
-    state: str | None = None  # a buffer that each call changes, and that the result depends on
+    changed_buffers: tuple[str, ...] = ()  # those that each call changes, and that the result is computed from
 
     @property
     def weights(self) -> Weights:
@@ -70,7 +70,7 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, sh
     outputs, extra = returned[: traced.out_spec.num_leaves], returned[traced.out_spec.num_leaves :]
     handed, past_fork = _at_fork(program.graph, extra) if traced.fork else ([], set())
     needed = needed_for([*outputs, *handed])
-    changed = (node for node in needed if names.get(node) in signature.buffers_to_mutate.values())
+    read = {names.get(node) for node in needed}
     return Capture(
         example=example,
         nodes=[node for node in program.graph.nodes if node in needed and node.op == "call_function"],
@@ -89,12 +89,8 @@ def capture(model: nn.Module, example: Example, free: FreeDims | None = None, sh
         new_cache=extra if free else [],
         free=sizes,
         reads_values=traced.reads_values,
-        state=min((names[node] for node in changed if not _is_only_overwritten(node)), default=None),
+        changed_buffers=tuple(name for name in signature.buffers_to_mutate.values() if name in read),
     )
-
-
-def _is_only_overwritten(buffer: fx.Node) -> bool:
-    return all(op_name(user.target) in ("copy", "fill", "zero") and user.args[0] is buffer for user in buffer.users)
 
 
 def _is_users(spec: Any) -> bool:

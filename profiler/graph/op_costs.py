@@ -92,9 +92,9 @@ def _grouped_product(out: Tensor, left: Tensor, right: Tensor, *_: Any) -> int:
     return left.numel() * right.shape[-1] // (len(left) if (left.dim(), right.dim()) == (3, 2) else 1)
 
 
-def _roi_align(out: Tensor, x: Tensor, boxes: Tensor, scale: float, height: int, width: int, *rest: Any) -> int:
+def _roi_align(out: Any, x: Tensor, boxes: Tensor, scale: float, height: int, width: int, *rest: Any) -> int:
     """Bilinear samples for each output. Where their number adapts to the box, it is taken as 2 x 2."""
-    return out.numel() * 2 * 4 * (rest[0] if rest[0] > 0 else 2) ** 2
+    return _first(out).numel() * 2 * 4 * (rest[0] if rest[0] > 0 else 2) ** 2
 
 
 def _sorting(out: Any, x: Tensor, *_: Any) -> int:
@@ -192,13 +192,13 @@ STANDALONE = _table(
         "new_empty_strided resize resize_as unsafe_split_with_sizes _unsafe_index_put _unsafe_masked_index "
         "_to_dense alias_copy as_strided_copy detach_copy diagonal_copy expand_copy narrow_copy permute_copy "
         "select_copy slice_copy split_copy split_with_sizes_copy squeeze_copy t_copy transpose_copy unbind_copy "
-        "unfold_copy unsqueeze_copy view_copy view_as_real_copy view_as_complex_copy": lambda *_: 0,
-        "torchvision::roi_align torchvision::ps_roi_align": lambda out, *rest: _roi_align(_first(out), *rest),
+        "unfold_copy unsqueeze_copy view_copy view_as_real_copy view_as_complex_copy": _per_output(0),
+        "torchvision::roi_align torchvision::ps_roi_align": _roi_align,
         "torchvision::roi_pool torchvision::ps_roi_pool": _per_output(2 * 2),  # a bin is taken as 2 x 2, as above
         "torchvision::nms": lambda out, boxes, *_: _OVERLAP_FLOPS * len(out) * len(boxes) // 2,
     }
-    | linear_algebra.FORMULAS
 )
+STANDALONE |= _table(linear_algebra.FORMULAS)
 
 OTHER_FLOPS = POOLING | STANDALONE
 OTHER_FLOPS |= _table(

@@ -28,7 +28,6 @@ from profiler.loading.saved_program import load_program
 from profiler.loading.seeding import PortableRandom
 from profiler.loading.unread import check_unread
 from profiler.loading.weights import load_weights
-from profiler.measuring.devices import moved
 from profiler.splitting.halves import Splitter
 from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.profile import origin_of
@@ -276,7 +275,7 @@ def _from_factory(spec: str) -> Built:
         raise InputError(f"{spec} gave a {type(model).__name__}; expected an nn.Module, or (module, example inputs)")
     if any(tensor.is_meta for tensor in (*model.parameters(), *model.buffers(), *(example.tensors if example else ()))):
         raise InputError(f"{spec} gave tensors on the meta device, which hold no values; make them on the CPU")
-    model, example = moved(model, torch.device("cpu")), example and example.map_all(torch.Tensor.cpu)
+    model, example = model.cpu(), example and example.map_all(torch.Tensor.cpu)
     built = Built(Path(spec).name, model, "as the factory left them", example)
     needs_inputs = transformers_weights.is_model(model) and example is None
     return hugging_face.with_inputs(built, None) if needs_inputs else built

@@ -77,7 +77,7 @@ class Splitter:
         self.flexible = Later(partial(traced_again, model, self.network))
 
     def _check_state(self, model: nn.Module) -> None:
-        if name := self.network.captured.state or state_in_answer(model, self.example, self.trials[-1][0]):
+        if name := state_in_answer(model, self.example, self.trials[-1][0], self.network.captured.changed_buffers):
             raise InputError(
                 f"the model keeps a state between calls, in {name!r}, and its halves would not follow that. "
                 "Let `forward` take the state as an input and return the new one"

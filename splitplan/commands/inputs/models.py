@@ -107,8 +107,10 @@ def _doubt_the_labels(result: Profile, classes: int, is_guessed: bool) -> None:
         message += f", and the folders were numbered in order, not matched by name. {advice}"
     if is_guessed and count >= FEWEST_INPUTS:
         result.accuracy = result.accuracy_images = None
-        for each in (way for cut in result.cuts for way in (cut, *cut.encodings)):
-            each.accuracy = None
+        for cut in result.cuts:
+            cut.accuracy = None
+            for way in cut.encodings:
+                way.accuracy = None
         message = f"no accuracy is recorded: {message}"
     warnings.warn(message, InputWarning, 3)
 

@@ -51,7 +51,8 @@ def caching(net, x):
 
 
 def reusing_a_buffer(net, x):
-    return net.out(net.buffer.copy_(net.stem(x)))
+    net.buffer[:, :4] = net.stem(x)[:, :4]
+    return net.out(net.buffer)
 
 
 def model_of(forward):

@@ -17,6 +17,7 @@ from torch import nn
 import optimizer
 import profiler
 from profiler.inputs.images import load_images
+from profiler.loading.image_inputs import ImageInputs
 from profiler.splitting.files import onnx_files
 from profiler.training.checkpoints import Checkpoint
 from splitplan.runtime import Client, write_bundle
@@ -216,3 +217,34 @@ def test_a_full_disk_keeps_the_earlier_export_whole(kind):
     with disk_full_past(1_000_000), pytest.raises(profiler.InputError, match=r"^cannot write out: "):
         write(50_000)
     assert {file: file.read_bytes() for file in Path("out").iterdir()} == before
+
+
+def test_a_photo_that_does_not_fit_is_measured_on_its_centre():
+    subject = profiler.load_model(MEAN[0], None, [MEAN[2]], "unit")
+    assert ImageInputs(subject, load_images(Path("photos")))[0].tensors[0].mean() == pytest.approx(1, abs=0.04)
+
+
+def test_a_top_1_at_chance_is_kept_only_for_a_stated_order(cli):
+    torch.save({"2.weight": torch.tensor([[1.0] * 3, [-1.0] * 3]), "2.bias": torch.zeros(2)}, "w.pt")
+    for name, grey in (("dark", 0), ("light", 255)):  # the model has them the other way round
+        Path("set", name).mkdir(parents=True)
+        for number in range(10):
+            Image.new("L", (4, 4), grey).save(f"set/{name}/{number}.png")
+    words = "profile", "net.py:pair", "--weights", "w.pt", "--data", "set", "--no-timing", "--json"
+    guessed, stated = (json.loads(cli(*words, *more).out) for more in ([], ["--class-order", "alphabetical"]))
+    assert (guessed["accuracy"], guessed["cuts"][0]["accuracy"], stated["accuracy"]) == (None, None, 0)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_keeps_the_finished_result(cli, monkeypatch):
+    def save_and_stop(self, state):
+        save(self, state)
+        raise KeyboardInterrupt
+
+    save = Checkpoint.save
+    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    Path("data_batch_1.bin").write_bytes(cifar_records(pictures(30, 32), [0] * 30))
+    for words in (["train", "nin"], ["compress", "net.py:pair"]):
+        (out := Path(f"{words[0]}.safetensors")).write_bytes(b"finished")
+        cli(*words, "--data", "data_batch_1.bin", "--out", out, status=130)
+        assert (out.read_bytes(), out.with_suffix(".checkpoint").exists()) == (b"finished", True)
