@@ -170,7 +170,7 @@ STANDALONE = _table(
         "binary_cross_entropy_with_logits": _per_input(3),
         "_masked_softmax": _per_input(_SOFTMAX_FLOPS),
         "_aminmax": _per_input(2),
-        "trace": lambda out, x: min(x.shape),
+        "trace": lambda out, x, *_: min(x.shape),
         "index_reduce": lambda out, x, dim, index, source, *_: source.numel(),
         "nll_loss_forward nll_loss2d_forward": lambda out, x, target, *_: target.numel(),
         "_cdist_forward _pdist_forward": lambda out, x, *_: _DISTANCE_FLOPS * out.numel() * x.shape[-1],
