@@ -100,9 +100,9 @@ def test_a_stored_bundle_gets_its_models_answers_from_a_server_and_alone():
     )
     picture = (torch.arange(768) * 5 % 256).reshape(1, 3, 16, 16) / 255
     wanted, bundle = subject.model(picture).detach(), runtime.Bundle(FORMAT_2 / "bundle")
-    with serving(model, "--input-shape", "3,16,16", "--normalization", "unit") as address:
+    with serving(model, "--input-shape", "3,16,16", "--normalization", "unit") as server:
         for cut in ("input", "0", "4"):
-            with runtime.Client(bundle, cut, address, encoding="float32") as client:
+            with runtime.Client(bundle, cut, server.address, encoding="float32") as client:
                 answer = client.infer(picture.numpy())
             assert answer.fallback is None
             np.testing.assert_allclose(answer.output, wanted, atol=1e-5)

@@ -53,6 +53,8 @@ def _new_pool() -> Any:
 
 def on_cluster(points: list[Point], scheduler: str, waiting: Callable[[], None]) -> Generator[Result, None, None]:
     """Dask gives a lost worker's points to another. `waiting` is called if the cluster has no workers yet."""
+    if "@" in scheduler:  # the messages below, and Dask's own, would print it
+        raise InputError("a Dask scheduler's address takes no user name or password; leave out all up to the @")
     try:
         import distributed
     except ImportError:

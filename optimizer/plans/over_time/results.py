@@ -51,12 +51,12 @@ def with_replay(plan: Plan, network: Network | None) -> Plan:
         expected = expected_over_time(network)
         keys |= {"cost": expected.cost, "expected": expected, "summary": _summary(network, expected, plan.summary)}
         replayed = {user.id: user for user in _users(network, plan)}
-    return Plan(**keys | {"users": [_replayed_user(user, replayed.get(user.id)) for user in plan.users]})
+    return Plan.parse(keys | {"users": [_replayed_user(user, replayed.get(user.id)) for user in plan.users]})
 
 
 def _replayed_user(planned: PlannedUser, found: ReplayedUser | None) -> PlannedUser:
     figures = {"latency_ms": found and found.mean_latency_ms, "energy_j": found and found.mean_energy_j}
-    return PlannedUser(**dict(planned) | figures | {"late": bool(found and found.late_share)})
+    return PlannedUser.parse(dict(planned) | figures | {"late": bool(found and found.late_share)})
 
 
 def _summary(network: Network, found: Expected, snapshot: Summary) -> Summary:
@@ -72,7 +72,7 @@ def _summary(network: Network, found: Expected, snapshot: Summary) -> Summary:
         speedup=gain(local_s[sent].mean(), found.mean_latency_ms / 1e3),
         mean_energy_j=energy_j,
         energy_reduction=gain(np.mean((local_s * everyone.device_power_w)[sent]), energy_j),
-        late_users=np.count_nonzero(sums.late),
+        late_users=int(np.count_nonzero(sums.late)),
         late_share=found.late_share,
         overrun_ms=1e3 * np.sum(sums.overrun_s[sent] / sums.requests[sent]),
         edge_units=snapshot.edge_units,

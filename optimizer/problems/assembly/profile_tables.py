@@ -155,15 +155,15 @@ def _check_speeds(
     scenario: Scenario, users: Users, profiles: list[Profile], model: np.ndarray, measured: np.ndarray
 ) -> None:
     """Refuse times that would come from FLOPs which were not counted, or from a server that nobody described."""
-    edge, servers = scenario.edge, filter(None, (scenario.edge, scenario.cloud))
-    measured_servers = all(server.measured for server in servers)
+    edge, cloud = scenario.edge, scenario.cloud
+    measured_servers = edge.measured and (cloud is None or cloud.measured)
     for index, profile in enumerate(profiles):
         mine = model == index
         if not profile.has_flops and not edge.measured and (users.given("slowdown")[mine] == edge.slowdown).all():
             advice = "Give edge.measured a profile from the server, set a slowdown, or set edge.measured: true"
             raise InputError(f"{profile.model} has only times, which do not say how much faster the edge is. {advice}")
         if profile.has_flops and not (measured_servers and measured[mine].all()) and (fault := _flops_fault(profile)):
-            keys = "users.measured and edge.measured" + " and cloud.measured" * bool(scenario.cloud)
+            keys = "users.measured and edge.measured" + " and cloud.measured" * bool(cloud)
             raise InputError(f"{profile.model} cannot be planned by its FLOPs: {fault}. To use its times, set {keys}")
 
 
