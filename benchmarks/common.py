@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from optimizer.scenarios.loading import load_scenario
+from optimizer.scenarios.files import load_scenario
 from optimizer.scenarios.schema import Scenario
 from splitplan.reports.grid import Grid
 

@@ -4,6 +4,6 @@ scenario = optimizer.load_scenario("data/scenarios/paper.yaml")
 plan = optimizer.solve(scenario, solver="li-gd")
 """
 
-from splitcore.lazy import public_names as _public_names
+import lazy_loader as _lazy
 
-__getattr__, __dir__, __all__ = _public_names(__name__, __file__)  # listed in __init__.pyi
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)  # listed in __init__.pyi

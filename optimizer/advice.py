@@ -11,9 +11,9 @@ from pydantic import model_validator
 from splitcore import crossings
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
+from splitcore.layer_graph import timed_cuts
 from splitcore.modems import FITTED_MBPS, MODEMS, W_PER_MBPS
 from splitcore.profile import Cut, Profile, Share, check_same_model
-from splitcore.timed_cuts import timed_cuts
 from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")

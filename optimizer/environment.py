@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.plans.over_time.estimates import expected_over_time
-from optimizer.problems.assembly.building import build_problem
-from optimizer.problems.costs.evaluator import STAGES
+from optimizer.costs.evaluator import STAGES
+from optimizer.plans.replay_results import expected_over_time
+from optimizer.problems.builder import build_problem
 from optimizer.problems.problem import Problem
-from optimizer.problems.propagation.channels import own_mean_gain
+from optimizer.radio.channels import own_mean_gain
+from optimizer.replanning import keeping_the_plan_if_no_room
 from optimizer.replay.network import Network
-from optimizer.replaying import keeping_the_plan_if_no_room
-from optimizer.scenarios.loading import load_scenario
+from optimizer.scenarios.files import load_scenario
 from optimizer.scenarios.schema import Scenario
-from optimizer.solvers.completing import complete
+from optimizer.solvers.completion import complete
 from splitcore.errors import InputError
 
 try:

@@ -5,10 +5,10 @@ from .bottlenecks.bottleneck import Bottleneck as Bottleneck
 from .compression import compress as compress
 from .encodings.normalization import Normalization as Normalization
 from .encodings.packing import Packing as Packing
-from .loading.returning import returning as returning
+from .halves.export import export as export
+from .halves.splitter import Splitter as Splitter
+from .halves.splitter import split as split
+from .loading.returns import returning as returning
 from .loading.subject import Subject as Subject
 from .loading.subject import load_model as load_model
 from .profiling import profile as profile
-from .splitting.files.exporting import export as export
-from .splitting.halves import Splitter as Splitter
-from .splitting.halves import split as split

@@ -7,16 +7,15 @@ from typing import Any
 from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, one_sample
-from profiler.calling.model_state import evaluating
-from profiler.calling.samples import SampleTensors
+from profiler.calls.example import Example, evaluating, one_sample
+from profiler.calls.samples import SampleTensors
 from profiler.encodings.normalization import Normalization
-from profiler.measuring.judging import Judge
-from profiler.measuring.quality.tasks import Quality
-from profiler.measuring.timing import using_threads
-from profiler.splitting.halves import Splitter
-from profiler.training.checking import add_quality
-from profiler.training.compressing import ERRORS, Recipe, held_out_from, learn
+from profiler.halves.splitter import Splitter
+from profiler.measurement.accuracy import Judge
+from profiler.measurement.metrics import Quality
+from profiler.measurement.timing import using_threads
+from profiler.training.bottleneck_recipe import ERRORS, Recipe, held_out_from, learn
+from profiler.training.bottleneck_sizes import add_quality
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
 

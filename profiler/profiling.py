@@ -9,21 +9,19 @@ import torch
 from torch import fx, nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, dtype_name, fixed_batch, one_sample
-from profiler.calling.model_state import evaluating
-from profiler.calling.samples import LabelledTensors, SampleTensors
-from profiler.encodings.codec import ENCODINGS
+from profiler.calls.example import Example, dtype_name, evaluating, fixed_batch, one_sample
+from profiler.calls.samples import LabelledTensors, SampleTensors
+from profiler.encodings.codecs import ENCODINGS
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
-from profiler.graph.cuts import describe_cut, offered_heads
-from profiler.graph.network import Network
-from profiler.measuring.batching import Samples
-from profiler.measuring.crosscheck import cross_check
-from profiler.measuring.encodings import Wanted, add_encodings
-from profiler.measuring.handling import add_handling_times
-from profiler.measuring.quality.tasks import Quality
-from profiler.measuring.timing import describe_host, find_device, time_both, using_threads
-from profiler.splitting.halves import CountingSplitter, Splitter
+from profiler.graph.network import Network, describe_cut, offered_heads
+from profiler.halves.splitter import CountingSplitter, Splitter
+from profiler.measurement.batching import Samples
+from profiler.measurement.crosscheck import cross_check
+from profiler.measurement.encodings import Wanted, add_encodings
+from profiler.measurement.handling import add_handling_times
+from profiler.measurement.metrics import Quality
+from profiler.measurement.timing import describe_host, find_device, time_both, using_threads
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent

@@ -26,10 +26,10 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def brief_timing(monkeypatch):
     """No test judges how precise a time is, so none needs seconds of samples."""
-    monkeypatch.setattr("profiler.measuring.timing._SAMPLING_S", 0.05)
-    monkeypatch.setattr("profiler.measuring.calibration._SAMPLING_S", 0.05)
-    monkeypatch.setattr("splitplan.runtime.wire.session._REST_S", 0)
-    monkeypatch.setattr("splitplan.runtime.device_side.rehearsing._REHEARSAL_S", 0)
+    monkeypatch.setattr("profiler.measurement.timing._SAMPLING_S", 0.05)
+    monkeypatch.setattr("profiler.measurement.calibration._SAMPLING_S", 0.05)
+    monkeypatch.setattr("splitplan.client.session._REST_S", 0)
+    monkeypatch.setattr("splitplan.client.warm_up._REHEARSAL_S", 0)
 
 
 @pytest.fixture(autouse=True)

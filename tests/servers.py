@@ -7,15 +7,13 @@ import time
 from contextlib import contextmanager
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
-    ["splitplan.cli", "splitplan.runtime.server_side.listening", "torch._dynamo", "torch.export._trace"]
-)
+_FORKS.set_forkserver_preload(["splitplan.cli", "splitplan.server.listener", "torch._dynamo", "torch.export._trace"])
 
 
 def _serve(arguments, stdout, asleep):
-    from profiler.measuring import timing
+    from profiler.measurement import timing
     from splitplan import cli
-    from splitplan.runtime.server_side import batch_timing, service
+    from splitplan.server import service, tails
 
     def sleepy(*request, compute=service._compute):
         if asleep and asleep.exists():
@@ -25,7 +23,7 @@ def _serve(arguments, stdout, asleep):
         return compute(*request)
 
     service._compute, service.REST_S, service._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
-    batch_timing._LONGEST_TRIAL_S = 0.005
+    tails._LONGEST_TRIAL_S = 0.005
     sys.stdout = os.fdopen(stdout.fileno(), "w")
     sys.argv = ["splitplan", *arguments]
     cli.main()

@@ -15,7 +15,7 @@ import yaml
 
 import optimizer
 from splitcore.files.records import Record
-from splitplan.runtime.wire.routes import MOST_BODY_BYTES
+from splitplan.runtime.protocol import MOST_BODY_BYTES
 from tests.helpers import ROOT
 from tests.servers import server_process
 

@@ -14,7 +14,7 @@ import optimizer
 import profiler
 from splitplan import runtime
 from splitplan.cli import app
-from splitplan.runtime.wire import routes
+from splitplan.runtime import protocol
 from tests.helpers import FIXTURES, ROOT
 from tests.servers import serving
 
@@ -47,7 +47,7 @@ def interface():
     for name, command in root.commands.items():
         yield from (f"splitplan {name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts)
     yield from (f"solver {name}" for name in optimizer.SOLVERS)
-    yield from (f"http {getattr(routes, name)}" for name in dir(routes) if name.endswith(("_PATH", "_HEADER")))
+    yield from (f"http {getattr(protocol, name)}" for name in dir(protocol) if name.endswith(("_PATH", "_HEADER")))
 
 
 def test_nothing_promised_is_gone():

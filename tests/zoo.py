@@ -9,9 +9,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 import profiler
-from profiler.calling.comparing import varied
-from profiler.calling.example import Example, tensors_in
-from profiler.calling.model_state import seeded
+from profiler.calls.example import Example, seeded, tensors_in
+from profiler.calls.results import varied
 from tests.helpers import ROOT
 
 ROWS = re.findall(

@@ -8,7 +8,7 @@ import transformers
 from PIL import Image
 
 import profiler
-from profiler.calling.example import Example
+from profiler.calls.example import Example
 from profiler.inputs.images import load_images
 from tests.helpers import SHARED, needs_shared
 

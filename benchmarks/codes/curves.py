@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from benchmarks.codes.trials import Trial
-from splitplan.reports.drawing import PALETTE, legend, log_scale, panels, save, styled
+from splitplan.reports.figures import PALETTE, legend, log_scale, panels, save, styled
 
 Family = tuple[str, str]  # its cut and its name
 

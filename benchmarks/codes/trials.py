@@ -14,12 +14,12 @@ from torch import fx
 
 import profiler
 from benchmarks.common import SPLITPLAN
-from profiler.bottlenecks.schemes import Scheme
-from profiler.graph.cuts import crossing_nodes, find_head
+from profiler.codec_table import Scheme
+from profiler.graph.network import crossing_nodes, find_head
 from profiler.inputs.images import load_images
-from profiler.loading.image_inputs import ImageInputs
-from profiler.measuring.batching import Batcher, Samples
-from profiler.measuring.judging import Judge, to_scores
+from profiler.loading.subject import ImageInputs
+from profiler.measurement.accuracy import Judge, to_scores
+from profiler.measurement.batching import Batcher, Samples
 from splitcore.profile import Profile
 
 

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.codes.curves import Curves
 from benchmarks.codes.trials import Case
-from profiler.measuring.timing import using_threads
+from profiler.measurement.timing import using_threads
 
 DEVICE_SLOWDOWN = 10
 

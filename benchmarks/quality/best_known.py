@@ -12,7 +12,7 @@ import numpy as np
 
 import optimizer
 from benchmarks.common import CASE_FOLDER
-from optimizer.solvers.plus.searching.schedule import li_gd_plus
+from optimizer.annealer.schedule import li_gd_plus
 from splitcore.files import atomic
 
 CASES = sorted(file.stem for file in CASE_FOLDER.glob("*.yaml"))

@@ -12,7 +12,7 @@ import numpy as np
 
 import optimizer
 from optimizer.compiled import inner_kernel, kernel
-from optimizer.problems.propagation.channels import gain
+from optimizer.radio.channels import gain
 
 # The share of the choices that runs, its steps, and each run's first temperature as a share of the cost.
 _HEATS = (1.0, 400, [0.01]), (0.25, 1_600, [0.01]), (0.04, 5_000, [0.001, 0.02]), (0.0, 20_000, [1e-4, 0.002, 0.05])

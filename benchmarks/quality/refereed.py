@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import SHARED, conclude, print_table
-from optimizer.scenarios.loading import load_scenario
-from optimizer.solving import solve
+from optimizer.planner import solve
+from optimizer.scenarios.files import load_scenario
 
 
 def main() -> None:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import SHARED, UNTIMED, command_s, conclude, print_table
+from optimizer.planner import solve
 from optimizer.plans.schema import Plan
-from optimizer.scenarios.loading import load_scenario
+from optimizer.scenarios.files import load_scenario
 from optimizer.solvers import SOLVERS
-from optimizer.solving import solve
 from splitcore.profile import Profile
 
 CASES = "real-radio", "drifting", "full-drifting", "encoded", "hotspot", "cloud"

@@ -2,7 +2,7 @@
 
 from benchmarks.common import REPEATS, conclude, print_table, spread
 from benchmarks.quality.best_known import CASES, best_cost, load_case
-from optimizer.solving import solve
+from optimizer.planner import solve
 
 
 def main() -> None:

@@ -9,14 +9,13 @@ import torch
 
 import profiler
 from benchmarks.common import conclude, print_table, server, stolen_share
-from optimizer.fleets.advising import ON_TIME, Advisor
+from optimizer.fleets.advice import ON_TIME, Advisor
 from optimizer.fleets.devices import Device
-from optimizer.fleets.replaying import Site, World
+from optimizer.fleets.queueing import Site, World
 from splitcore.progress import silent
-from splitplan.runtime.device_side.client import device_of
-from splitplan.runtime.trials.playing import play
-from splitplan.runtime.trials.preparing import Bench
-from splitplan.runtime.wire.endpoint import Endpoint
+from splitplan.client.client import device_of
+from splitplan.client.connection import Endpoint
+from splitplan.client.load_test import Bench, play
 
 _CAMERAS = {
     "vgg16": {"frame_rate_hz": 5, "deadline_ms": 200, "uplink_mbps": 20},

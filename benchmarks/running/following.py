@@ -8,11 +8,10 @@ from statistics import fmean
 
 from benchmarks.common import SHARED, command_s, conclude, print_table, server
 from splitcore.traces import Trace
-from splitplan.runtime.bundles.reading import Bundle
-from splitplan.runtime.bundles.timing import timed_profile
-from splitplan.runtime.device_side.answers import Answer
-from splitplan.runtime.device_side.client import Client
-from splitplan.runtime.device_side.replay import Comparison, Request, compare, worst_ms
+from splitplan.client.client import Client
+from splitplan.client.fallback import Answer
+from splitplan.client.trace_replay import Comparison, Request, compare, worst_ms
+from splitplan.runtime.bundle import Bundle, timed_profile
 
 MODEL = "torchvision:alexnet"
 DEVICE_MS = 400  # for the whole model, whatever machine this runs on

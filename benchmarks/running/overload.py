@@ -16,9 +16,9 @@ import torch
 import profiler
 from benchmarks.common import REPEATS, conclude, print_table, server_process, spread
 from profiler.inputs.images import synthetic_images
-from splitplan.runtime.device_side.client import Client
-from splitplan.runtime.wire import routes
-from splitplan.runtime.with_torch import protocol
+from splitplan.client.client import Client
+from splitplan.runtime import protocol as routes
+from splitplan.runtime import serialization
 
 _DEADLINE_S, _ON_TIME, _TIMES_THE_LOAD = 0.2, 0.99, 4
 _RUN_S, _WARM_UP_S, _LONE_S, _INPUTS = 8, 1, 2, 16
@@ -32,10 +32,10 @@ class _Load:
         subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _INPUTS)
         examples, splitter = [subject.with_image(images, index) for index in range(_INPUTS)], subject.splitter()
         self._cases = [
-            (protocol.pack(x.run(splitter.split("input")[0])), x.run(subject.model.eval())) for x in examples
+            (serialization.pack(x.run(splitter.split("input")[0])), x.run(subject.model.eval())) for x in examples
         ]
         self._splitter, self._url = splitter, ""
-        self._headers = {routes.FINGERPRINT_HEADER: protocol.fingerprint(splitter)}
+        self._headers = {routes.FINGERPRINT_HEADER: serialization.fingerprint(splitter)}
         self._answers: set[tuple[int, bytes]] = set()
 
     @contextmanager
@@ -55,7 +55,7 @@ class _Load:
         return reply.status == 200
 
     def wrong_answers(self) -> int:
-        pairs = [(protocol.unpack(body)[0], self._cases[index][1]) for index, body in self._answers]
+        pairs = [(serialization.unpack(body)[0], self._cases[index][1]) for index, body in self._answers]
         assert pairs
         return sum(not torch.allclose(found, wanted, rtol=1e-4, atol=1e-5) for found, wanted in pairs)
 

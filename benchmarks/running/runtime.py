@@ -9,8 +9,8 @@ from benchmarks.common import REPEATS, conclude, print_table, server, spread
 from optimizer.advice import Conditions, advise
 from profiler.loading.builtin import BUILT_IN
 from splitcore.profile import Profile
-from splitplan.runtime.device_side.client import Client
-from splitplan.runtime.spinning import settle_threads
+from splitplan.client.client import Client
+from splitplan.runtime.openmp import settle_threads
 
 _RATES_MBPS = (1.1, 5.85, 18.88)
 _SLOWDOWN = 10  # between equals the device always wins; a slower device makes it a real choice
@@ -43,7 +43,7 @@ def _trial(splitter: Any, profile: Profile, address: str, rate_mbps: float) -> _
 
 def main() -> None:
     settle_threads(on_every_core=True)  # as the commands do, before torch is imported
-    from profiler.measuring.timing import using_threads
+    from profiler.measurement.timing import using_threads
 
     rows, errors, regrets = [], [], []
     for model, threads in itertools.product(BUILT_IN, (1, None)):

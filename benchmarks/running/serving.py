@@ -14,8 +14,8 @@ import torch
 import profiler
 from benchmarks.common import AGAINST, REPEATS, SPLITPLAN, conclude, earlier_source, print_table, server, spread
 from profiler.inputs.images import synthetic_images
-from profiler.measuring.timing import using_threads
-from splitplan.runtime.with_torch import protocol
+from profiler.measurement.timing import using_threads
+from splitplan.runtime import serialization
 
 _CLIENTS, _LOAD_S, _LONE_S = 16, 5, 2
 _OURS, _UNBATCHED = "`splitplan serve`", "`splitplan serve --batch 1`"
@@ -28,8 +28,8 @@ def _client(address: str, fingerprint: str, seconds: float, case: Case) -> list[
     bodies, ends_s = [], time.perf_counter() + seconds
     with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
         while time.perf_counter() < ends_s:
-            headers = {protocol.FINGERPRINT_HEADER: fingerprint}
-            connection.request("POST", f"{protocol.TAIL_PATH}?cut=input", case[0], headers)
+            headers = {serialization.FINGERPRINT_HEADER: fingerprint}
+            connection.request("POST", f"{serialization.TAIL_PATH}?cut=input", case[0], headers)
             bodies.append((response := connection.getresponse()).read())
             assert response.status == 200, bodies[-1]
     return bodies
@@ -43,7 +43,7 @@ def _answers_a_second(address: str, fingerprint: str, seconds: float, cases: lis
     took_s = time.perf_counter() - began_s
     for (_, wanted), bodies in zip(cases, answered, strict=True):
         for body in set(bodies):
-            torch.testing.assert_close(protocol.unpack(body)[0], wanted, rtol=1e-4, atol=1e-4)
+            torch.testing.assert_close(serialization.unpack(body)[0], wanted, rtol=1e-4, atol=1e-4)
     return sum(map(len, answered)) / took_s
 
 
@@ -62,8 +62,8 @@ def main() -> None:
     torch.set_num_threads(1)
     subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _CLIENTS)
     splitter, examples = subject.splitter(), [subject.with_image(images, index) for index in range(_CLIENTS)]
-    head, fingerprint = splitter.split("input")[0], protocol.fingerprint(splitter)
-    cases = [(protocol.pack(each.run(head)), each.run(subject.model.eval())) for each in examples]
+    head, fingerprint = splitter.split("input")[0], serialization.fingerprint(splitter)
+    cases = [(serialization.pack(each.run(head)), each.run(subject.model.eval())) for each in examples]
     with ExitStack() as stack:
         torch.save(subject.model.state_dict(), weights := f"{stack.enter_context(TemporaryDirectory())}/weights.pt")
         model = "vgg16", "--weights", weights

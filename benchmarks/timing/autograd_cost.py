@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from optimizer.problems.problem import Problem
-from optimizer.solvers.ligd.smoothed import STEEPNESS
+from optimizer.solvers.ligd import STEEPNESS
 
 
 class AutogradCost:

@@ -12,11 +12,10 @@ import torch
 from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
 from benchmarks.timing.autograd_cost import AutogradCost
 from optimizer.compiled.threads import using_threads
-from optimizer.problems.assembly.building import build_problem
+from optimizer.problems.builder import build_problem
 from optimizer.solvers.assignment import greedy_subchannels
-from optimizer.solvers.ligd.descent import descend
-from optimizer.solvers.ligd.layout import from_dense, to_dense
-from optimizer.solvers.ligd.smoothed import Point, SmoothedCost, arrange_links
+from optimizer.solvers.ligd import Point, SmoothedCost, arrange_links, descend
+from optimizer.solvers.ligd_rates import from_dense, to_dense
 from optimizer.solvers.run import Run
 
 

@@ -3,7 +3,7 @@
 from statistics import median
 
 from benchmarks.common import REPEATS, conclude, paper_scenario, peak_gb, print_table, spread
-from optimizer.solving import solve
+from optimizer.planner import solve
 
 
 def main() -> None:

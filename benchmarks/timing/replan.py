@@ -6,9 +6,9 @@ from statistics import median
 import numpy as np
 
 from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
-from optimizer.problems.assembly.building import build_problem
+from optimizer.planner import solve
+from optimizer.problems.builder import build_problem
 from optimizer.problems.problem import Problem
-from optimizer.solving import solve
 
 _USERS, _CHANGED = 1250, 63
 

@@ -1,4 +1,1 @@
-"""Costs that no feasible plan can beat: each user's when alone, and from those the whole network's.
-
-May import `problems` and what that may.
-"""
+"""Costs that no feasible plan can beat: each user's when alone, and from those the whole network's."""

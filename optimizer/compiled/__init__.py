@@ -1,7 +1,4 @@
-"""The decorator for hot loops: Numba, with a cache that is never stale and needs no writable install.
-
-May import `splitcore` only.
-"""
+"""The decorator for hot loops: Numba, with a cache that is never stale and needs no writable install."""
 
 import threading
 from collections.abc import Callable, Iterator

@@ -8,7 +8,7 @@ from optimizer.scenarios.values import Size, one_of, within
 from splitcore.errors import InputError, unknown
 from splitcore.files.records import Count, Integer, JsonFile, Name, NonNegative, Number, Record
 from splitcore.profile import Batches, Share
-from splitcore.serving.schedule import BATCH, QUEUE
+from splitcore.scheduler import BATCH, QUEUE
 
 PERCENTILES = 50, 95, 99
 

@@ -1,4 +1,1 @@
-"""A scored decision: the plan file, conversion to and from it, and why a user has its cut.
-
-May import `problems` and what that may.
-"""
+"""A scored decision: the plan file, conversion to and from it, and why a user has its cut."""

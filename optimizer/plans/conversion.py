@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from optimizer.costs.evaluator import Outcome, check_feasible, evaluate
 from optimizer.plans.expectation import expected, held_replay
-from optimizer.plans.over_time.results import with_replay
+from optimizer.plans.replay_results import with_replay
 from optimizer.plans.schema import Plan, PlannedUser, Summary, gain
-from optimizer.problems.costs.constraints import check_feasible
-from optimizer.problems.costs.evaluator import Outcome, evaluate
 from optimizer.problems.problem import Decision, Problem, check_snapshot_holds, dbm, watts
 from splitcore.errors import InputError, located, unknown
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.compiled.threads import using_threads
+from optimizer.costs.uncertainty import drawn_outcomes
 from optimizer.plans.intervals import estimate, share_interval
 from optimizer.plans.schema import Expected
-from optimizer.problems.costs.disturbances import drawn_outcomes
 from optimizer.problems.problem import Decision, Problem
 from optimizer.replay.network import Network
 from splitcore.progress import Progress, silent

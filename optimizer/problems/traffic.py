@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optimizer.problems.propagation.path_loss import Law
-from optimizer.scenarios.traffic.keys import Traffic
+from optimizer.radio.path_loss import Law
+from optimizer.scenarios.traffic import Traffic
 
 
 class Paths(NamedTuple):

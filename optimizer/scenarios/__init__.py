@@ -1,4 +1,1 @@
-"""What the user describes: a scenario's keys, its files, and changes by dotted key.
-
-May import `splitcore` only.
-"""
+"""What the user describes: a scenario's keys, its files, and changes by dotted key."""

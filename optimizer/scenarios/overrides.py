@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-from optimizer.scenarios.groups import Group, Weights
 from optimizer.scenarios.schema import Cloud, Scenario
-from optimizer.scenarios.traffic.keys import Traffic
+from optimizer.scenarios.traffic import Traffic
+from optimizer.scenarios.users import Group, Weights
 from splitcore.errors import InputError, located, shorten, unknown
 from splitcore.files.documents import parse_yaml
 from splitcore.files.records import Record, canonical_key, match_key

@@ -1,20 +1,138 @@
-"""The scenario's schema: every key with its unit, default and range. docs/scenarios.md is its reference."""
+"""The scenario's keys, each with its unit, default and range. Those of `users`, `traffic` and sites are beside it."""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError, model_validator
 
-from optimizer.scenarios.groups import Group, Weights
-from optimizer.scenarios.radio import Radio
-from optimizer.scenarios.servers import Cloud, Edge
-from optimizer.scenarios.traffic.keys import Traffic
-from optimizer.scenarios.traffic.tracks import Tracks
-from optimizer.scenarios.user_table import read_users
-from optimizer.scenarios.values import Size, is_uncertain, within
+from optimizer.scenarios.sites import Site, parse_sites
+from optimizer.scenarios.tracks import Tracks
+from optimizer.scenarios.traffic import Traffic
+from optimizer.scenarios.users import Group, Weights, read_users
+from optimizer.scenarios.values import (
+    Decibels,
+    Delay,
+    Height,
+    Range,
+    Size,
+    Watts,
+    check_slowdown,
+    is_uncertain,
+    one_of,
+    parse_model,
+    within,
+)
 from splitcore import limits
-from splitcore.errors import InputError
+from splitcore.errors import InputError, shorten
 from splitcore.files.records import FORMAT, Format, Integer, Number, Record, describe, match_key
+from splitcore.profile import Profile
+
+_PAPER_APS = 5
+
+_UNITS: TypeAdapter[Any] = TypeAdapter(Size | None)
+_SITE_UNITS: TypeAdapter[Any] = TypeAdapter(Annotated[Number, within(0, 1e9)] | None)
+
+
+def _parse_gains(value: Any) -> Any:
+    if value is None or isinstance(value, dict) or hasattr(value, "shape"):
+        return value
+    if isinstance(value, str | Path):
+        return str(value)
+    raise InputError(f"expected the path of an .npz, .npy or .mat file, found {shorten(value)}")
+
+
+class Clutter(Record):
+    """A factory's machines and shelves, which decide the chance of a line of sight under `inf-sh`."""
+
+    density: Annotated[Number, within(0.001, 0.999)] = 0.2
+    size_m: Size = 10
+    height_m: Annotated[Number, within(0, 1e3)] = 2
+
+
+class Radio(Record):
+    """A scenario's `radio` keys: APs, subchannels, propagation and power ranges. Names carry the units."""
+
+    aps: Annotated[Integer, within(1, limits.APS)] = _PAPER_APS
+    subchannels: Annotated[Integer, within(1, limits.SUBCHANNELS)] = 250
+    uplink_mhz: Size = 10
+    downlink_mhz: Size = 10
+    users_per_subchannel: Annotated[Integer, within(1, 64)] = 3
+    noise_dbm_per_hz: Decibels = -174
+    path_loss_exponent: Annotated[Number, within(0, 10)] = 5
+    uplink_power_dbm: Annotated[Range, within(-100, 100)] = (0, 25)
+    downlink_power_dbm: Annotated[Range, within(-100, 100)] = (0, 21)
+    ap_spacing_m: Size = 200
+    reference_loss_db: Decibels = 30
+    min_received_dbm: Decibels = -125
+    gains: Annotated[Any, PlainValidator(_parse_gains)] = None  # a path, or {"uplink": array, "downlink": array}
+    max_bits_per_hz: Annotated[Number, within(0.1, 100)] | None = None
+    snr_gap_db: Annotated[Number, within(0, 100)] = 0
+    sic_residual: Annotated[Number, within(0, 1)] = 0
+    gains_unit: Annotated[str, one_of("unit", "power", "amplitude", "db", "loss-db")] = "power"
+    sites: Annotated[list[Site] | None, BeforeValidator(parse_sites)] = None
+    association: Annotated[str, one_of("association", "strongest", "optimize")] = "strongest"
+    path_loss: Annotated[str, one_of("path-loss model", "exponent", "uma", "umi", "inf-sh")] = "exponent"
+    carrier_ghz: Annotated[Number, within(0.5, 100)] = 3.5
+    ap_height_m: Height | None = None
+    user_height_m: Annotated[Number, within(1.01, 22.5)] = 1.5
+    line_of_sight: bool | None = None
+    shadowing: bool = True
+    clutter: Clutter = Clutter()
+    xy_unit: Annotated[str, one_of("unit", "metres", "meters", "degrees")] | None = None
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.sites and self.aps not in (len(self.sites), _PAPER_APS):
+            raise InputError(f"aps is {self.aps}, but there are {len(self.sites)} sites; leave aps out")
+        if self.gains_unit != "power" and self.gains is None:
+            raise InputError("gains_unit describes given gains, so it needs `gains`")
+        return self
+
+    @property
+    def ap_count(self) -> int:
+        """How many APs: the sites, if there are any, else `aps`."""
+        return len(self.sites) if self.sites else self.aps
+
+
+def _parse_edge_profiles(value: Any) -> bool | list[Profile | str]:
+    if isinstance(value, bool):
+        return value
+    return [parse_model(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def _parse_units(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_SITE_UNITS.validate_python(each) for each in value]
+    return _UNITS.validate_python(value)
+
+
+class Edge(Record):
+    """A scenario's `edge` keys: the speed and power of one unit, and how many a user and an AP have."""
+
+    unit_gflops: Size = 10
+    unit_power_w: Watts = 1
+    units_per_user: Annotated[Range, within(1e-3, 1e4)] = (1, 8)
+    units_per_ap: Annotated[float | list[float | None] | None, BeforeValidator(_parse_units)] = None
+    speedup_exponent: Annotated[Number, within(0.01, 4)] = 1.1
+    measured: Annotated[bool | list[Profile | str], PlainValidator(_parse_edge_profiles)] = False
+    slowdown: Size = 1
+    rtt_ms: Delay = 0
+
+
+class Cloud(Record):
+    """A scenario's `cloud` keys: another place for the tail, behind the APs, with no limit on its units."""
+
+    unit_gflops: Size = 40
+    rtt_ms: Delay = 0
+    backhaul_mbps: Size | None = None
+    unit_power_w: Watts | None = None
+    measured: Annotated[bool | list[Profile | str], PlainValidator(_parse_edge_profiles)] = False
+    slowdown: Size = 1
+
+    @model_validator(mode="after")
+    def _check_slowdown(self) -> Self:
+        check_slowdown(self.slowdown, self.measured)
+        return self
 
 
 class Uncertainty(Record):

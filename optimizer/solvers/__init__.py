@@ -1,7 +1,4 @@
-"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run.
-
-May import `bounds`, `plans` and what those may. A plan's figures come from `solving`, not from here.
-"""
+"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run."""
 
 import copy
 import inspect
@@ -25,16 +22,16 @@ Solver = Callable[..., "Decision"]
 DEFAULT = "li-gd-plus"
 # Named, not imported, so that listing the solvers does not load Numba.
 SOLVERS = {
-    "li-gd-plus": "plus.searching.schedule:li_gd_plus",
-    "li-gd": "ligd.loop:li_gd",
-    "gd": "ligd.loop:gd",
-    "device-only": "baselines.one_side:device_only",
-    "edge-only": "baselines.one_side:edge_only",
-    "neurosurgeon": "baselines.neurosurgeon:neurosurgeon",
-    "neurosurgeon-energy": "baselines.neurosurgeon:neurosurgeon_energy",
-    "dnn-surgery": "baselines.dnn_surgery:dnn_surgery",
-    "iao": "baselines.iao:iao",
-    "dina": "baselines.dina:dina",
+    "li-gd-plus": "annealer.schedule:li_gd_plus",
+    "li-gd": "solvers.ligd:li_gd",
+    "gd": "solvers.ligd:gd",
+    "device-only": "solvers.baselines:device_only",
+    "edge-only": "solvers.baselines:edge_only",
+    "neurosurgeon": "solvers.baselines:neurosurgeon",
+    "neurosurgeon-energy": "solvers.baselines:neurosurgeon_energy",
+    "dnn-surgery": "solvers.baselines:dnn_surgery",
+    "iao": "solvers.baselines:iao",
+    "dina": "solvers.baselines:dina",
 }
 
 
@@ -63,7 +60,7 @@ def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"
         function = solver_from_source(read_source(Path(path)), path, name)
     elif solver.lower() in SOLVERS:
         module, name = SOLVERS[solver.lower()].split(":")
-        function = getattr(import_module(f"{__name__}.{module}"), name)
+        function = getattr(import_module(f"optimizer.{module}"), name)
     else:
         raise unknown("solver", solver, [*SOLVERS, "file.py:function"])
     parameters = list(inspect.signature(function).parameters.values())

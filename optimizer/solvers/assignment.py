@@ -5,7 +5,7 @@ from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
 from optimizer.problems.problem import Problem
-from optimizer.problems.propagation.channels import own_mean_gain
+from optimizer.radio.channels import own_mean_gain
 from splitcore.errors import InputError
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from optimizer.costs.evaluator import STAGES
 from optimizer.plans.schema import CutTrial, Plan, Predicted, Status
-from optimizer.problems.costs.evaluator import STAGES
 from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
 

@@ -1,20 +1,26 @@
-"""The experiment file's schema."""
+"""The experiment file's schema, with the two keys that set deadlines as the paper's evaluation does."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from optimizer.plans.schema import EXPECTED_COLUMNS, Summary
+from optimizer.plans.schema import EXPECTED_COLUMNS, Plan, Summary
+from optimizer.problems.problem import Problem
 from optimizer.scenarios.values import Margin
 from optimizer.solvers import DEFAULT
 from splitcore import limits
 from splitcore.errors import InputError, located, unknown
 from splitcore.files.documents import read_yaml
-from splitcore.files.records import FORMAT, Count, Format, Name, Record, canonical_key, parse_number
+from splitcore.files.records import FORMAT, Count, Format, Name, Positive, Record, canonical_key, parse_number
 from splitcore.shipped import or_shipped
+
+QOE_STEEPNESS = 6.0
 
 # The summary's `users` is renamed, because a sweep can vary the scenario key of that name. Readers of results.csv may
 # count its columns, so new ones go last.
@@ -23,6 +29,38 @@ _FIRST = _SUMMARY[: _SUMMARY.index("edge_units") + 1]
 _LAST = *_SUMMARY[len(_FIRST) :], *EXPECTED_COLUMNS[:-1], "replay_s", EXPECTED_COLUMNS[-1]
 COLUMNS = ("cost", "user_count", *_FIRST, "relative_overrun", "solve_s", "error", *_LAST)
 METRICS = tuple(column for column in COLUMNS if column != "error")
+
+
+class Deadlines(Record):
+    qoe_level: Positive | None = Field(None, le=0.997)  # the curve starts just above that
+    relative_deadline: Positive | None = None
+
+
+def qoe_deadline_share(level: float) -> float:
+    """When QoE(t) = 1 / (1 + exp(6 (t / D - 1))) has sunk to `level`, as a share of D, the time of 50% QoE."""
+    return 1 + math.log(1 / level - 1) / QOE_STEEPNESS
+
+
+def solve_with_deadlines(problem: Problem, deadlines: Deadlines, solve: Callable[[Problem], Plan]) -> Plan:
+    """`qoe_level` reads each user's deadline as its D. `relative_deadline` solves once, gives everyone that
+    multiple of the plan's mean latency as the deadline, and solves again."""
+    if deadlines.qoe_level:
+        share = qoe_deadline_share(deadlines.qoe_level)
+        problem = _with_deadlines(problem, lambda deadline_s: share * deadline_s)
+    if deadlines.relative_deadline:
+        summary = solve(problem).summary
+        assert summary
+        same_s = deadlines.relative_deadline * summary.mean_latency_ms / 1e3
+        problem = _with_deadlines(problem, lambda deadline_s: np.full_like(deadline_s, same_s))
+    return solve(problem)
+
+
+def _with_deadlines(problem: Problem, change: Callable[[np.ndarray], np.ndarray]) -> Problem:
+    """Also for the users who come later."""
+    if (traffic := problem.traffic) and traffic.mobility:
+        everyone = _with_deadlines(traffic.mobility.everyone, change)
+        traffic = traffic._replace(mobility=traffic.mobility._replace(everyone=everyone))
+    return replace(problem, deadline_s=change(problem.deadline_s), traffic=traffic)
 
 
 def _as_list(value: Any) -> Any:

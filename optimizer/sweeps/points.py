@@ -14,17 +14,16 @@ import numpy as np
 from optimizer import solvers
 from optimizer.compiled.cache import source_digest
 from optimizer.compiled.threads import using_threads
+from optimizer.planner import solve
 from optimizer.plans.schema import Plan
-from optimizer.problems.assembly.building import build_problem, size_of
+from optimizer.problems.builder import build_problem, size_of
 from optimizer.problems.problem import Problem
-from optimizer.scenarios.loading import MakeProfile, Resolver, anchored, parse_scenario, relative_to
+from optimizer.scenarios.files import MakeProfile, Resolver, anchored, parse_scenario, relative_to
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
-from optimizer.scenarios.traffic.tracks import Tracks
+from optimizer.scenarios.tracks import Tracks
 from optimizer.scenarios.values import parse_margin
-from optimizer.solving import solve
-from optimizer.sweeps.deadlines import Deadlines, solve_with_deadlines
-from optimizer.sweeps.experiment import Experiment
+from optimizer.sweeps.experiment import Deadlines, Experiment, solve_with_deadlines
 from splitcore.errors import InputError, located
 from splitcore.files.documents import read_yaml
 from splitcore.files.records import Record

@@ -1,4 +1,1 @@
-"""Learned bottlenecks as they are stored and run. `profiler.training` learns them.
-
-May import `graph` and `encodings`.
-"""
+"""Learned bottlenecks as they are stored and run. `profiler.training` learns them."""

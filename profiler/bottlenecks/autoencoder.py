@@ -1,4 +1,4 @@
-"""A small encoder and a wider decoder for one tensor. All sizes share them, and differ in their rounding steps."""
+"""A small encoder and a wider decoder for one tensor; and the autoencoder of format 1, which is only read."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -9,8 +9,8 @@ from pydantic import Field
 from torch import nn
 from torch.nn import functional
 
-from profiler.encodings.neighbours import CARE_STEP, MOST_CARE
-from profiler.encodings.neighbours import MOST_SYMBOL as MOST_SYMBOL
+from profiler.encodings.entropy_coding import CARE_STEP, MOST_CARE
+from profiler.encodings.entropy_coding import MOST_SYMBOL as MOST_SYMBOL
 from splitcore.files.records import Record
 
 _ROUND_UP_FROM = 0.6  # a wider step at zero saves more bits than it adds error
@@ -18,6 +18,8 @@ _CORRECTION = 0.05  # the scale of what the decoder adds to the tensor, against 
 _CARE_SCALE, _SHRINK_SCALE = 2, 0.3  # of those outputs of the encoder's branch, so that all learn at one rate
 _BLOCKS = 2
 _Width = Annotated[int, Field(ge=1, le=2**16)]
+
+_FORMAT_1_CORRECTION = 0.05  # the scale of what the decoder adds, against that of the tensor
 
 
 class Design(Record):
@@ -104,7 +106,7 @@ def encoder_macs(values: int, latents: int, width: int, kernel: tuple[int, int])
 
 
 class Autoencoder(nn.Module):
-    """A fixed linear transform, which `profiler.training.linear_start` finds, with a learned branch at each end."""
+    """A fixed linear transform, which `profiler.training.initialization` finds, with a learned branch at each end."""
 
     spread: torch.Tensor
     unit: torch.Tensor
@@ -151,3 +153,39 @@ class Autoencoder(nn.Module):
     def _features(self, code: torch.Tensor) -> list[torch.Tensor]:
         """The magnitudes say how busy a patch is, which a small network is slow to find from signed values."""
         return [code / self.spread, (code.abs() + 0.5).log()]
+
+
+class Format1Autoencoder(Autoencoder):
+    """Its encoder has one hidden layer, and its decoder works on the rebuilt tensor, on a grid four times as fine."""
+
+    def _add_branches(self, design: Design) -> None:
+        latents, narrow, wide, kernel = design.latents, design.encoder_width, design.decoder_width, design.kernel
+        self.encoder_in, self.encoder_out = mixing(latents, narrow, kernel), nn.Conv2d(narrow + latents, latents, 1)
+        self.care_out = nn.Conv2d(narrow + latents, 1, 1)
+        self._cell = (max(design.patch[0] // 4, 1), max(design.patch[1] // 4, 1))
+        fine = design.channels * self._cell[0] * self._cell[1]
+        self.decoder_in, self.decoder_out = mixing(fine, wide, kernel), mixing(wide, fine, kernel)
+        self.blocks = nn.ModuleList(residual_block(wide, kernel) for _ in range(2))
+
+    def encode(self, values: torch.Tensor, size: int | torch.Tensor) -> torch.Tensor:
+        with in_float32():
+            code = self.analysis(patches(values, self.design.patch))
+        scaled = code / self.spread
+        hidden = functional.gelu(self.encoder_in(scaled))
+        code = code + self.encoder_out(torch.cat([hidden, scaled], 1))
+        care = self.care_out(torch.cat([hidden, (scaled.abs() + 0.2).log() + 0.5], 1))
+        care = care.float().clamp(-MOST_CARE, MOST_CARE)
+        return torch.cat([care, code * (self.log_gain[0, size] + CARE_STEP * rounded(care)).exp()], 1)
+
+    def decode(self, symbols: torch.Tensor, size: int | torch.Tensor, height: int, width: int) -> torch.Tensor:
+        care = symbols[:, :1].clamp(-MOST_CARE, MOST_CARE)
+        code = symbols[:, 1:] * (-self.log_gain[1, size] - CARE_STEP * care).exp()
+        with in_float32():
+            linear = joined(self.synthesis(code), self.design.patch)
+        hidden = self.decoder_in(patches(linear, self._cell) / self.unit)
+        hidden = hidden + self.size_bias[size].to(hidden.dtype)
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        values = linear + joined(self.decoder_out(hidden), self._cell) * (_FORMAT_1_CORRECTION * self.unit)
+        values = values[..., :height, :width]
+        return values.relu() if self.design.non_negative else values

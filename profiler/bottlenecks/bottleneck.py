@@ -11,13 +11,12 @@ import torch
 from pydantic import Field
 from torch import nn
 
-from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, rounded
-from profiler.bottlenecks.format_1 import Format1Autoencoder
-from profiler.encodings import stored
-from profiler.encodings.codec import Codec, Part
+from profiler.bottlenecks.autoencoder import Autoencoder, Design, Format1Autoencoder, as_map, from_map, rounded
+from profiler.encodings import tensor_files
+from profiler.encodings.codecs import Codec, Part
+from profiler.encodings.entropy_coding import LEARNED as LEARNED
+from profiler.encodings.entropy_coding import MOST_SYMBOL, OVERFLOW, TablePacker
 from profiler.encodings.ranges import check_finite
-from profiler.encodings.tables import LEARNED as LEARNED
-from profiler.encodings.tables import MOST_SYMBOL, OVERFLOW, TablePacker
 from profiler.graph.network import Network
 from splitcore.errors import InputError, located
 from splitcore.files import atomic
@@ -34,7 +33,7 @@ class Size(Record):
     agreement: NonNegative | None = None  # with the unsplit model, by the description's `measure`
 
 
-class Description(stored.Described):
+class Description(tensor_files.Described):
     model: str
     fingerprint: str
     cut: Name
@@ -62,7 +61,7 @@ class Bottleneck:
 
     def __init__(self, description: Description, arrays: Mapping[str, np.ndarray]) -> None:
         self.description, self._arrays = description, dict(arrays)
-        mark, sizes = stored.digest(arrays)[:6], range(len(description.sizes))
+        mark, sizes = tensor_files.digest(arrays)[:6], range(len(description.sizes))
         self.names = [f"{LEARNED}-{size + 1}-{mark}" for size in sizes]
         self.coders: dict[int, Autoencoder] = {}  # by the tensor's place among those that cross
         self.packers: dict[int, list[TablePacker]] = {}
@@ -71,8 +70,10 @@ class Bottleneck:
         kind = Format1Autoencoder if description.format == 1 else Autoencoder
         for place, design in enumerate(description.designs):
             if design:
-                self.coders[place] = _autoencoder(kind, design, stored.under(arrays, f"{place}.weights"))
-                self.packers[place] = [TablePacker(stored.under(arrays, f"{place}.tables.{size}")) for size in sizes]
+                self.coders[place] = _autoencoder(kind, design, tensor_files.under(arrays, f"{place}.weights"))
+                self.packers[place] = [
+                    TablePacker(tensor_files.under(arrays, f"{place}.tables.{size}")) for size in sizes
+                ]
 
     def save(self, path: str | Path) -> None:
         """Write it as safetensors, whole or not at all.
@@ -81,7 +82,7 @@ class Bottleneck:
             path: The file.
         """
         with atomic.replacing(path) as scratch:
-            scratch.write_bytes(stored.to_bytes(_KIND, self.description, self._arrays))
+            scratch.write_bytes(tensor_files.to_bytes(_KIND, self.description, self._arrays))
 
     @classmethod
     def load(cls, path: str | Path) -> "Bottleneck":
@@ -97,7 +98,7 @@ class Bottleneck:
             InputError: The file is missing, damaged or of another kind.
         """
         with located(path):
-            return cls(*stored.read(Path(path), _KIND, Description))
+            return cls(*tensor_files.read(Path(path), _KIND, Description))
 
 
 def _autoencoder(kind: type[Autoencoder], design: Design, weights: Mapping[str, np.ndarray]) -> Autoencoder:

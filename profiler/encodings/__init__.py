@@ -1,4 +1,1 @@
-"""How a tensor crosses a cut: an image as pixels or a file, an activation in its own dtype, in fewer bits or coded.
-
-May import `splitcore` only.
-"""
+"""How a tensor crosses a cut: an image as pixels or a file, an activation in its own dtype, in fewer bits or coded."""

@@ -1,11 +1,10 @@
-"""Between a camera's uint8 pixels and the floats that a model takes."""
+"""How an image's pixels become a model's floats, and the checks that an exported file makes as it runs."""
 
 from dataclasses import dataclass
 
 import torch
 
 from profiler.encodings.pixels import GREY_LEVEL_TOLERANCE, exact_pixels
-from profiler.encodings.traced_checks import unless_any
 
 NO_IMAGE = (
     "this cut sends the input as uint8 pixels, but it is no image that was normalised so; "
@@ -13,6 +12,13 @@ NO_IMAGE = (
 )
 
 _FEWEST_LEVELS = 8
+
+
+def unless_any(misfits: torch.Tensor, tensor: torch.Tensor, message: str) -> torch.Tensor:
+    """The tensor, or an error if any of `misfits` is true. ONNX drops an assertion, but it does check an index."""
+    count = misfits.sum()
+    torch._assert_async(count == 0, message)
+    return tensor * tensor.new_ones(1).index_select(0, count[None])[0]
 
 
 @dataclass(frozen=True)

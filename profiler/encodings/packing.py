@@ -1,23 +1,74 @@
-"""The last step on the device and the first on the server: between a head's arrays and coded bytes. No torch."""
+"""The coded tensors of one cut as bytes on the wire, and the file that describes them. No torch.
 
+One coded tensor on the wire. No torch.
+A stream is a packer's bytes, then the shape if it is not the example's, the count of those sizes, and a CRC-32.
+"""
+
+import math
+import struct
+import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from profiler.encodings import stored
-from profiler.encodings.levels import LevelPacker
-from profiler.encodings.pictures import PicturePacker
-from profiler.encodings.streams import Packer, Stream
-from profiler.encodings.tables import TablePacker
+from profiler.encodings import tensor_files
+from profiler.encodings.entropy_coding import TablePacker
+from profiler.encodings.packers import LevelPacker, PicturePacker
 from splitcore.errors import InputError, located
 from splitcore.files.records import Count, Record
+
+Packer = PicturePacker | LevelPacker | TablePacker
+
+TRAILER_BYTES = 5
+_MOST_GROWTH, _MOST_VALUES = 256, 2**26  # a few bytes can stand for any number of zeros
 
 PACKING_FILE = "packing.safetensors"
 
 _KIND = "packing"
+
+
+@dataclass(frozen=True)
+class Stream:
+    packer: Packer
+    shape: tuple[int, ...]  # of the packer's first array, for the example
+    encoding: str  # it seeds the checksum, so that no stream is taken for another kind
+
+    @property
+    def most_bytes(self) -> int:
+        """At the example's shape."""
+        return self.packer.most_bytes(self.shape) + TRAILER_BYTES
+
+    def write(self, arrays: Sequence[np.ndarray]) -> bytes:
+        sizes = () if arrays[0].shape == self.shape else self._checked(arrays[0].shape)
+        body = self.packer.pack(arrays) + struct.pack(f"<{len(sizes)}IB", *sizes, len(sizes))
+        return body + self._checksum(body)
+
+    def read(self, data: bytes) -> list[np.ndarray]:
+        with located(f"the {self.encoding} stream is refused"):
+            if len(data) < TRAILER_BYTES or data[-4:] != self._checksum(data[:-4]):
+                raise InputError("its checksum is wrong, so it is damaged or of another encoding")
+            count = data[-TRAILER_BYTES]
+            if (end := len(data) - TRAILER_BYTES - 4 * count) < 0:
+                raise InputError("it is too short for its sizes")
+            shape = self._checked(struct.unpack_from(f"<{count}I", data, end)) if count else self.shape
+            if end > (most_bytes := self.packer.most_bytes(shape)):
+                raise InputError(f"it has {end:,} bytes, and its shape needs at most {most_bytes:,}")
+            return self.packer.unpack(data[:end], shape)
+
+    def _checked(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        most_values = min(max(_MOST_GROWTH * math.prod(self.shape), 2**20), _MOST_VALUES)
+        if len(shape) != len(self.shape) or math.prod(max(size, 1) for size in shape) > most_values:
+            raise InputError(f"a shape of {list(shape)} is too far from the example's, {list(self.shape)}")
+        if not isinstance(self.packer, LevelPacker) and (shape[1] != self.shape[1] or 0 in shape):
+            raise InputError(f"a shape of {list(shape)} is empty, or has other channels than {list(self.shape)}")
+        return shape
+
+    def _checksum(self, body: bytes) -> bytes:
+        return zlib.crc32(body, zlib.crc32(self.encoding.encode())).to_bytes(4, "little")
 
 
 class _StoredStream(Record):
@@ -28,7 +79,7 @@ class _StoredStream(Record):
     bits: Literal[2, 4, 8] | None = None
 
 
-class _StoredPacking(stored.Described):
+class _StoredPacking(tensor_files.Described):
     streams: list[_StoredStream | None]
 
 
@@ -92,8 +143,10 @@ class Packing:
             InputError: It is missing or damaged.
         """
         with located(path):
-            described, arrays = stored.read(Path(path), _KIND, _StoredPacking)
-            return cls([_stream(each, stored.under(arrays, index)) for index, each in enumerate(described.streams)])
+            described, arrays = tensor_files.read(Path(path), _KIND, _StoredPacking)
+            return cls(
+                [_stream(each, tensor_files.under(arrays, index)) for index, each in enumerate(described.streams)]
+            )
 
 
 def packing_file(packing: Packing) -> bytes:
@@ -106,8 +159,8 @@ def packing_file(packing: Packing) -> bytes:
             settings = vars(stream.packer)
         described.append(_StoredStream(encoding=stream.encoding, shape=stream.shape, **settings) if stream else None)
     # An earlier release would overlook the neighbours and send other symbols, so it must refuse these.
-    version = stored.FORMAT if any(name.endswith(".neighbours") for name in arrays) else 1
-    return stored.to_bytes(_KIND, _StoredPacking(format=version, streams=described), arrays)
+    version = tensor_files.FORMAT if any(name.endswith(".neighbours") for name in arrays) else 1
+    return tensor_files.to_bytes(_KIND, _StoredPacking(format=version, streams=described), arrays)
 
 
 def _stream(described: _StoredStream | None, tables: dict[str, np.ndarray]) -> Stream | None:

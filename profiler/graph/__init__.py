@@ -1,4 +1,1 @@
-"""A model as a graph: its ops and their FLOPs, the layers that those make, and the cuts between layers.
-
-May import `calling`, `encodings` and `inputs`.
-"""
+"""A model as a graph: its ops and their FLOPs, the layers that those make, and the cuts between layers."""

@@ -11,7 +11,7 @@ from torch import fx
 from torch.utils._sympy.interp import sympy_interp
 from torch.utils._sympy.reference import PythonReferenceAnalysis
 
-from profiler.calling.caches import LENGTH_DIM
+from profiler.calls.caches import LENGTH_DIM
 from splitcore.errors import InputError
 
 Shape = tuple[sympy.Expr, ...]

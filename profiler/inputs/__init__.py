@@ -1,4 +1,1 @@
-"""What a model is fed: CIFAR-10, folders of pictures, and seeded noise of a given shape.
-
-May import `splitcore` only.
-"""
+"""What a model is fed: CIFAR-10, folders of pictures, and seeded noise of a given shape."""

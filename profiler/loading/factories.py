@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from profiler.calling.failures import describe_failure
+from profiler.calls.example import describe_failure
 from splitcore.errors import InputError, unknown
 
 _OURS = ("optimizer", "profiler")  # common names in other projects too

@@ -1,4 +1,4 @@
-"""From the command line's MODEL to a module with example inputs."""
+"""From the command line's MODEL to a module with example inputs, and a set of images as its inputs."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,24 +11,22 @@ import torch
 from torch import fx, nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.calling.example import Example, fixed_batch, run_checked, tensors_in
-from profiler.calling.results import gives_class_numbers
+from profiler.calls.example import Example, fixed_batch, run_checked, tensors_in
+from profiler.calls.results import gives_class_numbers
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
+from profiler.halves.splitter import Splitter
 from profiler.inputs.images import SYNTHETIC, Images, images_at, synthetic_images
 from profiler.inputs.pictures import CIFAR_SHAPE, Framing, default_framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading import builtin, transformers_weights
-from profiler.loading.built import PRETRAINED, Built
+from profiler.loading import builtin, hugging_face, timm_models, torchvision_models
+from profiler.loading import weights as transformers_weights
+from profiler.loading.built import PRETRAINED, Built, PortableRandom
 from profiler.loading.built import UNTRAINED as UNTRAINED
+from profiler.loading.checkpoints import load_program
 from profiler.loading.factories import call_factory, function_named
-from profiler.loading.libraries import hugging_face, timm_models, torchvision_models
-from profiler.loading.libraries.preparing import Library
-from profiler.loading.returning import Returns, returning
-from profiler.loading.saved_program import load_program
-from profiler.loading.seeding import PortableRandom
-from profiler.loading.unread import check_unread
-from profiler.loading.weights import load_weights
-from profiler.splitting.halves import Splitter
+from profiler.loading.preprocessing import Library
+from profiler.loading.returns import Returns, returning
+from profiler.loading.weights import check_unread, load_weights
 from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.profile import origin_of
 
@@ -279,3 +277,32 @@ def _from_factory(spec: str) -> Built:
     built = Built(Path(spec).name, model, "as the factory left them", example)
     needs_inputs = transformers_weights.is_model(model) and example is None
     return hugging_face.with_inputs(built, None) if needs_inputs else built
+
+
+class ImageInputs(Sequence[Example]):
+    """To measure or learn on. Each is read when it is asked for, so that a large folder takes no memory.
+
+    No answer is given for these, so the centre of a photo that does not fit serves as well as the whole.
+    """
+
+    def __init__(self, subject: Subject, images: Images, count: int | None = None) -> None:
+        if subject.framing and subject.framing.one_shape:
+            subject = replace(subject, framing=replace(subject.framing, one_shape=False, keeps_aspect=True))
+        self._subject, self._images, self._count = subject, images, min(count or len(images), len(images))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> Example:  # type: ignore[override]
+        return self._subject.with_image(self._images, range(self._count)[index])
+
+
+class LabelledImages(Sequence[tuple[torch.Tensor, int]]):
+    def __init__(self, inputs: ImageInputs, labels: Sequence[int]) -> None:
+        self._inputs, self._labels = inputs, labels
+
+    def __len__(self) -> int:
+        return len(self._inputs)
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:  # type: ignore[override]
+        return self._inputs[index].tensors[0][:1], self._labels[index]

@@ -1,21 +1,31 @@
-"""Load a checkpoint into a model, or say why it does not fit."""
+"""Load a checkpoint into a model, under whatever prefix it has, or say why it does not fit."""
 
 import copy
 import re
+import sys
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import suppress
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from profiler.graph.quiet import quietly
-from profiler.loading import transformers_weights
+from profiler.calls.example import Example, evaluating
+from profiler.graph.capture import quietly
 from profiler.loading.checkpoints import Checkpoint, read_checkpoint
-from profiler.loading.matching import Match, is_average, match, weights_of
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, InputWarning, located, unknown
+
+# DataParallel, torch.compile, activation checkpointing and FSDP add these, around a model or any block of it.
+_WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
+_USUAL = ("state_dict", "model_state_dict", "model", "net")
+_AVERAGED = re.compile(r"(^|[._])(ema|swa|averaged?|shadow|teacher)([._]|$)", re.I)
 
 State = dict[str, torch.Tensor]
 
@@ -23,6 +33,138 @@ _TRIAL_CLASSES = 7
 _LISTED = 6
 _FOR_TRAINING = re.compile(r"aux|loss|criteri", re.I)
 _LAYER = re.compile(r"\w+(\.\d+)?\.(weight|running_mean)")
+
+
+@dataclass(frozen=True)
+class Match:
+    prefix: str  # under which the checkpoint holds this set
+    state: dict[str, torch.Tensor]  # all under that prefix, by the model's own key where there is one
+    outside: list[str]  # the checkpoint's other keys
+    rivals: list[str]  # the prefixes of other sets that fit as well
+
+
+def weights_of(model: nn.Module) -> dict[str, torch.Tensor]:
+    return {key: value for key, value in model.state_dict(keep_vars=True).items() if isinstance(value, torch.Tensor)}
+
+
+def match(model: nn.Module, tensors: Mapping[str, torch.Tensor], chosen: str | None = None) -> Match:
+    """`chosen` is the prefix of the set to take. By default, the first that is not an average."""
+    wanted = weights_of(model)
+    wrappers = _WRAPPERS if len({_parts(key, _WRAPPERS) for key in wanted}) == len(wanted) else set()
+    own = {_parts(key, wrappers): key for key in wanted}
+    shared = _shared_depth([parts[:-2] for parts in own])  # the model may be the one with a wrapper
+    own = {parts[depth:]: key for depth in range(shared, -1, -1) for parts, key in own.items()}
+    found = {key: _parts(key, wrappers) for key in tensors}
+    scores: dict[tuple[str, ...], list[int]] = defaultdict(lambda: [0, 0])
+    for key, parts in found.items():
+        for depth in range(len(parts)):
+            if name := own.get(parts[depth:]):
+                scores[parts[:depth]][0] += 1
+                scores[parts[:depth]][1] += (
+                    nn.parameter.is_lazy(wanted[name]) or wanted[name].shape == tensors[key].shape
+                )
+    most = max(scores.values(), default=None)
+    tied = [prefix for prefix, score in scores.items() if score == most] or [()]
+    # A wrapped model's keys also match one level down. That is the same set.
+    tied = [prefix for prefix in tied if not any(other == prefix[: len(other)] != prefix for other in tied if shared)]
+    names = {".".join(prefix): prefix for prefix in sorted(tied, key=_preference)}
+    name = next(iter(names)) if chosen is None else _named(chosen, wrappers, list(names))
+    prefix = names.pop(name)
+    inside = {key: parts[len(prefix) :] for key, parts in found.items() if parts[: len(prefix)] == prefix}
+    state = {own.get(parts, ".".join(parts)): tensors[key] for key, parts in inside.items()}
+    return Match(name, state, [key for key in found if key not in inside], list(names))
+
+
+def is_average(name: str) -> bool:
+    return bool(_AVERAGED.search(name))
+
+
+def _parts(key: str, wrappers: set[str]) -> tuple[str, ...]:
+    return tuple(part for part in key.split(".") if part not in wrappers)
+
+
+def _shared_depth(keys: list[tuple[str, ...]]) -> int:
+    return len(list(takewhile(lambda level: len(set(level)) == 1, zip(*keys, strict=False))))
+
+
+def _preference(prefix: tuple[str, ...]) -> tuple[bool, int]:
+    usual = _USUAL.index(prefix[0]) if prefix and prefix[0] in _USUAL else len(_USUAL) if prefix else -1
+    return is_average(".".join(prefix)), usual
+
+
+def _named(chosen: str, wrappers: set[str], names: list[str]) -> str:
+    name = ".".join(_parts(chosen, wrappers))
+    if name not in names:
+        raise unknown("set of weights", chosen, names)
+    return name
+
+
+class _Reads(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: set[int] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.tensors.update(map(id, pytree.tree_leaves((args, kwargs))))
+        return func(*args, **(kwargs or {}))
+
+
+def check_unread(model: nn.Module, example: Example, lacking: Sequence[str]) -> None:
+    """They become NaN, so that an input which does read one cannot pass for right."""
+    weights = weights_of(model)
+    with evaluating(model), _Reads() as reads, suppress(Exception):  # a model that does not run is reported later
+        example.run(model)
+    fillable = all(name in weights and weights[name].is_floating_point() for name in lacking)
+    if not fillable or any(id(weights[name]) in reads.tensors for name in lacking):
+        missing = f"{len(lacking)} keys missing, such as {lacking[0]!r}"
+        raise InputError(f"the checkpoint does not fit the model: {missing}")
+    for name in lacking:
+        weights[name].data.fill_(torch.nan)
+    others = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+    warnings.warn(f"the checkpoint lacks {lacking[0]!r}{others}, which inference does not read", InputWarning, 3)
+
+
+def is_model(model: nn.Module) -> bool:
+    library = sys.modules.get("transformers.modeling_utils")
+    return library is not None and isinstance(model, library.PreTrainedModel)
+
+
+def converted(model: Any, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor] | None:
+    """The state under the names that the model has in memory, which need not be those that it saves."""
+    with silenced():
+        loaded, outcome = type(model).from_pretrained(
+            None, config=model.config, state_dict=dict(state), dtype=model.dtype, output_loading_info=True
+        )
+    extra = {name: state.get(name, torch.zeros(2)) for name in outcome["unexpected_keys"]}
+    return None if outcome["missing_keys"] else loaded.state_dict() | extra
+
+
+def of_another_size(model: Any, skipped: Iterable[str]) -> str | None:
+    """The first of a checkpoint's unused keys that belongs inside the model: a further layer's, or an adapter's.
+
+    A head, a pooler or an old buffer may be left out, and the result is still the model's.
+    """
+
+    def pattern(key: str) -> str:
+        return re.sub(r"\.\d+\.", ".N.", key.removeprefix(f"{model.base_model_prefix}.")).replace(".bias", ".weight")
+
+    own = {pattern(key) for key, _ in model.named_parameters()}
+    return next((key for key in skipped if pattern(key) in own or "lora_" in key), None)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    from transformers.utils import logging
+
+    level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity(logging.CRITICAL)
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(level)
+        if bars:
+            logging.enable_progress_bar()
 
 
 def load_weights(model: nn.Module, path: str | Path, key: str | None = None, may_lack: bool = False) -> list[str]:
@@ -70,7 +212,7 @@ def _check_beside(found: Match, unused: list[str], key: str | None, model: nn.Mo
     if key is None and (others := [rival for rival in found.rivals if is_average(rival) == is_average(found.prefix)]):
         choices = ", ".join(map(repr, [found.prefix, *others]))
         raise InputError(f"the checkpoint has several sets of weights; choose with --weights-key among {choices}")
-    if transformers_weights.is_model(model):  # its result says which head it has
+    if is_model(model):  # its result says which head it has
         return
     for name in unused:
         is_layer = _LAYER.fullmatch(name) and (name.endswith("mean") or found.state[name].dim() > 1)
@@ -103,8 +245,8 @@ def _missing(state: State, wanted: State) -> list[str]:
 def _converted(model: nn.Module, state: State) -> State | None:
     """Libraries rename their weights, and translate the old names as they load. Let them, on a copy."""
     with suppress(Exception), quietly():  # they fail in any way; the keys that are missing are then reported
-        if transformers_weights.is_model(model):
-            return transformers_weights.converted(model, state)
+        if is_model(model):
+            return converted(model, state)
         trial = copy.deepcopy(model)
         outcome = trial.load_state_dict(state, strict=False)
         absent = [name for name in outcome.missing_keys if name in _missing(state, weights_of(model))]
@@ -132,7 +274,7 @@ def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tenso
     """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
     first, *rest = name.split(".")
     is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
-    if transformers_weights.is_model(model):  # its checkpoints often have a pooler or a head that it leaves out
+    if is_model(model):  # its checkpoints often have a pooler or a head that it leaves out
         return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
     return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
 

@@ -1,10 +1,12 @@
-"""A recipe that takes NiN or VGG16 most of the way on CIFAR-10 in a few epochs.
+"""A recipe that takes NiN or VGG16 most of the way on CIFAR-10.
 
 Muon (Jordan et al. 2024) moves the hidden layers, whose length is held fixed since batch norm follows them; Adam
 moves the rest. The first steps see smaller images, and the learning rate falls in a straight line to zero.
 """
 
+import copy
 import hashlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,13 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval, fuse_linear_bn_eval
 
 from profiler.encodings.normalization import NORMALIZATIONS
-from profiler.training.batches import batch_indices, fast_arithmetic, flipped_and_shifted
-from profiler.training.checkpoints import Checkpoint
-from profiler.training.compact import compact
-from profiler.training.scaffolding import Scaffold
+from profiler.training.checkpoints import Checkpoint, batch_indices, fast_arithmetic, flipped_and_shifted
 from splitcore.progress import Progress, silent
+
+_SCORE_OFFSET = 8.0  # softmax ignores it, and it keeps a ReLU on the scores out of the way
 
 EPOCHS = {"nin": 8, "vgg16": 5}
 
@@ -27,6 +29,67 @@ _MUON_RATE, _ADAM_RATE = 0.07, 0.006
 _WARM_UP_SHARE = 0.03
 _SMALL_SHARE, _SMALL_SIDE_PX = 0.6, 24
 _IMAGE = NORMALIZATIONS["cifar10"]
+
+
+class Scaffold(nn.Sequential):
+    """A copy of a chain of layers that learns faster: freshly initialised, normalised, and without dropout."""
+
+    def __init__(self, model: nn.Module) -> None:
+        layers = [copy.deepcopy(layer) for layer in _leaves(model)]
+        *hidden, last = [layer for layer in layers if isinstance(layer, nn.Conv2d | nn.Linear)]
+        for index, (layer, following) in enumerate(zip(layers, [*layers[1:], None], strict=True)):
+            if isinstance(layer, nn.Conv2d | nn.Linear) and layer is not last:
+                _initialise(layer, keep_signal=layer is not hidden[0])
+                if not isinstance(following, nn.BatchNorm2d):
+                    norm = nn.BatchNorm2d if isinstance(layer, nn.Conv2d) else nn.BatchNorm1d
+                    layers[index] = nn.Sequential(layer, norm(len(layer.weight)))
+            elif isinstance(layer, nn.MaxPool2d):
+                layer.ceil_mode = True  # so that a smaller image reaches the end
+            elif isinstance(layer, nn.Dropout):
+                layer.p = 0.0  # a few epochs are too few to overfit
+        nn.init.zeros_(last.weight)
+        if last.bias is not None:
+            nn.init.constant_(
+                last.bias, _SCORE_OFFSET * any(isinstance(x, nn.ReLU) for x in layers[layers.index(last) :])
+            )
+        super().__init__(*layers)
+        self.hidden_weights = [layer.weight for layer in hidden]
+
+    def fold_into(self, model: nn.Module) -> None:
+        """Give `model` the weights with which it computes what this does in evaluation mode."""
+        self.eval()
+        for target, layer in zip(_leaves(model), self, strict=True):
+            if isinstance(layer, nn.Sequential):
+                fuse = fuse_conv_bn_eval if isinstance(layer[0], nn.Conv2d) else fuse_linear_bn_eval
+                layer = fuse(*layer)
+            target.load_state_dict(layer.state_dict())
+
+
+def _leaves(model: nn.Module) -> list[nn.Module]:
+    return [module for module in model.modules() if not list(module.children())]
+
+
+@torch.no_grad()
+def _initialise(layer: nn.Conv2d | nn.Linear, keep_signal: bool) -> None:
+    """Rows of unit length. Most start near the identity, so that a deep chain first acts as a shallow one."""
+    weight = layer.weight
+    weight.normal_(std=weight[0].numel() ** -0.5)
+    if keep_signal:
+        kept = min(weight.shape[:2])
+        identity = nn.init.dirac_ if weight.dim() > 2 else nn.init.eye_
+        weight[:kept] = 0.3 * weight[:kept] + 0.95 * identity(torch.empty_like(weight[:kept]))
+    if layer.bias is not None:
+        layer.bias.zero_()
+
+
+def compact(state: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Matrices and kernels in float16, unless their values are too large or too small for it."""
+
+    def fits(tensor: torch.Tensor) -> bool:
+        is_matrix = tensor.is_floating_point() and tensor.dim() > 1
+        return is_matrix and bool((tensor.half() - tensor).norm() <= 5e-4 * tensor.norm())
+
+    return {name: (each.half() if fits(each) else each).detach().contiguous() for name, each in state.items()}
 
 
 def train_classifier(

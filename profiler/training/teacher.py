@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import fx, nn
 
-from profiler.graph.cuts import crossing_nodes, find_head, offered_heads
-from profiler.graph.network import Network
-from profiler.measuring.batching import Batcher, Samples
+from profiler.graph.network import Network, crossing_nodes, find_head, offered_heads
+from profiler.measurement.batching import Batcher, Samples
 from splitcore.errors import InputError
 
 _FEWEST_VALUES = 64  # a smaller tensor crosses as it is

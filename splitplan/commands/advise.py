@@ -8,7 +8,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.fleets.devices import devices_from, refuse_unless
+from splitplan.commands.fleet_inputs import devices_from, refuse_unless
 from splitplan.commands.outputs import reserve
 
 _CUTS_SHOWN = 5
@@ -62,12 +62,12 @@ def advise(
 ) -> None:
     """Find the best cut and encoding for one device, or for many. It goes by measured times."""
     from optimizer import advice
-    from optimizer.scenarios.loading import find_profile
-    from splitplan.reports.drawing import check_format, save, styled
-    from splitplan.reports.models.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
-    from splitplan.reports.models.profile_plots import advice_figure
-    from splitplan.reports.models.replay_plots import replay_figure
-    from splitplan.runtime.device_side import replay
+    from optimizer.scenarios.files import find_profile
+    from splitplan.client import trace_replay
+    from splitplan.reports.advice_plots import replay_figure
+    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
+    from splitplan.reports.figures import check_format, save, styled
+    from splitplan.reports.profile_page import advice_figure
 
     check_format(plot)
     if (uplink_mbps is None) == (trace is None) and not (devices and trace is None):
@@ -77,7 +77,7 @@ def advise(
     refuse_unless(devices is not None, "needs --devices, which may be 1", **shared, **streams, on_time=on_time, out=out)
     if devices is not None:
         from optimizer.scenarios.values import parse_share
-        from splitplan.commands.fleets.advising import show_fleet_advice
+        from splitplan.commands.fleet_advice import show_fleet_advice
 
         out = reserve(out or options.RESULTS_FOLDER / "fleet.json")
         energy = {"radio_power_w": radio_power_w, "radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s}
@@ -130,7 +130,7 @@ def advise(
     result = advice.advise(on_device, servers if len(servers) > 1 else servers[0].profile, conditions, objective)
     if edge is None and device_slowdown == slowdowns[0]:
         terminal.note(_NO_FASTER)
-    replayed = replay.Replay.of(result, uplink_mbps, recorded, interval_ms) if recorded else None
+    replayed = trace_replay.Replay.of(result, uplink_mbps, recorded, interval_ms) if recorded else None
     with styled():
         save(
             replay_figure(on_device, replayed) if replayed else advice_figure(on_device, None, conditions, result), plot

@@ -5,7 +5,7 @@ from typer import Option
 
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
 
 _POOR_FIT = 0.2
 
@@ -18,8 +18,8 @@ def calibrate(
     json: options.Json = False,
 ) -> None:
     """Measure this machine's speed-up over threads. It prints a scenario's `edge:` block."""
-    from profiler.measuring import calibration
-    from profiler.measuring.timing import available_cores
+    from profiler.measurement import calibration
+    from profiler.measurement.timing import available_cores
 
     threads = available_cores() if max_threads is None else max_threads
     with terminal.stdout_kept_clean():

@@ -35,11 +35,11 @@ def compare(
     plan_delay_ms: options.PlanDelayMs = None,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
+    from optimizer.planner import solve
     from optimizer.plans.schema import Plan
-    from optimizer.solving import solve
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import load_margin, load_problem, replay_again, time_settings
-    from splitplan.reports.networks.plan_text import at_these_aps, comparison_grid, comparison_lines
+    from splitplan.commands.scenario_inputs import load_margin, load_problem, replay_again, time_settings
+    from splitplan.reports.plan_text import at_these_aps, comparison_grid, comparison_lines
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
     plans: list[Plan] = []
@@ -83,7 +83,7 @@ def compare(
     if csv:
         write_table(csv, list(rows[0]), rows)
     if report:
-        from splitplan.reports.networks.plan_page import write_plan_page
+        from splitplan.reports.plan_page import write_plan_page
 
         write_plan_page(report, problem, plans, replays)
     terminal.wrote(csv, report)

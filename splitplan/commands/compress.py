@@ -6,8 +6,8 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.long_runs import default_output, resumable
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.outputs import default_output, resumable
 from splitplan.reports.grid import Grid
 
 if TYPE_CHECKING:
@@ -39,10 +39,9 @@ def compress(
 ) -> None:
     """Learn a bottleneck at a cut, in several sizes. If interrupted, the same command goes on."""
     from profiler import compression
-    from profiler.inputs.training_images import load_testing_images, load_training_images
+    from profiler.inputs.images import load_testing_images, load_training_images
     from profiler.loading.factories import function_named
-    from profiler.loading.image_inputs import ImageInputs
-    from profiler.loading.subject import UNTRAINED
+    from profiler.loading.subject import UNTRAINED, ImageInputs
     from splitcore.profile import result_stem
 
     with terminal.stdout_kept_clean():

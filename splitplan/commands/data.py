@@ -21,6 +21,6 @@ def data(
             return
     except InputError as error:
         terminal.note(f"{error}; downloading a new copy")
-    from profiler.inputs.download import download_cifar10
+    from profiler.inputs.cifar import download_cifar10
 
     terminal.wrote(download_cifar10(folder, url))

@@ -21,14 +21,14 @@ def evaluate(
     json: options.Json = False,
 ) -> None:
     """Check and score a plan, or explain one user's part in it."""
-    from optimizer.bounds.whole_network import lower_bound
+    from optimizer.bounds.lower_bound import lower_bound
     from optimizer.plans.conversion import to_decision, to_plan
-    from optimizer.plans.explaining import explain
+    from optimizer.plans.explanation import explain
     from optimizer.plans.schema import Plan
     from splitcore.errors import located
-    from splitplan.commands.inputs.scenarios import check_same_scenario, load_problem
-    from splitplan.reports.networks import plan_text
-    from splitplan.reports.networks.plan_hints import scenario_lines
+    from splitplan.commands.scenario_inputs import check_same_scenario, load_problem
+    from splitplan.reports import plan_text
+    from splitplan.reports.plan_text import scenario_lines
 
     stored = Plan.load(plan)
     problem = load_problem(scenario, model, settings)

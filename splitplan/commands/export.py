@@ -6,12 +6,12 @@ from typer import Option
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.commands.outputs import reserve
 from splitplan.reports.grid import Grid
 
 if TYPE_CHECKING:
-    from splitplan.runtime.bundles.reading import Bundle
+    from splitplan.runtime.bundle import Bundle
 
 
 @with_model_flags()
@@ -45,16 +45,16 @@ def export(
     if not bundle and (profile or not tail):
         raise InputError("--profile and --no-tail are for --bundle")
     from profiler.encodings.packing import PACKING_FILE
+    from profiler.halves import export as exporting
     from profiler.loading.subject import UNTRAINED
-    from profiler.splitting.files import exporting
     from splitcore.profile import result_stem
-    from splitplan.commands.inputs.models import load_bottlenecks, load_profile_of
+    from splitplan.commands.model_inputs import load_bottlenecks, load_profile_of
 
     with terminal.stdout_kept_clean():
         subject = flags.load(model, data)
         bottlenecks, cuts = load_bottlenecks(bottleneck), cut or []
         if bundle:
-            from splitplan.runtime.with_torch.bundle_writing import write_bundle
+            from splitplan.runtime.bundle_writer import write_bundle
 
             with terminal.progress() as progress:
                 written = write_bundle(

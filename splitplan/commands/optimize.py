@@ -33,12 +33,11 @@ def optimize(
     ] = None,
 ) -> None:
     """Choose each user's cut, subchannels, powers and edge units."""
+    from optimizer.planner import solve
     from optimizer.plans.schema import PlannedUser
-    from optimizer.solving import solve
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import load_margin, load_problem, replay_again
-    from splitplan.reports.networks.plan_hints import scenario_lines
-    from splitplan.reports.networks.plan_text import beside_grid, cut_grid, plan_lines, reference_lines
+    from splitplan.commands.scenario_inputs import load_margin, load_problem, replay_again
+    from splitplan.reports.plan_text import beside_grid, cut_grid, plan_lines, reference_lines, scenario_lines
 
     others = [beside] if beside and beside.lower() != solver.lower() else []
     with terminal.stdout_kept_clean():
@@ -71,7 +70,7 @@ def optimize(
     if csv:
         write_table(csv, list(PlannedUser.model_fields), map(dict, plan.users))
     if report:
-        from splitplan.reports.networks.plan_page import write_plan_page
+        from splitplan.reports.plan_page import write_plan_page
 
         replays = []
         if problem.traffic and plan.expected:

@@ -1,14 +1,20 @@
-"""Arguments and flags that several commands share."""
+"""Arguments and flags that several commands share, those that say how MODEL is built among them."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from splitcore.errors import InputError
 
 if TYPE_CHECKING:
+    from profiler.loading.subject import Subject
     from splitcore import traces
+
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
@@ -125,6 +131,9 @@ PlanDelayMs = Annotated[
 Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
 
+Command = Callable[..., None]
+Resize = Annotated[str | None, Option(metavar="NAME", help="How a photo is fitted to the input: crop, pad or stretch.")]
+
 
 def refuse_for_a_bundle(**flags: object) -> None:
     if given := [name for name, value in flags.items() if value not in (None, [])]:
@@ -137,3 +146,58 @@ def load_trace(path: Path | None, units: str | None) -> "traces.Trace | None":
     if units and not path:
         raise InputError("--trace-units describes --trace, which is missing")
     return traces.Trace.load(path, units) if path else None
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    weights: Weights = None
+    weights_key: WeightsKey = None
+    transform_input: TransformInput = None
+    cached_tokens: CachedTokens = None
+    input_shape: InputShapes = None
+    normalization: Normalization = None
+    returns: Returns = None
+    resize: Resize = None
+
+    def load(self, model: str, photos: Path | None = None) -> "Subject":
+        from profiler.loading.subject import load_model
+
+        return load_model(
+            model,
+            self.weights,
+            self.input_shape or (),
+            self.normalization,
+            weights_key=self.weights_key,
+            transform_input=self.transform_input,
+            cached_tokens=self.cached_tokens,
+            returns=self.returns,
+            resize=self.resize,
+            photos=photos,
+        )
+
+
+NO_FLAGS = ModelFlags()
+
+_LATER = ("returns", "resize")  # these go last, so that a program which calls a command by position keeps working
+
+
+def with_model_flags(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Typer has no groups of flags, so show it each field of ModelFlags in place of a command's parameter `flags`."""
+    fields = {name: each for name, each in inspect.signature(ModelFlags).parameters.items() if name not in without}
+
+    def decorate(command: Command) -> Command:
+        own = inspect.signature(command).parameters.values()
+        listed = [x for each in own for x in (fields.values() if each.name == "flags" else [each])]
+        shown = inspect.Signature(sorted(listed, key=lambda each: each.name in _LATER))
+
+        @wraps(command)
+        def gathering(*args: Any, **kwargs: Any) -> None:
+            given = shown.bind(*args, **kwargs).arguments
+            flags = ModelFlags(**{name: given.pop(name) for name in fields if name in given})
+            command(**given, flags=flags)
+
+        gathering.__signature__ = shown  # type: ignore[attr-defined]
+        gathering.__annotations__ = {name: each.annotation for name, each in shown.parameters.items()}
+        return gathering
+
+    return decorate

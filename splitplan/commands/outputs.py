@@ -3,13 +3,15 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 from splitcore.errors import InputError
 from splitcore.files.atomic import check_writable
+from splitplan import terminal
+from splitplan.commands.options import RESULTS_FOLDER
 
 _FILES = "out", "csv", "users_csv", "report", "plot", "save"  # the commands' parameters that name an output
 _WRITE_FOLDERS = "export", "sweep", "reproduce"  # their --out is a folder, so they reserve its files themselves
@@ -92,3 +94,27 @@ def _watch_reads() -> None:
             raise InputError(_replaced[version])
 
     sys.addaudithook(on_event)
+
+
+def default_output(stem: str) -> Path:
+    """A result that took long is replaced only if the user names it."""
+    if (out := RESULTS_FOLDER / f"{stem}.safetensors").exists():
+        raise InputError(f"{out} holds a finished result; name another file with --out, or that one to replace it")
+    return reserve(out)
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[Path]:
+    """Yield the checkpoint's path. The block must write `out`."""
+    if out.is_dir() or out.suffix != ".safetensors":
+        raise InputError(f"cannot write {out}: --out must name a .safetensors file")
+    checkpoint = out.with_suffix(".checkpoint")
+    if checkpoint.exists():
+        terminal.note(f"Resuming from {checkpoint}")
+    try:
+        yield checkpoint
+    except KeyboardInterrupt:
+        if checkpoint.exists():
+            terminal.note(f"Interrupted. The same command goes on from {checkpoint}.")
+        raise
+    checkpoint.unlink(missing_ok=True)

@@ -7,11 +7,11 @@ from optimizer.solvers import DEFAULT
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.fleets.own_server import OwnServer
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.local_server import OwnServer
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
 from splitplan.commands.outputs import reserve
-from splitplan.compiling_ahead import Compiler
-from splitplan.runtime.spinning import settle_threads
+from splitplan.precompile import Compiler
+from splitplan.runtime.openmp import settle_threads
 
 if TYPE_CHECKING:
     from profiler.loading.subject import Subject
@@ -59,11 +59,11 @@ def profile(
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
     from splitcore.profile import default_path, origin_of
-    from splitplan.reports.models.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
-    from splitplan.runtime.bundles.reading import Bundle, is_bundle
+    from splitplan.reports.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
+    from splitplan.runtime.bundle import Bundle, is_bundle
 
     if is_bundle(model):
-        from splitplan.runtime.bundles.timing import timed_profile
+        from splitplan.runtime.bundle import timed_profile
 
         options.refuse_for_a_bundle(
             **vars(flags), encodings=encodings, bottleneck=bottleneck, batches=batches, data=data
@@ -76,7 +76,7 @@ def profile(
             if out is None and timing:  # a profile in the usual place is about to be planned with
                 compiler.start([DEFAULT])
             from profiler.loading.factories import function_named
-            from splitplan.commands.inputs.models import ACCURACY_IMAGES, load_bottlenecks, profile_subject
+            from splitplan.commands.model_inputs import ACCURACY_IMAGES, load_bottlenecks, profile_subject
 
             subject = flags.load(model, data)
             out = out or reserve(default_path(subject.name, subject.origin))
@@ -114,14 +114,14 @@ def profile(
                 terminal.show_table(grid, after_table=True)
         terminal.show("\n".join(profile_lines(result)))
     if report:
-        from splitplan.reports.models.profile_page import write_profile_page
+        from splitplan.reports.profile_page import write_profile_page
 
         write_profile_page(report, result)
     terminal.wrote(out, report)
 
 
 def _add_batches(subject: "Subject", result: "Profile", server: OwnServer) -> None:
-    from splitplan.runtime.device_side.timing_batches import time_batches
+    from splitplan.client.batch_timing import time_batches
 
     with terminal.progress() as progress:
         progress("Starting a server", 0, 1)

@@ -8,11 +8,11 @@ from typer import Argument, Option
 
 from splitcore.errors import InputError, located
 from splitplan import terminal
+from splitplan.client.fallback import NO_FAILURES, Answer
 from splitplan.commands import options
-from splitplan.commands.fleets.devices import devices_from, planned_fleet, refuse_unless
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
-from splitplan.runtime.device_side.answers import NO_FAILURES, Answer
-from splitplan.runtime.spinning import settle_threads
+from splitplan.commands.fleet_inputs import devices_from, planned_fleet, refuse_unless
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.runtime.openmp import settle_threads
 
 if TYPE_CHECKING:
     from optimizer.fleets.schema import FleetPlan
@@ -78,8 +78,8 @@ def run(
     ] = None,
 ) -> None:
     """Run the head here and the tail on a server. It shows predicted beside measured time."""
-    from splitplan.runtime.bundles.reading import Bundle, is_bundle
-    from splitplan.runtime.wire.endpoint import Endpoint
+    from splitplan.client.connection import Endpoint
+    from splitplan.runtime.bundle import Bundle, is_bundle
 
     endpoint = Endpoint(server, token, certificate, insecure)
     bundled = is_bundle(model)
@@ -124,10 +124,10 @@ def run(
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.profile import Profile
-    from splitplan.commands.inputs.runs import RunnableBundle, inputs_to_run, paced, without_random_answers
-    from splitplan.reports.models.run_text import outputs_of, run_record, stream_record
-    from splitplan.runtime.device_side.client import AUTO, BACKLOG, FINISH, Client, device_of
-    from splitplan.runtime.device_side.prediction import predict_way
+    from splitplan.client.client import AUTO, BACKLOG, FINISH, Client, device_of
+    from splitplan.client.warm_up import predict_way
+    from splitplan.commands.run_inputs import RunnableBundle, inputs_to_run, paced, without_random_answers
+    from splitplan.reports.run_text import outputs_of, run_record, stream_record
 
     if save:
         check_suffix(save)
@@ -141,8 +141,8 @@ def run(
             runnable: Any = RunnableBundle(subject)
             listed = Profile.load(profile) if profile else None
         else:
-            from profiler.measuring.timing import using_threads
-            from splitplan.commands.inputs.models import RunnableSubject, load_bottlenecks, load_profile_of
+            from profiler.measurement.timing import using_threads
+            from splitplan.commands.model_inputs import RunnableSubject, load_bottlenecks, load_profile_of
 
             stack.enter_context(using_threads(threads))
             subject = flags.load(model, data)
@@ -154,8 +154,8 @@ def run(
             )
         images, total, calls = inputs_to_run(runnable, data, inputs, count, class_order, saves=save is not None)
         if fleet:
-            from splitplan.commands.fleets.trying import SECONDS, show_trial, try_fleet
-            from splitplan.runtime.trials.preparing import Bench
+            from splitplan.client.load_test import Bench
+            from splitplan.commands.fleet_trial import SECONDS, show_trial, try_fleet
 
             bench = Bench(device_of(source, listed), list(calls), endpoint, timeout)
             record = try_fleet(bench, subject.name, fleet, shared_uplink, cut == AUTO, seconds or SECONDS)
@@ -196,7 +196,7 @@ def _gathered(answered: Iterable[Answer], stage: str, total: int) -> list[Answer
 
 
 def _show(record: dict[str, Any], answers: list[Answer], weights: str | None, timely: bool, json: bool) -> None:
-    from splitplan.reports.models.run_text import answers_grid, stream_line, times_grid
+    from splitplan.reports.run_text import answers_grid, stream_line, times_grid
 
     if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, *NO_FAILURES)]:
         terminal.note(f"warning: {len(reasons)} of {len(answers)} finished on the device ({reasons[0]})")

@@ -5,9 +5,9 @@ from typer import Option
 
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.fleets.own_server import check_can_serve
-from splitplan.commands.model_flags import NO_FLAGS, ModelFlags, with_model_flags
-from splitplan.runtime.spinning import settle_threads
+from splitplan.commands.local_server import check_can_serve
+from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.runtime.openmp import settle_threads
 
 
 @with_model_flags()
@@ -46,9 +46,10 @@ def serve(
     check_can_serve("serving")
     settle_threads(on_every_core=threads is None and workers == 1)
 
-    from profiler.measuring.timing import using_threads
-    from splitplan.commands.inputs.models import load_bottlenecks
-    from splitplan.runtime.server_side import certificates, listening
+    from profiler.measurement.timing import using_threads
+    from splitplan.commands.model_inputs import load_bottlenecks
+    from splitplan.server import certificates
+    from splitplan.server import listener as listening
 
     def ready(bound_port: int) -> None:
         if identity and not certificate:

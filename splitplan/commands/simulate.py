@@ -8,8 +8,8 @@ from splitplan import terminal
 from splitplan.commands import options
 
 if TYPE_CHECKING:
-    from optimizer.plans.over_time.schema import Replay
-    from optimizer.plans.simulating import Simulation
+    from optimizer.plans.monte_carlo import Simulation
+    from optimizer.plans.replay_schema import Replay
     from optimizer.problems.problem import Problem
 
 _USERS_SHOWN = 5
@@ -40,18 +40,18 @@ def simulate(
     users_csv: Annotated[Path | None, Option(metavar="FILE.csv", help="Also write a row for each user.")] = None,
 ) -> None:
     """Replay a plan over time, or over draws of its uncertainty."""
-    from optimizer import simulating
+    from optimizer import simulation
+    from optimizer.costs.evaluator import check_feasible
     from optimizer.plans.conversion import to_decision
-    from optimizer.plans.over_time.schema import Replay
+    from optimizer.plans.replay_schema import Replay
     from optimizer.plans.schema import Plan
-    from optimizer.problems.costs.constraints import check_feasible
     from optimizer.scenarios.schema import Scenario
     from splitcore.errors import located
     from splitcore.files.table import write_table
-    from splitplan.commands.inputs.scenarios import check_same_scenario, load_problem, time_settings
+    from splitplan.commands.scenario_inputs import check_same_scenario, load_problem, time_settings
 
     def check(stated: Scenario) -> None:
-        simulating.check_simulation(stated, draws, bool(csv and stated.traffic))
+        simulation.check_simulation(stated, draws, bool(csv and stated.traffic))
 
     stored = plan and Plan.load(plan)
     settings = time_settings(settings, seconds, replan_s, plan_delay_ms)
@@ -65,7 +65,7 @@ def simulate(
                 check_feasible(problem, to_decision(problem, stored))
         with terminal.progress() as progress:
             asked: dict[str, Any] = {"draws": draws, "solver": solver, "keep_requests": bool(csv and problem.traffic)}
-            result: Simulation | Replay = simulating.simulate(problem, stored, seed=seed, progress=progress, **asked)
+            result: Simulation | Replay = simulation.simulate(problem, stored, seed=seed, progress=progress, **asked)
     if json:
         terminal.show_json(result.model_dump())
     elif isinstance(result, Replay):
@@ -82,7 +82,7 @@ def simulate(
 
 
 def _show_draws(problem: "Problem", result: "Simulation") -> None:
-    from splitplan.reports.networks.simulation_text import planned_against_simulated, riskiest_users, simulation_lines
+    from splitplan.reports.simulation_text import planned_against_simulated, riskiest_users, simulation_lines
 
     terminal.show("\n".join(simulation_lines(problem, result)))
     terminal.show_table(planned_against_simulated(result))
@@ -91,15 +91,15 @@ def _show_draws(problem: "Problem", result: "Simulation") -> None:
 
 
 def _show_replay(result: "Replay") -> None:
-    from splitplan.reports.networks.over_time import text
+    from splitplan.reports import simulation_text
 
-    terminal.show("\n".join(text.replay_lines(result)))
-    terminal.show_table(text.planned_against_replayed(result))
-    terminal.show(text.late_stage_line(result))
-    terminal.show_table(text.stage_grid(result))
+    terminal.show("\n".join(simulation_text.replay_lines(result)))
+    terminal.show_table(simulation_text.planned_against_replayed(result))
+    terminal.show(simulation_text.late_stage_line(result))
+    terminal.show_table(simulation_text.stage_grid(result))
     if result.late_share:
         terminal.show("The users most often late:")
-        terminal.show_table(text.latest_users(result, _USERS_SHOWN))
+        terminal.show_table(simulation_text.latest_users(result, _USERS_SHOWN))
 
 
 def _write_requests(path: Path, result: "Replay") -> None:
@@ -110,9 +110,8 @@ def _write_requests(path: Path, result: "Replay") -> None:
 
 
 def _write_report(path: Path, problem: "Problem", result: "Replay | Simulation") -> None:
-    from optimizer.plans.over_time.schema import Replay
-    from splitplan.reports.networks.over_time.page import write_replay_page
-    from splitplan.reports.networks.simulation_page import write_simulation_page
+    from optimizer.plans.replay_schema import Replay
+    from splitplan.reports.simulation_page import write_replay_page, write_simulation_page
 
     if isinstance(result, Replay):
         write_replay_page(path, problem, result)

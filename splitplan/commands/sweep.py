@@ -35,10 +35,10 @@ def run_experiment(
 ) -> dict[str, Any]:
     from optimizer.sweeps.experiment import load_experiment
     from optimizer.sweeps.points import expand
-    from optimizer.sweeps.running import TABLE, run_points
+    from optimizer.sweeps.runner import TABLE, run_points
     from splitcore.errors import located
-    from splitplan.commands.inputs.scenarios import load_margin, profile_built_in
-    from splitplan.reports.networks.sweep_plots import draw_plots
+    from splitplan.commands.scenario_inputs import load_margin, profile_built_in
+    from splitplan.reports.sweep_plots import draw_plots
 
     reserve(folder / TABLE)
     experiment = load_experiment(path, full)

@@ -6,7 +6,7 @@ from typer import Argument, Option
 from splitcore.errors import InputError, unknown
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.long_runs import default_output, resumable
+from splitplan.commands.outputs import default_output, resumable
 
 _HELD_OUT = 1000
 
@@ -25,9 +25,8 @@ def train(
 
     from profiler.inputs.cifar import read_training_set
     from profiler.loading.builtin import build
-    from profiler.measuring.timing import using_threads
-    from profiler.training.classifier import EPOCHS, top1, train_classifier
-    from profiler.training.compact import compact
+    from profiler.measurement.timing import using_threads
+    from profiler.training.classifier import EPOCHS, compact, top1, train_classifier
     from splitcore.files.atomic import replacing
 
     if (model := model.lower()) not in EPOCHS:

@@ -10,7 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from splitcore.files import atomic
-from splitplan.reports.drawing import png
+from splitplan.reports.figures import png
 from splitplan.reports.grid import Grid
 
 

@@ -1,8 +1,8 @@
 """Run a split for real: the head in this process, the tail on a server, over HTTP with safetensors bodies.
 
-Only `server_side` and `with_torch` may import torch. The rest is what a device installs.
+This package has the public names, and what the two ends share. The ends are `splitplan.client` and `splitplan.server`.
 """
 
-from splitcore.lazy import public_names as _public_names
+import lazy_loader as _lazy
 
-__getattr__, __dir__, __all__ = _public_names(__name__, __file__)  # listed in __init__.pyi
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)  # listed in __init__.pyi

@@ -1,8 +1,8 @@
-from .bundles.reading import Bundle as Bundle
-from .device_side.answers import Answer as Answer
-from .device_side.answers import NoAnswer as NoAnswer
-from .device_side.client import Client as Client
-from .device_side.streaming import Frame as Frame
-from .device_side.timing_batches import time_batches as time_batches
-from .server_side.listening import serve as serve
-from .with_torch.bundle_writing import write_bundle as write_bundle
+from ._client import Answer as Answer
+from ._client import Client as Client
+from ._client import Frame as Frame
+from ._client import NoAnswer as NoAnswer
+from ._client import time_batches as time_batches
+from ._server import serve as serve
+from .bundle import Bundle as Bundle
+from .bundle_writer import write_bundle as write_bundle

@@ -34,7 +34,7 @@ def test_ctrl_c_in_the_bound_keeps_the_plan(monkeypatch):
         raise KeyboardInterrupt
 
     whole = optimizer.solve(small_problem(), "edge-only")
-    monkeypatch.setattr("optimizer.bounds.whole_network._assigned", interrupt)
+    monkeypatch.setattr("optimizer.bounds.lower_bound._assigned", interrupt)
     plan = optimizer.solve(small_problem(), "edge-only")
     assert (plan.status, plan.lower_bound, plan.cost) == ("interrupted", None, whole.cost)
 

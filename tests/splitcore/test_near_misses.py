@@ -4,7 +4,7 @@ import pytest
 
 from optimizer.fleets.devices import read_devices
 from optimizer.scenarios.sites import parse_sites
-from optimizer.scenarios.user_table import read_users
+from optimizer.scenarios.users import read_users
 from splitcore.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignoring the unknown column")

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import optimizer
-from optimizer.scenarios.user_table import read_users
+from optimizer.scenarios.users import read_users
 from optimizer.sweeps.points import expand
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from splitcore.serving.batch_times import BatchTimes
-from splitcore.serving.schedule import CROWDING, TOO_LATE, Job, Schedule
+from splitcore.scheduler import CROWDING, TOO_LATE, BatchTimes, Job, Schedule
 
 
 def took_s(size):

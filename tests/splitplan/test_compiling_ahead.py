@@ -6,8 +6,8 @@ import numba
 import pytest
 
 import optimizer
-from optimizer.warming import likely_needs, needs_of
-from splitplan.compiling_ahead import Compiler
+from optimizer.precompile import likely_needs, needs_of
+from splitplan.precompile import Compiler
 from tests.helpers import small_scenario
 
 pytestmark = pytest.mark.skipif(os.name != "posix" or os.cpu_count() < 2, reason="nothing is compiled ahead here")
@@ -42,7 +42,7 @@ def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch
     started, held, popen, time_both = [], [], subprocess.Popen, profiling.time_both
 
     def sleep_instead(command, **options):
-        if "optimizer.warming" not in command:
+        if "optimizer.precompile" not in command:
             return popen(command, **options)
         started.append(popen([sys.executable, "-c", "import time; time.sleep(120)"], **options))
         return started[0]
@@ -62,7 +62,7 @@ def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch
 def test_a_second_solver_is_compiled_beside_the_first_only_if_that_has_to_be(cli, monkeypatch, cached):
     started = []
     monkeypatch.setattr(Compiler, "start", lambda _, solvers, needs: started.append(solvers))
-    monkeypatch.setattr("splitplan.commands.inputs.scenarios.warm_up", lambda *_: cached or numba.njit(lambda: 0)())
+    monkeypatch.setattr("splitplan.commands.scenario_inputs.warm_up", lambda *_: cached or numba.njit(lambda: 0)())
     cli("optimize", "scenario.yaml", "--solver", "device-only", "--beside", "edge-only")
     assert started == ([] if cached else [["edge-only"]])
 

@@ -52,7 +52,7 @@ def test_the_default_follows_omp_num_threads(monkeypatch, asked, threads):
     ],
 )
 def test_the_plan_does_not_depend_on_the_threads(monkeypatch, changes):
-    monkeypatch.setattr("optimizer.solvers.plus.searching.schedule._USER_SWEEPS", 1)
+    monkeypatch.setattr("optimizer.annealer.schedule._USER_SWEEPS", 1)
     scenario = optimizer.override(small_scenario(800, aps=12, subchannels=32, uplink_mhz=3), changes)
     alone, together = (optimizer.solve(scenario, threads=count) for count in (1, 3))
     assert alone.model_dump(exclude={"solve_s"}) == together.model_dump(exclude={"solve_s"})

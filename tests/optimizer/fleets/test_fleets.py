@@ -7,11 +7,10 @@ import pytest
 
 import optimizer
 from optimizer import Device, InputError, InputWarning
-from optimizer.fleets.devices import ids_of, read_devices
-from optimizer.fleets.mixing import cost_of, lined_up
-from optimizer.fleets.replaying import Site, World
+from optimizer.fleets.devices import ids_of, read_devices, ways_of
+from optimizer.fleets.queueing import Site, World
 from optimizer.fleets.schema import SharedServer, Stream, Tail, Way
-from optimizer.fleets.ways import ways_of
+from optimizer.fleets.search import cost_of, lined_up
 from tests.helpers import way
 
 SENDING = Way(cut="a", encoding="x", device_ms=0)
@@ -20,8 +19,8 @@ SENDING = Way(cut="a", encoding="x", device_ms=0)
 @pytest.fixture(autouse=True)
 def brief_replays(monkeypatch):
     for name, requests in {"SHORT_REPLAY": 400, "_LONG_REPLAY": 1500, "_LONE_REQUESTS": 300}.items():
-        monkeypatch.setattr(f"optimizer.fleets.mixing.{name}", requests)
-    monkeypatch.setattr("optimizer.fleets.advising._POINTS", 2)
+        monkeypatch.setattr(f"optimizer.fleets.search.{name}", requests)
+    monkeypatch.setattr("optimizer.fleets.advice._POINTS", 2)
 
 
 def site(times_ms, shared_uplink=False, handling_ms=0, **flags):

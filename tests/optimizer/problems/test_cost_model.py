@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.rates import sinr
+from optimizer.costs.rates import sinr
 from tests.helpers import chain, small_problem
 
 NOISE_W = 1e-12  # -150 dBm/Hz over 1 MHz

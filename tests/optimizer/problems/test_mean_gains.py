@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.remembering import remembering
+from optimizer.costs.rates import remembering
 from tests.helpers import small_scenario
 
 

@@ -127,6 +127,8 @@ def test_advice_counts_the_modem():
     assert best().device_energy_j == approx(0.008)
     assert best(modem="wifi").device_energy_j == approx(0.413 * 0.008 + 0.404 * 0.002 + 0.12 * 0.24)
     assert best(modem="lte").cut == "c1"
-    assert best(modem="lte", radio_power_w=2, frame_rate_hz=10, edge_slowdown=0.1).device_energy_j == approx(0.016 + 1.394 * 0.002 + 0.106)
+    assert best(modem="lte", radio_power_w=2, frame_rate_hz=10, edge_slowdown=0.1).device_energy_j == approx(
+        0.016 + 1.394 * 0.002 + 0.106
+    )
     with pytest.raises(optimizer.InputError, match="unknown modem '5g'"):
         optimizer.Conditions.parse({"uplink_mbps": 1, "modem": "5g"})

@@ -6,7 +6,7 @@ from pytest import approx
 
 import optimizer
 from optimizer.environment import SplitEnv
-from optimizer.replay.world.movement import movement_of
+from optimizer.replay.mobility import movement_of
 from tests.optimizer.replay.streams import rows, scenario, write_tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignoring the unknown column", "ignore:.*so its user is away")

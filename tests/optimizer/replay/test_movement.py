@@ -6,7 +6,7 @@ from pytest import approx
 
 import optimizer
 from optimizer.environment import SplitEnv
-from optimizer.replay.world.movement import movement_of
+from optimizer.replay.mobility import movement_of
 from tests.optimizer.replay.streams import FULL_W, NOISE_W, WIDTH_HZ, at_cut, rows, scenario, write_tracks
 
 WAYPOINTS = {"mobility": "random-waypoint"}

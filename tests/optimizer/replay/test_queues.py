@@ -6,8 +6,8 @@ from pytest import approx
 
 import optimizer
 from optimizer.compiled.threads import using_threads
-from optimizer.problems.costs.evaluator import STAGES
-from splitplan.reports.networks.plan_hints import overload_text
+from optimizer.costs.evaluator import STAGES
+from splitplan.reports.plan_text import overload_text
 from tests.helpers import CODED, chain, small_scenario
 from tests.optimizer.replay.streams import at_cut, rows, scenario, with_snr
 
@@ -141,8 +141,8 @@ def test_only_the_seed_changes_the_result(monkeypatch):
     assert not np.array_equal(usual["arrival_s"][:9], rows(network, "neurosurgeon", 4, seed=1)["arrival_s"][:9])
     assert np.array_equal(usual["arrival_s"], rows(network, "device-only", 4)["arrival_s"])
     monkeypatch.setattr("optimizer.replay.network._STRETCH_S", 0.007)
-    monkeypatch.setattr("optimizer.replay.stages.links._MANY_REQUESTS", 0)
-    monkeypatch.setattr("optimizer.replay.stages.links._BLOCK_SUBCHANNELS", 1)
+    monkeypatch.setattr("optimizer.replay.links._MANY_REQUESTS", 0)
+    monkeypatch.setattr("optimizer.replay.links._BLOCK_SUBCHANNELS", 1)
     with using_threads(3):
         assert np.array_equal(usual["latency_ms"], rows(network, "neurosurgeon", 4)["latency_ms"])
 

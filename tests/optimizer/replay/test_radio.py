@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import special
 
 import optimizer
-from optimizer.replay.world.surroundings import Surroundings
+from optimizer.replay.world import Surroundings
 from tests.helpers import chain, small_scenario
 from tests.optimizer.replay.streams import WIDTH_HZ, at_cut, rows, scenario, with_snr, write_tracks
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.propagation.geography import degrees_of, east_north_m
+from optimizer.radio.geography import degrees_of, east_north_m
 from tests.helpers import HEAVY, SHARED, needs_shared
 
 SITES = "SITE_ID,LATITUDE,LONGITUDE,NAME,units\n71,48.000,11.000,Mill,4\n72,48.001,11.000,Quay,\n"

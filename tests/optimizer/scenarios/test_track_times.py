@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.scenarios.traffic.tracks import read_tracks
+from optimizer.scenarios.tracks import read_tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ignoring the unknown column")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.scenarios.traffic.tracks import read_tracks
+from optimizer.scenarios.tracks import read_tracks
 from tests.helpers import SHARED, needs_shared, small_scenario
 
 FCD = """<?xml version="1.0" encoding="UTF-8"?>

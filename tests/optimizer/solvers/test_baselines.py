@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.rates import rates_bps
-from optimizer.solvers.baselines.iao import share_pool
+from optimizer.costs.rates import rates_bps
+from optimizer.solvers.baselines import share_pool
 from tests.helpers import small_problem
 
 SEEDS = range(4)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.rates import chosen_gain, sinr
+from optimizer.costs.rates import chosen_gain, sinr
 from optimizer.solvers.assignment import greedy_subchannels
-from optimizer.solvers.baselines.dina import dina
+from optimizer.solvers.baselines import dina
 from tests.helpers import ROOT, SHARED, chain, needs_shared, random_problem, small_problem
 
 SEARCHING = ("li-gd", "gd", "li-gd-plus")
@@ -48,7 +48,7 @@ def test_the_search_ends_where_scarce_units_are_worth_nothing():
 
 
 def test_a_network_too_large_for_dina_is_refused_before_it_is_built(cli, monkeypatch):
-    monkeypatch.setattr("optimizer.problems.assembly.building.placed", None)
+    monkeypatch.setattr("optimizer.problems.builder.placed", None)
     keys = {"users.count": 100_000, "radio.aps": 5000, "radio.subchannels": 1}
     flags = ["--model", "profile.json", *(word for key, value in keys.items() for word in ("--set", f"{key}={value}"))]
     for command in (["optimize", "--solver", "dina"], ["compare"]):

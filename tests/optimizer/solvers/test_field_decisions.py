@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.rates import rates_bps
+from optimizer.costs.rates import rates_bps
 from tests.helpers import CODED, HEAVY, chain, small_scenario, way
 
 WAYS = [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)]  # CODED's cuts and encodings

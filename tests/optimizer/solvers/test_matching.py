@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from optimizer.solvers.plus.moving.hungarian import COLUMN, OFFER, ROW, match
+from optimizer.annealer.reassignment import COLUMN, OFFER, ROW, match
 
 
 def test_it_costs_what_scipys_assignment_does():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.problems.costs.rates import rates_bps
+from optimizer.costs.rates import rates_bps
 from tests.helpers import HEAVY, chain, small_problem, small_scenario
 
 

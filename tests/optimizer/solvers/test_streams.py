@@ -11,10 +11,10 @@ from pytest import approx
 from scipy import integrate, special
 
 import optimizer
+from optimizer.annealer import stream_cost, stream_links
+from optimizer.annealer.stream_links import LOG_SNR_STEP, LOWEST_LOG_SNR, rayleigh_efficiency
 from optimizer.problems.traffic import Streams
-from optimizer.replay.world.surroundings import Surroundings
-from optimizer.solvers.plus.uncertainty import queues, stream_links
-from optimizer.solvers.plus.uncertainty.stream_tables import LOG_SNR_STEP, LOWEST_LOG_SNR, rayleigh_efficiency
+from optimizer.replay.world import Surroundings
 from tests.helpers import ROOT, chain, random_problem, small_scenario
 from tests.optimizer.replay.streams import scenario, with_snr
 
@@ -46,7 +46,9 @@ def test_the_waits_are_those_of_a_simulated_queue(poisson, load, spread, toleran
     rng, count, slack_s, patience_s = np.random.default_rng(0), 200_000, 0.7, 2.5
     gaps_s = rng.exponential(1 / load, count) if poisson else np.full(count, 1 / load)
     waits_s = lindley(gaps_s, rng.gamma(spread**-2, spread**2, count) if spread else np.ones(count), patience_s)
-    found = queues.waits(float(load), poisson, queues.Stage(1.0, float(spread**2), 0.0, 0.0), slack_s, patience_s)
+    found = stream_cost.waits(
+        float(load), poisson, stream_cost.Stage(1.0, float(spread**2), 0.0, 0.0), slack_s, patience_s
+    )
     assert (found.late, found.dropped) == approx(
         (np.mean(waits_s > slack_s), np.mean(waits_s > patience_s)), abs=tolerance
     )

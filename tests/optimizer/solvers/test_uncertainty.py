@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import optimizer
-from optimizer.solvers.plus.uncertainty.faded_links import chance_weaker
-from optimizer.solvers.plus.uncertainty.fading_tables import risk_of
+from optimizer.annealer.faded_links import chance_weaker, risk_of
 from tests.helpers import HEAVY, chain, small_problem
 
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import optimizer
-from optimizer.sweeps.deadlines import Deadlines, qoe_deadline_share, solve_with_deadlines
+from optimizer.sweeps.experiment import Deadlines, qoe_deadline_share, solve_with_deadlines
 from tests.optimizer.replay.streams import scenario, write_tracks
 from tests.optimizer.sweeps.experiments import experiment
 

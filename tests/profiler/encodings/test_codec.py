@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import profiler
-from profiler.encodings.codec import Codec, LevelCodec, Part
+from profiler.encodings.codecs import Codec, LevelCodec, Part
 from tests.profiler.nets import Residual
 
 

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 import safetensors
 
-from profiler.encodings.neighbours import Neighbours
-from profiler.encodings.packing import Packing, packing_file
-from profiler.encodings.streams import Stream
-from profiler.encodings.tables import TablePacker
+from profiler.encodings.entropy_coding import Neighbours, TablePacker
+from profiler.encodings.packing import Packing, Stream, packing_file
 from splitcore.errors import InputError
 
 STEPS = np.int16([2048] * 8 + [1024] + [512] * 8)

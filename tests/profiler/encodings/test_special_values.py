@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import profiler
-from profiler.encodings.codec import Codec, Part
+from profiler.encodings.codecs import Codec, Part
 from tests.profiler.nets import Net
 
 pytestmark = pytest.mark.filterwarnings("error::splitcore.errors.InputWarning")

@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from profiler.encodings.levels import LevelPacker, zstd
-from profiler.encodings.packing import Packing, packing_file
-from profiler.encodings.pictures import PicturePacker
-from profiler.encodings.streams import Stream
-from profiler.encodings.tables import TOTAL, TablePacker
+from profiler.encodings.entropy_coding import TOTAL, TablePacker
+from profiler.encodings.packers import LevelPacker, PicturePacker, zstd
+from profiler.encodings.packing import Packing, Stream, packing_file
 from splitcore.errors import InputError
 from tests.pictures import pictures
 
@@ -171,7 +169,7 @@ def test_our_coder_and_constriction_write_and_read_the_same_bytes(seed, monkeypa
     sent = (symbols(1 + seed % 4, seed) * random.choice([0, 0.3, 1, 9])).clip(-1022, 1022).astype(np.int16)
     sent = sent if seed else np.full_like(sent, -reach)  # which leaves the stack empty
     theirs = TABLES.pack([sent])
-    monkeypatch.setattr("profiler.encodings.tables.stream", None)
+    monkeypatch.setattr("profiler.encodings.entropy_coding.stream", None)
     ours = TablePacker(TABLES.tables)
     assert ours.pack([sent]) == theirs
     np.testing.assert_array_equal(ours.unpack(theirs, sent.shape)[0], sent)

@@ -3,7 +3,7 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
-from profiler.graph.quiet import quietly
+from profiler.graph.capture import quietly
 
 
 def speak(name):

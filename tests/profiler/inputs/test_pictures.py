@@ -3,8 +3,7 @@ import pytest
 from PIL import Image
 
 import profiler
-from profiler.inputs.classes import class_names
-from profiler.inputs.images import load_images
+from profiler.inputs.images import class_names, load_images
 
 RAMP = np.arange(256).reshape(16, 16)
 TWELVE = [str(number) for number in range(12)]

@@ -9,7 +9,7 @@ from PIL import Image
 from torch import nn
 
 import profiler
-from profiler.inputs.classes import numbered_by_name
+from profiler.inputs.images import numbered_by_name
 from tests.pictures import pictures
 from tests.profiler.nets import Net
 

@@ -14,8 +14,8 @@ from torchvision.transforms.functional import to_tensor
 import profiler
 from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing
-from profiler.loading.libraries import timm_models, torchvision_models
-from profiler.loading.libraries.preparing import Library
+from profiler.loading import timm_models, torchvision_models
+from profiler.loading.preprocessing import Library
 from splitplan.runtime import write_bundle
 
 timm, transformers = pytest.importorskip("timm"), pytest.importorskip("transformers")

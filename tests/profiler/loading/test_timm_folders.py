@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 
 import profiler
 from profiler.inputs.images import load_images
-from profiler.loading.libraries import hub
+from profiler.loading import hub
 
 timm = pytest.importorskip("timm")
 pytestmark = pytest.mark.filterwarnings("ignore::splitcore.errors.InputWarning")

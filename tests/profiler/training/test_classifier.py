@@ -6,10 +6,9 @@ import torch
 from PIL import Image
 from torch import nn
 
-from profiler.inputs.training_images import load_training_images
+from profiler.inputs.images import load_training_images
 from profiler.loading.builtin import build
-from profiler.training.classifier import top1, train_classifier
-from profiler.training.scaffolding import Scaffold
+from profiler.training.classifier import Scaffold, top1, train_classifier
 from splitcore.errors import InputError, InputWarning
 from tests.pictures import cifar_records, pictures
 

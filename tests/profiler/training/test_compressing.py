@@ -8,12 +8,11 @@ from torch import nn
 
 import profiler
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.bottlenecks.schemes import Schemes
+from profiler.codec_table import Schemes
 from profiler.compression import compress
-from profiler.graph.cuts import crossing_flows, find_head
-from profiler.measuring.batching import Batcher
-from profiler.training.prior import Prior
-from profiler.training.rate_distortion import Learner
+from profiler.graph.network import crossing_flows, find_head
+from profiler.measurement.batching import Batcher
+from profiler.training.rate_distortion import Learner, Prior
 from splitcore.errors import InputError
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
@@ -88,7 +87,9 @@ def test_an_interrupted_run_ends_the_same_and_the_model_is_untouched(learned, tm
 
 def test_the_budget_ends_a_run_and_a_size_fits_the_bytes_asked_for(monkeypatch):
     clock = iter(range(0, 10**6, 5))
-    monkeypatch.setattr("profiler.training.compressing.time", type("Time", (), {"monotonic": lambda: next(clock)}))
+    monkeypatch.setattr(
+        "profiler.training.bottleneck_recipe.time", type("Time", (), {"monotonic": lambda: next(clock)})
+    )
     with pytest.warns(profiler.InputWarning, match="no size fits 3 bytes"):
         options = {"minutes": 1, "steps": 10**6, "errors": [1e-4, 0.1], "most_bytes": [3, 14]}
         described = compress(classifier(), IMAGES[:1], "2", IMAGES, **options).description
@@ -107,7 +108,7 @@ def wide():
 
 def test_a_large_picture_is_predicted_from_its_neighbours_and_a_large_model_learns_in_small_batches(monkeypatch):
     inputs, batches, step = pictures(140, side=64) / 255, [], Learner.step
-    monkeypatch.setattr("profiler.training.compressing._STEP_MACS", 5 * (64 * 4 * 192 + 2560))
+    monkeypatch.setattr("profiler.training.bottleneck_recipe._STEP_MACS", 5 * (64 * 4 * 192 + 2560))
     monkeypatch.setattr(
         Learner, "step", lambda self, batch, *rest: batches.append(len(batch)) or step(self, batch, *rest)
     )
@@ -115,7 +116,7 @@ def test_a_large_picture_is_predicted_from_its_neighbours_and_a_large_model_lear
     ((sent_bytes, error),) = figures(wide(), bottleneck, inputs[120:])
     assert batches == [5] * 6
     assert error < 0.01
-    monkeypatch.setattr("profiler.encodings.neighbours._FEWEST_SIDE", 9)
+    monkeypatch.setattr("profiler.encodings.entropy_coding._FEWEST_SIDE", 9)
     unpredicted = compress(wide(), inputs[:1], "input", inputs[:120], steps=6, errors=[0.002])
     assert sent_bytes < 0.85 * next(figures(wide(), unpredicted, inputs[120:]))[0]
 

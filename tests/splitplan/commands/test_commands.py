@@ -94,7 +94,7 @@ def test_the_version_is_the_installed_one(cli):
 
 
 def test_without_torch_a_built_in_is_planned_from_its_shipped_profile(cli, workdir, monkeypatch):
-    monkeypatch.setattr("splitplan.commands.inputs.scenarios.find_spec", lambda name: None)
+    monkeypatch.setattr("splitplan.commands.scenario_inputs.find_spec", lambda name: None)
     flags = "optimize", "reduced", "--model", "nin", "--solver", "device-only", "--set", "users.gflops=1"
     done = cli(*flags, "--json")
     assert "using the shipped one" in done.err

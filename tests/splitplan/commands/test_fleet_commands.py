@@ -8,7 +8,7 @@ from torch import nn
 
 from optimizer.fleets.schema import SharedServer
 from splitcore.errors import InputError
-from splitplan.commands.fleets.trying import _as_started
+from splitplan.commands.fleet_trial import _as_started
 from tests.optimizer.fleets.test_fleets import brief_replays, profile  # noqa: F401
 from tests.servers import serving
 
@@ -24,7 +24,7 @@ def stack():
 @pytest.fixture(autouse=True)
 def brief_batches(monkeypatch):
     for name, value in {"_SAMPLING_S": 1e-3, "_LOAD_S": 0.05, "_FEWEST_ROUNDS": 1}.items():
-        monkeypatch.setattr(f"splitplan.runtime.device_side.timing_batches.{name}", value)
+        monkeypatch.setattr(f"splitplan.client.batch_timing.{name}", value)
 
 
 def test_advice_for_a_number_and_for_a_table(cli, workdir):
@@ -95,10 +95,10 @@ def test_a_fleet_needs_no_plan(cli, cut):
 
 
 def test_a_stalled_server_and_a_slow_machine_are_told(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("splitplan.runtime.trials.playing._LAG_OF_THE_DEADLINE", 0)
-    monkeypatch.setattr("splitplan.runtime.trials.playing._LEAST_LAG_S", 0)
+    monkeypatch.setattr("splitplan.client.load_test._LAG_OF_THE_DEADLINE", 0)
+    monkeypatch.setattr("splitplan.client.load_test._LEAST_LAG_S", 0)
     asleep = tmp_path / "asleep"
-    monkeypatch.setattr("splitplan.runtime.wire.session.Session.start_trace_at", lambda *_: asleep.touch())
+    monkeypatch.setattr("splitplan.client.session.Session.start_trace_at", lambda *_: asleep.touch())
     with serving(MODEL, asleep=asleep) as server:
         flags = "--devices", 2, "--frame-rate-hz", 10, "--deadline-ms", 100, "--seconds", 1, "--cut", "input"
         done = cli("run", MODEL, "--server", server.address, *flags)

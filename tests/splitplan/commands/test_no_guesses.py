@@ -16,9 +16,9 @@ from torch import nn
 
 import optimizer
 import profiler
+from profiler.halves import file_formats
 from profiler.inputs.images import load_images
-from profiler.loading.image_inputs import ImageInputs
-from profiler.splitting.files import onnx_files
+from profiler.loading.subject import ImageInputs
 from profiler.training.checkpoints import Checkpoint
 from splitplan.runtime import Client, write_bundle
 from tests.pictures import cifar_records, pictures
@@ -161,7 +161,7 @@ def test_one_channel_is_an_image_only_if_it_is_said_to_be(cli):
 def test_an_exported_head_rounds_nothing_to_pixels(cli, kind):
     cli("export", *MEAN, "--cut", "input", "--format", kind, "--out", "halves")
     path, pixels = Path(f"halves/head.{kind}"), pictures(2, 8)
-    head = torch.export.load(path).module() if kind == "pt2" else lambda x: onnx_files.load(path)([x])
+    head = torch.export.load(path).module() if kind == "pt2" else lambda x: file_formats.load(path)([x])
     assert head(pixels / 255)[0].equal(pixels)
     for other in (pixels - 80.0, pixels / 256, torch.full(pixels.shape, torch.nan)):
         with pytest.raises(Exception, match="no image" if kind == "pt2" else "Gather"):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from splitplan.reports.networks.plan_plots import cell_map
+from splitplan.reports.plan_plots import cell_map
 from tests.helpers import CODED
 
 DRIFT = "--set", "uncertainty.fading_correlation=0.9"

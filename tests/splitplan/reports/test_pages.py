@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 from itertools import pairwise
 
 import optimizer
-from splitplan.reports.drawing import legend, panels
+from splitplan.reports.figures import legend, panels
 
 
 class Page(HTMLParser):

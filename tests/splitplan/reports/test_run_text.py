@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from profiler.calling.example import Example
+from profiler.calls.example import Example
 from profiler.inputs.images import Images
-from splitplan.reports.models.run_text import answers_grid, run_record
+from splitplan.reports.run_text import answers_grid, run_record
 from tests.profiler.nets import Net
 
 PETS = Images("pets", np.zeros((1, 3, 2, 2), np.uint8), [0], ["cat", "dog"])

@@ -1,5 +1,5 @@
 import optimizer
-from splitplan.reports.networks import sweep_plots
+from splitplan.reports import sweep_plots
 
 
 def test_a_plot_relative_to_1_is_drawn_where_the_value_is_written_as_a_float(tmp_path, monkeypatch):

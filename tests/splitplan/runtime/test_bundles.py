@@ -80,7 +80,7 @@ def test_with_no_server_it_finishes_alone_and_loses_nothing(made):
 
 
 def test_the_servers_answer_stops_the_device(made):
-    from splitplan.runtime.with_torch.torch_device import TorchDevice
+    from splitplan.runtime.torch_halves import TorchDevice
 
     (answered := Future()).set_result(None)
     for device in (made.bundle.device, TorchDevice(made.splitter)):

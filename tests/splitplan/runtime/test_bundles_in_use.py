@@ -16,8 +16,7 @@ from torch import nn
 import profiler
 from profiler.encodings.ranges import OutOfRange
 from splitcore.errors import InputError
-from splitplan.runtime import Bundle, write_bundle
-from splitplan.runtime.with_torch import protocol
+from splitplan.runtime import Bundle, serialization, write_bundle
 
 pytestmark = pytest.mark.slow
 
@@ -90,7 +89,7 @@ def test_it_sends_odd_values_as_torch_does(made, seed, encoding, odd, is_lost):
     x = torch.cat([torch.tensor([odd]), X[:, len(odd) :]], 1)
     splitter, sent = profiler.Splitter(model(seed), X), []
     halves, head = Bundle(made / str(seed)).device.halves("input", encoding), splitter.split("input", encoding)[0]
-    for send in (lambda: protocol.unpack(halves.head([x.numpy()], {}).body), lambda: head(x)):
+    for send in (lambda: serialization.unpack(halves.head([x.numpy()], {}).body), lambda: head(x)):
         with pytest.raises(OutOfRange, match="a tensor at the cut holds") if is_lost else nullcontext():
             sent.append(splitter.schemes.at("input", encoding, head.codecs).receive(send()))
     torch.testing.assert_close(sent[:1], sent[1:], equal_nan=True)

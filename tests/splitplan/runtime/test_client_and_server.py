@@ -18,13 +18,11 @@ import pytest
 import torch
 
 import profiler
-from profiler.encodings.pictures import PicturePacker
+from profiler.encodings.packers import PicturePacker
 from profiler.inputs.images import synthetic_images
-from splitplan.runtime import Client
-from splitplan.runtime.server_side.service import TailService
-from splitplan.runtime.wire.endpoint import Endpoint
-from splitplan.runtime.wire.link import Link, Unavailable
-from splitplan.runtime.with_torch import protocol
+from splitplan.client.connection import Endpoint, Link, Unavailable
+from splitplan.runtime import Client, serialization
+from splitplan.server.service import TailService
 from tests.helpers import FIXTURES
 from tests.profiler.nets import Net
 from tests.servers import serving
@@ -97,7 +95,7 @@ def test_the_upload_is_encoded_and_paced(nin_server):
 
 
 def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
-    monkeypatch.setattr("splitplan.runtime.device_side.falling_back._RETRY_S", 0)
+    monkeypatch.setattr("splitplan.client.fallback._RETRY_S", 0)
     splitter = device()[1]
     waits_s = []
 
@@ -105,7 +103,7 @@ def test_a_stalled_dead_or_absent_server_costs_no_answer(monkeypatch, tmp_path):
         waits_s[:] = [timeout_s]
         return wait(futures, timeout_s)
 
-    monkeypatch.setattr("splitplan.runtime.device_side.racing.wait", noting)
+    monkeypatch.setattr("splitplan.client.hedging.wait", noting)
     asleep = tmp_path / "asleep"
     with serving("nin", "--token", "secret", asleep=asleep) as server:
         with pytest.raises(profiler.InputError, match="refused the token"):
@@ -138,26 +136,29 @@ def test_the_fingerprint_covers_the_branch_not_taken():
         model = Net(
             lambda net, x: net.a(x) if x.sum() > 0 else net.a(x) * net.factor, a=torch.nn.Linear(2, 2), factor=factor
         )
-        return protocol.fingerprint(profiler.Splitter(model, torch.ones(1, 2)))
+        return serialization.fingerprint(profiler.Splitter(model, torch.ones(1, 2)))
 
     assert fingerprint(2.0) == fingerprint(2.0) != fingerprint(3.0)
 
 
-GOOD = protocol.pack([torch.zeros(1, 10, 8, 8)])
+GOOD = serialization.pack([torch.zeros(1, 10, 8, 8)])
 
 
 def picture(side, change=bytes):
     """A stream that the checksum does not give away."""
     body = PicturePacker("webp", 90).pack([np.zeros((1, 3, side, side), np.uint8)]) + b"\0"
     stream = change(body + zlib.crc32(body, zlib.crc32(b"webp-90")).to_bytes(4, "little"))
-    return {"body": protocol.pack([torch.tensor(list(stream), dtype=torch.uint8)]), "cut": "input&encoding=webp-90"}
+    return {
+        "body": serialization.pack([torch.tensor(list(stream), dtype=torch.uint8)]),
+        "cut": "input&encoding=webp-90",
+    }
 
 
 def post(address, body, cut="conv9", length=None, fingerprint=None):
     connection = http.client.HTTPConnection(address, timeout=60)
-    headers = {protocol.FINGERPRINT_HEADER: fingerprint or protocol.fingerprint(device()[1])}
+    headers = {serialization.FINGERPRINT_HEADER: fingerprint or serialization.fingerprint(device()[1])}
     headers["Content-Length"] = str(length or len(body))
-    connection.request("POST", f"{protocol.TAIL_PATH}?cut={cut}", body, headers)
+    connection.request("POST", f"{serialization.TAIL_PATH}?cut={cut}", body, headers)
     return closing(connection)
 
 
@@ -173,8 +174,8 @@ def reply_to(*args, **keys):
         ({"body": b"", "length": 10**10}, 413, b"at most"),
         ({"body": GOOD[:-9]}, 400, b"not whole safetensors"),
         ({"body": GOOD[:-9], "length": len(GOOD)}, 408, b"stopped after"),
-        ({"body": protocol.pack([torch.zeros(1, 10, 8, 7)])}, 400, b"[1, 10, 8, 7]"),
-        ({"body": protocol.pack([torch.zeros(1, 10, 8, 8).int()])}, 400, b"int32"),
+        ({"body": serialization.pack([torch.zeros(1, 10, 8, 7)])}, 400, b"[1, 10, 8, 7]"),
+        ({"body": serialization.pack([torch.zeros(1, 10, 8, 8).int()])}, 400, b"int32"),
         ({"body": GOOD, "cut": "conv99"}, 400, b"unknown cut"),
         ({"body": GOOD, "fingerprint": "0"}, 409, b"mismatch"),
         (picture(2000), 400, b"2000x2000 pixels, not 32x32"),
@@ -250,13 +251,13 @@ for name in "nin", "torchvision:swin_t", "torchvision:squeezenet1_1":
 def test_settings_cover_attributes_that_hold_several_values(values):
     def settings(factors):
         model = Net(lambda net, x: x * int(net.factors[0]) if x.sum() > 0 else x * int(net.factors[1]), factors=factors)
-        return protocol.settings(profiler.Splitter(model, torch.ones(1, 2)))
+        return serialization.settings(profiler.Splitter(model, torch.ones(1, 2)))
 
     assert settings(values[0]) == settings(copy.deepcopy(values[0])) != settings(values[1])
 
 
 def test_other_settings_are_an_error(nin_server, monkeypatch):
-    monkeypatch.setattr(protocol, "settings", lambda splitter: "other")
+    monkeypatch.setattr(serialization, "settings", lambda splitter: "other")
     with pytest.raises(profiler.InputError, match="other attributes"):
         Client(device()[1], "pool1", nin_server)
 
@@ -265,7 +266,7 @@ def test_the_fingerprint_covers_a_sparse_buffer():
     def fingerprint(matrix):
         model = Net(lambda net, x: x * 2 if x.sum() > 0 else torch.sparse.mm(net.edges, x))
         model.register_buffer("edges", matrix.to_sparse())
-        return protocol.fingerprint(profiler.Splitter(model, torch.ones(2, 2)))
+        return serialization.fingerprint(profiler.Splitter(model, torch.ones(2, 2)))
 
     assert fingerprint(torch.eye(2)) == fingerprint(torch.eye(2)) != fingerprint(torch.eye(2).flip(0))
 

@@ -8,9 +8,8 @@ from random import Random
 import numpy as np
 import pytest
 
-from splitcore.serving.batch_times import BatchTimes
-from splitcore.serving.schedule import Job, Schedule
-from splitplan.runtime.device_side.choosing import Chooser, Way
+from splitcore.scheduler import BatchTimes, Job, Schedule
+from splitplan.client.selection import Chooser, Way
 
 SECONDS, SETTLED_S = 100, 30
 

@@ -13,11 +13,10 @@ import torch
 
 import profiler
 from splitcore.errors import InputError
-from splitplan.runtime import Client, Frame
-from splitplan.runtime.device_side.answers import OVERDUE, REFUSED, STALE
-from splitplan.runtime.device_side.streaming import Gate, as_frame, overlapped
-from splitplan.runtime.wire import routes
-from splitplan.runtime.with_torch import protocol
+from splitplan.client.fallback import OVERDUE, REFUSED, STALE
+from splitplan.client.pipeline import Gate, as_frame, overlapped
+from splitplan.runtime import Client, Frame, serialization
+from splitplan.runtime import protocol as routes
 from tests.servers import serving, wait_until
 from tests.splitplan.runtime.test_many_devices import MODEL, Caller, reply, tagger, tokens
 
@@ -38,7 +37,7 @@ def server(tmp_path_factory):
 def begin(server, **headers):
     caller = Caller(server.address)
     caller.headers |= {getattr(routes, f"{name.upper()}_HEADER"): value for name, value in headers.items()}
-    return caller.begin(protocol.pack([tokens(1)]), protocol.fingerprint(splitter()))
+    return caller.begin(serialization.pack([tokens(1)]), serialization.fingerprint(splitter()))
 
 
 def accepted(server, requests):
@@ -178,7 +177,7 @@ def test_a_buffer_may_be_filled_again_and_a_closed_client_takes_no_more(server):
 
 def test_a_wait_in_the_queue_is_no_round_trip(server):
     with ThreadPoolExecutor(1) as thread, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("splitplan.runtime.wire.session._PINGS", 1)
+        patch.setattr("splitplan.client.session._PINGS", 1)
         with stalled(server):
             joining = thread.submit(Client, splitter(), "norm", server.address, timeout_s=99)
             accepted(server, 2)

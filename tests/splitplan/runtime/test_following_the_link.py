@@ -10,10 +10,10 @@ import pytest
 import profiler
 from splitcore.profile import Profile
 from splitcore.traces import Trace
+from splitplan.client.selection import Chooser, Way
+from splitplan.client.trace_replay import compare, replay
 from splitplan.runtime import Client
-from splitplan.runtime.device_side.choosing import Chooser, Way
-from splitplan.runtime.device_side.replay import compare, replay
-from splitplan.runtime.worthwhile_cuts import worth_using
+from splitplan.runtime.candidates import worth_using
 from tests.servers import server_process, serving, wait_until
 
 
@@ -117,7 +117,7 @@ def test_a_real_client_offloads_only_while_that_pays(tmp_path, monkeypatch):
     subject = profiler.load_model("nin")
     splitter = subject.splitter()
     (tmp_path / "dead.csv").write_text("s,mbps\n0,0\n9999,1\n")
-    monkeypatch.setattr("splitplan.runtime.device_side.falling_back._RETRY_S", 0)
+    monkeypatch.setattr("splitplan.client.fallback._RETRY_S", 0)
     with serving("nin") as server:
         with Client(splitter, "auto", server.address, slowdown=30, trace=tmp_path / "dead.csv", timeout_s=60) as client:
             assert subject.example.run(client.infer).cut == splitter.cuts[-1]
@@ -132,7 +132,7 @@ def test_a_real_client_offloads_only_while_that_pays(tmp_path, monkeypatch):
 
 def test_a_client_that_starts_first_learns_its_servers_times(monkeypatch):
     subject = profiler.load_model("nin")
-    monkeypatch.setattr("splitplan.runtime.device_side.falling_back._RETRY_S", 0)
+    monkeypatch.setattr("splitplan.client.fallback._RETRY_S", 0)
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         port = unheard.getsockname()[1]

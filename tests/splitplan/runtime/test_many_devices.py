@@ -12,10 +12,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from torch import nn
 
 import profiler
-from splitplan.runtime.server_side.computing import ServedTail
-from splitplan.runtime.server_side.queueing import Workers
-from splitplan.runtime.wire import routes
-from splitplan.runtime.with_torch import protocol
+from splitplan.runtime import protocol as routes
+from splitplan.runtime import serialization
+from splitplan.server.tails import ServedTail
+from splitplan.server.workers import Workers
 from tests.profiler.nets import Net
 from tests.servers import serving, wait_until
 
@@ -36,7 +36,7 @@ def tokens(first):
 
 
 def assert_answers(body, model, given):
-    torch.testing.assert_close(protocol.unpack(body)[0], model(given))
+    torch.testing.assert_close(serialization.unpack(body)[0], model(given))
 
 
 @torch.no_grad()
@@ -44,8 +44,8 @@ def test_a_batch_gives_each_its_own_answer_and_a_bad_request_fails_alone(monkeyp
     model, example = tagger()
     splitter = profiler.Splitter(model, example)
     served = ServedTail(splitter, splitter.split("input")[1])
-    bodies = [protocol.pack([tokens(first)]) for first in range(4)]
-    for bad, cause in [(protocol.pack([tokens(99)]), "the tail failed"), (b"junk", "not whole safetensors")]:
+    bodies = [serialization.pack([tokens(first)]) for first in range(4)]
+    for bad, cause in [(serialization.pack([tokens(99)]), "the tail failed"), (b"junk", "not whole safetensors")]:
         found = served.answers([bodies[0], bad, *bodies[1:]])
         assert cause in str(found.pop(1))
         for first, body in enumerate(found):
@@ -60,7 +60,7 @@ def test_a_tail_that_cannot_be_batched_takes_turns():
     model = Net(lambda net, x: x[x > 0].sum()[None])
     splitter = profiler.Splitter(model, torch.tensor([[1.0, -1, 2]]))
     served, inputs = ServedTail(splitter, splitter.split("input")[1]), torch.randn(3, 1, 3)
-    for given, body in zip(inputs, served.answers([protocol.pack([each]) for each in inputs]), strict=True):
+    for given, body in zip(inputs, served.answers([serialization.pack([each]) for each in inputs]), strict=True):
         assert_answers(body, model, given)
     assert not served.batches
 
@@ -136,8 +136,8 @@ def reply(connection):
 @torch.no_grad()
 def test_a_server_batches_counts_and_finishes_what_it_accepted(tmp_path):
     model, example = tagger()
-    fingerprint, asleep = protocol.fingerprint(profiler.Splitter(model, example)), tmp_path / "asleep"
-    bodies = [protocol.pack([tokens(first)]) for first in (0, 1, 2, 3, 99)]
+    fingerprint, asleep = serialization.fingerprint(profiler.Splitter(model, example)), tmp_path / "asleep"
+    bodies = [serialization.pack([tokens(first)]) for first in (0, 1, 2, 3, 99)]
     with serving(MODEL, "--token", "secret", asleep=asleep) as server, ThreadPoolExecutor(5) as pool:
         caller, stranger = Caller(server.address), Caller(server.address, "wrong")
         assert (stranger.get(routes.HEALTH_PATH), stranger.get(routes.METRICS_PATH)[0]) == ((200, "ok"), 401)
@@ -184,7 +184,7 @@ def test_batched_attention_leaves_the_log_alone(capfd):
     model, inputs = Net(lambda net, x: nn.functional.scaled_dot_product_attention(x, x, x)), torch.randn(3, 1, 2, 4, 8)
     splitter = profiler.Splitter(model, inputs[0])
     served = ServedTail(splitter, splitter.split("input")[1])
-    for given, body in zip(inputs, served.answers([protocol.pack([each]) for each in inputs]), strict=True):
+    for given, body in zip(inputs, served.answers([serialization.pack([each]) for each in inputs]), strict=True):
         assert_answers(body, model, given)
     assert served.batches
     assert not capfd.readouterr().err

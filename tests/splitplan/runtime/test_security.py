@@ -17,12 +17,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 
 import profiler
 from splitcore.errors import InputError
-from splitplan.runtime import Client, serve
-from splitplan.runtime.server_side.certificates import identity_for, own_certificate
-from splitplan.runtime.server_side.listening import listen
-from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.endpoint import Endpoint
-from splitplan.runtime.wire.link import Link, Unavailable
+from splitplan.client.connection import Endpoint, Link, Unavailable
+from splitplan.runtime import Client, protocol, serve
+from splitplan.server.certificates import identity_for, own_certificate
+from splitplan.server.listener import listen
 from tests.servers import serving
 from tests.splitplan.runtime.test_deadlines import assert_right, splitter
 from tests.splitplan.runtime.test_many_devices import MODEL, Caller, tokens
@@ -96,7 +94,7 @@ def asking(error, cause, host="127.0.0.1", **keys):
             closing(Link(Endpoint(f"https://{host}:{port}", "secret", **keys))) as link,
             pytest.raises(error, match=cause or None),
         ):
-            link.request(routes.MODEL_PATH, 60)
+            link.request(protocol.MODEL_PATH, 60)
 
     return talk
 
@@ -211,12 +209,12 @@ def test_beyond_loopback_needs_a_token(monkeypatch, given, variable):
 
 def test_serve_in_python_takes_the_environments_token_and_is_tls_by_default(monkeypatch, state):
     monkeypatch.setenv("SPLITPLAN_TOKEN", "secret")
-    monkeypatch.setattr("splitplan.runtime.server_side.listening.is_loopback", lambda host: False)
+    monkeypatch.setattr("splitplan.server.listener.is_loopback", lambda host: False)
 
     def statuses(port):
         try:
             endpoints = [Endpoint(f"127.0.0.1:{port}", token, state / "server.crt") for token in ("", "wrong")]
-            return [Link(endpoint).request(routes.MODEL_PATH, 60).status for endpoint in endpoints]
+            return [Link(endpoint).request(protocol.MODEL_PATH, 60).status for endpoint in endpoints]
         finally:
             signal.raise_signal(signal.SIGTERM)
 
@@ -233,7 +231,7 @@ def test_serve_in_python_takes_the_environments_token_and_is_tls_by_default(monk
 def test_the_scheme_has_any_case_and_the_token_has_not(plain, header, status):
     caller = Caller(plain.address)
     caller.headers = {"Authorization": header}
-    assert caller.get(routes.MODEL_PATH)[0] == status
+    assert caller.get(protocol.MODEL_PATH)[0] == status
 
 
 def test_a_password_in_the_address_is_never_shown(plain, cli):

@@ -14,16 +14,15 @@ from aiohttp.test_utils import TestClient, TestServer
 from torch import nn
 
 import profiler
-from splitplan.runtime import Client
-from splitplan.runtime.server_side import batch_timing, connections
-from splitplan.runtime.server_side.certificates import identity_for
-from splitplan.runtime.server_side.listening import listen
-from splitplan.runtime.server_side.service import TailService
-from splitplan.runtime.wire import routes
-from splitplan.runtime.wire.endpoint import Endpoint
-from splitplan.runtime.wire.link import Link
-from splitplan.runtime.wire.open_files import allow_open_files
-from splitplan.runtime.with_torch import protocol
+from splitplan.client.connection import Endpoint, Link
+from splitplan.runtime import Client, serialization
+from splitplan.runtime import protocol as routes
+from splitplan.runtime.protocol import allow_open_files
+from splitplan.server import listener as connections
+from splitplan.server import tails
+from splitplan.server.certificates import identity_for
+from splitplan.server.listener import listen
+from splitplan.server.service import TailService
 from tests.servers import serving, wait_until
 from tests.splitplan.runtime.test_deadlines import accepted, assert_right, begin, server, splitter, stalled  # noqa: F401
 from tests.splitplan.runtime.test_many_devices import Caller, reply, tokens
@@ -91,8 +90,8 @@ def test_the_soft_limit_on_files_is_raised_as_far_as_it_may_be(monkeypatch, hard
 
 
 def test_a_device_gives_up_a_place_that_an_unfinished_upload_holds(server):  # noqa: F811
-    weak, body = Caller(server.address), protocol.pack([tokens(1)])
-    weak.headers[routes.DEVICE_HEADER], fingerprint, uploads = "weak", protocol.fingerprint(splitter()), []
+    weak, body = Caller(server.address), serialization.pack([tokens(1)])
+    weak.headers[routes.DEVICE_HEADER], fingerprint, uploads = "weak", serialization.fingerprint(splitter()), []
     for held in range(1, 7):
         uploads.append(weak.begin(body, fingerprint, sent_bytes=9))
         accepted(server, held)
@@ -143,11 +142,11 @@ def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
         await asyncio.to_thread(wait_until, holds)
 
     async def main():
-        headers = {routes.FINGERPRINT_HEADER: protocol.fingerprint(splitter())}
+        headers = {routes.FINGERPRINT_HEADER: serialization.fingerprint(splitter())}
         async with TestClient(TestServer(service.application(passing)), headers=headers) as client:
 
             async def ask():
-                return (await client.post(f"{routes.TAIL_PATH}?cut=input", data=protocol.pack([tokens(1)]))).status
+                return (await client.post(f"{routes.TAIL_PATH}?cut=input", data=serialization.pack([tokens(1)]))).status
 
             for _ in range(3):
                 impatient = asyncio.create_task(ask())
@@ -164,7 +163,7 @@ def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
 @pytest.mark.parametrize(("alone_s", "tried"), [(0.02, [1, 1, 2, 2, 4, 8, 12]), (0.1, [1, 1, 2, 2, 4]), (1, [1, 1])])
 def test_a_new_tail_knows_its_batch_times(monkeypatch, alone_s, tried):
     sizes = []
-    monkeypatch.setattr(batch_timing, "_took_s", lambda served, body, size: sizes.append(size) or alone_s + size / 50)
+    monkeypatch.setattr(tails, "_took_s", lambda served, body, size: sizes.append(size) or alone_s + size / 50)
     service = TailService(splitter(), "tagger", None, 4, 4, batch=12)
     service.tail("input", "float32")
     times = service._served["input", "float32"].times_for(b"", resized=False)

@@ -1,0 +1,181 @@
+"""The least that a user can cost with no interference: a true minimum over both powers and the edge units.
+
+For a fixed cut the on-time problem is convex in the two link times and ln r. Charging any `urgency` >= 0 per
+second past the deadline separates it into three one-dimensional minima, and bounds it from below.
+"""
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.compiled.threads import blocks, side_by_side
+from optimizer.costs.best_response import EdgeLimits, Option, edge_cost, edge_limits, free_units, options_for
+from optimizer.costs.evaluator import Ways, device_cost, offloading_ways
+from optimizer.problems.problem import Problem
+
+_BLOCK_OPTIONS = 4_000  # costed at a time: most are dropped, and all at once would not fit the cache
+
+Channel = np.void  # one record of CHANNEL
+# SNRs are over the gap to Shannon; at `top_snr` the rate reaches its cap.
+CHANNEL = np.dtype([(name, "f8") for name in ("snr_per_w", "min_power_w", "max_power_w", "width_hz", "top_snr")])
+
+
+class Prospects(NamedTuple):
+    """The cuts that can matter to each user, and its best channels."""
+
+    options: np.ndarray  # by user, then by least cost
+    first: np.ndarray  # [users + 1]: where each user's options begin
+    best: np.ndarray  # [link, users] of CHANNEL
+    home_cost: np.ndarray  # [users], on the device
+
+
+_known: WeakKeyDictionary[Problem, Prospects] = WeakKeyDictionary()  # the solver and the bound both ask
+
+
+def prospects(problem: Problem) -> Prospects:
+    if problem not in _known:
+        _known[problem] = survey(problem, device_cost(problem))
+    return _known[problem]
+
+
+def survey(problem: Problem, home_cost: np.ndarray, deadlines: bool = True) -> Prospects:
+    """Drop a cut only if the user, alone on its best subchannels, would still do no better than on the device.
+
+    That is safe: sending such a user home helps it and frees radio and edge for the others. Without `deadlines`,
+    a cut's least cost leaves out the penalty for being late.
+    """
+    best_gain = problem.own_gain.max(axis=2)
+    best = np.zeros(best_gain.shape, CHANNEL)
+    best["snr_per_w"] = best_gain / (problem.noise_w[:, None] * problem.snr_gap)
+    best["top_snr"] = problem.top_sinr / problem.snr_gap
+    with np.errstate(divide="ignore"):
+        best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
+    best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
+    ways = offloading_ways(problem, problem.reachable)
+    served = ways.cloud | (problem.places(problem.min_units) > 0)[problem.ap[ways.user]]
+    ways = Ways(*(column[served] for column in ways))
+    first = np.searchsorted(ways.user, np.arange(problem.users + 1))
+
+    def useful(users: slice) -> np.ndarray:
+        theirs = Ways(*(column[first[users.start] : first[users.stop]] for column in ways))
+        return _useful(problem, options_for(problem, theirs), best, home_cost, deadlines)
+
+    per_block = _BLOCK_OPTIONS * problem.users // max(len(ways.user), 1)
+    options = np.concatenate(side_by_side(useful, blocks(problem.users, per_block)))
+    return Prospects(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, home_cost)
+
+
+def _useful(
+    problem: Problem, options: np.ndarray, best: np.ndarray, home_cost: np.ndarray, deadlines: bool
+) -> np.ndarray:
+    enough = home_cost if deadlines else np.zeros(problem.users)
+    options["least_cost"] = _least_costs(options, edge_limits(problem), best, enough)
+    order = np.lexsort((options["least_cost"], options["user"]))
+    user = options["user"][order]
+    useful = options["least_cost"][order] < home_cost[user]
+    # Whoever may be on the air keeps its best way to the cloud, so that a high enough price always frees its units.
+    in_cloud = np.flatnonzero(options["cloud"][order] & np.isin(user, user[useful]))
+    useful[in_cloud[np.unique(user[in_cloud], return_index=True)[1]]] = True
+    return options.take(order[useful])
+
+
+@kernel
+def _least_costs(options: np.ndarray, edge: EdgeLimits, best: np.ndarray, enough: np.ndarray) -> np.ndarray:
+    costs = np.empty(len(options))
+    for index, option in enumerate(options):
+        user = option.user
+        costs[index] = least_cost(option, edge, 0.0, best[0, user], best[1, user], enough[user])
+    return costs
+
+
+@inner_kernel
+def best_power_w(channel: Channel, per_s: float, per_j: float) -> float:
+    """The p that minimises (per_s + per_j p) / ln(1 + SNR), where (1 + SNR) ln(1 + SNR) - SNR = per_s SNR / (per_j p).
+
+    The left side is convex and rising, so Newton's method from the most useful power comes down onto the root.
+    """
+    per_w = channel["snr_per_w"]
+    snr, lowest = min(channel["max_power_w"] * per_w, channel["top_snr"]), channel["min_power_w"] * per_w
+    if snr <= lowest:
+        return channel["min_power_w"]
+    for _ in range(200 if per_j else 0):
+        log = math.log1p(snr)
+        left = (1 + snr) * log - snr if snr > 1e-4 else snr**2 * (1 / 2 - snr / 6)
+        move = (left - per_s * per_w / per_j) / log
+        snr -= max(move, 0.0)
+        if snr <= lowest:
+            return channel["min_power_w"]
+        if move < 1e-7 * snr:
+            break
+    return snr / per_w
+
+
+@inner_kernel
+def charged(
+    option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, urgency: float
+) -> tuple[float, float]:
+    """The least of cost + urgency (T - deadline) with no late penalty, and T - deadline there."""
+    per_s, price = option.per_s + urgency, 0.0 if option.cloud else price
+    units = free_units(option, edge, per_s, price)
+    speedup = units**edge.exponent
+    latency_s = option.device_s + option.wired_s + option.unit_s / speedup
+    cost = option.device_energy_cost + edge_cost(option, speedup) + price * units
+    for channel, bits in ((uplink, option.upload_bits), (downlink, option.result_bits)):
+        power_w = best_power_w(channel, per_s + option.per_j * option.radio_power_w, option.per_j)
+        snr = min(power_w * channel["snr_per_w"], channel["top_snr"])
+        link_s = bits * math.log(2) / (channel["width_hz"] * math.log1p(snr))
+        latency_s += link_s
+        cost += option.per_j * (power_w + option.radio_power_w) * link_s
+    overrun_s = latency_s - option.deadline_s
+    return cost + option.per_s * latency_s + urgency * overrun_s, overrun_s
+
+
+@inner_kernel
+def least_cost(
+    option: Option, edge: EdgeLimits, price: float, uplink: Channel, downlink: Channel, enough: float
+) -> float:
+    """A lower bound on the option's cost plus price r. It is tight unless it is at least `enough`."""
+    # The dual is concave in the urgency, with slope T - deadline: widen until that turns, then bisect.
+    on_time, late, low, high, urgency = 0.0, math.inf, 0.0, math.inf, 0.0
+    for step in range(62):
+        dual, overrun_s = charged(option, edge, price, uplink, downlink, urgency)
+        if step == 0:
+            if overrun_s <= 0 or dual >= enough or not option.per_late:
+                return dual
+            on_time, urgency = dual, option.per_overrun_s
+        elif step == 1:
+            late, urgency = dual + option.per_late, option.per_s + option.per_overrun_s
+        else:
+            on_time = max(on_time, dual)
+            low, high = (urgency, high) if overrun_s > 0 else (low, urgency)
+            if on_time >= min(late, enough) or (high - low) * abs(overrun_s) < 1e-4 * on_time:
+                break
+            urgency = 4 * urgency if high == math.inf else (low + high) / 2
+    return min(on_time, late)
+
+
+@kernel
+def costs_on(view: Prospects, edge: EdgeLimits, price: float, users: np.ndarray, snr_per_w: np.ndarray) -> np.ndarray:
+    """The least cost of each user, over its cuts and the device, on each of the given uplinks."""
+    costs = np.empty(snr_per_w.shape)
+    scratch = view.best[0, :1].copy()
+    for row, user in enumerate(users):
+        scratch[0] = view.best[0, user]
+        for column in range(snr_per_w.shape[1]):
+            scratch[0].snr_per_w = snr_per_w[row, column]
+            cost = view.home_cost[user]
+            for index in range(view.first[user], view.first[user + 1]):
+                option = view.options[index]
+                if option.least_cost < cost and snr_per_w[row, column] > 0:
+                    cost = min(cost, least_cost(option, edge, price, scratch[0], view.best[1, user], cost))
+            costs[row, column] = cost
+    return costs
+
+
+def costs_alone(problem: Problem, view: Prospects, users: np.ndarray, price: float) -> np.ndarray:
+    """`costs_on` each user's best uplink."""
+    snr_per_w = np.ascontiguousarray(view.best["snr_per_w"][0, users, None])
+    return costs_on(view, edge_limits(problem), price, users, snr_per_w)[:, 0]

@@ -1,0 +1,163 @@
+"""Which way each device should run, how many are then on time, and how many devices the server holds."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optimizer.advice import assumed_downlink_mbps, check_assumed_downlink
+from optimizer.compiled import announcing_compilation
+from optimizer.fleets.devices import Device, ids_of, pinned, ways_of
+from optimizer.fleets.queueing import STAGE_NAMES, Site
+from optimizer.fleets.schema import Fleet, FleetPlan, PlannedDevice, Point, SharedServer, Stream, Tail, Way
+from optimizer.fleets.search import SHORT_REPLAY, Kind, Mixer, options_for
+from splitcore import limits
+from splitcore.errors import InputError, InputWarning, located
+from splitcore.profile import Profile
+from splitcore.progress import Progress, silent
+from splitcore.scheduler import BATCH, QUEUE
+
+ON_TIME = 0.99
+
+_POINTS = 10  # of the curve
+_PAST_THE_MOST = 1.5  # how far the curve goes, and where it is seen what is full
+
+
+def advise_fleet(
+    devices: Sequence[Device],
+    edge: Profile,
+    *,
+    on_time: float = ON_TIME,
+    shared_uplink: bool = False,
+    edge_slowdown: float = 1,
+    workers: int = 1,
+    batch: int = BATCH,
+    queue: int = QUEUE,
+    progress: Progress = silent,
+) -> FleetPlan:
+    """Choose a cut and an encoding for each of many devices that share one server, by replaying their requests.
+
+    Args:
+        devices: Each with its rate, deadline and link.
+        edge: The model's profile from the server, best with its `batches`.
+        on_time: The share of all requests that `most_devices` must have on time.
+        shared_uplink: All uploads take turns on one link, each at its own device's rate.
+        edge_slowdown: Multiplies the server's times.
+        workers: As for `serve`.
+        batch: As for `serve`.
+        queue: As for `serve`.
+        progress: Called along the way with the stage's name, the steps done and the steps in all.
+
+    Returns:
+        Each device's cut and encoding, the share on time, the latencies in ms and the most devices.
+
+    Raises:
+        InputError: A profile has no times or is of another model, or a trace cannot be read.
+    """
+    if not devices or not all(isinstance(device, Device) for device in devices):
+        raise InputError("expected a list of optimizer.Device")
+    if not 0 < edge_slowdown < 1e9:
+        raise InputError(f"the edge's slowdown must be above 0, found {edge_slowdown}")
+    if batch > 1 and not any(cut.batches for cut in edge.cuts):
+        lacking = f"the server's profile of {edge.model} has no batch times, so batches are taken to gain nothing"
+        warnings.warn(f"{lacking}; profile it with --batches {batch}", InputWarning, 2)
+    links = Site(SharedServer(), shared_uplink)
+    ways, tails = [], dict[tuple[str, str], Tail]()
+    for device, ids in zip(devices, ids_of(devices), strict=True):
+        with located(f"device {ids[0]!r}"):
+            found = ways_of(_with_downlink(device, edge, links.mean_mbps(device)), edge, edge_slowdown)
+        ways.append([way for way, _ in found])
+        tails |= {(tail.cut, tail.encoding): tail for _, tail in found if tail}
+    server = SharedServer.parse({"workers": workers, "batch": batch, "queue": queue, "tails": list(tails.values())})
+    advisor = Advisor(links.with_server(server), devices, ways, on_time, progress)
+    return FleetPlan(model=edge.model, fleet=advisor.fleet().model_copy(update=advisor.capacity()))
+
+
+def _with_downlink(device: Device, edge: Profile, uplink_mbps: float | None) -> Device:
+    if device.downlink_mbps or not uplink_mbps or not (mbps := assumed_downlink_mbps(edge, uplink_mbps)):
+        return device
+    check_assumed_downlink(edge, mbps, 8e-3 * edge.result_bytes / mbps, device.deadline_ms)
+    return device.model_copy(update={"downlink_mbps": mbps})
+
+
+class Advisor:
+    """`ways` are those that are open to each of `devices`, however they were measured."""
+
+    def __init__(
+        self, site: Site, devices: Sequence[Device], ways: Sequence[list[Way]], on_time: float, progress: Progress
+    ) -> None:
+        if not 0 < on_time <= 1:
+            raise InputError(f"the share on time must be above 0 and at most 1, as in 0.99 or 99%; found {on_time}")
+        self._site, self._on_time, self._ids, self._kinds = site, on_time, ids_of(devices), []
+        self._count = sum(device.count for device in devices)
+        known: dict[str, Any] = {}  # rows that differ in their ids alone are tried once
+        with announcing_compilation(progress):
+            for index, (device, open_ways) in enumerate(zip(devices, ways, strict=True)):
+                progress("Trying each device alone", index, len(devices))
+                keys = device.model_dump(include=set(Stream.model_fields))
+                stream = Stream.parse(keys | {"trace": device.trace and str(Path(device.trace).absolute())})
+                with located(f"device {self._ids[index][0]!r}"):
+                    if (key := repr((stream, open_ways := pinned(device, open_ways)))) not in known:
+                        known[key] = options_for(site, stream, open_ways, len(devices))
+                self._kinds.append(Kind(stream, device.count, known[key]))
+        if late := [
+            ids[0] for ids, kind in zip(self._ids, self._kinds, strict=True) if kind.least_late_share > 1 - on_time
+        ]:
+            others = f", nor do {len(late) - 1:,} other kinds" * (len(late) > 1)
+            alone = f"device {late[0]!r} does not have {100 * on_time:g}% on time even with the server to itself"
+            warnings.warn(alone + others, InputWarning, 3)
+        progress("Replaying the fleet", 0, 1)
+        self._advised, self._staying = Mixer(site, self._kinds, on_time), self._only(lambda way: way.encoding is None)
+
+    def fleet(self) -> Fleet:
+        """For the devices as they were given."""
+        ways, replayed = self._advised.best(self._count)
+        ids, members = [name for names in self._ids for name in names], self._advised.members(self._count)
+        devices = [
+            PlannedDevice(id=name, **dict(kind.stream), **dict(way), **replayed.figures(own))
+            for name, kind, way, own in zip(ids, members, ways, replayed.by_device(self._count), strict=True)
+        ]
+        used = {(way.cut, way.encoding) for way in ways}
+        tails = [tail for tail in self._site.server.tails if (tail.cut, tail.encoding) in used]
+        return Fleet(
+            devices=devices,
+            server=self._site.server.model_copy(update={"tails": tails}),
+            shared_uplink=self._site.shared_uplink,
+            server_busy_share=replayed.server_busy_share,
+            mean_batch=replayed.mean_batch,
+            **replayed.figures(),
+        )
+
+    def most_devices(self) -> int | None:
+        """None if there is no limit."""
+        staying = self._staying
+        return None if staying and staying.most(self._count) is None else self._advised.most(self._count)
+
+    def capacity(self) -> dict[str, Any]:
+        """The keys of `Fleet` that are about other numbers of devices."""
+        sending, staying, most = self._only(lambda way: way.sends_input), self._staying, self.most_devices()
+        most_sending, most_staying = (mixer and mixer.most(self._count) for mixer in (sending, staying))
+        top = round(_PAST_THE_MOST * max(self._count, most or 0, most_sending or 0, 2))
+        counts = np.linspace(1, min(top, limits.DEVICES), _POINTS).round().astype(int).tolist()
+        curve = []
+        for devices in sorted({*counts, self._count, most or 1, most_sending or 1}):
+            shares = [mixer and mixer.on_time_share(devices) for mixer in (self._advised, sending, staying)]
+            curve.append(Point.parse(dict(zip(Point.model_fields, (devices, *shares), strict=True))))
+        found = {"most_devices": most, "most_sending_input": most_sending, "most_on_device": most_staying}
+        return found | {"on_time": self._on_time, "full_first": self._full_first(most), "curve": curve}
+
+    def _only(self, keeps: Callable[[Way], bool]) -> Mixer | None:
+        kinds = [replace(kind, options=[each for each in kind.options if keeps(each.way)]) for kind in self._kinds]
+        return Mixer(self._site, kinds, self._on_time) if all(kind.options for kind in kinds) else None
+
+    def _full_first(self, most: int | None) -> str | None:
+        """Where most requests become late if the largest mix that holds grows by half, with no new advice."""
+        if most is None:
+            return None
+        members, ways = self._advised.members(most or self._count), self._advised.ways(most or self._count)
+        grown = [*range(len(ways)), *range(0, len(ways), round(1 / (_PAST_THE_MOST - 1)))] if most else range(len(ways))
+        late_at = self._advised.replay([members[at] for at in grown], [ways[at] for at in grown], SHORT_REPLAY).late_at
+        return STAGE_NAMES[int((late_at if late_at.any() else self._advised.best(most + 1)[1].late_at).argmax())]

@@ -1,1 +1,0 @@
-"""From a scenario to a problem. `building` calls the rest."""

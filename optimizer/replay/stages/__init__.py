@@ -1,1 +1,0 @@
-"""Requests, the engine that takes them through a row of stages, and the kinds of stage."""

@@ -1,0 +1,124 @@
+"""Movement, mean gains and fading together, slot by slot; and the snapshot of any moment, for a solver."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from optimizer.compiled.threads import side_by_side
+from optimizer.problems.association import subset
+from optimizer.problems.problem import Problem
+from optimizer.problems.traffic import Outlook
+from optimizer.radio.channels import Channels, link_mean_gains
+from optimizer.random_streams import user_keys
+from optimizer.replay.fading import MeanGains, fill_gains
+from optimizer.replay.mobility import movement_of
+from optimizer.scenarios.traffic import horizon_s
+from splitcore import limits
+
+_FRAME_S = 0.1
+_MANY_GAINS = 20_000  # enough work for a thread
+
+
+class Surroundings:
+    """Time passes in frames, within which places, speeds and mean gains are held. With no mobility there is one.
+
+    Attributes:
+        everyone: The problem of all users, whenever they come. The arrays here are over those.
+        frame_end: The first slot of the next frame.
+        first_mean: [link, users, aps], at each user's first place.
+        mean: The same in this frame, as a list over the links.
+    """
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        assert problem.traffic
+        self._mobility, self._wavelength_m = problem.traffic.mobility, problem.traffic.wavelength_m
+        self.everyone: Problem = self._mobility.everyone if self._mobility else problem
+        self._horizon_s = horizon_s(problem.traffic.settings)
+        self.slot_s = problem.traffic.settings.slot_ms / 1e3
+        self.movement = movement_of(problem, seed)
+        self.fading_keys = user_keys(f"{seed} fading", self.everyone.ids)
+        self.first_mean = link_mean_gains(self.everyone.channels)
+        self.mean = list(self.first_mean)
+        self._frame_slots = math.ceil(_FRAME_S / self.slot_s - 1e-9)
+        if self._mobility:
+            keys = user_keys(f"{seed} shadowing", self.everyone.ids)
+            self._means = MeanGains(self._mobility.law, self.first_mean[0], keys)
+            self.mean = [self._means.gains] * 2
+        self._begin_frame(0)
+
+    def _begin_frame(self, slot: int) -> None:
+        self.frame_s, end_s = slot * self.slot_s, (slot + self._frame_slots) * self.slot_s
+        self.frame_end = slot + self._frame_slots if self._mobility else math.inf
+        self.places_m, travelled_m = self.movement.places_m(self.frame_s), self.movement.travelled_m(self.frame_s)
+        self.speed_mps = (self.movement.travelled_m(end_s) - travelled_m) / (end_s - self.frame_s)
+        self.wavelengths, self.wavelengths_per_s = travelled_m / self._wavelength_m, self.speed_mps / self._wavelength_m
+        if slot:
+            self._means.move(self.places_m)
+
+    def go_to(self, slot: int) -> None:
+        while slot >= self.frame_end:
+            self._begin_frame(int(self.frame_end))
+
+    def hold(self) -> None:
+        """Let this frame last for ever."""
+        self.frame_end = math.inf
+
+    def present(self, time_s: float) -> np.ndarray:
+        """A mask of the users."""
+        movement = self.movement
+        away = movement.away(np.arange(self.everyone.users), time_s)
+        return np.asarray((movement.enter_s <= time_s) & (time_s <= movement.leave_s) & ~away)
+
+    def outlook(self, users: np.ndarray) -> Outlook:
+        if not self._mobility:
+            return Outlook(self.first_mean[:, users], np.zeros((len(users), self.everyone.aps)))
+        paths, reach_m = self._mobility.paths, self.speed_mps * self._horizon_s
+        # Waypoints stay within the cells.
+        farthest_m = (
+            np.where(paths.track < 0, 0, np.inf) if paths else self._mobility.cell_m * self.everyone.aps**0.5 / 2
+        )
+        mean_gain, drift = self._means.forecast(np.minimum(reach_m, farthest_m))
+        return Outlook(np.stack([mean_gain[users]] * 2), drift[users])
+
+    def snapshot(self, time_s: float, own_fading_only: bool = False) -> Problem | None:
+        """The problem of those who are there at a time in this frame, each at its strongest AP; None if nobody is.
+
+        With `own_fading_only`, which is quicker, gains to other APs are their means, and there is no outlook.
+        """
+        users = np.flatnonzero(self.present(time_s))
+        if not len(users):
+            return None
+        problem = subset(self.everyone, users)
+        wavelengths = self.wavelengths + self.wavelengths_per_s * (time_s - self.frame_s)
+        if wavelengths[users].any():
+            problem = self._moved(problem, users, wavelengths, own_fading_only)
+        assert problem.traffic
+        outlook = None if own_fading_only else self.outlook(users)
+        problem = replace(problem, traffic=problem.traffic._replace(speed_mps=self.speed_mps[users], outlook=outlook))
+        # No plan could serve one that must offload and is out of reach. It keeps what it has.
+        if problem.must_offload.any() and (lost := problem.must_offload & ~problem.reachable).any():
+            return None if lost.all() else subset(problem, np.flatnonzero(~lost))
+        return problem
+
+    def _moved(self, problem: Problem, users: np.ndarray, wavelengths: np.ndarray, own_fading_only: bool) -> Problem:
+        check_snapshots(problem.users, problem.aps, problem.subchannels)
+        mean_gain = problem.channels.mean_gain
+        if self._mobility:
+            mean_gain, named = self.mean[0][users], self._mobility.named_ap[users]
+            problem = problem.associated(np.where(np.isnan(named), mean_gain.argmax(axis=1), named).astype(np.int64))
+        gains = np.empty((2, problem.users, problem.aps, problem.subchannels))
+        only_ap = problem.ap if own_fading_only else np.full(problem.users, -1)
+
+        def fill(link: int) -> None:
+            means = self.first_mean[link], self.mean[link]
+            fill_gains(self.everyone.channels, self.fading_keys, wavelengths, *means, users, only_ap, link, gains[link])
+
+        side_by_side(fill, range(2), gains.size > _MANY_GAINS)
+        channels: Channels = problem.channels._replace(given=gains, mean_gain=mean_gain)
+        return replace(problem, channels=channels, places_m=self.places_m[users])
+
+
+def check_snapshots(users: int, aps: int, subchannels: int) -> None:
+    what = "users x radio.aps x radio.subchannels, to plan again for users who move"
+    limits.check(what, users * aps * subchannels, limits.GIVEN_GAINS)

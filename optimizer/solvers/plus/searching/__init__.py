@@ -1,1 +1,0 @@
-"""The outer search: where it starts, which moves come when, and how it cools. Begin at `schedule`."""

@@ -1,0 +1,189 @@
+"""Write a half as .pt2 or ONNX, load it again, and check it against the module."""
+
+import io
+import os
+import re
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import fx, nn
+from torch.utils import _pytree as pytree
+
+from profiler.calls.example import Example, plain_text, seeded, tensors_in
+from profiler.calls.results import difference
+from profiler.graph.capture import FreeDims, export_program, quietly
+from profiler.graph.op_costs import RANDOM, op_name
+from splitcore.errors import InputError
+
+Runner = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
+
+
+def save(program: torch.export.ExportedProgram, path: Path, takes: list[str], gives: list[str]) -> Any:
+    """Returns torch's ONNXProgram."""
+    from onnxscript import ir, optimizer
+
+    # The exporter's own optimiser rewrites what is nearly a no-op, so x + 1e-8 becomes x. Folding is exact.
+    written: Any = torch.onnx.export(program, optimize=False, verbose=False)
+    optimizer.inline(written.model)
+    optimizer.fold_constants(written.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(written.model)
+    ir.passes.common.OutputFixPass()(written.model)  # an input that is also an output needs two names
+    graph = written.model.graph
+    for value, name in zip((*graph.inputs, *graph.outputs), (*takes, *gives), strict=True):
+        value.name = name
+    ir.passes.common.NameFixPass()(written.model)
+    written.save(path, external_data=False)
+    return written
+
+
+def load(source: Path | bytes) -> Runner:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
+    session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
+
+    def run(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        feed = {each.name: as_stored(x).cpu().numpy() for each, x in zip(session.get_inputs(), tensors, strict=True)}
+        return [torch.tensor(array) for array in session.run(None, feed)]
+
+    return run
+
+
+def as_stored(tensor: torch.Tensor) -> torch.Tensor:
+    """ONNX holds a complex number as a last dimension of two."""
+    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().contiguous()
+
+
+def first_wrong_op(written: Any, tensors: Sequence[torch.Tensor], dtypes: set[torch.dtype]) -> str | None:
+    """Compare every value inside the file with the op that it came from, whose name it has."""
+    import onnx
+
+    program, proto = written.exported_program, written.model_proto
+    stored, given = {**program.state_dict, **program.constants}, iter(tensors)
+    arguments = [
+        stored[spec.target] if spec.target else spec.arg.value if hasattr(spec.arg, "value") else next(given)
+        for spec in program.graph_signature.input_specs
+    ]
+    torchs = fx.Interpreter(program.graph_module, garbage_collect_values=False)
+    torchs.run(*arguments)
+    nodes = {node.name: node for node, value in torchs.env.items() if isinstance(value, torch.Tensor)}
+    results = [node for node in program.graph.output_node().args[0] if node in nodes.values()]
+    nodes |= {output.name: node for output, node in zip(proto.graph.output, results, strict=False)}
+    names = [name for op in proto.graph.node for name in op.output if name in nodes]
+    del proto.graph.output[:]
+    proto.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, names))
+    for name, found in zip(names, load(proto.SerializeToString())(tensors), strict=True):
+        if difference(found, as_stored(torchs.env[nodes[name]]), dtypes):
+            return str(nodes[name].target)
+    return None
+
+
+class HalfFile:
+    """`names` are those of the ONNX file's inputs and outputs."""
+
+    def __init__(
+        self, role: str, half: nn.Module, given: Example, free: FreeDims, path: Path, names: Sequence[list[str]]
+    ) -> None:
+        self._role, self._half, self._onnx = role, half, None
+        with self._reporting("it cannot be written"):
+            program = export_program(half, given.copy(), free)
+            _allow_few_results(program.graph_module)
+            if path.suffix == ".onnx":
+                self._onnx = save(program, path, *names)
+            else:
+                torch.export.save(program, data := io.BytesIO())  # torch's own writer does not survive a full disk
+                path.write_bytes(data.getbuffer())
+        with self._reporting("the file does not load"):
+            self._run: Callable[..., Any] = load(path) if self._onnx else torch.export.load(path).module()
+        graphs = (module.graph for module in program.graph_module.modules() if hasattr(module, "graph"))
+        ops = {op_name(node.target) for graph in graphs for node in graph.nodes if node.op == "call_function"}
+        self.libraries = set() if self._onnx else {op.partition("::")[0] for op in ops if "::" in op} - {"prims"}
+        self._repeatable = not (self._onnx and any(op.startswith(RANDOM) for op in ops))
+
+    def check(self, given: Example, dtypes: set[torch.dtype], rounded: bool = False) -> Any:
+        """Returns the half's own result. If that is `rounded` to fewer bits, the file's may be one step off."""
+        with seeded():
+            result = given.run(self._half)
+        with self._reporting("the file fails when it is run"), seeded():
+            found = self._run(given.tensors) if self._onnx else tensors_in(given.run(self._run))
+        expected = [as_stored(x).cpu() if self._onnx else x for x in tensors_in(result)]
+        if rounded and len(found) == len(expected):
+            found = list(map(_forgiving_one_step, found, expected))
+        if fault := difference(found, expected, dtypes, values=self._repeatable):
+            with suppress(Exception), quietly():  # the fault is reported with or without its op
+                if op := self._onnx and first_wrong_op(self._onnx, given.tensors, dtypes):
+                    fault += f", starting at the op {op}"
+            raise InputError(f"cannot export the {self._role}: the file gives another answer: {fault}")
+        return pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, result)
+
+    @contextmanager
+    def _reporting(self, stage: str) -> Iterator[None]:
+        try:
+            with quietly():
+                yield
+        except OSError:
+            raise
+        except Exception as error:
+            raise InputError(f"cannot export the {self._role}: {stage}: {_cause(error)}") from error
+
+
+def _allow_few_results(module: fx.GraphModule) -> None:
+    """torchvision tells the tracer that nms keeps two boxes or more, and the program would insist on that."""
+    for node in module.graph.find_nodes(op="call_function", target=torch.ops.aten._assert_scalar.default):
+        if re.search(r"expression u\d+ >= 2 ", str(node.args[1])):
+            module.graph.erase_node(node)
+    module.recompile()
+
+
+def _forgiving_one_step(found: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
+    if expected.dtype not in (torch.int8, torch.uint8, torch.int16) or (found.shape, found.dtype) != (
+        expected.shape,
+        expected.dtype,
+    ):
+        return found
+    return torch.where((found.int() - expected.int()).abs() <= 1, expected, found)
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost message, since the exporters wrap theirs in pages of advice, and the op that it is about."""
+    texts = []
+    while True:
+        texts.append(
+            plain_text(error)
+            + "".join(
+                frame.line or ""
+                for frame in traceback.extract_tb(error.__traceback__)[::-1]
+                if frame.filename.startswith("<eval")
+            )
+        )
+        if error.__cause__ is None:
+            break
+        error = error.__cause__
+    ops = re.findall(r"(?:torch\.ops\.|op=')(\w+\.\w+)", " ".join(reversed(texts)))
+    message = re.sub(r"Load model from .*? failed:", "", " ".join(plain_text(error).split()))
+    return (f"at the op {ops[0]}: " if ops else "") + f"{type(error).__name__}: {message[:400]}"
+
+
+@contextmanager
+def staging(folder: Path, stale: set[str], last: str | None = None) -> Iterator[Path]:
+    """Yield a scratch folder. If the block succeeds, its files move into `folder`, and other `stale` ones go."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+            yield Path(scratch)
+            files = sorted(Path(scratch).iterdir(), key=lambda file: file.name == last)
+            for file in files:  # a full disk may show only now
+                with file.open("rb+") as opened:
+                    os.fsync(opened.fileno())
+            for file in files:
+                file.replace(folder / file.name)
+        for name in stale - {file.name for file in files}:
+            (folder / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {folder}: {error.strerror or error}") from None

@@ -1,1 +1,0 @@
-"""Models from torchvision, timm and transformers, and how each of those prepares a photo."""

@@ -1,0 +1,1 @@
+"""What is measured and not counted: times, each encoding's bytes, and quality."""

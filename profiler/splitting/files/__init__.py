@@ -1,1 +1,0 @@
-"""The two halves as .pt2 or ONNX files."""

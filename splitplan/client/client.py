@@ -1,0 +1,365 @@
+"""The device: runs the head, asks the server for the rest, and finishes alone if it has to."""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from weakref import WeakSet
+
+from profiler.encodings.ranges import OutOfRange
+from splitcore.errors import InputError, unknown
+from splitcore.profile import Profile
+from splitcore.traces import Trace
+from splitplan.client.connection import Endpoint, Unavailable
+from splitplan.client.fallback import STALE, Answer, Fallback, on_device
+from splitplan.client.hedging import Race
+from splitplan.client.pipeline import Frame, Gate, overlapped
+from splitplan.client.probes import Prober
+from splitplan.client.selection import Chooser, Way
+from splitplan.client.session import Session
+from splitplan.client.warm_up import rehearse_all, rehearse_one
+from splitplan.runtime.bundle import Bundle
+from splitplan.runtime.halves import Device, Halves, Upload
+
+if TYPE_CHECKING:
+    from profiler.halves.splitter import Splitter
+
+AUTO = "auto"
+FINISH, DROP = "finish", "drop"
+BACKLOG, MOST_BACKLOG = 4, 1024
+
+_LEAST_WAIT_S = 0.005  # a frame that has waited less has not met a busy device
+_MOST_UNTOLD = 10_000  # ended sequences, while the server is away
+
+
+class Manner(NamedTuple):
+    """How a client goes about its requests."""
+
+    chooses: bool
+    timeout_s: float
+    slowdown: float
+    deadline_ms: float | None
+    drops: bool
+    frame_rate_hz: float | None
+
+
+class Client:
+    """Split inference. Calls of `infer` take turns; `stream` lets them overlap.
+
+    Args:
+        splitter: A `profiler.Splitter` or a `Bundle`, of the same model, weights and example shapes as the server's.
+        cut: As for `profiler.split`; or "auto", which chooses the cut and the encoding for each request.
+        server: HOST:PORT, which beyond loopback means TLS; or an http or https URL.
+        encoding: In place of the splitter's own.
+        token: The server's secret. By default SPLITPLAN_TOKEN, if that is set.
+        timeout_s: The time for a whole answer, including finishing on the device if that is fast enough.
+        uplink_mbps: Paces the upload to this many Mbit/s, to try a slow link.
+        slowdown: Stretches the device's computing by this factor, to try a slow device.
+        trace: Paces the upload from this file: a table of times and rates, a Mahimahi trace, or Sabre's JSON.
+        max_accuracy_drop: For "auto": opens the lossy encodings that lose at most this; 0.01 is one point.
+        profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
+        trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s".
+        deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
+        when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
+            but in an outage the device finishes either way.
+        frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
+        certificate: A copy of the server's certificate, as a PEM file. No other is then accepted. Without it, the
+            server needs one for its name from an authority that the system trusts.
+        insecure: Use plain HTTP beyond loopback, where others can read the token and every input.
+    """
+
+    def __init__(
+        self,
+        splitter: "Splitter | Bundle",
+        cut: str,
+        server: str,
+        *,
+        encoding: str | None = None,
+        token: str | None = None,
+        timeout_s: float = 10.0,
+        uplink_mbps: float | None = None,
+        slowdown: float = 1.0,
+        trace: str | Path | Trace | None = None,
+        max_accuracy_drop: float | None = None,
+        profile: Profile | None = None,
+        trace_units: str | None = None,
+        deadline_ms: float | None = None,
+        when_refused: str = FINISH,
+        frame_rate_hz: float | None = None,
+        certificate: str | Path | None = None,
+        insecure: bool = False,
+    ) -> None:
+        endpoint = Endpoint(server, token, certificate, insecure)
+        _check_range("the time-out", timeout_s, 0.001, 1e6)
+        _check_range("the uplink rate", uplink_mbps, 0.001, 1e6)
+        _check_range("the slowdown", slowdown, 1, 1e4)
+        _check_range("the accuracy drop", max_accuracy_drop, 0, 1)
+        _check_range("the deadline", deadline_ms, 0.001, 1e6)
+        _check_range("the frame rate", frame_rate_hz, 1e-4, 1e4)
+        if when_refused not in (FINISH, DROP):
+            raise unknown("way to take a refusal:", when_refused, (FINISH, DROP))
+        if when_refused == DROP and deadline_ms is None:
+            raise InputError("only an input with a deadline is dropped; give --deadline-ms")
+        if trace is not None and uplink_mbps is not None:
+            raise InputError("give either --uplink-mbps or --trace")
+        paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
+        self._device = device = device_of(splitter, profile)
+        options = device.options() if cut == AUTO else None
+        if options and AUTO in (each.name for each in options.cuts):  # a layer of that name keeps its meaning
+            options = None
+        if options and encoding:
+            raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
+        if not options and max_accuracy_drop is not None:
+            raise InputError("--max-accuracy-drop limits what --cut auto chooses; with one cut, give --encoding")
+        halves = (
+            rehearse_all(device, options, max_accuracy_drop, slowdown, crowd=deadline_ms is not None)
+            if options
+            else rehearse_one(device, cut, encoding, slowdown)
+        )
+        if when_refused == DROP and any(each.keeps_state for each in halves.values()):
+            raise InputError("a step of a sequence cannot be dropped, since the next one needs its cache")
+        if when_refused == FINISH and deadline_ms and not device.has_tail:
+            raise InputError("this bundle has no tail to finish with; give --when-refused drop")
+        self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
+        session = Session(device, endpoint, timeout_s, uplink_mbps, paced)
+        self._connect(
+            halves,
+            session,
+            Manner(options is not None, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz),
+        )
+
+    def _connect(self, halves: dict[Way, Halves], session: Session, manner: Manner) -> None:
+        self._halves, self._session, self._manner, self.chooses = halves, session, manner, manner.chooses
+        self._turn, self._pid = threading.Lock(), os.getpid()
+        self.ways = list(halves)  # each with its expected bytes and times
+        self._fallback = Fallback(session.server, manner.slowdown)
+        self._prober: Prober | None = None
+        self._gates = WeakSet[Gate]()  # of its streams
+        try:
+            self._greet()
+        except InputError:
+            self.close()
+            raise
+
+    @property
+    def server_layer_ms(self) -> dict[str, float] | None:
+        """None if the server did not answer."""
+        return self._session.layer_ms
+
+    @property
+    def rtt_ms(self) -> float:
+        """Of an empty request, handled like any other."""
+        return self._session.rtt_ms
+
+    def _greet(self) -> None:
+        remote = [way for way in self.ways if way.encoding]
+        try:
+            if remote:
+                self._session.greet()
+            for way in remote:
+                way.server_ms = self._session.rehearsed_ms(way.cut, str(way.encoding)) or way.server_ms
+        except Unavailable as failure:
+            self._fallback.must_greet = True
+            if self.server_layer_ms is None:  # else it is merely slow to get ready
+                self._fallback.note(failure)
+        if self.chooses:
+            if not self._session.takes_probes:
+                raise InputError(f"{self._session.server} is too old for --cut auto; upgrade its splitplan")
+            chooser = Chooser(self.ways, self._session.rtt_ms, self._manner.deadline_ms, self._manner.frame_rate_hz)
+            self._prober = Prober(self._session, chooser, self._fallback)
+            alone_ms = self.ways[-1].device_ms + self.ways[-1].finish_ms
+            self._prober.send(wait_s=min(alone_ms / 1e3, self._manner.timeout_s))
+
+    def infer(self, *args: Any, **kwargs: Any) -> Answer:
+        """Run the head here and the tail on the server, or here too if the server fails.
+
+        Args:
+            *args: The model's positional inputs; for a bundle, as NumPy arrays.
+            **kwargs: Its keyword inputs. To go on with a sequence, pass the cache in its last answer's output.
+
+        Returns:
+            The model's `output`, the times in ms and the bytes sent. If it was `dropped`, the output is None.
+
+        Raises:
+            InputError: The server has another model, token or certificate, or the halves do not take these shapes.
+            NoAnswer: The server failed, and the bundle has no tail.
+        """
+        with self._taking_a_turn():
+            answer = self._begin(Frame(args, kwargs))(self._session)
+            if self._prober:
+                self._prober.send()
+            return answer
+
+    def stream(self, frames: Iterable[Any], backlog: int = BACKLOG) -> Iterator[Answer]:
+        """As `infer` for each frame, but the next one's head runs while earlier ones are with the server.
+
+        Args:
+            frames: Each is one input, a tuple of positional inputs, a dict of keyword inputs or a `Frame`. Another
+                thread takes them, so the source may block, as a camera does. It may take one more after the stream
+                is left, so start the next stream on a new iterator.
+            backlog: The most frames that have been taken and not yet answered. No more are taken until there is room.
+
+        Returns:
+            One answer for each frame, in their order, each as soon as it and those before it are there.
+
+        Raises:
+            InputError: The model keeps a cache, so each step needs the last one's answer; or as for `infer`.
+        """
+        _check_range("the backlog", backlog, 1, MOST_BACKLOG)
+        if any(halves.keeps_state for halves in self._halves.values()):
+            raise InputError("the steps of a sequence cannot overlap; call infer for each")
+        self._gates.add(gate := Gate())
+        return overlapped(frames, self._begin_beside, int(backlog), gate)
+
+    def _begin_beside(self, frame: Frame) -> Callable[[], Answer]:
+        def on_another_connection() -> Answer:
+            with self._session.another() as session:
+                return conclude(session)
+
+        with self._taking_a_turn():
+            conclude = self._begin(frame)
+            if self._prober:
+                self._prober.send()
+        return on_another_connection
+
+    def _begin(self, frame: Frame) -> Callable[[Session], Answer]:
+        """Run the head. What it returns does the rest, on any thread."""
+        way = self._choose()
+        try:
+            return self._begin_at(way, frame)
+        except OutOfRange as error:  # the encoding would change this input's answer, so the device works it out alone
+            if not self._halves[way].can_finish or self._halves[way].keeps_state:
+                raise
+            reason, conclude = str(error), self._begin_at(self._all_on_the_device, frame)
+        return lambda session: replace(conclude(session), fallback=reason)
+
+    @cached_property
+    def _all_on_the_device(self) -> Way:
+        way = Way(self._device.options().cuts[-1].name, encoding=None, upload_bytes=0, device_ms=0)
+        self._halves[way] = self._device.halves(way.cut, None)
+        return way
+
+    def _begin_at(self, way: Way, frame: Frame) -> Callable[[Session], Answer]:
+        args, kwargs = frame.args, frame.kwargs
+        halves, called_s = self._halves[way], time.perf_counter()
+        with self._fallback.computing:
+            waited_s = time.perf_counter() - (frame.taken_s or called_s)
+            if self._is_hopeless(way, waited_s):
+                stale = Answer(
+                    None, 0.0, 0.0, 0.0, 0, STALE, way.cut, way.encoding, waited_ms=1e3 * waited_s, dropped=True
+                )
+                return lambda _: replace(stale, started_s=(frame.taken_s or called_s) - self._session.began_s)
+            halves.prepare(args, kwargs)
+            began_s = time.perf_counter() - waited_s
+            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._manner.slowdown)
+            headed_s = time.perf_counter()
+            output = None if way.encoding else halves.finish(upload)
+        if self._prober:
+            way.follow(device_ms=head_ms)
+            if way.encoding:
+                self._prober.make_way()
+
+        def conclude(session: Session) -> Answer:
+            answer = Answer(output, 0.0, 0.0, 0.0, 0, None)
+            answer = self._offload(session, way, upload, began_s, headed_s) if way.encoding else answer
+            where = {"cut": way.cut, "encoding": way.encoding, "started_s": began_s - self._session.began_s}
+            return replace(answer, device_ms=head_ms + answer.device_ms, waited_ms=1e3 * waited_s, **where)  # type: ignore[arg-type]
+
+        return conclude
+
+    def _is_hopeless(self, way: Way, waited_s: float) -> bool:
+        """Whether to drop a frame before its head, so that the next one need not be late too."""
+        if not self._manner.drops or waited_s < _LEAST_WAIT_S:
+            return False
+        offloading_ms = self.rtt_ms + 8e-3 * way.upload_bytes / (self.paced_mbps or math.inf) + way.server_ms
+        return 1e3 * waited_s + way.device_ms + offloading_ms * bool(way.encoding) > (self._manner.deadline_ms or 0)
+
+    def end(self, cache: Any) -> None:
+        """End a sequence, so that both ends free its cache. Letting go of the cache does that too, at the next call.
+
+        Args:
+            cache: As in an answer's output. Copies of it can still go on.
+        """
+        if not hasattr(cache, "when_unused"):
+            raise InputError(f"expected the cache in an answer's output, not a {type(cache).__name__}")
+        cache.end()
+        with self._taking_a_turn():
+            self._tell_ended()
+
+    def _tell_ended(self) -> None:
+        if not self._fallback.resting:
+            self._session.tell_ended()
+
+    @contextmanager
+    def _taking_a_turn(self) -> Iterator[None]:
+        self._follow_fork()
+        with self._turn:
+            self._note_ended()
+            yield
+
+    def _follow_fork(self) -> None:
+        """What the parent's threads held or had under way never ends in a forked child."""
+        if self._pid != os.getpid():
+            self._pid, self._turn, self._fallback.computing = os.getpid(), threading.Lock(), threading.Lock()
+            if self._prober:
+                self._prober.forked()
+            for halves in self._halves.values():
+                halves.forked()
+
+    def _note_ended(self, every: bool = False) -> None:
+        ended = [sequence for halves in self._halves.values() for sequence in halves.ended(every)]
+        self._session.ended = [*self._session.ended, *ended][-_MOST_UNTOLD:]
+
+    def _choose(self) -> Way:
+        if not self._prober:
+            return self.ways[0]
+        self._prober.collect()
+        stays = self._fallback.resting and self.ways[-1].encoding is None
+        return self.ways[-1] if stays else self._prober.chooser.choose(time.perf_counter())
+
+    def _offload(self, session: Session, way: Way, upload: Upload, began_s: float, headed_s: float) -> Answer:
+        halves, manner = self._halves[way], self._manner
+        if upload.stays or (self._fallback.resting and halves.can_finish):
+            return self._fallback.finish(halves, upload, headed_s)
+        chooser = self._prober.chooser if self._prober else None
+        due_s = began_s + (manner.deadline_ms or math.inf) / 1e3
+        times_s = manner.timeout_s, began_s + manner.timeout_s, headed_s, due_s
+        return Race(session, self._fallback, chooser, way, halves, upload, *times_s, manner.drops).run()
+
+    def close(self) -> None:
+        """End its streams and sequences, and hang up. Leaving a `with` block does this too."""
+        self._follow_fork()
+        for gate in list(self._gates):
+            gate.close()
+        if self._turn.acquire(blocking=False):  # or else this is to interrupt another thread's call
+            self._note_ended(every=True)
+            self._tell_ended()
+            self._turn.release()
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _check_range(name: str, value: float | None, lowest: float, highest: float) -> None:
+    if value is not None and not lowest <= value <= highest:
+        raise InputError(f"{name} must be from {lowest} to {highest:,.0f}, found {value}")
+
+
+def device_of(source: "Splitter | Bundle", profile: Profile | None) -> Device:
+    if not isinstance(source, Bundle):
+        from splitplan.runtime.torch_halves import TorchDevice
+
+        return TorchDevice(source, profile)
+    if profile:
+        raise InputError("a bundle has its own profile; give --profile to `export --bundle`")
+    return source.device

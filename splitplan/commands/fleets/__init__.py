@@ -1,1 +1,0 @@
-"""What `profile`, `advise` and `run` do for many devices that share one server."""

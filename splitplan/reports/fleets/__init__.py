@@ -1,1 +1,0 @@
-"""About many devices that share one server."""

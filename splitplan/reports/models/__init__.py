@@ -1,1 +1,0 @@
-"""About one model on one device: its profile, the advice for it, and its runs."""

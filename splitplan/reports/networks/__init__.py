@@ -1,1 +1,0 @@
-"""About a network of users: plans, simulations and sweeps."""

@@ -1,1 +1,0 @@
-"""Replays in words, tables and plots."""

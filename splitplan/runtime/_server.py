@@ -1,0 +1,5 @@
+"""The server's public name, apart from the client's because it needs torch."""
+
+from splitplan.server.listener import serve
+
+__all__ = ["serve"]

@@ -1,1 +1,0 @@
-"""The client: which cut it takes, how it asks the server, and how it finishes alone. No torch."""

@@ -1,0 +1,245 @@
+"""The device's halves, run by onnxruntime from a bundle's ONNX files."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from profiler.calls.tokenizer_output import as_in_example
+from profiler.encodings.entropy_coding import LEARNED
+from profiler.encodings.packing import Packing
+from profiler.encodings.pixels import exact_pixels
+from profiler.encodings.ranges import HARMLESS, check_finite, check_range
+from splitcore.errors import InputError, unknown
+from splitcore.profile import Profile
+from splitplan.runtime.bundle_format import EXAMPLE, TENSOR, WEIGHTS, Coding, Files, Manifest, Place, Stage
+from splitplan.runtime.halves import Overtaken, Upload
+
+Values = dict[str, np.ndarray]
+
+
+class Graphs:
+    def __init__(self, files: Files, names: Sequence[str], threads: int | None) -> None:
+        if not find_spec("onnxruntime"):
+            raise InputError("a bundle needs onnxruntime: pip install onnxruntime")
+        self._files, self._threads = files, threads
+        self._with_weights = [name for name in names if WEIGHTS.encode() in files.read(name)]
+        # By process: a forked child has none of its parent's threads, and would wait for them even to free a session.
+        self._sessions: dict[tuple[int, str], Any] = {}
+
+    def run(self, name: str, arrays: Sequence[np.ndarray], answered: Future[None] | None = None) -> list[np.ndarray]:
+        import onnxruntime
+
+        options = onnxruntime.RunOptions()
+        options.log_severity_level = 4
+        if answered:
+            answered.add_done_callback(lambda _: setattr(options, "terminate", True))
+        try:
+            session = self._sessions.get((os.getpid(), name)) or self._load(name)
+            return session.run(None, {f"in_{index}": array for index, array in enumerate(arrays)}, options)
+        except InputError:
+            raise
+        except Exception as error:  # onnxruntime's errors share no base of their own
+            if options.terminate:
+                raise Overtaken from None
+            raise InputError(f"onnxruntime failed on {self._files.folder / name}: {str(error)[:300]}") from None
+
+    def _load(self, name: str) -> Any:
+        """Those that have weights load together, so that the weights are read once."""
+        weights = self._files.read(WEIGHTS) if name in self._with_weights else None
+        names = self._with_weights if weights else [name]
+        if weights and not hasattr(self._options(), "add_external_initializers_from_files_in_memory"):
+            sessions = self._from_a_copy(names, weights)
+        else:
+            sessions = [_session(self._files.read(each), self._options(weights)) for each in names]
+        self._sessions |= {(os.getpid(), each): session for each, session in zip(names, sessions, strict=True)}
+        return self._sessions[os.getpid(), name]
+
+    def _from_a_copy(self, names: Sequence[str], weights: bytes) -> list[Any]:
+        """Before 1.24, onnxruntime takes weights only from a file, which it keeps mapped."""
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            Path(folder, WEIGHTS).write_bytes(weights)
+            for name in names:
+                Path(folder, name).write_bytes(self._files.read(name))
+            return [_session(Path(folder, name), self._options()) for name in names]
+
+    def _options(self, weights: bytes | None = None) -> Any:
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.log_severity_level, options.intra_op_num_threads = 4, self._threads or _cores_if_limited()
+        # Each stage has threads of its own, which would go on spinning against the next stage's.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        if weights:
+            options.add_external_initializers_from_files_in_memory([WEIGHTS], [weights], [len(weights)])
+        return options
+
+
+def _session(model: bytes | Path, options: Any) -> Any:
+    import onnxruntime
+
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def _cores_if_limited() -> int:
+    """0 leaves it to onnxruntime, which pins a thread to each of the machine's cores, even those not given to us."""
+    given = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    return given if given < (os.cpu_count() or 0) else 0
+
+
+class OnnxDevice:
+    def __init__(self, files: Files, manifest: Manifest, profile: Profile, threads: int | None) -> None:
+        self.folder, self.manifest, self._profile = files.folder, manifest, profile
+        self.fingerprint, self.settings, self.has_tail = manifest.fingerprint, manifest.settings, manifest.has_tail
+        codings = [coding for place in manifest.cuts for coding in place.codings]
+        graphs = [stage.file for stage in manifest.stages] + [each.encoder for each in codings if each.encoder]
+        self.run = Graphs(files, graphs, threads).run
+        self.packings = {each.packing: files.loaded(each.packing, Packing.load) for each in codings if each.packing}
+        self._example = safetensors.numpy.load(files.read(EXAMPLE))
+
+    def example(self) -> tuple[Sequence[Any], Mapping[str, Any]]:
+        return self.call_with(self._example[each.tensor] for each in self.manifest.inputs)
+
+    def call_with(self, arrays: Iterable[np.ndarray]) -> tuple[Sequence[Any], Mapping[str, Any]]:
+        pairs = list(zip(self.manifest.inputs, arrays, strict=True))
+        return [x for each, x in pairs if not each.by_keyword], {each.name: x for each, x in pairs if each.by_keyword}
+
+    def options(self) -> Profile:
+        return self._profile
+
+    def halves(self, cut: str, encoding: str | None) -> "OnnxHalves":
+        places = {place.name: place for place in self.manifest.cuts}
+        if cut not in places:
+            raise InputError(
+                f"{unknown('cut', cut, places)}. A bundle has only those; export it with --cut for another"
+            )
+        codings = places[cut].codings
+        if not codings and not self.manifest.has_tail:
+            raise InputError(f"the cut {cut!r} is all on the device, and this bundle has no tail")
+        found = [
+            each for each in codings if encoding in (None, each.encoding) or _is_short_for(encoding, each.encoding)
+        ]
+        if codings and not found:
+            raise unknown(f"encoding at {cut!r} in this bundle:", encoding, [each.encoding for each in codings])
+        return OnnxHalves(self, places[cut], found[0] if found else None)
+
+    def normalised(self, pixels: np.ndarray) -> np.ndarray:
+        """From uint8 [images, channels, height, width]."""
+        image = self.manifest.image
+        assert image
+        mean, std = (np.array(values, np.float32).reshape(-1, 1, 1) for values in (image.mean, image.std))
+        return ((pixels.astype(np.float32) / 255 - mean) / std).astype(self.manifest.inputs[0].dtype)
+
+    def check_is_image(self, floats: np.ndarray) -> None:
+        image = self.manifest.image
+        if image and exact_pixels(floats, image.mean, image.std, float(np.finfo(floats.dtype).eps)) is None:
+            advice = "use Bundle.preprocess, or export it with :float32 added to --input-shape"
+            raise InputError(f"this cut sends the input as uint8 pixels, but it is no image; {advice}")
+
+    def values_of(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Values:
+        inputs = self.manifest.inputs
+        keywords = [each.name for each in inputs if each.by_keyword]
+        args, kwargs = as_in_example(args, kwargs, keywords)
+        if len(args) + len(keywords) != len(inputs) or kwargs.keys() != set(keywords):
+            raise InputError(f"the bundle takes {len(inputs) - len(keywords)} arrays, and the keywords {keywords}")
+        arrays = [np.asarray(x, order="C") for x in (*args, *(kwargs[name] for name in keywords))]
+        for each, array in zip(inputs, arrays, strict=True):
+            if (array.shape, array.dtype.name) != (each.shape, each.dtype):
+                wanted, found = f"{each.dtype} {list(each.shape)}", f"{array.dtype} {list(array.shape)}"
+                raise InputError(f"the bundle takes {wanted}, as in the example it was made with, not {found}")
+        return {each.tensor: array for each, array in zip(inputs, arrays, strict=True)}
+
+    def advance(self, stages: Sequence[Stage], values: Values, answered: Future[None] | None = None) -> Values:
+        for stage in stages:
+            results = self.run(stage.file, [values[name] for name in stage.takes], answered)
+            values = values | dict(zip(stage.gives, results, strict=True))
+        return values
+
+    def laid_out(self, arrays: Sequence[np.ndarray]) -> Any:
+        def filled(layout: Any) -> Any:
+            if isinstance(layout, dict):
+                return arrays[layout[TENSOR]] if TENSOR in layout else {key: filled(x) for key, x in layout.items()}
+            return [filled(item) for item in layout] if isinstance(layout, list) else layout
+
+        return filled(self.manifest.layout)
+
+
+class OnnxHalves:
+    """The device finishes from the tensors as they were before any encoding, so it then loses nothing."""
+
+    keeps_state = False
+
+    def __init__(self, device: OnnxDevice, place: Place, coding: Coding | None) -> None:
+        self._device, self._place, self._coding, manifest = device, place, coding, device.manifest
+        self.encoding, self.can_finish = coding.encoding if coding else None, manifest.has_tail
+        self._packing = device.packings[coding.packing] if coding and coding.packing else None
+        self._image = manifest.inputs[0].tensor if manifest.image and manifest.inputs[0].tensor in place.sends else None
+
+    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+        """It takes the example's sizes alone, so there is nothing to do."""
+
+    def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
+        device = self._device
+        return self.encoded(
+            device.advance(device.manifest.stages[: self._place.stages], device.values_of(args, kwargs))
+        )
+
+    def encoded(self, values: Values) -> Upload:
+        if self._coding is None:
+            return Upload(b"", 0, values)
+        if self._image:
+            self._device.check_is_image(values[self._image])
+        self._check_ranges(self._coding.encoding, values)
+        arrays = [values[name] for name in self._place.sends]
+        arrays = self._device.run(self._coding.encoder, arrays) if self._coding.encoder else arrays
+        arrays = self._packing.pack(arrays) if self._packing else arrays
+        body = safetensors.numpy.save({str(index): array for index, array in enumerate(arrays)})
+        return Upload(body, sum(array.nbytes for array in arrays), values)
+
+    def _check_ranges(self, encoding: str, values: Values) -> None:
+        """What the codecs do in torch, and their ONNX files cannot."""
+        streams = self._packing.streams if self._packing else [encoding != "float32"] * len(self._place.sends)
+        for name, is_coded in zip(self._place.sends, streams, strict=True):
+            array = values[name]
+            if not is_coded or name == self._image or array.dtype.kind != "f" or not array.size:
+                continue
+            if encoding.startswith(LEARNED):
+                check_finite(bool(np.isfinite(array).all()))
+            elif not -HARMLESS < array.min() <= array.max() < HARMLESS:
+                keeps_special = self._device.manifest.keeps_special_values
+                check_range(array, float(np.finfo(array.dtype).max), encoding == "float16", keeps_special)
+
+    def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
+        device, manifest = self._device, self._device.manifest
+        values = device.advance(manifest.stages[self._place.stages :], upload.state, answered)
+        return device.laid_out([values[each.tensor] for each in manifest.outputs])
+
+    def read(self, upload: Upload, body: bytes) -> Any:
+        outputs = self._device.manifest.outputs
+        try:
+            named = safetensors.numpy.load(body)
+            arrays = [named[str(index)] for index in range(len(named))]
+            for each, array in zip(outputs, arrays, strict=True):
+                sizes = zip(each.shape, array.shape, strict=True)
+                if array.dtype.name != each.dtype or any(wanted not in (None, size) for wanted, size in sizes):
+                    raise ValueError(f"it has {array.dtype} {list(array.shape)}")
+        except Exception as error:  # the library's own error, an unknown dtype, or a wrong name
+            raise InputError(f"the body is not the model's {len(outputs)} outputs: {error}") from None
+        return self._device.laid_out(arrays)
+
+    def ended(self, every: bool = False) -> list[int]:
+        return []
+
+    def forked(self) -> None:
+        """The graphs notice that by themselves."""
+
+
+def _is_short_for(name: str | None, encoding: str) -> bool:
+    """A bottleneck's size may be named without its hash."""
+    return encoding.startswith(LEARNED) and name == encoding.rpartition("-")[0]

@@ -1,1 +1,0 @@
-"""`run --devices`: one process plays a fleet against a real server."""
