@@ -40,6 +40,7 @@ DETR = Case(
     PHOTOS / "scenes",
     FOLDER,
     {"input": _SCENES} | dict.fromkeys(_STAGES, _LEVELS),
+    flags={"resize": "stretch"},
 )
 
 

@@ -54,12 +54,13 @@ class Case:
     folder: Path  # for what is made and measured
     codecs: Mapping[str, str]  # for each cut, with spaces between
     learned: Mapping[str, str] = field(default_factory=dict)  # for each cut, `compress`'s flags
-    flags: Mapping[str, str] = field(default_factory=dict)  # `weights` and `normalization`
+    flags: Mapping[str, str] = field(default_factory=dict)  # `weights`, `normalization` and `resize`
 
     @cached_property
     def subject(self) -> profiler.Subject:
         weights, normalization = map(self.flags.get, ("weights", "normalization"))
-        return profiler.load_model(self.model, weights, normalization=normalization, photos=self.data)
+        resize = self.flags.get("resize")
+        return profiler.load_model(self.model, weights, normalization=normalization, photos=self.data, resize=resize)
 
     @cached_property
     def bottlenecks(self) -> dict[str, profiler.Bottleneck]:
