@@ -63,8 +63,8 @@ class SplitEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if self._problem.traffic is None:
             raise InputError("the environment runs over time, so its scenario needs `traffic`")
         self._network = Network(self._problem, self._problem.seed)
-        if not self._network.surroundings.slot_s <= step_s < np.inf:
-            raise InputError(f"step_s must be at least a slot, {self._network.surroundings.slot_s:g} s, found {step_s}")
+        if not self._network.dynamics.slot_s <= step_s < np.inf:
+            raise InputError(f"step_s must be at least a slot, {self._network.dynamics.slot_s:g} s, found {step_s}")
         self._step_slots, self._running = self._network.slots(step_s), False
         self._present: Problem | None = None
         self.everyone = everyone = self._network.everyone

@@ -16,14 +16,14 @@ from optimizer.bounds.lower_bound import lower_bound
 from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
 from optimizer.costs.evaluator import STAGES
-from optimizer.costs.rates import remembering
+from optimizer.costs.rates import caching_sinr
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.replay_results import with_replay
 from optimizer.plans.schema import Plan
 from optimizer.precompile import needs_of, warm_up
 from optimizer.problems.builder import build_problem, size_of
 from optimizer.problems.problem import Problem, check_snapshot_holds
-from optimizer.replanning import run_to_the_end
+from optimizer.replanning import run_with_solver
 from optimizer.replay.network import Network
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
@@ -65,7 +65,7 @@ def solve(
     Raises:
         InputError: The scenario has no feasible plan, or the solver gave none.
     """
-    asked = solvers.found(solver)
+    asked = solvers.find_solver(solver)
     name, built_in = asked.name, asked.built_in
     if time_limit_s is not None and not time_limit_s > 0:
         raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
@@ -79,7 +79,7 @@ def solve(
     margin = None if margin is None else parse_margin(margin)
     start = Plan.load(start) if isinstance(start, str | Path) else start
 
-    with announcing_compilation(progress), using_threads(threads), remembering() if built_in else nullcontext():
+    with announcing_compilation(progress), using_threads(threads), caching_sinr() if built_in else nullcontext():
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario, progress)
         check_snapshot_holds(problem)
         network = Network(problem, problem.seed, progress=progress) if problem.traffic else None  # it checks limits
@@ -87,7 +87,7 @@ def solve(
         warm_up(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         run.queues = np.zeros((len(STAGES), problem.users), int)
-        with _stopping_on_interrupt(run, name in ("li-gd-plus", "li-gd", "gd")):
+        with _stopping_on_interrupt(run, name in solvers.ANYTIME):
             decision = asked.decide(problem, run)
         bound = _bound(problem, run, tight) if certify else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
@@ -114,11 +114,11 @@ def _bound(problem: Problem, run: Run, tight: bool) -> float | None:
         return None
 
 
-def _replayed(plan: Plan, network: Network, problem: Problem, solver: solvers.Found, run: Run) -> Plan:
+def _replayed(plan: Plan, network: Network, problem: Problem, solver: solvers.LoadedSolver, run: Run) -> Plan:
     """Ctrl-C leaves the plan with its choices, and with no figures but the snapshot's."""
     if plan.status != "interrupted":
         try:
-            run_to_the_end(network, problem, plan, solver, run)
+            run_with_solver(network, problem, plan, solver, run)
             return with_replay(plan, network)
         except KeyboardInterrupt:
             plan.status = "interrupted"

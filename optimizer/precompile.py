@@ -15,9 +15,9 @@ from optimizer import solvers
 from optimizer.bounds.lower_bound import lower_bound
 from optimizer.plans.conversion import to_plan
 from optimizer.problems.builder import build_problem
+from optimizer.problems.placement import law_of
 from optimizer.problems.problem import Problem
-from optimizer.radio.mean_gains import joined, keeps_all
-from optimizer.radio.path_loss import law_of
+from optimizer.radio.channels import associate, keeps_all
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import is_uncertain
@@ -46,7 +46,7 @@ def needs_of(problem: Problem) -> Needs:
         uncertain=problem.uncertain and not problem.traffic,
         roaming=problem.roaming is not None,
         near_gains=near is not None,
-        standard_loss=near is not None and near.law.standard is not None,  # else only building it took the law
+        standard_loss=near is not None and near.law.standard is not None,  # else only the builder uses it
         streams=problem.traffic is not None,
     )
 
@@ -69,12 +69,12 @@ def likely_needs(scenario: Scenario) -> Needs:
 def warm_up(solver: str, needs: Needs, tight: bool = False) -> None:
     """Do this first, so that neither `solve_s` nor a time limit counts it."""
 
-    def stop_soon(stage: str, done: int, total: int) -> None:
+    def stop_soon(_stage: str, done: int, _total: int) -> None:
         if done > 2:
             run.time_limit_s = 0
 
     problem, run = _toy(needs), Run(progress=stop_soon)
-    decision = solvers.find_solver(solver)(problem, run)
+    decision = solvers.find_solver(solver).decide(problem, run)
     to_plan(problem, decision, solver=solver, lower_bound=lower_bound(problem, tight=tight))
 
 
@@ -97,7 +97,7 @@ def _toy(needs: Needs) -> Problem:
     if not needs.near_gains:
         return problem
     law = law_of(scenario.radio, problem.places_m, problem.sites_m, np.full(problem.aps, np.nan), problem.channels.key)
-    _, mean_gain, near = joined(law, problem.ap, silent, keep_all=False)
+    _, mean_gain, near = associate(law, problem.ap, silent, keep_all=False)
     return replace(problem, channels=problem.channels._replace(mean_gain=mean_gain, near=near))
 
 

@@ -31,17 +31,13 @@ def uniform(key: np.uint64, counter: int) -> float:
     return (np.int64(random_bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel
-def uniforms(keys: np.ndarray, counter: int) -> np.ndarray:
-    values = np.empty(len(keys))
-    for i in range(len(keys)):
-        values[i] = uniform(keys[i], counter)
-    return values
+def uniforms(keys: np.ndarray, counter: int | np.ndarray) -> np.ndarray:
+    """With one counter for all keys, or one for each."""
+    return _uniforms(keys, np.full(len(keys), counter, np.int64))
 
 
 @kernel
-def uniforms_at(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
-    """With a counter for each key."""
+def _uniforms(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
     values = np.empty(len(keys))
     for i in range(len(keys)):
         values[i] = uniform(keys[i], counters[i])

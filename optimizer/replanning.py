@@ -14,8 +14,8 @@ from optimizer.plans.replay_results import replay_of
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
+from optimizer.replay.dynamics import check_snapshots
 from optimizer.replay.network import Network
-from optimizer.replay.world import check_snapshots
 from optimizer.solvers.assignment import NoRoom
 from optimizer.solvers.run import Run
 from splitcore.errors import InputError, InputWarning, located
@@ -32,17 +32,17 @@ def replay(
     """`run` has the solver's seed, margin and time limit for each plan, and the progress. `seed` is the world's."""
     network = Network(problem, seed, keep_requests, run.progress)
     if plan and not network.settings.replan_s:
-        return replay_of(network, run_to_the_end(network, problem, plan, None, run), plan.solver, seed)
+        return replay_of(network, run_with_solver(network, problem, plan, None, run), plan.solver, seed)
     if solver is None and plan and plan.solver not in solvers.SOLVERS:
         raise InputError(f"to plan again, name the solver: the plan's, {plan.solver!r}, is not a built-in one")
     solver = solver or (plan.solver if plan else solvers.DEFAULT)
     solvers.check_size(solver, problem.users, problem.aps)
-    asked = solvers.found(solver)
-    return replay_of(network, run_to_the_end(network, problem, plan, asked, run), asked.name, seed)
+    asked = solvers.find_solver(solver)
+    return replay_of(network, run_with_solver(network, problem, plan, asked, run), asked.name, seed)
 
 
-def run_to_the_end(
-    network: Network, problem: Problem, plan: Plan | None, solver: solvers.Found | None, run: Run
+def run_with_solver(
+    network: Network, problem: Problem, plan: Plan | None, solver: solvers.LoadedSolver | None, run: Run
 ) -> Plan:
     """Returns the first plan. It needs that or a solver, and a solver to plan again."""
     every_s = network.settings.replan_s
@@ -74,7 +74,9 @@ def keeping_the_plan_if_no_room() -> Iterator[None]:
         warnings.warn(f"at times {cause}, so the last plan was kept", InputWarning, 1)
 
 
-def _ask(network: Network, problem: Problem, solver: solvers.Found | None, settings: Run, last: Plan | None) -> Plan:
+def _ask(
+    network: Network, problem: Problem, solver: solvers.LoadedSolver | None, settings: Run, last: Plan | None
+) -> Plan:
     """Hand the network what the solver decides. After the first plan, None keeps the last."""
     assert solver
     all_new = solver.built_in and last and {user.id for user in last.users}.isdisjoint(problem.ids)

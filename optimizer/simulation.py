@@ -1,4 +1,4 @@
-"""What becomes of a plan: in draws of one snapshot, or over time, held or made anew."""
+"""`simulate`: Monte Carlo over one snapshot or, with traffic, a replay over time, with the plan held or made anew."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,13 +7,14 @@ from typing import Any, overload
 from optimizer import solvers
 from optimizer.compiled import announcing_compilation
 from optimizer.compiled.threads import using_threads
+from optimizer.costs.evaluator import check_feasible
 from optimizer.planner import solve
-from optimizer.plans import monte_carlo as drawing
-from optimizer.plans.expectation import DRAWS
+from optimizer.plans.conversion import to_decision
+from optimizer.plans.monte_carlo import DRAWS, Simulation, check_draws, monte_carlo
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.problems.builder import build_problem, size_of
-from optimizer.problems.problem import Problem
+from optimizer.problems.problem import Problem, check_snapshot_holds
 from optimizer.replanning import replay
 from optimizer.scenarios.files import check_traffic
 from optimizer.scenarios.overrides import override
@@ -37,7 +38,7 @@ def simulate(
     seed: int | None = None,
     progress: Progress = silent,
     solver: _Solver | None = None,
-) -> drawing.Simulation: ...
+) -> Simulation: ...
 
 
 @overload
@@ -67,8 +68,8 @@ def simulate(
     replan_s: float | None = None,
     plan_delay_ms: float | None = None,
     keep_requests: bool = False,
-) -> drawing.Simulation | Replay:
-    """Replay a plan over time or, in a scenario without `traffic`, over draws of its uncertainty.
+) -> Simulation | Replay:
+    """Replay a plan over time or, in a scenario without `traffic`, score it by Monte Carlo over its uncertainty.
 
     Args:
         scenario: A scenario or its problem. It must have the plan's users; the plan may have been made with other
@@ -85,8 +86,8 @@ def simulate(
         keep_requests: Also give a `request_table`, whose memory grows with the seconds.
 
     Returns:
-        A `Replay`, or for draws a `Simulation`. Both have the expected `cost` and `late_share` with 95% intervals,
-        latency percentiles in ms, and each user's figures.
+        A `Replay`, or from Monte Carlo a `Simulation`. Both have the expected `cost` and `late_share` with 95%
+        intervals, latency percentiles in ms, and each user's figures.
 
     Raises:
         InputError: The plan is for other users or is not feasible, a user has no frame rate, or a limit is passed.
@@ -99,13 +100,15 @@ def simulate(
         problem = scenario if isinstance(scenario, Problem) else build_problem(scenario)
         seed = problem.seed if seed is None else seed
         if plan and solver and not (problem.traffic and problem.traffic.settings.replan_s):
-            raise InputError(
-                "with a plan, a solver is only used to plan again; give replan_s, or leave one of them out"
-            )
+            advice = "give replan_s, or leave one of them out"
+            raise InputError(f"with a plan, a solver is only used to plan again; {advice}")
         if problem.traffic:
             return replay(problem, plan, solver, Run(seed, progress=progress), seed, keep_requests)
         plan = plan or solve(problem, solver or solvers.DEFAULT, seed=seed, progress=progress, certify=False)
-        return drawing.simulate(problem, plan, draws=draws or DRAWS, seed=seed, progress=progress)
+        check_snapshot_holds(problem)
+        decision = to_decision(problem, plan)
+        check_feasible(problem, decision)
+        return monte_carlo(problem, decision, plan.solver, draws or DRAWS, seed, progress)
 
 
 def check_simulation(network: _Network, draws: int | None, keep_requests: bool) -> None:
@@ -113,7 +116,7 @@ def check_simulation(network: _Network, draws: int | None, keep_requests: bool) 
     if network.traffic is None:
         if keep_requests:
             raise InputError("only a replay over time has requests to keep; give seconds")
-        drawing.check_draws(DRAWS if draws is None else draws, *size_of(network))
+        check_draws(DRAWS if draws is None else draws, *size_of(network))
     elif draws is not None:
         raise InputError("draws are of one snapshot, so they do not go with seconds, or with a scenario's traffic")
     elif isinstance(network, Scenario):

@@ -4,7 +4,7 @@ import time
 
 from benchmarks.common import REPEATS, conclude, paper_scenario, print_table, spread
 from optimizer.planner import solve
-from optimizer.plans.monte_carlo import simulate
+from optimizer.simulation import simulate
 
 MARGINS = 0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3
 WORLDS = (0.99, 0.05), (0.97, 0.1), (0.9, 0), (1, 0.3), (0.7, 0.2)  # fading correlation and compute spread

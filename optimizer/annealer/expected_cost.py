@@ -4,7 +4,7 @@ E[cost]          = the cost at the mean times + per_late P(T > D) + per_overrun_
 P(T > D)         = Q(z),  with s^2 = ln(1 + v / t^2) and z = ln(D / t) / s + s / 2
 E[max(T - D, 0)] = t Q(z - s) - D Q(z)
 
-T is the latency, D the deadline, and Q the normal tail. Unless a link collapses, T is taken to be lognormal, with the
+T is the latency, D the deadline, and Q the normal tail. Without an outage, T is taken to be lognormal, with the
 mean t and the variance v of its four stages' sum.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from optimizer.annealer.faded_links import Record
 from optimizer.compiled import inner_kernel
-from optimizer.costs.best_response import MARGIN_WEIGHT, EdgeLimits, Option, edge_cost, rent
+from optimizer.costs.best_response import MARGIN_WEIGHT, EdgeLimits, Option, edge_cost, unit_payment
 
 _SAFE_DEVIATIONS = 4.5  # with this many to spare, more edge units buy nothing
 _LEAST_DEVIATION = 1e-7  # of the deadline; with no spread at all, this is the guard against rounding
@@ -21,28 +21,28 @@ _OUT_OF_REACH = 6  # deviations, past which the chance of being late is taken as
 _BISECTIONS = 6
 
 
-class Elsewhere(NamedTuple):
+class OutsideEdge(NamedTuple):
     """A user's latency and cost outside the edge."""
 
     cost: float  # without penalties
-    usual_s: float  # the mean unless a link collapses
+    usual_s: float  # the mean unless a link has an outage
     variance: float
-    chance: tuple[float, float]  # for each link, that it collapses
+    chance: tuple[float, float]  # for each link, that it has an outage
     delay_s: tuple[float, float]  # for each link, what that adds to the mean over all draws
     compute_variance: float  # of a computing time, over its square
 
 
 @inner_kernel
-def elsewhere(option: Option, up: Record, down: Record, compute_variance: float) -> Elsewhere:
+def outside_edge(option: Option, up: Record, down: Record, compute_variance: float) -> OutsideEdge:
     up_s, down_s = option.upload_bits * up.s_per_bit, option.result_bits * down.s_per_bit
     usual_up_s, usual_down_s = option.upload_bits * up.usual_s_per_bit, option.result_bits * down.usual_s_per_bit
     cost = option.device_energy_cost + option.per_s * (option.device_s + option.wired_s + up_s + down_s)
     cost += option.per_j * (up.power_w * up_s + down.power_w * down_s + option.radio_power_w * (up_s + down_s))
     variance = compute_variance * option.device_s**2 + (_LEAST_DEVIATION * option.deadline_s) ** 2
     variance += option.upload_bits**2 * up.usual_variance + option.result_bits**2 * down.usual_variance
-    chance, delay_s = (up.collapse_chance, down.collapse_chance), (up_s - usual_up_s, down_s - usual_down_s)
+    chance, delay_s = (up.outage_chance, down.outage_chance), (up_s - usual_up_s, down_s - usual_down_s)
     usual_s = option.device_s + option.wired_s + usual_up_s + usual_down_s
-    return Elsewhere(cost, usual_s, variance, chance, delay_s, compute_variance)
+    return OutsideEdge(cost, usual_s, variance, chance, delay_s, compute_variance)
 
 
 @inner_kernel
@@ -57,15 +57,15 @@ def lognormal_overrun(mean_s: float, variance: float, limit_s: float) -> tuple[f
 
 
 @inner_kernel
-def overrun(rest: Elsewhere, edge_s: float, limit_s: float, ramp_s: float) -> tuple[float, float]:
-    """`lognormal_overrun`, with the collapses."""
+def overrun(rest: OutsideEdge, edge_s: float, limit_s: float, ramp_s: float) -> tuple[float, float]:
+    """`lognormal_overrun`, with the outages."""
     mean_s = rest.usual_s + edge_s
     chance, overrun_s = lognormal_overrun(mean_s, rest.variance + rest.compute_variance * edge_s**2, limit_s)
     if ramp_s:
         chance = min(chance, overrun_s / ramp_s)
     for link in range(2):
         if rest.delay_s[link] > 0 and rest.chance[link] > 0:
-            # How much a collapse adds varies, so the chance that the slack absorbs it is a smooth step.
+            # How much an outage adds varies, so the chance that the slack absorbs it is a smooth step.
             slack = max(limit_s - mean_s, 0.0) * rest.chance[link] / rest.delay_s[link]
             missed = 1 / (1 + slack**3)
             chance += (1 - chance) * rest.chance[link] * missed
@@ -74,9 +74,9 @@ def overrun(rest: Elsewhere, edge_s: float, limit_s: float, ramp_s: float) -> tu
 
 
 @inner_kernel
-def expected_cost(option: Option, rest: Elsewhere, speedup: float, grace: float) -> float:
-    """Without the price of the units. `grace` is as for `best_response`."""
-    edge_s, ramp_s = option.unit_s / speedup, grace * option.deadline_s
+def expected_cost(option: Option, rest: OutsideEdge, speedup: float, smoothing: float) -> float:
+    """Without the price of the units. `smoothing` is as for `best_response`."""
+    edge_s, ramp_s = option.unit_s / speedup, smoothing * option.deadline_s
     chance, overrun_s = overrun(rest, edge_s, option.deadline_s, ramp_s)
     if option.margin_s:
         chance += MARGIN_WEIGHT * overrun(rest, edge_s, option.deadline_s - option.margin_s, ramp_s)[0]
@@ -85,7 +85,7 @@ def expected_cost(option: Option, rest: Elsewhere, speedup: float, grace: float)
 
 
 @inner_kernel
-def free_cost(option: Option, rest: Elsewhere) -> float:
+def free_cost(option: Option, rest: OutsideEdge) -> float:
     """The least cost without penalties, with the price of the units."""
     at_edge = option.per_s * option.unit_s / option.prompt_speedup + edge_cost(option, option.prompt_speedup)
     return rest.cost + at_edge + option.price * option.prompt_units
@@ -93,9 +93,9 @@ def free_cost(option: Option, rest: Elsewhere) -> float:
 
 @inner_kernel
 def expected_response(
-    option: Option, edge: EdgeLimits, rest: Elsewhere, grace: float, enough: float = math.inf
+    option: Option, edge: EdgeLimits, rest: OutsideEdge, smoothing: float, enough: float = math.inf
 ) -> tuple[float, float]:
-    """The least expected cost (price included) and its speed-up: with slack for an aim, or having given up.
+    """The least expected cost (price included) and its speed-up: with slack for a target, or having given up.
 
     It is infinite if even the cost without penalties is `enough`.
     """
@@ -104,21 +104,21 @@ def expected_response(
     best_cost, best = math.inf, 0.0
     for candidate in range(3):
         if candidate == 0 or (candidate == 1 and option.margin_s):
-            speedup = _with_slack(option, edge, rest, option.deadline_s - candidate * option.margin_s, grace)
+            speedup = _with_slack(option, edge, rest, option.deadline_s - candidate * option.margin_s, smoothing)
         elif candidate == 2 and rest.usual_s + option.unit_s / option.prompt_speedup > option.deadline_s:
             speedup = option.late_speedup
         else:
             continue
         if speedup and speedup != best:
-            cost = expected_cost(option, rest, speedup, grace) + rent(option, edge, speedup)
+            cost = expected_cost(option, rest, speedup, smoothing) + unit_payment(option, edge, speedup)
             if cost < best_cost:
                 best_cost, best = cost, speedup
     return best_cost, best
 
 
 @inner_kernel
-def _with_slack(option: Option, edge: EdgeLimits, rest: Elsewhere, aim_s: float, grace: float) -> float:
-    """The speed-up at which a second more of slack costs what it saves; 0 if the mean cannot make the aim.
+def _with_slack(option: Option, edge: EdgeLimits, rest: OutsideEdge, aim_s: float, smoothing: float) -> float:
+    """The speed-up at which a second more of slack costs what it saves; 0 if the mean cannot make the target.
 
     For this alone the latency is taken to be normal: near the minimum, a small error costs nothing.
     """
@@ -131,7 +131,7 @@ def _with_slack(option: Option, edge: EdgeLimits, rest: Elsewhere, aim_s: float,
     low_s = max(room_s - _SAFE_DEVIATIONS * deviation_s, shortest_s)
     if low_s >= prompt_s:
         return option.prompt_speedup
-    per_late = option.per_late * min(1.0, deviation_s / (2 * grace * option.deadline_s))
+    per_late = option.per_late * min(1.0, deviation_s / (2 * smoothing * option.deadline_s))
     edge_s = high_s
     for step in range(1 + _BISECTIONS):
         variance, slack_s = rest.variance + rest.compute_variance * edge_s**2, room_s - edge_s
@@ -139,7 +139,7 @@ def _with_slack(option: Option, edge: EdgeLimits, rest: Elsewhere, aim_s: float,
         saving = option.per_s + per_late * density * (1 + slack_s * rest.compute_variance * edge_s / variance)
         speedup = option.unit_s / edge_s
         spent = (2 * option.per_speedup_squared * speedup + option.per_speedup) * speedup
-        if saving * edge_s > spent + rent(option, edge, speedup) / edge.exponent:
+        if saving * edge_s > spent + unit_payment(option, edge, speedup) / edge.exponent:
             high_s = edge_s
         elif step == 0:
             return option.prompt_speedup if edge_s == prompt_s else speedup

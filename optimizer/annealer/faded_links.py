@@ -1,6 +1,6 @@
 """The time of one link under fading, from tables that are made once.
 
-A link collapses in a deep fade, or when the gains of two users of a cell change places, so that one of them hears
+A link has an outage in a deep fade, or when the gains of two users of a cell change places, so that one of them hears
 a signal that it was to cancel. That is rare and very slow, so it is kept apart from the usual spread.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from optimizer.compiled import inner_kernel
-from optimizer.costs.rates import is_weaker
-from optimizer.costs.uncertainty import FLOOR_BITS_PER_HZ, scatter
+from optimizer.costs.rates import FLOOR_BITS_PER_HZ, is_weaker
+from optimizer.plans.monte_carlo import scatter
 from optimizer.problems.problem import Problem
 from optimizer.radio.channels import UPLINK
 
@@ -22,15 +22,15 @@ _LOG_SINRS, _STRONGEST = (-8, 24), 12.0
 _DEEP = 2  # a fade is deep if the link takes this many times its median time
 
 
-Record = Any  # a radio with the FADED fields, or a band
+Record = Any  # one record of a structured array
 
 FADED = [
     ("foreign_w", "f8"),  # the mean of thermal noise and other cells' interference
     ("foreign_floor_w", "f8"),  # the part of it that moves leave as it is
     ("foreign_variance", "f8"),
-    ("usual_s_per_bit", "f8"),  # the mean unless the link collapses; s_per_bit is the mean over all draws
+    ("usual_s_per_bit", "f8"),  # the mean unless the link has an outage; s_per_bit is the mean over all draws
     ("usual_variance", "f8"),
-    ("collapse_chance", "f8"),
+    ("outage_chance", "f8"),
 ]
 _LEAST_SNR = 2**FLOOR_BITS_PER_HZ - 1
 _NEGLIGIBLE = 1e-6
@@ -49,7 +49,7 @@ class Risk(NamedTuple):
 
 def risk_of(problem: Problem) -> Risk | None:
     variance, none = float(np.expm1(problem.compute_spread**2)), np.empty((0, 0, 0))
-    if problem.traffic:  # its links are described by a `Flow`
+    if problem.traffic:  # its links are described by a `TrafficModel`
         return Risk(1.0, none, variance, 0.0, none[None], none)
     if not problem.uncertain:
         return None
@@ -66,10 +66,9 @@ def link_times(top_snr: float) -> tuple[float, np.ndarray]:
     """
     log_sinr = np.arange(*_LOG_SINRS, SINR_STEP)
     log_sinr += np.log(top_snr) % SINR_STEP if np.isfinite(top_snr) else 0  # a row at the cap, where the time bends
-    least_snr = 2**FLOOR_BITS_PER_HZ - 1
     ratios, weight = _fading_quantiles()
     snr = np.exp(log_sinr)[:, None, None, None]
-    time = np.log1p(snr.clip(least_snr, top_snr)) / np.log1p((snr * ratios).clip(least_snr, top_snr))
+    time = np.log1p(snr.clip(_LEAST_SNR, top_snr)) / np.log1p((snr * ratios).clip(_LEAST_SNR, top_snr))
     usual = weight * (time <= _DEEP * time[..., len(weight) // 2, None])
     chance = usual.sum(axis=-1)
     usual_mean = (usual * time).sum(axis=-1) / chance
@@ -158,27 +157,27 @@ def describe_link(
         weaker = 1.0 if is_weaker(radio.gain, user, source.gain, other) else 0.0
         if scatter + other_scatter:
             weaker = chance_weaker(risk, radio.gain, scatter, source.gain, other_scatter)
-        heard_chance, heard_w = 1 - weaker if link == UPLINK else weaker, source.power_w
-        if heard_chance < 0.5:
-            swap_chance += heard_chance
-            swapped_w += heard_chance * source.power_w * mean_gain  # gains that change places are about equal
-            heard_w *= band.sic_residual
+        uncancelled_chance, received_w = 1 - weaker if link == UPLINK else weaker, source.power_w
+        if uncancelled_chance < 0.5:
+            swap_chance += uncancelled_chance
+            swapped_w += uncancelled_chance * source.power_w * mean_gain  # gains that change places are about equal
+            received_w *= band.sic_residual
         if link == UPLINK:
             mean, variance = gain_moments(risk, link, other, ap, source.gain)
-            noise_w += heard_w * mean
-            noise_variance += heard_w**2 * variance
+            noise_w += received_w * mean
+            noise_variance += received_w**2 * variance
         else:
-            alike_w += heard_w * mean_gain  # it comes through the user's own gain, and fades with its signal
+            alike_w += received_w * mean_gain  # it comes through the user's own gain, and fades with its signal
     total_w, signal_w = noise_w + alike_w, radio.power_w * mean_gain / band.snr_gap
     signal_variance = gain_variance * (noise_w / (total_w * mean_gain)) ** 2
     mean, usual, variance, deep = _look_up(risk, signal_w / total_w, signal_variance, noise_variance / total_w**2)
     s_per_bit = _s_per_bit(band, signal_w / total_w)
     radio.s_per_bit, radio.usual_s_per_bit = mean * s_per_bit, usual * s_per_bit
-    radio.usual_variance, radio.collapse_chance = variance * s_per_bit**2, deep
+    radio.usual_variance, radio.outage_chance = variance * s_per_bit**2, deep
     if swap_chance > _NEGLIGIBLE:
         slowed = _s_per_bit(band, signal_w / (total_w + swapped_w / swap_chance))
         radio.s_per_bit += swap_chance * (slowed - s_per_bit)
-        radio.collapse_chance += (1 - deep) * swap_chance
+        radio.outage_chance += (1 - deep) * swap_chance
 
 
 @inner_kernel

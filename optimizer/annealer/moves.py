@@ -1,10 +1,17 @@
-"""The annealer's single moves, its random choices, and Metropolis' rule.
+"""The annealer's single moves: a power, a subchannel, joining, leaving and a hand-over.
 
-The annealer's single moves, and Metropolis' rule for taking them.
-A move is kept if  rise < -temperature ln(u),  so with the chance min(1, exp(-rise / temperature)).
+By Metropolis' rule a move is kept if  cost_change < -temperature ln(u),  with u uniform in (0, 1).
 
-rise  the change in the sum of the users' costs, with what they pay for edge units
-u     uniform in (0, 1), drawn before the rise is counted, so that a hopeless count can stop early
+1. Propose. `anneal` draws the link and the kind of move, and calls a function such as `_relocate`.
+2. Change. That calls `detach` and `attach`, which pass each change in power on to those who receive it. Each user's
+   record is first saved in the journal, which so lists just the users whom the move affects.
+3. Count. `cost_change` gives those users new rates and best responses, and adds up their costs and what they pay for
+   edge units. u is drawn before, so that a hopeless count can stop early.
+4. Keep or undo. `commit` empties the journal, and `undo` copies the records back.
+
+To add a move, write a function like `_relocate` that returns whether it was possible, and call it from `anneal`. If it
+changes the plan only by `detach` and `attach`, or by `propagate` after `save_record`, steps 3 and 4 need no change.
+`make bench ONLY="solvers seeds small"` shows whether it helps.
 """
 
 import math
@@ -12,20 +19,16 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.annealer.interference import listen
-from optimizer.annealer.state import State
+from optimizer.annealer.interference import near_interference_w, propagate
+from optimizer.annealer.state import OFF_AIR, Cell, State, save_record
 from optimizer.annealer.updates import (
-    OFF_AIR,
-    Cell,
     attach,
     commit,
     detach,
     edge_units,
     feasible_power_w,
     has_room,
-    radiate,
     respond_to_move,
-    touch,
     undo,
     update_rate,
 )
@@ -50,17 +53,41 @@ _SWAP = 0.6  # a user who changes its subchannel displaces another, although the
 _TO_A_THIRD = 0.3  # the displaced one goes to a third subchannel, not to the vacated one
 _REPLACE = 0.3  # a newcomer puts another user off the air, although there is room for both
 _INHERIT_DOWNLINK = 0.3  # and then takes over that user's downlink too
-_CHAIN_ENDS = 0.2  # one who was put off the air goes home, although it has other APs to try
+_CHAIN_ENDS = 0.2  # one who was put off the air goes back to the device, although it has other APs to try
 
 # The widest change of ln(power) in each kind of move.
 _RETUNE_JITTER, _RELOCATE_JITTER, _JOIN_JITTER = 2.0, 1.0, 3.0
-_STRONG_AP_BIAS = 1.5  # a power of a uniform number; twins are in order of falling gain
+_STRONG_AP_BIAS = 1.5  # a power of a uniform number; candidates are in order of falling gain
+
+
+@inner_kernel
+def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, uplink_share: float) -> None:
+    """Propose `moves` moves, to the `movers` in turn."""
+    offset, mix = pick(state, len(movers)), state.control[0]
+    for move in range(moves):
+        user = movers[(offset + move // IN_A_ROW) % len(movers)]
+        roams = mix.hand_over > 0 and state.candidates[user, 1] - state.candidates[user, 0] > 1
+        user = _candidate_on_air(state, user) if roams else user
+        link, kind = int(random(state) >= uplink_share), random(state)
+        if state.radios[_UP, user].subchannel == OFF_AIR or (roams and random(state) < mix.hand_over):
+            possible = _enter(state, user)
+        elif kind < mix.retune:
+            possible = _retune(state, link, user)
+        elif kind < mix.retune + mix.leave:
+            possible = _leave(state, user)
+        else:
+            possible = _relocate(state, link, user)
+        limit = -temperature * math.log(random(state))
+        if possible and cost_change(state, limit) < limit:
+            commit(state)
+        else:
+            undo(state)
 
 
 @inner_kernel
 def random(state: State) -> float:
-    state.clock[0].draws += 1
-    return uniform(state.clock[0].key, state.clock[0].draws)
+    state.control[0].draws += 1
+    return uniform(state.control[0].key, state.control[0].draws)
 
 
 @inner_kernel
@@ -92,7 +119,7 @@ def clearest_subchannel(state: State, link: int, user: int) -> int:
     for _ in range(1 + int(_MOST_COMPARED * random(state))):
         m = promising_subchannel(state, link, user)
         own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
-        ratio = own_gain / (state.radios[link, user].floor_w + listen(state, link, user, m, own_gain))
+        ratio = own_gain / (state.radios[link, user].floor_w + near_interference_w(state, link, user, m, own_gain))
         if ratio > best_ratio:
             best, best_ratio = m, ratio
     return best
@@ -104,35 +131,11 @@ def occupant(state: State, link: int, m: int, ap: int) -> int:
 
 
 @inner_kernel
-def anneal(state: State, movers: np.ndarray, moves: int, temperature: float, uplink_share: float) -> None:
-    """Propose `moves` moves, to the `movers` in turn."""
-    offset, shares = pick(state, len(movers)), state.clock[0]
-    for move in range(moves):
-        user = movers[(offset + move // IN_A_ROW) % len(movers)]
-        roams = shares.hand_over > 0 and state.twins[user, 1] - state.twins[user, 0] > 1
-        user = _twin_on_air(state, user) if roams else user
-        link, kind = int(random(state) >= uplink_share), random(state)
-        if state.radios[_UP, user].subchannel == OFF_AIR or (roams and random(state) < shares.hand_over):
-            possible = _enter(state, user)
-        elif kind < shares.retune:
-            possible = _retune(state, link, user)
-        elif kind < shares.retune + shares.leave:
-            possible = _leave(state, user)
-        else:
-            possible = _relocate(state, link, user)
-        limit = -temperature * math.log(random(state))
-        if possible and rise(state, limit) < limit:
-            commit(state)
-        else:
-            undo(state)
-
-
-@inner_kernel
-def _twin_on_air(state: State, user: int) -> int:
+def _candidate_on_air(state: State, user: int) -> int:
     """The user itself, if none is."""
-    for twin in range(state.twins[user, 0], state.twins[user, 1]):
-        if state.radios[_UP, twin].subchannel != OFF_AIR:
-            return twin
+    for candidate in range(state.candidates[user, 0], state.candidates[user, 1]):
+        if state.radios[_UP, candidate].subchannel != OFF_AIR:
+            return candidate
     return user
 
 
@@ -148,15 +151,15 @@ def _retune(state: State, link: int, user: int) -> bool:
     power_w = feasible_power_w(state, link, radio.gain, radio.power_w * jitter(state, _RETUNE_JITTER))
     if power_w == radio.power_w:
         return False
-    touch(state, link, user)
-    radiate(state, link, user, power_w - radio.power_w, radio.power_w)
+    save_record(state, link, user)
+    propagate(state, link, user, power_w - radio.power_w, radio.power_w)
     radio.power_w = power_w
     return True
 
 
 @inner_kernel
 def _leave(state: State, user: int) -> bool:
-    if state.home_cost[user] == math.inf:
+    if state.local_cost[user] == math.inf:
         return False
     _go_off_air(state, user)
     return True
@@ -170,7 +173,7 @@ def _go_off_air(state: State, user: int) -> None:
 
 @inner_kernel
 def _relocate(state: State, link: int, user: int) -> bool:
-    """Move to another subchannel. One of its users may have to make way: to the vacated one, or to a third."""
+    """Move to another subchannel. One of its users may be displaced: to the vacated one, or to a third."""
     ap, old = state.channels.ap[user], state.radios[link, user].subchannel
     new = promising_subchannel(state, link, user)
     if new == old or not state.open[new]:
@@ -194,13 +197,13 @@ def _relocate(state: State, link: int, user: int) -> bool:
 
 @inner_kernel
 def _enter(state: State, user: int) -> bool:
-    """Start to offload, or change the AP. One who has to make way goes home, or on to another AP in its turn."""
+    """Start to offload, or change the AP. One who is displaced goes back to its device, or on to another AP."""
     vacated = _NOBODY
     if state.radios[_UP, user].subchannel != OFF_AIR:
         vacated = user
         _go_off_air(state, user)
     for _ in range(_LONGEST_CHAIN):
-        first, count = state.twins[user, 0], state.twins[user, 1] - state.twins[user, 0]
+        first, count = state.candidates[user, 0], state.candidates[user, 1] - state.candidates[user, 0]
         if count > 1:
             user = first + int(count * random(state) ** _STRONG_AP_BIAS)
             if user == vacated or state.first_option[user] == state.first_option[user + 1]:
@@ -208,9 +211,9 @@ def _enter(state: State, user: int) -> bool:
         user = vacated = _join(state, user)
         if user < 0:
             return user == _NOBODY
-        if state.twins[user, 1] - state.twins[user, 0] == 1 or random(state) < _CHAIN_ENDS:
+        if state.candidates[user, 1] - state.candidates[user, 0] == 1 or random(state) < _CHAIN_ENDS:
             break
-    return state.home_cost[user] < math.inf
+    return state.local_cost[user] < math.inf
 
 
 @inner_kernel
@@ -222,7 +225,7 @@ def _join(state: State, user: int) -> int:
     if crowded or random(state) < _REPLACE:
         m = up if state.slots[_UP, up, ap, 0] else pick(state, state.slots.shape[1])
         # Where users roam, an AP may fill its units with few subchannels in use, so look on for one that is.
-        for _ in range(state.slots.shape[1] if state.twins[user, 1] - state.twins[user, 0] > 1 else 0):
+        for _ in range(state.slots.shape[1] if state.candidates[user, 1] - state.candidates[user, 0] > 1 else 0):
             if state.slots[_UP, m, ap, 0]:
                 break
             m = (m + 1) % state.slots.shape[1]
@@ -242,9 +245,9 @@ def _join(state: State, user: int) -> int:
 
 
 @inner_kernel
-def rise(state: State, limit: float) -> float:
+def cost_change(state: State, limit: float) -> float:
     """Re-cost the users whom the move touched, and return how much the total rose, or infinity past `limit`."""
-    entries, total = state.clock[0].entries, 0.0
+    entries, total = state.control[0].entries, 0.0
     # Those who only hear more interference come last: they cannot gain, so the count can stop early.
     for losers in (False, True):
         for index in range(entries):
@@ -262,7 +265,7 @@ def rise(state: State, limit: float) -> float:
             respond_to_move(state.risk, state, entry.user)
             total += record.cost - cost
             cell = state.cells[state.channels.ap[entry.user]]
-            if cell.stiffness or cell.price:
+            if cell.slope_up or cell.price:
                 excess, more = cell.used + cell.change - cell.supply, edge_units(state, entry.user) - units
                 cell.change += more
                 total += _crowding(cell, excess + more) - _crowding(cell, excess)
@@ -273,10 +276,10 @@ def rise(state: State, limit: float) -> float:
 def _crowding(cell: Cell, excess_units: float) -> float:
     """What the price misses: it would rise as an AP's users ask for more, and fall (to zero) as they ask less.
 
-    It is the integral of that change in price over x, the units past the supply: stiffness x^2 / 2 above it, and
-    relief x^2 / 2 below it, down to the x at which the price is zero.
+    It is the integral of that change in price over x, the units past the supply: slope_up x^2 / 2 above it, and
+    slope_down x^2 / 2 below it, down to the x at which the price is zero.
     """
     if excess_units >= 0:
-        return cell.stiffness * excess_units**2 / 2
-    sloped = max(excess_units, -cell.price / cell.relief) if cell.relief else excess_units
-    return cell.relief * sloped**2 / 2 - cell.price * (excess_units - sloped)
+        return cell.slope_up * excess_units**2 / 2
+    sloped = max(excess_units, -cell.price / cell.slope_down) if cell.slope_down else excess_units
+    return cell.slope_down * sloped**2 / 2 - cell.price * (excess_units - sloped)

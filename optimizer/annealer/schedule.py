@@ -5,14 +5,14 @@ from functools import cache, partial
 
 import numpy as np
 
-from optimizer.annealer.local_search import Hopper, Rescuer, rescues
-from optimizer.annealer.objective import aimed_cost, aimed_prospects, at_home, over_time, predicted
+from optimizer.annealer.local_search import BasinHopping, DeadlineRepair, repair_rounds
+from optimizer.annealer.objective import cost_with_margin, local_figures, over_time, predicted, search_relaxation
 from optimizer.annealer.rounds import Rounds
 from optimizer.annealer.search import Search
-from optimizer.annealer.start import favourites_of, is_plain, resume, seed
+from optimizer.annealer.start import best_options_of, greedy_start, is_plain, resume
 from optimizer.costs.evaluator import evaluate
 from optimizer.plans.schema import Predicted
-from optimizer.problems.association import twins_of
+from optimizer.problems.association import candidates_of
 from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.run import Run, margin_of
 
@@ -36,43 +36,42 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     """
     run.progress("Weighing the cuts", 0, 1)
     problem = over_time(problem) if problem.traffic else problem
-    margin, twins = margin_of(problem, run.margin), twins_of(problem)
-    view = aimed_prospects(twins.problem, margin)
-    favourites = favourites_of(view)
+    margin, candidates = margin_of(problem, run.margin), candidates_of(problem)
+    relaxed = search_relaxation(candidates.problem, margin)
+    best_options = best_options_of(relaxed)
     if run.start is None:
-        best, changed = seed(problem, twins, view), np.ones(problem.users, bool)
+        best, changed = greedy_start(problem, candidates, relaxed), np.ones(problem.users, bool)
     else:
-        best, changed = resume(problem, twins, view, run.start)
-    home = at_home(twins.problem, margin) if problem.traffic else None
-    if not len(favourites):
-        if home is not None:
-            run.predicted = Predicted(
-                cost=home[0, twins.first[:-1]].mean(), late_share=home[1, twins.first[:-1]].mean()
-            )
+        best, changed = resume(problem, candidates, relaxed, run.start)
+    local = local_figures(candidates.problem, margin) if problem.traffic else None
+    if not len(best_options):
+        if local is not None:
+            cost, late_share = (figure[candidates.first[:-1]].mean() for figure in local)
+            run.predicted = Predicted(cost=cost, late_share=late_share)
         return problem.all_on_device()
-    search = Search(twins.problem, view, twins.spread(best), run.seed, twins.first)
-    rounds = Rounds(twins, search, favourites, changed, run.seed)
+    search = Search(candidates.problem, relaxed, candidates.spread(best), run.seed, candidates.first)
+    rounds = Rounds(candidates, search, best_options, changed, run.seed)
     if not is_plain(problem):
-        best = twins.gather(search.settle())
+        best = candidates.gather(search.recompute())
     first, best_cost = best, np.inf
 
     def score() -> None:
         nonlocal best, best_cost
-        decision = twins.gather(search.settle())
-        if home is not None:
-            figures = predicted(search, twins, home)
+        decision = candidates.gather(search.recompute())
+        if local is not None:
+            figures = predicted(search, candidates, local)
             run.convergence.append(cost := figures.cost)
             run.predicted = figures if cost < best_cost else run.predicted
         else:
-            outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, twins.first[:-1], axis=1))
+            outcome = evaluate(problem, decision, np.add.reduceat(search.rate_bps, candidates.first[:-1], axis=1))
             run.convergence.append(outcome.cost)
-            cost = search.cost if problem.risky else aimed_cost(problem, outcome, margin)
+            cost = search.cost if problem.stochastic else cost_with_margin(problem, outcome, margin)
         if cost < best_cost:
             best, best_cost = decision, cost
 
-    if problem.risky and run.start is not None:
+    if problem.stochastic and run.start is not None:
         score()  # only the search knows what the start is expected to cost
-    steps = _steps(rounds, favourites, changed.mean(), effort, run.seed)
+    steps = _steps(rounds, best_options, changed.mean(), effort, run.seed)
     score_each = problem.traffic is not None or search.on_air.sum() <= _MOST_SCORED * problem.subchannels
     done, began_s, hurried = 0, run.elapsed_s, False
     while done < len(steps) and not run.should_stop():
@@ -81,7 +80,7 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
         if score_each or done == len(steps) - 1 or run.should_stop():
             score()
         else:
-            search.estimate()
+            search.approximate()
         # Short of time, skip rounds: a plan that has cooled quickly beats one that is still hot.
         due = int(len(steps) * (run.elapsed_s - began_s) / max(_ROUNDS_SHARE * run.time_limit_s - began_s, 1e-9))
         hurried |= due > done + 1
@@ -91,33 +90,35 @@ def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
     if hurried and run.status == "finished":
         run.status = "time limit"
     # Scoring a large network takes seconds, so its start is weighed only if that may still be the best.
-    in_doubt = not problem.risky and (score_each or run.start is not None or run.status != "finished")
-    return first if in_doubt and aimed_cost(problem, evaluate(problem, first), margin) <= best_cost else best
+    in_doubt = not problem.stochastic and (score_each or run.start is not None or run.status != "finished")
+    return first if in_doubt and cost_with_margin(problem, evaluate(problem, first), margin) <= best_cost else best
 
 
-def _steps(rounds: Rounds, favourites: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
+def _steps(rounds: Rounds, best_options: np.ndarray, changed_share: float, effort: int, seed: int) -> list[Callable]:
     """One for each round. A re-plan starts cooler and has fewer, the less has changed."""
-    users, uncertain = len(rounds.movable), rounds.search.problem.risky
+    users, uncertain = len(rounds.movable), rounds.search.problem.stochastic
     # An expected cost is dear, and is computed at each AP that a user may join. Where subchannels are so plentiful that
     # users seldom meet on one, those take the place of more sweeps.
-    aps_each = len(favourites) / users if uncertain and users > _HANDFUL else 1
-    cooling, sweeps = _cooling(users, favourites, uncertain, effort, np.clip(rounds.load**2, 1 / aps_each, 1))
+    aps_each = len(best_options) / users if uncertain and users > _HANDFUL else 1
+    cooling, sweeps = _cooling(users, best_options, uncertain, effort, np.clip(rounds.load**2, 1 / aps_each, 1))
     if changed_share < 1:
-        played = max(_FEWEST_ROUNDS, round(len(cooling) * changed_share**2))
-        cooling = np.geomspace(max(cooling[-played:][0], _REHEATED), max(cooling[-1], _REPLANNED), played)
-    steps: list[Callable] = [partial(rounds.play, temperature, sweeps) for temperature in cooling]
+        kept = max(_FEWEST_ROUNDS, round(len(cooling) * changed_share**2))
+        cooling = np.geomspace(max(cooling[-kept:][0], _REHEATED), max(cooling[-1], _REPLANNED), kept)
+    steps: list[Callable] = [partial(rounds.run, temperature, sweeps) for temperature in cooling]
     if users <= _HANDFUL:
-        hopper = cache(partial(Hopper, rounds.search, rounds.movable, rounds.uplink_share, seed))
-        return [*steps, rounds.finish, *[lambda: hopper().play(_HOPS)] * (effort * min(users**2, _HOP_ROUNDS))]
-    if changed_share == 1 and not uncertain and (count := rescues(favourites, users)):
-        steps += [Rescuer(rounds).play] * (effort * count) + steps[-1:]
+        hopping = cache(partial(BasinHopping, rounds.search, rounds.movable, rounds.uplink_share, seed))
+        return [*steps, rounds.finish, *[lambda: hopping().run(_HOPS)] * (effort * min(users**2, _HOP_ROUNDS))]
+    if changed_share == 1 and not uncertain and (count := repair_rounds(best_options, users)):
+        steps += [DeadlineRepair(rounds).run] * (effort * count) + steps[-1:]
     return [*steps, rounds.finish]
 
 
-def _cooling(users: int, favourites: np.ndarray, uncertain: bool, effort: int, share: float) -> tuple[np.ndarray, int]:
+def _cooling(
+    users: int, best_options: np.ndarray, uncertain: bool, effort: int, share: float
+) -> tuple[np.ndarray, int]:
     """Each round's temperature, and the sweeps in a round. `share` is of the usual number of sweeps."""
     sweeps = np.clip(share * _USER_SWEEPS / users, _FEWEST_SWEEPS, min(_MOST_SWEEPS, 4 * users))
-    steepness = favourites["per_late"].mean() / max(favourites["least_cost"].mean(), 1e-300)
+    steepness = best_options["per_late"].mean() / max(best_options["least_cost"].mean(), 1e-300)
     extra = max(1, min(steepness / _STEEP, _MOST_EXTRA, _MOST_USER_SWEEPS / (users * sweeps)) * (users > _HANDFUL))
     sweeps = int(sweeps * extra)
     each = -(-sweeps // _MOST_ROUNDS)

@@ -1,4 +1,4 @@
-"""Between decisions and the annealer's state."""
+"""The annealer's state between rounds: built from a decision, recomputed exactly, and turned back into one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,19 +12,19 @@ from optimizer.annealer.interference import (
     WORD,
     FarField,
     as_words,
-    hear_far_cells,
-    listen,
-    listen_faded,
+    near_interference_w,
     note_airtimes,
+    sum_faded_interference,
+    sum_far_cells,
 )
 from optimizer.annealer.moves import anneal
-from optimizer.annealer.state import apart
-from optimizer.annealer.stream_links import Flow, flow_of
+from optimizer.annealer.state import OFF_AIR, State, aligned_zeros
+from optimizer.annealer.stream_links import TrafficModel, traffic_of
 from optimizer.annealer.unit_prices import price_cells
-from optimizer.annealer.updates import OFF_AIR, State, respond, seat, update_rate
-from optimizer.bounds.single_user import Prospects
+from optimizer.annealer.updates import occupy, respond, update_rate
+from optimizer.bounds.single_user import Relaxation
 from optimizer.compiled import inner_kernel
-from optimizer.compiled.threads import blocks, side_by_side
+from optimizer.compiled.threads import blocks, parallel_map
 from optimizer.costs.best_response import edge_limits, set_price
 from optimizer.costs.rates import chosen_gain, rate_at, sinr, trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
@@ -35,7 +35,7 @@ _INDEX_BITS = 12  # of a subchannel
 _CHANGING = "options", "radios", "users", "cells"
 
 
-class Snapshot(NamedTuple):
+class SavedState(NamedTuple):
     cost: float
     arrays: list[bytes]
 
@@ -44,18 +44,16 @@ class Search:
     """A state for the moves, and the exact bookkeeping between rounds of them."""
 
     def __init__(
-        self, problem: Problem, view: Prospects, start: Decision, seed: int, first_twin: np.ndarray | None = None
+        self, problem: Problem, relaxed: Relaxation, start: Decision, seed: int, first_candidate: np.ndarray
     ) -> None:
         self.problem = problem
-        self.movable = np.diff(view.first) > 0
-        self.late_at_home = problem.at(problem.device_s, problem.last_cut) > problem.deadline_s
+        self.movable = np.diff(relaxed.first) > 0
+        self.late_on_device = problem.at(problem.device_s, problem.last_cut) > problem.deadline_s
         self.members = np.concatenate(problem.cells)
         self._first_member = np.cumsum([0, *map(len, problem.cells)])
-        self.state = _empty_state(problem, view, seed)
-        if first_twin is not None:
-            self.state.twins[:] = np.repeat(
-                np.column_stack([first_twin[:-1], first_twin[1:]]), np.diff(first_twin), axis=0
-            )
+        self.state = _empty_state(problem, relaxed, seed)
+        ranges = np.column_stack([first_candidate[:-1], first_candidate[1:]])
+        self.state.candidates[:] = np.repeat(ranges, np.diff(first_candidate), axis=0)
         set_price(self.state.options, self.state.edge, 0.0)
         remote = self.movable & (start.cut != problem.last_cut)
         radios = self.state.radios
@@ -63,21 +61,21 @@ class Search:
         radios["power_w"] = np.where(remote, start.power_w, problem.max_power_w[:, None])
         radios["gain"] = np.where(remote, chosen_gain(problem, radios["subchannel"]), 1)
         radios["noise_w"] = radios["floor_w"] = problem.noise_w[:, None]
-        self.cost = np.inf  # at the last `settle`, the mean of what the users' costs came to
+        self.cost = np.inf  # at the last `recompute`, the mean of what the users' costs came to
         self.chosen = self.state.users  # and their records then
         self.far = FarField(problem.channels)
-        if self.state.flow is not None:
-            self._guess_airtimes(self.state.flow)
-        _seat_all(self.state)
+        if self.state.traffic is not None:
+            self._guess_airtimes(self.state.traffic)
+        _occupy_all(self.state)
 
-    def _guess_airtimes(self, flow: Flow) -> None:
-        """Before anyone is seated: each user's, alone at full power on its best subchannels."""
+    def _guess_airtimes(self, traffic: TrafficModel) -> None:
+        """Before anyone has a slot: each user's, alone at full power on its best subchannels."""
         radios = self.state.radios
         start = radios["subchannel"].copy(), radios["power_w"].copy()
         radios["subchannel"] = np.where(self.movable, self.state.ranking[..., 0], OFF_AIR)
         radios["power_w"], radios["airtime_s"] = self.problem.max_power_w[:, None], self.problem.deadline_s
         self._refresh(0.0)
-        note_airtimes(flow, self.state)
+        note_airtimes(traffic, self.state)
         radios["subchannel"], radios["power_w"] = start
         self.state.users["best_speedup"] = 0
 
@@ -91,53 +89,52 @@ class Search:
         users = self.state.users
         return users["cost"] - self.state.options["price"][users["option"]] * users["units"]
 
-    def hear(self, near_aps: int | np.ndarray, exactly: bool = True) -> None:
-        """Let moves track this many other APs. Farther ones count as at `settle`, or else at `estimate`."""
+    def track_near_cells(self, near_aps: np.ndarray, exactly: bool) -> None:
+        """Let moves track this many other APs. Farther ones count as at `recompute`, or else at `approximate`."""
         self.state.near[:] = as_words(self.far.beyond(near_aps))
         if exactly:
-            self.settle()
+            self.recompute()
         else:
-            self.estimate()
+            self.approximate()
 
     @property
     def rate_bps(self) -> np.ndarray:
-        """[link, users]. After `settle` they are exact."""
+        """[link, users]. After `recompute` they are exact."""
         radios = self.state.radios
         return rate_at(self.problem, self.on_air * radios["power_w"] * radios["gain"] / radios["noise_w"])
 
     @property
     def overrun_s(self) -> np.ndarray:
-        """How far each user on the air is past its aim. Not under uncertainty."""
+        """How far each user on the air is past its target. Not under uncertainty."""
         state = self.state
         option, (up, down) = state.options[state.users["option"]], state.radios["s_per_bit"]
-        speedup = state.users["units"] ** (
-            self.problem.speedup_exponent if np.isfinite(self.problem.units_per_ap) else 1
-        )
+        exponent = self.problem.speedup_exponent if np.isfinite(self.problem.units_per_ap) else 1
+        speedup = state.users["units"] ** exponent
         latency_s = option["device_s"] + option["wired_s"] + option["upload_bits"] * up + option["result_bits"] * down
         latency_s += option["unit_s"] / np.maximum(speedup, 1e-9)
         return np.where(self.on_air, latency_s + option["margin_s"] - option["deadline_s"], 0).clip(0)
 
-    def soften(self, grace: float, ramp_s: np.ndarray | None = None) -> None:
-        """Until the next `settle`, let the late penalty build up over this share of each deadline, and price to suit.
+    def smooth(self, smoothing: float, ramp_s: np.ndarray | None = None) -> None:
+        """Until the next `recompute`, spread the late penalty over this share of each deadline, and price to suit.
 
         A user's `ramp_s`, if not 0, takes the place of that share.
         """
         self.state.options["ramp_s"] = 0 if ramp_s is None else ramp_s[self.state.options["user"]]
-        self._refresh(grace)
+        self._refresh(smoothing)
         if np.isfinite(self.problem.units_per_ap):
             self._price(exact=False)
 
     def try_moves(
-        self, movers: np.ndarray, moves: int, temperature: float, uplink_share: float, shares: arrays.Shares
+        self, movers: np.ndarray, moves: int, temperature: float, uplink_share: float, mix: arrays.MoveMix
     ) -> None:
-        """`anneal` on all subchannels, with these `shares` of the kinds of move."""
-        clock = self.state.clock
-        clock["hand_over"], clock["retune"], clock["leave"] = shares
+        """`anneal` on all subchannels, with this `mix` of the kinds of move."""
+        control = self.state.control
+        control["hand_over"], control["retune"], control["leave"] = mix
         if len(movers):
             anneal(self.state, movers, moves, temperature, uplink_share)
 
-    def estimate(self) -> None:
-        """Take the far cells at their mean, from the next `soften` on. It is far cheaper than `settle`."""
+    def approximate(self) -> None:
+        """Take the far cells at their mean, from the next `smooth` on. It is far cheaper than `recompute`."""
         radios = self.state.radios
         if self.far.matters:
             duty = self.on_air * (radios["duty"] if self.problem.traffic else 1)
@@ -145,7 +142,7 @@ class Search:
             if self.state.risk is not None:
                 radios["foreign_floor_w"] = radios["floor_w"]
 
-    def settle(self) -> Decision:
+    def recompute(self) -> Decision:
         """Recompute all interference exactly, update the prices, and return the state as a feasible decision."""
         problem, state, remote = self.problem, self.state, self.on_air
         radios = state.radios
@@ -153,25 +150,25 @@ class Search:
         decision.subchannel[:], decision.power_w[:] = radios["subchannel"], radios["power_w"]
         decision.cut[remote] = -1  # any cut but the last, for the radio's sake
         state.options["ramp_s"] = 0
-        if state.flow:
-            self._hear_over_time(state.flow)
+        if state.traffic:
+            self._interference_over_time(state.traffic)
         else:
-            self._hear_exactly(decision)
+            self._exact_interference(decision)
         if np.isinf(problem.units_per_ap):
             chosen, units = state.users, state.users["units"] ** (1 / problem.speedup_exponent)
         else:
             units = (chosen := self._price(exact=True))["units"]
             # A rise in the price leaves some at the cut that takes the fewest units, though that saves them nothing.
-            if state.risk is not None and (worse_off := remote & (self.user_cost > state.home_cost)).any():
-                self._send_home(worse_off)
-                return self.settle()
+            if state.risk is not None and (worse_off := remote & (self.user_cost > state.local_cost)).any():
+                self._move_to_device(worse_off)
+                return self.recompute()
         self.cost, self.chosen = chosen["cost"].mean(), chosen
         for name in ("cut", "encoding", "cloud"):
             getattr(decision, name)[remote] = state.options[name][chosen["option"][remote]]
         decision.edge_units = np.where(remote, units, 0).clip(problem.min_units, problem.max_units)
         return decision
 
-    def _hear_exactly(self, decision: Decision) -> None:
+    def _exact_interference(self, decision: Decision) -> None:
         problem, state, radios = self.problem, self.state, self.state.radios
         if problem.fading_correlation == 1:  # else power past the cap is a reserve against fades
             radios["power_w"] = decision.power_w = trimmed_power_w(problem, decision)
@@ -181,54 +178,54 @@ class Search:
         else:
             radios["floor_w"] = problem.noise_w[:, None]
         if state.risk is not None:
-            hear_far_cells(state.risk, state, problem.noise_w)
+            sum_far_cells(state.risk, state, problem.noise_w)
         self._refresh(0.0, self.far.matters)
 
-    def _hear_over_time(self, flow: Flow) -> None:
+    def _interference_over_time(self, traffic: TrafficModel) -> None:
         """Airtimes and interference follow from each other. Each round takes one more step towards where they agree."""
         self._refresh(0.0)
-        note_airtimes(flow, self.state)
+        note_airtimes(traffic, self.state)
         self.state.radios["floor_w"] = self.problem.noise_w[:, None]
-        self.estimate()
+        self.approximate()
         self._refresh(0.0)
 
     @contextmanager
-    def favouring(self, factor: np.ndarray) -> Iterator[None]:
-        """Multiply each user's penalty for being late, on the air and at home."""
-        options, home_cost = self.state.options, self.state.home_cost
-        before = options["per_late"].copy(), home_cost.copy()
+    def weighted_penalties(self, factor: np.ndarray) -> Iterator[None]:
+        """Multiply each user's penalty for being late, on the air and on the device."""
+        options, local_cost = self.state.options, self.state.local_cost
+        before = options["per_late"].copy(), local_cost.copy()
         options["per_late"] *= factor[options["user"]]
-        home_cost += (factor - 1) * self.problem.weights[1] * self.late_at_home
+        local_cost += (factor - 1) * self.problem.weights[1] * self.late_on_device
         yield
-        options["per_late"], home_cost[:] = before
+        options["per_late"], local_cost[:] = before
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(self.cost, [getattr(self.state, name).tobytes() for name in _CHANGING])
+    def save(self) -> SavedState:
+        return SavedState(self.cost, [getattr(self.state, name).tobytes() for name in _CHANGING])
 
-    def restore(self, snapshot: Snapshot) -> None:
-        """The seats are taken anew: a copy of them would have the size of the network, however few its users."""
+    def restore(self, saved: SavedState) -> None:
+        """The slots are filled anew: a copy of them would have the size of the network, however few its users."""
         state = self.state
-        self._clear_seats()
-        for name, content in zip(_CHANGING, snapshot.arrays, strict=True):
+        self._vacate_all()
+        for name, content in zip(_CHANGING, saved.arrays, strict=True):
             getattr(state, name).reshape(-1).view(np.uint8)[:] = np.frombuffer(content, np.uint8)
         places = state.cells["places"].copy()
-        _seat_all(state)
-        state.cells["places"], self.cost = places, snapshot.cost
+        _occupy_all(state)
+        state.cells["places"], self.cost = places, saved.cost
 
-    def _send_home(self, users: np.ndarray) -> None:
-        self._clear_seats()
+    def _move_to_device(self, users: np.ndarray) -> None:
+        self._vacate_all()
         self.state.radios["subchannel"][:, users] = OFF_AIR
         self.state.cells["places"] = self.problem.air_places
-        _seat_all(self.state)
+        _occupy_all(self.state)
 
-    def _clear_seats(self) -> None:
+    def _vacate_all(self) -> None:
         state, on_air = self.state, self.on_air
         for link, subchannel in enumerate(state.radios["subchannel"][:, on_air]):
             state.slots[link, subchannel, self.problem.ap[on_air], 0] = state.busy[link, subchannel] = 0
 
-    def _refresh(self, grace: float, noise_is_exact: bool = False) -> None:
-        self.state.clock["grace"] = grace
-        side_by_side(
+    def _refresh(self, smoothing: float, noise_is_exact: bool = False) -> None:
+        self.state.control["smoothing"] = smoothing
+        parallel_map(
             lambda rows: _refresh(self.state, self.members[rows], self.problem.noise_w, noise_is_exact),
             blocks(self.problem.users, _BLOCK_USERS),
         )
@@ -237,49 +234,49 @@ class Search:
         state, chosen = self.state, self.state.users.copy()
         scale = max(np.mean(state.options["least_cost"] + state.options["per_late"]), 1e-12)
         pieces = min(1 + self.problem.users // _PRICED_USERS, self.problem.aps, 16)
-        side_by_side(
+        parallel_map(
             lambda aps: price_cells(state, aps, self._first_member, self.members, scale, exact, chosen),
             np.array_split(np.arange(self.problem.aps), pieces),
         )
         return chosen
 
 
-def _empty_state(problem: Problem, view: Prospects, seed: int) -> State:
+def _empty_state(problem: Problem, relaxed: Relaxation, seed: int) -> State:
     bands = np.zeros(2, arrays.BAND)
     for name in arrays.BAND_KEYS:
         bands[name] = getattr(problem, name)
     bands["sic_residual"] = problem.channels.sic_residual
-    cells = apart(problem.aps, arrays.CELL)
+    cells = aligned_zeros(problem.aps, arrays.CELL)
     cells["supply"], cells["places"] = problem.ap_units, problem.air_places
-    clock = apart(1, arrays.CLOCK)
-    clock["key"] = user_keys(seed, ["annealing"])
-    clock["hand_over"], clock["retune"], clock["leave"] = arrays.ALL_MOVES
+    control = aligned_zeros(1, arrays.CONTROL)
+    control["key"] = user_keys(seed, ["annealing"])
+    control["hand_over"], control["retune"], control["leave"] = arrays.ALL_MOVES
     words = -(-problem.aps // WORD)
     depth = min(problem.users_per_subchannel, max(map(len, problem.cells)))
     ranking = np.empty(problem.own_gain.shape, np.int16)
-    side_by_side(lambda users: _rank(problem, users, ranking), blocks(problem.users, _BLOCK_USERS))
+    parallel_map(lambda users: _rank(problem, users, ranking), blocks(problem.users, _BLOCK_USERS))
     risk = risk_of(problem)
     return State(
         channels=problem.channels,
         edge=edge_limits(problem),
         bands=bands,
-        options=view.options.copy(),
-        first_option=view.first,
-        home_cost=view.home_cost.copy(),
+        options=relaxed.options.copy(),
+        first_option=relaxed.first,
+        local_cost=relaxed.local_cost.copy(),
         ranking=ranking,
         usable=np.count_nonzero(problem.usable, axis=2),
         near=np.zeros((problem.aps, words), np.int64),
-        busy=apart((2, problem.subchannels, -(-words // 8) * 8), np.int64),  # whole cache lines
-        slots=apart((2, problem.subchannels, problem.aps, depth + 1), np.int64),
-        radios=apart((2, problem.users), arrays.FADED_RADIO if risk else arrays.RADIO),
-        users=apart(problem.users, arrays.FADED_USER if risk else arrays.USER),
+        busy=aligned_zeros((2, problem.subchannels, -(-words // 8) * 8), np.int64),  # whole cache lines
+        slots=aligned_zeros((2, problem.subchannels, problem.aps, depth + 1), np.int64),
+        radios=aligned_zeros((2, problem.users), arrays.FADED_RADIO if risk else arrays.RADIO),
+        users=aligned_zeros(problem.users, arrays.FADED_USER if risk else arrays.USER),
         cells=cells,
-        journal=apart(2 * problem.users, arrays.FADED_ENTRY if risk else arrays.ENTRY),
-        clock=clock,
-        twins=np.arange(problem.users)[:, None] + np.arange(2),
+        journal=aligned_zeros(2 * problem.users, arrays.FADED_ENTRY if risk else arrays.ENTRY),
+        control=control,
+        candidates=np.empty((problem.users, 2), np.int64),
         open=np.ones(problem.subchannels, bool),
         risk=risk,
-        flow=flow_of(problem),
+        traffic=traffic_of(problem),
     )
 
 
@@ -294,11 +291,11 @@ def _rank(problem: Problem, users: slice, ranking: np.ndarray) -> None:
 
 
 @inner_kernel
-def _seat_all(state: State) -> None:
+def _occupy_all(state: State) -> None:
     for link in range(2):
         for user in range(len(state.users)):
             if state.radios[link, user].subchannel != OFF_AIR:
-                seat(state, link, user, state.radios[link, user].subchannel)
+                occupy(state, link, user, state.radios[link, user].subchannel)
 
 
 @inner_kernel
@@ -308,11 +305,11 @@ def _refresh(state: State, users: np.ndarray, thermal_w: np.ndarray, noise_is_ex
         for link in range(2):
             radio = state.radios[link, user]
             if radio.subchannel != OFF_AIR:
-                near_w = listen(state, link, user, radio.subchannel, radio.gain)
+                near_w = near_interference_w(state, link, user, radio.subchannel, radio.gain)
                 if noise_is_exact:
                     radio.floor_w = max(radio.noise_w - near_w, thermal_w[link])
                 else:
                     radio.noise_w = radio.floor_w + near_w
-                listen_faded(state.risk, state, link, user, state.flow)
+                sum_faded_interference(state.risk, state, link, user, state.traffic)
                 update_rate(state, link, user)
         respond(state, user)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.annealer.faded_links import FADED, Risk
-from optimizer.annealer.stream_links import BUSY, Flow
+from optimizer.annealer.stream_links import BUSY, TrafficModel
 from optimizer.compiled import inner_kernel
 from optimizer.costs.best_response import EdgeLimits
 from optimizer.radio.channels import Channels
@@ -23,7 +23,7 @@ def _in_lines(fields: list[tuple[str, str]]) -> np.dtype:
     return np.dtype({"names": names, "formats": formats, "itemsize": size}, align=True)
 
 
-def apart(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that begin at a cache line, and share none with another array."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 4 * _LINE_BYTES, np.uint8)
@@ -45,33 +45,39 @@ _USER = [
     ("units", "f8"),
     ("option", "i8"),
     ("touched", "i8"),
-    # How the cost follows the link that is being dealt out.
+    # How the cost follows the link that is being reassigned.
     ("weight", "f8"),  # its slope in the time for a bit
     ("linear_s", "f8"),  # the time for a bit up to which that slope holds
-    ("least_sinr", "f8"),  # below it, no number of units meets the aim
+    ("least_sinr", "f8"),  # below it, no number of units meets the target
 ]
 _BEST = [("best_cost", "f8"), ("best_speedup", "f8"), ("best_units", "f8")]  # as at the last `respond`
 USER, FADED_USER = _in_lines(_USER), _in_lines([*_USER, *_BEST])
 ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", RADIO), ("before", USER)], align=True)
 FADED_ENTRY = np.dtype([("user", "i8"), ("link", "i8"), ("radio", FADED_RADIO), ("before", FADED_USER)], align=True)
-# `stiffness` and `relief` are the price's slopes in the demand, above and below the supply.
-_MARKET = "supply", "used", "change", "price", "stiffness", "relief"
+# `slope_up` and `slope_down` are the price's slopes in the demand, above and below the supply.
+_MARKET = "supply", "used", "change", "price", "slope_up", "slope_down"
 CELL = np.dtype([("places", "i8"), *((name, "f8") for name in _MARKET)])
 BAND_KEYS = "width_hz", "min_power_w", "max_power_w", "min_received_w", "snr_gap", "top_sinr"
 BAND = np.dtype([(name, "f8") for name in (*BAND_KEYS, "sic_residual")])
 
 
-class Shares(NamedTuple):
-    """Of an offloading user's moves. Hand-overs come first, if it has twins. The rest change its subchannel."""
+class MoveMix(NamedTuple):
+    """Of an offloading user's moves. Hand-overs come first, if it may change its AP. The rest change a subchannel."""
 
     hand_over: float
     retune: float
     leave: float
 
 
-ALL_MOVES = Shares(hand_over=0.25, retune=0.6, leave=0.01)
-CLOCK = np.dtype(
-    [("key", "u8"), ("draws", "i8"), ("entries", "i8"), ("grace", "f8"), *((name, "f8") for name in Shares._fields)]
+ALL_MOVES = MoveMix(hand_over=0.25, retune=0.6, leave=0.01)
+CONTROL = np.dtype(
+    [
+        ("key", "u8"),
+        ("draws", "i8"),
+        ("entries", "i8"),
+        ("smoothing", "f8"),
+        *((name, "f8") for name in MoveMix._fields),
+    ]
 )
 
 
@@ -81,7 +87,7 @@ class State(NamedTuple):
     bands: np.ndarray  # [link] of BAND
     options: np.ndarray
     first_option: np.ndarray  # [users + 1]
-    home_cost: np.ndarray  # [users]
+    local_cost: np.ndarray  # [users]
     ranking: np.ndarray  # [link, users, subchannels]: by falling gain
     usable: np.ndarray  # [link, users]: how many of those meet the received-power limit
     near: np.ndarray  # [aps, words]: a bit for each AP whose users interfere, itself among them
@@ -91,19 +97,19 @@ class State(NamedTuple):
     users: np.ndarray  # [users] of USER
     cells: np.ndarray  # [aps] of CELL
     journal: np.ndarray  # of ENTRY
-    clock: np.ndarray  # one CLOCK
-    twins: np.ndarray  # [users, 2]: the range of the users who are this one at other APs, itself among them
+    control: np.ndarray  # one CONTROL: the random stream, the journal's length and the round's settings
+    candidates: np.ndarray  # [users, 2]: the range of its association candidates, itself among them
     open: np.ndarray  # [subchannels]: those that moves may use
     risk: Risk | None = None  # with it, radios, users and journal are FADED_
-    flow: Flow | None = None  # under traffic, with a `risk` too
+    traffic: TrafficModel | None = None  # under traffic, with a `risk` too
 
 
 @inner_kernel
-def touch(state: State, link: int, user: int) -> None:
+def save_record(state: State, link: int, user: int) -> None:
     """Save a user's record on one link before a move first changes it."""
     if not state.users[user].touched & (1 << link):
-        entry = state.journal[state.clock[0].entries]
-        state.clock[0].entries += 1
+        entry = state.journal[state.control[0].entries]
+        state.control[0].entries += 1
         entry.user, entry.link = user, link
         entry.radio, entry.before = state.radios[link, user], state.users[user]
         state.users[user].touched |= 1 << link

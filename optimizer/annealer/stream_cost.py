@@ -1,6 +1,5 @@
 """One user's expected cost for a stream of requests, with the wait in its queues and the drops.
 
-The wait in a user's queues, where a request gives up after a time.
 Stages with nearly steady service times, in a row, make a request wait about as long as their bottleneck would alone.
 
 P(W <= x) = (1 - u(x)) / (1 - rho u(tau)),   u(x) = alpha exp(-theta x),   up to x = tau; the rest are dropped
@@ -15,19 +14,17 @@ mean for any. The second is Siegmund's corrected diffusion approximation.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from optimizer.annealer.expected_cost import Elsewhere, free_cost, overrun
+from optimizer.annealer.expected_cost import OutsideEdge, free_cost, overrun
 from optimizer.annealer.faded_links import Record
-from optimizer.annealer.stream_links import collapse_variance
+from optimizer.annealer.stream_links import outage_variance
 from optimizer.compiled import inner_kernel
-from optimizer.costs.best_response import MARGIN_WEIGHT, EdgeLimits, Option, edge_cost, rent
+from optimizer.costs.best_response import MARGIN_WEIGHT, EdgeLimits, Option, edge_cost, unit_payment
 
 _OVERSHOOT = 0.583  # of a normal random walk over a level, in deviations
 _STEEPEST = 40.0  # an exponent past which a term is as good as zero, or as infinite
 _NEARLY_FULL = 1e-4  # the formula is 0 / 0 at a load of exactly 1
-
-Stream = Any  # one record of STREAM
 
 _UNSTEADY = 1e-3  # the least deviation of a service time, as a share of it: no stage is planned to be exactly full
 _NEGLIGIBLE = 1e-4  # of the cost: a penalty that more units need not be weighed against
@@ -35,7 +32,7 @@ _LEAST_SPARE, _SECTIONS = 2e-3, 5  # of the edge's time; and the steps of the se
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Stage(NamedTuple):
+class QueueStage(NamedTuple):
     service_s: float
     variance: float
     before_s: float  # the service times of the stages before it
@@ -51,14 +48,14 @@ class Waits(NamedTuple):
 
 
 @inner_kernel
-def _idle(rate_hz: float, stage: Stage) -> float:
+def _idle(rate_hz: float, stage: QueueStage) -> float:
     """1 - rho."""
     idle = 1 - rate_hz * stage.service_s
     return math.copysign(max(abs(idle), _NEARLY_FULL), idle)
 
 
 @inner_kernel
-def _decay_per_s(rate_hz: float, poisson: bool, stage: Stage) -> float:
+def _decay_per_s(rate_hz: float, poisson: bool, stage: QueueStage) -> float:
     """theta."""
     idle = _idle(rate_hz, stage)
     if poisson:
@@ -67,21 +64,21 @@ def _decay_per_s(rate_hz: float, poisson: bool, stage: Stage) -> float:
 
 
 @inner_kernel
-def busier(rate_hz: float, poisson: bool, first: Stage, second: Stage) -> Stage:
+def busier(rate_hz: float, poisson: bool, first: QueueStage, second: QueueStage) -> QueueStage:
     """The slower, if one cannot keep up; else the one whose waits have the longer tail."""
     early, late = (first, second) if first.before_s <= second.before_s else (second, first)
     if 1 <= rate_hz * early.service_s < rate_hz * late.service_s:
         # What gets through the first is past its deadline and cannot wait, so the second idles between two requests.
         reaches, service_s = 1 / (rate_hz * early.service_s), late.service_s + early.service_s / 2
         onward_cost = early.onward_cost + reaches * (late.onward_cost - early.onward_cost)
-        return Stage(service_s, late.variance, late.before_s, onward_cost, reaches * late.before_s)
+        return QueueStage(service_s, late.variance, late.before_s, onward_cost, reaches * late.before_s)
     if rate_hz * max(first.service_s, second.service_s) >= 1 or not (first.service_s and second.service_s):
         return first if first.service_s >= second.service_s else second
     return first if _decay_per_s(rate_hz, poisson, first) <= _decay_per_s(rate_hz, poisson, second) else second
 
 
 @inner_kernel
-def waits(rate_hz: float, poisson: bool, stage: Stage, slack_s: float, patience_s: float) -> Waits:
+def waits(rate_hz: float, poisson: bool, stage: QueueStage, slack_s: float, patience_s: float) -> Waits:
     """`patience_s` is tau. The slack is at most that."""
     if not stage.service_s:
         return Waits(0.0, 0.0, 0.0, 0.0)
@@ -101,25 +98,25 @@ def waits(rate_hz: float, poisson: bool, stage: Stage, slack_s: float, patience_
 class Pipeline(NamedTuple):
     """A user's stages other than the edge."""
 
-    rest: Elsewhere
-    busiest: Stage
+    rest: OutsideEdge
+    busiest: QueueStage
     edge_follows: bool  # that stage
     before_edge_s: float
     downlink_cost: float
 
 
 @inner_kernel
-def _stage(service_s: float, variance: float, before_s: float, onward_cost: float) -> Stage:
-    return Stage(service_s, variance + (_UNSTEADY * service_s) ** 2, before_s, onward_cost, 0.0)
+def _stage(service_s: float, variance: float, before_s: float, onward_cost: float) -> QueueStage:
+    return QueueStage(service_s, variance + (_UNSTEADY * service_s) ** 2, before_s, onward_cost, 0.0)
 
 
 @inner_kernel
-def pipeline(option: Option, stream: Stream, rest: Elsewhere, up: Record, down: Record) -> Pipeline:
+def pipeline(option: Option, stream: Record, rest: OutsideEdge, up: Record, down: Record) -> Pipeline:
     up_s, down_s = option.upload_bits * up.s_per_bit, option.result_bits * down.s_per_bit
     down_cost = option.per_j * (down.power_w + option.radio_power_w) * down_s
     up_cost = option.per_j * (up.power_w + option.radio_power_w) * up_s + down_cost
-    up_variance = option.upload_bits**2 * up.usual_variance + collapse_variance(rest.chance[0], rest.delay_s[0])
-    down_variance = option.result_bits**2 * down.usual_variance + collapse_variance(rest.chance[1], rest.delay_s[1])
+    up_variance = option.upload_bits**2 * up.usual_variance + outage_variance(rest.chance[0], rest.delay_s[0])
+    down_variance = option.result_bits**2 * down.usual_variance + outage_variance(rest.chance[1], rest.delay_s[1])
     device_variance, before_s = rest.compute_variance * option.device_s**2, option.device_s + up_s
     device = _stage(option.device_s, device_variance, 0.0, option.device_energy_cost + up_cost)
     early = busier(stream.rate_hz, stream.poisson, device, _stage(up_s, up_variance, option.device_s, up_cost))
@@ -128,10 +125,12 @@ def pipeline(option: Option, stream: Stream, rest: Elsewhere, up: Record, down: 
 
 
 @inner_kernel
-def stream_figures(option: Option, stream: Stream, line: Pipeline, speedup: float, grace: float) -> tuple[float, float]:
+def stream_figures(
+    option: Option, stream: Record, line: Pipeline, speedup: float, smoothing: float
+) -> tuple[float, float]:
     """The expected cost, without the price of the units, and the chance of being late."""
     rest, edge_s, deadline_s = line.rest, option.unit_s / speedup, option.deadline_s
-    chance, overrun_s = overrun(rest, edge_s, deadline_s, grace * deadline_s)
+    chance, overrun_s = overrun(rest, edge_s, deadline_s, smoothing * deadline_s)
     alone_s = rest.usual_s + rest.delay_s[0] + rest.delay_s[1] + edge_s
     edge_energy = option.per_speedup_squared * speedup**2
     service_s, variance, before_s, onward_cost, behind_s = line.busiest
@@ -139,7 +138,7 @@ def stream_figures(option: Option, stream: Stream, line: Pipeline, speedup: floa
         (before_s, onward_cost + edge_energy) if line.edge_follows else (before_s + edge_s, onward_cost)
     )
     edge = _stage(edge_s, rest.compute_variance * edge_s**2, line.before_edge_s, edge_energy + line.downlink_cost)
-    other = Stage(service_s, variance, before_s, onward_cost, behind_s)
+    other = QueueStage(service_s, variance, before_s, onward_cost, behind_s)
     stage = busier(stream.rate_hz, stream.poisson, other, edge)
     patience_s = max(deadline_s - stage.before_s, 0.0)
     slack_s = min(max(deadline_s - alone_s + overrun_s, 0.0) / max(1 - chance, 1e-3), patience_s)  # if it has any
@@ -151,14 +150,14 @@ def stream_figures(option: Option, stream: Stream, line: Pipeline, speedup: floa
     cost += wait.dropped * (stream.local_cost - stage.onward_cost)
     cost += option.per_late * late + option.per_overrun_s * overrun_s
     if option.margin_s:
-        missed = overrun(rest, edge_s + wait.mean_s, deadline_s - option.margin_s, grace * deadline_s)[0]
+        missed = overrun(rest, edge_s + wait.mean_s, deadline_s - option.margin_s, smoothing * deadline_s)[0]
         cost += option.per_late * MARGIN_WEIGHT * max(missed, late)
     return cost, late
 
 
 @inner_kernel
 def stream_response(
-    option: Option, edge: EdgeLimits, stream: Stream, line: Pipeline, grace: float, enough: float
+    option: Option, edge: EdgeLimits, stream: Record, line: Pipeline, smoothing: float, enough: float
 ) -> tuple[float, float]:
     """The least expected cost (price included) and its speed-up. It may give up once that cannot be under `enough`.
 
@@ -168,7 +167,7 @@ def stream_response(
     best, free = option.prompt_speedup, free_cost(option, line.rest)
     if free >= enough:
         return math.inf, best
-    least = _priced(option, edge, stream, line, best, grace)
+    least = _priced(option, edge, stream, line, best, smoothing)
     shortest_s, prompt_s = option.unit_s / option.max_speedup, option.unit_s / best
     if least - free <= _NEGLIGIBLE * free or shortest_s >= prompt_s:
         return least, best
@@ -178,20 +177,22 @@ def stream_response(
         (period_s, room_s < period_s and (room_s < prompt_s)),  # late, but perhaps keeping up
     ):
         if worth_trying:
-            cost, speedup = _least_within(option, edge, stream, line, grace, limit_s, min(least, enough) - free)
+            cost, speedup = _least_within(option, edge, stream, line, smoothing, limit_s, min(least, enough) - free)
             if cost < least:
                 least, best = cost, speedup
     return least, best
 
 
 @inner_kernel
-def _priced(option: Option, edge: EdgeLimits, stream: Stream, line: Pipeline, speedup: float, grace: float) -> float:
-    return stream_figures(option, stream, line, speedup, grace)[0] + rent(option, edge, speedup)
+def _priced(
+    option: Option, edge: EdgeLimits, stream: Record, line: Pipeline, speedup: float, smoothing: float
+) -> float:
+    return stream_figures(option, stream, line, speedup, smoothing)[0] + unit_payment(option, edge, speedup)
 
 
 @inner_kernel
 def _least_within(
-    option: Option, edge: EdgeLimits, stream: Stream, line: Pipeline, grace: float, limit_s: float, budget: float
+    option: Option, edge: EdgeLimits, stream: Record, line: Pipeline, smoothing: float, limit_s: float, budget: float
 ) -> tuple[float, float]:
     """A golden-section search among the edge times under `limit_s`, for which more units cost at most `budget`."""
     prompt, prompt_s = option.prompt_speedup, option.unit_s / option.prompt_speedup
@@ -199,13 +200,13 @@ def _least_within(
     shortest_s = option.unit_s / min(option.max_speedup, affordable)
     if limit_s * (1 - _LEAST_SPARE) <= shortest_s:
         most = option.max_speedup
-        return (_priced(option, edge, stream, line, most, grace), most) if most <= affordable else (math.inf, most)
+        return (_priced(option, edge, stream, line, most, smoothing), most) if most <= affordable else (math.inf, most)
     low, high = math.log(max(1 - prompt_s / limit_s, _LEAST_SPARE)), math.log(1 - shortest_s / limit_s)
     least, best, best_at = math.inf, prompt, low
     for step in range(2 + _SECTIONS):
         at = low + (1 - _GOLDEN) * (high - low) if step == 0 else low + high - best_at
         speedup = option.unit_s / (limit_s * (1 - math.exp(at)))
-        cost = _priced(option, edge, stream, line, speedup, grace)
+        cost = _priced(option, edge, stream, line, speedup, smoothing)
         if cost < least:
             least, best, best_at, at = cost, speedup, at, best_at
         if step:

@@ -19,10 +19,9 @@ from scipy import special
 
 from optimizer.annealer.faded_links import Record, between
 from optimizer.compiled import inner_kernel
-from optimizer.costs.rates import is_weaker
-from optimizer.costs.uncertainty import FLOOR_BITS_PER_HZ
+from optimizer.costs.rates import FLOOR_BITS_PER_HZ, is_weaker
 from optimizer.problems.problem import Problem
-from optimizer.problems.traffic import Outlook
+from optimizer.problems.traffic import Forecast
 from optimizer.radio.channels import UPLINK, Channels, gain, link_mean_gains
 from optimizer.scenarios.traffic import horizon_s
 
@@ -51,12 +50,12 @@ _GEOMETRIC_MEAN = math.exp(-np.euler_gamma)  # of Rayleigh fading: a loud interf
 # gains have the correlation Li2(J0^2) / Li2(1).
 _FADES_A_WAVELENGTH = 2.4
 _FAINT = 0.3  # of the noise: below it, an interferer's mean and variance are as good as its two states
-_LEAST_WOBBLE = 0.02  # of the noise, for the far cells and for what else is left out
-_RARE = 0.5  # a duty below which meeting the other is a collapse, not the usual thing
-_COLLAPSE_SHAPE = 4 / 3  # the mean square over the squared mean of what a collapse adds, taken to be uniform
+_LEAST_LOG_DEVIATION = 0.02  # of the noise, for the far cells and for what else is left out
+_RARE = 0.5  # a duty below which meeting the other is an outage, not the usual thing
+_OUTAGE_SHAPE = 4 / 3  # the mean square over the squared mean of what an outage adds, taken to be uniform
 
 
-class Flow(NamedTuple):
+class TrafficModel(NamedTuple):
     streams: np.ndarray  # [users] of STREAM
     mean_gain: np.ndarray  # [link, users, aps], while the plan holds
     drift: np.ndarray  # [users, aps]: the deviation of its logarithm over that time
@@ -75,13 +74,13 @@ def streams_of(problem: Problem) -> np.ndarray:
     return streams
 
 
-def flow_of(problem: Problem) -> Flow | None:
+def traffic_of(problem: Problem) -> TrafficModel | None:
     if problem.traffic is None:
         return None
     still = np.zeros((problem.users, problem.aps))
-    mean_gain, drift = problem.traffic.outlook or Outlook(link_mean_gains(problem.channels), still)
+    mean_gain, drift = problem.traffic.forecast or Forecast(link_mean_gains(problem.channels), still)
     tables = np.maximum(mean_gain, _LEAST_GAIN, order="C"), np.ascontiguousarray(drift)
-    return Flow(streams_of(problem), *tables, rayleigh_efficiency(problem.max_bits_per_hz))
+    return TrafficModel(streams_of(problem), *tables, rayleigh_efficiency(problem.max_bits_per_hz))
 
 
 @cache
@@ -95,67 +94,72 @@ def rayleigh_efficiency(max_bits_per_hz: float) -> np.ndarray:
     return np.column_stack([mean, np.sum((efficiency - mean[:, None]) ** 2 * weight, axis=1)])
 
 
-class Other(NamedTuple):
-    heard_w: float  # while it is on the air
+class Interferer(NamedTuple):
+    received_w: float  # while it is on the air
     duty: float
     airtime_s: float
 
 
-class Heard(NamedTuple):
+class Interference(NamedTuple):
     """All that a link hears, with the three loudest apart."""
 
     noise_w: float
-    wobble: float  # the variance of its logarithm
-    third: Other
-    second: Other
-    first: Other
+    log_variance: float  # of the noise's logarithm
+    third: Interferer
+    second: Interferer
+    first: Interferer
 
 
 @inner_kernel
-def lasting_gain(flow: Flow, channels: Channels, link: int, user: int, ap: int, subchannel: int) -> float:
-    if flow.streams[user].doppler_hz:
-        return flow.mean_gain[link, user, ap]
+def lasting_gain(traffic: TrafficModel, channels: Channels, link: int, user: int, ap: int, subchannel: int) -> float:
+    if traffic.streams[user].doppler_hz:
+        return traffic.mean_gain[link, user, ap]
     return gain(channels, link, user, ap, subchannel)
 
 
 @inner_kernel
-def only_noise(noise_w: float) -> Heard:
-    return Heard(noise_w, _LEAST_WOBBLE**2, Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0), Other(0.0, 0.0, 0.0))
+def only_noise(noise_w: float) -> Interference:
+    nobody = Interferer(0.0, 0.0, 0.0)
+    return Interference(noise_w, _LEAST_LOG_DEVIATION**2, nobody, nobody, nobody)
 
 
 @inner_kernel
-def hearing(heard: Heard, heard_w: float, fades: bool, duty: float, airtime_s: float) -> Heard:
+def add_interferer(total: Interference, received_w: float, fades: bool, duty: float, airtime_s: float) -> Interference:
     """With one more user."""
-    noise_w, wobble, third, second, first = heard
-    if heard_w < _FAINT * noise_w:
-        return Heard(
-            noise_w + duty * heard_w,
-            wobble + duty * (1 + fades - duty) * (heard_w / noise_w) ** 2,
-            third,
-            second,
-            first,
-        )
+    noise_w, log_variance, third, second, first = total
+    if received_w < _FAINT * noise_w:
+        log_variance += duty * (1 + fades - duty) * (received_w / noise_w) ** 2
+        return Interference(noise_w + duty * received_w, log_variance, third, second, first)
     if fades:
-        heard_w *= (2 * noise_w + _GEOMETRIC_MEAN * heard_w) / (2 * noise_w + heard_w)
-    other = Other(heard_w, duty, airtime_s)
-    if other.heard_w > first.heard_w:
+        received_w *= (2 * noise_w + _GEOMETRIC_MEAN * received_w) / (2 * noise_w + received_w)
+    other = Interferer(received_w, duty, airtime_s)
+    if other.received_w > first.received_w:
         other, first = first, other
-    if other.heard_w > second.heard_w:
+    if other.received_w > second.received_w:
         other, second = second, other
-    if other.heard_w > third.heard_w:
+    if other.received_w > third.received_w:
         other, third = third, other
-    if other.heard_w:  # the steady noise that would cost the same at a high SINR
-        rise = math.log1p(other.heard_w / noise_w)
-        noise_w, wobble = noise_w * math.exp(other.duty * rise), wobble + other.duty * (1 - other.duty) * rise**2
-    return Heard(noise_w, wobble, third, second, first)
+    if other.received_w:  # the steady noise that would cost the same at a high SINR
+        rise = math.log1p(other.received_w / noise_w)
+        noise_w *= math.exp(other.duty * rise)
+        log_variance += other.duty * (1 - other.duty) * rise**2
+    return Interference(noise_w, log_variance, third, second, first)
 
 
 @inner_kernel
-def hearing_own_cell(
-    heard: Heard, flow: Flow, band: Record, link: int, user: int, own: float, other: int, source: Record, theirs: float
-) -> Heard:
+def add_cell_interferer(
+    total: Interference,
+    traffic: TrafficModel,
+    band: Record,
+    link: int,
+    user: int,
+    own: float,
+    other: int,
+    source: Record,
+    theirs: float,
+) -> Interference:
     """With a user of the same AP, who is cancelled or not by how the two gains, `own` and `theirs`, stand."""
-    moves, other_moves = flow.streams[user].doppler_hz > 0, flow.streams[other].doppler_hz > 0
+    moves, other_moves = traffic.streams[user].doppler_hz > 0, traffic.streams[other].doppler_hz > 0
     if moves and other_moves:
         stronger = own / (own + theirs)
     elif moves or other_moves:
@@ -170,38 +174,37 @@ def hearing_own_cell(
         chance, uncancelled, cancelled = 1 - stronger, own, own
     fades = other_moves if link == UPLINK else moves
     if chance:
-        heard = hearing(heard, source.power_w * uncancelled, fades, chance * source.duty, source.airtime_s)
+        total = add_interferer(total, source.power_w * uncancelled, fades, chance * source.duty, source.airtime_s)
     if chance < 1 and band.sic_residual:
         residual_w = band.sic_residual * source.power_w * cancelled
-        heard = hearing(heard, residual_w, fades, (1 - chance) * source.duty, source.airtime_s)
-    return heard
+        total = add_interferer(total, residual_w, fades, (1 - chance) * source.duty, source.airtime_s)
+    return total
 
 
 @inner_kernel
-def _efficiency(flow: Flow, band: Record, moves: bool, sinr: float) -> tuple[float, float]:
+def _efficiency(traffic: TrafficModel, band: Record, moves: bool, sinr: float) -> tuple[float, float]:
     """The mean and the variance of the bit/s/Hz at an instant."""
     if not moves:
         return max(math.log(1 + min(sinr, band.top_sinr) / band.snr_gap) / math.log(2), FLOOR_BITS_PER_HZ), 0.0
-    table = flow.faded
+    table = traffic.faded
     row, on = between((math.log(sinr / band.snr_gap) - LOWEST_LOG_SNR) / LOG_SNR_STEP, len(table))
     return table[row, 0] * (1 - on) + table[row + 1, 0] * on, table[row, 1] * (1 - on) + table[row + 1, 1] * on
 
 
 @inner_kernel
 def describe_stream(
-    flow: Flow, band: Record, radio: Record, doppler_hz: float, drift: float, own: float, heard: Heard
+    traffic: TrafficModel, band: Record, radio: Record, doppler_hz: float, drift: float, own: float, total: Interference
 ) -> None:
     """Fill in a user's link times. Those in between are shares of the time with none of the three on the air."""
-    moves, signal_w, noise_w = doppler_hz > 0, radio.power_w * own, heard.noise_w
-    clear, fading = _efficiency(flow, band, moves, signal_w / noise_w)
+    moves, signal_w, noise_w = doppler_hz > 0, radio.power_w * own, total.noise_w
+    clear, fading = _efficiency(traffic, band, moves, signal_w / noise_w)
     mean, usual, variance, rare, rare_variance = clear, 1.0, 0.0, 0.0, 0.0
     if not moves:  # else its own fading drowns this
-        variance = (
-            clear / _efficiency(flow, band, moves, signal_w / noise_w / (1 + math.sqrt(heard.wobble)))[0] - 1
-        ) ** 2
-    for other in (heard.third, heard.second, heard.first):
-        if other.heard_w:
-            slowed, fading_then = _efficiency(flow, band, moves, signal_w / (noise_w + other.heard_w))
+        noisier = signal_w / noise_w / (1 + math.sqrt(total.log_variance))
+        variance = (clear / _efficiency(traffic, band, moves, noisier)[0] - 1) ** 2
+    for other in (total.third, total.second, total.first):
+        if other.received_w:
+            slowed, fading_then = _efficiency(traffic, band, moves, signal_w / (noise_w + other.received_w))
             loss, length = max(mean - slowed, 0.0), other.airtime_s * slowed / (radio.airtime_s * mean)
             mean, fading = mean - other.duty * loss, fading + other.duty * (fading_then - fading)
             stretch = (usual + rare) * other.duty * loss * (2 / mean + length / slowed) / (2 + length)
@@ -210,24 +213,24 @@ def describe_stream(
                 rare, rare_variance = rare + stretch, rare_variance + spread
             else:
                 usual, variance = usual + stretch, variance + spread
-            noise_w += other.duty * other.heard_w
-    chance = _COLLAPSE_SHAPE * rare**2 / (rare_variance + rare**2) if rare else 0.0
+            noise_w += other.duty * other.received_w
+    chance = _OUTAGE_SHAPE * rare**2 / (rare_variance + rare**2) if rare else 0.0
     if chance >= 1:
         usual, variance, rare, chance = usual + rare, variance + rare_variance, 0.0, 0.0
     unaveraged = 1 / (1 + _FADES_A_WAVELENGTH * doppler_hz * radio.airtime_s)
     own_variance = min(fading / mean**2 * unaveraged, 1.0)
     slower = 1 + own_variance * (1 + unaveraged) / 2  # time is convex in the rate
     if drift:  # at a deviation to either side
-        middle, _ = _efficiency(flow, band, moves, signal_w / noise_w)
-        worse = middle / _efficiency(flow, band, moves, signal_w / noise_w * math.exp(-drift))[0]
-        better = middle / _efficiency(flow, band, moves, signal_w / noise_w * math.exp(drift))[0]
+        middle, _ = _efficiency(traffic, band, moves, signal_w / noise_w)
+        worse = middle / _efficiency(traffic, band, moves, signal_w / noise_w * math.exp(-drift))[0]
+        better = middle / _efficiency(traffic, band, moves, signal_w / noise_w * math.exp(drift))[0]
         slower, own_variance = slower * (worse + better) / 2, own_variance + ((worse - better) / (worse + better)) ** 2
     s_per_bit = slower / (band.width_hz * clear)
     radio.s_per_bit, radio.usual_s_per_bit = (usual + rare) * s_per_bit, usual * s_per_bit
-    radio.usual_variance, radio.collapse_chance = (variance + own_variance * usual**2) * s_per_bit**2, chance
+    radio.usual_variance, radio.outage_chance = (variance + own_variance * usual**2) * s_per_bit**2, chance
 
 
 @inner_kernel
-def collapse_variance(chance: float, delay_s: float) -> float:
-    """Of a link's time, from a collapse that adds `delay_s` to its mean."""
-    return delay_s**2 * (_COLLAPSE_SHAPE / chance - 1) if chance else 0.0
+def outage_variance(chance: float, delay_s: float) -> float:
+    """Of a link's time, from an outage that adds `delay_s` to its mean."""
+    return delay_s**2 * (_OUTAGE_SHAPE / chance - 1) if chance else 0.0

@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from optimizer.annealer.faded_links import Risk
-from optimizer.annealer.state import OFF_AIR
-from optimizer.annealer.updates import State, edge_units, link_time_and_energy, respond
+from optimizer.annealer.state import OFF_AIR, State
+from optimizer.annealer.updates import edge_units, link_time_and_energy, respond
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.costs.best_response import DEADLINE_MARGIN, edge_cost, free_units, set_price
 
@@ -60,7 +60,8 @@ def price_cells(
         saved -= _dual(state, users, cell.supply + least, lower)
         if full:  # any higher price clears too, and tells the moves that there is nothing to spare
             price = higher = max(price, _PROHIBITIVE * scale / least)
-        cell.stiffness, cell.relief = max(higher - price, price - lower, 0.0) / least, _relief(price, saved, least)
+        cell.slope_up = max(higher - price, price - lower, 0.0) / least
+        cell.slope_down = _slope_down(price, saved, least)
         # Those off the air have to know the price too, unless they still do.
         cell.used, cell.price = demand(state, users if price == cell.price else everyone, price, _FULLY), price
 
@@ -76,7 +77,7 @@ def _dual(state: State, users: np.ndarray, supply: float, price: float) -> float
 
 
 @inner_kernel
-def _relief(price: float, saved: float, units: float) -> float:
+def _slope_down(price: float, saved: float, units: float) -> float:
     """The slope at which the price must fall, no further than to zero, for these spare units to be worth `saved`."""
     if saved >= price * units / 2:
         return max(price * units - saved, 0.0) * 2 / units**2
@@ -95,7 +96,7 @@ def _share(risk: Risk | None, state: State, users: np.ndarray, low: float, price
                     out[user].option, out[user].units = state.users[user].option, units[row]
                     out[user].cost = cost / len(users)
     else:
-        paid = use_up(state, users, price)
+        paid = share_out_expected(state, users, price)
         for user in users:
             out[user] = state.users[user]
             out[user].cost -= paid / len(users)
@@ -122,11 +123,6 @@ def demand(state: State, users: np.ndarray, price: float, lazily: bool | np.bool
         respond(state, user)
         total += edge_units(state, user)
     return total
-
-
-def clearing_prices(state: State, users: np.ndarray, supply: float, guess: float) -> tuple[float, float]:
-    """Two close prices: at the first the users ask for more than `supply`, at the second they do not."""
-    return _bracket(state, users, supply, guess, _CLOSE)
 
 
 @kernel
@@ -204,7 +200,7 @@ def share_out(state: State, users: np.ndarray, price: float) -> tuple[float, np.
 
 
 @kernel
-def use_up(state: State, users: np.ndarray, price: float) -> float:
+def share_out_expected(state: State, users: np.ndarray, price: float) -> float:
     """`share_out` for expected costs: lower the price in steps, and let each user follow while its wish fits.
 
     The users' records then hold their choices. Returns the part of their costs that is the price.

@@ -1,6 +1,5 @@
-"""Changes to the annealer's state, made in place and journalled, and each user's best response to them.
+"""Changes to the annealer's state, made in place, and kept by `commit` or taken back by `undo`.
 
-Changes to the plan under search, made in place, and kept by `commit` or taken back by `undo`.
 s_per_bit = ln 2 / (W ln(1 + min(p g / noise, top_sinr) / snr_gap))
 cost      = the least, over a user's options and its units, of `best_response` at its two s_per_bit
 
@@ -12,21 +11,20 @@ import math
 
 import numpy as np
 
-from optimizer.annealer.expected_cost import elsewhere, expected_cost, expected_response
+from optimizer.annealer.expected_cost import expected_cost, expected_response, outside_edge
 from optimizer.annealer.faded_links import Record, Risk, describe_link
-from optimizer.annealer.interference import WORD, describe_over_time, listen, listen_faded, radiate
-from optimizer.annealer.state import BAND as BAND
-from optimizer.annealer.state import CELL as CELL
-from optimizer.annealer.state import CLOCK as CLOCK
-from optimizer.annealer.state import ENTRY as ENTRY
-from optimizer.annealer.state import OFF_AIR, State, touch
-from optimizer.annealer.state import RADIO as RADIO
-from optimizer.annealer.state import USER as USER
-from optimizer.annealer.state import Cell as Cell
+from optimizer.annealer.interference import (
+    WORD,
+    describe_over_time,
+    near_interference_w,
+    propagate,
+    sum_faded_interference,
+)
+from optimizer.annealer.state import OFF_AIR, State, save_record
 from optimizer.annealer.stream_cost import pipeline, stream_figures, stream_response
-from optimizer.annealer.stream_links import Flow
+from optimizer.annealer.stream_links import TrafficModel
 from optimizer.compiled import inner_kernel
-from optimizer.costs.best_response import best_response, rent
+from optimizer.costs.best_response import best_response, unit_payment
 from optimizer.costs.rates import nats_per_hz
 from optimizer.radio.channels import gain
 
@@ -45,18 +43,19 @@ def respond(state: State, user: int) -> None:
     """Give a user its best cut and edge units for its present rates, and note its cost."""
     record = state.users[user]
     if state.radios[0, user].subchannel == OFF_AIR:
-        # A user who must offload is off the air only within a move, or while its twin is on. Any finite cost cancels.
-        record.cost, record.units = state.home_cost[user] if state.home_cost[user] < math.inf else 0.0, 0.0
+        # A user who must offload is off the air only within a move, or while it is on at another AP.
+        # Any finite cost then cancels.
+        record.cost, record.units = state.local_cost[user] if state.local_cost[user] < math.inf else 0.0, 0.0
         return
     record.cost, best_speedup = math.inf, 1.0
     for index in range(state.first_option[user], state.first_option[user + 1]):
         if state.options[index].least_cost >= record.cost:
             break
-        cost, speedup = _response(state.risk, state.flow, state, user, index, record.cost)
+        cost, speedup = _response(state.risk, state.traffic, state, user, index, record.cost)
         if cost < record.cost:
             record.cost, record.option, best_speedup = cost, index, speedup
     record.units = _units(state, best_speedup)
-    _remember(state.risk, state, user, best_speedup)
+    _note_best(state.risk, state, user, best_speedup)
 
 
 @inner_kernel
@@ -67,22 +66,22 @@ def _units(state: State, speedup: float) -> float:
 
 @inner_kernel
 def _response(
-    risk: Risk | None, flow: Flow | None, state: State, user: int, index: int, enough: float
+    risk: Risk | None, traffic: TrafficModel | None, state: State, user: int, index: int, enough: float
 ) -> tuple[float, float]:
-    option, grace = state.options[index], state.clock[0].grace
+    option, smoothing = state.options[index], state.control[0].smoothing
     if risk is None:
         link_s, link_j = link_time_and_energy(state, user, index)
-        return best_response(option, state.edge, link_s, link_j, grace)
+        return best_response(option, state.edge, link_s, link_j, smoothing)
     up, down = state.radios[0, user], state.radios[1, user]
-    rest = elsewhere(option, up, down, risk.compute_variance)
-    if flow is None:
-        return expected_response(option, state.edge, rest, grace, enough)
-    stream = flow.streams[user]
-    return stream_response(option, state.edge, stream, pipeline(option, stream, rest, up, down), grace, enough)
+    rest = outside_edge(option, up, down, risk.compute_variance)
+    if traffic is None:
+        return expected_response(option, state.edge, rest, smoothing, enough)
+    stream = traffic.streams[user]
+    return stream_response(option, state.edge, stream, pipeline(option, stream, rest, up, down), smoothing, enough)
 
 
 @inner_kernel
-def _remember(risk: Risk | None, state: State, user: int, speedup: float) -> None:
+def _note_best(risk: Risk | None, state: State, user: int, speedup: float) -> None:
     if risk is not None:
         record = state.users[user]
         record.best_cost, record.best_speedup, record.best_units = record.cost, speedup, record.units
@@ -93,8 +92,8 @@ def respond_to_move(risk: Risk | None, state: State, user: int) -> None:
     """An expected cost is smooth, so after a slight change the last best choice is as good as a new one."""
     if risk is not None and state.radios[0, user].subchannel != OFF_AIR and state.users[user].best_speedup:
         record = state.users[user]
-        cost = held_figures(risk, state.flow, state, user, record)[0]
-        cost += rent(state.options[record.option], state.edge, record.best_speedup)
+        cost = held_figures(risk, state.traffic, state, user, record)[0]
+        cost += unit_payment(state.options[record.option], state.edge, record.best_speedup)
         if abs(cost - record.best_cost) <= _SLIGHT * record.best_cost:
             record.cost, record.units = cost, record.best_units
             return
@@ -102,23 +101,25 @@ def respond_to_move(risk: Risk | None, state: State, user: int) -> None:
 
 
 @inner_kernel
-def held_figures(risk: Risk, flow: Flow | None, state: State, user: int, record: Record) -> tuple[float, float]:
+def held_figures(
+    risk: Risk, traffic: TrafficModel | None, state: State, user: int, record: Record
+) -> tuple[float, float]:
     """The expected cost of the user's last best choice, without the price; for a stream, also its late share."""
     up, down = state.radios[0, user], state.radios[1, user]
-    option, grace = state.options[record.option], state.clock[0].grace
-    rest = elsewhere(option, up, down, risk.compute_variance)
-    if flow is None:
-        return expected_cost(option, rest, record.best_speedup, grace), math.nan
-    stream = flow.streams[user]
-    return stream_figures(option, stream, pipeline(option, stream, rest, up, down), record.best_speedup, grace)
+    option, smoothing = state.options[record.option], state.control[0].smoothing
+    rest = outside_edge(option, up, down, risk.compute_variance)
+    if traffic is None:
+        return expected_cost(option, rest, record.best_speedup, smoothing), math.nan
+    stream = traffic.streams[user]
+    return stream_figures(option, stream, pipeline(option, stream, rest, up, down), record.best_speedup, smoothing)
 
 
 @inner_kernel
-def fill_late_shares(risk: Risk, flow: Flow, state: State, chosen: np.ndarray, late: np.ndarray) -> None:
+def fill_late_shares(risk: Risk, traffic: TrafficModel, state: State, chosen: np.ndarray, late: np.ndarray) -> None:
     """Of the users on the air, whose records are `chosen`."""
     for user in range(len(chosen)):
         if state.radios[0, user].subchannel != OFF_AIR:
-            late[user] = held_figures(risk, flow, state, user, chosen[user])[1]
+            late[user] = held_figures(risk, traffic, state, user, chosen[user])[1]
 
 
 @inner_kernel
@@ -127,7 +128,7 @@ def has_room(state: State, link: int, m: int, ap: int) -> bool:
 
 
 @inner_kernel
-def seat(state: State, link: int, user: int, m: int) -> None:
+def occupy(state: State, link: int, user: int, m: int) -> None:
     ap = state.channels.ap[user]
     state.slots[link, m, ap, 0] += 1
     state.slots[link, m, ap, state.slots[link, m, ap, 0]] = user
@@ -136,7 +137,7 @@ def seat(state: State, link: int, user: int, m: int) -> None:
 
 
 @inner_kernel
-def _unseat(state: State, link: int, user: int, m: int) -> None:
+def _vacate(state: State, link: int, user: int, m: int) -> None:
     ap = state.channels.ap[user]
     count = state.slots[link, m, ap, 0]
     for slot in range(1, count):
@@ -150,32 +151,33 @@ def _unseat(state: State, link: int, user: int, m: int) -> None:
 
 @inner_kernel
 def detach(state: State, link: int, user: int) -> None:
-    touch(state, link, user)
+    save_record(state, link, user)
     radio = state.radios[link, user]
-    radiate(state, link, user, -radio.power_w, radio.power_w)
-    _unseat(state, link, user, radio.subchannel)
+    propagate(state, link, user, -radio.power_w, radio.power_w)
+    _vacate(state, link, user, radio.subchannel)
     radio.subchannel = OFF_AIR
 
 
 @inner_kernel
 def attach(state: State, link: int, user: int, m: int, boost: float, follow: float) -> None:
     """Put a user on a subchannel, at its last power times `boost`. `follow` = 1 also keeps its last SINR."""
-    touch(state, link, user)
+    save_record(state, link, user)
     radio = state.radios[link, user]
     own_gain = gain(state.channels, link, user, state.channels.ap[user], m)
-    noise_w = radio.floor_w + listen(state, link, user, m, own_gain)
-    wanted_w = radio.power_w * boost * _following(state.flow, noise_w / radio.noise_w * radio.gain / own_gain, follow)
+    noise_w = radio.floor_w + near_interference_w(state, link, user, m, own_gain)
+    worse_by = noise_w / radio.noise_w * radio.gain / own_gain
+    wanted_w = radio.power_w * boost * _following(state.traffic, worse_by, follow)
     radio.subchannel, radio.gain, radio.noise_w = m, own_gain, noise_w
     radio.power_w = feasible_power_w(state, link, own_gain, wanted_w)
-    seat(state, link, user, m)
-    listen_faded(state.risk, state, link, user, state.flow)
-    radiate(state, link, user, radio.power_w, 0.0)
+    occupy(state, link, user, m)
+    sum_faded_interference(state.risk, state, link, user, state.traffic)
+    propagate(state, link, user, radio.power_w, 0.0)
 
 
 @inner_kernel
-def _following(flow: Flow | None, ratio: float, follow: float) -> float:
+def _following(traffic: TrafficModel | None, ratio: float, follow: float) -> float:
     """Over time, the snapshot's SINR says little of the power that is needed."""
-    return ratio**follow if flow is None else 1.0
+    return ratio**follow if traffic is None else 1.0
 
 
 @inner_kernel
@@ -186,20 +188,20 @@ def feasible_power_w(state: State, link: int, own_gain: float, wanted_w: float) 
 
 @inner_kernel
 def update_rate(state: State, link: int, user: int) -> None:
-    _update_rate(state.risk, state.flow, state, link, user)
+    _update_rate(state.risk, state.traffic, state, link, user)
 
 
 @inner_kernel
-def _update_rate(risk: Risk | None, flow: Flow | None, state: State, link: int, user: int) -> None:
+def _update_rate(risk: Risk | None, traffic: TrafficModel | None, state: State, link: int, user: int) -> None:
     radio, band = state.radios[link, user], state.bands[link]
     if risk is None:
         nats = nats_per_hz(min(radio.power_w * radio.gain / radio.noise_w, band.top_sinr) / band.snr_gap)
         radio.s_per_bit = math.log(2) / (band.width_hz * nats)
     elif radio.subchannel != OFF_AIR:
-        if flow is None:
+        if traffic is None:
             describe_link(risk, band, state.radios, state.slots, link, state.channels.ap[user], user)
         else:
-            describe_over_time(flow, state, link, user)
+            describe_over_time(traffic, state, link, user)
 
 
 @inner_kernel
@@ -211,27 +213,27 @@ def edge_units(state: State, user: int) -> float:
 
 @inner_kernel
 def commit(state: State) -> None:
-    for index in range(state.clock[0].entries):
+    for index in range(state.control[0].entries):
         user = state.journal[index].user
         cell = state.cells[state.channels.ap[user]]
         cell.used, cell.change = cell.used + cell.change, 0.0
         state.users[user].touched = 0
-    state.clock[0].entries = 0
+    state.control[0].entries = 0
 
 
 @inner_kernel
 def undo(state: State) -> None:
-    entries = state.clock[0].entries
+    entries = state.control[0].entries
     for index in range(entries):
         entry = state.journal[index]
         radio = state.radios[entry.link, entry.user]
         if radio.subchannel != entry.radio.subchannel and radio.subchannel != OFF_AIR:
-            _unseat(state, entry.link, entry.user, radio.subchannel)
+            _vacate(state, entry.link, entry.user, radio.subchannel)
     for index in range(entries - 1, -1, -1):
         entry = state.journal[index]
         m = entry.radio.subchannel
         if m != state.radios[entry.link, entry.user].subchannel and m != OFF_AIR:
-            seat(state, entry.link, entry.user, m)
+            occupy(state, entry.link, entry.user, m)
         state.radios[entry.link, entry.user], state.users[entry.user] = entry.radio, entry.before
         state.cells[state.channels.ap[entry.user]].change = 0.0
-    state.clock[0].entries = 0
+    state.control[0].entries = 0

@@ -1,7 +1,7 @@
 """A cost that no feasible plan can beat.
 
 Interference between cells is dropped, which leaves one problem per AP. There, three relaxations are combined:
-each user's least cost alone (`lone_user`); a price on edge units in place of their limit; and an assignment
+each user's least cost alone (`single_user`); a price on edge units in place of their limit; and an assignment
 of users to uplink places. The k-th weakest user of a subchannel hears k others, each at `min_received` or more.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 from optimizer.bounds.association import bound_over_aps
-from optimizer.bounds.single_user import Prospects, costs_alone, costs_on, prospects
+from optimizer.bounds.single_user import Relaxation, costs_alone, costs_on, relaxation_of
 from optimizer.bounds.tight import tightened
-from optimizer.compiled.threads import side_by_side, using_threads
+from optimizer.compiled.threads import parallel_map, using_threads
 from optimizer.costs.best_response import edge_limits
 from optimizer.problems.problem import Problem
 from splitcore.progress import Progress, silent
@@ -44,61 +44,62 @@ def lower_bound(
     with using_threads():
         if problem.roaming is not None:
             return bound_over_aps(problem) * (1 - _ROUNDING)
-        view = prospects(problem)
-        totals, prices = _cell_by_cell(problem, view)
+        relaxed = relaxation_of(problem)
+        totals, prices = _cell_by_cell(problem, relaxed)
         total = (
-            tightened(problem, view, totals, prices, progress, stop or (lambda: False))
+            tightened(problem, relaxed, totals, prices, progress, stop or (lambda: False))
             if tight
             else sum(totals.values())
         )
-    return float((view.home_cost[np.diff(view.first) == 0].sum() + total) / problem.users) * (1 - _ROUNDING)
+    return float((relaxed.local_cost[np.diff(relaxed.first) == 0].sum() + total) / problem.users) * (1 - _ROUNDING)
 
 
-def _cell_by_cell(problem: Problem, view: Prospects) -> tuple[dict[int, float], np.ndarray]:
+def _cell_by_cell(problem: Problem, relaxed: Relaxation) -> tuple[dict[int, float], np.ndarray]:
     """The least total of each AP's users who may gain by offloading, and the price of a unit that gives it."""
-    contending, prices = np.diff(view.first) > 0, np.zeros(problem.aps)
+    contending, prices = np.diff(relaxed.first) > 0, np.zeros(problem.aps)
 
     def of_cell(ap: int) -> float:
         users, supply = problem.cells[ap][contending[problem.cells[ap]]], problem.ap_units[ap]
-        tried = {0.0, _best_price(problem, view, users, supply)}
-        total, prices[ap] = max((_assigned(problem, view, users, each) - _rent(supply, each), each) for each in tried)
+        tried = {0.0, _best_price(problem, relaxed, users, supply)}
+        totals = [(_assigned(problem, relaxed, users, each) - _rent(supply, each), each) for each in tried]
+        total, prices[ap] = max(totals)
         return total
 
     aps = np.unique(problem.ap[contending]).tolist()
-    return dict(zip(aps, side_by_side(of_cell, aps), strict=True)), prices
+    return dict(zip(aps, parallel_map(of_cell, aps), strict=True)), prices
 
 
 def _rent(supply: float, price: float) -> float:
     return price * supply if price else 0.0
 
 
-def _best_price(problem: Problem, view: Prospects, users: np.ndarray, supply: float) -> float:
+def _best_price(problem: Problem, relaxed: Relaxation, users: np.ndarray, supply: float) -> float:
     """Any price gives a bound; this looks for the one that gives the highest."""
     if len(users) * problem.max_units <= supply:
         return 0.0
-    typical = costs_alone(problem, view, users, 0.0).mean() / problem.min_units
+    typical = costs_alone(problem, relaxed, users, 0.0).mean() / problem.min_units
 
     def loss(log_ratio: float) -> float:
         price = typical * math.exp(log_ratio)
-        return _rent(supply, price) - costs_alone(problem, view, users, price).sum()
+        return _rent(supply, price) - costs_alone(problem, relaxed, users, price).sum()
 
     return float(typical * math.exp(minimize_scalar(loss, bounds=(-9, 6), options={"xatol": 0.01}).x))
 
 
-def _assigned(problem: Problem, view: Prospects, users: np.ndarray, price: float) -> float:
+def _assigned(problem: Problem, relaxed: Relaxation, users: np.ndarray, price: float) -> float:
     """The least total when no two of one AP's `users` take the same uplink place."""
     depth = min(problem.users_per_subchannel, len(users))
     if len(users) * problem.subchannels * depth > _LARGEST_ASSIGNMENT:
-        return float(costs_alone(problem, view, users, price).sum())
+        return float(costs_alone(problem, relaxed, users, price).sum())
     noise_w = problem.noise_w[0] + np.arange(depth) * problem.min_received_w
     gain = np.where(problem.usable[0, users], problem.own_gain[0, users], 0)
     snr_per_w = (gain[..., None] / (noise_w * problem.snr_gap)).reshape(len(users), -1)
     count = min(snr_per_w.shape[1], max(_FEWEST_EXACT, _EXACT_PLACES // problem.users))
     top = np.argpartition(-snr_per_w, count - 1, axis=1)[:, :count]
-    exact = costs_on(view, edge_limits(problem), price, users, np.take_along_axis(snr_per_w, top, axis=1))
+    exact = costs_on(relaxed, edge_limits(problem), price, users, np.take_along_axis(snr_per_w, top, axis=1))
     # Letting a user who must offload stay out, at the price of its worst place, only relaxes the problem.
     worst = exact.max(axis=1, where=np.isfinite(exact), initial=0)
-    outside = np.where(problem.must_offload[users], worst, view.home_cost[users])
+    outside = np.where(problem.must_offload[users], worst, relaxed.local_cost[users])
     costs = np.where(snr_per_w > 0, worst[:, None], np.inf)
     np.put_along_axis(costs, top, exact, axis=1)
     savings = np.minimum(costs - outside[:, None], 0)

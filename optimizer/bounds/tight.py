@@ -1,8 +1,8 @@
-"""The slower, tighter bound: the uplinks of neighbouring cells with all their interference.
+"""The slower, tighter bound: a Lagrangian relaxation of neighbouring cells' uplinks, with all their interference.
 
-Give each user a prize for taking a subchannel, in place of the rule that it takes one. Then each subchannel can be
-filled on its own (`best_company`), and whatever the prizes, they and the subchannels' values add up to a bound. The
-sets that were met model how it follows the prizes. Cells are taken alone, then joined for as long as the work allows.
+The rule that a user takes one subchannel is replaced by a multiplier for each user. Then each subchannel can be filled
+on its own (`branch_and_bound`), and any multipliers and the subchannels' values add up to a bound. The sets that were
+met give a cutting-plane model of it. Cells are taken alone, then joined for as long as the work allows.
 """
 
 from collections.abc import Callable
@@ -16,45 +16,48 @@ from scipy.optimize import minimize
 from optimizer.bounds.branch_and_bound import (
     CANDIDATE,
     LEVEL,
-    Contest,
+    Subproblem,
     cost_alone,
     curves_of,
-    empty_company,
+    empty_power_problem,
     least_value,
 )
-from optimizer.bounds.single_user import Prospects, costs_alone
+from optimizer.bounds.single_user import Relaxation, costs_alone
 from optimizer.compiled import inner_kernel
-from optimizer.compiled.threads import side_by_side
+from optimizer.compiled.threads import parallel_map
 from optimizer.problems.problem import Problem
 from optimizer.radio.channels import UPLINK, Channels, by_cell, gain, gains_between_cells, most_coupled
 from splitcore.progress import Progress
 
 _WIDER, _NARROWER, _AS_HOPED = 1.6, 0.6, 0.6  # the trust region widens if a step gains this share of its hope
 _MOST_PASSES, _KEPT_SETS, _NEIGHBOURS = 30, 40, 3
-_MOST_CANDIDATES, _MOST_SHARERS = 1_500, 40
-_USER_WORK, _FEWEST_USERS = 1_000_000, 100  # the budget of a climb, in steps of the search, so that it is repeatable
+_MOST_CANDIDATES, _MOST_SENDERS = 1_500, 40
+_USER_WORK, _FEWEST_USERS = 1_000_000, 100  # an ascent's budget, in steps of the search, so that it is repeatable
 _LIGHT = 0.2  # of the budget. Joining cells multiplies the work, so only those that took less are joined
 _CLOSE, _TOLERANCE, _LEAST_RADIUS = 2e-4, 1e-4, 0.003  # as shares of the cost
-_WORTH = 0.97  # of a prize while choosing it. Of equally good prizes the lower leave fewer sets to try
+_WORTH = 0.97  # of a multiplier while choosing it. Of equally good multipliers the lower leave fewer sets to try
+_FIRST_MARKUP = 1.03  # a user's first multiplier, over its cost alone
+_LBFGS: Any = {"maxiter": 60}
 _MOST_COSTS = 5_000_000  # curves x subchannels
 
 
 def tightened(
     problem: Problem,
-    view: Prospects,
+    relaxed: Relaxation,
     totals: dict[int, float],
     prices: np.ndarray,
     progress: Progress,
     stop: Callable[[], bool],
 ) -> float:
     """Raise the sum of `totals`, a bound for the contending users of each AP. `prices`, [aps], are for an edge unit."""
-    contending, prizes = np.diff(view.first) > 0, np.zeros(problem.users)
+    contending, multipliers = np.diff(relaxed.first) > 0, np.zeros(problem.users)
     coupling = gains_between_cells(problem.channels)[0]
     bounds: dict[tuple[int, ...], float] = {(ap,): total for ap, total in totals.items()}
     fresh, stuck = list(bounds), set[tuple[int, ...]]()
     for (ap,) in fresh:
         users = problem.cells[ap][contending[problem.cells[ap]]]
-        prizes[users] = np.minimum(1.03 * costs_alone(problem, view, users, prices[ap]), view.home_cost[users])
+        alone = costs_alone(problem, relaxed, users, prices[ap])
+        multipliers[users] = np.minimum(_FIRST_MARKUP * alone, relaxed.local_cost[users])
     level = 0
     while fresh:
         level += 1
@@ -64,7 +67,8 @@ def tightened(
             progress(f"Tightening the bound, level {level}", done, len(fresh))
             users = np.concatenate([problem.cells[ap][contending[problem.cells[ap]]] for ap in cells])
             rent = sum(prices[ap] * problem.ap_units[ap] for ap in cells if prices[ap])
-            bound, prizes[users], light = _Neighbourhood(problem, view, cells, users, prices).climb(prizes[users], stop)
+            group = _CellGroup(problem, relaxed, cells, users, prices)
+            bound, multipliers[users], light = group.ascend(multipliers[users], stop)
             bounds[cells] = max(bounds[cells], bound - rent)
             stuck |= set() if light else {cells}
         fresh = []
@@ -90,26 +94,26 @@ def _pairs(groups: list[tuple[int, ...]], coupling: np.ndarray) -> list[tuple[tu
     return pairs
 
 
-class _Neighbourhood:
+class _CellGroup:
     def __init__(
-        self, problem: Problem, view: Prospects, cells: tuple[int, ...], users: np.ndarray, prices: np.ndarray
+        self, problem: Problem, relaxed: Relaxation, cells: tuple[int, ...], users: np.ndarray, prices: np.ndarray
     ) -> None:
         self._problem, self._cells, self._users = problem, np.array(cells), np.sort(users)
         self._order = np.argsort(users)
-        self._home_cost = view.home_cost[self._users]
-        self._curves, self._knots = curves_of(problem, view, self._users, prices)
+        self._local_cost = relaxed.local_cost[self._users]
+        self._curves, self._knots = curves_of(problem, relaxed, self._users, prices)
         self._owner = np.searchsorted(self._users, self._curves["user"])
         self._most = min(problem.users_per_subchannel * len(cells), len(users))
         self._alone: dict[int, np.ndarray] = {}  # by subchannel: each curve's cost, and best power
         self._sets: dict[tuple[int, ...], float] = {}  # a subchannel and its users, and their cost
         self._scale = 1.0
 
-    def climb(self, prizes: np.ndarray, stop: Callable[[], bool]) -> tuple[float, np.ndarray, bool]:
-        """The highest bound, its prizes, and whether that was light work."""
-        best, centre, trial, hoped = -np.inf, prizes[self._order], prizes[self._order], -np.inf
+    def ascend(self, multipliers: np.ndarray, stop: Callable[[], bool]) -> tuple[float, np.ndarray, bool]:
+        """The highest bound, its multipliers, and whether that was light work."""
+        best, centre, trial, hoped = -np.inf, multipliers[self._order], multipliers[self._order], -np.inf
         self._scale, radius = max(centre.mean(), 1e-300), 0.02
         budget = left = _USER_WORK * max(len(centre), _FEWEST_USERS)
-        fits = self._most <= _MOST_SHARERS and len(self._curves) * self._problem.subchannels <= _MOST_COSTS
+        fits = self._most <= _MOST_SENDERS and len(self._curves) * self._problem.subchannels <= _MOST_COSTS
         for _ in range(_MOST_PASSES if fits else 0):
             bound, work = self._pass(trial, left // 3)
             if np.isnan(bound):
@@ -124,62 +128,61 @@ class _Neighbourhood:
                 break
         return best, centre[np.argsort(self._order)], fits and left > (1 - _LIGHT) * budget
 
-    def _pass(self, prizes: np.ndarray, budget: int) -> tuple[float, int]:
-        """The bound at these prizes, and the work that it took; NaN if that would be more than the budget."""
-        subchannels, total, work = self._problem.subchannels, float(prizes.sum()), 0
+    def _pass(self, multipliers: np.ndarray, budget: int) -> tuple[float, int]:
+        """The bound at these multipliers, and the work that it took; NaN if that would be more than the budget."""
+        subchannels, total, work = self._problem.subchannels, float(multipliers.sum()), 0
         for first in range(0, subchannels, 16):
             batch = range(first, min(first + 16, subchannels))
             allowed = (budget * batch.stop // subchannels - work) // len(batch) * 4
-            for value, spent, sets in side_by_side(partial(self._fill, prizes, allowed), batch):
+            for value, spent, sets in parallel_map(partial(self._fill, multipliers, allowed), batch):
                 total, work = total + value, work + spent
                 self._sets |= {key: min(cost, self._sets.get(key, cost)) for key, cost in sets.items()}
             if np.isnan(total) or work > budget:
                 return np.nan, work
         return total, work
 
-    def _fill(self, prizes: np.ndarray, budget: int, m: int) -> tuple[float, int, dict[tuple[int, ...], float]]:
-        prize = prizes[self._owner]
-        cost, at = self._alone.setdefault(m, np.full((2, len(prize)), np.nan))
-        hopeful = self._curves["least_cost"] < prize + 0.05 * self._scale
+    def _fill(self, multipliers: np.ndarray, budget: int, m: int) -> tuple[float, int, dict[tuple[int, ...], float]]:
+        multiplier = multipliers[self._owner]
+        cost, at = self._alone.setdefault(m, np.full((2, len(multiplier)), np.nan))
+        hopeful = self._curves["least_cost"] < multiplier + 0.05 * self._scale
         hopeful &= self._problem.usable[0, self._curves["user"], m]
         if len(new := np.flatnonzero(hopeful & np.isnan(cost))):
-            cost_alone(contest := self._contest(m, new, 0))
-            cost[new], at[new] = contest.candidates["value"], contest.candidates["at"]
-        ranked = np.flatnonzero(hopeful)[np.argsort((cost - prize)[hopeful], kind="stable")]
+            cost_alone(subproblem := self._subproblem(m, new, 0))
+            cost[new], at[new] = subproblem.candidates["value"], subproblem.candidates["at"]
+        ranked = np.flatnonzero(hopeful)[np.argsort((cost - multiplier)[hopeful], kind="stable")]
         sets: dict[tuple[int, ...], float] = {
             (m, self._owner[curve]): cost[curve] for curve in ranked[:_KEPT_SETS][::-1]
         }
-        ranked = ranked[(cost < prize)[ranked]]
+        ranked = ranked[(cost < multiplier)[ranked]]
         if len(ranked) > _MOST_CANDIDATES:
             return np.nan, 0, {}
-        contest = self._contest(m, ranked, len(ranked))
-        for name, values in (("prize", prize), ("value", cost - prize), ("at", at)):
-            contest.candidates[name] = values[ranked]
-        value, work = least_value(contest, budget)
-        for users, kept in zip(contest.kept.tolist(), contest.kept_value.tolist(), strict=True):
+        subproblem = self._subproblem(m, ranked, len(ranked))
+        for name, values in (("multiplier", multiplier), ("value", cost - multiplier), ("at", at)):
+            subproblem.candidates[name] = values[ranked]
+        value, work = least_value(subproblem, budget)
+        for users, kept in zip(subproblem.kept.tolist(), subproblem.kept_value.tolist(), strict=True):
             if users := sorted(user for user in users if user >= 0):
-                sets[m, *users] = kept + prizes[users].sum()
+                sets[m, *users] = kept + multipliers[users].sum()
         return value, work, sets
 
-    def _contest(self, m: int, curves: np.ndarray, pairs: int) -> Contest:
+    def _subproblem(self, m: int, curves: np.ndarray, pairs: int) -> Subproblem:
         problem, users = self._problem, self._curves["user"][curves]
         candidates, gains = np.zeros(len(curves), CANDIDATE), np.empty((len(curves), len(self._cells)))
         _fill_gains(problem.channels, users, self._cells, m, gains)
         candidates["curve"], candidates["user"] = curves, self._owner[curves]
         candidates["cell"] = (problem.ap[users, None] == self._cells).argmax(axis=1)
         candidates["per_j_bit"] = self._curves["per_j_bit"][curves]
-        least_w = (problem.min_received_w / problem.own_gain[0, users, m]).clip(
-            problem.min_power_w[0], problem.max_power_w[0]
-        )
+        needed_w = problem.min_received_w / problem.own_gain[0, users, m]
+        least_w = needed_w.clip(problem.min_power_w[0], problem.max_power_w[0])
         candidates["low"], candidates["high"] = np.log(least_w), np.log(problem.max_power_w[0])
         candidates["at"] = np.maximum(candidates["high"] - 1, candidates["low"])
-        return Contest(
+        return Subproblem(
             candidates,
             gains / problem.noise_w[0],
             problem.users_per_subchannel,
             float(problem.snr_gap),
             problem.channels.sic_residual,
-            empty_company(self._most, self._knots, float(problem.width_hz[0]), _TOLERANCE * self._scale),
+            empty_power_problem(self._most, self._knots, float(problem.width_hz[0]), _TOLERANCE * self._scale),
             np.zeros(self._most, LEVEL),
             np.empty(pairs + 1),
             np.empty((pairs, pairs)),
@@ -188,32 +191,31 @@ class _Neighbourhood:
         )
 
     def _propose(self, centre: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
-        """The prizes near `centre` that are best if no other sets exist, and the bound that they would then give."""
+        """The multipliers near `centre` that are best if no other sets exist, and the bound that they would give."""
         known = sorted((self._sets | {(m,): 0.0 for m in range(self._problem.subchannels)}).items())
         subchannel, cost = np.array([key[0] for key, _ in known]), np.array([cost for _, cost in known]) / self._scale
-        ends, users = (
-            np.cumsum([0, *(len(key) - 1 for key, _ in known)]),
-            [user for key, _ in known for user in key[1:]],
-        )
+        ends = np.cumsum([0, *(len(key) - 1 for key, _ in known)])
+        users = [user for key, _ in known for user in key[1:]]
         members: Any = sparse.csr_array((np.ones(len(users)), users, ends), (len(known), len(centre)))
         first, by_user = np.searchsorted(subchannel, np.arange(self._problem.subchannels)), members.T.tocsr()
 
-        def loss(prizes: np.ndarray, blur: float, worth: float) -> tuple[float, np.ndarray]:
+        def loss(multipliers: np.ndarray, blur: float, worth: float) -> tuple[float, np.ndarray]:
             """Each subchannel's least value is blurred, so that it has a gradient."""
-            value = cost - members @ prizes
+            value = cost - members @ multipliers
             least = np.minimum.reduceat(value, first)
             weight = np.exp(np.maximum((least[subchannel] - value) / blur, -40))
             total = np.add.reduceat(weight, first)
-            return (blur * np.log(total) - least).sum() - worth * prizes.sum(), by_user @ (
-                weight / total[subchannel]
-            ) - worth
+            gradient = by_user @ (weight / total[subchannel]) - worth
+            return (blur * np.log(total) - least).sum() - worth * multipliers.sum(), gradient
 
-        prizes = centre / self._scale
-        reach = radius * np.maximum(prizes, 0.2)
-        box: Any = np.column_stack([prizes - reach, np.minimum(prizes + reach, self._home_cost / self._scale)])
+        multipliers = centre / self._scale
+        reach = radius * np.maximum(multipliers, 0.2)
+        highest = np.minimum(multipliers + reach, self._local_cost / self._scale)
+        box: Any = np.column_stack([multipliers - reach, highest])
         for blur in (radius / 10, radius / 50):
-            prizes = minimize(loss, prizes, (blur, _WORTH), "L-BFGS-B", jac=True, bounds=box, options={"maxiter": 60}).x
-        return np.minimum(prizes * self._scale, self._home_cost), -loss(prizes, 1e-12, 1)[0] * self._scale
+            found = minimize(loss, multipliers, (blur, _WORTH), "L-BFGS-B", jac=True, bounds=box, options=_LBFGS)
+            multipliers = found.x
+        return np.minimum(multipliers * self._scale, self._local_cost), -loss(multipliers, 1e-12, 1)[0] * self._scale
 
 
 @inner_kernel

@@ -12,7 +12,6 @@ from numba.core.cpu import CPUTargetOptions
 from numba.extending import typeof_impl
 
 from optimizer.compiled.cache import LOCATOR, cache_folder, forgive_disk_errors
-from optimizer.compiled.cache import source_digest as source_digest
 from splitcore.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])

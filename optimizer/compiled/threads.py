@@ -1,4 +1,4 @@
-"""Running kernels side by side. The work is divided before the threads are counted, so no result depends on them."""
+"""Running kernels in parallel. The work is divided before the threads are counted, so no result depends on them."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +12,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
-_team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
+_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 
 
 def default_threads() -> int:
@@ -24,23 +24,23 @@ def default_threads() -> int:
 
 @contextmanager
 def using_threads(threads: int | None = None) -> Iterator[None]:
-    """Let `side_by_side` use this many in the block. By default, as many as an enclosing block, or the machine, has."""
-    if threads is None and _team.get():
+    """Let `parallel_map` use this many in the block. By default, as many as an enclosing block, or the machine, has."""
+    if threads is None and _pool.get():
         yield
         return
     threads = threads or default_threads()
-    with ThreadPoolExecutor(max(threads - 1, 1), "splitplan") as helpers:
-        token = _team.set((helpers, threads))
+    with ThreadPoolExecutor(max(threads - 1, 1), "splitplan") as executor:
+        token = _pool.set((executor, threads))
         try:
             yield
         finally:
-            _team.reset(token)
+            _pool.reset(token)
 
 
-def side_by_side(function: Callable[[T], R], items: Iterable[T], worthwhile: bool = True) -> list[R]:
+def parallel_map(function: Callable[[T], R], items: Iterable[T], worthwhile: bool = True) -> list[R]:
     """`map`. The caller's thread works too, and does it all outside `using_threads`."""
-    listed, team = list(items), _team.get()
-    if not (team and worthwhile):
+    listed, pool = list(items), _pool.get()
+    if not (pool and worthwhile):
         return list(map(function, listed))
     results: list[Any] = [None] * len(listed)
     turns, failed = count(), False
@@ -54,14 +54,14 @@ def side_by_side(function: Callable[[T], R], items: Iterable[T], worthwhile: boo
             failed = True
             raise
 
-    helping = [team[0].submit(work) for _ in range(min(team[1], len(listed)) - 1)]
+    running = [pool[0].submit(work) for _ in range(min(pool[1], len(listed)) - 1)]
     try:
         work()
     finally:
-        # A helper that has not begun is not waited for. After a fork it never would.
-        helping = [future for future in helping if not future.cancel()]
-        wait(helping)
-    for future in helping:
+        # A task that has not begun is not waited for. After a fork it never would.
+        running = [future for future in running if not future.cancel()]
+        wait(running)
+    for future in running:
         future.result()
     return results
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.compiled import inner_kernel
-from optimizer.costs.evaluator import Ways, work_of
+from optimizer.costs.evaluator import SplitOptions, work_of
 from optimizer.problems.problem import Problem, charged_share
 
 DEADLINE_MARGIN = 1e-9  # a user tuned to land on its deadline must not be late by a rounding error
@@ -39,7 +39,10 @@ OPTION = np.dtype(
         ("deadline_s", "f8"),
         ("radio_power_w", "f8"),
         ("margin_s", "f8"),  # how much earlier the search aims
-        ("ramp_s", "f8"),  # if not 0, the search lets the penalties build up over this overrun, whatever the grace
+        (
+            "ramp_s",
+            "f8",
+        ),  # if not 0, the search lets the penalties build up over this overrun, whatever the smoothing width
         # What each quantity adds to the user's cost.
         ("device_energy_cost", "f8"),  # of its computing, and of its modem's tail and bits
         ("per_s", "f8"),
@@ -74,21 +77,15 @@ def edge_limits(problem: Problem) -> EdgeLimits:
     return EdgeLimits(problem.min_units, most, exponent, most**exponent, problem.units_per_ap)
 
 
-def tabulate_options(problem: Problem, offered: np.ndarray) -> np.ndarray:
-    """`options_for` each true entry of a [users, cuts] mask, with its own encoding and on the edge."""
-    user, cut = np.nonzero(offered)
-    return options_for(problem, Ways(user, cut, 0 * cut, np.zeros(len(cut), bool)))
-
-
-def options_for(problem: Problem, ways: Ways, spare_units: np.ndarray | None = None) -> np.ndarray:
-    """An OPTION for each way. `spare_units`, [aps], are by default all. Set a price before use."""
-    user, work = ways.user, work_of(problem, ways)
+def options_for(problem: Problem, splits: SplitOptions, spare_units: np.ndarray | None = None) -> np.ndarray:
+    """An OPTION for each split option. `spare_units`, [aps], are by default all. Set a price before use."""
+    user, work = splits.user, work_of(problem, splits)
     w_delay, w_qoe, w_resource = problem.weights[:, user]
     options = np.zeros(len(user), OPTION)
-    for name, values in (ways._asdict() | work._asdict()).items():
+    for name, values in (splits._asdict() | work._asdict()).items():
         if name in OPTION.fields:  # type: ignore[operator]
             options[name] = values
-    spare = np.where(ways.cloud, np.inf, (problem.ap_units if spare_units is None else spare_units)[problem.ap[user]])
+    spare = np.where(splits.cloud, np.inf, (problem.ap_units if spare_units is None else spare_units)[problem.ap[user]])
     options["max_units"] = spare.clip(problem.min_units, problem.max_units)
     options["max_speedup"] = options["max_units"] ** problem.speedup_exponent
     options["result_bits"], options["deadline_s"] = problem.result_bits[user], problem.deadline_s[user]
@@ -100,7 +97,7 @@ def options_for(problem: Problem, ways: Ways, spare_units: np.ndarray | None = N
     options["device_energy_cost"] = options["per_j"] * problem.device_power_w[user] * options["device_s"]
     if problem.modems:
         modem_j = _least_modem_j(problem, user, work.upload_bits)
-        options["device_energy_cost"] += options["per_j"] * modem_j * (ways.cut != problem.last_cut[user])
+        options["device_energy_cost"] += options["per_j"] * modem_j * (splits.cut != problem.last_cut[user])
     options["radio_power_w"] = problem.radio_power_w[user]
     return options
 
@@ -160,17 +157,19 @@ def set_price(options: np.ndarray, edge: EdgeLimits, price: float) -> None:
 
 
 @inner_kernel
-def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float, grace: float) -> tuple[float, float]:
-    """The least cost (price included) and its speed-up: a free minimum, or just enough to meet an aim.
+def best_response(
+    option: Option, edge: EdgeLimits, link_s: float, link_j: float, smoothing: float
+) -> tuple[float, float]:
+    """The least cost (price included) and its speed-up: a free minimum, or just enough to meet a target.
 
-    The penalties build up over `grace` times the deadline; 0 gives the exact steps.
+    The penalties build up over `smoothing` times the deadline; 0 gives the exact steps.
     """
-    elsewhere_s = option.device_s + option.wired_s + link_s
+    outside_s = option.device_s + option.wired_s + link_s
     base = (
-        option.device_energy_cost + option.per_s * elsewhere_s + option.per_j * (link_j + option.radio_power_w * link_s)
+        option.device_energy_cost + option.per_s * outside_s + option.per_j * (link_j + option.radio_power_w * link_s)
     )
-    slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - elsewhere_s
-    early_s, ramp_s = slack_s - option.margin_s, option.ramp_s or grace * option.deadline_s
+    slack_s = option.deadline_s * (1 - DEADLINE_MARGIN) - outside_s
+    early_s, ramp_s = slack_s - option.margin_s, option.ramp_s or smoothing * option.deadline_s
     speedup = option.prompt_speedup
     if option.unit_s <= early_s * speedup:
         return base + _at_edge(option, speedup) + option.price * option.prompt_units, speedup
@@ -179,23 +178,24 @@ def best_response(option: Option, edge: EdgeLimits, link_s: float, link_j: float
         overrun_s = option.unit_s / speedup - slack_s
         overrun = option.per_late * min(overrun_s / ramp_s, 1.0) + option.per_overrun_s * overrun_s
         cost = base + _at_edge(option, speedup) + option.price * option.late_units + overrun
-        cost += _past_aim(option, option.margin_s + overrun_s, ramp_s)
+        cost += _margin_penalty(option, option.margin_s + overrun_s, ramp_s)
     if option.unit_s <= early_s * option.max_speedup:
         needed = option.unit_s / early_s
-        early = base + _at_edge(option, needed) + rent(option, edge, needed)
+        early = base + _at_edge(option, needed) + unit_payment(option, edge, needed)
         if early <= cost:
             cost, speedup = early, needed
     if option.margin_s and option.unit_s <= slack_s * option.max_speedup:
         needed = max(option.hurried_speedup, option.unit_s / slack_s)
         past_s = option.unit_s / needed - early_s
-        on_time = base + _at_edge(option, needed) + rent(option, edge, needed) + _past_aim(option, past_s, ramp_s)
+        on_time = base + _at_edge(option, needed) + unit_payment(option, edge, needed)
+        on_time += _margin_penalty(option, past_s, ramp_s)
         if past_s > 0 and on_time < cost:
             cost, speedup = on_time, needed
     return cost, speedup
 
 
 @inner_kernel
-def _past_aim(option: Option, past_s: float, ramp_s: float) -> float:
+def _margin_penalty(option: Option, past_s: float, ramp_s: float) -> float:
     if not option.margin_s:
         return 0.0
     shares = min(past_s / ramp_s, 1.0) + min(past_s / (option.margin_s + ramp_s), 1.0)
@@ -203,7 +203,7 @@ def _past_aim(option: Option, past_s: float, ramp_s: float) -> float:
 
 
 @inner_kernel
-def rent(option: Option, edge: EdgeLimits, speedup: float) -> float:
+def unit_payment(option: Option, edge: EdgeLimits, speedup: float) -> float:
     return option.price * speedup ** (1 / edge.exponent) if option.price else 0.0
 
 

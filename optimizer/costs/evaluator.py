@@ -15,8 +15,8 @@ STAGES = ("device", "uplink", "edge", "downlink")
 _SLACK = 1e-9  # relative; covers the trip through dBm in a plan file
 
 
-class Ways(NamedTuple):
-    """Choices, each of one user."""
+class SplitOptions(NamedTuple):
+    """Split options as parallel arrays. Each is one user's cut and encoding, and whether its tail runs in the cloud."""
 
     user: np.ndarray
     cut: np.ndarray
@@ -31,50 +31,6 @@ class Work(NamedTuple):
     wired_s: np.ndarray  # the round trip, and the backhaul to the cloud
     unit_power_w: np.ndarray
     allowed: np.ndarray
-
-
-def decided_ways(problem: Problem, decision: Decision) -> Ways:
-    remote = decision.cut != problem.last_cut
-    return Ways(np.arange(problem.users), decision.cut, np.where(remote, decision.encoding, 0), remote & decision.cloud)
-
-
-def offloading_ways(problem: Problem, users: np.ndarray) -> Ways:
-    """Every allowed way to offload, for the users of a mask, user by user."""
-    user, cut = np.nonzero(problem.offload_cuts & users[:, None])
-    ways = np.array([user, cut, 0 * cut])
-    if others := problem.encodings:
-        user, column = np.nonzero(others.allowed & users[:, None])
-        columns = np.arange(others.allowed.shape[1])
-        cut = np.array([np.searchsorted(first, columns, "right") - 1 for first in others.first])[
-            problem.model[user], column
-        ]
-        ways = np.hstack([ways, [user, cut, column - others.first[problem.model[user], cut] + 1]])
-    servers = 2 if problem.cloud else 1
-    user, cut, encoding = np.repeat(ways[:, np.argsort(ways[0], kind="stable")], servers, axis=1)
-    return Ways(user, cut, encoding, np.arange(len(user)) % servers == 1)
-
-
-def work_of(problem: Problem, ways: Ways) -> Work:
-    user, cut, encoding, in_cloud = ways
-    tables = problem.device_s, problem.unit_s, problem.upload_bits, problem.allowed
-    device_s, unit_s, upload_bits, allowed = (table[user, cut] for table in tables)
-    trips = problem.trips[user]
-    wired_s = np.where(cut != problem.last_cut[user], problem.edge_rtt_s * trips, 0.0)
-    unit_power_w = np.full(len(user), problem.unit_power_w)
-    if cloud := problem.cloud:
-        unit_s = np.where(in_cloud, cloud.unit_s[user, cut], unit_s)
-    if others := problem.encodings:
-        coded = np.flatnonzero(encoding)
-        at = user[coded], others.first[problem.model[user[coded]], cut[coded]] + encoding[coded] - 1
-        device_s[coded] += others.encode_s[at]
-        unit_s[coded] += np.where(in_cloud[coded], (cloud or others).decode_s[at], others.decode_s[at])
-        upload_bits[coded], allowed[coded] = others.upload_bits[at], others.allowed[at]
-    if cloud:
-        wired_s[in_cloud] = (cloud.rtt_s * trips + cloud.s_per_bit * (upload_bits + problem.result_bits[user]))[
-            in_cloud
-        ]
-        unit_power_w[in_cloud] = cloud.unit_power_w
-    return Work(device_s, unit_s, upload_bits, wired_s, unit_power_w, allowed)
 
 
 @dataclass(frozen=True)
@@ -123,7 +79,7 @@ def evaluate(problem: Problem, decision: Decision, rate_bps: np.ndarray | None =
 def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: np.ndarray) -> Outcome:
     """`stretch` multiplies t_dev and t_unit. With [2, draws, users] for both, the outcome has that axis of draws."""
     remote = decision.cut != problem.last_cut
-    work = work_of(problem.associated(decision.ap), decided_ways(problem, decision))
+    work = work_of(problem.associated(decision.ap), decided_splits(problem, decision))
     bits = work.upload_bits, problem.result_bits
     link_s = [np.divide(bits[k], rate_bps[k], out=np.zeros(rate_bps[k].shape), where=remote) for k in range(2)]
     link_j = [np.where(remote, decision.power_w[k] + problem.radio_power_w, 0) * link_s[k] for k in range(2)]
@@ -168,6 +124,49 @@ def device_cost(problem: Problem) -> np.ndarray:
     return np.where(problem.must_offload, np.inf, cost)
 
 
+def decided_splits(problem: Problem, decision: Decision) -> SplitOptions:
+    remote = decision.cut != problem.last_cut
+    encoding = np.where(remote, decision.encoding, 0)
+    return SplitOptions(np.arange(problem.users), decision.cut, encoding, remote & decision.cloud)
+
+
+def offloading_splits(problem: Problem, users: np.ndarray) -> SplitOptions:
+    """Every allowed split option that offloads, for the users of a mask, user by user."""
+    user, cut = np.nonzero(problem.offload_cuts & users[:, None])
+    splits = np.array([user, cut, 0 * cut])
+    if others := problem.encodings:
+        user, column = np.nonzero(others.allowed & users[:, None])
+        columns = np.arange(others.allowed.shape[1])
+        cut_of_column = np.array([np.searchsorted(first, columns, "right") - 1 for first in others.first])
+        cut = cut_of_column[problem.model[user], column]
+        splits = np.hstack([splits, [user, cut, column - others.first[problem.model[user], cut] + 1]])
+    servers = 2 if problem.cloud else 1
+    user, cut, encoding = np.repeat(splits[:, np.argsort(splits[0], kind="stable")], servers, axis=1)
+    return SplitOptions(user, cut, encoding, np.arange(len(user)) % servers == 1)
+
+
+def work_of(problem: Problem, splits: SplitOptions) -> Work:
+    user, cut, encoding, in_cloud = splits
+    tables = problem.device_s, problem.unit_s, problem.upload_bits, problem.allowed
+    device_s, unit_s, upload_bits, allowed = (table[user, cut] for table in tables)
+    trips = problem.trips[user]
+    wired_s = np.where(cut != problem.last_cut[user], problem.edge_rtt_s * trips, 0.0)
+    unit_power_w = np.full(len(user), problem.unit_power_w)
+    if cloud := problem.cloud:
+        unit_s = np.where(in_cloud, cloud.unit_s[user, cut], unit_s)
+    if others := problem.encodings:
+        coded = np.flatnonzero(encoding)
+        at = user[coded], others.first[problem.model[user[coded]], cut[coded]] + encoding[coded] - 1
+        device_s[coded] += others.encode_s[at]
+        unit_s[coded] += np.where(in_cloud[coded], (cloud or others).decode_s[at], others.decode_s[at])
+        upload_bits[coded], allowed[coded] = others.upload_bits[at], others.allowed[at]
+    if cloud:
+        backhaul_s = cloud.s_per_bit * (upload_bits + problem.result_bits[user])
+        wired_s[in_cloud] = (cloud.rtt_s * trips + backhaul_s)[in_cloud]
+        unit_power_w[in_cloud] = cloud.unit_power_w
+    return Work(device_s, unit_s, upload_bits, wired_s, unit_power_w, allowed)
+
+
 def check_feasible(problem: Problem, decision: Decision) -> None:
     """Check a decision against every constraint of the cost model.
 
@@ -192,13 +191,13 @@ def check_feasible(problem: Problem, decision: Decision) -> None:
     ap = problem.aps_of(decision.ap)
     roaming = np.zeros(problem.users, bool) if problem.roaming is None else problem.roaming
     require(roaming | (ap == problem.ap), "it may not change its AP: it names one, or radio.association is strongest")
-    ways = decided_ways(problem, decision)
+    splits = decided_splits(problem, decision)
     others = np.diff(problem.encodings.first)[problem.model, decision.cut] if problem.encodings else 0
-    require((ways.encoding >= 0) & (ways.encoding <= others), "its cut has no such encoding")
-    require(~ways.cloud | bool(problem.cloud), "it uses the cloud, but the scenario has none")
+    require((splits.encoding >= 0) & (splits.encoding <= others), "its cut has no such encoding")
+    require(~splits.cloud | bool(problem.cloud), "it uses the cloud, but the scenario has none")
     barred = "its cut is barred by keep_input_private, max_accuracy_drop or max_device_mb"
-    allowed = work_of(problem, ways).allowed
-    require(allowed | (ways.encoding > 0), barred)
+    allowed = work_of(problem, splits).allowed
+    require(allowed | (splits.encoding > 0), barred)
     require(allowed, barred.replace("cut", "encoding"))
     local = decision.cut == problem.last_cut
     exists = local | ((decision.subchannel >= 0) & (decision.subchannel < problem.subchannels))
@@ -215,7 +214,7 @@ def check_feasible(problem: Problem, decision: Decision) -> None:
         require(local | (sharing <= problem.users_per_subchannel), f"its {name} is over radio.users_per_subchannel")
     in_range = within(decision.edge_units, problem.min_units, problem.max_units)
     require(local | in_range, "its edge units are outside edge.units_per_user")
-    used = np.bincount(ap, np.where(local | ways.cloud, 0, decision.edge_units), problem.aps)
+    used = np.bincount(ap, np.where(local | splits.cloud, 0, decision.edge_units), problem.aps)
     if (over := used > problem.ap_units * (1 + _SLACK)).any():
         raise InputError(f"AP {(used * over).argmax()}: {used[over].max():g} edge units are over edge.units_per_ap")
 

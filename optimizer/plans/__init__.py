@@ -1,1 +1,1 @@
-"""A scored decision: the plan file, conversion to and from it, and why a user has its cut."""
+"""A scored decision: the plan file, its figures by Monte Carlo or from a replay, and why a user has its cut."""

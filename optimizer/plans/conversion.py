@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from optimizer.costs.evaluator import Outcome, check_feasible, evaluate
-from optimizer.plans.expectation import expected, held_replay
+from optimizer.plans.monte_carlo import expected
 from optimizer.plans.replay_results import with_replay
 from optimizer.plans.schema import Plan, PlannedUser, Summary, gain
 from optimizer.problems.problem import Decision, Problem, check_snapshot_holds, dbm, watts
+from optimizer.replay.network import Network
 from splitcore.errors import InputError, located, unknown
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
@@ -39,7 +40,7 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
 def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     """Check a decision and score it exactly. `details` are the plan's keys that say how it was found.
 
-    Among them, `expected=None` spares the draws or the replay, and leaves the snapshot's figures.
+    Among them, `expected=None` spares the Monte Carlo or the replay, and leaves the snapshot's figures.
     """
     check_snapshot_holds(problem)
     check_feasible(problem, decision)
@@ -50,7 +51,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     late, ap = outcome.late.tolist(), problem.aps_of(decision.ap).tolist()
     names = problem.site_table and problem.site_table.names
 
-    def crossing(user: int) -> dict[str, str]:
+    def tail_keys(user: int) -> dict[str, str]:
         encoding = problem.encoding_names(user, decision.cut[user])[decision.encoding[user]]
         return {"encoding": encoding, "server": "cloud" if decision.cloud[user] else "edge"}
 
@@ -61,7 +62,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
             "site": names[ap[user]] if names else None,
             "model": problem.profiles[problem.model[user]].model,
             "cut": problem.cut_name(user, decision.cut[user]),
-            **(dict(zip(_RESOURCES, values, strict=True)) | crossing(user) if remote[user] else {}),
+            **(dict(zip(_RESOURCES, values, strict=True)) | tail_keys(user) if remote[user] else {}),
             "latency_ms": outcome.latency_s[user] * 1e3,
             "energy_j": outcome.energy_j[user],
             "late": late[user],
@@ -76,7 +77,10 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     if "expected" in details:
         return plan
     if problem.traffic:
-        return with_replay(plan, held_replay(problem, decision))
+        network = Network(problem, problem.seed)
+        network.follow(problem, decision)
+        network.finish()
+        return with_replay(plan, network)
     plan.expected = expected(problem, decision)
     return plan
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optimizer.costs.best_response import best_response, edge_limits, options_for, set_price
-from optimizer.costs.evaluator import STAGES, evaluate, offloading_ways
+from optimizer.costs.evaluator import STAGES, evaluate, offloading_splits
 from optimizer.costs.rates import rates_bps, sinr
 from optimizer.problems.problem import Decision, Problem
 from splitcore.errors import unknown
@@ -28,7 +28,7 @@ class Choice:
     server: str | None = None
 
     @property
-    def way(self) -> tuple[str, str | None, str | None]:
+    def split(self) -> tuple[str, str | None, str | None]:
         return self.cut, self.encoding, self.server
 
 
@@ -65,17 +65,17 @@ def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
     planned = _choice(problem, decision, user, rate_bps)
     is_remote = decision.cut[user] != problem.last_cut[user]
     choices: dict[tuple[str, str | None, str | None], Choice] = {}
-    for trial in [decision.copy()] if is_remote else _ways_on_air(problem, decision, user):
+    for trial in [decision.copy()] if is_remote else _trials_on_air(problem, decision, user):
         for choice in _offloading_choices(problem, trial, user):
-            if choice.way not in choices or choice.plan_cost < choices[choice.way].plan_cost:
-                choices[choice.way] = choice
+            if choice.split not in choices or choice.plan_cost < choices[choice.split].plan_cost:
+                choices[choice.split] = choice
     if not problem.must_offload[user]:
-        home = decision.copy()
-        home.cut[user] = problem.last_cut[user]
-        choices[problem.cut_name(user, home.cut[user]), None, None] = _choice(
-            problem, home, user, rates_bps(problem, home)
-        )
-    others = sorted((choice for choice in choices.values() if choice.way != planned.way), key=lambda each: each.cost)
+        local = decision.copy()
+        local.cut[user] = problem.last_cut[user]
+        choice = _choice(problem, local, user, rates_bps(problem, local))
+        choices[choice.split] = choice
+    choices.pop(planned.split, None)
+    others = sorted(choices.values(), key=lambda each: each.cost)
     up_bps, down_bps = rate_bps[:, user].tolist()
     return Explanation(user_id, float(problem.deadline_s[user] * 1e3), up_bps, down_bps, planned, others)
 
@@ -104,13 +104,11 @@ def _offloading_neighbours(problem: Problem, decision: Decision, user: int) -> n
 
 
 def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[Choice]:
-    """Each allowed way with its best units; on the edge, out of those that the user's AP has spare."""
+    """Each allowed split option with its best units; on the edge, out of those that the user's AP has spare."""
     neighbours = _offloading_neighbours(problem, trial, user)
     spare = problem.ap_units - trial.edge_units[neighbours[~trial.cloud[neighbours]]].sum()
-    edge, options = (
-        edge_limits(problem),
-        options_for(problem, offloading_ways(problem, np.arange(problem.users) == user), spare),
-    )
+    edge = edge_limits(problem)
+    options = options_for(problem, offloading_splits(problem, np.arange(problem.users) == user), spare)
     if spare[problem.ap[user]] < problem.min_units * (1 - 1e-9):
         options = options[options["cloud"] > 0]
     set_price(options, edge, 0.0)
@@ -125,7 +123,7 @@ def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[Ch
     return choices
 
 
-def _ways_on_air(problem: Problem, decision: Decision, user: int) -> list[Decision]:
+def _trials_on_air(problem: Problem, decision: Decision, user: int) -> list[Decision]:
     """The user on the free subchannels where it is heard best, at several powers. Empty if there is no room."""
     trial = decision.copy()
     trial.cut[user], trial.subchannel[:, user], trial.power_w[:, user] = 0, 0, problem.max_power_w
@@ -142,7 +140,8 @@ def _ways_on_air(problem: Problem, decision: Decision, user: int) -> list[Decisi
         trial.subchannel[link, user] = max(heard, key=heard.__getitem__)
     own_gain = problem.own_gain[[0, 1], user, trial.subchannel[:, user]]
     lowest_w = np.maximum(problem.min_power_w, problem.min_received_w / own_gain)
-    ways = []
-    for trial.power_w[:, user] in np.geomspace(lowest_w, problem.max_power_w, _POWERS_TRIED):
-        ways.append(trial.copy())
-    return ways
+    trials = []
+    for power_w in np.geomspace(lowest_w, problem.max_power_w, _POWERS_TRIED):
+        trial.power_w[:, user] = power_w
+        trials.append(trial.copy())
+    return trials

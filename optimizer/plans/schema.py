@@ -80,7 +80,7 @@ class Overload(OpenRecord):
 
 
 class Expected(OpenRecord):
-    """A plan's figures over draws of the scenario's `uncertainty`, or over time. The intervals are at 95%."""
+    """A plan's figures by Monte Carlo over the scenario's `uncertainty`, or over time. The intervals are at 95%."""
 
     draws: int  # over time, the requests that were counted
     cost: float
@@ -92,7 +92,7 @@ class Expected(OpenRecord):
     p95_latency_ms: float
     p99_latency_ms: float | None = None
     mean_energy_j: float | None = None
-    seconds: float | None = None  # these last keys are None for draws
+    seconds: float | None = None  # these last keys are None for Monte Carlo
     replan_s: float | None = None  # None if the plan was held
     dropped_share: float | None = None
     dropped_share_interval: tuple[float, float] | None = None
@@ -101,7 +101,7 @@ class Expected(OpenRecord):
 
     @model_serializer(mode="wrap")
     def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
-        """The figures of draws are written with their own keys alone."""
+        """Monte Carlo figures are written with their own keys alone."""
         left_out = () if self.seconds else _OVER_TIME
         return {key: value for key, value in plain(self).items() if key not in left_out}
 

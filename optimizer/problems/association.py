@@ -1,4 +1,4 @@
-"""Users whose AP is a decision. Each becomes several twins, one at each of its likely APs."""
+"""Users whose AP is a decision. Each becomes several association candidates, one at each of its likely APs."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,15 +17,15 @@ _PER_USER = (
 )
 
 
-class Twins(NamedTuple):
-    """At most one twin of a user may be on the air. The first is at the AP that the problem gives the user."""
+class ApCandidates(NamedTuple):
+    """At most one candidate of a user may be on the air. The first is at the AP that the problem gives the user."""
 
-    problem: Problem  # whose users are the twins
-    user: np.ndarray  # [twins]
-    first: np.ndarray  # [users + 1]: where each user's twins begin
+    problem: Problem  # whose users are the candidates
+    user: np.ndarray  # [candidates]
+    first: np.ndarray  # [users + 1]: where each user's candidates begin
 
     def spread(self, decision: Decision) -> Decision:
-        """Give each user's choices to its twin at the decided AP. If there is none, the user goes home."""
+        """Give each user's choices to its candidate at the decided AP. With none there, it stays on its device."""
         spread = Decision(**{name: array[..., self.user] for name, array in vars(decision).items()})
         is_first = np.arange(len(self.user)) == self.first[self.user]
         chosen = np.where(spread.ap < 0, is_first, spread.ap == self.problem.ap)
@@ -33,7 +33,7 @@ class Twins(NamedTuple):
         return spread
 
     def gather(self, decision: Decision) -> Decision:
-        """From the twins' decision to the users'."""
+        """From the candidates' decision to the users'."""
         chosen, on_air = self.first[:-1].copy(), np.flatnonzero(decision.cut != self.problem.last_cut)
         chosen[self.user[on_air]] = on_air
         gathered = Decision(**{name: array[..., chosen] for name, array in vars(decision).items()})
@@ -41,13 +41,13 @@ class Twins(NamedTuple):
         return gathered
 
 
-_known: WeakKeyDictionary[Problem, Twins] = WeakKeyDictionary()  # the solver and the bound both ask
+_known: WeakKeyDictionary[Problem, ApCandidates] = WeakKeyDictionary()  # the solver and the bound both ask
 
 
-def twins_of(problem: Problem) -> Twins:
-    """A roaming user has twins at its strongest APs that can serve anyone; in a very large network, at fewer."""
+def candidates_of(problem: Problem) -> ApCandidates:
+    """A roaming user has candidates at its strongest APs that can serve anyone; in a very large network, at fewer."""
     if problem.roaming is None:
-        return Twins(problem, np.arange(problem.users), np.arange(problem.users + 1))
+        return ApCandidates(problem, np.arange(problem.users), np.arange(problem.users + 1))
     if problem not in _known:
         channels = problem.channels
         copied = max(channels.given.size // 2, channels.mean_gain.size, 1)
@@ -59,7 +59,7 @@ def twins_of(problem: Problem) -> Twins:
         strength = np.where(aps == problem.ap[:, None], np.inf, np.where(problem.air_places[aps] > 0, gains, -1))
         ranked = np.take_along_axis(aps, np.argsort(-strength, axis=1, kind="stable")[:, :_MOST_APS], axis=1)
         user, rank = np.nonzero(np.arange(ranked.shape[1]) < counts[:, None])
-        _known[problem] = Twins(
+        _known[problem] = ApCandidates(
             copies(problem, user).associated(ranked[user, rank]), user, np.append(0, counts.cumsum())
         )
     return _known[problem]

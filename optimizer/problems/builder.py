@@ -6,7 +6,7 @@ import numpy as np
 
 from optimizer.compiled.threads import using_threads
 from optimizer.problems.association import subset
-from optimizer.problems.placement import first_speeds_mps, placed
+from optimizer.problems.placement import first_speeds_mps, place_network
 from optimizer.problems.problem import Modems, Problem, watts
 from optimizer.problems.traffic import Mobility, Streams
 from optimizer.problems.users import Users
@@ -38,7 +38,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
     radio, edge, scales = scenario.radio, scenario.edge, scenario.objective.scales
     check_table_size(users := Users(scenario))
     with using_threads():
-        places = placed(scenario, users, progress)
+        places = place_network(scenario, users, progress)
     mobility = places.pop("mobility", None)
     speed = places["site_table"].speed if places["site_table"] else np.ones(radio.ap_count)
     work = workloads(scenario, users, speed[places["channels"].ap])
@@ -103,8 +103,7 @@ def _modems(users: Users) -> Modems | None:
 
 def _why_traffic_is_needed(problem: Problem, users: Users) -> str | None:
     """A snapshot holds for a user at rest whose request, if it is on time, has ended before the next one comes."""
-    poisson = np.array([group.arrivals == "poisson" for group in users.groups])[users.group]
-    may_queue = (problem.frame_rate_hz * problem.deadline_s > 1) | (poisson & (problem.frame_rate_hz > 0))
+    may_queue = (problem.frame_rate_hz * problem.deadline_s > 1) | (users.poisson & (problem.frame_rate_hz > 0))
     if may_queue.any():
         user = int(may_queue.argmax())
         rate = f"frame_rate_hz {problem.frame_rate_hz[user]:g}"
@@ -121,7 +120,7 @@ def _over_time(problem: Problem, scenario: Scenario, users: Users, mobility: Mob
     seconds = scenario.traffic.seconds or (paths.end_s if paths else None)
     streams = Streams(
         settings=scenario.traffic.model_copy(update={"mobility": None, "seconds": seconds}),
-        poisson=np.array([group.arrivals == "poisson" for group in users.groups])[users.group],
+        poisson=users.poisson,
         speed_mps=first_speeds_mps(paths, speed_mps) if paths else speed_mps,
         wavelength_m=LIGHT_M_PER_S / (scenario.radio.carrier_ghz * 1e9),
     )

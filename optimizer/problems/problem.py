@@ -53,18 +53,18 @@ class Decision:
 
 
 class Encodings(NamedTuple):
-    """The other ways to cross the cuts. A model's are numbered cut after cut, and padded to one width."""
+    """The cuts' other encodings. A model's are numbered cut after cut, and padded to one width."""
 
     first: np.ndarray  # [models, cuts + 1]: where each cut's begin
-    encode_s: np.ndarray  # [users, ways], added to t_dev
-    decode_s: np.ndarray  # [users, ways], added to t_unit
-    upload_bits: np.ndarray  # [users, ways]
-    allowed: np.ndarray  # [users, ways]
+    encode_s: np.ndarray  # [users, encodings], added to t_dev
+    decode_s: np.ndarray  # [users, encodings], added to t_unit
+    upload_bits: np.ndarray  # [users, encodings]
+    allowed: np.ndarray  # [users, encodings]
 
 
 class CloudServer(NamedTuple):
     unit_s: np.ndarray  # [users, cuts], t_unit
-    decode_s: np.ndarray  # [users, ways]
+    decode_s: np.ndarray  # [users, encodings]
     rtt_s: float
     s_per_bit: float  # of the backhaul
     unit_power_w: float
@@ -94,6 +94,7 @@ class SiteTable(NamedTuple):
 class Problem:
     """All that a solver needs. Tables of [users, cuts] repeat a model's last cut where it has fewer cuts."""
 
+    # A new field with a value for each user also goes into `association.copies`; one that changes costs, into `digest`.
     seed: int
     ids: list[str]
     profiles: list[Profile]
@@ -155,7 +156,7 @@ class Problem:
         return is_uncertain(self)
 
     @property
-    def risky(self) -> bool:
+    def stochastic(self) -> bool:
         """Whether a user's latency varies: with uncertainty, or over time."""
         return self.uncertain or self.traffic is not None
 
@@ -252,17 +253,6 @@ class Problem:
         """
         return table[np.arange(self.users), cut]
 
-    def places_per_ap(self, units: float) -> int:
-        """Count the users that one AP can serve.
-
-        Args:
-            units: The edge units that each takes.
-
-        Returns:
-            As many as both its subchannels and its edge units have room for; if APs differ, the least.
-        """
-        return int(self.places(units).min())
-
     def places(self, units: float) -> np.ndarray:
         """Count the users that each AP can serve on its own edge.
 
@@ -328,7 +318,7 @@ class Problem:
         return self.profiles[self.model[user]].cuts[cut].name
 
     def encoding_names(self, user: int, cut: int) -> list[str]:
-        """Name the ways to cross a cut.
+        """Name a cut's encodings.
 
         Args:
             user: An index into `ids`.
@@ -338,7 +328,7 @@ class Problem:
             The profile's own encoding, then the cut's others: the order in which a `Decision` counts them.
         """
         profile = self.profiles[self.model[user]]
-        return [profile.encoding, *(way.name for way in profile.cuts[cut].encodings)]
+        return [profile.encoding, *(each.name for each in profile.cuts[cut].encodings)]
 
     @cached_property
     def digest(self) -> str:

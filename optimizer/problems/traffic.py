@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optimizer.radio.path_loss import Law
+from optimizer.radio.path_loss import PathLossLaw
 from optimizer.scenarios.traffic import Traffic
 
 
@@ -27,13 +27,13 @@ class Mobility(NamedTuple):
     """Its arrays are over all users, also those who come later, and who are not in the snapshot at time 0."""
 
     everyone: Any  # their Problem, with each at its first place
-    law: Law
+    law: PathLossLaw
     named_ap: np.ndarray  # [users]; NaN for one who names none
     cell_m: float  # the side of the square around an AP
     paths: Paths | None  # None: random waypoints
 
 
-class Outlook(NamedTuple):
+class Forecast(NamedTuple):
     """The mean gains to expect while a plan holds, for users who keep their speed in an unknown direction."""
 
     mean_gain: np.ndarray  # [link, users, aps]: the geometric mean over that time
@@ -48,9 +48,9 @@ class Streams(NamedTuple):
     speed_mps: np.ndarray  # [users]
     wavelength_m: float
     mobility: Mobility | None = None
-    outlook: Outlook | None = None  # in a snapshot after time 0
+    forecast: Forecast | None = None  # in a snapshot after time 0
 
     def of(self, users: np.ndarray) -> "Streams":
         """For a problem of these users, which knows nothing of where they will go."""
-        outlook = self.outlook and Outlook(self.outlook.mean_gain[:, users], self.outlook.drift[users])
-        return Streams(self.settings, self.poisson[users], self.speed_mps[users], self.wavelength_m, None, outlook)
+        forecast = self.forecast and Forecast(self.forecast.mean_gain[:, users], self.forecast.drift[users])
+        return Streams(self.settings, self.poisson[users], self.speed_mps[users], self.wavelength_m, None, forecast)

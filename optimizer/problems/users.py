@@ -15,6 +15,7 @@ class Users:
         self.ids = scenario.user_ids()
         self.key = user_keys(scenario.seed, self.ids)
         self.group = np.repeat(np.arange(len(self.groups)), [group.size for group in self.groups])
+        self.poisson = np.array([group.arrivals == "poisson" for group in self.groups])[self.group]
 
     def named(self, user: int) -> str:
         """For a message: with its table's line, if it has one."""

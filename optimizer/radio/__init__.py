@@ -1,1 +1,1 @@
-"""Propagation: places on a plane, the laws of path loss, and the gains between users and APs."""
+"""Propagation: places on a plane, path loss (`path_loss_models` has the table), and the gains between users and APs."""

@@ -1,26 +1,30 @@
-"""Where APs and users stand, and the power gain between any two on any subchannel."""
+"""Where APs and users stand, which AP each joins, and the power gain between any two on any subchannel."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
-from optimizer.compiled import inner_kernel
-from optimizer.compiled.threads import blocks, side_by_side
-from optimizer.radio.path_loss import Law, path_gain
+from optimizer.compiled import inner_kernel, kernel
+from optimizer.compiled.threads import blocks, parallel_map
+from optimizer.radio.path_loss import PathLossLaw, path_gain
 from optimizer.random_streams import uniform
+from splitcore import limits
+from splitcore.progress import Progress
 
 UPLINK, DOWNLINK = 0, 1
 _FIRST_FADE = 1 << 32  # below it, a user's draws are for its place and its device
-_BLOCK_GAINS = 100_000
+_STEP_GAINS, _BLOCK_GAINS = 4_000_000, 100_000  # at once in memory, and on one thread
+_NEAR_APS = 64
 
 
 class NearGains(NamedTuple):
     """A large network keeps each user's mean gains to the APs near its cell. The rest are computed when asked for."""
 
-    law: Law
-    row: np.ndarray  # [users]: each one's place in the law and the tables, which its twins share
+    law: PathLossLaw
+    row: np.ndarray  # [users]: each one's place in these tables, which its association candidates share
     cell: np.ndarray  # [rows]: the AP that it first joined
     aps: np.ndarray  # [aps, k]: those near each cell, itself among them
     column: np.ndarray  # [aps, aps]: the place of the second among the first's `aps`, or -1
@@ -59,10 +63,57 @@ def mean_gain_of(near: NearGains | None, channels: Channels, user: int, ap: int)
     return near.gain[row, column] if column >= 0 else path_gain(near.law, row, ap)
 
 
+def keeps_all(users: int, aps: int) -> bool:
+    return users * aps <= limits.USERS_TIMES_APS
+
+
+def associate(
+    law: PathLossLaw, named_ap: np.ndarray, progress: Progress, keep_all: bool
+) -> tuple[np.ndarray, np.ndarray, NearGains | None]:
+    """The channels' `ap`, `mean_gain` and `near`. A user whose named AP is NaN joins the strongest."""
+    users, aps = len(law.places_m), len(law.sites_m)
+    ap, mean_gain = np.empty(users, np.int64), np.empty((users, aps * keep_all))
+    between_cells = np.zeros((aps, aps))
+    for rows in blocks(users, _STEP_GAINS // aps):
+        gains = _path_gains(law, rows, np.arange(aps)[None], np.zeros(users, np.int64))
+        strongest = gains.argmax(axis=1) if law.standard else cdist(law.places_m[rows], law.sites_m).argmin(axis=1)
+        ap[rows] = np.where(np.isnan(named_ap[rows]), strongest, named_ap[rows])
+        if keep_all:
+            mean_gain[rows] = gains
+        else:
+            progress("Path loss, users", rows.start, users)
+            cells, cell = np.unique(ap[rows], return_inverse=True)
+            between_cells[cells] += by_cell(cell, len(cells)) @ gains
+    if keep_all:
+        return ap, mean_gain, None
+    near = np.column_stack([np.arange(aps), most_coupled(between_cells, _NEAR_APS - 1)])
+    column = np.full((aps, aps), -1, np.int8)
+    np.put_along_axis(column, near, np.arange(near.shape[1]), axis=1)
+    gains = _path_gains(law, slice(0, users), near, ap)
+    return ap, mean_gain, NearGains(law, np.arange(users), ap.copy(), near, column, gains, between_cells)
+
+
+def _path_gains(law: PathLossLaw, users: slice, lists: np.ndarray, list_of: np.ndarray) -> np.ndarray:
+    """From each of these users to the APs on its list."""
+    gains = np.empty((users.stop - users.start, lists.shape[1]))
+    parallel_map(
+        lambda rows: _fill_path_gains(law, users.start + rows.start, lists, list_of, gains[rows]),
+        blocks(len(gains), _BLOCK_GAINS // lists.shape[1]),
+    )
+    return gains
+
+
+@inner_kernel
+def _fill_path_gains(law: PathLossLaw, first: int, lists: np.ndarray, list_of: np.ndarray, gains: np.ndarray) -> None:
+    for row in range(len(gains)):
+        for column in range(gains.shape[1]):
+            gains[row, column] = path_gain(law, first + row, lists[list_of[first + row], column])
+
+
 def own_gains(channels: Channels) -> np.ndarray:
     """Each user's gain to its own AP, [link, users, subchannels]."""
     gains = np.empty((2, len(channels.ap), channels.subchannels))
-    side_by_side(
+    parallel_map(
         lambda users: _fill_own_gains(channels, users.start, users.stop, gains),
         blocks(len(channels.ap), _BLOCK_GAINS // channels.subchannels),
     )
@@ -75,6 +126,18 @@ def _fill_own_gains(channels: Channels, first: int, end: int, gains: np.ndarray)
         for user in range(first, end):
             for subchannel in range(channels.subchannels):
                 gains[link, user, subchannel] = gain(channels, link, user, channels.ap[user], subchannel)
+
+
+@kernel
+def gains_to_all(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
+    """Each user's gain to every AP on its own subchannels, [link, users, aps]."""
+    users, aps = channels.mean_gain.shape
+    gains = np.empty((2, users, aps))
+    for link in range(2):
+        for user in range(users):
+            for ap in range(aps):
+                gains[link, user, ap] = gain(channels, link, user, ap, subchannel[link, user])
+    return gains
 
 
 def known_gains(channels: Channels) -> tuple[np.ndarray, np.ndarray]:
@@ -121,12 +184,8 @@ def places_in_cells_m(sites_m: np.ndarray, cell_m: float, named_ap: np.ndarray, 
     return np.asarray(sites_m[square] + cell_m * (shares[1:].T - 0.5))
 
 
-def nearest_aps(channels: Channels, count: int) -> np.ndarray:
-    """For each AP, the `count` others that it and its users couple with most, [aps, count]."""
-    return most_coupled(gains_between_cells(channels)[0], count)
-
-
 def most_coupled(between_cells: np.ndarray, count: int) -> np.ndarray:
+    """For each AP, the `count` others that it and its users couple with most, [aps, count]."""
     aps = len(between_cells)
 
     def rank(rows: slice) -> np.ndarray:
@@ -134,4 +193,4 @@ def most_coupled(between_cells: np.ndarray, count: int) -> np.ndarray:
         np.fill_diagonal(coupling[:, rows], -np.inf)
         return np.argsort(-coupling, axis=1, kind="stable")[:, : min(count, aps - 1)].copy()
 
-    return np.concatenate(side_by_side(rank, blocks(aps, _BLOCK_GAINS // aps)))
+    return np.concatenate(parallel_map(rank, blocks(aps, _BLOCK_GAINS // aps)))

@@ -1,4 +1,4 @@
-"""Mean gains: the paper's power law, or 3GPP TR 38.901's path loss (Table 7.4.1-1) and line of sight (7.4.2-1)."""
+"""Mean gains: the paper's power law, or a row of `path_loss_models.MODELS`, which is the place to add a model."""
 
 import math
 from typing import NamedTuple
@@ -7,34 +7,18 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel
 from optimizer.compiled.special import ndtri
+from optimizer.radio.path_loss_models import LossFormula, PathLossModel
 from optimizer.random_streams import uniform
-from optimizer.scenarios.schema import Radio
 
 LIGHT_M_PER_S = 299_792_458
 _FIRST_DRAW = 1 << 16  # in each user's random stream: above its own keys, below its fading
-_UMA, _UMI, _INF_SH = range(3)
 _OUTDOOR_SIGHT_M = 50.0  # the correlation distance of a line of sight (Table 7.6.3.1-2)
-
-
-class Model(NamedTuple):
-    number: int
-    ap_height_m: float
-    least_ground_m: float  # the model starts here, and nearer users count as this far
-    shadowing_db: tuple[float, float]  # with a line of sight, and without
-    shadowing_m: tuple[float, float] = (10.0, 10.0)  # its correlation distances (Table 7.5-6)
-
-
-MODELS = {
-    "uma": Model(_UMA, 25.0, 10.0, (4.0, 6.0), (37.0, 50.0)),
-    "umi": Model(_UMI, 10.0, 10.0, (4.0, 7.82), (10.0, 13.0)),
-    "inf-sh": Model(_INF_SH, 8.0, 0.0, (4.0, 5.9), (10.0, 10.0)),
-}
 
 
 class Standard(NamedTuple):
     """The inputs of TR 38.901."""
 
-    model: Model
+    model: PathLossModel
     ap_height_m: np.ndarray  # [aps]
     user_height_m: float
     carrier_ghz: float
@@ -44,7 +28,7 @@ class Standard(NamedTuple):
     key: np.ndarray  # [users], the seed of each user's shadowing
 
 
-class Law(NamedTuple):
+class PathLossLaw(NamedTuple):
     """All that the mean gain between any user and any AP follows from."""
 
     places_m: np.ndarray  # [users, 2]
@@ -54,38 +38,20 @@ class Law(NamedTuple):
     standard: Standard | None  # in place of those two
 
 
-def law_of(radio: Radio, places_m: np.ndarray, sites_m: np.ndarray, ap_height_m: np.ndarray, keys: np.ndarray) -> Law:
-    """A height of NaN is the radio's."""
-    standard, clutter = None, radio.clutter
-    if model := MODELS.get(radio.path_loss):
-        standard = Standard(
-            model,
-            np.nan_to_num(ap_height_m, nan=radio.ap_height_m or model.ap_height_m),
-            float(radio.user_height_m),
-            float(radio.carrier_ghz),
-            math.nan if radio.line_of_sight is None else float(radio.line_of_sight),
-            radio.shadowing,
-            (float(clutter.density), float(clutter.size_m), float(clutter.height_m)),
-            keys,
-        )
-    places_m, sites_m = np.ascontiguousarray(places_m), np.ascontiguousarray(sites_m)
-    return Law(places_m, sites_m, 10 ** (-radio.reference_loss_db / 10), float(radio.path_loss_exponent), standard)
-
-
 @inner_kernel
-def path_gain(law: Law, user: int, ap: int) -> float:
+def path_gain(law: PathLossLaw, user: int, ap: int) -> float:
     """The linear power gain without fading."""
     return _gain_at(law.standard, law, user, ap, ground_distance_m(law, user, ap))
 
 
 @inner_kernel
-def ground_distance_m(law: Law, user: int, ap: int) -> float:
+def ground_distance_m(law: PathLossLaw, user: int, ap: int) -> float:
     east_m, north_m = law.places_m[user, 0] - law.sites_m[ap, 0], law.places_m[user, 1] - law.sites_m[ap, 1]
     return math.sqrt(east_m**2 + north_m**2)
 
 
 @inner_kernel
-def _gain_at(standard: Standard | None, law: Law, user: int, ap: int, ground_m: float) -> float:
+def _gain_at(standard: Standard | None, law: PathLossLaw, user: int, ap: int, ground_m: float) -> float:
     if standard is None:
         return law.gain_at_1_m * max(ground_m, 1.0) ** -law.exponent
     sight, shadow = first_draws(standard, user, ap)
@@ -107,7 +73,7 @@ def is_clear(standard: Standard, ap: int, ground_m: float, draw: float) -> bool:
 
 @inner_kernel
 def sight_correlation_m(standard: Standard) -> float:
-    return standard.clutter[1] / 2 if standard.model.number == _INF_SH else _OUTDOOR_SIGHT_M
+    return _OUTDOOR_SIGHT_M if standard.model.sight_decay_m else standard.clutter[1] / 2
 
 
 @inner_kernel
@@ -121,22 +87,25 @@ def standard_gain(standard: Standard, user: int, ap: int, ground_m: float, clear
 
 @inner_kernel
 def _loss_db(standard: Standard, ground_m: float, ap_m: float, roof: float) -> tuple[float, float]:
-    """With a line of sight, and without. `roof` is a uniform draw, for UMa's users at 13 m and above."""
-    user_m, carrier = standard.user_height_m, math.log10(standard.carrier_ghz)
-    ground_m = max(ground_m, standard.model.least_ground_m)
+    """With a line of sight, and without. `roof` is a uniform draw, for users at 13 m and above."""
+    model, user_m, carrier = standard.model, standard.user_height_m, math.log10(standard.carrier_ghz)
+    ground_m = max(ground_m, model.least_ground_m)
     distance = math.log10(max(ground_m**2 + (ap_m - user_m) ** 2, 1.0)) / 2
-    if standard.model.number == _INF_SH:
-        return 31.84 + 21.5 * distance + 19 * carrier, 32.4 + 23 * distance + 20 * carrier
-    if standard.model.number == _UMA:
-        base, slope, bend, floor_m = 28.0, 22.0, 9.0, _environment_height_m(ground_m, user_m, roof)
-        blocked = 13.54 + 39.08 * distance + 20 * carrier - 0.6 * (user_m - 1.5)
-    else:
-        base, slope, bend, floor_m = 32.4, 21.0, 9.5, 1.0
-        blocked = 22.4 + 35.3 * distance + 21.3 * carrier - 0.3 * (user_m - 1.5)
+    blocked = _one_slope_db(model.blocked, distance, carrier, user_m)
+    if not model.breakpoint_db:
+        return _one_slope_db(model.clear, distance, carrier, user_m), blocked
+    floor_m = _environment_height_m(ground_m, user_m, roof) if model.over_roofs else 1.0
     breakpoint_m = 4 * max(ap_m - floor_m, 0.0) * (user_m - floor_m) * standard.carrier_ghz * 1e9 / LIGHT_M_PER_S
+    at_1_m = _one_slope_db(model.clear, 0.0, carrier, user_m)
     if ground_m <= breakpoint_m:
-        return base + 20 * carrier + slope * distance, blocked
-    return base + 20 * carrier + 40 * distance - bend * math.log10(breakpoint_m**2 + (ap_m - user_m) ** 2), blocked
+        return at_1_m + model.clear.distance_db * distance, blocked
+    return at_1_m + 40 * distance - model.breakpoint_db * math.log10(breakpoint_m**2 + (ap_m - user_m) ** 2), blocked
+
+
+@inner_kernel
+def _one_slope_db(loss: LossFormula, distance: float, carrier: float, user_m: float) -> float:
+    """`distance` and `carrier` are logarithms."""
+    return loss.constant_db + loss.distance_db * distance + loss.carrier_db * carrier - loss.height_db * (user_m - 1.5)
 
 
 @inner_kernel
@@ -144,15 +113,14 @@ def _sight_chance(standard: Standard, ground_m: float, ap_m: float) -> float:
     user_m = standard.user_height_m
     if not math.isnan(standard.sight_chance):
         return standard.sight_chance
-    if standard.model.number == _INF_SH:
+    if not standard.model.sight_decay_m:
         density, size_m, height_m = standard.clutter
         # The share of the ray that runs below the clutter's top.
         covered = min(max((height_m - min(user_m, ap_m)) / max(abs(ap_m - user_m), 1e-9), 0.0), 1.0)
         return (1 - density) ** (ground_m * covered / size_m)
     near = 18 / max(ground_m, 18.0)
-    if standard.model.number == _UMI:
-        return near + math.exp(-ground_m / 36) * (1 - near)
-    return (near + math.exp(-ground_m / 63) * (1 - near)) * (1 + _high_up(ground_m, user_m))
+    chance = near + math.exp(-ground_m / standard.model.sight_decay_m) * (1 - near)
+    return chance * (1 + _high_up(ground_m, user_m)) if standard.model.over_roofs else chance
 
 
 @inner_kernel

@@ -1,1 +1,1 @@
-"""The network over time: arrivals, mobility and fading, and the queues that requests pass under a plan."""
+"""The replay, a simulation over time: arrivals, mobility, fading and queues. Begin at `network`."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from optimizer.compiled import kernel
-from optimizer.random_streams import uniform, uniforms, uniforms_at, user_keys
+from optimizer.random_streams import uniform, uniforms, user_keys
 
 
 class Arrived(NamedTuple):
@@ -54,7 +54,7 @@ class Arrivals:
         number = np.arange(len(user)) + (self._count - counts.cumsum())[user]
         stretch = np.ones((2, len(user)))
         if self._spread:
-            normal = ndtri([uniforms_at(self._stretch_keys[user], 2 * number + side) for side in range(2)])
+            normal = ndtri([uniforms(self._stretch_keys[user], 2 * number + side) for side in range(2)])
             stretch = np.exp(self._spread * normal - self._spread**2 / 2)
         return Arrived(user, number, times_s, stretch)
 

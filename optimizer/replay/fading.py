@@ -1,6 +1,4 @@
-"""Jakes' fading from the gains of the snapshot, and mean gains that follow the users' places.
-
-Jakes' fading, starting from the gains of the snapshot.
+"""Jakes' fading, starting from the gains of the snapshot; and mean gains that follow the users' places.
 rho  = J0(2 pi s)
 gain = mean |rho sqrt(gain_0 / mean_0) + z(s) - rho z(0)|^2
 z(s) = sum over P paths of exp(i (2 pi s cos(angle) + phase)) / sqrt(P)
@@ -18,7 +16,7 @@ from optimizer.compiled import inner_kernel, kernel
 from optimizer.compiled.special import j0, ndtri
 from optimizer.radio import path_loss
 from optimizer.radio.channels import Channels, gain
-from optimizer.radio.path_loss import Law, Standard
+from optimizer.radio.path_loss import PathLossLaw, Standard
 from optimizer.random_streams import random_bits, uniform
 
 # Angles are whole steps around a circle, as a look-up is several times as fast as a sine. The error is under -50 dB.
@@ -97,7 +95,7 @@ class MeanGains:
     moved, D the standard's correlation distance, and n a new N(0, 1) draw.
     """
 
-    def __init__(self, law: Law, first_gains: np.ndarray, keys: np.ndarray) -> None:
+    def __init__(self, law: PathLossLaw, first_gains: np.ndarray, keys: np.ndarray) -> None:
         self._law, self._keys, self._moves = law, keys, 0
         self.gains = first_gains.copy()  # [users, aps]
         self._draws = np.full((*first_gains.shape, 2) if law.standard else (0, 0, 2), np.nan)
@@ -126,7 +124,7 @@ class MeanGains:
 @kernel
 def _move(
     standard: Standard | None,
-    law: Law,
+    law: PathLossLaw,
     moved_m: np.ndarray,
     keys: np.ndarray,
     move: int,

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
-from optimizer.compiled.threads import blocks, side_by_side
-from optimizer.costs.rates import is_weaker, nats_per_hz
-from optimizer.costs.uncertainty import FLOOR_BITS_PER_HZ, gains_to_all
-from optimizer.radio.channels import UPLINK
+from optimizer.compiled.threads import blocks, parallel_map
+from optimizer.costs.rates import FLOOR_BITS_PER_HZ, is_weaker, nats_per_hz
+from optimizer.radio.channels import UPLINK, gains_to_all
+from optimizer.replay.dynamics import Dynamics
 from optimizer.replay.engine import takes_turn
 from optimizer.replay.fading import correlation, faded, fading_key, unfaded
-from optimizer.replay.world import Surroundings
 from splitcore.modems import FITTED_MBPS
 
 # Another cell's user who is on average heard at under this share of the noise counts with its mean gain. In a large
@@ -39,7 +38,7 @@ ON_AIR = np.dtype([("user", "i8"), ("wavelengths", "f8"), ("rho", "f8"), ("gain"
 _BLOCK_SUBCHANNELS, _MANY_REQUESTS = 16, 100  # for one thread, and enough to wake one
 
 
-class Air(NamedTuple):
+class LinkFrame(NamedTuple):
     """One link's radio, in one frame."""
 
     link: int
@@ -59,45 +58,46 @@ class Air(NamedTuple):
 
 
 @inner_kernel
-def set_rates(air: Air, senders: np.ndarray, on_air: np.ndarray, count: int, time_s: float) -> None:
+def set_rates(frame: LinkFrame, senders: np.ndarray, on_air: np.ndarray, count: int, time_s: float) -> None:
     """Fill in the first `count` records of `on_air`, which name their users."""
     subchannel = senders[on_air[0]["user"]]["subchannel"]
     for a in range(count):
         own, user = on_air[a], on_air[a]["user"]
-        own["wavelengths"] = air.wavelengths[user] + air.wavelengths_per_s[user] * (time_s - air.frame_s)
+        own["wavelengths"] = frame.wavelengths[user] + frame.wavelengths_per_s[user] * (time_s - frame.frame_s)
         own["rho"] = correlation(own["wavelengths"])
-        own["gain"] = _gain(air, own, senders[user]["ap"], subchannel, 0.0)
+        own["gain"] = _gain(frame, own, senders[user]["ap"], subchannel, 0.0)
     for a in range(count):
-        victim, heard_w = on_air[a], air.noise_w
+        victim, noise_w = on_air[a], frame.noise_w
         for b in range(count):
             if b != a:
-                heard_w += _heard_w(air, senders, on_air[b], victim, subchannel)
-        sinr = senders[victim["user"]]["power_w"] * victim["gain"] / heard_w
-        bits_per_hz = min(nats_per_hz(sinr / air.snr_gap) / math.log(2), air.max_bits_per_hz)
-        victim["rate_bps"] = air.width_hz * max(bits_per_hz, FLOOR_BITS_PER_HZ)
+                noise_w += _interference_w(frame, senders, on_air[b], victim, subchannel)
+        sinr = senders[victim["user"]]["power_w"] * victim["gain"] / noise_w
+        bits_per_hz = min(nats_per_hz(sinr / frame.snr_gap) / math.log(2), frame.max_bits_per_hz)
+        victim["rate_bps"] = frame.width_hz * max(bits_per_hz, FLOOR_BITS_PER_HZ)
 
 
 @inner_kernel
-def _heard_w(air: Air, senders: np.ndarray, source: OnAir, victim: OnAir, subchannel: int) -> float:
+def _interference_w(frame: LinkFrame, senders: np.ndarray, source: OnAir, victim: OnAir, subchannel: int) -> float:
     """As `rates.coupling`: the uplink is heard through the source's channel, and the downlink through the victim's."""
     power_w, source_ap = senders[source["user"]]["power_w"], senders[source["user"]]["ap"]
-    victim_ap, uplink = senders[victim["user"]]["ap"], air.link == UPLINK
+    victim_ap, uplink = senders[victim["user"]]["ap"], frame.link == UPLINK
     through = source if uplink else victim
     if source_ap != victim_ap:
-        faint = FAINT * air.noise_w / power_w
-        return power_w * _gain(air, through, victim_ap if uplink else source_ap, subchannel, faint)
+        faint = FAINT * frame.noise_w / power_w
+        return power_w * _gain(frame, through, victim_ap if uplink else source_ap, subchannel, faint)
     weaker = is_weaker(source["gain"], source["user"], victim["gain"], victim["user"])
-    return power_w * through["gain"] * (1.0 if weaker == uplink else air.sic_residual)
+    return power_w * through["gain"] * (1.0 if weaker == uplink else frame.sic_residual)
 
 
 @inner_kernel
-def _gain(air: Air, own: OnAir, ap: int, subchannel: int, faint: float) -> float:
+def _gain(frame: LinkFrame, own: OnAir, ap: int, subchannel: int, faint: float) -> float:
     user, wavelengths, rho = own["user"], own["wavelengths"], own["rho"]
-    first_gain, first_mean, mean = air.first_gain[user, ap], air.first_mean[user, ap], air.mean[user, ap]
+    first_gain, first_mean, mean = frame.first_gain[user, ap], frame.first_mean[user, ap], frame.mean[user, ap]
     expected = unfaded(wavelengths, rho, first_gain, first_mean, mean)
     if expected < faint:
         return expected
-    return faded(fading_key(air.keys[user], air.link, ap, subchannel), wavelengths, rho, first_gain, first_mean, mean)
+    key = fading_key(frame.keys[user], frame.link, ap, subchannel)
+    return faded(key, wavelengths, rho, first_gain, first_mean, mean)
 
 
 class Links:
@@ -106,8 +106,8 @@ class Links:
     Subchannels do not hear each other, so each runs through a stretch of time alone, and skips its idle slots.
     """
 
-    def __init__(self, link: int, surroundings: Surroundings) -> None:
-        self._link, self._surroundings, self._problem = link, surroundings, surroundings.everyone
+    def __init__(self, link: int, dynamics: Dynamics) -> None:
+        self._link, self._dynamics, self._problem = link, dynamics, dynamics.everyone
         self.senders = np.zeros(self._problem.users, SENDER)
         self.senders["ap"] = -1
         self.senders["j_per_bit"], self.senders["fitted_bps"] = self._problem.j_per_bit[link], 1e6 * FITTED_MBPS[link]
@@ -125,19 +125,19 @@ class Links:
         order = np.argsort(subchannel, kind="stable")
         users, heads, ends = users[order], heads[order], (heads + counts)[order]
         edges = np.append(np.unique(subchannel[order], return_index=True)[1], len(users))
-        air, end_slot = self._air(), round(until_s / self._surroundings.slot_s)
+        frame, end_slot = self._frame(), round(until_s / self._dynamics.slot_s)
 
         def transmit(block: slice) -> None:
             for_block = edges[block.start : block.stop + 1]
-            _transmit(air, self.senders, requests, queue, stage, users, heads, ends, for_block, end_slot)
+            _transmit(frame, self.senders, requests, queue, stage, users, heads, ends, for_block, end_slot)
 
-        side_by_side(transmit, blocks(len(edges) - 1, _BLOCK_SUBCHANNELS), len(queue) > _MANY_REQUESTS)
+        parallel_map(transmit, blocks(len(edges) - 1, _BLOCK_SUBCHANNELS), len(queue) > _MANY_REQUESTS)
 
-    def _air(self) -> Air:
-        link, problem, now = self._link, self._problem, self._surroundings
+    def _frame(self) -> LinkFrame:
+        link, problem, now = self._link, self._problem, self._dynamics
         radio = problem.width_hz[link], problem.noise_w[link], problem.snr_gap, problem.max_bits_per_hz
         width_hz, noise_w, snr_gap, max_bits_per_hz = map(float, radio)
-        return Air(
+        return LinkFrame(
             *(link, now.slot_s, width_hz, noise_w, snr_gap, max_bits_per_hz, problem.channels.sic_residual),
             *(now.fading_keys, self._first_gain, now.first_mean[link], now.mean[link]),
             *(now.frame_s, now.wavelengths, now.wavelengths_per_s),
@@ -146,7 +146,7 @@ class Links:
 
 @kernel
 def _transmit(
-    air: Air,
+    frame: LinkFrame,
     senders: np.ndarray,
     requests: np.ndarray,
     queue: np.ndarray,
@@ -167,16 +167,16 @@ def _transmit(
             start_s[i] = senders[users[i]]["clock_s"] if heads[i] < ends[i] else np.inf
         slot = 0
         while slot < end_slot:
-            count, soonest_s, slot_end_s = 0, end_slot * air.slot_s, (slot + 1) * air.slot_s
+            count, soonest_s, slot_end_s = 0, end_slot * frame.slot_s, (slot + 1) * frame.slot_s
             for i in range(first, end):
                 soonest_s = min(soonest_s, start_s[i])
                 if start_s[i] < slot_end_s:
                     on_air[count]["user"], member[count] = users[i], i
                     count += 1
             if not count:
-                slot = max(slot + 1, int(soonest_s / air.slot_s) - 1)  # one short, against rounding
+                slot = max(slot + 1, int(soonest_s / frame.slot_s) - 1)  # one short, against rounding
                 continue
-            set_rates(air, senders, on_air, count, slot * air.slot_s)
+            set_rates(frame, senders, on_air, count, slot * frame.slot_s)
             for a in range(count):
                 i, rate_bps = member[a], on_air[a]["rate_bps"]
                 heads[i] = _send(senders[users[i]], requests, queue, heads[i], ends[i], stage, rate_bps, slot_end_s)
@@ -184,7 +184,7 @@ def _transmit(
             slot += 1
         for i in range(first, end):  # drop those whose deadline has passed behind one that is still on the air
             for place in range(heads[i] + 1, ends[i]):
-                takes_turn(requests[queue[place]], stage, end_slot * air.slot_s)
+                takes_turn(requests[queue[place]], stage, end_slot * frame.slot_s)
 
 
 @inner_kernel

@@ -7,7 +7,7 @@ import numpy as np
 from optimizer.problems.problem import Problem
 from optimizer.problems.traffic import Mobility, Paths
 from optimizer.radio.channels import places_in_cells_m
-from optimizer.random_streams import uniforms_at, user_keys
+from optimizer.random_streams import uniforms, user_keys
 
 _RETURN_M = 0.1  # what a return at another place counts as: enough for new fading, and too little to pass for speed
 
@@ -69,7 +69,7 @@ class Waypoints(InPlace):
 
     def _turn(self, users: np.ndarray) -> None:
         area = self._mobility
-        shares = np.array([uniforms_at(self._keys[users], 3 * self._legs[users] + draw) for draw in range(3)])
+        shares = np.array([uniforms(self._keys[users], 3 * self._legs[users] + draw) for draw in range(3)])
         self._from_m[users] = self._to_m[users]
         self._to_m[users] = places_in_cells_m(area.everyone.sites_m, area.cell_m, area.named_ap[users], shares)
         self._behind_m[users] += self._leg_m[users]
@@ -107,10 +107,8 @@ class OnTracks(InPlace):
         user = np.repeat(user_on, np.diff(paths.first))
         gaps = np.flatnonzero(paths.away & (user >= 0))
         user = np.append(whole.user, user[gaps])
-        enter_s, leave_s = (
-            np.append(whole.enter_s, paths.times_s[gaps + 1]),
-            np.append(whole.leave_s, paths.times_s[gaps]),
-        )
+        enter_s = np.append(whole.enter_s, paths.times_s[gaps + 1])
+        leave_s = np.append(whole.leave_s, paths.times_s[gaps])
         return Stays(np.sort(user), enter_s[np.lexsort((enter_s, user))], leave_s[np.lexsort((leave_s, user))])
 
     def away(self, users: np.ndarray, times_s: np.ndarray | float) -> np.ndarray:

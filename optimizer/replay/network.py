@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from optimizer.compiled import kernel
-from optimizer.costs.evaluator import decided_ways, work_of
+from optimizer.compiled.threads import using_threads
+from optimizer.costs.evaluator import decided_splits, work_of
 from optimizer.problems.problem import Decision, Modems, Problem
 from optimizer.replay.arrivals import Arrivals, Arrived
+from optimizer.replay.dynamics import Dynamics
 from optimizer.replay.engine import DEVICE, DOWNLINK_STAGE, EDGE, REQUEST, UPLINK_STAGE, Engine, Processors
 from optimizer.replay.links import Links
 from optimizer.replay.tally import Tally
-from optimizer.replay.world import Surroundings
 from optimizer.scenarios.traffic import check_run, expected_requests, length_s, mean_rate_hz
 from splitcore import limits
 from splitcore.errors import InputError
@@ -21,6 +22,147 @@ from splitcore.progress import Progress, silent
 
 _STRETCH_S, _STRETCH_REQUESTS = 1, 20_000  # the most that the engine takes at once; no result depends on them
 _LAST_STRETCH_S = 60
+
+
+class Network:
+    """Time is counted in whole slots. Requests arrive for `seconds`; `finish` then sees them all to their end.
+
+    A user whom no plan has named yet computes on its device. If it may not, its requests are dropped when due.
+    """
+
+    def __init__(self, problem: Problem, seed: int, keep_requests: bool = False, progress: Progress = silent) -> None:
+        assert problem.traffic
+        self.settings, self._progress = problem.traffic.settings, progress
+        self.dynamics = Dynamics(problem, seed)
+        self.everyone = everyone = self.dynamics.everyone
+        movement = self.dynamics.movement
+        stays = movement.stays()
+        streams = everyone.frame_rate_hz[stays.user], stays.enter_s, stays.leave_s
+        requests_per_s = mean_rate_hz(self.settings, *streams)
+        check_run(self.settings, everyone.users, everyone.aps, requests_per_s, keep_requests)
+        self.seconds = length_s(self.settings, requests_per_s)
+        self.slot, self.end_slot = 0, self.slots(self.seconds)
+        self._stretch = max(1, self.slots(min(_STRETCH_S, _STRETCH_REQUESTS / requests_per_s)))
+        assert everyone.traffic
+        requests = everyone.ids, everyone.traffic.poisson, everyone.frame_rate_hz, everyone.compute_spread
+        self._arrivals = Arrivals(*requests, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
+        self._links = [Links(link, self.dynamics) for link in range(2)]
+        self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
+        self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
+        expected = np.bincount(stays.user, expected_requests(*streams, self.seconds))
+        self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
+        self.plans = self.handovers = 0
+        self.asked_again = False  # whether anyone has taken a snapshot to plan for
+        self._index = {name: user for user, name in enumerate(everyone.ids)}
+        self._pending: deque[tuple[int, Problem, Decision, np.ndarray]] = deque()
+        self._on_device = _requests_under(everyone, everyone.all_on_device())
+        self.next_requests = self._on_device.copy()  # each user's, were it to come now
+        self.unplanned = np.ones(everyone.users, bool)  # whom no plan has ever named
+        self._on_its_own = self.unplanned.copy()  # those, and whom the plan in force left out for being away
+
+    @property
+    def time_s(self) -> float:
+        return self.slot * self.dynamics.slot_s
+
+    def slots(self, seconds: float) -> int:
+        """Rounded up."""
+        return math.ceil(seconds / self.dynamics.slot_s - 1e-6)
+
+    def users_of(self, problem: Problem) -> np.ndarray:
+        """Where a snapshot's users are among `everyone`."""
+        return np.array([self._index[name] for name in problem.ids])
+
+    def snapshot(self, own_fading_only: bool = False) -> Problem | None:
+        self.asked_again = True
+        return self.dynamics.snapshot(self.time_s, own_fading_only)
+
+    def queues(self) -> np.ndarray:
+        """The requests that wait or are served now, [stage, everyone]."""
+        return self._engine.queues(self.time_s, self.everyone.users)
+
+    def follow(self, problem: Problem, decision: Decision) -> None:
+        """A decision for the present snapshot. One for time 0 takes effect at once, and others after the plan delay."""
+        delay = self.slots(self.settings.plan_delay_ms / 1e3) if self.slot else 0
+        self.plans += 1
+        # Its gains are not needed again, and several plans may be waiting.
+        light = replace(problem, channels=problem.channels._replace(given=np.empty((0, 0, 0, 0))))
+        away = self.dynamics.movement.away(np.arange(self.everyone.users), self.time_s)
+        self._pending.append((self.slot + delay, light, decision.copy(), away))
+
+    def run_until(self, slot: int) -> None:
+        while self.slot < min(slot, self.end_slot):
+            self._progress("Replay, seconds", int(self.time_s), math.ceil(self.seconds))
+            self._advance(min(slot, self.end_slot, self.slot + self._stretch))
+
+    @using_threads()
+    def finish(self) -> None:
+        """Run to the end under the last plan, until no request is under way. Places are held from the last arrival."""
+        self.run_until(self.end_slot)
+        self.dynamics.hold()
+        stretch = self._stretch
+        while len(waiting := self._engine.under_way):
+            if self.time_s > self.seconds + limits.REPLAY_SECONDS:
+                name = self.everyone.ids[waiting["user"][0]]
+                raise InputError(f"user {name!r} still has a request under way a day after the last one arrived")
+            self._advance(self.slot + stretch)
+            stretch = min(2 * stretch, self.slots(_LAST_STRETCH_S))
+
+    def _advance(self, slot: int) -> None:
+        """To that slot, or to where the frame or the plan changes before it."""
+        while self._pending and self._pending[0][0] <= self.slot:
+            self._adopt(*self._pending.popleft()[1:])
+        self.slot = int(min(slot, self.dynamics.frame_end, self._pending[0][0] if self._pending else slot))
+        arrived = self._arrivals.until(self.time_s)
+        sent = arrived.without(self.dynamics.movement.away(arrived.user, arrived.time_s))
+        ended = self._engine.advance(self._requests(sent), self.time_s)
+        if self._tails:
+            self._tails.charge(ended, self._engine.under_way, self.time_s)
+        self.tally.add(ended)
+        self.dynamics.go_to(self.slot)
+
+    def _adopt(self, problem: Problem, decision: Decision, away: np.ndarray) -> None:
+        """One who is sent back to its device keeps its radio for the requests that are under way."""
+        users, remote = self.users_of(problem), decision.cut != problem.last_cut
+        self.next_requests[users], self.unplanned[users] = _requests_under(problem, decision), False
+        # The plan may have given the subchannels and units of those who were away to others.
+        self.next_requests[away], self._on_its_own[away], self._on_its_own[users] = self._on_device[away], True, False
+        users, ap = users[remote], problem.aps_of(decision.ap)[remote]
+        former_ap = self._links[0].senders["ap"][users]
+        changing = users[(former_ap >= 0) & (former_ap != ap)]
+        self.handovers += len(changing)
+        for link, links in enumerate(self._links):
+            links.senders["off_air_until_s"][changing] = self.time_s + self.settings.handover_ms / 1e3
+            links.tune(users, ap, decision.subchannel[link, remote], decision.power_w[link, remote])
+
+    def _requests(self, arrived: Arrived) -> np.ndarray:
+        requests, deadline_s = self.next_requests[arrived.user], self.everyone.deadline_s[arrived.user]
+        requests["user"], requests["number"] = arrived.user, arrived.number
+        requests["times_s"][:, 0], requests["due_s"] = arrived.time_s, arrived.time_s + deadline_s
+        requests["work"][:, [DEVICE, EDGE]] *= arrived.stretch.T
+        if (stranded := (self._on_its_own & self.everyone.must_offload)[arrived.user]).any():
+            requests["times_s"][stranded, UPLINK_STAGE] = arrived.time_s[stranded]
+            requests["times_s"][stranded, UPLINK_STAGE + 1 :] = requests["due_s"][stranded, None]
+            requests["waited_s"][stranded, UPLINK_STAGE] = deadline_s[stranded]
+            requests["dropped_at"][stranded] = UPLINK_STAGE
+        return requests
+
+
+def _requests_under(problem: Problem, decision: Decision) -> np.ndarray:
+    """One for each user, with no time of arrival yet."""
+    remote, splits = decision.cut != problem.last_cut, decided_splits(problem, decision)
+    work = work_of(problem.associated(decision.ap), splits)
+    speedup = np.where(remote, decision.edge_units, 0.0) ** problem.speedup_exponent
+    requests = np.zeros(problem.users, REQUEST)
+    requests["cut"], requests["encoding"], requests["cloud"] = splits[1:]
+    requests["ap"], requests["speedup"], requests["wired_s"] = problem.aps_of(decision.ap), speedup, work.wired_s
+    requests["times_s"], requests["dropped_at"] = np.inf, -1
+    amounts, power_w = requests["work"].T, requests["power_w"].T
+    amounts[DEVICE], power_w[DEVICE] = work.device_s, problem.device_power_w
+    amounts[UPLINK_STAGE], amounts[DOWNLINK_STAGE] = work.upload_bits * remote, problem.result_bits * remote
+    power_w[UPLINK_STAGE] = power_w[DOWNLINK_STAGE] = problem.radio_power_w
+    np.divide(work.unit_s, speedup, amounts[EDGE], where=remote)
+    power_w[EDGE] = work.unit_power_w * speedup**3  # equation 22: lambda^2 t_unit, within t_unit / lambda
+    return requests
 
 
 class ModemTails:
@@ -60,143 +202,3 @@ def _idle_s(
             idle_s[index] = max(start_s[index] - before_s, 0.0)
         last_s[user[index]] = before_s if before_s > end_s[index] else end_s[index]
     return idle_s
-
-
-class Network:
-    """Time is counted in whole slots. Requests arrive for `seconds`; `finish` then sees them all to their end.
-
-    A user whom no plan has named yet computes on its device. If it may not, its requests are dropped when due.
-    """
-
-    def __init__(self, problem: Problem, seed: int, keep_requests: bool = False, progress: Progress = silent) -> None:
-        assert problem.traffic
-        self.settings, self._progress = problem.traffic.settings, progress
-        self.surroundings = Surroundings(problem, seed)
-        self.everyone = everyone = self.surroundings.everyone
-        movement = self.surroundings.movement
-        stays = movement.stays()
-        streams = everyone.frame_rate_hz[stays.user], stays.enter_s, stays.leave_s
-        requests_per_s = mean_rate_hz(self.settings, *streams)
-        check_run(self.settings, everyone.users, everyone.aps, requests_per_s, keep_requests)
-        self.seconds = length_s(self.settings, requests_per_s)
-        self.slot, self.end_slot = 0, self.slots(self.seconds)
-        self._stretch = max(1, self.slots(min(_STRETCH_S, _STRETCH_REQUESTS / requests_per_s)))
-        assert everyone.traffic
-        requests = everyone.ids, everyone.traffic.poisson, everyone.frame_rate_hz, everyone.compute_spread
-        self._arrivals = Arrivals(*requests, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
-        self._links = [Links(link, self.surroundings) for link in range(2)]
-        self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
-        self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
-        expected = np.bincount(stays.user, expected_requests(*streams, self.seconds))
-        self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
-        self.plans = self.handovers = 0
-        self.asked_again = False  # whether anyone has taken a snapshot to plan for
-        self._index = {name: user for user, name in enumerate(everyone.ids)}
-        self._pending: deque[tuple[int, Problem, Decision, np.ndarray]] = deque()
-        self._on_device = _requests_under(everyone, everyone.all_on_device())
-        self.next_requests = self._on_device.copy()  # each user's, were it to come now
-        self.unplanned = np.ones(everyone.users, bool)  # whom no plan has ever named
-        self._on_its_own = self.unplanned.copy()  # those, and whom the plan in force left out for being away
-
-    @property
-    def time_s(self) -> float:
-        return self.slot * self.surroundings.slot_s
-
-    def slots(self, seconds: float) -> int:
-        """Rounded up."""
-        return math.ceil(seconds / self.surroundings.slot_s - 1e-6)
-
-    def users_of(self, problem: Problem) -> np.ndarray:
-        """Where a snapshot's users are among `everyone`."""
-        return np.array([self._index[name] for name in problem.ids])
-
-    def snapshot(self, own_fading_only: bool = False) -> Problem | None:
-        self.asked_again = True
-        return self.surroundings.snapshot(self.time_s, own_fading_only)
-
-    def queues(self) -> np.ndarray:
-        """The requests that wait or are served now, [stage, everyone]."""
-        return self._engine.queues(self.time_s, self.everyone.users)
-
-    def follow(self, problem: Problem, decision: Decision) -> None:
-        """A decision for the present snapshot. One for time 0 takes effect at once, and others after the plan delay."""
-        delay = self.slots(self.settings.plan_delay_ms / 1e3) if self.slot else 0
-        self.plans += 1
-        # Its gains are not needed again, and several plans may be waiting.
-        light = replace(problem, channels=problem.channels._replace(given=np.empty((0, 0, 0, 0))))
-        away = self.surroundings.movement.away(np.arange(self.everyone.users), self.time_s)
-        self._pending.append((self.slot + delay, light, decision.copy(), away))
-
-    def run_until(self, slot: int) -> None:
-        while self.slot < min(slot, self.end_slot):
-            self._progress("Replay, seconds", int(self.time_s), math.ceil(self.seconds))
-            self._advance(min(slot, self.end_slot, self.slot + self._stretch))
-
-    def finish(self) -> None:
-        """Places are held from the last arrival on."""
-        self.run_until(self.end_slot)
-        self.surroundings.hold()
-        stretch = self._stretch
-        while len(waiting := self._engine.under_way):
-            if self.time_s > self.seconds + limits.REPLAY_SECONDS:
-                name = self.everyone.ids[waiting["user"][0]]
-                raise InputError(f"user {name!r} still has a request under way a day after the last one arrived")
-            self._advance(self.slot + stretch)
-            stretch = min(2 * stretch, self.slots(_LAST_STRETCH_S))
-
-    def _advance(self, slot: int) -> None:
-        """To that slot, or to where the frame or the plan changes before it."""
-        while self._pending and self._pending[0][0] <= self.slot:
-            self._adopt(*self._pending.popleft()[1:])
-        self.slot = int(min(slot, self.surroundings.frame_end, self._pending[0][0] if self._pending else slot))
-        arrived = self._arrivals.until(self.time_s)
-        sent = arrived.without(self.surroundings.movement.away(arrived.user, arrived.time_s))
-        ended = self._engine.advance(self._requests(sent), self.time_s)
-        if self._tails:
-            self._tails.charge(ended, self._engine.under_way, self.time_s)
-        self.tally.add(ended)
-        self.surroundings.go_to(self.slot)
-
-    def _adopt(self, problem: Problem, decision: Decision, away: np.ndarray) -> None:
-        """One who is sent back to its device keeps its radio for the requests that are under way."""
-        users, remote = self.users_of(problem), decision.cut != problem.last_cut
-        self.next_requests[users], self.unplanned[users] = _requests_under(problem, decision), False
-        # The plan may have given the subchannels and units of those who were away to others.
-        self.next_requests[away], self._on_its_own[away], self._on_its_own[users] = self._on_device[away], True, False
-        users, ap = users[remote], problem.aps_of(decision.ap)[remote]
-        former_ap = self._links[0].senders["ap"][users]
-        changing = users[(former_ap >= 0) & (former_ap != ap)]
-        self.handovers += len(changing)
-        for link, links in enumerate(self._links):
-            links.senders["off_air_until_s"][changing] = self.time_s + self.settings.handover_ms / 1e3
-            links.tune(users, ap, decision.subchannel[link, remote], decision.power_w[link, remote])
-
-    def _requests(self, arrived: Arrived) -> np.ndarray:
-        requests, deadline_s = self.next_requests[arrived.user], self.everyone.deadline_s[arrived.user]
-        requests["user"], requests["number"] = arrived.user, arrived.number
-        requests["times_s"][:, 0], requests["due_s"] = arrived.time_s, arrived.time_s + deadline_s
-        requests["work"][:, [DEVICE, EDGE]] *= arrived.stretch.T
-        if (stranded := (self._on_its_own & self.everyone.must_offload)[arrived.user]).any():
-            requests["times_s"][stranded, UPLINK_STAGE] = arrived.time_s[stranded]
-            requests["times_s"][stranded, UPLINK_STAGE + 1 :] = requests["due_s"][stranded, None]
-            requests["waited_s"][stranded, UPLINK_STAGE] = deadline_s[stranded]
-            requests["dropped_at"][stranded] = UPLINK_STAGE
-        return requests
-
-
-def _requests_under(problem: Problem, decision: Decision) -> np.ndarray:
-    """One for each user, with no time of arrival yet."""
-    remote, ways = decision.cut != problem.last_cut, decided_ways(problem, decision)
-    work = work_of(problem.associated(decision.ap), ways)
-    speedup = np.where(remote, decision.edge_units, 0.0) ** problem.speedup_exponent
-    requests = np.zeros(problem.users, REQUEST)
-    requests["cut"], requests["encoding"], requests["cloud"] = ways[1:]
-    requests["ap"], requests["speedup"], requests["wired_s"] = problem.aps_of(decision.ap), speedup, work.wired_s
-    requests["times_s"], requests["dropped_at"] = np.inf, -1
-    amounts, power_w = requests["work"].T, requests["power_w"].T
-    amounts[DEVICE], power_w[DEVICE] = work.device_s, problem.device_power_w
-    amounts[UPLINK_STAGE], amounts[DOWNLINK_STAGE] = work.upload_bits * remote, problem.result_bits * remote
-    power_w[UPLINK_STAGE] = power_w[DOWNLINK_STAGE] = problem.radio_power_w
-    np.divide(work.unit_s, speedup, amounts[EDGE], where=remote)
-    power_w[EDGE] = work.unit_power_w * speedup**3  # equation 22: lambda^2 t_unit, within t_unit / lambda
-    return requests

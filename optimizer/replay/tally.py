@@ -44,7 +44,7 @@ class Histograms:
         return np.asarray(high_s - (high_s - low_s) * (reached[at] - rank) / counts[at])
 
 
-class Figures(NamedTuple):
+class RequestFigures(NamedTuple):
     """Of single requests, or their sums."""
 
     requests: np.ndarray
@@ -56,7 +56,7 @@ class Figures(NamedTuple):
     overrun_s: np.ndarray
 
 
-def figures_of(problem: Problem, requests: np.ndarray) -> Figures:
+def figures_of(problem: Problem, requests: np.ndarray) -> RequestFigures:
     """A dropped request is charged as if the device then ran the whole model."""
     user, dropped = requests["user"], requests["dropped_at"] >= 0
     local_s = np.where(dropped, problem.device_s[user, problem.last_cut[user]], 0)
@@ -64,7 +64,7 @@ def figures_of(problem: Problem, requests: np.ndarray) -> Figures:
     energy_j = requests["energy_j"] + problem.device_power_w[user] * local_s
     overrun_s = np.maximum(latency_s - problem.deadline_s[user], 0)
     cost = cost_of(problem, problem.weights[:, user], latency_s, overrun_s, energy_j, requests["speedup"])
-    return Figures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j, overrun_s)
+    return RequestFigures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j, overrun_s)
 
 
 def served_s(requests: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class Tally:
     """A request belongs to the batch and the moment in which it arrived. Only the moments include the warm-up.
 
     Attributes:
-        by_batch: [figure, batch, users], the sums of `Figures`.
+        by_batch: [figure, batch, users], the sums of `RequestFigures`.
         by_moment: [figure, moment], over all users.
         waited_by_moment_s: [moment, stage]
         waited_s, served_s, late_at: [stage]
@@ -104,8 +104,8 @@ class Tally:
         self._problem, self._warm_up_s, self._seconds = problem, warm_up_s, seconds
         moments = int(np.clip(expected.sum() / _REQUESTS_A_MOMENT, 1, _MOST_MOMENTS))
         self.moment_s = seconds / moments
-        self.by_batch = np.zeros((len(Figures._fields), BATCHES, problem.users))
-        self.by_moment = np.zeros((len(Figures._fields), moments))
+        self.by_batch = np.zeros((len(RequestFigures._fields), BATCHES, problem.users))
+        self.by_moment = np.zeros((len(RequestFigures._fields), moments))
         self.waited_by_moment_s = np.zeros((moments, len(STAGES)))
         self.waited_s, self.served_s, self.late_at = np.zeros((3, len(STAGES)))
         self.batch_latencies, self.moment_latencies = Histograms(BATCHES, _FINE), Histograms(moments, _COARSE)
@@ -126,9 +126,9 @@ class Tally:
         np.add.at(self.waited_by_moment_s, moment, requests["waited_s"])
         self.moment_latencies.add(moment, figures.latency_s)
         counted = arrived_s >= self._warm_up_s
-        self._count(requests[counted], Figures._make(each[counted] for each in figures))
+        self._count(requests[counted], RequestFigures._make(each[counted] for each in figures))
 
-    def _count(self, requests: np.ndarray, figures: Figures) -> None:
+    def _count(self, requests: np.ndarray, figures: RequestFigures) -> None:
         share = (requests["times_s"][:, 0] - self._warm_up_s) / (self._seconds - self._warm_up_s)
         batch = np.minimum((share * BATCHES).astype(int), BATCHES - 1)
         np.add.at(self.by_batch.T, (requests["user"], batch), np.transpose(figures))

@@ -1,10 +1,19 @@
-"""The scenario's keys, each with its unit, default and range. Those of `users`, `traffic` and sites are beside it."""
+"""The scenario's keys, each with its unit, default and range. Those of `users`, `traffic` and `sites` are beside it.
+
+To add a key:
+
+1. Give its record a field with a default. Files, `--set`, sweeps and a table's columns then accept it.
+2. Convert it to SI units in `problems.builder.build_problem`, into a field of `problems.problem.Problem`. Solvers and
+   the evaluator see only that. A `traffic` key needs no field: it is there as `problem.traffic.settings`.
+3. Add it to the manual's table of keys.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError, model_validator
 
+from optimizer.radio.path_loss_models import MODELS
 from optimizer.scenarios.sites import Site, parse_sites
 from optimizer.scenarios.tracks import Tracks
 from optimizer.scenarios.traffic import Traffic
@@ -71,7 +80,7 @@ class Radio(Record):
     gains_unit: Annotated[str, one_of("unit", "power", "amplitude", "db", "loss-db")] = "power"
     sites: Annotated[list[Site] | None, BeforeValidator(parse_sites)] = None
     association: Annotated[str, one_of("association", "strongest", "optimize")] = "strongest"
-    path_loss: Annotated[str, one_of("path-loss model", "exponent", "uma", "umi", "inf-sh")] = "exponent"
+    path_loss: Annotated[str, one_of("path-loss model", "exponent", *MODELS)] = "exponent"
     carrier_ghz: Annotated[Number, within(0.5, 100)] = 3.5
     ap_height_m: Height | None = None
     user_height_m: Annotated[Number, within(1.01, 22.5)] = 1.5

@@ -70,6 +70,56 @@ class Points(NamedTuple):
     steps_s: Sequence[float] = ()  # the times of a simulator's steps, each of which lists all who are there
 
 
+@dataclass(frozen=True)
+class Tracks:
+    """In the order in which they begin, each with its points in the order of time."""
+
+    ids: list[str]
+    first: np.ndarray = field(compare=False)  # [tracks + 1]: where each one's points begin
+    times_s: np.ndarray = field(compare=False)  # [points], from the earliest of all
+    places: np.ndarray = field(compare=False)  # [points, 2]: x and y, or longitude and latitude
+    in_degrees: bool
+    step_s: float | None  # of the simulator that wrote them, which lists at each step all who are there
+    digest: str  # of the three arrays, and the step
+    path: str = field(compare=False)
+
+    def stays_s(self, user_ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """When each user first enters and last leaves. One with no track is always there."""
+        stays = dict(zip(self.ids, self.times_s[np.column_stack([self.first[:-1], self.first[1:] - 1])], strict=True))
+        enter_s, leave_s = np.transpose([stays.get(name, (0, np.inf)) for name in user_ids])
+        return enter_s, leave_s
+
+
+def read_tracks(path: str | Path) -> Tracks:
+    text = unicodedata.normalize("NFC", read_text(path, limits.TRACK_BYTES, strict=False))  # as users' ids are
+    if text.lstrip().startswith("<"):
+        with located(path):
+            return _in_order(read_sumo(text), str(path))
+    points = read_track_table(text, path)
+    with located(path):
+        tracks = _in_order(points, str(path))
+        _check_spellings(tracks)
+    return tracks
+
+
+def absences(tracks: Tracks, max_gap_s: float | None) -> np.ndarray:
+    """A mask of the points after which the user is away until its track's next point."""
+    counts = np.diff(tracks.first)
+    track = np.repeat(np.arange(len(counts)), counts)
+    gaps_s = np.append(np.diff(tracks.times_s), 0)
+    gaps_s[tracks.first[1:] - 1] = np.inf  # after a track's last point, which so sorts last
+    by_length_s = gaps_s[np.lexsort((gaps_s, track))]
+    if max_gap_s is not None:
+        longest_s = np.full(len(counts), max_gap_s)
+    elif tracks.step_s is not None:
+        shortest_s = np.where(counts > _FEWEST_INTERVALS, by_length_s[tracks.first[:-1]], 0)
+        longest_s = _STEPS * np.maximum(shortest_s, tracks.step_s)
+    else:
+        usual = np.ceil(_USUAL_QUANTILE * np.maximum(counts - 2, 0)).astype(int)
+        longest_s = _INTERVALS * by_length_s[tracks.first[:-1] + usual]
+    return np.asarray(np.isfinite(gaps_s) & (np.round(gaps_s - longest_s[track], 6) > 0))
+
+
 def ids_of(movers: list[tuple[str, str]]) -> list[str]:
     """From each row's kind and id. A person may have a vehicle's id, and is then called person:ID."""
     first_kind = {name: kind for kind, name in sorted(set(movers), key=lambda mover: -MOVERS.index(mover[0]))}
@@ -258,38 +308,6 @@ def _numbers(rows: list[Row], name: str) -> list[float]:
     return numbers
 
 
-@dataclass(frozen=True)
-class Tracks:
-    """In the order in which they begin, each with its points in the order of time."""
-
-    ids: list[str]
-    first: np.ndarray = field(compare=False)  # [tracks + 1]: where each one's points begin
-    times_s: np.ndarray = field(compare=False)  # [points], from the earliest of all
-    places: np.ndarray = field(compare=False)  # [points, 2]: x and y, or longitude and latitude
-    in_degrees: bool
-    step_s: float | None  # of the simulator that wrote them, which lists at each step all who are there
-    digest: str  # of the three arrays, and the step
-    path: str = field(compare=False)
-
-    def stays_s(self, user_ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        """When each user first enters and last leaves. One with no track is always there."""
-        stays = dict(zip(self.ids, self.times_s[np.column_stack([self.first[:-1], self.first[1:] - 1])], strict=True))
-        enter_s, leave_s = np.transpose([stays.get(name, (0, np.inf)) for name in user_ids])
-        return enter_s, leave_s
-
-
-def read_tracks(path: str | Path) -> Tracks:
-    text = unicodedata.normalize("NFC", read_text(path, limits.TRACK_BYTES, strict=False))  # as users' ids are
-    if text.lstrip().startswith("<"):
-        with located(path):
-            return _in_order(read_sumo(text), str(path))
-    points = read_track_table(text, path)
-    with located(path):
-        tracks = _in_order(points, str(path))
-        _check_spellings(tracks)
-    return tracks
-
-
 def _check_spellings(tracks: Tracks) -> None:
     """An id that is typed in two ways would make two users of one. Those that are there at once are two."""
     times_s = np.split(tracks.times_s, tracks.first[1:-1])
@@ -324,21 +342,3 @@ def _in_order(points: Points, path: str) -> Tracks:
     step_s = float(np.quantile(steps_s, 0.5, method="higher")) if len(steps_s) else None
     digest = hashlib.sha256(first.tobytes() + times_s.tobytes() + places.tobytes() + f"{step_s}".encode()).hexdigest()
     return Tracks(ids, first, times_s, places, points.in_degrees, step_s, digest, path)
-
-
-def absences(tracks: Tracks, max_gap_s: float | None) -> np.ndarray:
-    """A mask of the points after which the user is away until its track's next point."""
-    counts = np.diff(tracks.first)
-    track = np.repeat(np.arange(len(counts)), counts)
-    gaps_s = np.append(np.diff(tracks.times_s), 0)
-    gaps_s[tracks.first[1:] - 1] = np.inf  # after a track's last point, which so sorts last
-    by_length_s = gaps_s[np.lexsort((gaps_s, track))]
-    if max_gap_s is not None:
-        longest_s = np.full(len(counts), max_gap_s)
-    elif tracks.step_s is not None:
-        shortest_s = np.where(counts > _FEWEST_INTERVALS, by_length_s[tracks.first[:-1]], 0)
-        longest_s = _STEPS * np.maximum(shortest_s, tracks.step_s)
-    else:
-        usual = np.ceil(_USUAL_QUANTILE * np.maximum(counts - 2, 0)).astype(int)
-        longest_s = _INTERVALS * by_length_s[tracks.first[:-1] + usual]
-    return np.asarray(np.isfinite(gaps_s) & (np.round(gaps_s - longest_s[track], 6) > 0))

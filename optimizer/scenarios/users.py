@@ -92,6 +92,7 @@ class Group(Placed):
         return self.count or (1250 if self.id is None else 1)
 
 
+# Each key of a Group is a table's column too. One that takes words is left out of _NUMERIC.
 _WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
 _COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site")]
 _COLUMNS += [f"weight_{name}" for name in Weights.model_fields]
@@ -104,15 +105,8 @@ _ALIASES = {
     "fps": "frame_rate_hz",
 }
 _SITE_ALIASES = {"site_id": "site"}
-_NUMERIC = {*_COLUMNS, *KILOMETRE_COLUMNS} - {
-    "id",
-    "model",
-    "measured",
-    "keep_input_private",
-    "arrivals",
-    "modem",
-    "sequential_tasks",
-}
+_SWITCHES = {name for name, field in Group.model_fields.items() if field.annotation is bool}
+_NUMERIC = {*_COLUMNS, *KILOMETRE_COLUMNS} - {"id", "model", "arrivals", "modem", *_SWITCHES}
 
 
 def read_users(path: str | Path, with_sites: bool = False) -> list[Group]:

@@ -1,4 +1,7 @@
-"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run."""
+"""The table of solvers. A solver is a function from a problem to a decision; it may also take a Run.
+
+To add a baseline, write its function in `baselines.py` and give it a row in SOLVERS.
+"""
 
 import copy
 import inspect
@@ -33,10 +36,34 @@ SOLVERS = {
     "iao": "solvers.baselines:iao",
     "dina": "solvers.baselines:dina",
 }
+ANYTIME = "li-gd-plus", "li-gd", "gd"  # these ask `Run.should_stop`, so Ctrl-C can end them with a plan
 
 
-def solver_name(solver: str | Solver) -> str:
-    return solver if isinstance(solver, str) else getattr(solver, "__name__", type(solver).__name__)
+class LoadedSolver(NamedTuple):
+    """A solver, ready to be asked. A user's file is run once, so that its function can keep a state between plans."""
+
+    name: str
+    built_in: bool
+    function: Solver
+
+    def decide(self, problem: "Problem", run: "Run") -> "Decision":
+        problem = problem if self.built_in else _private_copy(problem)
+        parameters = list(inspect.signature(self.function).parameters.values())
+        takes_run = len(parameters) > 1 and parameters[1].default is inspect.Parameter.empty
+        return self.function(problem, run) if takes_run else self.function(problem)
+
+
+def find_solver(solver: str | Solver) -> LoadedSolver:
+    """Resolve a name in the table, `file.py:function`, or a function."""
+    if not isinstance(solver, str):
+        return LoadedSolver(getattr(solver, "__name__", type(solver).__name__), False, solver)
+    if is_file_solver(solver):
+        path, name = solver.rsplit(":", 1)
+        return LoadedSolver(solver, False, solver_from_source(read_source(Path(path)), path, name))
+    if solver.lower() not in SOLVERS:
+        raise unknown("solver", solver, [*SOLVERS, "file.py:function"])
+    module, name = SOLVERS[solver.lower()].split(":")
+    return LoadedSolver(solver.lower(), True, getattr(import_module(f"optimizer.{module}"), name))
 
 
 def is_file_solver(solver: str | Solver) -> bool:
@@ -49,39 +76,6 @@ def check_size(solver: str | Solver, users: int, aps: int) -> None:
     if isinstance(solver, str) and solver.lower() == "dina":
         with located("dina cannot plan so large a network; choose other solvers"):
             limits.check("users x radio.aps", users * aps, limits.USERS_TIMES_APS)
-
-
-def find_solver(solver: str | Solver) -> Callable[["Problem", "Run"], "Decision"]:
-    """Resolve a name in the table, `file.py:function`, or a function."""
-    if not isinstance(solver, str):
-        function = solver
-    elif is_file_solver(solver):
-        path, name = solver.rsplit(":", 1)
-        function = solver_from_source(read_source(Path(path)), path, name)
-    elif solver.lower() in SOLVERS:
-        module, name = SOLVERS[solver.lower()].split(":")
-        function = getattr(import_module(f"optimizer.{module}"), name)
-    else:
-        raise unknown("solver", solver, [*SOLVERS, "file.py:function"])
-    parameters = list(inspect.signature(function).parameters.values())
-    takes_run = len(parameters) > 1 and parameters[1].default is inspect.Parameter.empty
-    return function if takes_run else lambda problem, run: function(problem)
-
-
-class Found(NamedTuple):
-    """A solver, ready to be asked. A user's file is run once, so that its function can keep a state between plans."""
-
-    name: str
-    built_in: bool
-    function: Callable[["Problem", "Run"], "Decision"]
-
-    def decide(self, problem: "Problem", run: "Run") -> "Decision":
-        return self.function(problem if self.built_in else _private_copy(problem), run)
-
-
-def found(solver: str | Solver) -> Found:
-    built_in, name = isinstance(solver, str) and solver.lower() in SOLVERS, solver_name(solver)
-    return Found(name.lower() if built_in else name, built_in, find_solver(solver))
 
 
 def _private_copy(problem: "Problem") -> "Problem":

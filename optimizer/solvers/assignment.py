@@ -1,10 +1,12 @@
-"""Giving subchannels to users within the constraints: the greedy rule, and the repair of any other."""
+"""Giving out subchannels, powers and edge units within the constraints: the greedy rule, and repairs."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
-from optimizer.problems.problem import Problem
+from optimizer.costs.evaluator import device_cost, evaluate
+from optimizer.costs.rates import chosen_gain, trimmed_power_w
+from optimizer.problems.problem import Decision, Problem
 from optimizer.radio.channels import own_mean_gain
 from splitcore.errors import InputError
 
@@ -110,3 +112,40 @@ def nearest_allowed_cut(problem: Problem, cut: np.ndarray) -> np.ndarray:
     distance = np.abs(np.arange(problem.allowed.shape[1]) - cut[:, None])
     nearest = np.where(problem.allowed, distance, np.inf).argmin(axis=1)
     return np.where((nearest == cut) | problem.must_offload, nearest, problem.last_cut)
+
+
+def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np.ndarray:
+    """The nearest units within each user's range and each AP's total: one shift per AP, found by bisection."""
+
+    def shifted(shift: np.ndarray) -> np.ndarray:
+        return np.clip(units - shift[problem.ap], problem.min_units, problem.max_units)
+
+    def over(shift: np.ndarray) -> np.ndarray:
+        return np.bincount(problem.ap, shifted(shift) * remote, problem.aps) > problem.ap_units
+
+    low = np.zeros(problem.aps)
+    high = np.where(over(low), units.max() - problem.min_units, 0)
+    for _ in range(40 if high.any() else 0):
+        middle = (low + high) / 2
+        too_many = over(middle)
+        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
+    return shifted(high)
+
+
+def raise_to_min_received(problem: Problem, decision: Decision) -> Decision:
+    """Raise powers to the received-power limit."""
+    with np.errstate(divide="ignore"):
+        needed_w = problem.min_received_w / chosen_gain(problem, decision.subchannel)
+    decision.power_w = np.minimum(np.maximum(decision.power_w, needed_w), problem.max_power_w[:, None])
+    return decision
+
+
+def repair(problem: Problem, decision: Decision) -> Decision:
+    """Raise powers to the received-power limit, trim them at the cap, and keep local whoever is better off so."""
+    decision = raise_to_min_received(problem, decision)
+    decision.power_w = trimmed_power_w(problem, decision)
+    # Leaving only takes interference away, so one pass leaves nobody worse off than on the device.
+    worse_off = evaluate(problem, decision).user_cost > device_cost(problem)
+    decision.cut = np.where(worse_off, problem.last_cut, decision.cut)
+    decision.power_w = trimmed_power_w(problem, decision)
+    return decision

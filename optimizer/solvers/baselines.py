@@ -1,4 +1,9 @@
-"""The baselines: Device-Only, Edge-Only, Neurosurgeon, DNN Surgery, IAO and DINA. Each has a row in SOLVERS."""
+"""The baselines: Device-Only, Edge-Only, Neurosurgeon, DNN Surgery, IAO and DINA.
+
+To add one, write a function from a Problem to a Decision here, and give it a row in SOLVERS, in this package's
+`__init__.py`. The command line, sweeps and the tests of every solver read that table. If each user chooses its cut by a
+score, `neurosurgeon` is the pattern: `choosing_by` adds the subchannels, powers and edge units that baselines share.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,87 +34,6 @@ _TOLERANCE = 1e-9  # a relative change in SINR smaller than this is rounding
 _MOST_PASSES = 1000  # a few settle it; the end is for swaps whose harms each stay within that tolerance
 
 
-def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.ndarray:
-    """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
-    remote = problem.offload_cuts & (rate_bps.min(axis=0) > 0)[:, None]
-    up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
-    edge_s = problem.unit_s / units**problem.speedup_exponent + problem.edge_rtt_s * problem.trips[:, None] * remote
-    down_s = problem.result_bits[:, None] / down_bps * remote
-    stages = np.array([problem.device_s, problem.upload_bits / up_bps, edge_s, down_s])
-    return np.where(remote | (problem.allowed & ~problem.offload_cuts), stages, np.inf)
-
-
-def least(problem: Problem, score: np.ndarray) -> np.ndarray:
-    """Each user's cut with the lowest score, [users, cuts]; the device if it is as good as any."""
-    cut = score.argmin(axis=1)
-    return np.where(problem.at(score, problem.last_cut) <= problem.at(score, cut), problem.last_cut, cut)
-
-
-def on_greedy_radio(
-    problem: Problem, rule: Rule, units: float, wish: Rule | None = None, decision: Decision | None = None
-) -> Decision:
-    """Put on the air whoever would offload on a clear channel and has room, then apply `rule` to the real rates.
-
-    Those who choose the device fall silent, which changes the others' rates, so it repeats until nobody does.
-    It fills in `decision`, if given, so that a rule can read the powers that go with its rates.
-    """
-    decision = decision or problem.all_on_device()
-    full_w, best_gain = decision.power_w, problem.own_gain.max(axis=2)
-    with np.errstate(divide="ignore"):
-        enough_w = problem.top_sinr * problem.noise_w[:, None] / best_gain
-    decision.power_w = enough_w.clip(problem.min_power_w[:, None], full_w)
-    clear_bps = rate_at(problem, best_gain * (decision.power_w / problem.noise_w[:, None]))
-    wanted = (wish or rule)(clear_bps, np.ones(problem.users, bool))[0] != problem.last_cut
-    decision.power_w = full_w
-    decision.subchannel = greedy_subchannels(problem, wanted, units)
-    on_air = decision.subchannel[0] >= 0
-    decision.cut[on_air] = problem.offload_cuts.argmax(axis=1)[on_air]
-    while True:
-        decision.power_w = trimmed_power_w(problem, decision)
-        cut, decision.edge_units[:] = rule(rates_bps(problem, decision), on_air)
-        decision.cut = np.where(on_air, cut, problem.last_cut)
-        staying = decision.cut != problem.last_cut
-        if (staying == on_air).all():
-            return decision
-        on_air = staying
-
-
-def units_each(problem: Problem, users: np.ndarray) -> float:
-    """The most units that every user of a mask can have."""
-    counts = np.bincount(problem.ap, users, problem.aps)
-    return float(np.min(problem.ap_units / np.maximum(counts, 1), where=counts > 0, initial=problem.ap_units.max()))
-
-
-def with_best_units(problem: Problem, decide: Callable[[float], Decision], most: float = np.inf) -> Decision:
-    """The decision for the one r, up to `most`, with the lowest cost. The cost jumps, so this refines a grid."""
-    low = problem.min_units
-    high = max(low, min(problem.max_units, most, units_each(problem, problem.must_offload)))
-    supplies = np.unique(problem.ap_units[np.isfinite(problem.ap_units)])[-_SUPPLIES:, None]
-    cost = cache(lambda units: evaluate(problem, decide(units)).cost)
-    grid = np.geomspace(low, high, _COARSE)
-    best = low
-    for _ in range(1 + _ZOOMS):
-        # The values that use all of an AP's units are worth a look too.
-        grid = np.append(grid, supplies / np.maximum(np.floor(supplies / grid), 1))
-        tried = np.unique(np.append(grid, best).clip(low, high))
-        index = int(np.argmin([cost(units) for units in tried]))
-        best = tried[index]
-        grid = np.linspace(tried[max(index - 1, 0)], tried[min(index + 1, len(tried) - 1)], _FINE)
-    return decide(float(best))
-
-
-def choosing_by(problem: Problem, score: Callable[[np.ndarray], np.ndarray]) -> Decision:
-    """The baseline in which each user takes the cut with the least `score` of its stage times."""
-
-    def decide(units: float) -> Decision:
-        def rule(rate_bps: np.ndarray, on_air: np.ndarray) -> tuple[np.ndarray, float]:
-            return least(problem, score(stage_times_s(problem, rate_bps, units))), units
-
-        return on_greedy_radio(problem, rule, units)
-
-    return with_best_units(problem, decide)
-
-
 def device_only(problem: Problem) -> Decision:
     """Everyone computes on the device. A user whose device cannot hold the model keeps as much as it may."""
     if not problem.must_offload.any():
@@ -137,7 +61,7 @@ def neurosurgeon_energy(problem: Problem) -> Decision:
     def decide(units: float) -> Decision:
         decision = problem.all_on_device()
 
-        def rule(rate_bps: np.ndarray, on_air: np.ndarray) -> tuple[np.ndarray, float]:
+        def rule(rate_bps: np.ndarray, _on_air: np.ndarray) -> tuple[np.ndarray, float]:
             _, up_s, _, down_s = stage_times_s(problem, rate_bps, units)
             sending_j = decision.power_w[0, :, None] * up_s + problem.tail_j[:, None] * problem.offload_cuts
             sending_j += problem.radio_power_w[:, None] * np.nan_to_num(up_s + down_s, posinf=0)
@@ -151,6 +75,7 @@ def neurosurgeon_energy(problem: Problem) -> Decision:
 
 
 def dnn_surgery(problem: Problem) -> Decision:
+    """The least latency, by a minimum cut; for a user with a frame rate, the fastest slowest stage."""
     width = problem.allowed.shape[1]
     candidates = np.array([_minimum_cuts(profile, width) for profile in problem.profiles])[problem.model]
     # The graph is weighted by FLOPs and knows no limits. With measured times or barred cuts, compare every cut.
@@ -204,7 +129,7 @@ def iao(problem: Problem) -> Decision:
                 units[users] = share_pool(latency_s[users], pool)
             return problem.at(cuts, units), units.clip(problem.min_units, problem.max_units)
 
-        return on_greedy_radio(problem, rule, fewest, wish=lambda rate_bps, _: (fastest(rate_bps, most)[0], most))
+        return on_greedy_radio(problem, rule, fewest, clear_rule=lambda rate_bps, _: (fastest(rate_bps, most)[0], most))
 
     capped = np.isfinite(problem.ap_units).all()
     with located("iao, which gives whole units"):
@@ -246,7 +171,7 @@ class _Band(NamedTuple):
 def dina(problem: Problem) -> Decision:
     """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
     check_size("dina", problem.users, problem.aps)
-    decision = choosing_by(problem, lambda stages_s: stages_s.sum(axis=0))
+    decision = neurosurgeon(problem)
     remote = decision.cut != problem.last_cut
     decision.subchannel[:, ~remote] = -1
     for link, subchannel in enumerate(decision.subchannel):
@@ -277,7 +202,7 @@ def _swap_until_stable(band: _Band, capacity: int) -> None:
     ap, subchannel = band.channels.ap, band.subchannel
     for user in range(len(ap)):
         if subchannel[user] >= 0:
-            _seat(band, user)
+            _occupy(band, user)
     for user in range(len(ap)):
         if subchannel[user] >= 0:
             band.sinr[user] = _sinr(band, user, subchannel[user], subchannel[user])
@@ -301,7 +226,7 @@ def _swap_until_stable(band: _Band, capacity: int) -> None:
 
 
 @inner_kernel
-def _seat(band: _Band, user: int) -> None:
+def _occupy(band: _Band, user: int) -> None:
     m = band.subchannel[user]
     band.members[m, band.load[m]] = user
     band.load[m] += 1
@@ -346,7 +271,7 @@ def _try_swap(band: _Band, user: int, other: int, new: int) -> bool:
         if worst > 1 - _TOLERANCE and best > 1 + 1000 * _TOLERANCE:
             band.load[old] = band.load[new] = 0
             for each in involved:
-                _seat(band, each)
+                _occupy(band, each)
             for each in involved:
                 band.sinr[each] = _sinr(band, each, old, new)
             return True
@@ -354,3 +279,87 @@ def _try_swap(band: _Band, user: int, other: int, new: int) -> bool:
     if other >= 0:
         band.subchannel[other] = new
     return False
+
+
+def choosing_by(problem: Problem, score: Callable[[np.ndarray], np.ndarray]) -> Decision:
+    """The baseline in which each user takes the cut with the least `score` of its stage times.
+
+    `score` maps `stage_times_s`, [stage, users, cuts], to [users, cuts], and is infinite where those are.
+    """
+
+    def decide(units: float) -> Decision:
+        def rule(rate_bps: np.ndarray, _on_air: np.ndarray) -> tuple[np.ndarray, float]:
+            return least(problem, score(stage_times_s(problem, rate_bps, units))), units
+
+        return on_greedy_radio(problem, rule, units)
+
+    return with_best_units(problem, decide)
+
+
+def stage_times_s(problem: Problem, rate_bps: np.ndarray, units: float) -> np.ndarray:
+    """Device, uplink, edge and downlink time at every cut, [stage, users, cuts]; infinite where it is ruled out."""
+    remote = problem.offload_cuts & (rate_bps.min(axis=0) > 0)[:, None]
+    up_bps, down_bps = np.where(rate_bps > 0, rate_bps, 1)[..., None]
+    edge_s = problem.unit_s / units**problem.speedup_exponent + problem.edge_rtt_s * problem.trips[:, None] * remote
+    down_s = problem.result_bits[:, None] / down_bps * remote
+    stages = np.array([problem.device_s, problem.upload_bits / up_bps, edge_s, down_s])
+    return np.where(remote | (problem.allowed & ~problem.offload_cuts), stages, np.inf)
+
+
+def least(problem: Problem, score: np.ndarray) -> np.ndarray:
+    """Each user's cut with the lowest score, [users, cuts]; the device if it is as good as any."""
+    cut = score.argmin(axis=1)
+    return np.where(problem.at(score, problem.last_cut) <= problem.at(score, cut), problem.last_cut, cut)
+
+
+def on_greedy_radio(
+    problem: Problem, rule: Rule, units: float, clear_rule: Rule | None = None, decision: Decision | None = None
+) -> Decision:
+    """Put on the air whoever would offload on a clear channel and has room, then apply `rule` to the real rates.
+
+    Those who choose the device fall silent, which changes the others' rates, so it repeats until nobody does.
+    It fills in `decision`, if given, so that a rule can read the powers that go with its rates.
+    """
+    decision = decision or problem.all_on_device()
+    full_w, best_gain = decision.power_w, problem.own_gain.max(axis=2)
+    with np.errstate(divide="ignore"):
+        enough_w = problem.top_sinr * problem.noise_w[:, None] / best_gain
+    decision.power_w = enough_w.clip(problem.min_power_w[:, None], full_w)
+    clear_bps = rate_at(problem, best_gain * (decision.power_w / problem.noise_w[:, None]))
+    wanted = (clear_rule or rule)(clear_bps, np.ones(problem.users, bool))[0] != problem.last_cut
+    decision.power_w = full_w
+    decision.subchannel = greedy_subchannels(problem, wanted, units)
+    on_air = decision.subchannel[0] >= 0
+    decision.cut[on_air] = problem.offload_cuts.argmax(axis=1)[on_air]
+    while True:
+        decision.power_w = trimmed_power_w(problem, decision)
+        cut, decision.edge_units[:] = rule(rates_bps(problem, decision), on_air)
+        decision.cut = np.where(on_air, cut, problem.last_cut)
+        staying = decision.cut != problem.last_cut
+        if (staying == on_air).all():
+            return decision
+        on_air = staying
+
+
+def units_each(problem: Problem, users: np.ndarray) -> float:
+    """The most units that every user of a mask can have."""
+    counts = np.bincount(problem.ap, users, problem.aps)
+    return float(np.min(problem.ap_units / np.maximum(counts, 1), where=counts > 0, initial=problem.ap_units.max()))
+
+
+def with_best_units(problem: Problem, decide: Callable[[float], Decision], most: float = np.inf) -> Decision:
+    """The decision for the one r, up to `most`, with the lowest cost. The cost jumps, so this refines a grid."""
+    low = problem.min_units
+    high = max(low, min(problem.max_units, most, units_each(problem, problem.must_offload)))
+    supplies = np.unique(problem.ap_units[np.isfinite(problem.ap_units)])[-_SUPPLIES:, None]
+    cost = cache(lambda units: evaluate(problem, decide(units)).cost)
+    grid = np.geomspace(low, high, _COARSE)
+    best = low
+    for _ in range(1 + _ZOOMS):
+        # The values that use all of an AP's units are worth a look too.
+        grid = np.append(grid, supplies / np.maximum(np.floor(supplies / grid), 1))
+        tried = np.unique(np.append(grid, best).clip(low, high))
+        index = int(np.argmin([cost(units) for units in tried]))
+        best = tried[index]
+        grid = np.linspace(tried[max(index - 1, 0)], tried[min(index + 1, len(tried) - 1)], _FINE)
+    return decide(float(best))

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optimizer.costs.evaluator import Work, cost_of, decided_ways, evaluate, work_of
+from optimizer.costs.evaluator import Work, cost_of, decided_splits, evaluate, work_of
 from optimizer.costs.rates import trimmed_power_w
 from optimizer.problems.problem import Decision, Problem
-from optimizer.solvers.assignment import admit, greedy_subchannels, nearest_allowed_cut
-from optimizer.solvers.ligd import project_units
+from optimizer.solvers.assignment import admit, greedy_subchannels, nearest_allowed_cut, project_units
 from splitcore.errors import InputError
 
 _TRIED_UNITS = 24
@@ -43,7 +42,7 @@ def complete(problem: Problem, cut: ArrayLike, encoding: ArrayLike = 0, cloud: A
     remote = decision.subchannel[0] >= 0
     decision.cut = np.where(remote, decision.cut, problem.last_cut)
     decision.power_w = trimmed_power_w(problem, decision)
-    units = _cheapest_units(problem, decision, work_of(problem, decided_ways(problem, decision)))
+    units = _cheapest_units(problem, decision, work_of(problem, decided_splits(problem, decision)))
     decision.edge_units = np.where(decision.cloud, units, project_units(problem, units, remote & ~decision.cloud))
     return decision
 
@@ -60,7 +59,7 @@ def _allowed(problem: Problem, cut: np.ndarray, encoding: np.ndarray, cloud: np.
     decision.cut = np.minimum(cut, problem.last_cut)
     others = np.diff(problem.encodings.first)[problem.model, decision.cut] if problem.encodings else 0
     decision.encoding = np.where(encoding <= others, encoding, 0)
-    barred = ~work_of(problem, decided_ways(problem, decision)).allowed
+    barred = ~work_of(problem, decided_splits(problem, decision)).allowed
     decision.cut = np.where(barred, nearest_allowed_cut(problem, decision.cut), decision.cut)
     decision.encoding[barred] = 0
     decision.cloud = (cloud > 0) & (decision.cut != problem.last_cut) & bool(problem.cloud)

@@ -9,14 +9,13 @@ import numpy as np
 from scipy.special import expit
 
 from optimizer.compiled import kernel
-from optimizer.compiled.threads import side_by_side
-from optimizer.costs.evaluator import device_cost, evaluate
-from optimizer.costs.rates import chosen_gain, trimmed_power_w
+from optimizer.compiled.threads import parallel_map
+from optimizer.costs.evaluator import evaluate
 from optimizer.plans.schema import CutTrial
 from optimizer.problems.problem import Decision, Problem, charged_share
-from optimizer.radio.channels import nearest_aps
-from optimizer.solvers.assignment import assign, greedy_subchannels, nearest_allowed_cut
-from optimizer.solvers.ligd_rates import Forward, Link, Shares, arrange, backward, forward, from_dense, to_dense
+from optimizer.radio.channels import gains_between_cells, most_coupled
+from optimizer.solvers.assignment import assign, greedy_subchannels, nearest_allowed_cut, project_units, repair
+from optimizer.solvers.ligd_rates import Forward, LinkGains, Shares, arrange, backward, forward, from_dense, to_dense
 from optimizer.solvers.run import Run
 
 # The paper's a is 2000, where the gradient is zero almost everywhere.
@@ -44,213 +43,6 @@ class Gradient(NamedTuple):
     by_share: np.ndarray  # [link, subchannels, place]
     by_power: np.ndarray
     by_units: np.ndarray
-
-
-def arrange_links(problem: Problem, near_aps: int) -> tuple[Link, ...]:
-    near = nearest_aps(problem.channels, near_aps)
-    return tuple(arrange(problem, link, near) for link in range(2))
-
-
-class SmoothedCost:
-    """The sum of the users' costs, with shares for subchannels and a sigmoid for being late."""
-
-    def __init__(self, problem: Problem, links: tuple[Link, ...], cut: np.ndarray) -> None:
-        self.problem, self.links = problem, links
-        self.remote = cut != problem.last_cut
-        self.device_s, self.unit_s = problem.at(problem.device_s, cut), problem.at(problem.unit_s, cut)
-        bits = np.array([problem.at(problem.upload_bits, cut), problem.result_bits * self.remote])
-        self.sent_nats = bits * np.log(2) / problem.width_hz[:, None]
-        self.bits_j = bits * problem.j_per_bit
-        self._by_share = np.empty((2, *links[0].own.shape), np.float32)
-
-    def value(self, point: Point) -> float:
-        return self._of_rates(point, self._forward(point))[0]
-
-    def value_and_gradient(self, point: Point) -> tuple[float, Gradient]:
-        """The gradient's `by_share` is overwritten by the next call."""
-        passes = self._forward(point)
-        value, by_efficiency, by_power, by_units = self._of_rates(point, passes)
-        power_w = point.power_w * self.remote
-        links = zip(self.links, point.shares, power_w, passes, by_efficiency, self._by_share, strict=True)
-        by_power += self.remote * np.array(side_by_side(lambda each: backward(*each), links))
-        return value, Gradient(self._by_share, by_power, by_units)
-
-    def _forward(self, point: Point) -> list[Forward]:
-        return list(map(forward, self.links, point.shares, point.power_w * self.remote))
-
-    def _of_rates(self, point: Point, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
-        problem, power_w = self.problem, point.power_w + self.problem.radio_power_w
-        efficiency = np.where(self.remote, [each.efficiency for each in passes], 1)
-        link_s = self.sent_nats / efficiency
-        speedup = point.edge_units**problem.speedup_exponent
-        edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
-        latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * problem.trips * self.remote
-        energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
-        charged = np.array([charged_share(k, efficiency[k] * problem.width_hz[k] / np.log(2)) for k in range(2)])
-        energy_j += problem.tail_j * self.remote + (self.bits_j * charged).sum(axis=0)
-
-        w_delay, w_qoe, w_resource = problem.weights
-        per_s, per_j = w_delay / problem.time_scale_s, w_resource / problem.energy_scale_j
-        compute = w_resource * speedup * self.remote / problem.compute_scale
-        late = expit(STEEPNESS * (latency_s / problem.deadline_s - 1))
-        penalty = 1 + (latency_s - problem.deadline_s) / problem.time_scale_s
-        value = np.sum(per_s * latency_s + w_qoe * late * penalty + per_j * energy_j + compute)
-
-        by_late = STEEPNESS / problem.deadline_s * late * (1 - late)
-        by_latency = per_s + w_qoe * (late / problem.time_scale_s + by_late * penalty)
-        by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
-        by_efficiency -= per_j * self.bits_j * charged * (charged < 1) / efficiency
-        by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
-        return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units
-
-
-@kernel
-def step_shares(link: Link, shares: Shares, gradient: np.ndarray, step: float) -> tuple[Shares, float, float]:
-    """Step against the gradient, and project each user's shares onto its usable subchannels' simplex.
-
-    Returns the new shares, the gradient's inner product with the move, and the move's squared length.
-    """
-    subchannels, users = link.own.shape
-    # A user's present subchannels alone give a threshold no higher than the true one. It rules out most others.
-    threshold, held = np.full(users, -1.0), np.zeros(users)
-    for e in range(len(shares.value)):
-        m, place = shares.subchannel[e], shares.place[e]
-        threshold[place] += shares.value[e] - step * gradient[m, place]
-        held[place] += 1
-    for i in range(users):
-        threshold[i] = threshold[i] / held[i] if held[i] else np.inf
-
-    rows, places = np.empty(gradient.size, np.int64), np.empty(gradient.size, np.int64)
-    before, row = np.empty(gradient.size), np.zeros(users)
-    count = e = 0
-    for m in range(subchannels):
-        while e < len(shares.value) and shares.subchannel[e] == m:
-            row[shares.place[e]] = shares.value[e]
-            e += 1
-        for place in range(users):
-            if row[place] or (-step * gradient[m, place] > threshold[place] and link.own[m, place] >= link.least_own):
-                rows[count], places[count], before[count] = m, place, row[place]
-                row[place] = 0
-                count += 1
-    moved = np.empty(count)
-    for e in range(count):
-        moved[e] = before[e] - step * gradient[rows[e], places[e]]
-    _raise_thresholds(places, moved, threshold)
-
-    kept, slope, length = 0, 0.0, 0.0
-    for e in range(count):
-        value = max(moved[e] - threshold[places[e]], 0.0)
-        slope += gradient[rows[e], places[e]] * (value - before[e])
-        length += (value - before[e]) ** 2
-        if value > 0:
-            rows[kept], places[kept], moved[kept] = rows[e], places[e], value
-            kept += 1
-    return Shares(rows[:kept].copy(), places[:kept].copy(), moved[:kept].copy()), slope, length
-
-
-@kernel
-def _raise_thresholds(owner: np.ndarray, values: np.ndarray, threshold: np.ndarray) -> None:
-    """Michelot's iteration: raise each threshold until what stands above it sums to 1."""
-    for _ in range(len(values) + 1):  # each pass but the last leaves a value behind
-        total, above = np.zeros(len(threshold)), np.zeros(len(threshold))
-        for e in range(len(values)):
-            if values[e] > threshold[owner[e]]:
-                total[owner[e]] += values[e]
-                above[owner[e]] += 1
-        rising = False
-        for i in range(len(threshold)):
-            if above[i] and (total[i] - 1) / above[i] > threshold[i]:
-                threshold[i], rising = (total[i] - 1) / above[i], True
-        if not rising:
-            return
-
-
-def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np.ndarray:
-    """The nearest units within each user's range and each AP's total: one shift per AP, found by bisection."""
-
-    def shifted(shift: np.ndarray) -> np.ndarray:
-        return np.clip(units - shift[problem.ap], problem.min_units, problem.max_units)
-
-    def over(shift: np.ndarray) -> np.ndarray:
-        return np.bincount(problem.ap, shifted(shift) * remote, problem.aps) > problem.ap_units
-
-    low = np.zeros(problem.aps)
-    high = np.where(over(low), units.max() - problem.min_units, 0)
-    for _ in range(40 if high.any() else 0):
-        middle = (low + high) / 2
-        too_many = over(middle)
-        low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
-    return shifted(high)
-
-
-def descend(cost: SmoothedCost, point: Point, max_iterations: int, run: Run) -> tuple[Point, float, int]:
-    """Return the point reached, its smoothed cost per user, and the number of gradients taken."""
-    problem = cost.problem
-    point = Point(point.shares, point.power_w, project_units(problem, point.edge_units, cost.remote))
-    value = cost.value(point)
-    step, iterations = 1.0, 0
-    while cost.remote.any() and iterations < max_iterations and not run.should_stop():
-        value, gradient = cost.value_and_gradient(point)
-        iterations += 1
-        for _ in range(_BACKTRACKS):
-            trial, slope, length = _take_step(cost, point, gradient, step)
-            trial_value = cost.value(trial)
-            if trial_value <= value + _SUFFICIENT_DECREASE * slope:
-                break
-            step /= 4
-        else:
-            break
-        gain, point, value = value - trial_value, trial, trial_value
-        # The paper's three rules: a small (projected) gradient, a small change in cost, or a small move.
-        if length / step < ACCURACY or gain < ACCURACY * abs(value) or length < ACCURACY:
-            break
-        step = min(2 * step, _LONGEST_STEP)
-    return point, value / problem.users, iterations
-
-
-def _take_step(cost: SmoothedCost, point: Point, gradient: Gradient, step: float) -> tuple[Point, float, float]:
-    """Return the projected point, the first-order change in cost, and the length of the move."""
-    problem = cost.problem
-    links = zip(cost.links, point.shares, gradient.by_share, strict=True)
-    shares, slopes, squares = zip(*(step_shares(*link, step) for link in links), strict=True)
-    # Powers span decades, so they move on a log scale.
-    by_log_power = gradient.by_power * point.power_w
-    lowest, highest = np.log(problem.min_power_w[:, None]), np.log(problem.max_power_w[:, None])
-    power_w = np.exp(np.clip(np.log(point.power_w) - step * by_log_power, lowest, highest))
-    units = project_units(problem, point.edge_units - step * gradient.by_units, cost.remote)
-    log_move, units_move = np.log(power_w / point.power_w), units - point.edge_units
-    slope = sum(slopes) + np.sum(by_log_power * log_move) + np.sum(gradient.by_units * units_move)
-    length = math.sqrt(sum(squares) + np.sum(log_move**2) + np.sum(units_move**2))
-    return Point(shares, power_w, units), float(slope), length
-
-
-def round_point(cost: SmoothedCost, point: Point, cut: np.ndarray) -> Decision:
-    """The surest users first, each takes its largest share that has room."""
-    problem = cost.problem
-    shares = np.array([to_dense(*pair) for pair in zip(cost.links, point.shares, strict=True)])
-    subchannel = assign(problem, cost.remote, np.argsort(-shares[0].max(axis=1), kind="stable"), shares)
-    cut = np.where(subchannel[0] < 0, problem.last_cut, cut)
-    return repair(problem, Decision(cut, subchannel, point.power_w.copy(), point.edge_units.copy()))
-
-
-def heard(problem: Problem, decision: Decision) -> Decision:
-    """Raise powers to the received-power limit."""
-    with np.errstate(divide="ignore"):
-        needed_w = problem.min_received_w / chosen_gain(problem, decision.subchannel)
-    decision.power_w = np.minimum(np.maximum(decision.power_w, needed_w), problem.max_power_w[:, None])
-    return decision
-
-
-def repair(problem: Problem, decision: Decision) -> Decision:
-    """Raise powers to the received-power limit, trim them at the cap, and send home whoever is better off there."""
-    decision = heard(problem, decision)
-    decision.power_w = trimmed_power_w(problem, decision)
-    # Leaving only takes interference away, so one pass leaves nobody worse off than on the device.
-    worse_off = evaluate(problem, decision).user_cost > device_cost(problem)
-    decision.cut = np.where(worse_off, problem.last_cut, decision.cut)
-    decision.power_w = trimmed_power_w(problem, decision)
-    return decision
 
 
 def li_gd(problem: Problem, run: Run) -> Decision:
@@ -312,3 +104,173 @@ def loop_over_cuts(
             )
         shared[model] = min(costs, key=costs.__getitem__)
     return best
+
+
+def arrange_links(problem: Problem, near_aps: int) -> tuple[LinkGains, ...]:
+    near = most_coupled(gains_between_cells(problem.channels)[0], near_aps)
+    return tuple(arrange(problem, link, near) for link in range(2))
+
+
+class SmoothedCost:
+    """The sum of the users' costs, with shares for subchannels and a sigmoid for being late."""
+
+    def __init__(self, problem: Problem, links: tuple[LinkGains, ...], cut: np.ndarray) -> None:
+        self.problem, self.links = problem, links
+        self.remote = cut != problem.last_cut
+        self.device_s, self.unit_s = problem.at(problem.device_s, cut), problem.at(problem.unit_s, cut)
+        bits = np.array([problem.at(problem.upload_bits, cut), problem.result_bits * self.remote])
+        self.sent_nats = bits * np.log(2) / problem.width_hz[:, None]
+        self.bits_j = bits * problem.j_per_bit
+        self._by_share = np.empty((2, *links[0].own.shape), np.float32)
+
+    def value(self, point: Point) -> float:
+        return self._of_rates(point, self._forward(point))[0]
+
+    def value_and_gradient(self, point: Point) -> tuple[float, Gradient]:
+        """The gradient's `by_share` is overwritten by the next call."""
+        passes = self._forward(point)
+        value, by_efficiency, by_power, by_units = self._of_rates(point, passes)
+        power_w = point.power_w * self.remote
+        links = zip(self.links, point.shares, power_w, passes, by_efficiency, self._by_share, strict=True)
+        by_power += self.remote * np.array(parallel_map(lambda each: backward(*each), links))
+        return value, Gradient(self._by_share, by_power, by_units)
+
+    def _forward(self, point: Point) -> list[Forward]:
+        return list(map(forward, self.links, point.shares, point.power_w * self.remote))
+
+    def _of_rates(self, point: Point, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
+        problem, power_w = self.problem, point.power_w + self.problem.radio_power_w
+        efficiency = np.where(self.remote, [each.efficiency for each in passes], 1)
+        link_s = self.sent_nats / efficiency
+        speedup = point.edge_units**problem.speedup_exponent
+        edge_s, edge_j = self.unit_s / speedup, problem.unit_power_w * speedup**2 * self.unit_s
+        latency_s = self.device_s + edge_s + link_s.sum(axis=0) + problem.edge_rtt_s * problem.trips * self.remote
+        energy_j = problem.device_power_w * self.device_s + edge_j + (power_w * link_s).sum(axis=0)
+        charged = np.array([charged_share(k, efficiency[k] * problem.width_hz[k] / np.log(2)) for k in range(2)])
+        energy_j += problem.tail_j * self.remote + (self.bits_j * charged).sum(axis=0)
+
+        w_delay, w_qoe, w_resource = problem.weights
+        per_s, per_j = w_delay / problem.time_scale_s, w_resource / problem.energy_scale_j
+        compute = w_resource * speedup * self.remote / problem.compute_scale
+        late = expit(STEEPNESS * (latency_s / problem.deadline_s - 1))
+        penalty = 1 + (latency_s - problem.deadline_s) / problem.time_scale_s
+        value = np.sum(per_s * latency_s + w_qoe * late * penalty + per_j * energy_j + compute)
+
+        by_late = STEEPNESS / problem.deadline_s * late * (1 - late)
+        by_latency = per_s + w_qoe * (late / problem.time_scale_s + by_late * penalty)
+        by_efficiency = -(by_latency + per_j * power_w) * link_s / efficiency
+        by_efficiency -= per_j * self.bits_j * charged * (charged < 1) / efficiency
+        by_log_speedup = 2 * per_j * edge_j + compute - by_latency * edge_s
+        return float(value), by_efficiency, per_j * link_s, by_log_speedup * problem.speedup_exponent / point.edge_units
+
+
+@kernel
+def step_shares(link: LinkGains, shares: Shares, gradient: np.ndarray, step: float) -> tuple[Shares, float, float]:
+    """Step against the gradient, and project each user's shares onto its usable subchannels' simplex.
+
+    Returns the new shares, the gradient's inner product with the move, and the move's squared length.
+    """
+    subchannels, users = link.own.shape
+    # A user's present subchannels alone give a threshold no higher than the true one. It rules out most others.
+    threshold, held = np.full(users, -1.0), np.zeros(users)
+    for e in range(len(shares.value)):
+        m, place = shares.subchannel[e], shares.place[e]
+        threshold[place] += shares.value[e] - step * gradient[m, place]
+        held[place] += 1
+    for i in range(users):
+        threshold[i] = threshold[i] / held[i] if held[i] else np.inf
+
+    rows, places = np.empty(gradient.size, np.int64), np.empty(gradient.size, np.int64)
+    before, row = np.empty(gradient.size), np.zeros(users)
+    count = e = 0
+    for m in range(subchannels):
+        while e < len(shares.value) and shares.subchannel[e] == m:
+            row[shares.place[e]] = shares.value[e]
+            e += 1
+        for place in range(users):
+            if row[place] or (-step * gradient[m, place] > threshold[place] and link.own[m, place] >= link.least_own):
+                rows[count], places[count], before[count] = m, place, row[place]
+                row[place] = 0
+                count += 1
+    moved = np.empty(count)
+    for e in range(count):
+        moved[e] = before[e] - step * gradient[rows[e], places[e]]
+    _raise_thresholds(places, moved, threshold)
+
+    kept, slope, length = 0, 0.0, 0.0
+    for e in range(count):
+        value = max(moved[e] - threshold[places[e]], 0.0)
+        slope += gradient[rows[e], places[e]] * (value - before[e])
+        length += (value - before[e]) ** 2
+        if value > 0:
+            rows[kept], places[kept], moved[kept] = rows[e], places[e], value
+            kept += 1
+    return Shares(rows[:kept].copy(), places[:kept].copy(), moved[:kept].copy()), slope, length
+
+
+@kernel
+def _raise_thresholds(owner: np.ndarray, values: np.ndarray, threshold: np.ndarray) -> None:
+    """Michelot's iteration: raise each threshold until what stands above it sums to 1."""
+    for _ in range(len(values) + 1):  # each pass but the last leaves a value behind
+        total, above = np.zeros(len(threshold)), np.zeros(len(threshold))
+        for e in range(len(values)):
+            if values[e] > threshold[owner[e]]:
+                total[owner[e]] += values[e]
+                above[owner[e]] += 1
+        rising = False
+        for i in range(len(threshold)):
+            if above[i] and (total[i] - 1) / above[i] > threshold[i]:
+                threshold[i], rising = (total[i] - 1) / above[i], True
+        if not rising:
+            return
+
+
+def descend(cost: SmoothedCost, point: Point, max_iterations: int, run: Run) -> tuple[Point, float, int]:
+    """Return the point reached, its smoothed cost per user, and the number of gradients taken."""
+    problem = cost.problem
+    point = Point(point.shares, point.power_w, project_units(problem, point.edge_units, cost.remote))
+    value = cost.value(point)
+    step, iterations = 1.0, 0
+    while cost.remote.any() and iterations < max_iterations and not run.should_stop():
+        value, gradient = cost.value_and_gradient(point)
+        iterations += 1
+        for _ in range(_BACKTRACKS):
+            trial, slope, length = _take_step(cost, point, gradient, step)
+            trial_value = cost.value(trial)
+            if trial_value <= value + _SUFFICIENT_DECREASE * slope:
+                break
+            step /= 4
+        else:
+            break
+        gain, point, value = value - trial_value, trial, trial_value
+        # The paper's three rules: a small (projected) gradient, a small change in cost, or a small move.
+        if length / step < ACCURACY or gain < ACCURACY * abs(value) or length < ACCURACY:
+            break
+        step = min(2 * step, _LONGEST_STEP)
+    return point, value / problem.users, iterations
+
+
+def _take_step(cost: SmoothedCost, point: Point, gradient: Gradient, step: float) -> tuple[Point, float, float]:
+    """Return the projected point, the first-order change in cost, and the length of the move."""
+    problem = cost.problem
+    links = zip(cost.links, point.shares, gradient.by_share, strict=True)
+    shares, slopes, squares = zip(*(step_shares(*link, step) for link in links), strict=True)
+    # Powers span decades, so they move on a log scale.
+    by_log_power = gradient.by_power * point.power_w
+    lowest, highest = np.log(problem.min_power_w[:, None]), np.log(problem.max_power_w[:, None])
+    power_w = np.exp(np.clip(np.log(point.power_w) - step * by_log_power, lowest, highest))
+    units = project_units(problem, point.edge_units - step * gradient.by_units, cost.remote)
+    log_move, units_move = np.log(power_w / point.power_w), units - point.edge_units
+    slope = sum(slopes) + np.sum(by_log_power * log_move) + np.sum(gradient.by_units * units_move)
+    length = math.sqrt(sum(squares) + np.sum(log_move**2) + np.sum(units_move**2))
+    return Point(shares, power_w, units), float(slope), length
+
+
+def round_point(cost: SmoothedCost, point: Point, cut: np.ndarray) -> Decision:
+    """The surest users first, each takes its largest share that has room."""
+    problem = cost.problem
+    shares = np.array([to_dense(*pair) for pair in zip(cost.links, point.shares, strict=True)])
+    subchannel = assign(problem, cost.remote, np.argsort(-shares[0].max(axis=1), kind="stable"), shares)
+    cut = np.where(subchannel[0] < 0, problem.last_cut, cut)
+    return repair(problem, Decision(cut, subchannel, point.power_w.copy(), point.edge_units.copy()))

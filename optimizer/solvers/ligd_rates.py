@@ -1,6 +1,4 @@
 """Li-GD's rates under relaxed subchannel shares, and their analytic gradients.
-
-Rates under relaxed subchannel shares, and their analytic gradients.
     efficiency_i = sum over m of beta_im min(ln(1 + p_i g_im / (gap (1 + interference_im))), cap)
 
 where user j interferes with power beta_jm p_j. Uplink interference is summed at an AP, from weaker users;
@@ -24,7 +22,7 @@ _TINY, _HUGE = 1e-30, 1e30
 _VECTOR = 64
 
 
-class Link(NamedTuple):
+class LinkGains(NamedTuple):
     """Gains are over the noise power, and in single precision: reading them is most of a gradient's time."""
 
     user: np.ndarray  # [place], cell after cell
@@ -48,10 +46,10 @@ class Shares(NamedTuple):
     value: np.ndarray
 
 
-def arrange(problem: Problem, link: int, near: np.ndarray) -> Link:
+def arrange(problem: Problem, link: int, near: np.ndarray) -> LinkGains:
     user, noise_w = np.concatenate(problem.cells), float(problem.noise_w[link])
     own = [_without_ties(problem.own_gain[link, cell].T / noise_w) for cell in problem.cells]
-    return Link(
+    return LinkGains(
         user=user,
         ap=problem.ap[user],
         first=np.cumsum([0, *map(len, problem.cells)]),
@@ -85,14 +83,14 @@ def _cross_gains(channels: Channels, link: int, user: np.ndarray, near: np.ndarr
     return cross
 
 
-def from_dense(link: Link, beta: np.ndarray) -> Shares:
+def from_dense(link: LinkGains, beta: np.ndarray) -> Shares:
     """Shares from a [users, subchannels] array."""
     rows = beta[link.user].T
     subchannel, place = map(np.ascontiguousarray, np.nonzero(rows))
     return Shares(subchannel, place, rows[subchannel, place].astype(float))
 
 
-def to_dense(link: Link, shares: Shares) -> np.ndarray:
+def to_dense(link: LinkGains, shares: Shares) -> np.ndarray:
     beta = np.zeros(link.own.shape[::-1])
     beta[link.user[shares.place], shares.subchannel] = shares.value
     return beta
@@ -114,7 +112,7 @@ class Forward(NamedTuple):
 
 
 @kernel
-def _sum(link: Link, shares: Shares, own: np.ndarray, cross: np.ndarray, weight: np.ndarray, at_ap: bool) -> Field:
+def _sum(link: LinkGains, shares: Shares, own: np.ndarray, cross: np.ndarray, weight: np.ndarray, at_ap: bool) -> Field:
     total, received = np.zeros((len(link.own), len(link.near))), np.zeros(len(weight))
     cell, first = -1, 0
     for e in range(len(weight)):
@@ -144,7 +142,7 @@ def _sum(link: Link, shares: Shares, own: np.ndarray, cross: np.ndarray, weight:
 
 
 @kernel
-def forward(link: Link, shares: Shares, power_w: np.ndarray) -> Forward:
+def forward(link: LinkGains, shares: Shares, power_w: np.ndarray) -> Forward:
     count = len(shares.value)
     own, cross, sent_w = np.empty(count), np.empty((count, link.near.shape[1])), np.empty(count)
     for e in range(count):
@@ -163,7 +161,7 @@ def forward(link: Link, shares: Shares, power_w: np.ndarray) -> Forward:
 
 @kernel
 def backward(
-    link: Link, shares: Shares, power_w: np.ndarray, passed: Forward, slope: np.ndarray, by_share: np.ndarray
+    link: LinkGains, shares: Shares, power_w: np.ndarray, passed: Forward, slope: np.ndarray, by_share: np.ndarray
 ) -> np.ndarray:
     """Given d cost / d efficiency, return d cost / d p and fill `by_share` [subchannels, place]."""
     by_power, by_interference = np.zeros(len(power_w)), np.empty(len(shares.value))
@@ -189,7 +187,7 @@ def backward(
 
 @kernel
 def _by_share(
-    link: Link,
+    link: LinkGains,
     shares: Shares,
     own: np.ndarray,
     at_ap: Field,

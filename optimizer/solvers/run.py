@@ -52,4 +52,4 @@ class Run:
 
 def margin_of(problem: Problem, asked: float | None) -> float:
     """Where latencies vary each user gets the slack that it needs, so by default there is no margin on top."""
-    return asked if asked is not None else 0.0 if problem.risky else DEFAULT_MARGIN
+    return asked if asked is not None else 0.0 if problem.stochastic else DEFAULT_MARGIN

@@ -48,14 +48,14 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     labels: dict[str, Any]  # its place in the experiment
     scenario: Scenario
     task: Task
     key: str  # changes with anything that could change the result
 
 
-def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> list[Point]:
+def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> list[SweepPoint]:
     """Every point, with every scenario validated, so that a typo stops the sweep before it starts."""
     sources = {name: _solver_source(name, experiment) for name in experiment.solvers}
     digests: dict[int, tuple[Any, str]] = {}
@@ -65,7 +65,7 @@ def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> l
         for solver, seed in itertools.product(experiment.solvers, experiment.seeds or [scenario.seed]):
             task = Task(solver, sources[solver], seed, deadlines, _code_digest(), margin)
             key = hashlib.sha256(f"{digest}{task}".encode()).hexdigest()[:32]
-            points.append(Point({**labels, "solver": solver, "seed": seed}, scenario, task, key))
+            points.append(SweepPoint({**labels, "solver": solver, "seed": seed}, scenario, task, key))
     return points
 
 

@@ -13,7 +13,7 @@ def estimates(
 ) -> dict[tuple[str, ...], Estimate]:
     """One estimate for each combination of the axes' values, as text. Failed points are left out.
 
-    With `relative_to`, a row's value is the metric of its twin with those labels, over its own.
+    With `relative_to`, a row's value is the metric of the row with its seed and those labels, over its own.
     """
 
     def place(labels: Mapping[str, Any]) -> tuple[str, ...]:
@@ -31,6 +31,6 @@ def estimates(
     for row in finished:
         if not relative_to:
             samples[place(row)].append(row[metric])
-        elif (twin := (place({**row, **relative_to}), row["seed"])) in by_seed and row[metric]:
-            samples[place(row)].append(by_seed[twin] / row[metric])
+        elif (reference := (place({**row, **relative_to}), row["seed"])) in by_seed and row[metric]:
+            samples[place(row)].append(by_seed[reference] / row[metric])
     return {key: estimate(values) for key, values in samples.items()}

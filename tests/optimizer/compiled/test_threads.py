@@ -5,7 +5,7 @@ import threading
 import pytest
 
 import optimizer
-from optimizer.compiled.threads import default_threads, side_by_side, using_threads
+from optimizer.compiled.threads import default_threads, parallel_map, using_threads
 from tests.helpers import small_scenario
 
 
@@ -17,12 +17,12 @@ def test_work_runs_on_several_threads_and_comes_back_in_order():
         return number**2
 
     with using_threads(3):
-        assert side_by_side(square, range(6)) == [0, 1, 4, 9, 16, 25]
+        assert parallel_map(square, range(6)) == [0, 1, 4, 9, 16, 25]
 
 
 def test_an_enclosing_block_holds_the_inner_ones_back():
     with using_threads(1), using_threads():
-        assert set(side_by_side(lambda _: threading.get_ident(), range(2000))) == {threading.get_ident()}
+        assert set(parallel_map(lambda _: threading.get_ident(), range(2000))) == {threading.get_ident()}
 
 
 def test_a_helpers_error_reaches_the_caller():
@@ -33,7 +33,7 @@ def test_a_helpers_error_reaches_the_caller():
         return 1 / (threading.get_ident() == caller)
 
     with using_threads(2), pytest.raises(ZeroDivisionError):
-        side_by_side(fail_elsewhere, range(2))
+        parallel_map(fail_elsewhere, range(2))
 
 
 @pytest.mark.parametrize(("asked", "threads"), [("1", 1), ("3,1", 3), ("", 4), ("0", 4), ("many", 4), ("64", 4)])
@@ -69,8 +69,8 @@ def test_bad_threads_are_refused(threads):
 def test_a_solver_that_forks_does_not_wait_for_threads_that_it_lost():
     together = threading.Barrier(2, timeout=60)
     with using_threads(2):
-        side_by_side(lambda _: together.wait(), range(2))
-        child = multiprocessing.get_context("fork").Process(target=side_by_side, args=(abs, range(4)))
+        parallel_map(lambda _: together.wait(), range(2))
+        child = multiprocessing.get_context("fork").Process(target=parallel_map, args=(abs, range(4)))
         child.start()
         child.join(60)
         child.kill()

@@ -48,7 +48,7 @@ def test_the_search_ends_where_scarce_units_are_worth_nothing():
 
 
 def test_a_network_too_large_for_dina_is_refused_before_it_is_built(cli, monkeypatch):
-    monkeypatch.setattr("optimizer.problems.builder.placed", None)
+    monkeypatch.setattr("optimizer.problems.builder.place_network", None)
     keys = {"users.count": 100_000, "radio.aps": 5000, "radio.subchannels": 1}
     flags = ["--model", "profile.json", *(word for key, value in keys.items() for word in ("--set", f"{key}={value}"))]
     for command in (["optimize", "--solver", "dina"], ["compare"]):

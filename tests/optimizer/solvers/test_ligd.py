@@ -6,7 +6,8 @@ from scipy.optimize import brentq
 
 import optimizer
 from benchmarks.timing.autograd_cost import AutogradCost
-from optimizer.solvers.ligd import Point, SmoothedCost, arrange_links, project_units, step_shares
+from optimizer.solvers.assignment import project_units
+from optimizer.solvers.ligd import Point, SmoothedCost, arrange_links, step_shares
 from optimizer.solvers.ligd_rates import from_dense, to_dense
 from tests.helpers import HEAVY, small_problem
 

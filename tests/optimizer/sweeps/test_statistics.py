@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from optimizer.sweeps.statistics import estimate, estimates
+from optimizer.plans.intervals import estimate
+from optimizer.sweeps.statistics import estimates
 
 
 def test_intervals_are_students():

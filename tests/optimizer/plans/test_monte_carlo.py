@@ -28,7 +28,7 @@ def fixed_plan(gains, deadline_ms, flops=1, radio=None, **uncertainty):
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])
-def test_a_lone_link_is_late_as_often_as_rice_says(correlation):
+def test_a_single_link_is_late_as_often_as_rice_says(correlation):
     result = optimizer.simulate(*fixed_plan([[30, 10]], 25, fading_correlation=correlation), draws=DRAWS)
     half_scatter = (1 - correlation**2) * 20 / 2
     snr = stats.ncx2(2, correlation**2 * 30 / half_scatter, scale=half_scatter)

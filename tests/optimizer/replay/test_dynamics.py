@@ -6,15 +6,15 @@ from pytest import approx
 from scipy import special
 
 import optimizer
-from optimizer.replay.world import Surroundings
+from optimizer.replay.dynamics import Dynamics
 from tests.helpers import chain, small_scenario
 from tests.optimizer.replay.streams import WIDTH_HZ, at_cut, rows, scenario, with_snr, write_tracks
 
 
 def gains_at(problem, time_s):
-    surroundings = Surroundings(problem, seed=0)
-    surroundings.go_to(round(time_s / surroundings.slot_s))
-    return surroundings.snapshot(time_s).own_gain
+    dynamics = Dynamics(problem, seed=0)
+    dynamics.go_to(round(time_s / dynamics.slot_s))
+    return dynamics.snapshot(time_s).own_gain
 
 
 @pytest.mark.parametrize("carrier_ghz", [3.5, 28])
@@ -93,10 +93,10 @@ def mean_gains_db(tmp_path, radio, times_s, users=1500):
     points = [(time_s, f"u{user}", 1000, time_s) for user in range(users) for time_s in (0, 100)]
     tracks = write_tracks(tmp_path / "tracks.csv", *points)
     problem = optimizer.build_problem(scenario({"count": users}, radio, {"mobility": tracks}))
-    surroundings = Surroundings(problem, seed=0)
+    dynamics = Dynamics(problem, seed=0)
     for time_s in times_s:
-        surroundings.go_to(1000 * time_s)
-        yield 10 * np.log10(surroundings.mean[0][:, 0])
+        dynamics.go_to(1000 * time_s)
+        yield 10 * np.log10(dynamics.mean[0][:, 0])
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import optimizer
 from optimizer.annealer import stream_cost, stream_links
 from optimizer.annealer.stream_links import LOG_SNR_STEP, LOWEST_LOG_SNR, rayleigh_efficiency
 from optimizer.problems.traffic import Streams
-from optimizer.replay.world import Surroundings
+from optimizer.replay.dynamics import Dynamics
 from tests.helpers import ROOT, chain, random_problem, small_scenario
 from tests.optimizer.replay.streams import scenario, with_snr
 
@@ -47,7 +47,7 @@ def test_the_waits_are_those_of_a_simulated_queue(poisson, load, spread, toleran
     gaps_s = rng.exponential(1 / load, count) if poisson else np.full(count, 1 / load)
     waits_s = lindley(gaps_s, rng.gamma(spread**-2, spread**2, count) if spread else np.ones(count), patience_s)
     found = stream_cost.waits(
-        float(load), poisson, stream_cost.Stage(1.0, float(spread**2), 0.0, 0.0), slack_s, patience_s
+        float(load), poisson, stream_cost.QueueStage(1.0, float(spread**2), 0.0, 0.0), slack_s, patience_s
     )
     assert (found.late, found.dropped) == approx(
         (np.mean(waits_s > slack_s), np.mean(waits_s > patience_s)), abs=tolerance
@@ -68,12 +68,12 @@ def test_the_fading_tables_agree_with_their_integrals():
         assert 1 / (1 + stream_links._FADES_A_WAVELENGTH * wavelengths) == approx(left, rel=0.07)
 
 
-def test_the_outlook_is_the_mean_over_where_a_walker_may_go():
+def test_the_forecast_is_the_mean_over_where_a_walker_may_go():
     """Around a circle of radius r at the distance d, the mean of ln(distance) is ln(max(r, d))."""
     users = [{"id": name, "x_m": x_m, "y_m": 0, "speed_mps": 2} for name, x_m in (("near", 10), ("far", 400))]
     traffic = {"mobility": "random-waypoint", "seconds": 20}
     problem = optimizer.build_problem(scenario([*users, {"id": "still"}], traffic=traffic))
-    mean_gain, drift = Surroundings(problem, 0).outlook(np.arange(3))
+    mean_gain, drift = Dynamics(problem, 0).forecast(np.arange(3))
     near = -5 * np.log(np.maximum(np.linspace(0, 40, 999), 10) / 10).mean()
     assert np.log(mean_gain[0] / problem.channels.mean_gain)[:, 0] == approx([near, 0, 0], abs=0.2)
     assert drift[1:, 0] == approx([5 * 40 / 400 / np.sqrt(6), 0], abs=0.02)
@@ -89,7 +89,7 @@ def test_the_outlook_is_the_mean_over_where_a_walker_may_go():
         ({"frame_rate_hz": 3, "arrivals": "poisson", "modem": "lte", "deadline_ms": 80}, 100),
     ],
 )
-def test_a_lone_stream_gets_the_best_of_all_choices_that_a_replay_can_try(user, snr):
+def test_a_single_stream_gets_the_best_of_all_choices_that_a_replay_can_try(user, snr):
     edge = {"unit_gflops": 2, "units_per_user": [1, 4]}
     network = scenario({"deadline_ms": 90} | user, with_snr(snr), {"seconds": 100}, edge=edge)
     problem = optimizer.build_problem(network)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from optimizer.costs.rates import remembering
+from optimizer.costs.rates import caching_sinr
 from tests.helpers import small_scenario
 
 
@@ -46,7 +46,7 @@ def test_a_city_is_accepted_unless_its_fading_is_to_be_drawn():
         optimizer.override(city, {"uncertainty.fading_correlation": 0.9})
 
 
-def test_a_remembered_score_follows_every_change():
+def test_a_cached_score_follows_every_change():
     problem, other = (optimizer.build_problem(small_scenario(sic_residual=share)) for share in (0, 0.5))
     first = optimizer.to_decision(problem, optimizer.solve(problem, "edge-only"))
     quieter, moved = first.copy(), first.copy()
@@ -55,5 +55,5 @@ def test_a_remembered_score_follows_every_change():
     asked = [(problem, first), (problem, quieter), (problem, moved), (other, first)] * 2
     expected = [optimizer.evaluate(*each).cost for each in asked]
     assert len(set(expected)) == 4
-    with remembering():
+    with caching_sinr():
         assert [optimizer.evaluate(*each).cost for each in asked] == expected

@@ -48,7 +48,7 @@ def lone_user(deadline_ms, spread, margin=None):
 
 @pytest.mark.parametrize(("deadline_ms", "spread"), [(50, 0.05), (50, 0.3), (85, 0.2), (400, 0.2), (8, 0.1)])
 @pytest.mark.slow
-def test_a_lone_user_gets_the_units_with_the_least_expected_cost(deadline_ms, spread):
+def test_a_single_user_gets_the_units_with_the_least_expected_cost(deadline_ms, spread):
     def expected_cost(units):
         """T0 = 8 s, E0 = 8 J and L0 = 8; the tail takes 80 ms on one unit."""
         levels = stats.norm.ppf(np.linspace(0, 1, 20_001)[1:-1])

@@ -31,7 +31,7 @@ def test_a_margin_does_not_make_a_dear_deadline_less_worth_meeting():
     assert lone_latency_ms(34, 0) <= 34
 
 
-def test_a_user_who_is_barely_on_time_at_home_offloads_for_the_margin():
+def test_a_user_who_is_barely_on_time_on_its_device_offloads_for_the_margin():
     def cut(margin):
         users = {"count": 1, "model": chain((0, 2500), (99.5, 0), result_bytes=0), "gflops": 1, "deadline_ms": 100}
         radio = {"aps": 1, "subchannels": 1, "uplink_mhz": 1, "max_bits_per_hz": 2, "ap_spacing_m": 20}

@@ -55,7 +55,7 @@ def test_it_matches_a_grid_over_powers_and_units(seed):
     assert plan.lower_bound <= plan.cost <= exhaustive(problem, powers=5, units=5) * 1.001
 
 
-def test_a_later_cut_with_more_bytes_wins_when_the_device_is_thriftier():
+def test_a_later_cut_with_more_bytes_wins_when_the_device_uses_less_energy():
     # The device is fast and frugal but cannot hold the last layer, so the most bytes are the best choice.
     model = chain((0, 100, {"head_bytes": 0}), (900, 400, {"head_bytes": 1}), (1000, 0, {"head_bytes": 10**9}))
     users = {"count": 2, "model": model, "gflops": 50, "power_w": 0.5, "max_device_mb": 1}

@@ -5,7 +5,7 @@ import pytest
 
 import optimizer
 from optimizer.plans.conversion import to_plan
-from tests.helpers import CODED, chain, way
+from tests.helpers import CODED, chain, split
 
 
 def lone(model=CODED, users=None, **keys):
@@ -71,7 +71,7 @@ def test_a_broken_choice_is_named(choice, users, message):
 
 
 def timed(scale, encoding="float32", size=9000, coded=True, **codec_ms):
-    ways = [way("small", 100, None, (10, 50), lossless=True, **codec_ms)] * coded
+    ways = [split("small", 100, None, (10, 50), lossless=True, **codec_ms)] * coded
     cuts = (0, 3000, {"device_time_ms": 0}), (100, size, {"device_time_ms": scale, "encodings": ways})
     return chain(*cuts, (500, 0, {"device_time_ms": 10 * scale}), encoding=encoding)
 
@@ -102,9 +102,9 @@ def test_two_encodings_of_one_model_stay_apart():
 def test_an_explanation_prices_every_open_encoding_and_server():
     problem, decision = lone(cloud={"rtt_ms": 40})
     why = optimizer.explain(problem, decision, "a")
-    assert why.planned.way == ("c1", "learned", "edge")
+    assert why.planned.split == ("c1", "learned", "edge")
     coded = [("c0", "float32"), ("c0", "png"), ("c1", "float32"), ("c1", "learned"), ("c2", "float32")]
     expected = {(*each, server) for each in coded for server in ("edge", "cloud")} | {("c3", None, None)}
-    assert {choice.way for choice in why.alternatives} == expected - {why.planned.way}
-    png = next(choice for choice in why.alternatives if choice.way == ("c0", "png", "cloud"))
+    assert {choice.split for choice in why.alternatives} == expected - {why.planned.split}
+    png = next(choice for choice in why.alternatives if choice.split == ("c0", "png", "cloud"))
     assert png.stage_ms["uplink"] == pytest.approx(2 * 8 * 1.8)

@@ -8,7 +8,7 @@ from tests.helpers import chain, small_problem
 
 @pytest.mark.parametrize("deadline_ms", [20, 60, 75, 90, 300])
 @pytest.mark.parametrize("real", [{}, {"max_bits_per_hz": 6, "snr_gap_db": 4}, {"max_bits_per_hz": 2}], ids=len)
-def test_the_bound_is_the_true_minimum_for_a_lone_user(deadline_ms, real):
+def test_the_bound_is_the_true_minimum_for_a_single_user(deadline_ms, real):
     users = {"count": 1, "model": chain((0, 2000), (400, 0), result_bytes=500), "deadline_ms": deadline_ms}
     radio = {"aps": 1, "subchannels": 1, "uplink_mhz": 0.04, "downlink_mhz": 0.04, "min_received_dbm": -200}
     problem = optimizer.build_problem(optimizer.Scenario(radio=radio | real, users=users | {"x_m": 70, "y_m": 0}))

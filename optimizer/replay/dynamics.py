@@ -1,14 +1,14 @@
-"""Movement, mean gains and fading together, slot by slot; and the snapshot of any moment, for a solver."""
+"""How the network changes over time: movement, mean gains and fading; and the snapshot of any moment, for a solver."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from optimizer.compiled.threads import side_by_side
+from optimizer.compiled.threads import parallel_map
 from optimizer.problems.association import subset
 from optimizer.problems.problem import Problem
-from optimizer.problems.traffic import Outlook
+from optimizer.problems.traffic import Forecast
 from optimizer.radio.channels import Channels, link_mean_gains
 from optimizer.random_streams import user_keys
 from optimizer.replay.fading import MeanGains, fill_gains
@@ -20,7 +20,7 @@ _FRAME_S = 0.1
 _MANY_GAINS = 20_000  # enough work for a thread
 
 
-class Surroundings:
+class Dynamics:
     """Time passes in frames, within which places, speeds and mean gains are held. With no mobility there is one.
 
     Attributes:
@@ -70,21 +70,21 @@ class Surroundings:
         away = movement.away(np.arange(self.everyone.users), time_s)
         return np.asarray((movement.enter_s <= time_s) & (time_s <= movement.leave_s) & ~away)
 
-    def outlook(self, users: np.ndarray) -> Outlook:
+    def forecast(self, users: np.ndarray) -> Forecast:
         if not self._mobility:
-            return Outlook(self.first_mean[:, users], np.zeros((len(users), self.everyone.aps)))
+            return Forecast(self.first_mean[:, users], np.zeros((len(users), self.everyone.aps)))
         paths, reach_m = self._mobility.paths, self.speed_mps * self._horizon_s
         # Waypoints stay within the cells.
         farthest_m = (
             np.where(paths.track < 0, 0, np.inf) if paths else self._mobility.cell_m * self.everyone.aps**0.5 / 2
         )
         mean_gain, drift = self._means.forecast(np.minimum(reach_m, farthest_m))
-        return Outlook(np.stack([mean_gain[users]] * 2), drift[users])
+        return Forecast(np.stack([mean_gain[users]] * 2), drift[users])
 
     def snapshot(self, time_s: float, own_fading_only: bool = False) -> Problem | None:
         """The problem of those who are there at a time in this frame, each at its strongest AP; None if nobody is.
 
-        With `own_fading_only`, which is quicker, gains to other APs are their means, and there is no outlook.
+        With `own_fading_only`, which is quicker, gains to other APs are their means, and there is no forecast.
         """
         users = np.flatnonzero(self.present(time_s))
         if not len(users):
@@ -94,8 +94,8 @@ class Surroundings:
         if wavelengths[users].any():
             problem = self._moved(problem, users, wavelengths, own_fading_only)
         assert problem.traffic
-        outlook = None if own_fading_only else self.outlook(users)
-        problem = replace(problem, traffic=problem.traffic._replace(speed_mps=self.speed_mps[users], outlook=outlook))
+        forecast = None if own_fading_only else self.forecast(users)
+        problem = replace(problem, traffic=problem.traffic._replace(speed_mps=self.speed_mps[users], forecast=forecast))
         # No plan could serve one that must offload and is out of reach. It keeps what it has.
         if problem.must_offload.any() and (lost := problem.must_offload & ~problem.reachable).any():
             return None if lost.all() else subset(problem, np.flatnonzero(~lost))
@@ -114,7 +114,7 @@ class Surroundings:
             means = self.first_mean[link], self.mean[link]
             fill_gains(self.everyone.channels, self.fading_keys, wavelengths, *means, users, only_ap, link, gains[link])
 
-        side_by_side(fill, range(2), gains.size > _MANY_GAINS)
+        parallel_map(fill, range(2), gains.size > _MANY_GAINS)
         channels: Channels = problem.channels._replace(given=gains, mean_gain=mean_gain)
         return replace(problem, channels=channels, places_m=self.places_m[users])
 

@@ -29,7 +29,7 @@ SITES = [{"x_m": 0, "y_m": 0}, {"x_m": 90, "y_m": 0, "unit_gflops": 3}]
     ("model", "cut", "encoding", "cloud"),
     [(CODED, 0, 0, 0), (CODED, 0, 2, 0), (CODED, 1, 1, 1), (CODED, 3, 0, 0), (TIMED, 1, 0, 0)],
 )
-def test_a_lone_user_gets_exactly_its_planned_figures(model, cut, encoding, cloud):
+def test_a_single_user_gets_exactly_its_planned_figures(model, cut, encoding, cloud):
     user = {"model": model, "x_m": 70, "y_m": 20, "deadline_ms": 90, "frame_rate_hz": 0.7}
     user |= {"max_accuracy_drop": 0.5} if model is CODED else {"slowdown": 2}
     servers = {"cloud": {"rtt_ms": 30, "backhaul_mbps": 2, "unit_power_w": 3} if model is CODED else None}

@@ -145,7 +145,7 @@ def test_other_solvers_keep_the_profiles_own_encoding(solver):
     assert {user.encoding for user in plan.users if user.server} == {"float32"}
 
 
-def test_a_user_whose_only_way_is_an_encoding():
+def test_a_user_whose_only_option_is_an_encoding():
     first = (0, 900, {"head_bytes": 0, "accuracy": 0.5, "encodings": [way("exact", 2000, lossless=True)]})
     model = chain(first, (500, 0, {"head_bytes": 10**9}), accuracy=0.9, encoding="int8")
     assert {user.encoding for user in coded(model=model, max_accuracy_drop=0, max_device_mb=1).users} == {"exact"}
