@@ -1,4 +1,7 @@
-"""A shared server's scheduler: deadlines, dynamic batching, fairness and load shedding."""
+"""A shared server's scheduler: deadlines, dynamic batching, fairness and load shedding.
+
+It has no clock or thread of its own, so the real server and a fleet's replay run the same code.
+"""
 
 import math
 from bisect import bisect_left
@@ -8,28 +11,26 @@ from heapq import heapreplace
 from operator import attrgetter
 from typing import Any
 
-_FOLLOWING = 0.1  # how far an estimate moves towards each new time
-_MOST_SURPRISE = math.log(2)  # a pause of the machine says little about the next batch
+QUEUE, BATCH = 64, 16  # a server's default limits: requests admitted, and requests in a batch
+TOO_LATE, OVER_FAIR_SHARE, QUEUE_FULL = SHED_REASONS = "deadline", "fairness", "queue"
+
+_LEARNING_RATE = 0.1  # how far an estimate moves towards each new time
+_MOST_LOG_ERROR = math.log(2)  # a pause of the machine says little about the next batch
 _FIRST_SPREAD = 0.05
 _SAFE_SPREADS = 1.5  # more would refuse more requests than it keeps from being late
 _ANSWERING_S = 0.002  # from a batch's end until its answers have left
 _NEARLY_BEST, _CLEARLY_WORSE = 1.1, 1.5
+_STALE_S = 1.0  # an idle server no longer trusts an estimate of this age
 
-_MEMORY_S = 3.0  # work counts for less by e in this long
+_USAGE_DECAY_S = 3.0  # work counts for less by e in this long
 _UNFAIR = 1.5  # times another's share. Closer than that, the difference may be chance
 _MOST_DEVICES = 20_000
-
-
-QUEUE, BATCH = 64, 16
-TOO_LATE, CROWDING, QUEUE_FULL = REASONS = "deadline", "fairness", "queue"
-
-_STALE_S = 1.0
-_FORGETTING = 1 / 32  # of the shed share, with each job
+_SHED_DECAY = 1 / 32  # of the shed share, with each job
 _DUE_S = attrgetter("due_s")
 
 
 class BatchTimes:
-    """A time is the machine's pace, which every batch tells, times a figure for that size.
+    """An online estimate of a batch's time: the machine's pace, which every batch tells, times a figure for its size.
 
     Between two known sizes the time is a straight line. Past the largest, batching is taken to gain no more, so a
     larger batch is tried only when it would be in time even then. With nothing known, all times are 0.
@@ -67,7 +68,7 @@ class BatchTimes:
         return self.usual_s(size + 1) - self.usual_s(size) <= _CLEARLY_WORSE * self.usual_s(1)
 
     def good_size(self, most: int, within_s: float) -> int:
-        """The largest batch that is safely within that time, and nearly as thrifty as any that is.
+        """The largest batch that is safely within that time, and nearly as efficient as any that is.
 
         A size that has never run seems to gain nothing. Were the smallest taken, it would never be tried.
         """
@@ -86,13 +87,13 @@ class BatchTimes:
             self._by_size[above] = self._interpolated(above)
             self._scale_from(above, min(took_s / expected_s, 1))
         else:
-            surprise = max(-_MOST_SURPRISE, min(math.log(took_s / expected_s), _MOST_SURPRISE))
+            log_error = max(-_MOST_LOG_ERROR, min(math.log(took_s / expected_s), _MOST_LOG_ERROR))
             below = max((known for known in self._by_size if known < above), default=0)
             nearness = (size - below) / (above - below)
-            self._pace *= math.exp(_FOLLOWING * surprise)
-            self._scale_from(below, math.exp(_FOLLOWING * surprise * (1 - nearness)))
-            self._scale_from(above, math.exp(_FOLLOWING * surprise * nearness))
-            self.spread += _FOLLOWING * (abs(surprise) - self.spread)
+            self._pace *= math.exp(_LEARNING_RATE * log_error)
+            self._scale_from(below, math.exp(_LEARNING_RATE * log_error * (1 - nearness)))
+            self._scale_from(above, math.exp(_LEARNING_RATE * log_error * nearness))
+            self.spread += _LEARNING_RATE * (abs(log_error) - self.spread)
         self.seen_at_s = now_s
         self._found_s.clear()
 
@@ -100,25 +101,27 @@ class BatchTimes:
         self._by_size |= {known: time_s * factor for known, time_s in self._by_size.items() if known >= size}
 
 
-class Shares:
+class _FairShares:
+    """Each device's recent use of the server, with exponential decay."""
+
     def __init__(self) -> None:
-        self._had: dict[Hashable, tuple[float, float]] = {}  # seconds of work, and when; the longest idle first
+        self._usage: dict[Hashable, tuple[float, float]] = {}  # seconds of work, and when; the longest idle first
 
     def add(self, device: Hashable, work_s: float, now_s: float) -> None:
-        total_s = self._had_s(device, now_s) + work_s
-        self._had.pop(device, None)
-        self._had[device] = total_s, now_s
-        if len(self._had) > _MOST_DEVICES:
-            del self._had[next(iter(self._had))]
+        total_s = self._used_s(device, now_s) + work_s
+        self._usage.pop(device, None)
+        self._usage[device] = total_s, now_s
+        if len(self._usage) > _MOST_DEVICES:
+            del self._usage[next(iter(self._usage))]
 
-    def _had_s(self, device: Hashable, now_s: float) -> float:
-        work_s, at_s = self._had.get(device, (0.0, now_s))
-        return work_s * math.exp((at_s - now_s) / _MEMORY_S)
+    def _used_s(self, device: Hashable, now_s: float) -> float:
+        work_s, at_s = self._usage.get(device, (0.0, now_s))
+        return work_s * math.exp((at_s - now_s) / _USAGE_DECAY_S)
 
-    def crowding(self, others: set[Hashable], device: Hashable, work_s: float, now_s: float) -> set[Hashable]:
+    def over_share(self, others: set[Hashable], device: Hashable, work_s: float, now_s: float) -> set[Hashable]:
         """Those of `others` who have had clearly more than `device` would have with that work."""
-        fair_s = _UNFAIR * (self._had_s(device, now_s) + work_s)
-        return {other for other in others if self._had_s(other, now_s) > fair_s}
+        fair_s = _UNFAIR * (self._used_s(device, now_s) + work_s)
+        return {other for other in others if self._used_s(other, now_s) > fair_s}
 
 
 _NO_TIME = BatchTimes()
@@ -142,7 +145,7 @@ class Batch:
 
 
 class Schedule:
-    """The batches to come, every one of them in time. A job that cannot be fitted in is refused.
+    """Plans the batches to come so that each meets its deadlines. A job that cannot be fitted in is refused.
 
     Nothing is held back to fill a batch, and jobs with no deadline keep their order. Times are on any one clock.
 
@@ -155,14 +158,14 @@ class Schedule:
         self.shed_share = 0.0
         self._planned: list[Batch] = []
         self._ends_s: dict[Batch, float] = {}  # of those that run, as expected
-        self._idle, self._shares, self._overloaded_until_s = workers, Shares(), -math.inf
+        self._idle, self._shares, self._overloaded_until_s = workers, _FairShares(), -math.inf
 
     def waiting(self) -> list[Job]:
         return [job for batch in self._planned for job in batch.jobs]
 
     def add(self, job: Job, now_s: float) -> None:
-        """Call `start` next."""
-        self.shed_share *= 1 - _FORGETTING
+        """Plan the job or refuse it. Call `start` next."""
+        self.shed_share *= 1 - _SHED_DECAY
         job.since_s, work_s = now_s, job.times.usual_s(1)
         if self._idle and not self._planned:
             # A try costs nobody anything, and without one an estimate from a bad spell would stand for good.
@@ -203,13 +206,13 @@ class Schedule:
                     return True
                 batch.jobs.pop()
                 batch.due_s = before_s
-        for place in range(len(planned), -1, -1):
-            planned.insert(place, batch := Batch([job] * room, job.due_s))
+        for index in range(len(planned), -1, -1):
+            planned.insert(index, batch := Batch([job] * room, job.due_s))
             if math.isinf(job.due_s) or self._all_in_time(now_s):
                 batch.jobs = [job]
                 return True
-            del planned[place]
-            if place and not job.due_s < planned[place - 1].due_s < math.inf:
+            del planned[index]
+            if index and not job.due_s < planned[index - 1].due_s < math.inf:
                 break
         return False
 
@@ -229,14 +232,14 @@ class Schedule:
         """Put it before the jobs of devices that have had more than their share, if that gets it in."""
         waiting, before = self.waiting(), self._planned
         others = {each.device for each in waiting} - {job.device, None}
-        if not (crowding := self._shares.crowding(others, job.device, job.times.usual_s(1), now_s)):
+        if not (greedy := self._shares.over_share(others, job.device, job.times.usual_s(1), now_s)):
             return False
-        first = [each for each in waiting if each.device not in crowding]
+        first = [each for each in waiting if each.device not in greedy]
         self._planned = []
         if not all(self._place(each, now_s) for each in (*first, job)):
             self._planned = before
             return False
-        self._place_or_refuse([each for each in waiting if each.device in crowding], now_s, CROWDING)
+        self._place_or_refuse([each for each in waiting if each.device in greedy], now_s, OVER_FAIR_SHARE)
         return True
 
     def _place_or_refuse(self, jobs: list[Job], now_s: float, reason: str) -> None:
@@ -244,13 +247,13 @@ class Schedule:
             if not self._place(job, now_s):
                 self.shed(job, reason)
 
-    def count_one_turned_away(self) -> None:
-        """Before it became a job."""
-        self.shed_share += _FORGETTING * (1 - self.shed_share)
+    def count_rejection(self) -> None:
+        """For a request that admission control refused before it became a job."""
+        self.shed_share += _SHED_DECAY * (1 - self.shed_share)
 
     def shed(self, job: Job, reason: str) -> None:
-        """Refuse one that does not wait, or no longer does, for the load."""
-        self.shed_share += _FORGETTING
+        """Refuse a job for the load. It must not be waiting."""
+        self.shed_share += _SHED_DECAY
         self._refuse(job, reason)
 
     def review(self, now_s: float) -> None:
@@ -260,7 +263,7 @@ class Schedule:
             self._place_or_refuse(waiting, now_s, TOO_LATE)
 
     def remove(self, job: Job) -> None:
-        """If it still waits."""
+        """Take a job out of its batch, if it still waits."""
         for batch in self._planned:
             if job in batch.jobs:
                 batch.jobs.remove(job)

@@ -22,7 +22,7 @@ def _serve(arguments, stdout, asleep):
             time.sleep(0.02)
         return compute(*request)
 
-    service._compute, service.REST_S, service._REHEARSALS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
+    service._compute, service.REST_S, service._WARM_UP_RUNS, timing._SAMPLING_S = sleepy, 0, 1, 0.05
     tails._LONGEST_TRIAL_S = 0.005
     sys.stdout = os.fdopen(stdout.fileno(), "w")
     sys.argv = ["splitplan", *arguments]

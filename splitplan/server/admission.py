@@ -1,4 +1,4 @@
-"""At the server's door: who asks and by when, whether there is a place, and how a refusal is worded."""
+"""Admission control: a request's device and deadline, the bounded queue, and the answer to a request that is shed."""
 
 import asyncio
 import math
@@ -10,19 +10,19 @@ from contextlib import asynccontextmanager, contextmanager
 from aiohttp import web
 
 from splitcore.errors import InputError, shorten
-from splitcore.scheduler import CROWDING, QUEUE_FULL, TOO_LATE
+from splitcore.scheduler import OVER_FAIR_SHARE, QUEUE_FULL, TOO_LATE
 from splitplan.runtime import protocol
-from splitplan.server.workers import Shed, Terms, Workers
+from splitplan.server.workers import RequestContext, Shed, Workers
 
 _DEVICE_CHARACTERS = 64
 _EXPLAINED = {
     TOO_LATE: "the server cannot answer within the deadline",
-    CROWDING: "the server is overloaded, and this device has had more than its share",
+    OVER_FAIR_SHARE: "the server is overloaded, and this device has had more than its share",
     QUEUE_FULL: "the queue is full",
 }
 
 
-def terms_of(request: web.Request) -> Terms:
+def context_of(request: web.Request) -> RequestContext:
     """A client that does not name itself is known by its address."""
     stated = request.headers.get(protocol.DEADLINE_HEADER, "inf")
     try:
@@ -32,56 +32,57 @@ def terms_of(request: web.Request) -> Terms:
     if math.isnan(left_ms):
         raise InputError(f"{protocol.DEADLINE_HEADER} should be a number of milliseconds, found {shorten(stated)}")
     device = request.remote, request.headers.get(protocol.DEVICE_HEADER, "")[:_DEVICE_CHARACTERS]
-    return Terms(device, time.perf_counter() + left_ms / 1e3)
+    return RequestContext(device, time.perf_counter() + left_ms / 1e3)
 
 
-def refusal(reason: str) -> web.HTTPException:
+def shed_response(reason: str) -> web.HTTPException:
     return web.HTTPServiceUnavailable(
         text=_EXPLAINED[reason], headers={"Retry-After": "1", protocol.SHED_HEADER: reason}
     )
 
 
-class Places:
-    """A request holds one from its first byte to its answer. When all are held, whoever holds most gives one up."""
+class AdmissionControl:
+    """A request holds a slot from its first byte to its answer. With none free, the device with most gives one up."""
 
-    def __init__(self, count: int, workers: Workers) -> None:
-        self._count, self._workers, self._held = count, workers, Counter[Hashable]()
+    def __init__(self, slots: int, workers: Workers) -> None:
+        self._slots, self._workers, self._held = slots, workers, Counter[Hashable]()
         self._uploads: dict[asyncio.Timeout, Hashable] = {}  # with their devices, the oldest first
-        self.taken, self.closing = 0, False
+        self.admitted, self.closing = 0, False
 
     @contextmanager
-    def one_for(self, device: Hashable) -> Iterator[None]:
+    def admit(self, device: Hashable) -> Iterator[None]:
         if self.closing:
             raise web.HTTPServiceUnavailable(text="the server is shutting down", headers={"Retry-After": "1"})
-        if self.taken >= self._count:
-            holder, most = self._held.most_common(1)[0]
-            if most <= self._held[device] + 1 or not (
-                self._end_upload_of(holder) or self._workers.shed_last_of(holder)
-            ):
-                self._workers.count_one_turned_away()
-                raise Shed(QUEUE_FULL)
-        self.taken += 1
+        if self.admitted >= self._slots and not self._evict_for(device):
+            self._workers.count_rejection()
+            raise Shed(QUEUE_FULL)
+        self.admitted += 1
         self._held[device] += 1
         try:
             yield
         finally:
-            self.taken -= 1
+            self.admitted -= 1
             self._held[device] -= 1
             if not self._held[device]:
                 del self._held[device]
 
     @asynccontextmanager
     async def uploading(self, device: Hashable) -> AsyncIterator[None]:
-        """For a request that holds a place and is no job yet, so that it too can be made to give that up."""
+        """For a request that holds a slot and is no job yet, so that it too can be evicted."""
         try:
             async with asyncio.timeout(None) as ending:
                 self._uploads[ending] = device
                 yield
         except TimeoutError:
-            self._workers.count_one_turned_away()
+            self._workers.count_rejection()
             raise Shed(QUEUE_FULL) from None
         finally:
             self._uploads.pop(ending, None)
+
+    def _evict_for(self, device: Hashable) -> bool:
+        """Shed a request of the device that holds most slots, if it has two more than this one."""
+        holder, most = self._held.most_common(1)[0]
+        return most > self._held[device] + 1 and (self._end_upload_of(holder) or self._workers.shed_last_of(holder))
 
     def _end_upload_of(self, device: Hashable) -> bool:
         """Its oldest, which is the likeliest to have stalled. False if it has none."""
@@ -92,6 +93,7 @@ class Places:
         return ending is not None
 
     async def drain(self) -> None:
+        """Refuse new requests, and return once the admitted ones are answered."""
         self.closing = True
-        while self.taken:
+        while self.admitted:
             await asyncio.sleep(0.01)

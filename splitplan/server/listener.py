@@ -1,4 +1,4 @@
-"""A server's life and its connections: bind, serve until interrupted, and finish what was accepted."""
+"""`serve` and its listening socket: bind, serve until interrupted, and finish what was accepted."""
 
 import asyncio
 import signal
@@ -14,13 +14,63 @@ from aiohttp.typedefs import Handler
 
 from profiler.halves.splitter import Splitter
 from splitcore.errors import InputError
+from splitcore.scheduler import BATCH, QUEUE
 from splitplan.runtime.protocol import allow_open_files, is_loopback, shared_token
 from splitplan.server.certificates import identity_for
-from splitplan.server.service import BATCH, CACHE_MB, CACHED_TAILS, QUEUE, TailService
+from splitplan.server.service import CACHE_MB, CACHED_TAILS, TailService
 
 _MOST_IDLE = 2048  # under TLS, asyncio keeps a buffer of 256 KiB for each
-
 _LAST_ACCEPTS_S = 0.01
+
+
+def serve(
+    splitter: Splitter,
+    name: str = "model",
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8750,
+    token: str | None = None,
+    queue: int = QUEUE,
+    cached_tails: int = CACHED_TAILS,
+    ready: Callable[[int], None] = lambda port: None,
+    workers: int = 1,
+    batch: int = BATCH,
+    cache_mb: float = CACHE_MB,
+    other_sizes: bool = False,
+    certificate: str | Path | None = None,
+    key: str | Path | None = None,
+    insecure: bool = False,
+) -> None:
+    """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
+
+    Args:
+        splitter: Of the same model, weights and example shapes as the clients'.
+        name: What to call the model in answers and errors.
+        host: The address to listen on. Anything but loopback needs a token, and is served by TLS.
+        port: 0 takes a free one.
+        token: A secret that clients must send. By default SPLITPLAN_TOKEN, if that is set.
+        queue: How many requests may wait; more are refused with status 503.
+        cached_tails: How many tails are kept ready.
+        ready: Called with the port once it accepts requests.
+        workers: How many batches are computed at once. They share torch's threads.
+        batch: The largest batch. Requests that wait at one cut are batched dynamically.
+        cache_mb: The memory for all sequences' caches, in MB. Past it, those that have waited longest are dropped.
+        other_sizes: Trace for other lengths and batch sizes now, and not when the first such request comes.
+        certificate: For TLS, on loopback too, as a PEM file. Without it the server makes its own, and keeps that as
+            ~/.local/state/splitplan/server.crt, or under XDG_STATE_HOME. Each `Client` then needs a copy.
+        key: That certificate's private key, unless it is in the same file.
+        insecure: Serve plain HTTP beyond loopback, where others can read the token and every input.
+
+    Raises:
+        InputError: It cannot listen there, may not without a token, or cannot read or keep its certificate.
+    """
+    with listen(host, port, token) as listener:
+        identity = identity_for(listener.on_loopback, certificate, key, insecure)
+        service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
+        if other_sizes:
+            service.trace_other_sizes()
+        with suppress(KeyboardInterrupt):
+            asyncio.run(_run(service, listener, identity.context if identity else None, ready))
 
 
 class Listener(socket.socket):
@@ -61,68 +111,6 @@ class Listener(socket.socket):
         self._idle[connection.fileno()] = connection
 
 
-def listen(host: str, port: int, token: str | None) -> Listener:
-    """Bind, without accepting yet. Anything but loopback needs a token."""
-    try:
-        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        on_loopback = is_loopback(str(address[0]))
-        if not shared_token(token) and not on_loopback:
-            raise InputError(f"listening on {host} needs a token: set SPLITPLAN_TOKEN, or pass --token")
-        return Listener(socket.create_server(address, family=family), on_loopback)
-    except (OSError, OverflowError, UnicodeError) as error:
-        raise InputError(f"cannot listen on {host}:{port}: {error}") from None
-
-
-def serve(
-    splitter: Splitter,
-    name: str = "model",
-    *,
-    host: str = "127.0.0.1",
-    port: int = 8750,
-    token: str | None = None,
-    queue: int = QUEUE,
-    cached_tails: int = CACHED_TAILS,
-    ready: Callable[[int], None] = lambda port: None,
-    workers: int = 1,
-    batch: int = BATCH,
-    cache_mb: float = CACHE_MB,
-    other_sizes: bool = False,
-    certificate: str | Path | None = None,
-    key: str | Path | None = None,
-    insecure: bool = False,
-) -> None:
-    """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
-
-    Args:
-        splitter: Of the same model, weights and example shapes as the clients'.
-        name: What to call the model in answers and errors.
-        host: The address to listen on. Anything but loopback needs a token, and is served by TLS.
-        port: 0 takes a free one.
-        token: A secret that clients must send. By default SPLITPLAN_TOKEN, if that is set.
-        queue: How many requests may wait; more are turned away.
-        cached_tails: How many tails are kept ready.
-        ready: Called with the port once it accepts requests.
-        workers: How many batches are computed at once. They share torch's threads.
-        batch: How many requests that wait at one cut may be computed as one.
-        cache_mb: The memory for all sequences' caches, in MB. Past it, those that have waited longest are dropped.
-        other_sizes: Trace for other lengths and batch sizes now, and not when the first such request comes.
-        certificate: For TLS, on loopback too, as a PEM file. Without it the server makes its own, and keeps that as
-            ~/.local/state/splitplan/server.crt, or under XDG_STATE_HOME. Each `Client` then needs a copy.
-        key: That certificate's private key, unless it is in the same file.
-        insecure: Serve plain HTTP beyond loopback, where others can read the token and every input.
-
-    Raises:
-        InputError: It cannot listen there, may not without a token, or cannot read or keep its certificate.
-    """
-    with listen(host, port, token) as listener:
-        identity = identity_for(listener.on_loopback, certificate, key, insecure)
-        service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
-        if other_sizes:
-            service.trace_other_sizes()
-        with suppress(KeyboardInterrupt):
-            asyncio.run(_run(service, listener, identity.context if identity else None, ready))
-
-
 async def _run(
     service: TailService, listener: Listener, context: ssl.SSLContext | None, ready: Callable[[int], None]
 ) -> None:
@@ -144,3 +132,15 @@ async def _run(
         await site.stop()
         await service.drain()
         await runner.cleanup()
+
+
+def listen(host: str, port: int, token: str | None) -> Listener:
+    """Bind, without accepting yet. Anything but loopback needs a token."""
+    try:
+        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        on_loopback = is_loopback(str(address[0]))
+        if not shared_token(token) and not on_loopback:
+            raise InputError(f"listening on {host} needs a token: set SPLITPLAN_TOKEN, or pass --token")
+        return Listener(socket.create_server(address, family=family), on_loopback)
+    except (OSError, OverflowError, UnicodeError) as error:
+        raise InputError(f"cannot listen on {host}:{port}: {error}") from None

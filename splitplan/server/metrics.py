@@ -6,7 +6,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from profiler.halves.kv_cache import Recent
-from splitcore.scheduler import REASONS
+from splitcore.scheduler import SHED_REASONS
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -14,13 +14,11 @@ _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 class Metrics:
     """No label comes from a request's text, so a client cannot make them grow."""
 
-    def __init__(self, accepted: Callable[[], float], caches: Recent[Any] | None = None) -> None:
+    def __init__(self, accepted: Callable[[], float], caches: Recent[Any]) -> None:
         self.registry = ours = CollectorRegistry()
         self.requests = Counter("splitplan_requests", "Requests for a tail, by HTTP status", ["status"], registry=ours)
-        self.shed = Counter(
-            "splitplan_shed", "Those that were refused for the load, by reason", ["reason"], registry=ours
-        )
-        for reason in REASONS:
+        self.shed = Counter("splitplan_shed", "Those that were shed, by reason", ["reason"], registry=ours)
+        for reason in SHED_REASONS:
             self.shed.labels(reason)
         self.late = Counter("splitplan_late_answers", "Answers that left after their deadline", registry=ours)
         self.received = Counter("splitplan_received_bytes", "Bytes in those requests' bodies", registry=ours)
@@ -29,6 +27,5 @@ class Metrics:
         sizes = [2**power for power in range(7)]
         self.batch = Histogram("splitplan_batch_size", "The size of an answer's batch", registry=ours, buckets=sizes)
         Gauge("splitplan_accepted", "Requests accepted and not yet answered", registry=ours).set_function(accepted)
-        if caches is not None:
-            Gauge("splitplan_sequences", "Sequences with a cache", registry=ours).set_function(caches.__len__)
-            Gauge("splitplan_cache_bytes", "Their memory", registry=ours).set_function(lambda: caches.size_bytes)
+        Gauge("splitplan_sequences", "Sequences with a cache", registry=ours).set_function(caches.__len__)
+        Gauge("splitplan_cache_bytes", "Their memory", registry=ours).set_function(lambda: caches.size_bytes)

@@ -1,4 +1,4 @@
-"""The routes: what a server does with each request."""
+"""The HTTP routes: what a server does with each request."""
 
 import asyncio
 import hmac
@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from collections.abc import Callable, Coroutine, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from statistics import median
@@ -14,29 +14,26 @@ from typing import Any, TypeVar
 
 import torch
 from aiohttp import web
-from aiohttp.typedefs import Middleware
+from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from profiler.halves.kv_cache import Recent, Step, TailCaches
 from profiler.halves.splitter import Splitter, Tail
 from profiler.measurement.timing import REST_S, time_layers
 from splitcore.errors import InputError, InputWarning
-from splitcore.scheduler import BATCH as BATCH
-from splitcore.scheduler import QUEUE as QUEUE
-from splitplan.runtime import protocol as routes
-from splitplan.runtime import serialization
-from splitplan.runtime.protocol import shared_token
-from splitplan.server.admission import Places, refusal, terms_of
+from splitcore.scheduler import BATCH
+from splitplan.runtime import protocol, serialization
+from splitplan.server.admission import AdmissionControl, context_of, shed_response
 from splitplan.server.metrics import Metrics
 from splitplan.server.tails import ServedTail, learn_times, timed_pass
-from splitplan.server.workers import ANYONE, Done, Shed, Terms, Workers
+from splitplan.server.workers import NO_CONTEXT, JobResult, RequestContext, Shed, Workers
 
 T = TypeVar("T")
 
 CACHED_TAILS, CACHE_MB = 32, 2000
 _IDLE_S, _UPLOAD_S = 3.0, 300.0  # a body may pause for this long, and take this long in all
 _HEADER_BYTES = 1024  # allowed for each tensor of a body, on top of its data
-_REHEARSALS = 3
+_WARM_UP_RUNS = 3
 
 
 class TailService:
@@ -58,18 +55,18 @@ class TailService:
         if not cache_mb > 0:
             raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
         self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
-        self._token, self._splitter, self._cached_tails = shared_token(token), splitter, cached_tails
+        self._token, self._splitter, self._cached_tails = protocol.shared_token(token), splitter, cached_tails
         self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
         self._under_way: dict[Hashable, asyncio.Task[Any]] = {}
-        self._workers = Workers(
-            workers, batch, partial(torch.set_num_threads, max(torch.get_num_threads() // workers, 1))
-        )
-        self._places, self._most_batch = Places(queue, self._workers), batch
-        self._metrics = Metrics(lambda: self._places.taken, self._caches)
+        threads_each = max(torch.get_num_threads() // workers, 1)
+        self._workers = Workers(workers, batch, partial(torch.set_num_threads, threads_each))
+        self._admission, self._most_batch = AdmissionControl(queue, self._workers), batch
+        self._metrics = Metrics(lambda: self._admission.admitted, self._caches)
         self._workers.threads.submit(time_layers, splitter.network, torch.device("cpu")).result()  # also the warm-up
         layer_ms = {layer.name: layer.time_ms for layer in splitter.network.layers}
         self._fingerprint, self._settings = serialization.fingerprint(splitter), serialization.settings(splitter)
         self._description = {
+            "protocol": protocol.VERSION,
             "model": name,
             "fingerprint": self._fingerprint,
             "settings": self._settings,
@@ -80,7 +77,8 @@ class TailService:
     def tail(self, cut: str, encoding: str) -> Tail:
         """Make it ready before the first request. Not while serving."""
         key = cut, encoding
-        return self._kept(key, self._served.get(key) or self._workers.threads.submit(self._split, *key).result()).tail
+        served = self._served.get(key) or self._workers.threads.submit(self._split, *key).result()
+        return self._cached(key, served).tail
 
     def trace_other_sizes(self) -> None:
         """Once for all cuts. Not while serving."""
@@ -95,11 +93,11 @@ class TailService:
         if served.batches:
             with suppress(InputError):  # the example may not suit this encoding, where other inputs do
                 served.example_body = self._example_body(cut, encoding)
-                learn_times(served, served.example_body, self._most_batch)
+                learn_times(served, self._most_batch)
         return served
 
-    def _kept(self, key: tuple[str, str], served: ServedTail) -> ServedTail:
-        """The most recently used tails stay."""
+    def _cached(self, key: tuple[str, str], served: ServedTail) -> ServedTail:
+        """Put it in the cache of tails, which evicts the least recently used."""
         self._served[key] = served
         self._served.move_to_end(key)
         if len(self._served) > self._cached_tails:
@@ -108,43 +106,45 @@ class TailService:
 
     def application(self, outermost: Middleware) -> web.Application:
         app = web.Application(middlewares=[outermost, self._guard], handler_args={"auto_decompress": False})
-        getting = {
-            routes.MODEL_PATH: self._describe,
-            routes.HEALTH_PATH: self._health,
-            routes.METRICS_PATH: self._report,
-        }
-        app.add_routes([web.get(path, handler) for path, handler in getting.items()])
-        app.add_routes([web.post(routes.TAIL_PATH, self._infer), web.post(routes.PROBE_PATH, self._probe)])
+        app.router.add_get(protocol.MODEL_PATH, self._describe)
+        app.router.add_get(protocol.HEALTH_PATH, self._health)
+        app.router.add_get(protocol.METRICS_PATH, self._report)
+        app.router.add_post(protocol.TAIL_PATH, self._infer)
+        app.router.add_post(protocol.PROBE_PATH, self._probe)
         return app
 
     async def drain(self) -> None:
-        """Turn new requests away, and return once the accepted ones are answered."""
-        await self._places.drain()
+        """Refuse new requests, and return once the admitted ones are answered."""
+        await self._admission.drain()
 
     @web.middleware
-    async def _guard(self, request: web.Request, handler: Callable[..., Awaitable[Any]]) -> web.StreamResponse:
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Checks the token and the protocol's version, turns our errors into HTTP's, and counts the statuses."""
         status = 499  # as nginx calls it when the client hangs up
         try:
-            if self._token and request.path != routes.HEALTH_PATH and not _bears(request, self._token):
+            if self._token and request.path != protocol.HEALTH_PATH and not _has_token(request, self._token):
                 raise web.HTTPUnauthorized(text="the token is missing or wrong", headers={"WWW-Authenticate": "Bearer"})
+            theirs = request.headers.get(protocol.VERSION_HEADER, protocol.VERSION)  # curl need not send it
+            if conflict := protocol.version_conflict(theirs, protocol.VERSION):
+                raise web.HTTPUpgradeRequired(text=conflict)
             status = (response := await handler(request)).status
             return response
         except InputError as error:
             status = 400
             raise web.HTTPBadRequest(text=str(error)) from None
         except Shed as shed:
-            status = (refused := refusal(str(shed))).status
-            self._metrics.shed.labels(str(shed)).inc(request.path == routes.TAIL_PATH)
+            status = (refused := shed_response(str(shed))).status
+            self._metrics.shed.labels(str(shed)).inc(request.path == protocol.TAIL_PATH)
             raise refused from None
         except Exception as error:
             status = error.status if isinstance(error, web.HTTPException) else 500
             raise
         finally:
-            if request.path == routes.TAIL_PATH:
+            if request.path == protocol.TAIL_PATH:
                 self._metrics.requests.labels(status).inc()
 
     async def _health(self, request: web.Request) -> web.Response:
-        return web.Response(text="closing", status=503) if self._places.closing else web.Response(text="ok")
+        return web.Response(text="closing", status=503) if self._admission.closing else web.Response(text="ok")
 
     async def _report(self, request: web.Request) -> web.Response:
         return web.Response(body=generate_latest(self._metrics.registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
@@ -152,56 +152,52 @@ class TailService:
     async def _describe(self, request: web.Request) -> web.Response:
         if "cut" not in request.query:
             return web.json_response(self._description)
-        with self._places.one_for(terms_of(request).device):
+        with self._admission.admit(context_of(request).device):
             served = await self._served_for(request)
-            if served.rehearsed_ms is None:
-                await self._once(served, partial(self._rehearse, served, _tail_key(request)))
-            found: dict[str, Any] = {"tail_ms": served.rehearsed_ms}
+            if served.warm_ms is None:
+                await self._single_flight(served, partial(self._warm_up, served, _tail_key(request)))
+            found: dict[str, Any] = {"tail_ms": served.warm_ms}
             if "batches" in request.query:
-                found["batch_ms"] = await self._exclusively(
-                    partial(timed_pass, served, served.example_body, self._most_batch)
-                )
+                found["batch_ms"] = await self._exclusively(partial(timed_pass, served, self._most_batch))
         return web.json_response(self._description | found)
 
-    async def _rehearse(self, served: ServedTail, key: tuple[str, str]) -> None:
+    async def _warm_up(self, served: ServedTail, key: tuple[str, str]) -> None:
         served.example_body = body = served.example_body or await self._exclusively(partial(self._example_body, *key))
         resized, times_ms = await self._exclusively(lambda: served.tail.keeps_cache), []
-        for _ in range(1 + _REHEARSALS):  # after a rest, as a lone device's requests find it
+        for _ in range(1 + _WARM_UP_RUNS):  # after a rest, as a lone device's requests find it
             times_ms.append((await self._answer(served, body, resized)).work_ms)
             await asyncio.sleep(REST_S)
         if resized:
             self._caches.drop(Step.of(serialization.unpack(body)).sequence)
-        served.rehearsed_ms = median(times_ms[1:])
+        served.warm_ms = median(times_ms[1:])
 
     def _free_ended(self, request: web.Request) -> None:
-        for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(routes.ENDED_HEADER, "")):
+        for sequence in re.findall(r"[0-9]{1,20}", request.headers.get(protocol.ENDED_HEADER, "")):
             self._caches.drop(int(sequence))
 
     async def _probe(self, request: web.Request) -> web.Response:
         self._free_ended(request)
-        with self._places.one_for(device := terms_of(request).device):
-            async with self._places.uploading(device):
-                await _read_body(request, routes.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
+        with self._admission.admit(device := context_of(request).device):
+            async with self._admission.uploading(device):
+                await _read_body(request, protocol.MOST_PROBE_BYTES, "a probe takes at most {} bytes")
             return self._response(await self._workers.run(lambda items: items, b""))
 
     async def _infer(self, request: web.Request) -> web.Response:
         self._free_ended(request)
-        theirs = (
-            request.headers.get(routes.FINGERPRINT_HEADER),
-            request.headers.get(routes.SETTINGS_HEADER, self._settings),
-        )
-        if theirs != (self._fingerprint, self._settings):
+        fingerprint = request.headers.get(protocol.FINGERPRINT_HEADER)
+        settings = request.headers.get(protocol.SETTINGS_HEADER, self._settings)  # the header is optional
+        if (fingerprint, settings) != (self._fingerprint, self._settings):
             raise web.HTTPConflict(text=f"fingerprint mismatch: this server has {self._description['model']}")
-        resized = routes.OTHER_SIZES.items() <= dict(request.query).items()
-        with self._places.one_for((terms := terms_of(request)).device):
-            async with self._places.uploading(terms.device):
+        resized = protocol.OTHER_SIZES.items() <= dict(request.query).items()
+        with self._admission.admit((context := context_of(request)).device):
+            async with self._admission.uploading(context.device):
                 served = await self._served_for(request)
                 body = await _read_body(request, *_body_limit(served.tail, resized))
             self._metrics.received.inc(len(body))
-            if resized and not served.tail.resizable.settled:  # so that tracing for them is not taken for computing
+            if resized and not served.tail.resizable.settled:  # so that tracing for them does not count as computing
                 await self._exclusively(served.tail.resizable.get)
-            done = await self._answer(served, body, resized, terms)
-        self._metrics.late.inc(time.perf_counter() > terms.due_s)
+            done = await self._answer(served, body, resized, context)
+        self._metrics.late.inc(time.perf_counter() > context.due_s)
         self._metrics.queue.observe(done.queue_ms / 1e3)
         self._metrics.compute.observe(done.work_ms / 1e3)
         self._metrics.batch.observe(done.batch)
@@ -210,16 +206,14 @@ class TailService:
     async def _served_for(self, request: web.Request) -> ServedTail:
         """One that is ready is found without waiting for a worker."""
         key = _tail_key(request)
-        return (
-            self._kept(key, self._served[key])
-            if key in self._served
-            else await self._once(key, partial(self._make, key))
-        )
+        if key in self._served:
+            return self._cached(key, self._served[key])
+        return await self._single_flight(key, partial(self._make, key))
 
     async def _make(self, key: tuple[str, str]) -> ServedTail:
-        return self._kept(key, await self._exclusively(partial(self._split, *key)))
+        return self._cached(key, await self._exclusively(partial(self._split, *key)))
 
-    async def _once(self, name: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+    async def _single_flight(self, name: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
         """All who need the work share it. It goes on when they hang up, or one that is impatient would never get it."""
 
         def forget(task: asyncio.Task[T]) -> None:
@@ -236,24 +230,29 @@ class TailService:
     def _example_body(self, cut: str, encoding: str) -> bytes:
         return serialization.pack(self._splitter.example.run(self._splitter.split(cut, encoding)[0]))
 
-    async def _answer(self, served: ServedTail, body: bytes, resized: bool, terms: Terms = ANYONE) -> Done:
-        work, kind = partial(_compute, served, resized), served if served.batches and not resized else None
-        return await self._workers.run(
-            work, body, kind, bool(served.tail.caches), served.times_for(body, resized), terms
-        )
+    async def _answer(
+        self, served: ServedTail, body: bytes, resized: bool, context: RequestContext = NO_CONTEXT
+    ) -> JobResult:
+        kind = served if served.batches and not resized else None
+        exclusive, times = bool(served.tail.caches), served.times_for(body, resized)
+        return await self._workers.run(partial(_compute, served, resized), body, kind, exclusive, times, context)
 
     async def _exclusively(self, function: Callable[[], T]) -> T:
         """For what may trace: torch.export changes settings that all threads share."""
         return (await self._workers.run(lambda _: [function()], None, exclusive=True)).result
 
-    def _response(self, done: Done) -> web.Response:
-        load = {routes.SERVER_MS_HEADER: f"{done.work_ms:.4f}", routes.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}"}
-        load[routes.SHED_SHARE_HEADER] = f"{self._workers.shed_share:.2f}"
-        headers = {routes.FINGERPRINT_HEADER: self._fingerprint, routes.BATCH_HEADER: str(done.batch), **load}
+    def _response(self, done: JobResult) -> web.Response:
+        headers = {
+            protocol.FINGERPRINT_HEADER: self._fingerprint,
+            protocol.BATCH_HEADER: str(done.batch),
+            protocol.SERVER_MS_HEADER: f"{done.work_ms:.4f}",
+            protocol.QUEUE_MS_HEADER: f"{done.queue_ms:.4f}",
+            protocol.SHED_SHARE_HEADER: f"{self._workers.shed_share:.2f}",
+        }
         return web.Response(body=done.result, headers=headers, content_type="application/octet-stream")
 
 
-def _bears(request: web.Request, token: str) -> bool:
+def _has_token(request: web.Request, token: str) -> bool:
     scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
     return scheme.lower() == "bearer" and hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
 
@@ -261,7 +260,7 @@ def _bears(request: web.Request, token: str) -> bool:
 def _body_limit(tail: Tail, resized: bool) -> tuple[int, str]:
     """The most bytes, and the words for a body that has more."""
     if resized or not all(part.static for part in tail.parts):
-        return routes.MOST_BODY_BYTES, "this cut takes at most {} bytes"
+        return protocol.MOST_BODY_BYTES, "this cut takes at most {} bytes"
     most_bytes = sum(part.size_bytes + _HEADER_BYTES for part in tail.sent_parts)
     return most_bytes, "this cut takes at most {} bytes, unless the query has sizes=other"
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from splitcore.scheduler import CROWDING, TOO_LATE, BatchTimes, Job, Schedule
+from splitcore.scheduler import OVER_FAIR_SHARE, TOO_LATE, BatchTimes, Job, Schedule
 
 
 def took_s(size):
@@ -84,12 +84,12 @@ def test_an_overload_leaves_the_batches_large_and_every_answer_on_time(workers):
 
 
 @pytest.mark.parametrize("flood_left_s", [0.25, math.inf])
-def test_a_flood_does_not_crowd_out_another_device(flood_left_s):
+def test_a_flood_does_not_starve_another_device(flood_left_s):
     asked = sorted(poisson(400, 3, flood_left_s, "flood") + poisson(10, 3, 0.25, "polite", seed=1))
     answered, refused, _ = play(asked)
     polite = [index for index, (_, _, device) in enumerate(asked) if device == "polite"]
     assert all(answered.get(index, math.inf) <= asked[index][0] + 0.25 for index in polite)
-    assert (CROWDING in {reason for _, reason in refused.values()}) == math.isfinite(flood_left_s)
+    assert (OVER_FAIR_SHARE in {reason for _, reason in refused.values()}) == math.isfinite(flood_left_s)
 
 
 def test_an_idle_server_tries_again_what_a_bad_spell_ruled_out():
