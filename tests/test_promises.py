@@ -1,8 +1,9 @@
-"""Programs keep working, and stored files keep opening."""
+"""What the manual shows keeps working, and stored files keep opening."""
 
 import csv
 import inspect
 import json
+import re
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from tests.helpers import FIXTURES, ROOT
 from tests.servers import serving
 
 FORMAT_2 = FIXTURES.parent / "format-2"
+PROMISED = set((ROOT / "tests" / "public-interface.txt").read_text().splitlines())
 
 
 def arguments(name, function):
@@ -45,13 +47,27 @@ def interface():
     root = typer.main.get_command(app)
     yield from (f"splitplan {flag}" for each in root.params for flag in each.opts)
     for name, command in root.commands.items():
+        yield f"splitplan {name}"
         yield from (f"splitplan {name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts)
     yield from (f"solver {name}" for name in optimizer.SOLVERS)
     yield from (f"http {getattr(protocol, name)}" for name in dir(protocol) if name.endswith(("_PATH", "_HEADER")))
 
 
 def test_nothing_promised_is_gone():
-    assert set((ROOT / "tests" / "public-interface.txt").read_text().splitlines()) - set(interface()) == set()
+    assert PROMISED - set(interface()) == set()
+
+
+def is_shown(line, manual):
+    """Whether the manual has the flag, header or name in which this line of the interface ends."""
+    name = re.findall(r"[\w/-]+", line)[-1]
+    return bool(re.search(rf"(?<![\w-]){name}(?![\w-])", manual))
+
+
+def test_the_promises_are_what_the_manual_shows():
+    """A member such as `seed` may be shown for one class and not another, so only flags are checked both ways."""
+    manual = "\n".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+    assert {line for line in PROMISED if not is_shown(line, manual)} == set()
+    assert {line for line in interface() if " --" in line and is_shown(line, manual)} - PROMISED == set()
 
 
 def contains(found, stored):

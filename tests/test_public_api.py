@@ -51,7 +51,8 @@ def test_docstrings_give_every_argument_and_the_result(package):
 
 @PACKAGES
 def test_the_reference_has_every_name_with_its_arguments(package):
-    page = (ROOT / "docs" / "python.md").read_text().split(f"## {package.__name__}\n")[1].split("\n## ")[0]
+    introduction, *sections = (ROOT / "docs" / "reference.md").read_text().split("\n## ")
+    (page,) = [introduction + section for section in sections if section.startswith(f"{package.__name__}\n")]
     for name in package.__all__:
         if inspect.isfunction(value := getattr(package, name)):
             signature = inspect.signature(value)

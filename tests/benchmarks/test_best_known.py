@@ -9,7 +9,7 @@ from benchmarks.quality.best_known import CASES, best_cost, load_case
 from tests.helpers import ROOT
 
 TABLE = (ROOT / "docs" / "benchmarks.md").read_text()
-LISTED = dict(re.findall(r"^\| `([\w-]+)` \| `li-gd-plus` \| [\d,]+ \| ([\d.]+) \|", TABLE, re.M))
+LISTED = dict(re.findall(r"^\| `([\w-]+)` \| (0\.\d{4}) \|", TABLE, re.M))
 
 
 @pytest.mark.parametrize("case", sorted({*CASES, *LISTED}))
