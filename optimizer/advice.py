@@ -1,19 +1,18 @@
 """The best cut, encoding and server for one device on one link, from measured times."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import model_validator
 
-from splitcore import crossings
-from splitcore.errors import InputError, InputWarning, unknown
+from splitcore.errors import InputError, unknown
 from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
 from splitcore.layer_graph import timed_cuts
 from splitcore.modems import FITTED_MBPS, MODEMS, W_PER_MBPS
 from splitcore.profile import Cut, Profile, Share, check_same_model
+from splitcore.split_option import OptionLimits, SplitOption, decode_s, encode_s
 from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")
@@ -34,7 +33,7 @@ class Conditions(Record):
         device_power_w: The device's power while it computes.
         radio_power_w: The device's power while it sends.
         max_accuracy_drop: What a cut or an encoding may lose in the profile's measure. None: of a cut's other
-            encodings, only the lossless ones are open.
+            encodings, only the lossless ones are allowed.
         keep_input_private: Bars the cuts that send the input, in any encoding.
         modem: "lte" or "wifi": a published measurement of the radio's powers, where they are not given.
         receive_power_w: The device's power while it receives.
@@ -95,103 +94,106 @@ class Server(Record):
 
 
 @dataclass(frozen=True)
-class Prediction:
-    cut: str
-    upload_bytes: int
-    device_ms: float
-    transfer_ms: float
-    edge_ms: float
-    device_energy_j: float
-    encoding: str | None = None  # None on the device
-    server: str | None = None  # None on the device, or if no server has a name
-    accuracy: float | None = None
-
-    @property
-    def latency_ms(self) -> float:
-        return self.device_ms + self.transfer_ms + self.edge_ms
-
-    def score(self, goal: str) -> float:
-        return self.latency_ms if goal == "latency" else self.device_energy_j
-
-
-@dataclass(frozen=True)
 class Advice:
-    """What `advise` found: a prediction for each open way to run, and the link rates at which the best changes."""
+    """What `advise` found: each allowed split option with its times, and the link rates at which the best changes."""
 
     goal: str
-    ranking: list[Prediction]  # the best first
+    ranking: list[SplitOption]  # the best first
     regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
-    winners: list[Prediction] = field(default_factory=list)  # each regime's entry of the ranking
+    winners: list[SplitOption]  # each regime's entry of the ranking
 
 
-def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | None, link: Conditions) -> Prediction:
-    """`tail_ms` is None if the whole model runs on the device."""
-    device_ms = head_ms * link.device_slowdown
-    upload_ms = 8e-3 * cut.upload_bytes / link.uplink_mbps
-    download_ms = 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
-    return_ms = 0 if tail_ms is None else link.rtt_ms + download_ms
-    energy_j = link.device_power_w * device_ms / 1e3 + cut.upload_bytes * score_per_byte(
-        "energy", link, link.uplink_mbps
-    )
-    if tail_ms is not None:
+def advise(
+    device: Profile, edge: Profile | Sequence[Server] | None, conditions: Conditions, goal: str = "latency"
+) -> Advice:
+    """Rank the cuts, their encodings and the servers for one device on one link.
+
+    Latency is the head's time, the upload, one round trip, the tail's time and the download. Besides the profile's
+    cuts, it ranks the minimum cuts of the layer graph by the measured times.
+
+    Args:
+        device: A profile with times, measured on the device.
+        edge: The same model's profile from the server; several, each as a `Server`; or None to use `device`.
+        conditions: The link's rates in Mbit/s, its round trip in ms, and the device's powers in W.
+        goal: "latency", or "energy" for the least energy on the device.
+
+    Returns:
+        `ranking`, best first, with each entry's `cut`, `encoding`, `server`, `latency_ms` and `device_energy_j`;
+        and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s.
+
+    Raises:
+        InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
+            not given, or the best cut cannot keep up with the frame rate.
+    """
+    if goal not in GOALS:
+        raise unknown("objective", goal, GOALS)
+    OptionLimits.of(conditions).warn_of_late_inputs(device)
+    conditions = _with_downlink(device, edge, conditions, goal)
+    found = _predictions(device, edge, conditions, goal)
+    ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
+    _check_keeps_up(ranking[0], conditions)
+    # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
+    instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
+    is_free = not score_per_byte(goal, conditions, 1)
+    lines = [(0 if is_free else x.upload_bytes, fast.score(goal), x) for x, fast in zip(found, instant, strict=True)]
+    lines.sort(key=lambda line: line[2].upload_bytes)  # ties go as in the ranking
+    slope, base, winner = min(lines, key=lambda line: line[:2])
+    regimes, winners, from_mbps = [], [winner], 0.0
+    while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
+        bytes_per_score, _, (slope, base, winner) = min(better, key=lambda intersection: intersection[:2])
+        to_mbps = _rate_mbps(goal, conditions, bytes_per_score)
+        regimes.append((from_mbps, to_mbps, winners[-1].cut))
+        from_mbps, winners = to_mbps, [*winners, winner]
+    return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, winner.cut)], winners)
+
+
+def predict(option: SplitOption, result_bytes: int, head_ms: float, tail_ms: float, link: Conditions) -> SplitOption:
+    """The option with the times and the energy of one request. `head_ms` and `tail_ms` are before the slowdowns."""
+    upload_bytes, device_ms, return_ms = round(option.upload_bytes), head_ms * link.device_slowdown, 0.0
+    energy_j = link.device_power_w * device_ms / 1e3 + upload_bytes * score_per_byte("energy", link, link.uplink_mbps)
+    if option.encoding:
+        download_ms = 8e-3 * result_bytes / (link.downlink_mbps or math.inf)
+        return_ms = link.rtt_ms + download_ms
         lingers_s = min(link.radio_tail_s, 1 / link.frame_rate_hz if link.frame_rate_hz else math.inf)
         receiving_w = link.receive_power_w + link.receive_w_per_mbps * min(link.downlink_mbps or 0, FITTED_MBPS[1])
         energy_j += receiving_w * download_ms / 1e3 + link.radio_tail_w * lingers_s
-    edge_ms = (tail_ms or 0) * link.edge_slowdown
-    return Prediction(
-        cut.name, cut.upload_bytes, device_ms, upload_ms + return_ms, edge_ms, energy_j, accuracy=cut.accuracy
+    return replace(
+        option,
+        upload_bytes=upload_bytes,
+        device_ms=device_ms,
+        upload_ms=8e-3 * upload_bytes / link.uplink_mbps,
+        return_ms=return_ms,
+        edge_ms=tail_ms * link.edge_slowdown,
+        device_energy_j=energy_j,
     )
 
 
-def predict(device: Profile, edge: Profile | None, conditions: Conditions) -> list[Prediction]:
-    """One prediction a cut, in the profile's order. Without `edge`, the device's times serve for both."""
-    edge = edge or device
-    check_same_model(device, edge)
-    device_s, edge_s = device.head_times_s(), edge.head_times_s()
-    result_bytes = device.result_bytes
-    return [
-        predict_cut(
-            cut,
-            result_bytes,
-            1e3 * head_s,
-            None if cut is device.cuts[-1] else 1e3 * (edge_s[-1] - skipped_s),
-            conditions,
-        )
-        for cut, head_s, skipped_s in zip(device.cuts, device_s, edge_s, strict=True)
-    ]
+def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | None, link: Conditions) -> SplitOption:
+    """`predict` for a cut whose tensors are sent as they are or, with no `tail_ms`, for all on the device."""
+    option = SplitOption(cut.name, None if tail_ms is None else "float32", cut.upload_bytes, accuracy=cut.accuracy)
+    return predict(option, result_bytes, head_ms, tail_ms or 0, link)
 
 
-def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[Prediction]:
-    """Every open way to offload to one server."""
-    edge = _with_cuts_of(edge, device)
+def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[SplitOption]:
+    """Every allowed split option that offloads, predicted for one server."""
+    edge, limits = _with_cuts_of(edge, device), OptionLimits.of(link)
     check_same_model(device, edge)
     device_s, edge_s = device.head_times_s(), edge.head_times_s()
-    cuts = [(cut, 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at])) for at, cut in enumerate(device.cuts[:-1])]
-    own_decode_ms = {cut.name: cut.decode_ms or 0 for cut in edge.cuts}
     rested = edge.timing.rested_ms / edge.timing.layer_sum_ms if edge.timing and edge.timing.rested_ms else 1
     # Each end does half of what was timed, and a slower machine wakes no more often.
     waking_ms = sum((each.timing.waking_ms or 0) / 2 for each in (device, edge) if each.timing)
     link = link.model_copy(update={"rtt_ms": link.rtt_ms + waking_ms})
-    found = timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency"))
-    cuts += [each for each in found if link.max_accuracy_drop is None or each.cut.accuracy is not None]
-    for cut, head_ms, tail_ms in cuts:
-        if link.keep_input_private and crossings.sends_input(device, cut):
-            continue
-        tail_ms *= rested
-        own_ms = head_ms + (cut.encode_ms or 0), tail_ms + own_decode_ms.get(cut.name, 0)
-        if crossings.keeps_accuracy(device, cut, link.max_accuracy_drop):
-            yield replace(predict_cut(cut, device.result_bytes, *own_ms, link), encoding=device.encoding)
-        if device.encoding == "float32":  # which is only the handling that every encoding needs
-            head_ms, tail_ms = own_ms
-        for way in cut.encodings:
-            if crossings.keeps_accuracy(device, way, link.max_accuracy_drop):
-                coded = Cut(name=cut.name, upload_bytes=round(way.upload_bytes), accuracy=way.accuracy)
-                encode_ms, decode_ms = (
-                    1e3 * crossings.encode_s(device, way),
-                    1e3 * crossings.decode_s(edge, cut.name, way),
-                )
-                prediction = predict_cut(coded, device.result_bytes, head_ms + encode_ms, tail_ms + decode_ms, link)
-                yield replace(prediction, encoding=way.name)
+    index = {cut.name: at for at, cut in enumerate(device.cuts)}
+    for option in limits.allowed(device)[:-1]:
+        at = index[option.cut]
+        head_ms, tail_ms = 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at]) * rested
+        if not option.codec or device.encoding == "float32":  # which is only the handling that every encoding needs
+            head_ms, tail_ms = head_ms + (device.cuts[at].encode_ms or 0), tail_ms + (edge.cuts[at].decode_ms or 0)
+        head_ms, tail_ms = head_ms + 1e3 * encode_s(device, option), tail_ms + 1e3 * decode_s(edge, option)
+        yield predict(option, device.result_bytes, head_ms, tail_ms, link)
+    for option in timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency")):
+        if (limits.max_accuracy_drop is None or option.accuracy is not None) and limits.allows(device, option):
+            yield predict(option, device.result_bytes, option.device_ms, option.edge_ms * rested, link)
 
 
 def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
@@ -204,10 +206,10 @@ def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
 
 def _predictions(
     device: Profile, edge: Profile | Sequence[Server] | None, link: Conditions, goal: str
-) -> list[Prediction]:
-    at_home = predict_cut(device.cuts[-1], device.result_bytes, 1e3 * device.head_times_s()[-1], None, link)
+) -> list[SplitOption]:
+    on_device = predict_cut(device.cuts[-1], device.result_bytes, 1e3 * device.head_times_s()[-1], None, link)
     if edge is None or isinstance(edge, Profile):
-        return [*_offloading(device, edge or device, link, goal), at_home]
+        return [*_offloading(device, edge or device, link, goal), on_device]
     if (
         not edge
         or not all(isinstance(server, Server) for server in edge)
@@ -219,7 +221,7 @@ def _predictions(
         own = {"rtt_ms": server.rtt_ms, "edge_slowdown": server.slowdown}
         there = link.model_copy(update={key: value for key, value in own.items() if value is not None})
         found += [replace(each, server=server.name) for each in _offloading(device, server.profile, there, goal)]
-    return [*found, at_home]
+    return [*found, on_device]
 
 
 def assumed_downlink_mbps(profile: Profile, uplink_mbps: float) -> float | None:
@@ -247,13 +249,9 @@ def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, lin
     return assumed
 
 
-def _check_keeps_up(best: Prediction, link: Conditions) -> None:
+def _check_keeps_up(best: SplitOption, link: Conditions) -> None:
     """The predictions are for a request that never waits."""
-    stages_ms = {
-        "device": best.device_ms,
-        "uplink": 8e-3 * best.upload_bytes / link.uplink_mbps,
-        "server": best.edge_ms,
-    }
+    stages_ms = {"device": best.device_ms, "uplink": best.upload_ms, "server": best.edge_ms}
     slowest = max(stages_ms, key=stages_ms.__getitem__)
     if link.frame_rate_hz and stages_ms[slowest] * link.frame_rate_hz > 1e3:
         cause = f"at the best cut for one request, {best.cut!r}, the {slowest} takes {stages_ms[slowest]:,.0f} ms"
@@ -277,48 +275,3 @@ def _rate_mbps(goal: str, link: Conditions, bytes_per_score: float) -> float:
     if mbps >= FITTED_MBPS[0]:
         return mbps
     return mbit_per_j * link.radio_power_w / (1 - mbit_per_j * link.send_w_per_mbps)
-
-
-def advise(
-    device: Profile, edge: Profile | Sequence[Server] | None, conditions: Conditions, goal: str = "latency"
-) -> Advice:
-    """Rank the cuts, their encodings and the servers for one device on one link.
-
-    Latency is the head's time, the upload, one round trip, the tail's time and the download. Besides the profile's
-    cuts, it ranks the minimum cuts of the layer graph by the measured times.
-
-    Args:
-        device: A profile with times, measured on the device.
-        edge: The same model's profile from the server; several, each as a `Server`; or None to use `device`.
-        conditions: The link's rates in Mbit/s, its round trip in ms, and the device's powers in W.
-        goal: "latency", or "energy" for the least energy on the device.
-
-    Returns:
-        `ranking`, best first, with each entry's `cut`, `encoding`, `server`, `latency_ms` and `device_energy_j`;
-        and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s.
-
-    Raises:
-        InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
-            not given, or the best cut cannot keep up with the frame rate.
-    """
-    if goal not in GOALS:
-        raise unknown("objective", goal, GOALS)
-    if conditions.keep_input_private and (reason := crossings.why_privacy_bars(device)):
-        warnings.warn(reason, InputWarning, 2)
-    conditions = _with_downlink(device, edge, conditions, goal)
-    found = _predictions(device, edge, conditions, goal)
-    ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
-    _check_keeps_up(ranking[0], conditions)
-    # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
-    instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
-    is_free = not score_per_byte(goal, conditions, 1)
-    lines = [(0 if is_free else x.upload_bytes, fast.score(goal), x) for x, fast in zip(found, instant, strict=True)]
-    lines.sort(key=lambda line: line[2].upload_bytes)  # ties go as in the ranking
-    slope, base, winner = min(lines, key=lambda line: line[:2])
-    regimes, winners, from_mbps = [], [winner], 0.0
-    while better := [((line[0] - slope) / (base - line[1]), line[1], line) for line in lines if line[1] < base]:
-        bytes_per_score, _, (slope, base, winner) = min(better, key=lambda crossing: crossing[:2])
-        to_mbps = _rate_mbps(goal, conditions, bytes_per_score)
-        regimes.append((from_mbps, to_mbps, winners[-1].cut))
-        from_mbps, winners = to_mbps, [*winners, winner]
-    return Advice(goal, ranking, [*regimes, (from_mbps, math.inf, winner.cut)], winners)

@@ -1,18 +1,17 @@
 """Cuts in a graph of layers: what a head sends, and the minimum cuts by FLOPs or by measured times."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from splitcore.crossings import sends_input
-from splitcore.profile import Cut, Flow, Layer, Profile
+from splitcore.profile import Flow, Layer, Profile
+from splitcore.split_option import SplitOption, sends_input
 
 Head = frozenset[str]
 
 _DEVICE, _EDGE = 0, 1
 _UNCUTTABLE = 2**30  # SciPy's capacities are 32-bit integers
-_STEEP = 1e3  # an exchange this many times all bytes over all work is as good as an infinite one
+_STEEP = 1e3  # a work price this many times all bytes over all work is as good as an infinite one
 
 
 class LayerGraph:
@@ -57,7 +56,7 @@ class LayerGraph:
     def minimum_cuts(self, keep_inputs: bool = False) -> list[Head]:
         """The heads with the least latency at some link rate, for an edge that is faster than the device.
 
-        Latency is a constant plus bytes + `exchange` x device FLOPs, so these are the corners of a lower convex
+        Latency is a constant plus bytes + `work_price` x device FLOPs, so these are the corners of a lower convex
         hull. Each minimum cut at the slope between two known corners finds another or shows that there is none.
         """
         inputs = [flow for flow in self.flows if flow.source is None and keep_inputs]
@@ -82,18 +81,18 @@ class LayerGraph:
                     spans += [(left, middle), (middle, right)]
         return list(found)
 
-    def minimum_cut(self, exchange: float, pinned: Head = frozenset()) -> Head:
-        """The head, holding `pinned`, with the least upload bytes + `exchange` x device FLOPs."""
+    def minimum_cut(self, work_price: float, pinned: Head = frozenset()) -> Head:
+        """The head, holding `pinned`, with the least upload bytes + `work_price` x device FLOPs, by a maximum flow."""
         from scipy.sparse import csr_array  # only here, since a device has no SciPy
         from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
         node = {name: 2 + index for index, name in enumerate(self.sources)}
-        forgone = -exchange * sum(min(flops, 0) for flops in self.layer_flops.values())
+        forgone = -work_price * sum(min(flops, 0) for flops in self.layer_flops.values())
         scale = _UNCUTTABLE / 4 / max(self.upload_bytes(pinned) + forgone, 1)  # the answer costs no more than `pinned`
         arcs: dict[tuple[int, int], float] = {(_DEVICE, node[name]): _UNCUTTABLE for name in pinned}
         for name, flops in self.layer_flops.items():
             if name not in pinned:
-                arcs[(node[name], _EDGE) if flops >= 0 else (_DEVICE, node[name])] = exchange * abs(flops) * scale
+                arcs[(node[name], _EDGE) if flops >= 0 else (_DEVICE, node[name])] = work_price * abs(flops) * scale
             for source in self.sources[name]:  # data may not come back from the edge
                 arcs[node[name], node[source]] = _UNCUTTABLE
         for index, flow in enumerate(self.flows, 2 + len(node)):  # a node a tensor, so that it is charged once
@@ -110,14 +109,11 @@ class LayerGraph:
         return frozenset(name for name, index in node.items() if index in reached)
 
 
-class TimedCut(NamedTuple):
-    cut: Cut
-    head_ms: float  # on the device profile's host
-    tail_ms: float  # on the server profile's
+def timed_cuts(device: Profile, server: Profile, device_weight: float, server_weight: float) -> list[SplitOption]:
+    """The minimum cuts, at any link rate, of the weighted times of head and tail, unless the profile lists them.
 
-
-def timed_cuts(device: Profile, server: Profile, device_weight: float, server_weight: float) -> list[TimedCut]:
-    """The minimum cuts, at any link rate, of the weighted times of head and tail, unless the profile lists them."""
+    Each is in the profile's own encoding, with the unweighted times on the two profiles' hosts.
+    """
     device_ms, server_ms = _layer_times_ms(device), _layer_times_ms(server)
     if not (device.flows and device_ms) or device_ms.keys() != server_ms.keys() or device.data_dependent_branch:
         return []
@@ -128,16 +124,15 @@ def timed_cuts(device: Profile, server: Profile, device_weight: float, server_we
     listed = {graph.closure(cut.after): cut for cut in device.cuts if cut.after is not None}
     private = [head for head, cut in listed.items() if not sends_input(device, cut)]
     return [
-        TimedCut(
-            Cut(
-                name="min:" + "+".join(graph.frontier(head)),
-                device_flops=by_flops.flops(head),
-                upload_bytes=graph.upload_bytes(head),
-                sends_input=not any(head >= earlier for earlier in private),
-                accuracy=device.accuracy if device.encoding == "float32" else None,
-            ),
-            sum(time_ms for name, time_ms in device_ms.items() if name in head),
-            sum(time_ms for name, time_ms in server_ms.items() if name not in head),
+        SplitOption(
+            "min:" + "+".join(graph.frontier(head)),
+            device.encoding,
+            graph.upload_bytes(head),
+            device_ms=sum(time_ms for name, time_ms in device_ms.items() if name in head),
+            edge_ms=sum(time_ms for name, time_ms in server_ms.items() if name not in head),
+            accuracy=device.accuracy if device.encoding == "float32" else None,
+            sends_input=not any(head >= earlier for earlier in private),
+            head_flops=by_flops.flops(head),
         )
         for head in dict.fromkeys(graph.minimum_cuts() + graph.minimum_cuts(keep_inputs=True))
         if head not in listed and 0 < len(head) < len(device.layers)

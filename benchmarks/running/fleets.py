@@ -11,11 +11,11 @@ import profiler
 from benchmarks.common import conclude, print_table, server, stolen_share
 from optimizer.fleets.advice import ON_TIME, Advisor
 from optimizer.fleets.devices import Device
-from optimizer.fleets.queueing import Site, World
+from optimizer.fleets.queueing import FleetSimulation, SharedResources
 from splitcore.progress import silent
 from splitplan.client.client import device_of
 from splitplan.client.connection import Endpoint
-from splitplan.client.load_test import Bench, play
+from splitplan.client.load_test import LoadTester
 
 _CAMERAS = {
     "vgg16": {"frame_rate_hz": 5, "deadline_ms": 200, "uplink_mbps": 20},
@@ -33,23 +33,24 @@ class _Run(NamedTuple):
 
 
 @contextmanager
-def _new_server(model: str) -> Iterator[Bench]:
+def _new_server(model: str) -> Iterator[LoadTester]:
     subject = profiler.load_model(model)
     with server(model, "--threads", "1") as address:
-        yield Bench(device_of(subject.splitter(), None), [(subject.example.args, {})], Endpoint(address), 10)
+        yield LoadTester(device_of(subject.splitter(), None), [(subject.example.args, {})], Endpoint(address), 10)
 
 
-def _run(model: str, timed: Bench, camera: Device, load: float) -> _Run:
+def _run(model: str, timed: LoadTester, camera: Device, load: float) -> _Run:
     """The fleet meets a server that has just started, as a user's does, and not the one that was timed."""
-    ways, shared = timed.measure([camera], silent)
-    advisor = Advisor(site := Site(shared, False), [camera], ways, ON_TIME, silent)
+    allowed, shared = timed.measure([camera], silent)
+    advisor = Advisor(resources := SharedResources(shared, False), [camera], allowed, ON_TIME, silent)
     most = advisor.most_devices() or 1
     devices = advisor.fleet().devices * max(round(load * most), 1)
-    world = World(site, devices, _SECONDS)
-    with _new_server(model) as bench:
-        played = play(bench, world, [[device] for device in devices])
-    assert not played.failures, played.failures
-    return _Run(len(devices) / most, most, world.replay(devices).on_time_share, played.on_time_share)
+    simulation = FleetSimulation(resources, devices, _SECONDS)
+    options = [device.option for device in devices]
+    with _new_server(model) as tester:
+        measured = tester.run(simulation, [[option] for option in options])
+    assert not measured.failures, measured.failures
+    return _Run(len(devices) / most, most, simulation.replay(options).on_time_share, measured.on_time_share)
 
 
 def _held(runs: list[_Run]) -> tuple[float, float]:

@@ -15,7 +15,7 @@ import profiler
 from benchmarks.common import AGAINST, REPEATS, SPLITPLAN, conclude, earlier_source, print_table, server, spread
 from profiler.inputs.images import synthetic_images
 from profiler.measurement.timing import using_threads
-from splitplan.runtime import serialization
+from splitplan.runtime import protocol, serialization
 
 _CLIENTS, _LOAD_S, _LONE_S = 16, 5, 2
 _OURS, _UNBATCHED = "`splitplan serve`", "`splitplan serve --batch 1`"
@@ -28,8 +28,8 @@ def _client(address: str, fingerprint: str, seconds: float, case: Case) -> list[
     bodies, ends_s = [], time.perf_counter() + seconds
     with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
         while time.perf_counter() < ends_s:
-            headers = {serialization.FINGERPRINT_HEADER: fingerprint}
-            connection.request("POST", f"{serialization.TAIL_PATH}?cut=input", case[0], headers)
+            headers = {protocol.FINGERPRINT_HEADER: fingerprint}
+            connection.request("POST", f"{protocol.TAIL_PATH}?cut=input", case[0], headers)
             bodies.append((response := connection.getresponse()).read())
             assert response.status == 200, bodies[-1]
     return bodies

@@ -1,4 +1,4 @@
-"""Which way each device should run, how many are then on time, and how many devices the server holds."""
+"""Which split option each device should take, how many are then on time, and how many devices the server holds."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,15 +10,16 @@ import numpy as np
 
 from optimizer.advice import assumed_downlink_mbps, check_assumed_downlink
 from optimizer.compiled import announcing_compilation
-from optimizer.fleets.devices import Device, ids_of, pinned, ways_of
-from optimizer.fleets.queueing import STAGE_NAMES, Site
-from optimizer.fleets.schema import Fleet, FleetPlan, PlannedDevice, Point, SharedServer, Stream, Tail, Way
-from optimizer.fleets.search import SHORT_REPLAY, Kind, Mixer, options_for
+from optimizer.fleets.devices import Device, ids_of, options_of, pinned, tail_times
+from optimizer.fleets.queueing import STAGE_NAMES, SharedResources
+from optimizer.fleets.schema import CapacityPoint, Fleet, FleetPlan, PlannedDevice, RequestStream, SharedServer
+from optimizer.fleets.search import SHORT_REPLAY, CapacitySearch, DeviceKind, solo_costs
 from splitcore import limits
 from splitcore.errors import InputError, InputWarning, located
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
 from splitcore.scheduler import BATCH, QUEUE
+from splitcore.split_option import SplitOption
 
 ON_TIME = 0.99
 
@@ -49,7 +50,7 @@ def advise_fleet(
         workers: As for `serve`.
         batch: As for `serve`.
         queue: As for `serve`.
-        progress: Called along the way with the stage's name, the steps done and the steps in all.
+        progress: Called along the option with the stage's name, the steps done and the steps in all.
 
     Returns:
         Each device's cut and encoding, the share on time, the latencies in ms and the most devices.
@@ -64,15 +65,16 @@ def advise_fleet(
     if batch > 1 and not any(cut.batches for cut in edge.cuts):
         lacking = f"the server's profile of {edge.model} has no batch times, so batches are taken to gain nothing"
         warnings.warn(f"{lacking}; profile it with --batches {batch}", InputWarning, 2)
-    links = Site(SharedServer(), shared_uplink)
-    ways, tails = [], dict[tuple[str, str], Tail]()
+    links = SharedResources(SharedServer(), shared_uplink)
+    options = []
     for device, ids in zip(devices, ids_of(devices), strict=True):
         with located(f"device {ids[0]!r}"):
-            found = ways_of(_with_downlink(device, edge, links.mean_mbps(device)), edge, edge_slowdown)
-        ways.append([way for way, _ in found])
-        tails |= {(tail.cut, tail.encoding): tail for _, tail in found if tail}
+            options.append(options_of(_with_downlink(device, edge, links.mean_mbps(device)), edge))
+    tails = {
+        option.key: tail_times(option, edge, edge_slowdown) for own in options for option in own if option.encoding
+    }
     server = SharedServer.parse({"workers": workers, "batch": batch, "queue": queue, "tails": list(tails.values())})
-    advisor = Advisor(links.with_server(server), devices, ways, on_time, progress)
+    advisor = Advisor(links.with_server(server), devices, options, on_time, progress)
     return FleetPlan(model=edge.model, fleet=advisor.fleet().model_copy(update=advisor.capacity()))
 
 
@@ -84,25 +86,30 @@ def _with_downlink(device: Device, edge: Profile, uplink_mbps: float | None) -> 
 
 
 class Advisor:
-    """`ways` are those that are open to each of `devices`, however they were measured."""
+    """`options` are those that each of `devices` is allowed, however they were measured."""
 
     def __init__(
-        self, site: Site, devices: Sequence[Device], ways: Sequence[list[Way]], on_time: float, progress: Progress
+        self,
+        resources: SharedResources,
+        devices: Sequence[Device],
+        options: Sequence[list[SplitOption]],
+        on_time: float,
+        progress: Progress,
     ) -> None:
         if not 0 < on_time <= 1:
             raise InputError(f"the share on time must be above 0 and at most 1, as in 0.99 or 99%; found {on_time}")
-        self._site, self._on_time, self._ids, self._kinds = site, on_time, ids_of(devices), []
+        self._resources, self._on_time, self._ids, self._kinds = resources, on_time, ids_of(devices), []
         self._count = sum(device.count for device in devices)
         known: dict[str, Any] = {}  # rows that differ in their ids alone are tried once
         with announcing_compilation(progress):
-            for index, (device, open_ways) in enumerate(zip(devices, ways, strict=True)):
+            for index, (device, allowed) in enumerate(zip(devices, options, strict=True)):
                 progress("Trying each device alone", index, len(devices))
-                keys = device.model_dump(include=set(Stream.model_fields))
-                stream = Stream.parse(keys | {"trace": device.trace and str(Path(device.trace).absolute())})
+                keys = device.model_dump(include=set(RequestStream.model_fields))
+                stream = RequestStream.parse(keys | {"trace": device.trace and str(Path(device.trace).absolute())})
                 with located(f"device {self._ids[index][0]!r}"):
-                    if (key := repr((stream, open_ways := pinned(device, open_ways)))) not in known:
-                        known[key] = options_for(site, stream, open_ways, len(devices))
-                self._kinds.append(Kind(stream, device.count, known[key]))
+                    if (key := repr((stream, allowed := pinned(device, allowed)))) not in known:
+                        known[key] = solo_costs(resources, stream, allowed, len(devices))
+                self._kinds.append(DeviceKind(stream, device.count, known[key]))
         if late := [
             ids[0] for ids, kind in zip(self._ids, self._kinds, strict=True) if kind.least_late_share > 1 - on_time
         ]:
@@ -110,25 +117,26 @@ class Advisor:
             alone = f"device {late[0]!r} does not have {100 * on_time:g}% on time even with the server to itself"
             warnings.warn(alone + others, InputWarning, 3)
         progress("Replaying the fleet", 0, 1)
-        self._advised, self._staying = Mixer(site, self._kinds, on_time), self._only(lambda way: way.encoding is None)
+        self._advised = CapacitySearch(resources, self._kinds, on_time)
+        self._staying = self._only(lambda option: option.encoding is None)
 
     def fleet(self) -> Fleet:
         """For the devices as they were given."""
-        ways, replayed = self._advised.best(self._count)
+        options, replayed = self._advised.best(self._count)
         ids, members = [name for names in self._ids for name in names], self._advised.members(self._count)
         devices = [
-            PlannedDevice(id=name, **dict(kind.stream), **dict(way), **replayed.figures(own))
-            for name, kind, way, own in zip(ids, members, ways, replayed.by_device(self._count), strict=True)
+            PlannedDevice(id=name, **dict(kind.stream), **PlannedDevice.keys_of(option), **replayed.stats(own))
+            for name, kind, option, own in zip(ids, members, options, replayed.by_device(self._count), strict=True)
         ]
-        used = {(way.cut, way.encoding) for way in ways}
-        tails = [tail for tail in self._site.server.tails if (tail.cut, tail.encoding) in used]
+        used = {option.key for option in options}
+        tails = [tail for tail in self._resources.server.tails if (tail.cut, tail.encoding) in used]
         return Fleet(
             devices=devices,
-            server=self._site.server.model_copy(update={"tails": tails}),
-            shared_uplink=self._site.shared_uplink,
+            server=self._resources.server.model_copy(update={"tails": tails}),
+            shared_uplink=self._resources.shared_uplink,
             server_busy_share=replayed.server_busy_share,
             mean_batch=replayed.mean_batch,
-            **replayed.figures(),
+            **replayed.stats(),
         )
 
     def most_devices(self) -> int | None:
@@ -138,26 +146,31 @@ class Advisor:
 
     def capacity(self) -> dict[str, Any]:
         """The keys of `Fleet` that are about other numbers of devices."""
-        sending, staying, most = self._only(lambda way: way.sends_input), self._staying, self.most_devices()
-        most_sending, most_staying = (mixer and mixer.most(self._count) for mixer in (sending, staying))
+        sending, staying, most = self._only(lambda option: option.sends_input), self._staying, self.most_devices()
+        most_sending, most_staying = (search and search.most(self._count) for search in (sending, staying))
         top = round(_PAST_THE_MOST * max(self._count, most or 0, most_sending or 0, 2))
         counts = np.linspace(1, min(top, limits.DEVICES), _POINTS).round().astype(int).tolist()
         curve = []
         for devices in sorted({*counts, self._count, most or 1, most_sending or 1}):
-            shares = [mixer and mixer.on_time_share(devices) for mixer in (self._advised, sending, staying)]
-            curve.append(Point.parse(dict(zip(Point.model_fields, (devices, *shares), strict=True))))
+            shares = [search and search.on_time_share(devices) for search in (self._advised, sending, staying)]
+            curve.append(CapacityPoint.parse(dict(zip(CapacityPoint.model_fields, (devices, *shares), strict=True))))
         found = {"most_devices": most, "most_sending_input": most_sending, "most_on_device": most_staying}
         return found | {"on_time": self._on_time, "full_first": self._full_first(most), "curve": curve}
 
-    def _only(self, keeps: Callable[[Way], bool]) -> Mixer | None:
-        kinds = [replace(kind, options=[each for each in kind.options if keeps(each.way)]) for kind in self._kinds]
-        return Mixer(self._site, kinds, self._on_time) if all(kind.options for kind in kinds) else None
+    def _only(self, keeps: Callable[[SplitOption], bool]) -> CapacitySearch | None:
+        kinds = [
+            replace(kind, solo={option: cost for option, cost in kind.solo.items() if keeps(option)})
+            for kind in self._kinds
+        ]
+        return CapacitySearch(self._resources, kinds, self._on_time) if all(kind.options for kind in kinds) else None
 
     def _full_first(self, most: int | None) -> str | None:
         """Where most requests become late if the largest mix that holds grows by half, with no new advice."""
         if most is None:
             return None
-        members, ways = self._advised.members(most or self._count), self._advised.ways(most or self._count)
-        grown = [*range(len(ways)), *range(0, len(ways), round(1 / (_PAST_THE_MOST - 1)))] if most else range(len(ways))
-        late_at = self._advised.replay([members[at] for at in grown], [ways[at] for at in grown], SHORT_REPLAY).late_at
+        members, mix = self._advised.members(most or self._count), self._advised.options(most or self._count)
+        if most:
+            step = round(1 / (_PAST_THE_MOST - 1))
+            members, mix = members + members[::step], mix + mix[::step]
+        late_at = self._advised.replay(members, mix, SHORT_REPLAY).late_at
         return STAGE_NAMES[int((late_at if late_at.any() else self._advised.best(most + 1)[1].late_at).argmax())]

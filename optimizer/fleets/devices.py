@@ -1,23 +1,29 @@
-"""The devices of a fleet, as the user describes them, and the split options that are open to each."""
+"""The devices of a fleet, as the user describes them, and the split options that each is allowed."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from optimizer.advice import Conditions, Prediction, advise
-from optimizer.fleets.schema import Stream, Tail, Way
+from optimizer.advice import Conditions, advise
+from optimizer.fleets.schema import RequestStream, TailTimes
 from optimizer.scenarios.files import find_profile, relative_to
 from optimizer.scenarios.values import Delay, Size, within
-from splitcore import crossings, limits
+from splitcore import limits
 from splitcore.errors import InputError, located, unknown
 from splitcore.files.records import Integer, Name, Number
 from splitcore.files.table import read_table
 from splitcore.profile import Profile
+from splitcore.split_option import OptionLimits, SplitOption, decode_s
+
+_LINK = {"uplink_mbps", "trace"}
+_TEXT = {"id", "profile", "arrivals", "trace", "trace_units", "keep_input_private", "cut", "encoding"}
+_ALIASES = {"name": "id", "device": "id", "device_id": "id", "fps": "frame_rate_hz", "device_slowdown": "slowdown"}
 
 
-class Device(Stream):
+class Device(RequestStream):
     """One device of a fleet, or `count` that are alike, for `advise_fleet`.
 
     Attributes:
@@ -46,11 +52,6 @@ class Device(Stream):
     keep_input_private: bool = False
     cut: Name | None = None
     encoding: Name | None = None
-
-
-_LINK = {"uplink_mbps", "trace"}
-_TEXT = {"id", "profile", "arrivals", "trace", "trace_units", "keep_input_private", "cut", "encoding"}
-_ALIASES = {"name": "id", "device": "id", "device_id": "id", "fps": "frame_rate_hz", "device_slowdown": "slowdown"}
 
 
 def read_devices(path: str | Path, defaults: Mapping[str, Any]) -> list[Device]:
@@ -90,44 +91,30 @@ def ids_of(devices: Sequence[Device]) -> list[list[str]]:
     return ids
 
 
-def ways_of(device: Device, edge: Profile, edge_slowdown: float = 1) -> list[tuple[Way, Tail | None]]:
+def options_of(device: Device, edge: Profile) -> list[SplitOption]:
     """What `advise` ranks for it alone. Where the server's batches were timed, only the cuts at which they were."""
     profile = device.profile or edge
-    own = device.model_dump(include={"downlink_mbps", "rtt_ms", "max_accuracy_drop", "keep_input_private"})
-    # An instant upload leaves the round trip and the download as the transfer.
-    link = Conditions.model_construct(uplink_mbps=math.inf, device_slowdown=device.slowdown, **own)
-    batched = {cut.name for cut in edge.cuts if cut.batches}
-    input_cuts = {cut.name for cut in profile.cuts if crossings.sends_input(profile, cut)}
+    stated = device.model_dump(include={"downlink_mbps", "rtt_ms", *OptionLimits._fields})
+    link = Conditions.model_construct(uplink_mbps=math.inf, device_slowdown=device.slowdown, **stated)
+    batched, listed = {cut.name for cut in edge.cuts if cut.batches}, {cut.name for cut in profile.cuts}
     return [
-        (_way(each, each.cut in input_cuts), _tail(each, profile, edge, edge_slowdown) if each.encoding else None)
-        for each in advise(profile, edge, link).ranking
-        if not (batched and each.encoding) or each.cut in batched or each.cut == device.cut
+        # A minimum cut that the profile does not list is no part of the baseline in which all send the input.
+        option if option.cut in listed else replace(option, sends_input=False)
+        for option in advise(profile, edge, link).ranking
+        if not (batched and option.encoding) or option.cut in batched or option.cut == device.cut
     ]
 
 
-def _way(lone: Prediction, sends_input: bool) -> Way:
-    return Way(
-        cut=lone.cut,
-        encoding=lone.encoding,
-        device_ms=lone.device_ms,
-        upload_bytes=lone.upload_bytes,
-        return_ms=lone.transfer_ms,
-        accuracy=lone.accuracy,
-        sends_input=sends_input,
-    )
-
-
-def _tail(lone: Prediction, device: Profile, edge: Profile, slowdown: float) -> Tail:
+def tail_times(option: SplitOption, edge: Profile, slowdown: float = 1) -> TailTimes:
     """The requests of a batch are decoded one after another."""
-    batches = next((cut.batches for cut in edge.cuts if cut.name == lone.cut), None)
-    times_ms = [max(lone.edge_ms, 1e-6)]
+    batches = next((cut.batches for cut in edge.cuts if cut.name == option.cut), None)
+    times_ms = [max(option.edge_ms, 1e-6)]
     if batches:
-        others = [way for way in device.cuts[device.cut_index(lone.cut)].encodings if way.name == lone.encoding]
-        decode_ms = sum(1e3 * crossings.decode_s(edge, lone.cut, way) for way in others)
+        decode_ms = 1e3 * decode_s(edge, option)
         times_ms = [time_ms + size * decode_ms for size, time_ms in zip(batches.sizes, batches.time_ms, strict=True)]
-    return Tail(
-        cut=lone.cut,
-        encoding=str(lone.encoding),
+    return TailTimes(
+        cut=option.cut,
+        encoding=str(option.encoding),
         sizes=batches.sizes if batches else [1],
         time_ms=[slowdown * time_ms for time_ms in times_ms],
         spread=batches.spread if batches else 0,
@@ -135,14 +122,14 @@ def _tail(lone: Prediction, device: Profile, edge: Profile, slowdown: float) -> 
     )
 
 
-def pinned(device: Device, ways: list[Way]) -> list[Way]:
+def pinned(device: Device, options: list[SplitOption]) -> list[SplitOption]:
     """Those that agree with its `cut` and `encoding`. All on the device agrees with any encoding."""
     if device.cut:
-        if device.cut not in (cuts := dict.fromkeys(way.cut for way in ways)):
+        if device.cut not in (cuts := dict.fromkeys(option.cut for option in options)):
             raise unknown("cut, or one that is not open to this device:", device.cut, cuts)
-        ways = [way for way in ways if way.cut == device.cut]
-    if device.encoding and (encodings := dict.fromkeys(way.encoding for way in ways if way.encoding)):
+        options = [option for option in options if option.cut == device.cut]
+    if device.encoding and (encodings := dict.fromkeys(option.encoding for option in options if option.encoding)):
         if device.encoding not in encodings:
             raise InputError(f"{unknown('encoding', device.encoding, encodings)}. A lossy one needs max_accuracy_drop")
-        ways = [way for way in ways if way.encoding in (None, device.encoding)]
-    return ways
+        options = [option for option in options if option.encoding in (None, device.encoding)]
+    return options

@@ -1,6 +1,6 @@
-"""The advice for a fleet, with all that is needed to replay it or to try it."""
+"""The advice for a fleet, with all that is needed to replay it or to run it as a load test."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -9,11 +9,13 @@ from splitcore.errors import InputError, unknown
 from splitcore.files.records import Count, Integer, JsonFile, Name, NonNegative, Number, Record
 from splitcore.profile import Batches, Share
 from splitcore.scheduler import BATCH, QUEUE
+from splitcore.split_option import SplitOption
 
 PERCENTILES = 50, 95, 99
+_OPTION_KEYS = "cut", "encoding", "device_ms", "upload_bytes", "return_ms", "accuracy", "sends_input"
 
 
-class Stream(Record):
+class RequestStream(Record):
     """A device's requests, and the link that they take. With neither a rate nor a trace, an upload takes no time."""
 
     frame_rate_hz: Annotated[Number, within(1e-4, 1e4)]
@@ -30,19 +32,9 @@ class Stream(Record):
         return self
 
 
-class Way(Record):
-    """One cut with one encoding on one device, or, with no encoding, all on the device."""
+class TailTimes(Batches):
+    """The server's times for one split option."""
 
-    cut: Name
-    encoding: Name | None
-    device_ms: NonNegative
-    upload_bytes: NonNegative = 0
-    return_ms: NonNegative = 0  # the round trip and the download
-    accuracy: Share | None = None
-    sends_input: bool = False
-
-
-class Tail(Batches):
     cut: Name
     encoding: Name
 
@@ -53,10 +45,10 @@ class SharedServer(Record):
     workers: Annotated[Integer, within(1, 1024)] = 1
     batch: Annotated[Integer, Field(ge=1)] = BATCH
     queue: Annotated[Integer, Field(ge=1)] = QUEUE
-    tails: list[Tail] = []
+    tails: list[TailTimes] = []
 
 
-class Figures(Record):
+class LatencyStats(Record):
     """Of the requests after the warm-up. A refused one is not on time, and has no latency."""
 
     on_time_share: Share | None = None  # None with no request
@@ -65,11 +57,28 @@ class Figures(Record):
     p99_latency_ms: float | None = None
 
 
-class PlannedDevice(Figures, Stream, Way):
+class PlannedDevice(LatencyStats, RequestStream):
+    """A device with the stored keys of its split option."""
+
     id: Name
+    cut: Name
+    encoding: Name | None
+    device_ms: NonNegative
+    upload_bytes: NonNegative = 0
+    return_ms: NonNegative = 0
+    accuracy: Share | None = None
+    sends_input: bool = False
+
+    @staticmethod
+    def keys_of(option: SplitOption) -> dict[str, Any]:
+        return {key: getattr(option, key) for key in _OPTION_KEYS}
+
+    @property
+    def option(self) -> SplitOption:
+        return SplitOption(**{key: getattr(self, key) for key in _OPTION_KEYS})
 
 
-class Point(Record):
+class CapacityPoint(Record):
     """The shares on time with so many devices."""
 
     devices: Count
@@ -78,8 +87,8 @@ class Point(Record):
     on_device: Share | None
 
 
-class Fleet(Figures):
-    """The advised mix. Each `most_` is None if there is no limit, or if that choice is not open."""
+class Fleet(LatencyStats):
+    """The advised mix. Each `most_` is None if there is no limit, or if that choice is not allowed."""
 
     devices: list[PlannedDevice] = Field(min_length=1)
     server: SharedServer
@@ -91,7 +100,7 @@ class Fleet(Figures):
     most_sending_input: Count | None = None
     most_on_device: Count | None = None
     full_first: str | None = None  # "device", "uplink" or "server"
-    curve: list[Point] = []
+    curve: list[CapacityPoint] = []
 
     @model_validator(mode="after")
     def _check_tails(self) -> Self:
@@ -105,7 +114,7 @@ class Fleet(Figures):
         """The devices, in groups that differ only in their ids and by chance."""
         groups: dict[str, list[PlannedDevice]] = {}
         for device in self.devices:
-            groups.setdefault(device.model_dump_json(exclude={"id", *Figures.model_fields}), []).append(device)
+            groups.setdefault(device.model_dump_json(exclude={"id", *LatencyStats.model_fields}), []).append(device)
         return list(groups.values())
 
 

@@ -1,125 +1,137 @@
-"""The best way for each device of a fleet, and the most devices that such a mix holds.
+"""The best split option for each device of a fleet, and the most devices that such a mix holds.
 
-A device's ways are first tried with the server to itself. Raising a price on what it shares then moves the devices,
-one by one, from their fastest ways to their lightest. Replays pick among the mixes on such paths.
+A device's options are first replayed with the server to itself. Raising a price on what it shares then moves the
+devices, one by one, from their fastest options to their lightest. Replays pick among the mixes on such paths.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.fleets.queueing import Replayed, Site, World, batch_times
-from optimizer.fleets.schema import Stream, Way
+from optimizer.fleets.queueing import FleetSimulation, SharedResources, SimulatedOutcomes, batch_times
+from optimizer.fleets.schema import RequestStream
 from splitcore import limits
+from splitcore.split_option import OptionKey, SplitOption
 
 _ROUGH_REPLAY, SHORT_REPLAY, _LONG_REPLAY = 600, 2500, 12_000  # requests
-_LONE_REQUESTS, _LEAST_LONE_REQUESTS = 4000, 300  # for a way, over all kinds of device
+_SOLO_REQUESTS, _LEAST_SOLO_REQUESTS = 4000, 300  # for an option, over all kinds of device
 _LATENCY_WEIGHT = 0.01  # a point of requests that are late counts as much as a whole deadline's latency for all
 _LOADS_TRIED = 1.1, 0.9, 0.7, 0.5  # of what the server or the shared uplink could carry at best
 _PATHS_REFINED = 2
 _CLEAR_MISS = 0.08  # of the share on time, in a short replay
 _HEADROOM = 1.25  # a mix that would hold on a server so much slower goes before any that would not
 
-Mix = tuple[int, ...]  # for each device, the index of its way
+Mix = tuple[int, ...]  # for each device, the index of its option
 
 
-class Option(NamedTuple):
-    way: Way
-    cost: float  # alone
-    server_load: float  # the share of the server that it takes, in its thriftiest batches
+class SoloCost(NamedTuple):
+    """Of one device at one split option, with the server to itself."""
+
+    cost: float
+    server_load: float  # the share of the server that it takes, in its most efficient batches
     uplink_load: float  # of a shared uplink
 
 
 @dataclass(frozen=True)
-class Kind:
+class DeviceKind:
     """Devices that are alike."""
 
-    stream: Stream
+    stream: RequestStream
     count: int
-    options: Sequence[Option]
+    solo: Mapping[SplitOption, SoloCost]  # the least cost first
+
+    @cached_property
+    def options(self) -> list[SplitOption]:
+        return list(self.solo)
+
+    @cached_property
+    def costs(self) -> list[SoloCost]:
+        return list(self.solo.values())
 
     @property
     def least_late_share(self) -> float:
         """Even with the server to itself."""
-        return min(max(min(option.cost for option in self.options) - _LATENCY_WEIGHT, 0), 1)
+        return min(max(self.costs[0].cost - _LATENCY_WEIGHT, 0), 1)
 
 
-def cost_of(replayed: Replayed) -> float:
+def cost_of(replayed: SimulatedOutcomes) -> float:
     return 1 - replayed.on_time_share + _LATENCY_WEIGHT * replayed.used_share
 
 
-def options_for(site: Site, stream: Stream, ways: Sequence[Way], kinds: int) -> list[Option]:
-    """Each way's figures, with the server to itself. The best comes first."""
-    world = World.with_about(max(_LONE_REQUESTS // kinds, _LEAST_LONE_REQUESTS), site, [stream])
-    options = []
-    for way in ways:
-        server_s, lone_s, deadline_s = 0.0, sum(site.lone_s(stream, way)), stream.deadline_ms / 1e3
-        if tail := site.tail(way):
+def solo_costs(
+    resources: SharedResources, stream: RequestStream, options: Sequence[SplitOption], kinds: int
+) -> dict[SplitOption, SoloCost]:
+    """The least cost first. The more kinds of device there are, the shorter is each one's replay."""
+    simulation = FleetSimulation.with_about(max(_SOLO_REQUESTS // kinds, _LEAST_SOLO_REQUESTS), resources, [stream])
+    found = {}
+    for option in options:
+        server_s, unloaded_s, deadline_s = 0.0, sum(resources.unloaded_s(stream, option)), stream.deadline_ms / 1e3
+        if tail := resources.tail(option):
             times = batch_times(tail)
             # A request may wait out one batch before its own.
-            size = times.good_size(site.server.batch, (deadline_s - lone_s + times.usual_s(1)) / 2)
-            server_s = times.usual_s(size) / size / site.server.workers + tail.handling_ms / 1e3
-        hopeless = lone_s > deadline_s and not stream.trace
-        cost = 1 + _LATENCY_WEIGHT * lone_s / deadline_s if hopeless else cost_of(world.replay([way]))
-        uplink_s = site.upload_s(stream, way) * site.shared_uplink
-        options.append(Option(way, cost, stream.frame_rate_hz * server_s, stream.frame_rate_hz * uplink_s))
-    return sorted(options, key=lambda option: option.cost)
+            size = times.good_size(resources.server.batch, (deadline_s - unloaded_s + times.usual_s(1)) / 2)
+            server_s = times.usual_s(size) / size / resources.server.workers + tail.handling_ms / 1e3
+        hopeless = unloaded_s > deadline_s and not stream.trace
+        cost = 1 + _LATENCY_WEIGHT * unloaded_s / deadline_s if hopeless else cost_of(simulation.replay([option]))
+        uplink_s = resources.upload_s(stream, option) * resources.shared_uplink
+        found[option] = SoloCost(cost, stream.frame_rate_hz * server_s, stream.frame_rate_hz * uplink_s)
+    return dict(sorted(found.items(), key=lambda item: item[1].cost))
 
 
-def lined_up(counts: Sequence[int], devices: int) -> list[int]:
+def apportion(counts: Sequence[int], devices: int) -> list[int]:
     """Each device's kind, for any number of them. The kinds keep their proportions as far as that number allows."""
     laps = math.ceil(devices / sum(counts))
     turns = [((number + 0.5) / count, kind) for kind, count in enumerate(counts) for number in range(laps * count)]
     return sorted(kind for _, kind in sorted(turns)[:devices])
 
 
-class Mixer:
-    """For one list of kinds, at any number of devices."""
+class CapacitySearch:
+    """The best mix for one list of kinds at any number of devices, and the most devices that it holds."""
 
-    def __init__(self, site: Site, kinds: Sequence[Kind], on_time: float) -> None:
-        self._site, self._kinds, self._on_time = site, kinds, on_time
-        self._slower_site = site.with_server_slowed(_HEADROOM)
+    def __init__(self, resources: SharedResources, kinds: Sequence[DeviceKind], on_time: float) -> None:
+        self._resources, self._kinds, self._on_time = resources, kinds, on_time
+        self._slower = resources.with_server_slowed(_HEADROOM)
         self._least_without_headroom = math.inf  # devices
         self._on_time_shares: dict[int, float] = {}
-        self.ways, self.best = cache(partial(self._ways, requests=SHORT_REPLAY)), cache(self._best)
+        self.options, self.best = cache(partial(self._options, requests=SHORT_REPLAY)), cache(self._best)
 
-    def members(self, devices: int) -> list[Kind]:
-        return [self._kinds[kind] for kind in lined_up([kind.count for kind in self._kinds], devices)]
+    def members(self, devices: int) -> list[DeviceKind]:
+        return [self._kinds[kind] for kind in apportion([kind.count for kind in self._kinds], devices)]
 
-    def _ways(self, devices: int, requests: int) -> list[Way]:
+    def _options(self, devices: int, requests: int) -> list[SplitOption]:
         """The fastest mix that holds would hold only just, so a slower server is tried first."""
         members = self.members(devices)
         if devices < self._least_without_headroom:
-            search = _Search(self._slower_site, members, self._on_time, requests)
+            search = _MixSearch(self._slower, members, self._on_time, requests)
             if search.held(mix := search.run()):
-                return search.ways(mix)
+                return search.options(mix)
             self._least_without_headroom = devices
-        search = _Search(self._site, members, self._on_time, requests)
-        return search.ways(search.run())
+        search = _MixSearch(self._resources, members, self._on_time, requests)
+        return search.options(search.run())
 
-    def _best(self, devices: int) -> tuple[list[Way], Replayed]:
+    def _best(self, devices: int) -> tuple[list[SplitOption], SimulatedOutcomes]:
         """Replayed at greater length than in the search."""
-        replayed = self.replay(self.members(devices), self.ways(devices), _LONG_REPLAY)
+        replayed = self.replay(self.members(devices), self.options(devices), _LONG_REPLAY)
         self._on_time_shares[devices] = replayed.on_time_share
-        return self.ways(devices), replayed
+        return self.options(devices), replayed
 
     def on_time_share(self, devices: int) -> float:
         """As far as it is known. For a new number of devices, a rough search is enough for a plot."""
         if devices not in self._on_time_shares:
-            return self.replay(self.members(devices), self._ways(devices, _ROUGH_REPLAY), SHORT_REPLAY).on_time_share
+            return self.replay(self.members(devices), self._options(devices, _ROUGH_REPLAY), SHORT_REPLAY).on_time_share
         return self._on_time_shares[devices]
 
-    def replay(self, members: Sequence[Kind], ways: Sequence[Way], requests: int) -> Replayed:
-        return World.with_about(requests, self._site, [kind.stream for kind in members]).replay(ways)
+    def replay(self, members: Sequence[DeviceKind], options: Sequence[SplitOption], requests: int) -> SimulatedOutcomes:
+        return FleetSimulation.with_about(requests, self._resources, [kind.stream for kind in members]).replay(options)
 
     def holds(self, devices: int) -> bool:
         """An overload is slow to replay, and a short replay already shows it."""
         if devices not in self._on_time_shares:
-            share = self.replay(self.members(devices), self.ways(devices), SHORT_REPLAY).on_time_share
+            share = self.replay(self.members(devices), self.options(devices), SHORT_REPLAY).on_time_share
             clear = share < self._on_time - _CLEAR_MISS
             self._on_time_shares[devices] = share if clear else self.best(devices)[1].on_time_share
         return self._on_time_shares[devices] >= self._on_time
@@ -131,7 +143,7 @@ class Mixer:
             return 0  # a few might hold, but only by leaving out the kinds that cannot
         low, high = 0, first
         while self.holds(high):
-            if high == limits.DEVICES or not any(way.encoding for way in self.ways(high)):
+            if high == limits.DEVICES or not any(option.encoding for option in self.options(high)):
                 return None
             low, high = high, min(2 * high, limits.DEVICES)
         while high - low > max(1, low // 100):
@@ -140,28 +152,30 @@ class Mixer:
         return low
 
 
-class _Path(NamedTuple):
+class _PricePath(NamedTuple):
     start: Mix
-    moves: list[tuple[int, int]]  # a device, and its next way
+    moves: list[tuple[int, int]]  # a device, and its next option
     loads: np.ndarray  # before each move, and after the last
 
     def mix(self, moves: int) -> Mix:
         mix = list(self.start)
-        for device, way in self.moves[: max(moves, 0)]:
-            mix[device] = way
+        for device, option in self.moves[: max(moves, 0)]:
+            mix[device] = option
         return tuple(mix)
 
 
-class _Search:
-    def __init__(self, site: Site, members: Sequence[Kind], on_time: float, requests: int) -> None:
-        self._members, self._on_time, self._shared = members, on_time, site.shared_uplink
-        self._world = World.with_about(requests, site, [kind.stream for kind in members])
+class _MixSearch:
+    def __init__(
+        self, resources: SharedResources, members: Sequence[DeviceKind], on_time: float, requests: int
+    ) -> None:
+        self._members, self._on_time, self._shared = members, on_time, resources.shared_uplink
+        self._simulation = FleetSimulation.with_about(requests, resources, [kind.stream for kind in members])
         self._rate_hz = np.array([kind.stream.frame_rate_hz for kind in members])
         self._costs: dict[Mix, float] = {}
         self._holding: set[Mix] = set()
 
-    def ways(self, mix: Mix) -> list[Way]:
-        return [kind.options[way].way for kind, way in zip(self._members, mix, strict=True)]
+    def options(self, mix: Mix) -> list[SplitOption]:
+        return [kind.options[at] for kind, at in zip(self._members, mix, strict=True)]
 
     def held(self, mix: Mix) -> bool:
         return mix in self._holding
@@ -189,7 +203,7 @@ class _Search:
         if mix not in self._costs:
             if self._least_cost(mix) >= min(self._costs.values(), default=math.inf):
                 return math.inf
-            replayed = self._world.replay(self.ways(mix))
+            replayed = self._simulation.replay(self.options(mix))
             if replayed.on_time_share >= self._on_time:
                 self._holding.add(mix)
             self._costs[mix] = cost_of(replayed) + _LATENCY_WEIGHT * (not self.held(mix))
@@ -197,48 +211,47 @@ class _Search:
 
     def _least_cost(self, mix: Mix) -> float:
         """No device does better than alone, and what is more than the server or the uplink can carry is lost."""
-        figures = np.array([kind.options[way][1:] for kind, way in zip(self._members, mix, strict=True)])
+        figures = np.array([kind.costs[at] for kind, at in zip(self._members, mix, strict=True)])
         least, total_hz = float(np.average(figures[:, 0], weights=self._rate_hz)), self._rate_hz.sum()
         for loads in figures[:, 1:].T:
             if loads.sum() > 1:
                 least = max(least, (loads.sum() - 1) / (loads / self._rate_hz).max() / total_hz)
         return least
 
-    def _worth_trying(self, path: _Path) -> set[int]:
+    def _worth_trying(self, path: _PricePath) -> set[int]:
         at_loads = np.searchsorted(-path.loads, [-load for load in _LOADS_TRIED]).clip(0, len(path.moves))
         return {0, len(path.moves), *at_loads.tolist()}
 
-    def _paths(self) -> Iterator[_Path]:
-        """Through all the ways; and, since only equal cuts batch, from each way straight to the lightest ones."""
+    def _paths(self) -> Iterator[_PricePath]:
+        """Through all the options; and, since only equal cuts batch, from each option straight to the lightest ones."""
         for weights in ((1, 1), (1, 0), (0, 1)) if self._shared else ((1, 0),):
             yield self._path(None, *weights)
-        names = {(each.way.cut, each.way.encoding): None for kind in self._members for each in kind.options}
-        for name in names:
-            yield self._path(name, 1, 1)
+        for key in dict.fromkeys(option.key for kind in self._members for option in kind.options):
+            yield self._path(key, 1, 1)
 
-    def _path(self, only: tuple[str, str | None] | None, server_weight: float, uplink_weight: float) -> _Path:
+    def _path(self, only: OptionKey | None, server_weight: float, uplink_weight: float) -> _PricePath:
         start, first_load = [], 0.0
-        # Each has its price, its order, the device, its way and the load that it saves.
+        # Each has its price, its order, the device, its option and the load that it saves.
         moves: list[tuple[float, int, int, int, float]] = []
         for device, kind in enumerate(self._members):
-            loads = [server_weight * each.server_load + uplink_weight * each.uplink_load for each in kind.options]
-            costs = [each.cost * kind.stream.frame_rate_hz for each in kind.options]
-            at = next((i for i, each in enumerate(kind.options) if (each.way.cut, each.way.encoding) == only), 0)
+            loads = [server_weight * each.server_load + uplink_weight * each.uplink_load for each in kind.costs]
+            costs = [each.cost * kind.stream.frame_rate_hz for each in kind.costs]
+            at = next((i for i, each in enumerate(kind.options) if each.key == only), 0)
             start.append(at)
             first_load += loads[at]
-            open_ways = _lightest(kind.options, loads) if only else range(len(loads))
+            targets = _lightest(kind.costs, loads) if only else range(len(loads))
             price = -math.inf
-            while lighter := [way for way in open_ways if loads[way] < loads[at]]:
-                slope, way = min(((costs[x] - costs[at]) / (loads[at] - loads[x]), x) for x in lighter)
+            while lighter := [to for to in targets if loads[to] < loads[at]]:
+                slope, to = min(((costs[x] - costs[at]) / (loads[at] - loads[x]), x) for x in lighter)
                 price = max(price, slope)
-                moves.append((price, len(moves), device, way, loads[at] - loads[way]))
-                at = way
+                moves.append((price, len(moves), device, to, loads[at] - loads[to]))
+                at = to
         moves.sort()
         loads_left = first_load - np.cumsum([0, *(move[-1] for move in moves)])
-        return _Path(tuple(start), [move[2:4] for move in moves], loads_left)
+        return _PricePath(tuple(start), [move[2:4] for move in moves], loads_left)
 
 
-def _lightest(options: Sequence[Option], loads: Sequence[float]) -> list[int]:
+def _lightest(solo: Sequence[SoloCost], loads: Sequence[float]) -> list[int]:
     """The lightest of all, and the lightest that is about as often on time, alone, as the best."""
-    good = [way for way, option in enumerate(options) if option.cost <= options[0].cost + 2 * _LATENCY_WEIGHT]
-    return [min(ways, key=loads.__getitem__) for ways in (good, range(len(options)))]
+    good = [at for at, each in enumerate(solo) if each.cost <= solo[0].cost + 2 * _LATENCY_WEIGHT]
+    return [min(indices, key=loads.__getitem__) for indices in (good, range(len(solo)))]

@@ -1,7 +1,6 @@
 """From profiles to each user's times and sizes at every split option, and which options its limits allow."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
@@ -10,64 +9,40 @@ import numpy as np
 from optimizer.problems.problem import CloudServer, Encodings
 from optimizer.problems.users import Users
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
-from optimizer.scenarios.users import Group
-from splitcore import crossings, limits
-from splitcore.crossings import keeps_accuracy, sends_input, why_privacy_bars
-from splitcore.errors import InputError, InputWarning, located
-from splitcore.profile import Cut, Encoding, Profile, check_same_model
+from splitcore import limits, split_option
+from splitcore.errors import InputError, located
+from splitcore.profile import Profile, check_same_model
+from splitcore.split_option import OptionLimits, SplitOption, split_options
 
 _SLOWEST_FLOPS_PER_S = 1e5  # a profile whose host seems slower than this has FLOPs that were never counted
 
 
-def allowed_cuts(group: Group, profile: Profile) -> np.ndarray:
-    """Which of the profile's cuts the group may use with their own encoding."""
-    return allowed_ways(group, profile)[: len(profile.cuts)]
-
-
-def allowed_ways(group: Group, profile: Profile) -> np.ndarray:
-    """The cuts, then their other encodings. Raises if a limit cannot be judged or nothing is left."""
-    ways: list[tuple[Cut, Cut | Encoding]] = [(cut, cut) for cut in profile.cuts]
-    ways += [(cut, way) for cut in profile.cuts for way in cut.encodings]
-    drop = group.max_accuracy_drop
-    passes: dict[str, list[bool]] = {}
-    if group.keep_input_private:
-        passes["keep_input_private"] = [not sends_input(profile, cut) for cut, _ in ways]
-        if reason := why_privacy_bars(profile):
-            warnings.warn(reason, InputWarning, 2)
-    accurate = [keeps_accuracy(profile, way, drop) for _, way in ways]
-    if drop is not None:
-        passes[f"max_accuracy_drop = {drop:g}"] = accurate
-    if group.max_device_mb is not None:
-        sizes = [cut.head_bytes for cut, _ in ways if cut.head_bytes is not None]
-        if len(sizes) < len(ways):
-            raise InputError(f"max_device_mb needs head_bytes at every cut of the profile of {profile.model}")
-        passes[f"max_device_mb = {group.max_device_mb:g}"] = [size <= group.max_device_mb * 1e6 for size in sizes]
-    allowed = np.all([accurate, *passes.values()], axis=0)
-    if not allowed.any():
-        binding = " and ".join(limit for limit, passed in passes.items() if not all(passed))
-        raise InputError(f"no cut of {profile.model} meets {binding}")
-    return np.asarray(allowed)
-
-
 class _Columns:
-    """A table's columns are a model's cuts, padded with its last, and then their other encodings."""
+    """A table's columns are a model's cuts, padded with its last, and then their other encodings, padded with 0."""
 
     def __init__(self, profiles: list[Profile]) -> None:
         self.cuts = max(len(profile.cuts) for profile in profiles)
-        self.ways = max(sum(len(cut.encodings) for cut in profile.cuts) for profile in profiles)
+        self.codecs = max(sum(len(cut.encodings) for cut in profile.cuts) for profile in profiles)
 
-    def padded(self, values: list[Any] | np.ndarray, cuts: int, mode: Any = "edge") -> np.ndarray:
-        """From a value for each of a model's `cuts`, and then for each of its encodings."""
-        own, others = np.array(values[:cuts], float), np.array(values[cuts:], float)
-        return np.append(np.pad(own, (0, self.cuts - cuts), mode), np.pad(others, (0, self.ways - len(others))))
-
-    def row(self, profile: Profile, own: list[Any] | np.ndarray, other: Callable[[Cut, Encoding], float]) -> np.ndarray:
-        return self.padded([*own, *(other(cut, way) for cut in profile.cuts for way in cut.encodings)], len(own))
+    def row(
+        self,
+        profile: Profile,
+        value: Callable[[SplitOption], float],
+        at_cuts: Sequence[float] | np.ndarray | None = None,
+        padding: Any = "edge",
+    ) -> np.ndarray:
+        """The `value` of each split option. `at_cuts`, if given, has it for those in the profile's own encoding."""
+        options = split_options(profile)
+        own = np.array([value(each) for each in options if not each.codec] if at_cuts is None else at_cuts, float)
+        others = np.array([value(each) for each in options if each.codec], float)
+        return np.append(
+            np.pad(own, (0, self.cuts - len(own)), padding), np.pad(others, (0, self.codecs - len(others)))
+        )
 
 
 def check_table_size(users: Users) -> None:
     columns = _Columns(_distinct_profiles(users)[0])
-    limits.check("users x cuts", len(users.ids) * (columns.cuts + columns.ways), limits.USERS_TIMES_CUTS)
+    limits.check("users x cuts", len(users.ids) * (columns.cuts + columns.codecs), limits.USERS_TIMES_CUTS)
 
 
 def workloads(scenario: Scenario, users: Users, edge_speed: np.ndarray) -> dict[str, Any]:
@@ -81,24 +56,19 @@ def workloads(scenario: Scenario, users: Users, edge_speed: np.ndarray) -> dict[
         table = np.array(rows)[model] * tasks[:, None]
         return np.hsplit(table if speed is None else table / speed[:, None], [columns.cuts])
 
-    flops = [
-        columns.row(each, [cut.device_flops for cut in each.cuts], lambda _, way: way.encode_flops) for each in profiles
-    ]
+    flops = [columns.row(each, lambda x: x.codec.encode_flops if x.codec else x.head_flops) for each in profiles]
     device = np.array(flops)[model] / (users.drawn("gflops")[:, None] * 1e9)
     for index in np.unique(model[measured]):
         rows = measured & (model == index)
         device[rows] = np.outer(users.given("slowdown")[rows], _head_times_s(columns, profiles[index]))
     device_s, encode_s = np.hsplit(device * tasks[:, None], [columns.cuts])
     unit_s, decode_s = per_user([_tail_times_s(columns, scenario.edge, each) for each in profiles], edge_speed)
-    sizes = [
-        columns.row(each, [cut.upload_bytes for cut in each.cuts], lambda _, way: way.upload_bytes) for each in profiles
-    ]
-    upload_bits, coded_bits = per_user([8 * row for row in sizes])
-    allowed, open_ways = np.hsplit(_allowed(columns, users, profiles, group_model), [columns.cuts])
-    counts = [
-        columns.padded([len(cut.encodings) for cut in each.cuts], len(each.cuts), "constant") for each in profiles
-    ]
-    first = np.pad(np.array(counts, int)[:, : columns.cuts].cumsum(axis=1), ((0, 0), (1, 0)))
+    upload_bits, coded_bits = per_user([8 * columns.row(each, lambda x: x.upload_bytes) for each in profiles])
+    allowed, codec_allowed = np.hsplit(_allowed(columns, users, profiles, group_model), [columns.cuts])
+    counts = np.zeros((len(profiles), 1 + columns.cuts), int)
+    for row, each in zip(counts, profiles, strict=True):
+        row[1 : 1 + len(each.cuts)] = [len(cut.encodings) for cut in each.cuts]
+    first = counts.cumsum(axis=1)  # where each cut's other encodings begin
     fields = {
         "profiles": profiles,
         "model": model,
@@ -109,7 +79,7 @@ def workloads(scenario: Scenario, users: Users, edge_speed: np.ndarray) -> dict[
         "result_bits": 8 * np.array([profile.result_bytes for profile in profiles], float)[model] * tasks,
         "measured": measured | bool(scenario.edge.measured),
         "allowed": allowed,
-        "encodings": Encodings(first, encode_s, decode_s, coded_bits, open_ways) if columns.ways else None,
+        "encodings": Encodings(first, encode_s, decode_s, coded_bits, codec_allowed) if columns.codecs else None,
     }
     if cloud := scenario.cloud:
         unit_s, decode_s = per_user([_tail_times_s(columns, cloud, each) for each in profiles])
@@ -133,36 +103,43 @@ def _distinct_profiles(users: Users) -> tuple[list[Profile], np.ndarray]:
 
 def _allowed(columns: _Columns, users: Users, profiles: list[Profile], group_model: np.ndarray) -> np.ndarray:
     first_user = np.searchsorted(users.group, np.arange(len(users.groups)))
-    known: dict[tuple[Any, ...], np.ndarray] = {}  # a table's rows mostly have the same limits
+    known: dict[tuple[int, OptionLimits], np.ndarray] = {}  # a table's rows mostly have the same limits
     rows = []
     for group, model, user in zip(users.groups, group_model, first_user, strict=True):
-        key = model, group.keep_input_private, group.max_accuracy_drop, group.max_device_mb
-        if key not in known:
+        if (key := (model, OptionLimits.of(group))) not in known:
             with located(users.named(user)):
-                known[key] = (
-                    columns.padded(allowed_ways(group, profiles[model]), len(profiles[model].cuts), "constant") > 0
-                )
+                known[key] = _allowed_row(columns, profiles[model], key[1])
         rows.append(known[key])
     return np.array(rows)[users.group]
 
 
+def _allowed_row(columns: _Columns, profile: Profile, wanted: OptionLimits) -> np.ndarray:
+    """Raises if a limit cannot be judged, or nothing is left."""
+    wanted.warn_of_late_inputs(profile)
+    binding = {limit for option in split_options(profile) for limit in wanted.broken_by(profile, option)}
+    row = columns.row(profile, lambda option: wanted.allows(profile, option), padding="constant") > 0
+    if not row.any():
+        raise InputError(f"no cut of {profile.model} meets {' and '.join(sorted(binding))}")
+    return row
+
+
 def _head_times_s(columns: _Columns, profile: Profile) -> np.ndarray:
-    return columns.row(profile, profile.head_times_s(), lambda _, way: crossings.encode_s(profile, way))
+    return columns.row(profile, lambda option: split_option.encode_s(profile, option), profile.head_times_s())
 
 
 def _tail_times_s(columns: _Columns, server: Edge | Cloud, profile: Profile) -> np.ndarray:
     """On one unit. A profile with no FLOPs implies that the edge's are measured."""
     if not server.measured and profile.has_flops:
-        flops = np.array([cut.device_flops for cut in profile.cuts], float)
-        return columns.row(profile, flops[-1] - flops, lambda _, way: way.decode_flops) / (server.unit_gflops * 1e9)
+        whole = float(profile.cuts[-1].device_flops)
+        flops = columns.row(profile, lambda x: x.codec.decode_flops if x.codec else whole - x.head_flops)
+        return flops / (server.unit_gflops * 1e9)
     with located(f"{type(server).__name__.lower()}.measured"):
         if isinstance(server, Cloud) and not server.measured:
             raise InputError(f"the profile of {profile.model} has no FLOPs, so the cloud needs measured times too")
         own = _servers_profile(server, profile)
         head_s = np.array(own.head_times_s())
     return (
-        columns.row(profile, head_s[-1] - head_s, lambda cut, way: crossings.decode_s(own, cut.name, way))
-        * server.slowdown
+        columns.row(profile, lambda option: split_option.decode_s(own, option), head_s[-1] - head_s) * server.slowdown
     )
 
 

@@ -20,7 +20,7 @@ from splitplan.client.client import device_of
 from splitplan.client.connection import Endpoint, Refused, Unavailable
 from splitplan.client.session import Session, times
 from splitplan.runtime import protocol
-from splitplan.runtime.candidates import worth_sharing
+from splitplan.runtime.candidates import shared_server_cuts
 from splitplan.runtime.halves import Upload
 
 if TYPE_CHECKING:
@@ -59,17 +59,17 @@ def time_batches(
         InputError: The server does not answer, or the model keeps a cache, so that its requests are never batched.
     """
     endpoint = Endpoint(server, token, certificate, insecure)
-    device, cuts, uploads = device_of(splitter, None), worth_sharing(profile), {}
+    backend, cuts, uploads = device_of(splitter, None), shared_server_cuts(profile), {}
     for cut in cuts:
-        uploads[cut.name, profile.encoding] = device.halves(cut.name, profile.encoding).head(*device.example())
-    with closing(Session(device, endpoint, _TIMEOUT_S)) as session, answering(endpoint.name):
+        uploads[cut.name, profile.encoding] = backend.halves(cut.name, profile.encoding).head(*backend.example())
+    with closing(Session(backend, endpoint, _TIMEOUT_S)) as session, needing_a_server(endpoint.name):
         session.greet()
         for cut, batches in zip(cuts, timed_tails(session, uploads, progress), strict=True):
             cut.batches = batches
 
 
 @contextmanager
-def answering(server: str) -> Iterator[None]:
+def needing_a_server(server: str) -> Iterator[None]:
     """For what cannot do without its server."""
     try:
         yield
@@ -81,21 +81,19 @@ def answering(server: str) -> Iterator[None]:
 
 def timed_tails(session: Session, uploads: Mapping[tuple[str, str], Upload], progress: Progress) -> list[Batches]:
     """For each cut and encoding. They take turns, so that a slow spell of the machine does not fall on one."""
-    if session.limits is None:  # an older server can only say how long one request takes
-        return [Batches(sizes=[1], time_ms=[session.rehearsed_ms(*tail) or 1e-6]) for tail in uploads]
     progress("Timing batches", 0, len(uploads))
-    timers = [_Timer(session, *tail, upload) for tail, upload in uploads.items()]
+    timers = [_TailTimer(session, *tail, upload) for tail, upload in uploads.items()]
     while unfinished := [timer for timer in timers if timer.share_done < 1]:
         progress("Timing batches", int(sum(min(timer.share_done, 1) for timer in timers)), len(timers))
         min(unfinished, key=lambda timer: timer.share_done).time_a_round()
     return [timer.result() for timer in timers]
 
 
-class _Timer:
+class _TailTimer:
     def __init__(self, session: Session, cut: str, encoding: str, upload: Upload) -> None:
         self._session, self._tail, self._upload = session, (cut, encoding), upload
         first_ms = session.timed_pass(cut, encoding)  # also the warm-up
-        self._sizes, self._patience_s = list(first_ms), _TIMEOUT_S + 10 * max(first_ms.values()) / 1e3
+        self._sizes, self._timeout_s = list(first_ms), _TIMEOUT_S + 10 * max(first_ms.values()) / 1e3
         self._quiet_ms: list[list[float]] = []
         self._served: list[tuple[int, float]] = []  # under load, for each request: its batch's size and ms
         self._loaded_s = self._took_s = 0.0
@@ -105,7 +103,7 @@ class _Timer:
         return min(len(self._quiet_ms) / _FEWEST_ROUNDS, self._took_s / _SAMPLING_S)
 
     def time_a_round(self) -> None:
-        began_s, limits = time.perf_counter(), self._session.limits or {}
+        began_s, limits = time.perf_counter(), self._session.limits
         self._quiet_ms.append(list(self._session.timed_pass(*self._tail).values()))
         # So that a whole batch waits while another runs.
         at_once = min(2 * self._sizes[-1] * limits["workers"], limits["queue"], _MOST_AT_ONCE)
@@ -118,7 +116,7 @@ class _Timer:
     def _ask_until(self, ends_s: float) -> None:
         with self._session.another() as session:
             while time.perf_counter() < ends_s:
-                reply = session.answer(session.ask(*self._tail, self._upload, self._patience_s).result())
+                reply = session.answer(session.ask(*self._tail, self._upload, self._timeout_s).result())
                 self._served.append((int(reply.headers[protocol.BATCH_HEADER]), times(reply).server_ms))
 
     def result(self) -> Batches:
@@ -126,7 +124,7 @@ class _Timer:
         quiet_ms = np.minimum(self._quiet_ms, _PAUSE * np.median(self._quiet_ms, axis=0)).mean(axis=0)
         sizes, took_ms = np.transpose(self._served)
         alone_ms = np.interp(sizes, self._sizes, quiet_ms)
-        computing_ms = float(np.mean(alone_ms / sizes)) / (self._session.limits or {})["workers"]
+        computing_ms = float(np.mean(alone_ms / sizes)) / self._session.limits["workers"]
         each_ms, slowed = 1e3 * self._loaded_s / len(sizes), np.log(took_ms / alone_ms)
         return Batches(
             sizes=self._sizes,

@@ -15,17 +15,18 @@ from weakref import WeakSet
 from profiler.encodings.ranges import OutOfRange
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
+from splitcore.split_option import OptionLimits, SplitOption
 from splitcore.traces import Trace
 from splitplan.client.connection import Endpoint, Unavailable
 from splitplan.client.fallback import STALE, Answer, Fallback, on_device
-from splitplan.client.hedging import Race
+from splitplan.client.hedging import HedgedRequest
 from splitplan.client.pipeline import Frame, Gate, overlapped
 from splitplan.client.probes import Prober
-from splitplan.client.selection import Chooser, Way
+from splitplan.client.selection import Selector, smooth
 from splitplan.client.session import Session
-from splitplan.client.warm_up import rehearse_all, rehearse_one
+from splitplan.client.warm_up import auto_options, predict_option, warm_up
 from splitplan.runtime.bundle import Bundle
-from splitplan.runtime.halves import Device, Halves, Upload
+from splitplan.runtime.halves import Backend, Halves, Upload
 
 if TYPE_CHECKING:
     from profiler.halves.splitter import Splitter
@@ -38,14 +39,12 @@ _LEAST_WAIT_S = 0.005  # a frame that has waited less has not met a busy device
 _MOST_UNTOLD = 10_000  # ended sequences, while the server is away
 
 
-class Manner(NamedTuple):
-    """How a client goes about its requests."""
-
-    chooses: bool
+class ClientSettings(NamedTuple):
+    chooses: bool  # a split option for each request
     timeout_s: float
     slowdown: float
     deadline_ms: float | None
-    drops: bool
+    drops: bool  # what is refused or overdue
     frame_rate_hz: float | None
 
 
@@ -67,11 +66,13 @@ class Client:
         trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s".
         deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
         when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
-            but in an outage the device finishes either way.
+            but in an outage the device finishes either option.
         frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
         certificate: A copy of the server's certificate, as a PEM file. No other is then accepted. Without it, the
             server needs one for its name from an authority that the system trusts.
         insecure: Use plain HTTP beyond loopback, where others can read the token and every input.
+        keep_input_private: Never send the input, in any encoding. "auto" then selects among the other cuts, and a
+            named cut that sends the input is refused.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Client:
         frame_rate_hz: float | None = None,
         certificate: str | Path | None = None,
         insecure: bool = False,
+        keep_input_private: bool = False,
     ) -> None:
         endpoint = Endpoint(server, token, certificate, insecure)
         _check_range("the time-out", timeout_s, 0.001, 1e6)
@@ -103,42 +105,43 @@ class Client:
         _check_range("the deadline", deadline_ms, 0.001, 1e6)
         _check_range("the frame rate", frame_rate_hz, 1e-4, 1e4)
         if when_refused not in (FINISH, DROP):
-            raise unknown("way to take a refusal:", when_refused, (FINISH, DROP))
+            raise unknown("response to a refusal:", when_refused, (FINISH, DROP))
         if when_refused == DROP and deadline_ms is None:
             raise InputError("only an input with a deadline is dropped; give --deadline-ms")
         if trace is not None and uplink_mbps is not None:
             raise InputError("give either --uplink-mbps or --trace")
         paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
-        self._device = device = device_of(splitter, profile)
-        options = device.options() if cut == AUTO else None
-        if options and AUTO in (each.name for each in options.cuts):  # a layer of that name keeps its meaning
-            options = None
-        if options and encoding:
-            raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
-        if not options and max_accuracy_drop is not None:
+        self._backend = backend = device_of(splitter, profile)
+        limits = OptionLimits(max_accuracy_drop, keep_input_private)
+        listed = backend.profile() if cut == AUTO else None
+        if listed and all(each.name != AUTO for each in listed.cuts):  # a layer of that name keeps its meaning
+            if encoding:
+                raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
+            limits.warn_of_late_inputs(listed)
+            chooses, options = True, auto_options(backend, listed, limits, shared=deadline_ms is not None)
+        elif max_accuracy_drop is not None:
             raise InputError("--max-accuracy-drop limits what --cut auto chooses; with one cut, give --encoding")
-        halves = (
-            rehearse_all(device, options, max_accuracy_drop, slowdown, crowd=deadline_ms is not None)
-            if options
-            else rehearse_one(device, cut, encoding, slowdown)
-        )
+        else:
+            chooses, options = False, [SplitOption(cut, encoding)]
+        halves: dict[SplitOption, Halves] = {}
+        for option in options:
+            timed, ready = warm_up(backend, option, limits, slowdown)
+            if chooses and ready.keeps_state:
+                raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
+            halves[timed] = ready
         if when_refused == DROP and any(each.keeps_state for each in halves.values()):
             raise InputError("a step of a sequence cannot be dropped, since the next one needs its cache")
-        if when_refused == FINISH and deadline_ms and not device.has_tail:
+        if when_refused == FINISH and deadline_ms and not backend.has_tail:
             raise InputError("this bundle has no tail to finish with; give --when-refused drop")
         self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
-        session = Session(device, endpoint, timeout_s, uplink_mbps, paced)
-        self._connect(
-            halves,
-            session,
-            Manner(options is not None, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz),
-        )
+        settings = ClientSettings(chooses, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz)
+        self._connect(halves, Session(backend, endpoint, timeout_s, uplink_mbps, paced), settings)
 
-    def _connect(self, halves: dict[Way, Halves], session: Session, manner: Manner) -> None:
-        self._halves, self._session, self._manner, self.chooses = halves, session, manner, manner.chooses
+    def _connect(self, halves: dict[SplitOption, Halves], session: Session, settings: ClientSettings) -> None:
+        self._halves, self._session, self._settings, self.chooses = halves, session, settings, settings.chooses
         self._turn, self._pid = threading.Lock(), os.getpid()
-        self.ways = list(halves)  # each with its expected bytes and times
-        self._fallback = Fallback(session.server, manner.slowdown)
+        self.options = list(halves)  # each with its expected bytes and times
+        self._fallback = Fallback(session.server, settings.slowdown)
         self._prober: Prober | None = None
         self._gates = WeakSet[Gate]()  # of its streams
         try:
@@ -148,33 +151,27 @@ class Client:
             raise
 
     @property
-    def server_layer_ms(self) -> dict[str, float] | None:
-        """None if the server did not answer."""
-        return self._session.layer_ms
-
-    @property
     def rtt_ms(self) -> float:
         """Of an empty request, handled like any other."""
         return self._session.rtt_ms
 
     def _greet(self) -> None:
-        remote = [way for way in self.ways if way.encoding]
+        remote = [option for option in self.options if option.encoding]
         try:
             if remote:
                 self._session.greet()
-            for way in remote:
-                way.server_ms = self._session.rehearsed_ms(way.cut, str(way.encoding)) or way.server_ms
+            for option in remote:
+                option.edge_ms = self._session.warm_up_tail(option.cut, str(option.encoding))
         except Unavailable as failure:
             self._fallback.must_greet = True
-            if self.server_layer_ms is None:  # else it is merely slow to get ready
+            if not self._session.limits:  # else it is merely slow to get ready
                 self._fallback.note(failure)
         if self.chooses:
-            if not self._session.takes_probes:
-                raise InputError(f"{self._session.server} is too old for --cut auto; upgrade its splitplan")
-            chooser = Chooser(self.ways, self._session.rtt_ms, self._manner.deadline_ms, self._manner.frame_rate_hz)
-            self._prober = Prober(self._session, chooser, self._fallback)
-            alone_ms = self.ways[-1].device_ms + self.ways[-1].finish_ms
-            self._prober.send(wait_s=min(alone_ms / 1e3, self._manner.timeout_s))
+            settings = self._settings
+            selector = Selector(self.options, self._session.rtt_ms, settings.deadline_ms, settings.frame_rate_hz)
+            self._prober = Prober(self._session, selector, self._fallback)
+            alone_ms = self.options[-1].device_ms + self.options[-1].finish_ms
+            self._prober.send(wait_s=min(alone_ms / 1e3, settings.timeout_s))
 
     def infer(self, *args: Any, **kwargs: Any) -> Answer:
         """Run the head here and the tail on the server, or here too if the server fails.
@@ -230,55 +227,55 @@ class Client:
 
     def _begin(self, frame: Frame) -> Callable[[Session], Answer]:
         """Run the head. What it returns does the rest, on any thread."""
-        way = self._choose()
+        option = self._choose()
         try:
-            return self._begin_at(way, frame)
+            return self._begin_at(option, frame)
         except OutOfRange as error:  # the encoding would change this input's answer, so the device works it out alone
-            if not self._halves[way].can_finish or self._halves[way].keeps_state:
+            if not self._halves[option].can_finish or self._halves[option].keeps_state:
                 raise
             reason, conclude = str(error), self._begin_at(self._all_on_the_device, frame)
         return lambda session: replace(conclude(session), fallback=reason)
 
     @cached_property
-    def _all_on_the_device(self) -> Way:
-        way = Way(self._device.options().cuts[-1].name, encoding=None, upload_bytes=0, device_ms=0)
-        self._halves[way] = self._device.halves(way.cut, None)
-        return way
+    def _all_on_the_device(self) -> SplitOption:
+        option = SplitOption(self._backend.profile().cuts[-1].name, encoding=None)
+        self._halves[option] = self._backend.halves(option.cut, None)
+        return option
 
-    def _begin_at(self, way: Way, frame: Frame) -> Callable[[Session], Answer]:
+    def _begin_at(self, option: SplitOption, frame: Frame) -> Callable[[Session], Answer]:
         args, kwargs = frame.args, frame.kwargs
-        halves, called_s = self._halves[way], time.perf_counter()
+        halves, called_s = self._halves[option], time.perf_counter()
         with self._fallback.computing:
             waited_s = time.perf_counter() - (frame.taken_s or called_s)
-            if self._is_hopeless(way, waited_s):
-                stale = Answer(
-                    None, 0.0, 0.0, 0.0, 0, STALE, way.cut, way.encoding, waited_ms=1e3 * waited_s, dropped=True
-                )
-                return lambda _: replace(stale, started_s=(frame.taken_s or called_s) - self._session.began_s)
+            if self._is_hopeless(option, waited_s):
+                stale = Answer(None, fallback=STALE, dropped=True)
+                return lambda _: self._stamped(stale, option, frame.taken_s or called_s, waited_s)
             halves.prepare(args, kwargs)
             began_s = time.perf_counter() - waited_s
-            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._manner.slowdown)
+            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._settings.slowdown)
             headed_s = time.perf_counter()
-            output = None if way.encoding else halves.finish(upload)
+            output = None if option.encoding else halves.finish(upload)
         if self._prober:
-            way.follow(device_ms=head_ms)
-            if way.encoding:
-                self._prober.make_way()
+            smooth(option, device_ms=head_ms)
+            if option.encoding:
+                self._prober.yield_uplink()
 
         def conclude(session: Session) -> Answer:
-            answer = Answer(output, 0.0, 0.0, 0.0, 0, None)
-            answer = self._offload(session, way, upload, began_s, headed_s) if way.encoding else answer
-            where = {"cut": way.cut, "encoding": way.encoding, "started_s": began_s - self._session.began_s}
-            return replace(answer, device_ms=head_ms + answer.device_ms, waited_ms=1e3 * waited_s, **where)  # type: ignore[arg-type]
+            answer = self._offload(session, option, upload, began_s, headed_s) if option.encoding else Answer(output)
+            return self._stamped(replace(answer, device_ms=head_ms + answer.device_ms), option, began_s, waited_s)
 
         return conclude
 
-    def _is_hopeless(self, way: Way, waited_s: float) -> bool:
+    def _stamped(self, answer: Answer, option: SplitOption, began_s: float, waited_s: float) -> Answer:
+        started_s = began_s - self._session.began_s
+        return replace(answer, cut=option.cut, encoding=option.encoding, started_s=started_s, waited_ms=1e3 * waited_s)
+
+    def _is_hopeless(self, option: SplitOption, waited_s: float) -> bool:
         """Whether to drop a frame before its head, so that the next one need not be late too."""
-        if not self._manner.drops or waited_s < _LEAST_WAIT_S:
+        if not self._settings.drops or waited_s < _LEAST_WAIT_S:
             return False
-        offloading_ms = self.rtt_ms + 8e-3 * way.upload_bytes / (self.paced_mbps or math.inf) + way.server_ms
-        return 1e3 * waited_s + way.device_ms + offloading_ms * bool(way.encoding) > (self._manner.deadline_ms or 0)
+        expected_ms = predict_option(option, self.rtt_ms, self.paced_mbps).latency_ms
+        return 1e3 * waited_s + expected_ms > (self._settings.deadline_ms or 0)
 
     def end(self, cache: Any) -> None:
         """End a sequence, so that both ends free its cache. Letting go of the cache does that too, at the next call.
@@ -293,7 +290,7 @@ class Client:
             self._tell_ended()
 
     def _tell_ended(self) -> None:
-        if not self._fallback.resting:
+        if not self._fallback.in_outage:
             self._session.tell_ended()
 
     @contextmanager
@@ -304,7 +301,7 @@ class Client:
             yield
 
     def _follow_fork(self) -> None:
-        """What the parent's threads held or had under way never ends in a forked child."""
+        """What the parent's threads held or had under option never ends in a forked child."""
         if self._pid != os.getpid():
             self._pid, self._turn, self._fallback.computing = os.getpid(), threading.Lock(), threading.Lock()
             if self._prober:
@@ -316,21 +313,23 @@ class Client:
         ended = [sequence for halves in self._halves.values() for sequence in halves.ended(every)]
         self._session.ended = [*self._session.ended, *ended][-_MOST_UNTOLD:]
 
-    def _choose(self) -> Way:
+    def _choose(self) -> SplitOption:
         if not self._prober:
-            return self.ways[0]
+            return self.options[0]
         self._prober.collect()
-        stays = self._fallback.resting and self.ways[-1].encoding is None
-        return self.ways[-1] if stays else self._prober.chooser.choose(time.perf_counter())
+        stays = self._fallback.in_outage and self.options[-1].encoding is None
+        return self.options[-1] if stays else self._prober.selector.choose(time.perf_counter())
 
-    def _offload(self, session: Session, way: Way, upload: Upload, began_s: float, headed_s: float) -> Answer:
-        halves, manner = self._halves[way], self._manner
-        if upload.stays or (self._fallback.resting and halves.can_finish):
+    def _offload(
+        self, session: Session, option: SplitOption, upload: Upload, began_s: float, headed_s: float
+    ) -> Answer:
+        halves, settings = self._halves[option], self._settings
+        if upload.stays or (self._fallback.in_outage and halves.can_finish):
             return self._fallback.finish(halves, upload, headed_s)
-        chooser = self._prober.chooser if self._prober else None
-        due_s = began_s + (manner.deadline_ms or math.inf) / 1e3
-        times_s = manner.timeout_s, began_s + manner.timeout_s, headed_s, due_s
-        return Race(session, self._fallback, chooser, way, halves, upload, *times_s, manner.drops).run()
+        selector = self._prober.selector if self._prober else None
+        due_s = began_s + (settings.deadline_ms or math.inf) / 1e3
+        times_s = settings.timeout_s, began_s + settings.timeout_s, headed_s, due_s
+        return HedgedRequest(session, self._fallback, selector, option, halves, upload, *times_s, settings.drops).run()
 
     def close(self) -> None:
         """End its streams and sequences, and hang up. Leaving a `with` block does this too."""
@@ -355,11 +354,11 @@ def _check_range(name: str, value: float | None, lowest: float, highest: float) 
         raise InputError(f"{name} must be from {lowest} to {highest:,.0f}, found {value}")
 
 
-def device_of(source: "Splitter | Bundle", profile: Profile | None) -> Device:
+def device_of(source: "Splitter | Bundle", profile: Profile | None) -> Backend:
     if not isinstance(source, Bundle):
-        from splitplan.runtime.torch_halves import TorchDevice
+        from splitplan.runtime.torch_halves import TorchBackend
 
-        return TorchDevice(source, profile)
+        return TorchBackend(source, profile)
     if profile:
         raise InputError("a bundle has its own profile; give --profile to `export --bundle`")
     return source.device

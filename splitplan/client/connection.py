@@ -17,12 +17,11 @@ from urllib.parse import SplitResult, urlsplit
 
 from splitcore.errors import InputError, shorten
 from splitcore.traces import PACKET_BYTES, Trace
-from splitplan.runtime.protocol import DEADLINE_HEADER, MOST_BODY_BYTES, is_loopback, shared_token
-
-_PEM = re.compile(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", re.S)
+from splitplan.runtime import protocol
 
 T = TypeVar("T")
 
+_PEM = re.compile(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", re.S)
 _PACING_S, _THREADS, _PIECE_BYTES = 0.005, 4, 2**16
 _LISTENING_S = 0.02  # how often an upload looks for an early answer
 _NO_LINGER = struct.pack("ii", 1, 0)
@@ -42,7 +41,7 @@ class Endpoint:
         url = _parsed(server)
         self.name = url._replace(netloc=url.netloc.rpartition("@")[2], query="", fragment="").geturl().lstrip("/")
         self.path, self._host = url.path.rstrip("/"), str(url.hostname)
-        may_be_plain = insecure or is_loopback(self._host)
+        may_be_plain = insecure or protocol.is_loopback(self._host)
         secure = url.scheme == "https" if url.scheme else bool(certificate) or not may_be_plain
         if secure and insecure:
             raise InputError("--insecure means plain HTTP, so it goes with neither https:// nor --certificate")
@@ -53,7 +52,9 @@ class Endpoint:
         self._port = url.port or (http.client.HTTPS_PORT if secure else http.client.HTTP_PORT)
         self._pinned = _certificates_in(Path(certificate)) if certificate else []
         self._context = None if not secure else _pinning_context() if certificate else ssl.create_default_context()
-        self.headers = {"Authorization": f"Bearer {token}"} if (token := shared_token(token)) else {}
+        self.headers = {protocol.VERSION_HEADER: str(protocol.VERSION)}
+        if token := protocol.shared_token(token):
+            self.headers["Authorization"] = f"Bearer {token}"
 
     def connect(self, timeout_s: float) -> http.client.HTTPConnection:
         """Raises InputError if it is not the server that was meant, and OSError if there is none."""
@@ -156,7 +157,7 @@ class _Request(NamedTuple):
     began_s: float
 
 
-class _Line:
+class _Socket:
     """A connection, which is never used again once it has been hung up."""
 
     def __init__(self) -> None:
@@ -164,7 +165,7 @@ class _Line:
         self.socket: socket.socket | None = None
         self.dropped = threading.Event()
 
-    def cut(self) -> None:
+    def abort(self) -> None:
         """What the system has not sent yet is thrown away, since the next request needs the link."""
         self.connection = None
         if sock := self.socket:
@@ -175,7 +176,7 @@ class _Line:
             sock.close()
 
 
-class Turns:
+class UplinkQueue:
     """Paced uploads that share one link go one after another."""
 
     def __init__(self) -> None:
@@ -186,7 +187,7 @@ class Turns:
         self._last.set()
 
     @contextmanager
-    def one(self) -> Iterator[None]:
+    def turn(self) -> Iterator[None]:
         if self._pid != os.getpid():  # the parent's upload never ends in a forked child
             self._start_afresh()
         with self._lock:
@@ -207,11 +208,11 @@ class Link:
         uplink_mbps: float | None = None,
         trace: Trace | None = None,
         began_s: float = 0,
-        turns: Turns | None = None,
+        uplink: UplinkQueue | None = None,
     ) -> None:
-        self._endpoint, self._turns = endpoint, turns or Turns()
+        self._endpoint, self._uplink = endpoint, uplink or UplinkQueue()
         self._trace, self.began_s = Trace.steady(uplink_mbps) if uplink_mbps else trace, began_s
-        self._line = _Line()
+        self._held = _Socket()
         self._spare: Future[http.client.HTTPConnection] | None = None
         self.sent_bytes = 0  # of the present body
         # A socket's time-out applies to each read, so only a second thread can hold a deadline for all of them.
@@ -221,7 +222,7 @@ class Link:
         """A forked child has none of the parent's threads, and must leave the parent's connections alone."""
         if self._pid != os.getpid():
             self._threads, self._pid = ThreadPoolExecutor(_THREADS), os.getpid()
-            self._line, self._spare = _Line(), None
+            self._held, self._spare = _Socket(), None
 
     def in_background(self, talk: Callable[[], T]) -> Future[T]:
         """For several requests in a row."""
@@ -233,7 +234,7 @@ class Link:
             return self.start(path, timeout_s, body, **headers).result(timeout_s)
         except TimeoutError:
             self.hang_up()
-            raise silence(timeout_s) from None
+            raise timed_out(timeout_s) from None
 
     def start(self, path: str, pause_s: float, body: bytes | None = None, **headers: str) -> Future[Reply]:
         """It ends in a reply or in Unavailable, at the latest when nothing has moved for `pause_s`.
@@ -242,54 +243,60 @@ class Link:
         """
         self._follow_fork()
         self.sent_bytes, spare = 0, None
-        if not self._line.connection and self._spare and self._spare.done():
+        if not self._held.connection and self._spare and self._spare.done():
             spare, self._spare = self._spare, None
         headers = self._endpoint.headers | headers
         request = _Request(self._endpoint.path + path, body, headers, pause_s, time.perf_counter())
-        return self._threads.submit(self._tried, self._line, request, spare)
+        return self._threads.submit(self._with_one_retry, self._held, request, spare)
 
-    def _tried(self, line: _Line, request: _Request, spare: Future[http.client.HTTPConnection] | None) -> Reply:
+    def _with_one_retry(
+        self, held: _Socket, request: _Request, spare: Future[http.client.HTTPConnection] | None
+    ) -> Reply:
         try:
             with suppress(OSError):
-                line.connection = spare.result() if spare else line.connection
-            if connection := line.connection:
+                held.connection = spare.result() if spare else held.connection
+            if connection := held.connection:
                 with suppress(*_BROKEN):  # an idle connection may just have been closed, so that gets a second try
-                    return self._exchange(line, connection, request)
-            if line.dropped.is_set():
+                    return self._exchange(held, connection, request)
+            if held.dropped.is_set():
                 raise TimeoutError
-            line.connection = connection = self._endpoint.connect(request.pause_s)
+            held.connection = connection = self._endpoint.connect(request.pause_s)
             try:
-                return self._exchange(line, connection, request)
+                return self._exchange(held, connection, request)
             except _BROKEN:
-                if not line.dropped.is_set():
+                if not held.dropped.is_set():
                     self._endpoint.check_is_plain(request.pause_s)
                 raise
         except (OSError, UnicodeError, http.client.HTTPException) as error:
-            if isinstance(error, TimeoutError) or line.dropped.is_set():
-                raise silence(time.perf_counter() - request.began_s) from None
+            if isinstance(error, TimeoutError) or held.dropped.is_set():
+                raise timed_out(time.perf_counter() - request.began_s) from None
             raise Unavailable(getattr(error, "strerror", None) or str(error)) from None
 
-    def _exchange(self, line: _Line, connection: http.client.HTTPConnection, request: _Request) -> Reply:
-        line.socket, reusable = connection.sock, False
+    def _exchange(self, held: _Socket, connection: http.client.HTTPConnection, request: _Request) -> Reply:
+        held.socket, reusable = connection.sock, False
         try:
-            if line.dropped.is_set():  # given up on while it was connecting
+            if held.dropped.is_set():  # given up on while it was connecting
                 raise TimeoutError
             # It is made before the upload, so that its buffer can show an answer that comes early.
             with http.client.HTTPResponse(connection.sock) as response:
                 connection.response_class = lambda *_, **__: response  # type: ignore[assignment]
-                whole = self._send(line, connection, request, response)
+                whole = self._send(held, connection, request, response)
                 connection.sock.settimeout(request.pause_s)
-                body = connection.getresponse().read(MOST_BODY_BYTES)
+                body = connection.getresponse().read(protocol.MOST_BODY_BYTES)
                 if response.length:
                     raise http.client.IncompleteRead(b"", response.length)
             reusable = whole and not response.will_close
             return Reply(response.status, response.headers, body, 1e3 * (time.perf_counter() - request.began_s))
         finally:
             if not reusable:
-                line.cut()
+                held.abort()
 
     def _send(
-        self, line: _Line, connection: http.client.HTTPConnection, request: _Request, response: http.client.HTTPResponse
+        self,
+        held: _Socket,
+        connection: http.client.HTTPConnection,
+        request: _Request,
+        response: http.client.HTTPResponse,
     ) -> bool:
         """False if the server answered, or hung up, before it had all of the body."""
         connection.sock.settimeout(request.pause_s)
@@ -297,25 +304,25 @@ class Link:
             connection.request("GET", request.path, headers=request.headers)
             return True
         headers = request.headers | {"Content-Length": str(len(request.body))}
-        with self._turns.one() if self._trace and request.body else nullcontext():
-            if DEADLINE_HEADER in headers:  # connecting, and waiting for its turn, have taken some of that
-                left_ms = float(headers[DEADLINE_HEADER]) - 1e3 * (time.perf_counter() - request.began_s)
-                headers[DEADLINE_HEADER] = f"{left_ms:.3f}"
+        with self._uplink.turn() if self._trace and request.body else nullcontext():
+            if protocol.DEADLINE_HEADER in headers:  # connecting, and waiting for its turn, have taken some of that
+                left_ms = float(headers[protocol.DEADLINE_HEADER]) - 1e3 * (time.perf_counter() - request.began_s)
+                headers[protocol.DEADLINE_HEADER] = f"{left_ms:.3f}"
             connection.request("POST", request.path, headers=headers)
             with suppress(*_BROKEN):
                 return not any(
-                    _has_begun(response, connection.sock) for _ in self._upload(line, connection.sock, request)
+                    _reply_has_begun(response, connection.sock) for _ in self._upload(held, connection.sock, request)
                 )
         return False
 
-    def _upload(self, line: _Line, sock: socket.socket, request: _Request) -> Iterator[None]:
+    def _upload(self, held: _Socket, sock: socket.socket, request: _Request) -> Iterator[None]:
         """Send the body. Until all of it has left, this yields after each piece and each short wait."""
         body, sent_bytes = memoryview(request.body or b""), 0
-        for end, due_s in self._pieces(len(body), max(request.began_s, self._turns.free_s)):
+        for end, due_s in self._pieces(len(body), max(request.began_s, self._uplink.free_s)):
             moved_s = max(due_s, time.perf_counter())
             while sent_bytes < end:
-                dropped = line.dropped.wait(min(max(due_s - time.perf_counter(), 0), _LISTENING_S))
-                self._turns.free_s = min(due_s, now_s := time.perf_counter())
+                dropped = held.dropped.wait(min(max(due_s - time.perf_counter(), 0), _LISTENING_S))
+                self._uplink.free_s = min(due_s, now_s := time.perf_counter())
                 if dropped or now_s > moved_s + request.pause_s:
                     raise TimeoutError
                 if now_s >= due_s:
@@ -339,9 +346,9 @@ class Link:
     def hang_up(self) -> None:
         """Also wakes a thread that is still waiting on the connection."""
         self._follow_fork()
-        line, self._line = self._line, _Line()
-        line.dropped.set()
-        line.cut()
+        held, self._held = self._held, _Socket()
+        held.dropped.set()
+        held.abort()
 
     def reconnect(self, timeout_s: float) -> None:
         """Hang up, and connect in the background: a request that had to shake hands first might be overdue too."""
@@ -356,7 +363,7 @@ class Link:
             self._spare.add_done_callback(lambda spare: None if spare.exception() else spare.result().close())
 
 
-def _has_begun(response: http.client.HTTPResponse, sock: socket.socket) -> bool:
+def _reply_has_begun(response: http.client.HTTPResponse, sock: socket.socket) -> bool:
     """`select` would not do, since TLS has messages of its own."""
     sock.settimeout(0)
     try:
@@ -365,5 +372,5 @@ def _has_begun(response: http.client.HTTPResponse, sock: socket.socket) -> bool:
         return False
 
 
-def silence(waited_s: float) -> Unavailable:
+def timed_out(waited_s: float) -> Unavailable:
     return Unavailable(f"no answer within {waited_s:.2g} s")

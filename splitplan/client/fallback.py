@@ -31,11 +31,11 @@ class Answer:
     """One inference: the model's output, and where its time went."""
 
     output: Any  # what the model returns; None if it was dropped
-    device_ms: float
-    transfer_ms: float  # the request's time less the server's computing; after a failure, the time lost
-    server_ms: float
-    sent_bytes: int
-    fallback: str | None  # why the device finished alone, or dropped it
+    device_ms: float = 0.0
+    transfer_ms: float = 0.0  # the request's time less the server's computing; after a failure, the time lost
+    server_ms: float = 0.0
+    sent_bytes: int = 0
+    fallback: str | None = None  # why the device finished alone, or dropped it
     cut: str = ""
     encoding: str | None = None  # None at the last cut
     queue_ms: float = 0  # the part of `transfer_ms` that it waited at the server
@@ -49,7 +49,7 @@ class Answer:
 
 
 class Fallback:
-    """Times are those of `time.perf_counter`."""
+    """A circuit breaker: after an outage the device finishes alone for a while. Times are by `time.perf_counter`."""
 
     def __init__(self, server: str, slowdown: float) -> None:
         self._server, self._slowdown = server, slowdown
@@ -66,7 +66,7 @@ class Fallback:
         return self.failure
 
     @property
-    def resting(self) -> bool:
+    def in_outage(self) -> bool:
         """Whether the last failure is too recent to ask again."""
         return time.perf_counter() < self._retry_at_s
 
@@ -77,7 +77,7 @@ class Fallback:
         with self.computing:
             lost_ms = 1e3 * (time.perf_counter() - began_s)
             output, tail_ms = on_device(halves, lambda: halves.finish(upload, answered), self._slowdown, answered)
-        return Answer(output, tail_ms, lost_ms, 0.0, 0, self.failure)
+        return Answer(output, tail_ms, lost_ms, fallback=self.failure)
 
 
 def on_device(

@@ -1,15 +1,16 @@
-"""One request to the server. If that is slow, the device starts to finish too, and the first answer is taken."""
+"""A hedged request: if the server is slow, the device starts to finish too, and the first answer is taken."""
 
 import math
 import time
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from splitcore.errors import InputError
-from splitplan.client.connection import Refused, Rejected, Reply, Unavailable, silence
+from splitcore.split_option import SplitOption
+from splitplan.client.connection import Refused, Rejected, Reply, Unavailable, timed_out
 from splitplan.client.fallback import NO_FAILURES, OUTRUN, OVERDUE, REFUSED, Answer, Fallback
-from splitplan.client.selection import Chooser, Way
+from splitplan.client.selection import Selector, smooth
 from splitplan.client.session import Session, shed_share, times
 from splitplan.runtime import protocol
 from splitplan.runtime.halves import Halves, Overtaken, Upload
@@ -20,25 +21,25 @@ _FINISHING_IN_TIME = 1.2  # times that duration is kept back from a deadline
 
 
 @dataclass(frozen=True)
-class Race:
+class HedgedRequest:
     session: Session
     fallback: Fallback
-    chooser: Chooser | None  # it learns from every race
-    way: Way
+    selector: Selector | None  # it learns from every request
+    option: SplitOption
     halves: Halves
     upload: Upload
     timeout_s: float
-    deadline_s: float
-    began_s: float = field(default_factory=time.perf_counter)
-    due_s: float = math.inf  # the user's deadline; `deadline_s` is the end of the time-out
-    drops: bool = False  # what is refused or overdue, rather than finishing it
+    expires_s: float  # the end of the time-out
+    began_s: float
+    due_s: float  # the user's deadline
+    drops: bool  # what is refused or overdue, rather than finishing it
 
     def run(self) -> Answer:
-        way, halves, patience_s = self.way, self.halves, self._patience_s()
-        local_s = way.finish_ms / 1e3 if halves.can_finish else 0
+        option, halves, hedge_after_s = self.option, self.halves, self._hedge_after_s()
+        local_s = option.finish_ms / 1e3 if halves.can_finish else 0
         pause_s = self.timeout_s + _RESERVE * local_s
-        asked = self.session.ask(way.cut, str(way.encoding), self.upload, pause_s, self.due_s)
-        while not asked.done() and (left_s := self.began_s + patience_s - time.perf_counter()) > 0:
+        asked = self.session.ask(option.cut, str(option.encoding), self.upload, pause_s, self.due_s)
+        while not asked.done() and (left_s := self.began_s + hedge_after_s - time.perf_counter()) > 0:
             wait([asked], left_s)
         if not asked.done() and halves.can_finish and not halves.keeps_state and not self._is_dropped():
             with suppress(Overtaken):
@@ -51,20 +52,20 @@ class Race:
         except Unavailable as failure:
             reason = self._failed(failure)
         if self.drops and reason in NO_FAILURES:
-            return Answer(None, 0.0, 1e3 * (time.perf_counter() - self.began_s), 0.0, 0, reason, dropped=True)
+            return Answer(None, transfer_ms=1e3 * (time.perf_counter() - self.began_s), fallback=reason, dropped=True)
         return replace(self.fallback.finish(halves, self.upload, self.began_s), fallback=reason)
 
     def _is_dropped(self) -> bool:
         return self.drops and time.perf_counter() >= self.due_s
 
-    def _patience_s(self) -> float:
+    def _hedge_after_s(self) -> float:
         """Time is kept back for finishing here, but only if that would still be in time."""
-        finish_s, left_s = self.way.finish_ms / 1e3, self.deadline_s - self.began_s
+        finish_s, left_s = self.option.finish_ms / 1e3, self.expires_s - self.began_s
         if finish_s < left_s:
             left_s = max(left_s - _RESERVE * finish_s - _SPARE * self.timeout_s, (left_s - finish_s) / 2)
         elif not self.halves.can_finish or self.halves.keeps_state:  # these cannot listen on
             left_s = max(left_s, self.timeout_s / 2)
-        expected_s = self.chooser.patience_ms(self.way) / 1e3 if self.chooser else math.inf
+        expected_s = self.selector.hedge_after_ms(self.option) / 1e3 if self.selector else math.inf
         if math.isfinite(until_due_s := self.due_s - self.began_s):  # then the device steps in only to keep it
             last_s = until_due_s - _FINISHING_IN_TIME * finish_s
             expected_s = last_s if last_s >= expected_s else until_due_s
@@ -78,22 +79,22 @@ class Race:
         except InputError as error:
             raise Unavailable(f"its answer is damaged: {error}") from None
         now_s = time.perf_counter()
-        if self.chooser:
+        if self.selector:
             # What the others in its batch took is a wait, which any other cut would have had as well.
             alone = reply.headers.get(protocol.BATCH_HEADER, "1") == "1"
-            own_ms = taken.server_ms if alone else min(taken.server_ms, self.way.server_ms)
-            self.chooser.sent(now_s, len(upload.body), taken.transfer_ms, taken.queue_ms + taken.server_ms - own_ms)
-            self.chooser.restraint.heard(now_s, shed_share(reply))
-            self.way.follow(server_ms=own_ms, upload_bytes=upload.sent_bytes)
+            own_ms = taken.server_ms if alone else min(taken.server_ms, self.option.edge_ms)
+            self.selector.sent(now_s, len(upload.body), taken.transfer_ms, taken.queue_ms + taken.server_ms - own_ms)
+            self.selector.backoff.note_shedding(now_s, shed_share(reply))
+            smooth(self.option, edge_ms=own_ms, upload_bytes=upload.sent_bytes)
         transfer_ms = 1e3 * (now_s - self.began_s) - taken.server_ms
-        return Answer(output, 0.0, transfer_ms, taken.server_ms, upload.sent_bytes, None, queue_ms=taken.queue_ms)
+        return Answer(output, 0.0, transfer_ms, taken.server_ms, upload.sent_bytes, queue_ms=taken.queue_ms)
 
     def _failed(self, failure: BaseException) -> str:
         """Returns why. A refusal is no outage for a client that has a deadline, or can choose to ask for less."""
-        if not isinstance(failure, Refused) or not (self.chooser or math.isfinite(self.due_s)):
+        if not isinstance(failure, Refused) or not (self.selector or math.isfinite(self.due_s)):
             return self.fallback.note(failure, is_outage=not isinstance(failure, Rejected))
-        if self.chooser:
-            self.chooser.restraint.refused(time.perf_counter())
+        if self.selector:
+            self.selector.backoff.refused(time.perf_counter())
         return REFUSED
 
     def _give_up(self, asked: Future[Reply]) -> str:
@@ -106,16 +107,16 @@ class Race:
                 self.session.link.reconnect(self.timeout_s)
         except Unavailable as failure:
             return self._failed(failure)
-        if now_s >= self.deadline_s or not (self.chooser or now_s >= self.due_s):
-            return self._failed(silence(now_s - self.began_s))
+        if now_s >= self.expires_s or not (self.selector or now_s >= self.due_s):
+            return self._failed(timed_out(now_s - self.began_s))
         if now_s >= self.due_s:
             self.fallback.silent_since_s = since_s = self.fallback.silent_since_s or self.began_s
             if now_s - since_s >= self.timeout_s:
-                return self._failed(silence(now_s - since_s))
-        if self.chooser:
-            self.chooser.sent(now_s, max(sent_bytes, 1), 1e3 * (now_s - self.began_s), None)
+                return self._failed(timed_out(now_s - since_s))
+        if self.selector:
+            self.selector.sent(now_s, max(sent_bytes, 1), 1e3 * (now_s - self.began_s), None)
             if sent_bytes == len(self.upload.body):  # so it may not have been the link
-                self.chooser.restraint.crowded(now_s)
+                self.selector.backoff.congested(now_s)
         return OVERDUE if now_s >= self.due_s else OUTRUN
 
 

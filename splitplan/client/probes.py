@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from splitplan.client.connection import Refused, Reply, Unavailable
 from splitplan.client.fallback import Fallback
-from splitplan.client.selection import Chooser
+from splitplan.client.selection import Selector
 from splitplan.client.session import Session, shed_share, times
 
 
@@ -18,13 +18,13 @@ class _Probe(NamedTuple):
 
 
 class Prober:
-    """The chooser says what it wants to know. It is told only from the caller's thread, so it needs no lock."""
+    """The selector says what it wants to know. It is told only from the caller's thread, so it needs no lock."""
 
-    def __init__(self, session: Session, chooser: Chooser, fallback: Fallback) -> None:
-        self._session, self.chooser, self._fallback = session, chooser, fallback
-        self._remote = [way for way in chooser.ways if way.encoding]
+    def __init__(self, session: Session, selector: Selector, fallback: Fallback) -> None:
+        self._session, self.selector, self._fallback = session, selector, fallback
+        self._remote = [option for option in selector.options if option.encoding]
         self._probe: _Probe | None = None
-        self._greeting: Future[list[float | None]] | None = None
+        self._greeting: Future[list[float]] | None = None
 
     def collect(self) -> None:
         """Pass on what has come back."""
@@ -34,19 +34,19 @@ class Prober:
         if self._greeting and self._greeting.done():
             greeting, self._greeting = self._greeting, None
             with suppress(Unavailable):  # the next probe that gets through tries again
-                times_ms = zip(self._remote, greeting.result(), strict=True)
-                self.chooser.met({way: time_ms for way, time_ms in times_ms if time_ms}, self._session.rtt_ms)
+                times_ms = dict(zip(self._remote, greeting.result(), strict=True))
+                self.selector.server_returned(times_ms, self._session.rtt_ms)
                 self._fallback.must_greet = False
 
     def _read(self, probe: _Probe) -> None:
         try:
             taken = times(reply := self._session.accepted(probe.reply.result()))
-            self.chooser.sent(probe.began_s + reply.took_ms / 1e3, probe.size_bytes, taken.transfer_ms, taken.queue_ms)
-            self.chooser.restraint.heard(time.perf_counter(), shed_share(reply))
+            self.selector.sent(probe.began_s + reply.took_ms / 1e3, probe.size_bytes, taken.transfer_ms, taken.queue_ms)
+            self.selector.backoff.note_shedding(time.perf_counter(), shed_share(reply))
             if self._fallback.must_greet and not self._greeting:
-                self._greeting = self._session.greet_again([(way.cut, str(way.encoding)) for way in self._remote])
+                self._greeting = self._session.greet_again(self._remote)
         except Refused:
-            self.chooser.restraint.crowded(time.perf_counter())
+            self.selector.backoff.congested(time.perf_counter())
         except Unavailable as failure:
             self._session.stop_probe()
             self._fallback.note(failure)
@@ -54,14 +54,14 @@ class Prober:
     def send(self, wait_s: float = 0) -> None:
         """Start the next probe if one is due, and wait this long at most for its reply."""
         self.collect()
-        if self._probe or self._fallback.resting:
+        if self._probe or self._fallback.in_outage:
             return
         now_s = time.perf_counter()
-        if (size_bytes := self.chooser.probe_bytes(now_s)) is not None:
+        if (size_bytes := self.selector.probe_bytes(now_s)) is not None:
             self._probe = _Probe(self._session.probe(size_bytes), size_bytes, now_s)
             wait([self._probe.reply], wait_s)
 
-    def make_way(self) -> None:
+    def yield_uplink(self) -> None:
         """A request needs the uplink. An empty probe takes none of it."""
         if self._probe and self._probe.size_bytes and not self._probe.reply.done():
             self._session.stop_probe()

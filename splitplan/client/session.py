@@ -1,4 +1,4 @@
-"""The device's talk with one server: greeting, probes, and what each reply means."""
+"""The device's session with one server: the greeting, probes, and what each reply means."""
 
 import copy
 import json
@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from splitcore.errors import InputError
+from splitcore.split_option import SplitOption
 from splitcore.traces import Trace
-from splitplan.client.connection import Endpoint, Link, Refused, Rejected, Reply, Turns, Unavailable
+from splitplan.client.connection import Endpoint, Link, Refused, Rejected, Reply, Unavailable, UplinkQueue
 from splitplan.runtime import protocol
-from splitplan.runtime.halves import Device, Upload
+from splitplan.runtime.halves import Backend, Upload
 
 _PINGS = 5
 _TAILS_A_SIZE = 10  # several times what a pass over all sizes of batch takes, for each request of the largest
@@ -25,7 +26,7 @@ _ENDED_AT_ONCE, _ENDING_S = 200, 1.0  # servers and proxies take a header of a f
 _REST_S = 0.02  # before each, since a request finds the threads at both ends asleep
 
 
-class Times(NamedTuple):
+class ReplyTimes(NamedTuple):
     transfer_ms: float  # the request's time less the two below
     queue_ms: float
     server_ms: float
@@ -36,24 +37,23 @@ class Session:
 
     def __init__(
         self,
-        device: Device,
+        backend: Backend,
         endpoint: Endpoint,
         timeout_s: float,
         mbps: float | None = None,
         trace: Trace | None = None,
-        turns: Turns | None = None,
+        uplink: UplinkQueue | None = None,
     ) -> None:
         self.server, self.began_s, self._timeout_s = endpoint.name, time.perf_counter(), timeout_s
         self._endpoint, self._new_link = endpoint, partial(Link, endpoint, mbps, trace)
-        self._turns = turns or Turns()
-        self._links = [self._new_link(self.began_s, each) for each in (self._turns, None, None)]
+        self._uplink = uplink or UplinkQueue()
+        self._links = [self._new_link(self.began_s, each) for each in (self._uplink, None, None)]
         self.link, self._prober, self._greeter = self._links
         self._idle: list[Session] = []
-        self._ours = {protocol.FINGERPRINT_HEADER: device.fingerprint, protocol.SETTINGS_HEADER: device.settings}
+        self._ours = {protocol.FINGERPRINT_HEADER: backend.fingerprint, protocol.SETTINGS_HEADER: backend.settings}
         self._ours[protocol.DEVICE_HEADER] = secrets.token_hex(8)
-        self.limits: dict[str, int] | None = None  # the server's flags; an older one does not say
-        self.layer_ms: dict[str, float] | None = None  # None until the server has answered
-        self.rtt_ms, self.takes_probes = 0.0, True
+        self.limits: dict[str, int] = {}  # the server's flags; empty until it has answered the whole greeting
+        self.rtt_ms = 0.0
         self.ended: list[int] = []  # sequences that the server has yet to hear of
 
     def start_trace_at(self, time_s: float) -> None:
@@ -69,7 +69,7 @@ class Session:
             beside = self._idle.pop()
         except IndexError:
             beside = copy.copy(self)
-            beside.link = self._new_link(self.began_s, self._turns)
+            beside.link = self._new_link(self.began_s, self._uplink)
             self._links.append(beside.link)
         beside.rtt_ms = self.rtt_ms
         try:
@@ -78,59 +78,59 @@ class Session:
             self._idle.append(beside)
 
     def greet(self, link: Link | None = None) -> None:
-        """Compare fingerprints before any input is sent, and measure the round trip."""
+        """Compare versions and fingerprints before any input is sent, and measure the round trip."""
         try:
-            described = self._described(protocol.MODEL_PATH, link := link or self.link)
+            described = self._described(protocol.MODEL_PATH, link := link or self.link, "model", "settings", "limits")
         except Rejected as failure:  # as a proxy answers plain HTTP on its port for TLS
             self._endpoint.check_is_plain(self._timeout_s)
             raise Unavailable(str(failure)) from None
         theirs = described["fingerprint"]
         if theirs != self._ours[protocol.FINGERPRINT_HEADER]:
             raise self._mismatch(f"it has {described['model']}, fingerprint {theirs}")
-        if described.get("settings") not in (None, self._ours[protocol.SETTINGS_HEADER]):
+        if described["settings"] != self._ours[protocol.SETTINGS_HEADER]:
             raise self._mismatch(f"its {described['model']} has other attributes")
-        self.takes_probes, self.limits = "settings" in described, described.get("limits")
-        path, body = (protocol.PROBE_PATH, b"") if self.takes_probes else (protocol.MODEL_PATH, None)
         trips_ms = []
         for _ in range(_PINGS):
             time.sleep(_REST_S)
             began_s = time.perf_counter()
-            taken = times(self.accepted(link.request(path, self._timeout_s, body), link))
+            taken = times(self.accepted(link.request(protocol.PROBE_PATH, self._timeout_s, b""), link))
             trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms - taken.queue_ms)
-        self.layer_ms, self.rtt_ms = described["layer_ms"], median(trips_ms)
+        self.limits, self.rtt_ms = described["limits"], median(trips_ms)
 
-    def rehearsed_ms(self, cut: str, encoding: str, link: Link | None = None) -> float | None:
-        """Have the server make this tail ready, and say how long it takes. An older server does neither."""
+    def warm_up_tail(self, cut: str, encoding: str, link: Link | None = None) -> float:
+        """Have the server make this tail ready, and say how many ms it takes."""
         path = f"{protocol.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding})}"
-        tail_ms = self._described(path, link or self.link).get("tail_ms")
-        return tail_ms if isinstance(tail_ms, float) else None
+        return float(self._described(path, link or self.link, "tail_ms")["tail_ms"])
 
     def timed_pass(self, cut: str, encoding: str) -> dict[int, float]:
         """Have the server time this tail now: the ms for each size of batch. It must have told its `limits`."""
         path = f"{protocol.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding, 'batches': 1})}"
-        pass_s = _TAILS_A_SIZE * (self.limits or {})["batch"] * (self.rehearsed_ms(cut, encoding) or 0) / 1e3
-        found = self._described(path, self.link, self._timeout_s + pass_s)["batch_ms"]
+        pass_s = _TAILS_A_SIZE * self.limits["batch"] * self.warm_up_tail(cut, encoding) / 1e3
+        found = self._described(path, self.link, "batch_ms", extra_s=pass_s)["batch_ms"]
         return {int(size): time_ms for size, time_ms in found.items()}
 
-    def greet_again(self, tails: Sequence[tuple[str, str]]) -> Future[list[float | None]]:
-        """In the background: `greet`, and `rehearsed_ms` for each cut and encoding."""
+    def greet_again(self, options: Sequence[SplitOption]) -> Future[list[float]]:
+        """In the background: `greet`, and `warm_up_tail` for each split option."""
 
-        def talk() -> list[float | None]:
+        def talk() -> list[float]:
             self.greet(self._greeter)
-            return [self.rehearsed_ms(*tail, self._greeter) for tail in tails]
+            return [self.warm_up_tail(each.cut, str(each.encoding), self._greeter) for each in options]
 
         return self._greeter.in_background(talk)
 
-    def _described(self, path: str, link: Link, timeout_s: float | None = None) -> dict[str, Any]:
-        reply = self.accepted(link.request(path, timeout_s or self._timeout_s), link)
+    def _described(self, path: str, link: Link, *keys: str, extra_s: float = 0) -> dict[str, Any]:
+        """The server's description of itself, which has these keys."""
+        reply = self.accepted(link.request(path, self._timeout_s + extra_s), link)
         try:
             found = json.loads(reply.body)
-            return found | {
-                "layer_ms": dict(found["layer_ms"]),
-                **{key: found[key] for key in ("model", "fingerprint")},
-            }
-        except (ValueError, KeyError, TypeError):
-            raise Unavailable("it does not answer like a splitplan server") from None
+        except ValueError:
+            found = None
+        if isinstance(found, dict) and "fingerprint" in found:
+            if conflict := protocol.version_conflict(protocol.VERSION, found.get("protocol")):
+                raise InputError(f"{self.server}: {conflict}")
+            if all(found.get(key) is not None for key in keys):
+                return found
+        raise Unavailable("it does not answer like a splitplan server")
 
     def ask(self, cut: str, encoding: str, upload: Upload, pause_s: float, due_s: float = math.inf) -> Future[Reply]:
         """The server knows nothing of the round trip, so that comes off the time that is left."""
@@ -172,6 +172,8 @@ class Session:
         if reply.status in (400, 413):
             raise Rejected(f"HTTP {reply.status}: {reason}")
         (link or self.link).hang_up()
+        if reply.status == 426:  # the reason says which end to upgrade
+            raise InputError(f"{self.server}: {reason}")
         if reply.status == 401:
             raise InputError(f"{self.server} refused the token; set SPLITPLAN_TOKEN, or pass --token")
         raise self._mismatch(reason) if reply.status == 409 else Unavailable(f"HTTP {reply.status}: {reason}")
@@ -188,7 +190,7 @@ class Session:
             link.close()
 
 
-def times(reply: Reply) -> Times:
+def times(reply: Reply) -> ReplyTimes:
     try:
         queue_ms, server_ms = (
             float(reply.headers.get(x, 0)) for x in (protocol.QUEUE_MS_HEADER, protocol.SERVER_MS_HEADER)
@@ -197,11 +199,11 @@ def times(reply: Reply) -> Times:
         queue_ms = server_ms = math.nan
     if not (0 <= queue_ms < math.inf and 0 <= server_ms < math.inf):
         raise Unavailable("its answer is damaged: its times are not times")
-    return Times(reply.took_ms - queue_ms - server_ms, queue_ms, server_ms)
+    return ReplyTimes(reply.took_ms - queue_ms - server_ms, queue_ms, server_ms)
 
 
 def shed_share(reply: Reply) -> float:
-    """0 from an older server."""
+    """0 if the header is damaged."""
     try:
         return float(reply.headers.get(protocol.SHED_SHARE_HEADER, 0))
     except ValueError:

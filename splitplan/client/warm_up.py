@@ -3,68 +3,61 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import median
 from typing import Any, TypeVar
 
-from optimizer.advice import Conditions, Prediction, predict_cut
 from splitcore.errors import InputError
-from splitcore.profile import Cut, Profile
-from splitplan.client.selection import Way
-from splitplan.runtime.candidates import worth_using, worth_using_in_a_crowd
-from splitplan.runtime.halves import Device, Halves, Upload
+from splitcore.profile import Profile
+from splitcore.split_option import OptionLimits, SplitOption
+from splitplan.runtime.candidates import pareto_options, shared_server_options
+from splitplan.runtime.halves import Backend, Halves
 
 T = TypeVar("T")
 
-_REHEARSAL_S, _MOST_REHEARSALS = 0.05, 9
+_REHEARSAL_S, _MOST_PASSES = 0.05, 9
 
 
-def rehearse_one(device: Device, cut: str, encoding: str | None, slowdown: float) -> dict[Way, Halves]:
-    halves = device.halves(cut, encoding)
-    return {_timed_way(device, halves, cut, None, slowdown): halves}
+def auto_options(backend: Backend, profile: Profile, limits: OptionLimits, shared: bool) -> list[SplitOption]:
+    """Those among which `--cut auto` selects. If the device can finish alone, that is the last.
+
+    `shared` adds the cuts that only pay while others compete for the server.
+    """
+    options = (shared_server_options if shared else pareto_options)(profile, limits)
+    if not backend.has_tail and not (options := options[:-1]):
+        raise InputError("this bundle has no tail, and no cut within the limits; export it with those limits")
+    return options
 
 
-def rehearse_all(
-    device: Device, options: Profile, max_drop: float | None, slowdown: float, crowd: bool = False
-) -> dict[Way, Halves]:
-    """The ways that `--cut auto` chooses among. If the device can finish alone, that is the last."""
-    found = {}
-    choices = worth_using_in_a_crowd(options, max_drop) if crowd else worth_using(options, max_drop)
-    for choice in choices[: None if device.has_tail else -1]:
-        halves = device.halves(choice.cut.name, choice.other.name if choice.other else options.encoding)
-        if halves.keeps_state:
-            raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
-        found[_timed_way(device, halves, choice.cut.name, choice.way.upload_bytes, slowdown)] = halves
-    return found
+def warm_up(backend: Backend, option: SplitOption, limits: OptionLimits, slowdown: float) -> tuple[SplitOption, Halves]:
+    """The option with its encoding in full and its times here, and its halves. No encoding means the default.
 
-
-def _timed_way(device: Device, halves: Halves, cut: str, mean_bytes: float | None, slowdown: float) -> Way:
-    """Until the server has said otherwise, it is taken to be as fast as the device before its slowdown."""
-    upload, head_ms, finish_ms = _timed_alone(halves, device)
-    way = Way(cut, halves.encoding, mean_bytes or upload.sent_bytes, head_ms * slowdown)
+    Until the server has said otherwise, it is taken to be as fast as the device before its slowdown.
+    """
+    halves = backend.halves(option.cut, option.encoding)
+    if limits.keep_input_private:
+        limits.check_named_cut(option.cut, backend.sends_input(option.cut))
+    halves.prepare(*backend.example())
+    upload, head_ms = _median_ms(lambda call: halves.head(*call), backend.example)
+    finish_ms = _median_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf
+    upload_bytes = option.upload_bytes or upload.sent_bytes  # a profile has the mean over many inputs
+    timed = replace(option, encoding=halves.encoding, upload_bytes=upload_bytes, device_ms=head_ms * slowdown)
     if halves.encoding:
-        way.server_ms, way.finish_ms = finish_ms if halves.can_finish else 0, finish_ms * slowdown
-    return way
+        timed.edge_ms, timed.finish_ms = finish_ms if halves.can_finish else 0, finish_ms * slowdown
+    return timed, halves
 
 
-def _timed_alone(halves: Halves, device: Device) -> tuple[Upload, float, float]:
-    """The example's upload, and the ms of the head and of finishing."""
-    halves.prepare(*device.example())
-    upload, head_ms = _usual_ms(lambda call: halves.head(*call), device.example)
-    return upload, head_ms, _usual_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf
-
-
-def _usual_ms(work: Callable[[Any], T], given: Callable[[], Any]) -> tuple[T, float]:
-    """The median, after a warm-up."""
+def _median_ms(work: Callable[[Any], T], given: Callable[[], Any]) -> tuple[T, float]:
+    """With the work's result. The first pass is left out."""
     spans_s: list[float] = []
-    while len(spans_s) < 2 or (sum(spans_s[1:]) < _REHEARSAL_S and len(spans_s) <= _MOST_REHEARSALS):
+    while len(spans_s) < 2 or (sum(spans_s[1:]) < _REHEARSAL_S and len(spans_s) <= _MOST_PASSES):
         argument, began_s = given(), time.perf_counter()
         result = work(argument)
         spans_s.append(time.perf_counter() - began_s)
     return result, 1e3 * median(spans_s[1:])
 
 
-def predict_way(way: Way, rtt_ms: float, uplink_mbps: float | None) -> Prediction:
-    """An unpaced upload is predicted to take only the round trip. A silent server is predicted like the device."""
-    link = Conditions.model_construct(uplink_mbps=uplink_mbps or math.inf, rtt_ms=rtt_ms)
-    cut = Cut(name=way.cut, upload_bytes=round(way.upload_bytes))
-    return predict_cut(cut, 0, way.device_ms, way.server_ms if way.encoding else None, link)
+def predict_option(option: SplitOption, rtt_ms: float, uplink_mbps: float | None) -> SplitOption:
+    """With its time on the link. An unpaced upload is predicted to take only the round trip."""
+    upload_ms = 8e-3 * option.upload_bytes / (uplink_mbps or math.inf)
+    return replace(option, upload_ms=upload_ms, return_ms=rtt_ms if option.encoding else 0)

@@ -3,18 +3,25 @@
 import math
 from typing import Any
 
-from optimizer.advice import Advice, Prediction
+from optimizer.advice import Advice
 from splitcore.profile import Profile
-from splitplan.client.selection import Way
-from splitplan.client.trace_replay import Replay, mean_ms, worst_ms
-from splitplan.reports.grid import Grid, figure
+from splitcore.split_option import SplitOption
+from splitplan.client.trace_replay import TraceReplay, mean_ms, worst_ms
+from splitplan.reports.grid import Grid, cut_label, figure
 from splitplan.reports.profile_text import metric
 
+_RANKED_KEYS = "cut", "upload_bytes", "device_ms", "transfer_ms", "edge_ms", "device_energy_j", "encoding", "server"
 
-def named(profile: Profile, way: Prediction) -> str:
-    if way.cut == profile.cuts[-1].name:
-        return f"{way.cut} (all on the device)"
-    return way.cut + f" as {way.encoding}" * (way.encoding != profile.encoding) + f" on {way.server}" * bool(way.server)
+
+def option_name(cut: str, encoding: str | None, usual_encoding: str = "float32") -> str:
+    return "all on the device" if encoding is None else cut_label(cut, encoding, usual_encoding)
+
+
+def named(profile: Profile, option: SplitOption) -> str:
+    """As in a ranking, which names the last cut too, and the server."""
+    if option.encoding is None:
+        return f"{option.cut} (all on the device)"
+    return option_name(*option.key, profile.encoding) + f" on {option.server}" * bool(option.server)
 
 
 def advice_line(profile: Profile, advice: Advice, uplink_mbps: float) -> str:
@@ -44,33 +51,45 @@ def regime_grid(profile: Profile, advice: Advice) -> Grid:
     return Grid(["Best cut", "From Mbit/s", "To Mbit/s"], rows)
 
 
-def way_name(profile: Profile, way: Way) -> str:
-    if way.encoding is None:
-        return "all on the device"
-    return way.cut + f" as {way.encoding}" * (way.encoding != profile.encoding)
+def advice_record(advice: Advice) -> dict[str, Any]:
+    best = advice.ranking[0]
+    ranking = [
+        {key: getattr(each, key) for key in (*_RANKED_KEYS, "accuracy", "latency_ms")} for each in advice.ranking
+    ]
+    regimes = [
+        {"from_mbps": low, "to_mbps": high if math.isfinite(high) else None}
+        | {"cut": cut, "encoding": winner.encoding, "server": winner.server}
+        for (low, high, cut), winner in zip(advice.regimes, advice.winners, strict=True)
+    ]
+    chosen = {"best": best.cut, "encoding": best.encoding, "server": best.server}
+    return {"objective": advice.goal, **chosen, "ranking": ranking, "regimes": regimes}
 
 
-def replay_grid(profile: Profile, replay: Replay) -> Grid:
-    means = replay.means
+def replay_line(replay: TraceReplay) -> str:
+    switches = f"{len(replay.auto):,} requests, with {replay.switches:,} changes of cut or encoding"
+    return f"Over the trace's {replay.trace.duration_s:,.0f} s: {switches}"
+
+
+def replay_grid(profile: Profile, replay: TraceReplay) -> Grid:
     rows = {
-        "auto": means.auto,
-        f"the best fixed cut: {way_name(profile, means.best_fixed)}": means.fixed,
-        "the best for each request, in hindsight": means.best_each,
+        "auto": replay.auto,
+        f"the best fixed cut: {option_name(*replay.best_fixed[0].option.key, profile.encoding)}": replay.best_fixed,
+        "the best for each request, in hindsight": replay.best_each,
     }
     cells = [[name, f"{len(made):,}", figure(mean_ms(made)), figure(worst_ms(made))] for name, made in rows.items()]
     return Grid(["Choice", "Requests", "Mean ms", "Worst ms"], cells)
 
 
-def replay_record(replay: Replay) -> dict[str, Any]:
-    means = replay.means
+def replay_record(replay: TraceReplay) -> dict[str, Any]:
+    fixed = replay.best_fixed
     return {
-        "auto_ms": means.auto_ms,
-        "best_each_ms": means.best_each_ms,
-        "best_fixed": {"cut": means.best_fixed.cut, "encoding": means.best_fixed.encoding, "ms": means.best_fixed_ms}
-        | {"requests": len(means.fixed), "worst_ms": worst_ms(means.fixed)},
+        "auto_ms": mean_ms(replay.auto),
+        "best_each_ms": mean_ms(replay.best_each),
+        "best_fixed": {"cut": fixed[0].option.cut, "encoding": fixed[0].option.encoding, "ms": mean_ms(fixed)}
+        | {"requests": len(fixed), "worst_ms": worst_ms(fixed)},
         "requests": [
-            {"started_s": x.started_s, "cut": x.way.cut, "encoding": x.way.encoding, "latency_ms": x.latency_ms}
+            {"started_s": x.started_s, "cut": x.option.cut, "encoding": x.option.encoding, "latency_ms": x.latency_ms}
             | {"finished_alone": x.finished_alone}
-            for x in replay.requests
+            for x in replay.auto
         ],
     }

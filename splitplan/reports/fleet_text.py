@@ -1,23 +1,20 @@
-"""The advice for a fleet, and a trial of it, in words and tables."""
+"""The advice for a fleet, and a load test of it, in words and tables."""
 
 from collections.abc import Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from optimizer.fleets.queueing import Requests
-from optimizer.fleets.schema import PERCENTILES, Figures, Fleet, FleetPlan, PlannedDevice
+from optimizer.fleets.queueing import Outcomes
+from optimizer.fleets.schema import PERCENTILES, Fleet, FleetPlan, LatencyStats, PlannedDevice
 from splitcore import limits
+from splitplan.reports.advice_text import option_name
 from splitplan.reports.grid import Grid, figure, labelled_lines
 
 if TYPE_CHECKING:
-    from splitplan.client.load_test import Played
+    from splitplan.client.load_test import MeasuredOutcomes
 
 _MOST_ROWS = 20
 _FULL = {"device": "the devices' own computing", "uplink": "the uplink", "server": "the server"}
-
-
-def way_name(cut: str, encoding: str | None) -> str:
-    return "all on the device" if encoding is None else cut + f" as {encoding}" * (encoding != "float32")
 
 
 def _share(value: float | None) -> str:
@@ -47,11 +44,11 @@ def _capacity(fleet: Fleet) -> dict[str, str]:
         return f"over {limits.DEVICES:,}" if most is None else f"{most:,}" if most else "none"
 
     asked = f"with {100 * (fleet.on_time or 0):g}% on time"
-    rivals = [f"{held(fleet.most_sending_input)} if all send the input"] * (fleet.curve[0].sending_input is not None)
+    baselines = [f"{held(fleet.most_sending_input)} if all send the input"] * (fleet.curve[0].sending_input is not None)
     if fleet.curve[0].on_device is not None and fleet.most_on_device is None:
-        return {"Holds": "; ".join([f"any number {asked}, since each can do without the server", *rivals])}
-    rivals += [f"{held(fleet.most_on_device)} if all stay on the device"] * (fleet.curve[0].on_device is not None)
-    facts = {"Holds": "; ".join([f"{held(fleet.most_devices)} {asked}", *rivals])}
+        return {"Holds": "; ".join([f"any number {asked}, since each can do without the server", *baselines])}
+    baselines += [f"{held(fleet.most_on_device)} if all stay on the device"] * (fleet.curve[0].on_device is not None)
+    facts = {"Holds": "; ".join([f"{held(fleet.most_devices)} {asked}", *baselines])}
     if fleet.full_first:
         facts["Limit"] = _FULL[fleet.full_first] + (" is full first" if fleet.most_devices else ", even for one device")
     return facts
@@ -64,7 +61,7 @@ def mix_grid(fleet: Fleet) -> Grid:
     rows = [
         [
             first.id + f" ... {group[-1].id}" * (len(group) > 1),
-            way_name(first.cut, first.encoding),
+            option_name(first.cut, first.encoding),
             f"{len(group):,}",
             f"{first.upload_bytes:,.0f}",
             figure(first.device_ms),
@@ -84,43 +81,52 @@ def _mean_share(devices: Sequence[PlannedDevice]) -> float | None:
     return fmean(shares) if shares else None
 
 
-def trial_record(
-    name: str, devices: Sequence[PlannedDevice], seconds: float, auto: bool, predicted: Requests, played: "Played"
+def load_test_record(
+    name: str,
+    devices: Sequence[PlannedDevice],
+    seconds: float,
+    auto: bool,
+    predicted: Outcomes,
+    measured: "MeasuredOutcomes",
 ) -> dict[str, Any]:
     """With `auto`, the prediction is still for the advised mix."""
 
     def both(which: Any) -> dict[str, Any]:
-        sides = {"predicted": predicted, "measured": played}
-        return {side: Figures(**requests.figures(which)).model_dump() for side, requests in sides.items()}
+        sides = {"predicted": predicted, "measured": measured}
+        return {side: LatencyStats(**outcomes.stats(which)).model_dump() for side, outcomes in sides.items()}
 
-    ways = [{"cut": cut, "encoding": encoding, "requests": n} for (cut, encoding), n in played.by_way.most_common()]
+    options = [
+        {"cut": cut, "encoding": encoding, "requests": n} for (cut, encoding), n in measured.by_option.most_common()
+    ]
     return {
         "model": name,
         "seconds": seconds,
         "auto": auto,
-        "requests": len(played.device),
+        "requests": len(measured.device),
         **both(slice(None)),
-        "dropped": dict(played.dropped.most_common()),
-        "ways": ways,
-        "kept_schedule": played.kept_schedule,
-        "schedule_lag_ms": 1e3 * played.lag_s,
+        "dropped": dict(measured.dropped.most_common()),
+        "ways": options,
+        "kept_schedule": measured.kept_schedule,
+        "schedule_lag_ms": 1e3 * measured.lag_s,
         "devices": [
             {"id": device.id, "cut": device.cut, "encoding": device.encoding, **both(own)}
-            for device, own in zip(devices, played.by_device(len(devices)), strict=True)
+            for device, own in zip(devices, measured.by_device(len(devices)), strict=True)
         ],
     }
 
 
-def trial_lines(record: dict[str, Any]) -> list[str]:
+def load_test_lines(record: dict[str, Any]) -> list[str]:
     on = f"{record['model']} on {_devices(len(record['devices']))}{' with --cut auto' * record['auto']}"
     counted = f"{_share(record['measured']['on_time_share'])} of {record['requests']:,} requests on time"
     return [f"{on}: {counted}", *(f"Dropped {count:,}: {reason}" for reason, count in record["dropped"].items())]
 
 
-def trial_grids(record: dict[str, Any]) -> list[Grid]:
+def load_test_grids(record: dict[str, Any]) -> list[Grid]:
     sides = record["predicted"], record["measured"]
     rows = [["On time", *(_share(side["on_time_share"]) for side in sides)]]
     rows += [[f"Latency p{x}, ms", *(_ms(side[f"p{x}_latency_ms"]) for side in sides)] for x in PERCENTILES]
-    ways = [[way_name(x["cut"], x["encoding"]), _share(x["requests"] / record["requests"])] for x in record["ways"]]
+    options = [
+        [option_name(x["cut"], x["encoding"]), _share(x["requests"] / record["requests"])] for x in record["ways"]
+    ]
     predicted = "Advised mix, predicted" if record["auto"] else "Predicted"
-    return [Grid(["", predicted, "Measured"], rows), Grid(["Cut", "Of the requests"], ways)]
+    return [Grid(["", predicted, "Measured"], rows), Grid(["Cut", "Of the requests"], options)]

@@ -35,7 +35,7 @@ class Bundle:
     """
 
     def __init__(self, folder: str | Path, threads: int | None = None) -> None:
-        from splitplan.runtime.onnx_halves import OnnxDevice
+        from splitplan.runtime.onnx_halves import OnnxBackend
 
         folder = Path(folder)
         if not is_bundle(folder):
@@ -46,7 +46,7 @@ class Bundle:
         files = Files(folder, manifest.checksums)
         self.name, self.weights, self.profile = manifest.model, manifest.weights, files.loaded(PROFILE, Profile.load)
         with located(folder):
-            self.device = OnnxDevice(files, manifest, self.profile, threads)
+            self.device = OnnxBackend(files, manifest, self.profile, threads)
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -119,8 +119,8 @@ def timed_profile(bundle: Bundle, threads: int | None = None) -> Profile:
     for cut in result.cuts:
         cut.device_time_ms = head_ms = head_ms + usual_ms[cut.name, None]
         cut.encode_ms = usual_ms.get((cut.name, result.encoding))
-        for way in cut.encodings:
+        for codec in cut.encodings:
             shared_ms = (cut.encode_ms or 0) * (result.encoding == "float32")  # which advise adds to every encoding
-            way.encode_ms = max(usual_ms[cut.name, way.name] - shared_ms, 0)
+            codec.encode_ms = max(usual_ms[cut.name, codec.name] - shared_ms, 0)
     result.host = describe_processor().model_copy(update={"threads": threads})
     return result

@@ -1,6 +1,5 @@
 """What bundle.json holds, and a bundle's files, each used only as the bytes that its checksum vouches for.
 
-A bundle's files, each used only as the bytes that its checksum vouches for.
 So it does not matter whether they are links, and a bundle that is copied over a running one is never mixed with it.
 """
 
@@ -18,12 +17,10 @@ MANIFEST, PROFILE, WEIGHTS, EXAMPLE = "bundle.json", "profile.json", "weights.bi
 TENSOR = "$tensor"  # in the layout of the result, the key of a dict that stands for a tensor
 
 FileName = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]
-
-
 T = TypeVar("T")
 
 
-class Input(Record):
+class BundleInput(Record):
     tensor: Name
     name: Name  # the parameter's, or the keyword
     by_keyword: bool
@@ -48,7 +45,7 @@ class Crop(Record):
         return {key: value for key, value in dump(self).items() if value or Crop.model_fields[key].is_required()}
 
 
-class Image(Record):
+class ImageInput(Record):
     """How a picture becomes the first input."""
 
     mean: tuple[Number, ...]
@@ -56,28 +53,28 @@ class Image(Record):
     framing: Crop | None = None
 
 
-class Stage(Record):
+class OnnxStage(Record):
+    """The layers from one of the bundle's cuts to the next."""
+
     file: FileName
     takes: list[Name]
     gives: list[Name]
 
 
-class Coding(Record):
+class BundleEncoding(Record):
     encoding: Name
     encoder: FileName | None = None  # None if the tensors cross as they are
     packing: FileName | None = None
 
 
-class Place(Record):
-    """A cut."""
-
+class BundleCut(Record):
     name: Name
     stages: Count  # that its head runs
     sends: list[Name]
-    codings: list[Coding]  # the default first
+    codings: list[BundleEncoding]  # the default first
 
 
-class Output(Record):
+class BundleOutput(Record):
     tensor: Name
     shape: tuple[Count | None, ...]  # None where it depends on the data
     dtype: Name
@@ -88,15 +85,15 @@ class Manifest(JsonFile):
     weights: str | None = None
     fingerprint: Name
     settings: Name
-    inputs: list[Input] = Field(min_length=1)
-    image: Image | None = None
-    outputs: list[Output]
+    inputs: list[BundleInput] = Field(min_length=1)
+    image: ImageInput | None = None
+    outputs: list[BundleOutput]
     classes: Sequence[str] = ()  # the names of the first output's scores
     layout: Any  # the result, in lists and dicts
     has_tail: bool
     keeps_special_values: bool = False  # whether its encoders carry NaN and infinities across
-    stages: list[Stage]
-    cuts: list[Place] = Field(min_length=1)  # the last is all on the device
+    stages: list[OnnxStage]
+    cuts: list[BundleCut] = Field(min_length=1)  # the last is all on the device
     checksums: dict[FileName, Count]
 
 

@@ -29,33 +29,15 @@ from profiler.loading.preprocessing import without_library
 from splitcore.errors import InputError
 from splitcore.profile import Cut, Profile
 from splitcore.progress import Progress, silent
+from splitcore.split_option import OptionLimits
 from splitplan.runtime import bundle_format
 from splitplan.runtime.bundle import Bundle, arrays_in, is_bundle
-from splitplan.runtime.bundle_format import WEIGHTS, Coding, Manifest, Place, Stage
-from splitplan.runtime.candidates import worth_using, worth_using_in_a_crowd
-from splitplan.runtime.torch_halves import TorchDevice
+from splitplan.runtime.bundle_format import WEIGHTS, BundleCut, BundleEncoding, Manifest, OnnxStage
+from splitplan.runtime.candidates import pareto_options, shared_server_options
+from splitplan.runtime.torch_halves import TorchBackend
 
 _INLINE_BYTES = 1024  # smaller tensors, such as shapes, stay where onnxruntime's shape inference can read them
 _ALIGNMENT_BYTES = 4096  # so that they can be mapped into memory
-
-
-def share_weights(folder: Path, files: Iterable[str]) -> None:
-    offsets: dict[bytes, int] = {}
-    with (folder / WEIGHTS).open("wb") as weights:
-        for file in files:
-            model = onnx.load(folder / file)
-            for tensor in model.graph.initializer:
-                if len(data := numpy_helper.to_array(tensor).tobytes()) < _INLINE_BYTES or not tensor.raw_data:
-                    continue
-                if (mark := hashlib.sha256(data).digest()) not in offsets:
-                    weights.write(bytes(-weights.tell() % _ALIGNMENT_BYTES))
-                    offsets[mark] = weights.tell()
-                    weights.write(data)
-                external_data_helper.set_external_data(tensor, WEIGHTS, offsets[mark], len(data))
-                tensor.ClearField("raw_data")
-            for node in model.graph.node:  # the exporter's stack traces, with the paths of this machine
-                del node.metadata_props[:]
-            (folder / file).write_bytes(model.SerializeToString())
 
 
 def write_bundle(
@@ -71,6 +53,7 @@ def write_bundle(
     weights: str | None = None,
     progress: Progress = silent,
     classes: Sequence[str] = (),
+    keep_input_private: bool = False,
 ) -> Bundle:
     """Write the heads that are worth using as ONNX, with the weights once. Each file is run and checked first.
 
@@ -87,6 +70,7 @@ def write_bundle(
         weights: Where the weights came from, for the record; by default, as that `Subject` says.
         progress: As for `profiler.profile`.
         classes: The names of the model's classes, as in `Subject.classes`, by which `run` matches folders.
+        keep_input_private: Leaves out the cuts that send the input, and has the best of the others in their place.
 
     Returns:
         The bundle.
@@ -97,17 +81,21 @@ def write_bundle(
     check_can_write_onnx()
     _check_can_bundle(splitter, folder := Path(folder))
     image, weights = _image_keys(splitter, framing), weights or splitter.weights
-    device = TorchDevice(splitter, profile)
-    options = device.options()
-    chosen = _chosen(splitter, options, max_accuracy_drop if options.accuracy is not None else None, cuts)
+    backend = TorchBackend(splitter, profile)
+    listed = backend.profile()
+    limits = OptionLimits(max_accuracy_drop if listed.accuracy is not None else None, keep_input_private)
+    limits.warn_of_late_inputs(listed)
+    for asked in cuts:
+        limits.check_named_cut(asked, backend.sends_input(asked))
+    chosen = _chosen(splitter, listed, limits, cuts)
     with staging(folder, _files_of(folder), last=bundle_format.MANIFEST) as scratch, torch.no_grad():
-        writer = _Writer(splitter, scratch, options.encoding)
+        writer = _Writer(splitter, scratch, listed.encoding)
         for done, cut in enumerate(chosen):
             progress("Exporting, cuts", done, len(chosen))
             writer.add(cut, is_last=cut is chosen[-1], with_stage=tail or cut is not chosen[-1])
         timeless: dict[str, Any] = dict.fromkeys(("timing", "host", "origin")) | {"layers": [], "flows": []}
-        options.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(scratch / bundle_format.PROFILE)
-        facts = {"model": name, "weights": weights, "fingerprint": device.fingerprint, "settings": device.settings}
+        listed.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(scratch / bundle_format.PROFILE)
+        facts = {"model": name, "weights": weights, "fingerprint": backend.fingerprint, "settings": backend.settings}
         writer.close(facts | {"has_tail": tail, "classes": list(classes), "image": image})
         _check(Bundle(scratch), splitter)
     return Bundle(folder)
@@ -137,7 +125,7 @@ def _image_keys(splitter: Splitter, framing: Framing | None) -> dict[str, Any] |
     return asdict(image) | {"framing": {key: getattr(ours, key) for key in bundle_format.Crop.model_fields}}
 
 
-def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked: Sequence[str]) -> list[Cut]:
+def _chosen(splitter: Splitter, profile: Profile, limits: OptionLimits, asked: Sequence[str]) -> list[Cut]:
     """Each head holds the one before it, so that the stages form a chain. Those asked for go first."""
     network = splitter.network
 
@@ -145,18 +133,21 @@ def _chosen(splitter: Splitter, options: Profile, max_drop: float | None, asked:
         parts = [network.part(node) for node in crossing_nodes(network, find_head(network, cut.name))]
         return all(part.static and not part.dtype.is_complex for part in parts)
 
-    usable = options.model_copy(update={"cuts": list(filter(can_cross, options.cuts))})
-    useful = worth_using(usable, max_drop, by_accuracy=True)
-    crowd = worth_using_in_a_crowd(usable, max_drop) if any(cut.batches for cut in usable.cuts) else []
-    useful += [choice for choice in crowd if choice not in useful]
-    listed = {cut.name: cut for cut in options.cuts}
+    usable = profile.model_copy(update={"cuts": list(filter(can_cross, profile.cuts))})
+    useful = pareto_options(usable, limits, by_accuracy=True)
+    if any(cut.batches for cut in usable.cuts):
+        useful += [option for option in shared_server_options(usable, limits) if option not in useful]
+    listed = {cut.name: cut for cut in profile.cuts}
     wanted = [listed.get(name) or describe_cut(network, name, find_head(network, name)) for name in asked]
     kept: dict[frozenset[str], Cut] = {}
-    for cut in [*wanted, *sorted((each.cut for each in useful), key=lambda cut: cut.name.startswith("min:"))]:
+    for cut in [
+        *wanted,
+        *sorted((listed[option.cut] for option in useful), key=lambda cut: cut.name.startswith("min:")),
+    ]:
         head = find_head(network, cut.name)
         if can_cross(cut) and all(head <= other or other <= head for other in kept):
-            ways = [x.other for x in useful if x.cut is cut and x.other]
-            untimed = [way.model_copy(update=dict.fromkeys(("encode_ms", "decode_ms"))) for way in ways]
+            codecs = [option.codec for option in useful if option.cut == cut.name and option.codec]
+            untimed = [codec.model_copy(update=dict.fromkeys(("encode_ms", "decode_ms"))) for codec in codecs]
             changes = dict.fromkeys(("device_time_ms", "encode_ms", "decode_ms", "batches")) | {"encodings": untimed}
             kept.setdefault(head, cut.model_copy(update=changes))
         elif cut.name in asked:
@@ -176,7 +167,7 @@ class _Writer:
         self._trials = [dict(zip(captured.inputs, given.tensors, strict=True)) for given, _ in splitter.trials]
         self._results = [node for node in captured.outputs if isinstance(node, fx.Node)]
         self._held, self._files = list(captured.inputs), list[str]()
-        self._stages, self._places = list[Stage](), list[Place]()
+        self._stages, self._places = list[OnnxStage](), list[BundleCut]()
 
     def add(self, cut: Cut, is_last: bool, with_stage: bool) -> None:
         network = self._network
@@ -184,23 +175,23 @@ class _Writer:
         new = [node for node in dict.fromkeys(self._results if is_last else crossing) if node not in self._held]
         if new and with_stage:
             file, results = self._export("stage", network.module(self._held, new), self._held)
-            self._stages.append(Stage(file=file, takes=_names(self._held), gives=_names(new)))
+            self._stages.append(OnnxStage(file=file, takes=_names(self._held), gives=_names(new)))
             self._trials = [old | dict(zip(new, x, strict=True)) for old, x in zip(self._trials, results, strict=True)]
         self._held = crossing
-        names = [] if is_last else [self._splitter.encoding, self._encoding, *(way.name for way in cut.encodings)]
+        names = [] if is_last else [self._splitter.encoding, self._encoding, *(each.name for each in cut.encodings)]
         codings = [coding for name in dict.fromkeys(names) if (coding := self._coding(cut, name))]
-        self._places.append(Place(name=cut.name, stages=len(self._stages), sends=_names(crossing), codings=codings))
+        self._places.append(BundleCut(name=cut.name, stages=len(self._stages), sends=_names(crossing), codings=codings))
 
-    def _coding(self, cut: Cut, name: str) -> Coding | None:
+    def _coding(self, cut: Cut, name: str) -> BundleEncoding | None:
         plain = [self._network.codec(node, "float32") for node in self._held]
-        if not (scheme := self._splitter.schemes.if_applicable(cut.name, name, plain)):
+        if not (cut_codec := self._splitter.schemes.if_applicable(cut.name, name, plain)):
             return None
-        coding = Coding(encoding=scheme.name)
-        if any(codec.parts != [codec.tensor] for codec in scheme.codecs):
-            coding.encoder = self._export("encoder", FileHead(_Same(), scheme.codecs), self._held)[0]
-        if scheme.packing:
+        coding = BundleEncoding(encoding=cut_codec.name)
+        if any(codec.parts != [codec.tensor] for codec in cut_codec.codecs):
+            coding.encoder = self._export("encoder", FileHead(_Identity(), cut_codec.codecs), self._held)[0]
+        if cut_codec.packing:
             coding.packing = f"packing-{len(list(self._folder.glob('packing-*')))}.safetensors"
-            (self._folder / coding.packing).write_bytes(packing_file(scheme.packing))
+            (self._folder / coding.packing).write_bytes(packing_file(cut_codec.packing))
         return coding
 
     def _export(self, role: str, module: nn.Module, takes: list[fx.Node]) -> tuple[str, list[Any]]:
@@ -215,7 +206,7 @@ class _Writer:
         return file, [written.check(given, dtypes, rounded=role == "encoder") for given in givens]
 
     def close(self, facts: dict[str, Any]) -> None:
-        share_weights(self._folder, self._files)
+        _share_weights(self._folder, self._files)
         captured = self._network.captured
         example = {node.name: self._trials[0][node].contiguous().clone() for node in captured.inputs}
         (self._folder / bundle_format.EXAMPLE).write_bytes(safetensors.torch.save(example))
@@ -231,25 +222,44 @@ class _Writer:
         whole = facts | {"stages": self._stages, "cuts": self._places, "checksums": checksums}
         Manifest.parse(whole).save(self._folder / bundle_format.MANIFEST)
 
-    def _inputs(self) -> list[bundle_format.Input]:
+    def _inputs(self) -> list[bundle_format.BundleInput]:
         example = self._splitter.example
         named = [(name, False) for name in self._splitter.input_names[: len(tensors_in(example.args))]]
         named += [(name, True) for name, value in example.kwargs.items() if isinstance(value, torch.Tensor)]
         return [
-            bundle_format.Input(
+            bundle_format.BundleInput(
                 tensor=node.name, name=name, by_keyword=by_keyword, shape=x.shape, dtype=dtype_name(x.dtype)
             )
             for node, x, (name, by_keyword) in zip(self._network.captured.inputs, example.tensors, named, strict=True)
         ]
 
-    def _output(self, node: fx.Node) -> bundle_format.Output:
+    def _output(self, node: fx.Node) -> bundle_format.BundleOutput:
         shape, dtype, static = self._network.part(node)
-        return bundle_format.Output(
+        return bundle_format.BundleOutput(
             tensor=node.name, shape=shape if static else (None,) * len(shape), dtype=dtype_name(dtype)
         )
 
 
-class _Same(nn.Module):
+def _share_weights(folder: Path, files: Iterable[str]) -> None:
+    offsets: dict[bytes, int] = {}
+    with (folder / WEIGHTS).open("wb") as weights:
+        for file in files:
+            model = onnx.load(folder / file)
+            for tensor in model.graph.initializer:
+                if len(data := numpy_helper.to_array(tensor).tobytes()) < _INLINE_BYTES or not tensor.raw_data:
+                    continue
+                if (mark := hashlib.sha256(data).digest()) not in offsets:
+                    weights.write(bytes(-weights.tell() % _ALIGNMENT_BYTES))
+                    offsets[mark] = weights.tell()
+                    weights.write(data)
+                external_data_helper.set_external_data(tensor, WEIGHTS, offsets[mark], len(data))
+                tensor.ClearField("raw_data")
+            for node in model.graph.node:  # the exporter's stack traces, with the paths of this machine
+                del node.metadata_props[:]
+            (folder / file).write_bytes(model.SerializeToString())
+
+
+class _Identity(nn.Module):
     def forward(self, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return tensors
 

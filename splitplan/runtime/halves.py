@@ -1,6 +1,7 @@
 """What the client needs of a model, whether torch or onnxruntime runs it."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 from splitcore.profile import Profile
 
 T = TypeVar("T")
+Call = tuple[Sequence[Any], Mapping[str, Any]]  # a model's positional and keyword inputs
 
 
 class Overtaken(Exception):
@@ -26,43 +28,53 @@ class Upload:
     stays: bool = False  # on the device, whatever the server's health
 
 
-class Halves(Protocol):
-    """A model at one cut, with one encoding."""
+class Halves(ABC):
+    """A model at one split option."""
 
     encoding: str | None  # in full; None if all runs on the device
     can_finish: bool
-    keeps_state: bool  # so each step may run once only
+    keeps_state = False  # if it does, each step may run once only
 
-    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
-        """Do, outside the answer's time, what such an input needs once."""
-
+    @abstractmethod
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload: ...
 
+    @abstractmethod
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
         """The model's result, computed here. Raises Overtaken soon after `answered` is done."""
 
+    @abstractmethod
     def read(self, upload: Upload, body: bytes) -> Any:
         """The model's result, from the server's answer. Raises InputError if that is damaged."""
 
+    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:  # noqa: B027  # most have nothing to do
+        """Do, outside the answer's time, what such an input needs once."""
+
     def ended(self, every: bool = False) -> list[int]:
         """Forget the sequences whose caches are no longer in use, or every one, and return their numbers."""
+        return []
 
-    def forked(self) -> None:
+    def forked(self) -> None:  # noqa: B027
         """This is a child of the process that made these halves."""
 
 
-class Device(Protocol):
+class Backend(Protocol):
+    """A model as torch or onnxruntime runs it on the device."""
+
     fingerprint: str
     settings: str
     has_tail: bool
 
-    def example(self) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    def example(self) -> Call:
         """A fresh copy of its inputs."""
 
-    def halves(self, cut: str, encoding: str | None) -> Halves: ...
+    def halves(self, cut: str, encoding: str | None) -> Halves:
+        """No encoding means its default."""
 
-    def options(self) -> Profile:
+    def profile(self) -> Profile:
         """The cuts and encodings that it can run."""
+
+    def sends_input(self, cut: str) -> bool:
+        """For any cut that `halves` takes, whether or not the profile lists it."""
 
 
 def slowed(work: Callable[[], T], slowdown: float, repeatable: bool, answered: Future[None] | None = None) -> T:

@@ -12,19 +12,31 @@ import numpy as np
 import safetensors.numpy
 
 from profiler.calls.tokenizer_output import as_in_example
-from profiler.encodings.entropy_coding import LEARNED
+from profiler.codec_registry import LEARNED
 from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
 from profiler.encodings.ranges import HARMLESS, check_finite, check_range
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
-from splitplan.runtime.bundle_format import EXAMPLE, TENSOR, WEIGHTS, Coding, Files, Manifest, Place, Stage
-from splitplan.runtime.halves import Overtaken, Upload
+from splitcore.split_option import sends_input
+from splitplan.runtime.bundle_format import (
+    EXAMPLE,
+    TENSOR,
+    WEIGHTS,
+    BundleCut,
+    BundleEncoding,
+    Files,
+    Manifest,
+    OnnxStage,
+)
+from splitplan.runtime.halves import Call, Halves, Overtaken, Upload
 
 Values = dict[str, np.ndarray]
 
 
 class Graphs:
+    """A bundle's ONNX files, each loaded when it is first run."""
+
     def __init__(self, files: Files, names: Sequence[str], threads: int | None) -> None:
         if not find_spec("onnxruntime"):
             raise InputError("a bundle needs onnxruntime: pip install onnxruntime")
@@ -93,7 +105,7 @@ def _cores_if_limited() -> int:
     return given if given < (os.cpu_count() or 0) else 0
 
 
-class OnnxDevice:
+class OnnxBackend:
     def __init__(self, files: Files, manifest: Manifest, profile: Profile, threads: int | None) -> None:
         self.folder, self.manifest, self._profile = files.folder, manifest, profile
         self.fingerprint, self.settings, self.has_tail = manifest.fingerprint, manifest.settings, manifest.has_tail
@@ -103,15 +115,18 @@ class OnnxDevice:
         self.packings = {each.packing: files.loaded(each.packing, Packing.load) for each in codings if each.packing}
         self._example = safetensors.numpy.load(files.read(EXAMPLE))
 
-    def example(self) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    def example(self) -> Call:
         return self.call_with(self._example[each.tensor] for each in self.manifest.inputs)
 
-    def call_with(self, arrays: Iterable[np.ndarray]) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    def call_with(self, arrays: Iterable[np.ndarray]) -> Call:
         pairs = list(zip(self.manifest.inputs, arrays, strict=True))
         return [x for each, x in pairs if not each.by_keyword], {each.name: x for each, x in pairs if each.by_keyword}
 
-    def options(self) -> Profile:
+    def profile(self) -> Profile:
         return self._profile
+
+    def sends_input(self, cut: str) -> bool:
+        return sends_input(self._profile, self._profile.cuts[self._profile.cut_index(cut)])
 
     def halves(self, cut: str, encoding: str | None) -> "OnnxHalves":
         places = {place.name: place for place in self.manifest.cuts}
@@ -155,7 +170,7 @@ class OnnxDevice:
                 raise InputError(f"the bundle takes {wanted}, as in the example it was made with, not {found}")
         return {each.tensor: array for each, array in zip(inputs, arrays, strict=True)}
 
-    def advance(self, stages: Sequence[Stage], values: Values, answered: Future[None] | None = None) -> Values:
+    def advance(self, stages: Sequence[OnnxStage], values: Values, answered: Future[None] | None = None) -> Values:
         for stage in stages:
             results = self.run(stage.file, [values[name] for name in stage.takes], answered)
             values = values | dict(zip(stage.gives, results, strict=True))
@@ -170,34 +185,29 @@ class OnnxDevice:
         return filled(self.manifest.layout)
 
 
-class OnnxHalves:
+class OnnxHalves(Halves):
     """The device finishes from the tensors as they were before any encoding, so it then loses nothing."""
 
-    keeps_state = False
-
-    def __init__(self, device: OnnxDevice, place: Place, coding: Coding | None) -> None:
-        self._device, self._place, self._coding, manifest = device, place, coding, device.manifest
+    def __init__(self, backend: OnnxBackend, place: BundleCut, coding: BundleEncoding | None) -> None:
+        self._backend, self._place, self._coding, manifest = backend, place, coding, backend.manifest
         self.encoding, self.can_finish = coding.encoding if coding else None, manifest.has_tail
-        self._packing = device.packings[coding.packing] if coding and coding.packing else None
+        self._packing = backend.packings[coding.packing] if coding and coding.packing else None
         self._image = manifest.inputs[0].tensor if manifest.image and manifest.inputs[0].tensor in place.sends else None
 
-    def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
-        """It takes the example's sizes alone, so there is nothing to do."""
-
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
-        device = self._device
+        backend = self._backend
         return self.encoded(
-            device.advance(device.manifest.stages[: self._place.stages], device.values_of(args, kwargs))
+            backend.advance(backend.manifest.stages[: self._place.stages], backend.values_of(args, kwargs))
         )
 
     def encoded(self, values: Values) -> Upload:
         if self._coding is None:
             return Upload(b"", 0, values)
         if self._image:
-            self._device.check_is_image(values[self._image])
+            self._backend.check_is_image(values[self._image])
         self._check_ranges(self._coding.encoding, values)
         arrays = [values[name] for name in self._place.sends]
-        arrays = self._device.run(self._coding.encoder, arrays) if self._coding.encoder else arrays
+        arrays = self._backend.run(self._coding.encoder, arrays) if self._coding.encoder else arrays
         arrays = self._packing.pack(arrays) if self._packing else arrays
         body = safetensors.numpy.save({str(index): array for index, array in enumerate(arrays)})
         return Upload(body, sum(array.nbytes for array in arrays), values)
@@ -212,16 +222,16 @@ class OnnxHalves:
             if encoding.startswith(LEARNED):
                 check_finite(bool(np.isfinite(array).all()))
             elif not -HARMLESS < array.min() <= array.max() < HARMLESS:
-                keeps_special = self._device.manifest.keeps_special_values
+                keeps_special = self._backend.manifest.keeps_special_values
                 check_range(array, float(np.finfo(array.dtype).max), encoding == "float16", keeps_special)
 
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
-        device, manifest = self._device, self._device.manifest
-        values = device.advance(manifest.stages[self._place.stages :], upload.state, answered)
-        return device.laid_out([values[each.tensor] for each in manifest.outputs])
+        backend, manifest = self._backend, self._backend.manifest
+        values = backend.advance(manifest.stages[self._place.stages :], upload.state, answered)
+        return backend.laid_out([values[each.tensor] for each in manifest.outputs])
 
     def read(self, upload: Upload, body: bytes) -> Any:
-        outputs = self._device.manifest.outputs
+        outputs = self._backend.manifest.outputs
         try:
             named = safetensors.numpy.load(body)
             arrays = [named[str(index)] for index in range(len(named))]
@@ -231,13 +241,7 @@ class OnnxHalves:
                     raise ValueError(f"it has {array.dtype} {list(array.shape)}")
         except Exception as error:  # the library's own error, an unknown dtype, or a wrong name
             raise InputError(f"the body is not the model's {len(outputs)} outputs: {error}") from None
-        return self._device.laid_out(arrays)
-
-    def ended(self, every: bool = False) -> list[int]:
-        return []
-
-    def forked(self) -> None:
-        """The graphs notice that by themselves."""
+        return self._backend.laid_out(arrays)
 
 
 def _is_short_for(name: str | None, encoding: str) -> bool:

@@ -1,10 +1,14 @@
-"""What a server and its devices share: the names on the wire, the token, and the limit on open files."""
+"""What a server and its devices share: the wire protocol, the token, and the limit on open files."""
 
 import ipaddress
 import os
+import re
 from contextlib import suppress
 
 from splitcore.errors import InputError
+
+VERSION = 1  # raise it when one end can no longer work with the other's last release
+VERSION_HEADER = "Splitplan-Protocol"  # a request without it is taken to speak the server's version
 
 MODEL_PATH, TAIL_PATH, PROBE_PATH = "/v1/model", "/v1/tail", "/v1/probe"
 HEALTH_PATH, METRICS_PATH = "/healthz", "/metrics"
@@ -19,12 +23,21 @@ ENDED_HEADER = "Splitplan-Ended"  # the numbers of sequences whose caches the se
 OTHER_SIZES = {"sizes": "other"}  # in the query, where the tensors are not of the example's shapes
 MOST_BODY_BYTES, MOST_PROBE_BYTES = 256 * 2**20, 2**20
 
-VARIABLE = "SPLITPLAN_TOKEN"
+_TOKEN_VARIABLE = "SPLITPLAN_TOKEN"
+
+
+def version_conflict(client: object, server: object) -> str | None:
+    """Which end to upgrade, if they differ. An end that states no number is older than any that does."""
+    ours, theirs = (int(str(each)) if re.fullmatch("[0-9]{1,9}", str(each)) else 0 for each in (client, server))
+    if ours == theirs:
+        return None
+    older = "client" if ours < theirs else "server"
+    return f"the client speaks protocol {ours} and the server {theirs}; upgrade splitplan on the {older}"
 
 
 def shared_token(given: str | None) -> str:
     """The given one, or else the environment's. A blank one counts as none, which is ""."""
-    token = (given or "").strip() or os.environ.get(VARIABLE, "").strip()
+    token = (given or "").strip() or os.environ.get(_TOKEN_VARIABLE, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError("the token should be printable ASCII")
     return token

@@ -1,4 +1,4 @@
-"""What both ends agree on, where torch runs the model."""
+"""A torch model's fingerprint, by which both ends know that they have the same, and its tensors as bodies."""
 
 import hashlib
 import inspect
@@ -17,14 +17,10 @@ from torch import fx, nn
 from torch.utils import _pytree as pytree
 
 from profiler.calls.caches import is_cache
+from profiler.graph.capture import needed_for
 from profiler.halves.kv_cache import KeptCache
 from profiler.halves.splitter import Splitter
 from splitcore.errors import InputError
-from splitplan.runtime.protocol import FINGERPRINT_HEADER as FINGERPRINT_HEADER
-from splitplan.runtime.protocol import MODEL_PATH as MODEL_PATH
-from splitplan.runtime.protocol import MOST_BODY_BYTES as MOST_BODY_BYTES
-from splitplan.runtime.protocol import SERVER_MS_HEADER as SERVER_MS_HEADER
-from splitplan.runtime.protocol import TAIL_PATH as TAIL_PATH
 
 _TORCHS_OWN = set(vars(nn.Module()))
 
@@ -32,7 +28,7 @@ _TORCHS_OWN = set(vars(nn.Module()))
 def fingerprint(splitter: Splitter) -> str:
     """A hash of all that decides the answer: ops, layer names, weights, input shapes and image normalisation."""
     network, captured = splitter.network, splitter.network.captured
-    needed = network.needed(captured.outputs)  # not what only decides a branch: the source below covers that
+    needed = needed_for(captured.outputs)  # not what only decides a branch: the source below covers that
     layers = [name for name, group in network.groups.items() if not needed.isdisjoint(group.nodes)]
     digest = hashlib.sha256(repr((network.image, layers, captured.outputs)).encode())
     digest.update(repr([network.part(node) for node in captured.inputs]).encode())

@@ -1,5 +1,6 @@
 """The advice for many devices, against arithmetic and brute force."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -7,32 +8,33 @@ import pytest
 
 import optimizer
 from optimizer import Device, InputError, InputWarning
-from optimizer.fleets.devices import ids_of, read_devices, ways_of
-from optimizer.fleets.queueing import Site, World
-from optimizer.fleets.schema import SharedServer, Stream, Tail, Way
-from optimizer.fleets.search import cost_of, lined_up
+from optimizer.fleets.devices import ids_of, options_of, read_devices, tail_times
+from optimizer.fleets.queueing import FleetSimulation, SharedResources
+from optimizer.fleets.schema import RequestStream, SharedServer, TailTimes
+from optimizer.fleets.search import apportion, cost_of
+from splitcore.split_option import SplitOption
 from tests.helpers import way
 
-SENDING = Way(cut="a", encoding="x", device_ms=0)
+SENDING = SplitOption(cut="a", encoding="x", device_ms=0)
 
 
 @pytest.fixture(autouse=True)
 def brief_replays(monkeypatch):
-    for name, requests in {"SHORT_REPLAY": 400, "_LONG_REPLAY": 1500, "_LONE_REQUESTS": 300}.items():
+    for name, requests in {"SHORT_REPLAY": 400, "_LONG_REPLAY": 1500, "_SOLO_REQUESTS": 300}.items():
         monkeypatch.setattr(f"optimizer.fleets.search.{name}", requests)
     monkeypatch.setattr("optimizer.fleets.advice._POINTS", 2)
 
 
-def site(times_ms, shared_uplink=False, handling_ms=0, **flags):
+def resources(times_ms, shared_uplink=False, handling_ms=0, **flags):
     tails = [
-        Tail(cut=cut, encoding="x", sizes=list(times_ms), time_ms=list(times_ms.values()), handling_ms=handling_ms)
+        TailTimes(cut=cut, encoding="x", sizes=list(times_ms), time_ms=list(times_ms.values()), handling_ms=handling_ms)
         for cut in "ab"
     ]
-    return Site(SharedServer(tails=tails, **flags), shared_uplink)
+    return SharedResources(SharedServer(tails=tails, **flags), shared_uplink)
 
 
-def replayed(where, ways, seconds=100, **keys):
-    return World(where, [Stream(**keys)] * len(ways), seconds).replay(ways)
+def replayed(where, options, seconds=100, **keys):
+    return FleetSimulation(where, [RequestStream(**keys)] * len(options), seconds).replay(options)
 
 
 def profile(batch_share=1.0, **first_cut):
@@ -48,8 +50,8 @@ def profile(batch_share=1.0, **first_cut):
 
 
 def test_a_lone_request_takes_the_sum_of_its_parts():
-    alone = Way(cut="a", encoding="x", device_ms=7, upload_bytes=10_000, return_ms=5)
-    found = replayed(site({1: 20}), [alone], 10, frame_rate_hz=2, deadline_ms=500, uplink_mbps=8)
+    alone = SplitOption(cut="a", encoding="x", device_ms=7, upload_bytes=10_000, return_ms=5)
+    found = replayed(resources({1: 20}), [alone], 10, frame_rate_hz=2, deadline_ms=500, uplink_mbps=8)
     assert found.latency_s == pytest.approx(0.042)
     assert found.server_busy_share == pytest.approx(0.04, rel=0.1)
 
@@ -57,10 +59,10 @@ def test_a_lone_request_takes_the_sum_of_its_parts():
 def test_the_server_and_a_shared_uplink_wait_as_in_pollaczek_khinchine():
     keys = {"frame_rate_hz": 10, "deadline_ms": 2000, "arrivals": "poisson", "seconds": 300}
     wanted_s = 0.01 + 0.6 * 0.01 / (2 * (1 - 0.6))
-    assert replayed(site({1: 10}), [SENDING] * 6, **keys).latency_s.mean() == pytest.approx(wanted_s, rel=0.04)
-    sending = [SENDING.model_copy(update={"upload_bytes": 10_000})] * 6
+    assert replayed(resources({1: 10}), [SENDING] * 6, **keys).latency_s.mean() == pytest.approx(wanted_s, rel=0.04)
+    sending = [replace(SENDING, upload_bytes=10_000)] * 6
     shared, apart = (
-        replayed(site({1: 1e-6}, x), sending, uplink_mbps=8, **keys).latency_s.mean() for x in (True, False)
+        replayed(resources({1: 1e-6}, x), sending, uplink_mbps=8, **keys).latency_s.mean() for x in (True, False)
     )
     assert (shared, apart) == pytest.approx((wanted_s, 0.01 + 0.1 * 0.01 / (2 * 0.9)), rel=0.04)
 
@@ -68,33 +70,35 @@ def test_the_server_and_a_shared_uplink_wait_as_in_pollaczek_khinchine():
 @pytest.mark.parametrize(
     ("where", "cuts", "answers_hz"),
     [
-        (site({1: 20}), "aa", 50),
-        (site({1: 20}, workers=2), "aa", 100),
-        (site({1: 20}, handling_ms=1), "aa", 50 * (1 - 0.4)),
-        (site({1: 20, 4: 40}, batch=4), "aa", 100),
-        (site({1: 20, 4: 40}, batch=1), "aa", 50),
-        (site({1: 20, 4: 40}, batch=4, queue=1), "aa", 1 / (0.02 + 1 / 400)),
+        (resources({1: 20}), "aa", 50),
+        (resources({1: 20}, workers=2), "aa", 100),
+        (resources({1: 20}, handling_ms=1), "aa", 50 * (1 - 0.4)),
+        (resources({1: 20, 4: 40}, batch=4), "aa", 100),
+        (resources({1: 20, 4: 40}, batch=1), "aa", 50),
+        (resources({1: 20, 4: 40}, batch=4, queue=1), "aa", 1 / (0.02 + 1 / 400)),
     ],
 )
 def test_an_overloaded_server_answers_what_it_can_carry(where, cuts, answers_hz):
-    ways = [SENDING.model_copy(update={"cut": cut}) for cut in cuts] * 20
-    found = replayed(where, ways, 12, frame_rate_hz=10, deadline_ms=300, arrivals="poisson")
+    options = [replace(SENDING, cut=cut) for cut in cuts] * 20
+    found = replayed(where, options, 12, frame_rate_hz=10, deadline_ms=300, arrivals="poisson")
     assert 400 * found.on_time_share == pytest.approx(answers_hz, rel=0.06)
     assert found.late_at.argmax() == 2
 
 
 @pytest.mark.parametrize(
-    ("way", "share"),
+    ("option", "share"),
     [
         (SENDING, 1),
-        (Way(cut="all", encoding=None, device_ms=125), 0.8),
-        (Way(cut="a", encoding="x", device_ms=0, upload_bytes=13_500), 0),  # 108 ms each, and none is skipped
+        (SplitOption(cut="all", encoding=None, device_ms=125), 0.8),
+        (SplitOption(cut="a", encoding="x", device_ms=0, upload_bytes=13_500), 0),  # 108 ms each, and none is skipped
     ],
 )
-def test_a_long_deadline_takes_no_longer_replay_and_hides_no_overload(way, share):
-    world = World.with_about(1000, site({1: 10}), [Stream(frame_rate_hz=10, deadline_ms=1e6, uplink_mbps=1)] * 2)
-    assert sum(len(arrived.user) for arrived in world.arrived) < 2000
-    assert world.replay([way] * 2).on_time_share == pytest.approx(share, abs=0.01)
+def test_a_long_deadline_takes_no_longer_replay_and_hides_no_overload(option, share):
+    simulation = FleetSimulation.with_about(
+        1000, resources({1: 10}), [RequestStream(frame_rate_hz=10, deadline_ms=1e6, uplink_mbps=1)] * 2
+    )
+    assert sum(len(arrived.user) for arrived in simulation.arrived) < 2000
+    assert simulation.replay([option] * 2).on_time_share == pytest.approx(share, abs=0.01)
 
 
 def test_a_fleet_pays_for_its_download():
@@ -109,22 +113,22 @@ def test_a_fleet_pays_for_its_download():
 
 
 def test_only_equal_cuts_batch():
-    keys, where = {"frame_rate_hz": 20, "deadline_ms": 1000, "seconds": 20}, site({1: 40, 16: 40})
-    other = SENDING.model_copy(update={"cut": "b"})
+    keys, where = {"frame_rate_hz": 20, "deadline_ms": 1000, "seconds": 20}, resources({1: 40, 16: 40})
+    other = replace(SENDING, cut="b")
     # In a steady state, a batch holds what came while the last one ran, or the last one of each cut.
-    same, mixed = (replayed(where, ways * 5, **keys) for ways in ([SENDING, SENDING], [SENDING, other]))
+    same, mixed = (replayed(where, options * 5, **keys) for options in ([SENDING, SENDING], [SENDING, other]))
     assert (same.mean_batch, mixed.mean_batch) == pytest.approx((8, 8), rel=0.05)
     assert (same.latency_s.mean(), mixed.latency_s.mean()) == pytest.approx((0.06, 0.08), rel=0.05)
 
 
 def test_a_device_that_cannot_keep_up_skips_frames_and_a_link_that_is_down_loses_them(tmp_path):
-    home = Way(cut="all", encoding=None, device_ms=125)
-    assert replayed(site({1: 1}), [home], frame_rate_hz=10, deadline_ms=310).on_time_share == pytest.approx(
+    home = SplitOption(cut="all", encoding=None, device_ms=125)
+    assert replayed(resources({1: 1}), [home], frame_rate_hz=10, deadline_ms=310).on_time_share == pytest.approx(
         0.8, abs=0.01
     )
     (tmp_path / "t.csv").write_text("time_s,mbps\n0,8\n7.5,0\n8.75,0\n")
-    sending = [SENDING.model_copy(update={"upload_bytes": 1000})] * 3
-    found = replayed(site({1: 1}), sending, 101, frame_rate_hz=20, deadline_ms=50, trace=str(tmp_path / "t.csv"))
+    sending = [replace(SENDING, upload_bytes=1000)] * 3
+    found = replayed(resources({1: 1}), sending, 101, frame_rate_hz=20, deadline_ms=50, trace=str(tmp_path / "t.csv"))
     assert (found.on_time_share, found.late_at.argmax()) == (pytest.approx(0.75, abs=0.01), 1)
 
 
@@ -166,13 +170,17 @@ def test_the_mix_is_nearly_the_best_of_all(seed):
     rng = np.random.default_rng(seed)
     keys = {"frame_rate_hz": rng.uniform(5, 12), "deadline_ms": rng.uniform(150, 250), "slowdown": rng.uniform(2.5, 6)}
     (device,), edge = cameras(7, arrivals="poisson", **keys), profile(rng.uniform(0.3, 1))
-    fleet, found = optimizer.advise_fleet([device], edge).fleet, ways_of(device, edge)
-    world = World(Site(SharedServer(tails=[tail for _, tail in found if tail]), False), fleet.devices, 12)
-    least = min(cost_of(world.replay(mix)) for mix in combinations_with_replacement([x for x, _ in found], 7))
-    assert cost_of(world.replay(fleet.devices)) <= least + 0.025
+    fleet, found = optimizer.advise_fleet([device], edge).fleet, options_of(device, edge)
+    simulation = FleetSimulation(
+        SharedResources(SharedServer(tails=[tail_times(x, edge) for x in found if x.encoding]), False),
+        fleet.devices,
+        12,
+    )
+    least = min(cost_of(simulation.replay(mix)) for mix in combinations_with_replacement(found, 7))
+    assert cost_of(simulation.replay([x.option for x in fleet.devices])) <= least + 0.025
 
 
-def test_each_device_gets_what_is_open_to_it():
+def test_each_device_gets_what_it_is_allowed():
     edge = profile(accuracy=0.9, encodings=[way("jpeg", 100, 0.89, decode_ms=1, encode_ms=0)])
     edge.accuracy = 0.9
     for cut in edge.cuts:
@@ -204,7 +212,7 @@ def test_a_profile_with_no_batches_is_said_to_be_one():
 
 
 def test_kinds_keep_their_proportions():
-    assert [np.bincount(lined_up([6, 3], n), minlength=2).tolist() for n in (1, 3, 9, 30)] == [
+    assert [np.bincount(apportion([6, 3], n), minlength=2).tolist() for n in (1, 3, 9, 30)] == [
         [1, 0],
         [2, 1],
         [6, 3],

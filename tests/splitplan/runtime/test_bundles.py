@@ -43,8 +43,8 @@ def made(tmp_path_factory):
     others = profiler.profile(model, x, encodings=["webp-95", "int4-zstd"], encoded_cuts=["input", "2"], **settings)
     for cut, other in zip(profile.cuts, others.cuts, strict=True):
         cut.encodings += other.encodings
-        for way in cut.encodings:
-            way.encode_flops = 1 / way.upload_bytes  # so that which ways are worth using depends on no clock
+        for option in cut.encodings:
+            option.encode_flops = 1 / option.upload_bytes  # so that which options are worth using depends on no clock
     profile.save(folder / "profile.json")
     splitter = profiler.Splitter(model, x, bottlenecks=[bottleneck])
     bundle = write_bundle(splitter, folder / "bundle", name=profile.model, profile=profile, max_accuracy_drop=1)
@@ -53,12 +53,12 @@ def made(tmp_path_factory):
 
 
 @torch.no_grad()
-def test_every_way_sends_the_profiles_bytes_and_gives_torchs_answer(made):
-    sizes = {(cut.name, way.name): way.upload_bytes for cut in made.profile.cuts for way in cut.encodings}
+def test_every_option_sends_the_profiles_bytes_and_gives_torchs_answer(made):
+    sizes = {(cut.name, option.name): option.upload_bytes for cut in made.profile.cuts for option in cut.encodings}
     sizes |= {(cut.name, "float32"): cut.upload_bytes for cut in made.profile.cuts}
-    ways = [(cut.name, each.encoding) for cut in made.bundle.manifest.cuts for each in cut.codings]
-    assert {encoding.split("-")[0] for _, encoding in ways} >= {"float32", "learned", "webp"}
-    for cut, encoding in ways:
+    options = [(cut.name, each.encoding) for cut in made.bundle.manifest.cuts for each in cut.codings]
+    assert {encoding.split("-")[0] for _, encoding in options} >= {"float32", "learned", "webp"}
+    for cut, encoding in options:
         head, tail = made.splitter.split(cut, encoding)
         for source, convert in ((made.bundle, torch.Tensor.numpy), (made.splitter, torch.Tensor.clone)):
             with Client(source, cut, made.address, encoding=encoding, timeout_s=60) as client:
@@ -80,10 +80,10 @@ def test_with_no_server_it_finishes_alone_and_loses_nothing(made):
 
 
 def test_the_servers_answer_stops_the_device(made):
-    from splitplan.runtime.torch_halves import TorchDevice
+    from splitplan.runtime.torch_halves import TorchBackend
 
     (answered := Future()).set_result(None)
-    for device in (made.bundle.device, TorchDevice(made.splitter)):
+    for device in (made.bundle.device, TorchBackend(made.splitter)):
         halves = device.halves("input", None)
         with pytest.raises(Overtaken):
             halves.finish(halves.head(*device.example()), answered)
@@ -92,9 +92,9 @@ def test_the_servers_answer_stops_the_device(made):
 def test_auto_keeps_to_the_accuracy_drop(made):
     for source, profile in ((made.bundle, None), (made.splitter, made.profile)):
         with Client(source, "auto", made.address, profile=profile) as client:
-            assert {way.encoding for way in client.ways} == {"float32", None}
+            assert {option.encoding for option in client.options} == {"float32", None}
         with Client(source, "auto", made.address, profile=profile, max_accuracy_drop=1) as client:
-            assert any(str(way.encoding).startswith("learned") for way in client.ways)
+            assert any(str(option.encoding).startswith("learned") for option in client.options)
     (other := classifier())[-1].bias.data += 1
     with pytest.raises(InputError, match="other weights"):
         Client(profiler.Splitter(other, IMAGES[:1]), "auto", made.address, profile=made.profile)
@@ -144,8 +144,8 @@ def test_the_commands_need_only_the_devices_libraries(made, cli, workdir):
     on_device("profile", bundle, "--out", "device.json")
     flags = "--edge", made.folder / "profile.json", "--uplink-mbps", 1, "--max-accuracy-drop", 1, "--json"
     ranking = json.loads(cli("advise", "device.json", *flags).out)["ranking"]
-    ways = {(cut.name, each.encoding) for cut in made.bundle.manifest.cuts for each in cut.codings}
-    assert {(x["cut"], x["encoding"]) for x in ranking if x["encoding"]} == ways
+    options = {(cut.name, each.encoding) for cut in made.bundle.manifest.cuts for each in cut.codings}
+    assert {(x["cut"], x["encoding"]) for x in ranking if x["encoding"]} == options
 
 
 def two_inputs():

@@ -22,8 +22,8 @@ from splitplan.runtime import Client, protocol, serve
 from splitplan.server.certificates import identity_for, own_certificate
 from splitplan.server.listener import listen
 from tests.servers import serving
-from tests.splitplan.runtime.test_deadlines import assert_right, splitter
-from tests.splitplan.runtime.test_many_devices import MODEL, Caller, tokens
+from tests.splitplan.client.test_deadlines import assert_right, splitter
+from tests.splitplan.server.test_batching import MODEL, Caller, tokens
 
 
 def new_certificate(folder):
@@ -68,7 +68,7 @@ def test_run_takes_the_certificate(secure, cli):
     assert "speaks TLS" in cli(*words, status=2).err
     fleet = "--devices", 2, "--frame-rate-hz", 1, "--deadline-ms", 900, "--uplink-mbps", 10
     other = own_certificate()[0]
-    assert "another certificate" in cli(*words, *fleet, "--certificate", other, status=2).err
+    assert "another certificate" in cli("loadtest", *words[1:], *fleet, "--certificate", other, status=2).err
 
 
 def heard_by(identity, talk):

@@ -24,9 +24,9 @@ from splitplan.server.certificates import identity_for
 from splitplan.server.listener import listen
 from splitplan.server.service import TailService
 from tests.servers import serving, wait_until
-from tests.splitplan.runtime.test_deadlines import accepted, assert_right, begin, server, splitter, stalled  # noqa: F401
-from tests.splitplan.runtime.test_many_devices import Caller, reply, tokens
+from tests.splitplan.client.test_deadlines import accepted, assert_right, begin, server, splitter, stalled  # noqa: F401
 from tests.splitplan.runtime.test_security import new_certificate
+from tests.splitplan.server.test_batching import Caller, reply, tokens
 
 
 @pytest.fixture(params=["plain", "tls"])
@@ -150,9 +150,9 @@ def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
 
             for _ in range(3):
                 impatient = asyncio.create_task(ask())
-                await until(lambda: made and service._places.taken)
+                await until(lambda: made and service._admission.admitted)
                 impatient.cancel()
-                await until(lambda: not service._places.taken)
+                await until(lambda: not service._admission.admitted)
             may_end.set()
             return await ask()
 

@@ -21,7 +21,7 @@ import profiler
 from profiler.encodings.packers import PicturePacker
 from profiler.inputs.images import synthetic_images
 from splitplan.client.connection import Endpoint, Link, Unavailable
-from splitplan.runtime import Client, serialization
+from splitplan.runtime import Client, protocol, serialization
 from splitplan.server.service import TailService
 from tests.helpers import FIXTURES
 from tests.profiler.nets import Net
@@ -156,9 +156,9 @@ def picture(side, change=bytes):
 
 def post(address, body, cut="conv9", length=None, fingerprint=None):
     connection = http.client.HTTPConnection(address, timeout=60)
-    headers = {serialization.FINGERPRINT_HEADER: fingerprint or serialization.fingerprint(device()[1])}
+    headers = {protocol.FINGERPRINT_HEADER: fingerprint or serialization.fingerprint(device()[1])}
     headers["Content-Length"] = str(length or len(body))
-    connection.request("POST", f"{serialization.TAIL_PATH}?cut={cut}", body, headers)
+    connection.request("POST", f"{protocol.TAIL_PATH}?cut={cut}", body, headers)
     return closing(connection)
 
 

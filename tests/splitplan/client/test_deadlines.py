@@ -18,7 +18,7 @@ from splitplan.client.pipeline import Gate, as_frame, overlapped
 from splitplan.runtime import Client, Frame, serialization
 from splitplan.runtime import protocol as routes
 from tests.servers import serving, wait_until
-from tests.splitplan.runtime.test_many_devices import MODEL, Caller, reply, tagger, tokens
+from tests.splitplan.server.test_batching import MODEL, Caller, reply, tagger, tokens
 
 
 @cache
@@ -108,12 +108,12 @@ def test_a_refusal_is_no_outage(server, when_refused):
 @pytest.mark.parametrize("when_refused", ["finish", "drop"])
 def test_a_silent_server_is_waited_for_until_the_deadline(server, when_refused):
     with Client(splitter(), "norm", server.address, deadline_ms=100, when_refused=when_refused, timeout_s=99) as client:
-        client._session.rtt_ms = -1e6  # so that it never refuses, as an older one would not
+        client._session.rtt_ms = -1e6  # so that it never refuses
         with stalled(server):
             answer = client.infer(tokens(0))
         assert (answer.fallback, answer.dropped) == (OVERDUE, when_refused == "drop")
         assert answer.latency_ms >= 100
-        assert not client._fallback.resting
+        assert not client._fallback.in_outage
 
 
 def test_a_stream_overlaps_up_to_its_backlog_and_keeps_its_order(server):

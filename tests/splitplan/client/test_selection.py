@@ -9,11 +9,12 @@ import pytest
 
 import profiler
 from splitcore.profile import Profile
+from splitcore.split_option import OptionLimits, SplitOption
 from splitcore.traces import Trace
-from splitplan.client.selection import Chooser, Way
-from splitplan.client.trace_replay import compare, replay
+from splitplan.client.selection import Selector
+from splitplan.client.trace_replay import mean_ms, replay_auto, with_baselines
 from splitplan.runtime import Client
-from splitplan.runtime.candidates import worth_using
+from splitplan.runtime.candidates import pareto_options
 from tests.servers import server_process, serving, wait_until
 
 
@@ -22,65 +23,73 @@ def trace_of(tmp_path, text):
     return Trace.load(tmp_path / "trace")
 
 
-def ways():
+def options():
     """The input wins above 10.1 Mbit/s, the middle from there to 1.0, and below that the device."""
-    return [Way("input", "x", 150_000, 0, 20, 300), Way("middle", "x", 20_000, 110, 13, 190), Way("all", None, 0, 300)]
+    return [
+        SplitOption("input", "x", 150_000, 0, 20, 300),
+        SplitOption("middle", "x", 20_000, 110, 13, 190),
+        SplitOption("all", None, 0, 300),
+    ]
 
 
-def test_the_choice_follows_the_link_and_finds_its_way_back(tmp_path):
+def test_the_choice_follows_the_link_and_comes_back(tmp_path):
     trace = trace_of(tmp_path, "0,40\n20,4\n40,0.2\n60,4\n80,40\n")
-    requests = replay(chosen := ways(), trace, rtt_ms=10)
+    requests = replay_auto(chosen := options(), trace, rtt_ms=10)
     for phase, cut in enumerate(["input", "middle", "all", "middle", "input"]):
-        assert {x.way.cut for x in requests if 20 * phase + 2 < x.started_s < 20 * phase + 19} == {cut}
-    means = compare(requests, chosen, trace, 10)
-    assert means.best_each_ms <= means.auto_ms < min(1.03 * means.best_each_ms, means.best_fixed_ms)
+        assert {x.option.cut for x in requests if 20 * phase + 2 < x.started_s < 20 * phase + 19} == {cut}
+    replay = with_baselines(requests, chosen, trace, 10)
+    assert (
+        mean_ms(replay.best_each)
+        <= mean_ms(replay.auto)
+        < min(1.03 * mean_ms(replay.best_each), mean_ms(replay.best_fixed))
+    )
     assert max(x.latency_ms for x in requests) < 2 * 300
 
 
 def test_each_rival_keeps_its_own_clock(tmp_path):
     trace = trace_of(tmp_path, "0,40\n10,0\n20,40\n")
-    means = compare(replay(chosen := ways(), trace, rtt_ms=10), chosen, trace, 10)
+    replay = with_baselines(replay_auto(chosen := options(), trace, rtt_ms=10), chosen, trace, 10)
     # The input takes 30 + 10 + 20 ms in the 20 s that the link is up, and one request waits out the other 10 s.
-    assert (means.best_fixed.cut, len(means.fixed)) == ("input", pytest.approx(20 / 0.06, abs=1))
-    assert means.best_fixed_ms == pytest.approx(30_000 / len(means.fixed), rel=0.01)
-    assert max(x.latency_ms for x in means.fixed) == pytest.approx(10_050, abs=30)
+    assert (replay.best_fixed[0].option.cut, len(replay.best_fixed)) == ("input", pytest.approx(20 / 0.06, abs=1))
+    assert mean_ms(replay.best_fixed) == pytest.approx(30_000 / len(replay.best_fixed), rel=0.01)
+    assert max(x.latency_ms for x in replay.best_fixed) == pytest.approx(10_050, abs=30)
 
 
 def test_a_rate_that_wavers_at_a_break_even_does_not_flap(tmp_path):
     rates = 10.1 * np.random.default_rng(0).uniform(0.93, 1.07, 300)
-    requests = replay(ways(), trace_of(tmp_path, "".join(f"{at / 5},{x}\n" for at, x in enumerate(rates))), 10)
-    assert sum(one.way is not other.way for one, other in pairwise(requests)) <= 4
+    requests = replay_auto(options(), trace_of(tmp_path, "".join(f"{at / 5},{x}\n" for at, x in enumerate(rates))), 10)
+    assert sum(one.option is not other.option for one, other in pairwise(requests)) <= 4
 
 
 def test_the_queue_and_the_round_trip_count_and_probes_are_small():
-    chooser = Chooser(ways(), rtt_ms=10)
-    chooser.sent(0, 150_000, 10 + 30, 0)
-    assert (chooser.uplink_mbps, chooser.choose().cut) == (pytest.approx(40), "input")
+    selector = Selector(options(), rtt_ms=10)
+    selector.sent(0, 150_000, 10 + 30, 0)
+    assert (selector.uplink_mbps, selector.choose().cut) == (pytest.approx(40), "input")
     for _ in range(5):
-        chooser.sent(1, 0, 10, queue_ms=500)
-    assert chooser.choose(9).cut == "all"
-    assert 1500 <= chooser.probe_bytes(2) <= 20_000 / 3
+        selector.sent(1, 0, 10, queue_ms=500)
+    assert selector.choose(9).cut == "all"
+    assert 1500 <= selector.probe_bytes(2) <= 20_000 / 3
     for _ in range(12):
-        chooser.sent(3, 0, 400, queue_ms=0)
-    assert (chooser.rtt_ms, chooser.choose().cut) == (400, "all")
+        selector.sent(3, 0, 400, queue_ms=0)
+    assert (selector.rtt_ms, selector.choose().cut) == (400, "all")
 
 
 def test_small_uploads_do_not_stop_the_probes_and_a_bad_spell_is_forgotten():
-    large, small = Way("input", "x", 150_000, 0, 20, 300), Way("late", "x", 100, 200, 5, 100)
-    chooser = Chooser([large, small], rtt_ms=10)
-    chooser.sent(0, 6000, 10 + 48, 0)
-    assert chooser.choose() is small
-    chooser.sent(0.9, 100, 11, 0)
-    assert chooser.probe_bytes(1) > 1500
-    chooser.sent(9, 20_000, 10 + 4, 0)
-    large.server_ms = 500
-    assert chooser.choose() is small
+    large, small = SplitOption("input", "x", 150_000, 0, 20, 300), SplitOption("late", "x", 100, 200, 5, 100)
+    selector = Selector([large, small], rtt_ms=10)
+    selector.sent(0, 6000, 10 + 48, 0)
+    assert selector.choose() is small
+    selector.sent(0.9, 100, 11, 0)
+    assert selector.probe_bytes(1) > 1500
+    selector.sent(9, 20_000, 10 + 4, 0)
+    large.edge_ms = 500
+    assert selector.choose() is small
     for second in range(10, 20):
-        chooser.sent(second, 0, 10, 0)
-    assert chooser.choose() is large
+        selector.sent(second, 0, 10, 0)
+    assert selector.choose() is large
 
 
-def test_only_unbeaten_ways_within_the_drop_are_used():
+def test_only_unbeaten_options_within_the_drop_are_used():
     lossy = [
         {"name": "small", "upload_bytes": 20, "accuracy": 0.88},
         {"name": "fair", "upload_bytes": 60, "accuracy": 0.895},
@@ -91,8 +100,8 @@ def test_only_unbeaten_ways_within_the_drop_are_used():
     ]
     profile = Profile.parse({"model": "m", "result_bytes": 4, "accuracy": 0.9, "cuts": listed})
 
-    def names(*arguments, **keys):
-        return [each.way.name for each in worth_using(profile, *arguments, **keys)]
+    def names(drop, **keys):
+        return [x.codec.name if x.codec else x.cut for x in pareto_options(profile, OptionLimits(drop), **keys)]
 
     assert names(None) == ["input", "narrow", "end"]
     assert names(0.01) == ["fair", "narrow", "end"]
@@ -137,10 +146,10 @@ def test_a_client_that_starts_first_learns_its_servers_times(monkeypatch):
         unheard.bind(("127.0.0.1", 0))
         port = unheard.getsockname()[1]
         client = Client(subject.splitter(), "auto", f"127.0.0.1:{port}", timeout_s=60)
-    client.ways[0].server_ms = guess_ms = 1e9
+    client.options[0].edge_ms = guess_ms = 1e9
     with client, server_process(["serve", "nin", "--port", str(port), "--threads", "1"]):
-        assert client.server_layer_ms is None
+        assert not client._session.limits
         wait_until(
-            lambda: subject.example.run(client.infer) and client.server_layer_ms and not client._fallback.must_greet
+            lambda: subject.example.run(client.infer) and client._session.limits and not client._fallback.must_greet
         )
-        assert client.ways[0].server_ms < guess_ms / 1e5
+        assert client.options[0].edge_ms < guess_ms / 1e5
