@@ -10,7 +10,7 @@ from itertools import chain
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 from splitcore.errors import InputError, InputWarning
 from splitplan import __version__, terminal
@@ -21,7 +21,9 @@ from splitplan.commands.compress import compress
 from splitplan.commands.data import data
 from splitplan.commands.evaluate import evaluate
 from splitplan.commands.export import export
+from splitplan.commands.loadtest import loadtest
 from splitplan.commands.optimize import optimize
+from splitplan.commands.options import Topic, with_flag_groups
 from splitplan.commands.outputs import checking_outputs
 from splitplan.commands.profile import profile
 from splitplan.commands.reproduce import reproduce
@@ -33,6 +35,7 @@ from splitplan.commands.train import train
 
 BAD_INPUT = 2
 
+_FLAG_COLUMNS = 26
 _NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jinja2", "loky")
 
@@ -40,12 +43,13 @@ _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Measure a model": (profile, compress, calibrate),
     "Plan a network of users": (optimize, evaluate, simulate),
     "Compare solvers": (compare, sweep, reproduce),
-    "Split a model between a real device and server": (advise, export, serve, run),
+    "Split a model for real devices and a server": (advise, export),
+    "Run a split model": (serve, run, loadtest),
     "Get data and trained weights": (data, train),
 }
 
 
-class _Grouped(TyperGroup):
+class _CommandsByGroup(TyperGroup):
     """Typer groups commands only in Rich's panels, whose markup would swallow the brackets in our help."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
@@ -56,8 +60,23 @@ class _Grouped(TyperGroup):
                 formatter.write_dl([(x.ljust(width), self.commands[x].get_short_help_str(sys.maxsize)) for x in names])
 
 
+class _FlagsByTopic(TyperCommand):
+    """Likewise for a command's flags, each of which names its topic as its panel."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Arguments", *Topic, "Help")}
+        for parameter in self.get_params(ctx):
+            default = "Arguments" if parameter.param_type_name == "argument" else "Help"
+            if record := parameter.get_help_record(ctx):
+                sections[getattr(parameter, "rich_help_panel", None) or default].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl([(flag.ljust(_FLAG_COLUMNS), text) for flag, text in records], _FLAG_COLUMNS)
+
+
 app = typer.Typer(
-    cls=_Grouped,
+    cls=_CommandsByGroup,
     help="Find where to cut a neural network between a device and an edge server, and who gets which resources.",
     epilog="Start with `splitplan profile vgg16`, then `splitplan optimize`. Each command has its own --help.",
     no_args_is_help=True,
@@ -66,7 +85,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in chain(*_GROUPS.values()):
-    app.command()(checking_outputs(_command))
+    app.command(cls=_FlagsByTopic)(checking_outputs(with_flag_groups(_command)))
 
 
 def _show_version(asked: bool) -> None:

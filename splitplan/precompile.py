@@ -1,4 +1,4 @@
-"""Compiling the solvers in a second process while this one works. It is held still while anything is timed."""
+"""Compiling the solvers in a second process while this one works. It is paused while anything is timed."""
 
 import json
 import os
@@ -22,7 +22,7 @@ class Compiler:
         # -P: a folder of the user's that is called `optimizer` must not be run.
         command = [sys.executable, "-P", "-m", "optimizer.precompile", json.dumps(list(map(bool, needs))), *solvers]
         quiet = subprocess.DEVNULL
-        # In a group of its own it is spared Ctrl-C, and the system ends it if we are killed while it is held.
+        # In a group of its own it is spared Ctrl-C, and the system ends it if we are killed while it is paused.
         # While it runs, it ends itself when the pipe closes.
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0)
 
@@ -30,17 +30,17 @@ class Compiler:
     def busy(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
-    def hold(self) -> None:
+    def pause(self) -> None:
         if self._process:
             self._process.send_signal(signal.SIGSTOP)
 
-    def release(self) -> None:
+    def resume(self) -> None:
         if self._process:
             self._process.send_signal(signal.SIGCONT)
 
     def finish(self) -> None:
         if self._process:
-            self.release()
+            self.resume()
             self._process.wait()
 
     def __enter__(self) -> Self:

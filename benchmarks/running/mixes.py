@@ -34,7 +34,7 @@ def _shares(folder: str, model: str, slowdown: float, flags: str) -> tuple[list[
     devices = round(_TRIED * first["most_devices"])
     cuts = {device["cut"]: None for device in _splitplan(folder, f"{advise} {devices}")["fleet"]["devices"]}
     with server(model, "--threads", "1") as address:
-        run = f"run {model} --server {address} --threads 1 --seconds"
+        run = f"loadtest {model} --server {address} --threads 1 --seconds"
         fleet = f"{flags} --slowdown {slowdown} --devices {devices} --cut"
         commands = {
             "advised": f"{run} {_SECONDS} --plan fleet.json",

@@ -1,164 +1,159 @@
-import math
-from dataclasses import asdict
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.fleet_inputs import devices_from, refuse_unless
+from splitplan.commands.options import FleetFlags, LimitFlags, LinkFlags, Topic, without_none
 from splitplan.commands.outputs import reserve
 
+if TYPE_CHECKING:
+    from optimizer.advice import Advice, Conditions
+    from optimizer.fleets.devices import Device
+    from splitcore.profile import Profile
+    from splitcore.traces import Trace
+
+_PLOT = options.RESULTS_FOLDER / "advice.png"
 _CUTS_SHOWN = 5
 _NO_FASTER = "Without --edge or --device-slowdown, the edge is taken to be no faster than the device."
 
 
-def advise(
-    device_profile: Annotated[str, Argument(help="A profile made on the device: its path, or the model's name.")],
-    uplink_mbps: Annotated[float | None, Option(help="The link's upload rate.")] = None,
-    edge: Annotated[
-        list[str] | None, Option(metavar="PROFILE", help="The same model, profiled on a server. Repeat for several.")
-    ] = None,
-    rtt_ms: Annotated[list[float] | None, Option(help="The round-trip time: once, or once for each --edge.")] = None,
-    downlink_mbps: Annotated[float | None, Option(help="Default: as the uplink, unless much depends on it.")] = None,
-    objective: Annotated[str, Option(metavar="NAME", help="latency, or the device's energy.")] = "latency",
-    device_slowdown: Annotated[float, Option(help="Multiply the device's times by this.")] = 1,
-    edge_slowdown: Annotated[
-        list[float] | None, Option(help="Multiply a server's times by this: once, or once for each --edge.")
-    ] = None,
-    device_power_w: Annotated[float, Option(help="The device's power while computing.")] = 1,
-    radio_power_w: Annotated[float | None, Option(help="The device's power while sending. Default: 1.")] = None,
-    plot: Annotated[Path, Option(metavar="FILE", help="As .png, .svg or .pdf.")] = options.RESULTS_FOLDER
-    / "advice.png",
-    json: options.Json = False,
-    max_accuracy_drop: options.MaxAccuracyDrop = None,
-    keep_input_private: Annotated[bool, Option("--keep-input-private", help="Never send the input.")] = False,
-    trace: options.Trace = None,
-    interval_ms: Annotated[float, Option(min=0, help="With --trace: the least time between two requests.")] = 0,
-    trace_units: options.TraceUnits = None,
-    modem: Annotated[
-        str | None, Option(metavar="NAME", help="lte or wifi: its published power, sending, receiving and in its tail.")
-    ] = None,
-    radio_tail_w: Annotated[float | None, Option(help="The device's power after a transfer.")] = None,
-    radio_tail_s: Annotated[float | None, Option(help="For how long it draws that.")] = None,
+@dataclass(frozen=True)
+class SetupFlags:
+    """The two ends, and what lies between them besides the uplink."""
+
+    device_profile: Annotated[str, Argument(help="A profile made on the device: its path, or the model's name.")]
+    device_slowdown: Annotated[float, Topic.DEVICE.option("FACTOR", "Multiply the device's times by this.")] = 1
     frame_rate_hz: Annotated[
-        float | None, Option(help="A device's requests a second; the next ends a modem's tail.")
-    ] = None,
-    devices: options.Devices = None,
-    deadline_ms: options.DeadlineMs = None,
-    arrivals: options.Arrivals = None,
-    shared_uplink: options.SharedUplink = False,
+        float | None, Topic.DEVICE.option("HZ", "A device's requests a second. The next one ends a modem's tail.")
+    ] = None
+    edge: Annotated[
+        list[str] | None, Topic.SERVER.option("PROFILE", "The same model, profiled on a server. Repeat for several.")
+    ] = None
+    edge_slowdown: Annotated[
+        list[float] | None,
+        Topic.SERVER.option("FACTOR", "Multiply a server's times by this: once, or for each --edge."),
+    ] = None
+    rtt_ms: Annotated[list[float] | None, Topic.LINK.option("MS", "The round-trip time: once, or for each --edge.")] = (
+        None
+    )
+    downlink_mbps: Annotated[
+        float | None,
+        Topic.LINK.option("MBIT/S", "The downlink's rate. Default: the uplink's, if little depends on it."),
+    ] = None
+
+
+@dataclass(frozen=True)
+class EnergyFlags:
+    objective: Annotated[str, Topic.ENERGY.option("NAME", "What to minimise: latency, or the device's energy.")] = (
+        "latency"
+    )
+    device_power_w: Annotated[float, Topic.ENERGY.option("W", "The device's power while computing.")] = 1
+    modem: Annotated[
+        str | None, Topic.ENERGY.option("NAME", "lte or wifi: a published power model for sending, receiving and tail.")
+    ] = None
+    radio_power_w: Annotated[float | None, Topic.ENERGY.option("W", "The power while sending. Default: 1.")] = None
+    radio_tail_w: Annotated[float | None, Topic.ENERGY.option("W", "The power in the tail after a transfer.")] = None
+    radio_tail_s: Annotated[float | None, Topic.ENERGY.option("S", "How long that tail lasts.")] = None
+
+
+@dataclass(frozen=True)
+class CapacityFlags:
     on_time: Annotated[
-        str | None, Option(metavar="SHARE", help="With --devices: what the most devices must reach. Default: 99%.")
-    ] = None,
-    workers: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
-    batch: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
-    queue: Annotated[int | None, Option(metavar="N", help="With --devices: as for `serve`.")] = None,
+        str | None, Topic.FLEET.option("SHARE", "The share on time that defines the server's capacity. Default: 99%.")
+    ] = None
+    workers: Annotated[int | None, Topic.FLEET.option("N", "The server's --workers, as for `serve`.")] = None
+    batch: Annotated[int | None, Topic.FLEET.option("N", "The server's --batch.")] = None
+    queue: Annotated[int | None, Topic.FLEET.option("N", "The server's --queue.")] = None
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="With --devices: for `run --plan`. Default: results/fleet.json.")
-    ] = None,
+        Path | None,
+        Topic.OUTPUT.option("FILE", "A fleet's plan, for `loadtest` and `run`. Default: results/fleet.json."),
+    ] = None
+
+
+def advise(
+    *,
+    link: LinkFlags,
+    interval_ms: Annotated[
+        float, Topic.LINK.option("MS", "With --trace: the least time between two requests.", min=0)
+    ] = 0,
+    setup: SetupFlags,
+    limits: LimitFlags,
+    energy: EnergyFlags,
+    fleet: FleetFlags,
+    capacity: CapacityFlags,
+    plot: Annotated[Path, Topic.OUTPUT.option("FILE", "The plot, as .png, .svg or .pdf.")] = _PLOT,
+    json: options.Json = False,
 ) -> None:
-    """Find the best cut and encoding for one device, or for many. It goes by measured times."""
-    from optimizer import advice
-    from optimizer.scenarios.files import find_profile
-    from splitplan.client import trace_replay
-    from splitplan.reports.advice_plots import replay_figure
-    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid, replay_grid, replay_record
-    from splitplan.reports.figures import check_format, save, styled
-    from splitplan.reports.profile_page import advice_figure
+    """Find the best cut and encoding for one device, or for many. It goes by measured times.
+
+    With --uplink-mbps it ranks the split options for one link. With --trace it also replays `run --cut auto` over a
+    recorded link. With --devices, --frame-rate-hz and --deadline-ms it plans a fleet on one server, and finds how many
+    such devices the server holds.
+    """
+    from splitplan.reports.figures import check_format
 
     check_format(plot)
-    if (uplink_mbps is None) == (trace is None) and not (devices and trace is None):
+    links_given = (link.uplink_mbps is not None) + (link.trace is not None)
+    if links_given > 1 or not (links_given or fleet.devices):  # a table of devices may hold the links
         raise InputError("give either --uplink-mbps or --trace")
-    shared: dict[str, Any] = {"shared_uplink": shared_uplink, "workers": workers, "batch": batch, "queue": queue}
-    streams = {"deadline_ms": deadline_ms, "arrivals": arrivals}
-    refuse_unless(devices is not None, "needs --devices, which may be 1", **shared, **streams, on_time=on_time, out=out)
-    if devices is not None:
-        from optimizer.scenarios.values import parse_share
-        from splitplan.commands.fleet_advice import show_fleet_advice
-
-        out = reserve(out or options.RESULTS_FOLDER / "fleet.json")
-        energy = {"radio_power_w": radio_power_w, "radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s}
-        others = {"objective": objective != "latency", "interval_ms": interval_ms or None, "modem": modem, **energy}
-        others["device_power_w"] = device_power_w != 1
-        refuse_unless(False, "does not apply to --devices, which plans for answers on time", **others)
-        if edge and edge[1:]:
-            raise InputError("--devices plans for one server; give one --edge")
-        links = {"uplink_mbps": uplink_mbps, "trace": trace, "trace_units": trace_units, "downlink_mbps": downlink_mbps}
-        own = {"profile": find_profile(device_profile), "slowdown": device_slowdown, "rtt_ms": (rtt_ms or [0])[-1]}
-        barred = {"max_accuracy_drop": max_accuracy_drop, "keep_input_private": keep_input_private}
-        fleet = devices_from(devices, frame_rate_hz=frame_rate_hz, **streams, **links, **own, **barred)
-        with located("--on-time"):
-            shared |= {"edge_slowdown": (edge_slowdown or [1])[-1], "on_time": parse_share(on_time)}
-        settings = {key: value for key, value in shared.items() if value is not None}
-        server = find_profile(edge[0] if edge else device_profile)
-        if edge is None and all(x.profile == server and x.slowdown == shared["edge_slowdown"] for x in fleet):
-            terminal.note(_NO_FASTER)
-        show_fleet_advice(fleet, server, settings, out, plot, json)
+    if fleet.devices is not None:
+        out = reserve(capacity.out or options.RESULTS_FOLDER / "fleet.json")
+        reason = "does not apply to --devices, which plans for answers on time"
+        options.refuse(reason, energy, interval_ms=interval_ms or None)
+        _advise_fleet(setup, _load_devices(setup, fleet, link, limits), fleet.shared_uplink, capacity, out, plot, json)
         return
-    refuse_unless(trace is not None, "needs --trace", interval_ms=interval_ms or None)
-    if trace and objective != "latency":
+    options.refuse("needs --devices, which may be 1", fleet, capacity, deadline_ms=limits.deadline_ms)
+    if not link.trace:
+        options.refuse("needs --trace", interval_ms=interval_ms or None)
+    elif energy.objective != "latency":
         raise InputError("--trace replays `run --cut auto`, which chooses by latency")
-    recorded = options.load_trace(trace, trace_units)
-    uplink_mbps = recorded.mean_mbps if recorded else uplink_mbps or 0
-    names = edge or [device_profile]
-    trips_ms, slowdowns = (
-        _for_each("--rtt-ms", rtt_ms or [0], names),
-        _for_each("--edge-slowdown", edge_slowdown or [1], names),
-    )
-    link = {"uplink_mbps": uplink_mbps, "downlink_mbps": downlink_mbps, "rtt_ms": trips_ms[0]}
-    speeds = {"device_slowdown": device_slowdown, "edge_slowdown": slowdowns[0]}
-    powers = {"device_power_w": device_power_w, "radio_power_w": radio_power_w, "modem": modem}
-    powers |= {"radio_tail_w": radio_tail_w, "radio_tail_s": radio_tail_s, "frame_rate_hz": frame_rate_hz}
-    powers = {key: value for key, value in powers.items() if value is not None}
-    bars = {"max_accuracy_drop": max_accuracy_drop, "keep_input_private": keep_input_private}
-    conditions = advice.Conditions.parse(link | speeds | powers | bars)
-    on_device = find_profile(device_profile)
+    trace = link.load_trace()
+    device, conditions, advice = _rank(setup, trace.mean_mbps if trace else link.uplink_mbps or 0, limits, energy)
+    if trace:
+        _show_trace_advice(device, conditions, advice, trace, interval_ms, plot, json)
+    else:
+        _show_link_advice(device, conditions, advice, plot, json)
+    terminal.wrote(plot)
+
+
+def _rank(
+    setup: SetupFlags, uplink_mbps: float, limits: LimitFlags, energy: EnergyFlags
+) -> "tuple[Profile, Conditions, Advice]":
+    from optimizer import advice
+    from optimizer.scenarios.files import find_profile
+
+    names = setup.edge or [setup.device_profile]
+    trips_ms = _for_each("--rtt-ms", setup.rtt_ms or [0], names)
+    slowdowns = _for_each("--edge-slowdown", setup.edge_slowdown or [1], names)
+    stated = {
+        "uplink_mbps": uplink_mbps,
+        "downlink_mbps": setup.downlink_mbps,
+        "rtt_ms": trips_ms[0],
+        "device_slowdown": setup.device_slowdown,
+        "edge_slowdown": slowdowns[0],
+        "frame_rate_hz": setup.frame_rate_hz,
+    } | without_none(vars(energy) | vars(limits))
+    del stated["objective"]
+    conditions, device = advice.Conditions.parse(stated), find_profile(setup.device_profile)
     servers = [
         advice.Server.parse(
             {
                 "name": name + f" ({at + 1})" * (names.count(name) > 1),
-                "profile": find_profile(name) if edge else on_device,
+                "profile": find_profile(name) if setup.edge else device,
                 "rtt_ms": trips_ms[at],
                 "slowdown": slowdowns[at],
             }
         )
         for at, name in enumerate(names)
     ]
-    result = advice.advise(on_device, servers if len(servers) > 1 else servers[0].profile, conditions, objective)
-    if edge is None and device_slowdown == slowdowns[0]:
+    result = advice.advise(device, servers if len(servers) > 1 else servers[0].profile, conditions, energy.objective)
+    if setup.edge is None and setup.device_slowdown == slowdowns[0]:
         terminal.note(_NO_FASTER)
-    replayed = trace_replay.Replay.of(result, uplink_mbps, recorded, interval_ms) if recorded else None
-    with styled():
-        save(
-            replay_figure(on_device, replayed) if replayed else advice_figure(on_device, None, conditions, result), plot
-        )
-    if json:
-        best, ranking = result.ranking[0], [asdict(each) | {"latency_ms": each.latency_ms} for each in result.ranking]
-        regimes = [
-            {
-                "from_mbps": a,
-                "to_mbps": b if math.isfinite(b) else None,
-                "cut": cut,
-                "encoding": won.encoding,
-                "server": won.server,
-            }
-            for (a, b, cut), won in zip(result.regimes, result.winners, strict=True)
-        ]
-        chosen = {"best": best.cut, "encoding": best.encoding, "server": best.server}
-        traced = {"replay": replay_record(replayed)} if replayed else {}
-        terminal.show_json({"objective": objective, **chosen, "ranking": ranking, "regimes": regimes, **traced})
-    else:
-        terminal.show(advice_line(on_device, result, uplink_mbps))
-        terminal.show_table(ranking_grid(on_device, result, _CUTS_SHOWN))
-        terminal.show_table(regime_grid(on_device, result))
-        if replayed:
-            switches = f"{len(replayed.requests):,} requests, with {replayed.switches:,} changes of cut or encoding"
-            terminal.show(f"Over the trace's {replayed.trace.duration_s:,.0f} s: {switches}")
-            terminal.show_table(replay_grid(on_device, replayed))
-    terminal.wrote(plot)
+    return device, conditions, result
 
 
 def _for_each(flag: str, values: list[float], servers: list[str]) -> list[float]:
@@ -169,3 +164,112 @@ def _for_each(flag: str, values: list[float], servers: list[str]) -> list[float]
             f"{flag} is given {len(values)} times for {len(servers)} servers; give it once, or once for each"
         )
     return values * (len(servers) // len(values))
+
+
+def _show_link_advice(device: "Profile", conditions: "Conditions", advice: "Advice", plot: Path, json: bool) -> None:
+    from splitplan.reports.advice_plots import advice_figure
+    from splitplan.reports.advice_text import advice_record
+    from splitplan.reports.figures import save, styled
+
+    with styled():
+        save(advice_figure(device, conditions, advice), plot)
+    if json:
+        terminal.show_json(advice_record(advice))
+    else:
+        _show_ranking(device, conditions, advice)
+
+
+def _show_trace_advice(
+    device: "Profile",
+    conditions: "Conditions",
+    advice: "Advice",
+    trace: "Trace",
+    interval_ms: float,
+    plot: Path,
+    json: bool,
+) -> None:
+    from splitplan.client.trace_replay import replay_advice
+    from splitplan.reports.advice_plots import replay_figure
+    from splitplan.reports.advice_text import advice_record, replay_grid, replay_line, replay_record
+    from splitplan.reports.figures import save, styled
+
+    replay = replay_advice(advice, trace, interval_ms)
+    with styled():
+        save(replay_figure(device, replay), plot)
+    if json:
+        terminal.show_json(advice_record(advice) | {"replay": replay_record(replay)})
+    else:
+        _show_ranking(device, conditions, advice)
+        terminal.show(replay_line(replay))
+        terminal.show_table(replay_grid(device, replay))
+
+
+def _show_ranking(device: "Profile", conditions: "Conditions", advice: "Advice") -> None:
+    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid
+
+    terminal.show(advice_line(device, advice, conditions.uplink_mbps))
+    terminal.show_table(ranking_grid(device, advice, _CUTS_SHOWN))
+    terminal.show_table(regime_grid(device, advice))
+
+
+def _load_devices(setup: SetupFlags, fleet: FleetFlags, link: LinkFlags, limits: LimitFlags) -> "list[Device]":
+    from optimizer.fleets.devices import ids_of
+    from optimizer.scenarios.files import find_profile
+
+    if setup.edge and setup.edge[1:]:
+        raise InputError("--devices plans for one server; give one --edge")
+    devices = fleet.load(
+        link,
+        limits,
+        profile=find_profile(setup.device_profile),
+        slowdown=setup.device_slowdown,
+        frame_rate_hz=setup.frame_rate_hz,
+        rtt_ms=(setup.rtt_ms or [0])[-1],
+        downlink_mbps=setup.downlink_mbps,
+    )
+    for device, ids in zip(devices, ids_of(devices), strict=True):
+        if not (device.uplink_mbps or device.trace):
+            raise InputError(f"device {ids[0]!r} has no link; give --uplink-mbps or --trace, or such a column")
+    return devices
+
+
+def _advise_fleet(
+    setup: SetupFlags,
+    devices: "list[Device]",
+    shared_uplink: bool,
+    capacity: CapacityFlags,
+    out: Path,
+    plot: Path,
+    json: bool,
+) -> None:
+    from optimizer.fleets.advice import advise_fleet
+    from optimizer.scenarios.files import find_profile
+    from optimizer.scenarios.values import parse_share
+    from splitplan.reports.advice_plots import fleet_figure
+    from splitplan.reports.figures import save, styled
+    from splitplan.reports.fleet_text import fleet_lines, mix_grid
+
+    with located("--on-time"):
+        on_time = parse_share(capacity.on_time)
+    stated = without_none(
+        {"on_time": on_time, "workers": capacity.workers, "batch": capacity.batch, "queue": capacity.queue}
+    )
+    edge, slowdown = (
+        find_profile(setup.edge[0] if setup.edge else setup.device_profile),
+        (setup.edge_slowdown or [1])[-1],
+    )
+    if setup.edge is None and all(each.profile == edge and each.slowdown == slowdown for each in devices):
+        terminal.note(_NO_FASTER)
+    with terminal.progress() as progress:
+        plan = advise_fleet(
+            devices, edge, shared_uplink=shared_uplink, edge_slowdown=slowdown, progress=progress, **stated
+        )
+    plan.save(out)
+    with styled():
+        save(fleet_figure(plan), plot)
+    if json:
+        terminal.show_json(plan.model_dump())
+    else:
+        terminal.show("\n".join(fleet_lines(plan)))
+        terminal.show_table(mix_grid(plan.fleet))
+    terminal.wrote(out, plot)

@@ -1,20 +1,20 @@
 from dataclasses import asdict
 from typing import Annotated
 
-from typer import Option
-
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.options import ModelFlags, Topic
 
 _POOR_FIT = 0.2
 
 
-@with_model_flags(without=("transform_input", "normalization"))
 def calibrate(
     model: options.Model,
-    max_threads: Annotated[int | None, Option(metavar="N", help="Time 1 to N threads. Default: all cores.")] = None,
-    flags: ModelFlags = NO_FLAGS,
+    *,
+    max_threads: Annotated[
+        int | None, Topic.MEASUREMENT.option("N", "Time 1 to N threads. Default: all cores.")
+    ] = None,
+    flags: Annotated[ModelFlags, {"transform_input", "normalization"}],
     json: options.Json = False,
 ) -> None:
     """Measure this machine's speed-up over threads. It prints a scenario's `edge:` block."""

@@ -1,12 +1,12 @@
-from functools import partial
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Exit
 
-from optimizer.solvers import SOLVERS, find_solver
+from optimizer.solvers import SOLVERS
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.options import ReplayFlags, ScenarioFlags, SolverFlags, Topic
 from splitplan.commands.outputs import unfinished
 
 _USUAL = [name for name in SOLVERS if name not in ("gd", "neurosurgeon-energy")]
@@ -14,48 +14,37 @@ _USUAL = [name for name in SOLVERS if name not in ("gd", "neurosurgeon-energy")]
 
 def compare(
     scenario: options.Scenario = None,
+    *,
+    changes: ScenarioFlags,
     solver: Annotated[
         list[str] | None,
-        Option(
-            "--solver", "--solvers", metavar="NAME", help=f"Repeat, or join by commas. Default: {', '.join(_USUAL)}."
+        Topic.SOLVER.option(
+            "NAME", f"Repeat, or join by commas. Default: {', '.join(_USUAL)}.", "--solver", "--solvers"
         ),
     ] = None,
-    model: options.ModelOverride = None,
-    settings: options.Settings = None,
-    seed: options.Seed = None,
-    time_limit: options.TimeLimit = None,
+    search: SolverFlags,
+    traffic: ReplayFlags,
     report: options.Report = None,
     csv: options.Csv = None,
     json: options.Json = False,
-    margin: options.Margin = None,
-    threads: options.SolverThreads = None,
-    tight_bound: options.TightBound = False,
-    seconds: options.Seconds = None,
-    replan_s: options.ReplanS = None,
-    plan_delay_ms: options.PlanDelayMs = None,
 ) -> None:
     """Run several solvers on one scenario, side by side."""
-    from optimizer.planner import solve
     from optimizer.plans.schema import Plan
     from splitcore.files.table import write_table
-    from splitplan.commands.scenario_inputs import load_margin, load_problem, replay_again, time_settings
+    from splitplan.commands.scenario_inputs import prepare_to_solve, replay_again
     from splitplan.reports.plan_text import at_these_aps, comparison_grid, comparison_lines
 
     names = list(dict.fromkeys(name.strip() for listed in solver or _USUAL for name in listed.split(",")))
     plans: list[Plan] = []
     faults, replays, interrupted = [], [], False
     with terminal.stdout_kept_clean():
-        for name in names:
-            find_solver(name)
-        share = load_margin(margin, names)
-        problem = load_problem(scenario, model, time_settings(settings, seconds, replan_s, plan_delay_ms), names)
-        solved = partial(solve, problem, seed=seed, time_limit_s=time_limit, margin=share, threads=threads)
+        problem, solve = prepare_to_solve(scenario, changes, names, search, traffic)
         for name in names:
             try:
                 with terminal.progress(prefix=f"{name}: ") as progress:
-                    plan = solved(name, progress=progress, certify="tight" if tight_bound and not plans else True)
+                    plan = solve(name, progress=progress, certify="tight" if search.tight_bound and not plans else True)
                     if report and plan.expected and problem.traffic:
-                        replays.append(replay_again(problem, plan, name, seed, time_limit, progress))
+                        replays.append(replay_again(problem, plan, name, search, progress))
                     plans.append(plan)
             except InputError as error:  # the other solvers' rows are still worth having
                 faults.append(f"{name}: {error}")

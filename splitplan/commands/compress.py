@@ -1,14 +1,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
-from splitplan.commands.options import NO_FLAGS, ModelFlags, with_model_flags
+from splitplan.commands.options import ModelFlags, Topic
 from splitplan.commands.outputs import default_output, resumable
-from splitplan.reports.grid import Grid
+from splitplan.reports.grid import Grid, figure
 
 if TYPE_CHECKING:
     from profiler.bottlenecks.bottleneck import Bottleneck
@@ -16,33 +14,41 @@ if TYPE_CHECKING:
 _MEASURED_IMAGES = 1000
 
 
-@with_model_flags(without=("cached_tokens", "returns"))
 def compress(
     model: options.Model,
-    cut: Annotated[str, Option(metavar="NAME", help="A cut of the model's profile.")] = "input",
-    data: options.Data = options.DATA_FOLDER,
-    flags: ModelFlags = NO_FLAGS,
-    minutes: Annotated[float, Option(help="The time budget for learning, over all resumed runs.")] = 10,
-    steps: Annotated[int | None, Option(min=0, metavar="N", help="Stop after N batches, for a repeatable run.")] = None,
+    *,
+    cut: Annotated[str, Topic.SPLIT.option("NAME", "A cut of the model's profile.")] = "input",
+    data: Annotated[
+        Path, Topic.INPUTS.option("DIR", "CIFAR-10 in any form, or a folder of images.")
+    ] = options.DATA_FOLDER,
+    flags: Annotated[ModelFlags, {"cached_tokens", "returns"}],
+    minutes: Annotated[float, Topic.TRAINING.option("N", "The time budget, over all resumed runs.")] = 10,
+    steps: Annotated[
+        int | None, Topic.TRAINING.option("N", "Stop after N batches, for a repeatable run.", min=0)
+    ] = None,
     error: Annotated[
         list[float] | None,
-        Option(metavar="SHARE", help="A size with this relative error. Repeatable. Default: 0.022, 0.04, 0.075, 0.14."),
+        Topic.TRAINING.option(
+            "SHARE", "A size with this relative error. Repeatable. Default: 0.022, 0.04, 0.075, 0.14."
+        ),
     ] = None,
     most_bytes: Annotated[
-        list[int] | None, Option("--bytes", metavar="N", help="Add a size of about N bytes on average. Repeatable.")
+        list[int] | None, Topic.TRAINING.option("N", "Add a size of about N bytes on average. Repeatable.", "--bytes")
     ] = None,
-    seed: Annotated[int, Option(min=0, max=2**31, metavar="N", help="Of the first weights and the order.")] = 0,
-    threads: options.Threads = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Default: results/MODEL-CUT.safetensors.")] = None,
-    json: options.Json = False,
+    seed: options.TrainingSeed = 0,
     quality: options.Quality = None,
+    threads: options.Threads = None,
+    out: Annotated[
+        Path | None, Topic.OUTPUT.option("FILE", "The bottleneck. Default: results/MODEL-CUT.safetensors.")
+    ] = None,
+    json: options.Json = False,
 ) -> None:
-    """Learn a bottleneck at a cut, in several sizes. If interrupted, the same command goes on."""
+    """Train a learned codec for a cut, in several sizes. If it is interrupted, the same command resumes it."""
     from profiler import compression
     from profiler.inputs.images import load_testing_images, load_training_images
     from profiler.loading.factories import function_named
-    from profiler.loading.subject import UNTRAINED, ImageInputs
-    from splitcore.profile import result_stem
+    from profiler.loading.subject import ImageInputs
+    from splitcore.profile import UNTRAINED, result_stem
 
     with terminal.stdout_kept_clean():
         subject = flags.load(model, data)
@@ -86,12 +92,7 @@ def _show(bottleneck: "Bottleneck", out: Path) -> None:
     terminal.show(f"{facts.model}, cut {facts.cut}: {facts.steps:,} steps in {facts.trained_s / 60:.1f} min")
     terminal.show(f"The encoder takes {facts.encoder_macs:,} MACs{share}. On {facts.held_out:,} held-out images:")
     rows = [
-        [
-            name,
-            f"{size.upload_bytes:,.0f}",
-            f"{size.error:.3f}",
-            "" if size.agreement is None else f"{size.agreement:.1%}",
-        ]
+        [name, f"{size.upload_bytes:,.0f}", f"{size.error:.3f}", figure(size.agreement, ".1%")]
         for name, size in zip(bottleneck.names, facts.sizes, strict=True)
     ]
     terminal.show_table(Grid(["Encoding", "Bytes", "Error", facts.measure[:1].upper() + facts.measure[1:]], rows))

@@ -1,19 +1,18 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.options import Topic
 
 
 def data(
-    folder: Annotated[Path, Option("--data", metavar="DIR", help="Where to put it.")] = options.DATA_FOLDER,
-    url: Annotated[str | None, Option(help="A mirror of cifar-10-python.tar.gz.")] = None,
+    folder: Annotated[Path, Topic.OUTPUT.option("DIR", "Where to put it.", "--data")] = options.DATA_FOLDER,
+    url: Annotated[str | None, Topic.INPUTS.option("ADDRESS", "A mirror of cifar-10-python.tar.gz.")] = None,
 ) -> None:
-    """Download CIFAR-10 (163 MB). No other command goes online."""
-    from profiler.inputs.cifar import find_cifar, read_cifar
-    from splitcore.errors import InputError
+    """Download CIFAR-10 (163 MB)."""
+    from profiler.inputs.cifar import download_cifar10, find_cifar, read_cifar
 
     try:
         if (found := find_cifar(folder)) and read_cifar(found):
@@ -21,6 +20,4 @@ def data(
             return
     except InputError as error:
         terminal.note(f"{error}; downloading a new copy")
-    from profiler.inputs.cifar import download_cifar10
-
     terminal.wrote(download_cifar10(folder, url))

@@ -2,10 +2,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
+from splitcore.errors import located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.options import ScenarioFlags, Topic
 
 _ALTERNATIVES = 5
 _HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence", "predicted"
@@ -14,10 +16,10 @@ _HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence",
 def evaluate(
     scenario: Annotated[Path, Argument(help="A scenario's YAML file or name.")],
     plan: Annotated[Path, Argument(help="A plan for it.")],
-    user: Annotated[str | None, Option(metavar="ID", help="Explain this user's cut.")] = None,
-    model: options.ModelOverride = None,
-    settings: options.Settings = None,
+    *,
+    changes: ScenarioFlags,
     rescore: options.Rescore = False,
+    user: Annotated[str | None, Topic.OUTPUT.option("ID", "Explain this user's cut.")] = None,
     json: options.Json = False,
 ) -> None:
     """Check and score a plan, or explain one user's part in it."""
@@ -25,13 +27,11 @@ def evaluate(
     from optimizer.plans.conversion import to_decision, to_plan
     from optimizer.plans.explanation import explain
     from optimizer.plans.schema import Plan
-    from splitcore.errors import located
     from splitplan.commands.scenario_inputs import check_same_scenario, load_problem
     from splitplan.reports import plan_text
-    from splitplan.reports.plan_text import scenario_lines
 
     stored = Plan.load(plan)
-    problem = load_problem(scenario, model, settings)
+    problem = load_problem(scenario, changes)
     with located(plan):
         decision = to_decision(problem, stored)
         check_same_scenario(stored, problem, scenario, rescore)
@@ -41,20 +41,16 @@ def evaluate(
     if abs(now - then) > 1e-6 * now:
         cost = "the snapshot's cost" if scored.snapshot else "the cost"
         terminal.note(f"The file says that {cost} is {then:.6g}; in this scenario it is {now:.6g}.")
-    why = None if user is None else explain(problem, decision, user)
+    explanation = None if user is None else explain(problem, decision, user)
     if json:
-        terminal.show_json(asdict(why) if why else scored.model_dump())
-    elif why is None:
-        terminal.show(
-            "\n".join(
-                plan_text.plan_lines(scored) + scenario_lines(problem, scored) + plan_text.reference_lines(problem)
-            )
-        )
+        terminal.show_json(asdict(explanation) if explanation else scored.model_dump())
+    elif explanation is None:
+        terminal.show("\n".join(plan_text.plan_lines(problem, scored)))
         terminal.show_table(plan_text.cut_grid(scored))
     else:
-        terminal.show("\n".join(plan_text.user_lines(why, scored.user(why.user))))
+        terminal.show("\n".join(plan_text.user_lines(explanation, scored.user(explanation.user))))
         if scored.snapshot:
             terminal.show(f"That is the replay's mean. The rest is of the snapshot, {plan_text.AT_ONCE}.")
-        terminal.show_table(plan_text.stage_grid(why))
+        terminal.show_table(plan_text.stage_grid(explanation))
         terminal.show("The next best cuts, with everyone else's choices fixed:")
-        terminal.show_table(plan_text.alternatives_grid(why, _ALTERNATIVES))
+        terminal.show_table(plan_text.alternatives_grid(explanation, _ALTERNATIVES))

@@ -12,8 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from splitcore.errors import InputError
-from splitplan.commands.fleet_inputs import flag_of
-from splitplan.commands.options import ModelFlags
+from splitplan.commands.options import ModelFlags, flag_of
 
 
 def check_can_serve(what: str) -> None:
@@ -21,7 +20,7 @@ def check_can_serve(what: str) -> None:
         raise InputError(f'{what} needs the runtime extra: pip install ".[runtime]" in a clone of splitplan')
 
 
-class OwnServer:
+class LocalServer:
     """Make it before torch is imported, which may bind this thread to one core."""
 
     def __init__(self, model: str, flags: ModelFlags, batch: int, threads: int | None, data: Path | None) -> None:

@@ -14,21 +14,22 @@ from profiler.inputs.arrays import converted
 from profiler.inputs.images import SYNTHETIC, Images
 from profiler.inputs.pictures import CROP
 from profiler.inputs.shapes import InputShape
-from profiler.loading.subject import UNTRAINED, ImageInputs, LabelledImages, Subject
+from profiler.loading.subject import ImageInputs, LabelledImages, Subject
 from profiler.measurement.accuracy import FEWEST_INPUTS, TOP_1, is_near_chance
 from profiler.profiling import profile
 from splitcore.errors import InputError, InputWarning
-from splitcore.profile import Profile
+from splitcore.profile import UNTRAINED, Profile
 from splitplan import terminal
-from splitplan.commands.run_inputs import Call, images_in
-
-ACCURACY_IMAGES = 1000
+from splitplan.commands.run_inputs import images_in
+from splitplan.runtime.halves import Call
 
 
 class RunnableSubject:
     def __init__(self, subject: Subject) -> None:
         self._subject, self.is_image, example = subject, subject.image is not None, subject.example
-        self.classes, self.weights, self.framing = subject.classes, subject.weights, subject.framing
+        self.classes: Sequence[str] = subject.classes
+        self.weights: str | None = subject.weights
+        self.framing = subject.framing
         self.has_real_example = subject.source != SYNTHETIC
         self.inputs = [
             (name, tuple(x.shape)) for name, x in zip(example.names(subject.model), example.tensors, strict=True)
@@ -88,14 +89,14 @@ def profile_subject(
     result.weights, result.returns, result.origin = subject.weights, subject.returns, subject.origin
     if images and images.folders and subject.weights != UNTRAINED:
         is_guessed = not (images.by_name or class_order or all(map(str.isdecimal, images.folders)))
-        _doubt_the_labels(result, classes, is_guessed)
+        _check_for_chance_accuracy(result, classes, is_guessed)
     if result.input:
         result.input.source = images.source if images else subject.source
         result.input.resize = subject.resize or (CROP if subject.framing and subject.framing.one_shape else None)
     return result
 
 
-def _doubt_the_labels(result: Profile, classes: int, is_guessed: bool) -> None:
+def _check_for_chance_accuracy(result: Profile, classes: int, is_guessed: bool) -> None:
     """A top-1 near chance is kept only if the folders' numbers are known, or there are too few images to tell."""
     accuracy, count = result.accuracy, result.accuracy_images
     if result.accuracy_metric != TOP_1 or accuracy is None or not count or not is_near_chance(accuracy, classes, count):
@@ -108,8 +109,8 @@ def _doubt_the_labels(result: Profile, classes: int, is_guessed: bool) -> None:
         result.accuracy = result.accuracy_images = None
         for cut in result.cuts:
             cut.accuracy = None
-            for way in cut.encodings:
-                way.accuracy = None
+            for encoding in cut.encodings:
+                encoding.accuracy = None
         message = f"no accuracy is recorded: {message}"
     warnings.warn(message, InputWarning, 3)
 

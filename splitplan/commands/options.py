@@ -1,163 +1,192 @@
-"""Arguments and flags that several commands share, those that say how MODEL is built among them."""
+"""The flags that several commands share: the topics of `--help`, single flags, and groups that travel together."""
 
 import inspect
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
+from enum import StrEnum
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from splitcore.errors import InputError
 
 if TYPE_CHECKING:
+    from optimizer.fleets.devices import Device
     from profiler.loading.subject import Subject
     from splitcore import traces
-
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
 INTERRUPTED = 130  # the exit status after Ctrl-C, as a shell gives it
+NOT_FOR_A_BUNDLE = "does not apply to a bundle, which has all that built in"
 
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Also write a self-contained page with plots.")]
-Csv = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the result as a table.")]
+_MODEL_FORMS = (
+    "torchvision:NAME, timm:NAME, hf:ORG/NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2"
+)
 
-_FORMS = "torchvision:NAME, timm:NAME, hf:ORG/NAME, hf:FOLDER, file.py:factory, package.module:factory or file.pt2"
 
-Model = Annotated[str, Argument(help=f"nin, yolov2-tiny, vgg16, {_FORMS}.")]
-Weights = Annotated[Path | None, Option(metavar="PATH", help="A .pt, .safetensors, shards, a folder, or pretrained.")]
-WeightsKey = Annotated[
-    str | None, Option(metavar="KEY", help="Which set of weights, where the checkpoint has several.")
-]
-TransformInput = Annotated[
-    bool | None,
-    Option(
-        "--transform-input/--no-transform-input",
-        help="For torchvision's GoogLeNet and Inception v3. Default: on with --weights, as when pretrained.",
-        show_default=False,
-    ),
-]
-CachedTokens = Annotated[
-    int | None, Option(min=1, max=2**20, metavar="N", help="Take one decoding step after N tokens, not a prompt.")
-]
-ClassOrder = Annotated[
-    str | None, Option(metavar="NAME", help="How class folders are numbered: numeric or alphabetical.")
-]
+class Topic(StrEnum):
+    """The headings of a command's `--help`, in their order. Every flag is declared through one."""
+
+    SCENARIO = "Scenario"
+    SOLVER = "Solver"
+    SIMULATION = "Simulation"
+    SPLIT = "Split"
+    BUNDLE = "Bundle"
+    SERVER = "Server"
+    FLEET = "Fleet"
+    DEVICE = "Device"
+    LINK = "Link"
+    LIMITS = "Limits"
+    ENERGY = "Energy"
+    TRAINING = "Training"
+    MEASUREMENT = "Measurement"
+    MODEL = "Model"
+    INPUTS = "Inputs"
+    EXECUTION = "Execution"
+    OUTPUT = "Output"
+
+    def option(self, metavar: str, text: str, *names: str, **rules: Any) -> Any:
+        """A flag that takes a value. Without `names`, it is spelt as its parameter is."""
+        return Option(*names, metavar=metavar, help=text, rich_help_panel=self, **rules)
+
+    def switch(self, name: str, text: str, **rules: Any) -> Any:
+        return Option(name, help=text, rich_help_panel=self, **rules)
+
+
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer has no groups of flags, so show it the fields of each parameter that is a dataclass.
+
+    A command that takes only some of a group's flags names the others: `Annotated[ModelFlags, {"returns"}]`.
+    """
+    shown: dict[str, inspect.Parameter] = {}
+    groups: dict[str, Any] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        group, *omitted = get_args(parameter.annotation) or [parameter.annotation]
+        if isinstance(group, type) and is_dataclass(group):
+            groups[name] = group
+            members = inspect.signature(group).parameters
+            shown |= {key: member for key, member in members.items() if key not in set().union(*omitted)}
+        else:
+            shown[name] = parameter
+
+    @wraps(command)
+    def gathering(**given: Any) -> None:
+        gathered = {
+            name: group(**{each.name: given.pop(each.name) for each in fields(group) if each.name in given})
+            for name, group in groups.items()
+        }
+        command(**given, **gathered)
+
+    by_keyword = [each.replace(kind=each.KEYWORD_ONLY) for each in shown.values()]
+    gathering.__signature__ = inspect.Signature(by_keyword)  # type: ignore[attr-defined]
+    gathering.__annotations__ = {name: each.annotation for name, each in shown.items()}
+    return gathering
+
+
+def refuse(reason: str, *groups: Any, **flags: object) -> None:
+    """Raise if any of these flags was given. One that would do nothing is more likely a mistake."""
+    given = [x.name for group in groups for x in fields(group) if getattr(group, x.name) not in (x.default, [])]
+    given += [name for name, value in flags.items() if value not in (None, [])]
+    if given:
+        raise InputError(f"{flag_of(given[0])} {reason}")
+
+
+def flag_of(parameter: str) -> str:
+    return f"--{parameter.replace('_', '-')}"
+
+
+def without_none(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+Json = Annotated[bool, Topic.OUTPUT.switch("--json", "Print the result as JSON.")]
+Report = Annotated[Path | None, Topic.OUTPUT.option("FILE.html", "Also write a self-contained page with plots.")]
+Csv = Annotated[Path | None, Topic.OUTPUT.option("FILE.csv", "Also write the result as a table.")]
+
+Model = Annotated[str, Argument(help=f"nin, yolov2-tiny, vgg16, {_MODEL_FORMS}.")]
+ModelOrBundle = Annotated[str, Argument(help="A bundle's folder, or a model as for `profile`.")]
 Bottlenecks = Annotated[
-    list[Path] | None, Option("--bottleneck", metavar="FILE", help="From `splitplan compress`. Repeatable.")
+    list[Path] | None,
+    Topic.SPLIT.option("FILE", "A learned codec from `splitplan compress`. Repeatable.", "--bottleneck"),
 ]
-InputShapes = Annotated[
-    list[str] | None,
-    Option(metavar="3,32,32", help="One sample's shape, as [KEYWORD=]SIZES[:DTYPE]. Repeat for several inputs."),
+Images = Annotated[
+    Path | None, Topic.INPUTS.option("DIR", f"CIFAR-10 in any form, or a folder of images. Default: {DATA_FOLDER}.")
 ]
-Normalization = Annotated[
-    str | None, Option(metavar="NAME", help="How pixels become floats: cifar10, cifar10-alt, imagenet, signed or unit.")
-]
-Encoding = Annotated[
-    str, Option(metavar="NAME", help="How tensors cross the cut: float32, float16, int8, webp-90, ...")
-]
-Data = Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form, or a folder of images.")]
-Returns = Annotated[
-    str | None,
-    Option(metavar="NAME", help="Return only this: top-5, next-token, pooled, boxes or file.py:function."),
-]
-Photos = Annotated[
-    Path | None, Option("--data", metavar="DIR", help="Photos, for a model whose input's size follows theirs.")
+Photos = Annotated[Path | None, Topic.INPUTS.option("DIR", "Photos, for a model whose input size follows theirs.")]
+ClassOrder = Annotated[
+    str | None, Topic.INPUTS.option("NAME", "How class folders are numbered: numeric or alphabetical.")
 ]
 Quality = Annotated[
     str | None,
-    Option(
-        metavar="NAME",
-        help="What a loss is measured on: classes, labels, values, span, boxes, masks, embedding or file.py:function.",
+    Topic.MEASUREMENT.option(
+        "NAME", "The quality metric: classes, labels, values, span, boxes, masks, embedding or file.py:function."
     ),
 ]
-Threads = Annotated[int | None, Option(metavar="N", help="CPU threads for torch. Default: torch's choice.")]
-Trace = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="The uplink over time: a table of times and rates, or Mahimahi's or Sabre's file."),
+TrainingSeed = Annotated[
+    int, Topic.TRAINING.option("N", "Seeds the initial weights and the order of batches.", min=0, max=2**31)
 ]
-TraceUnits = Annotated[
-    str | None,
-    Option(metavar="ms,kbit/s", help="Of the trace's columns, where their names do not say."),
+Threads = Annotated[
+    int | None, Topic.EXECUTION.option("N", "CPU threads. Default: the choice of torch or onnxruntime.")
 ]
-MaxAccuracyDrop = Annotated[
-    float | None, Option(metavar="SHARE", help="Open the lossy encodings that lose at most this; 0.01 is a point.")
+Slowdown = Annotated[float, Topic.DEVICE.option("FACTOR", "Emulate a device that computes this many times slower.")]
+Token = Annotated[
+    str | None, Topic.SERVER.option("SECRET", "The secret shared by server and devices.", envvar="SPLITPLAN_TOKEN")
 ]
-ProfileFile = Annotated[
-    Path | None, Option("--profile", metavar="FILE", help="Choose among this profile's encodings too.")
+Insecure = Annotated[
+    bool, Topic.SERVER.switch("--insecure", "Use plain HTTP beyond loopback: others can read the token and the inputs.")
 ]
-Token = Annotated[str | None, Option(envvar="SPLITPLAN_TOKEN", help="The secret shared by server and devices.")]
-
-Devices = Annotated[
-    str | None, Option(metavar="N|FILE.csv", help="So many devices share the server, or those of this table.")
-]
-DeadlineMs = Annotated[float | None, Option(metavar="MS", help="From a request's start to its answer.")]
-Arrivals = Annotated[str | None, Option(metavar="NAME", help="With --devices: periodic, the default, or poisson.")]
-SharedUplink = Annotated[bool, Option("--shared-uplink", help="With --devices: their uploads take turns on one link.")]
 
 Scenario = Annotated[
     Path | None, Argument(help="A YAML file, or city, compressed, mixed, reduced or street. Default: paper.")
 ]
-ModelOverride = Annotated[str | None, Option("--model", metavar="MODEL", help="Give every user this model or profile.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in radio.aps=3. Repeatable.")
-]
-Seed = Annotated[int | None, Option(metavar="N", help="The search's seed. `--set seed=N` redraws the network too.")]
+Rescore = Annotated[bool, Topic.SCENARIO.switch("--rescore", "Use the plan even if the scenario has changed.")]
 Margin = Annotated[
     str | None,
-    Option(
-        metavar="SHARE",
-        help="li-gd-plus aims this much of each deadline early. Default: 2%, or 0 under uncertainty or traffic.",
+    Topic.SOLVER.option(
+        "SHARE",
+        "li-gd-plus keeps this share of each deadline as slack. Default: 2%, or 0 under uncertainty or traffic.",
     ),
 ]
-Rescore = Annotated[bool, Option("--rescore", help="Use the plan even if the scenario has changed.")]
-SolverThreads = Annotated[
-    int | None, Option(min=1, max=1024, metavar="N", help="Default: one a core. The plan does not depend on it.")
-]
-TightBound = Annotated[bool, Option("--tight-bound", help="Count interference in the lower bound. It is far slower.")]
-TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Return the best plan so far after this long.")]
-
-Seconds = Annotated[
-    float | None,
-    Option(metavar="S", help="Replay this long, with the scenario's `traffic`. Default: its tracks, or about 30."),
-]
-ReplanS = Annotated[float | None, Option(metavar="S", help="In the replay, ask the solver for a new plan this often.")]
-PlanDelayMs = Annotated[
-    float | None, Option(metavar="MS", help="A new plan takes effect this much later. Default: 100.")
-]
-
-Workers = Annotated[int | None, Option(min=1, max=1024, metavar="N", help="Local processes. Default: one a core.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
-
-Command = Callable[..., None]
-Resize = Annotated[str | None, Option(metavar="NAME", help="How a photo is fitted to the input: crop, pad or stretch.")]
-
-
-def refuse_for_a_bundle(**flags: object) -> None:
-    if given := [name for name, value in flags.items() if value not in (None, [])]:
-        raise InputError(f"--{given[0].replace('_', '-')} does not apply to a bundle, which has all that built in")
-
-
-def load_trace(path: Path | None, units: str | None) -> "traces.Trace | None":
-    from splitcore import traces
-
-    if units and not path:
-        raise InputError("--trace-units describes --trace, which is missing")
-    return traces.Trace.load(path, units) if path else None
+Workers = Annotated[int | None, Topic.EXECUTION.option("N", "Local processes. Default: one a core.", min=1, max=1024)]
+DaskScheduler = Annotated[str | None, Topic.EXECUTION.option("ADDRESS", "Run on this Dask cluster instead.")]
 
 
 @dataclass(frozen=True)
 class ModelFlags:
-    weights: Weights = None
-    weights_key: WeightsKey = None
-    transform_input: TransformInput = None
-    cached_tokens: CachedTokens = None
-    input_shape: InputShapes = None
-    normalization: Normalization = None
-    returns: Returns = None
-    resize: Resize = None
+    weights: Annotated[
+        Path | None, Topic.MODEL.option("PATH", "A checkpoint (.pt, .safetensors, shards or a folder), or pretrained.")
+    ] = None
+    weights_key: Annotated[
+        str | None, Topic.MODEL.option("KEY", "Which set of weights, where the checkpoint has several.")
+    ] = None
+    transform_input: Annotated[
+        bool | None,
+        Topic.MODEL.switch(
+            "--transform-input/--no-transform-input",
+            "For torchvision's GoogLeNet and Inception v3. Default: on with --weights, as when pretrained.",
+            show_default=False,
+        ),
+    ] = None
+    cached_tokens: Annotated[
+        int | None, Topic.MODEL.option("N", "Take one decoding step after N tokens, not a prompt.", min=1, max=2**20)
+    ] = None
+    input_shape: Annotated[
+        list[str] | None,
+        Topic.MODEL.option("3,32,32", "One sample's shape, as [KEYWORD=]SIZES[:DTYPE]. Repeat for several inputs."),
+    ] = None
+    normalization: Annotated[
+        str | None, Topic.MODEL.option("NAME", "Of the pixels: cifar10, cifar10-alt, imagenet, signed or unit.")
+    ] = None
+    returns: Annotated[
+        str | None, Topic.MODEL.option("NAME", "Return only top-5, next-token, pooled, boxes or file.py:function.")
+    ] = None
+    resize: Annotated[
+        str | None, Topic.MODEL.option("NAME", "How a photo is fitted to the input: crop, pad or stretch.")
+    ] = None
 
     def load(self, model: str, photos: Path | None = None) -> "Subject":
         from profiler.loading.subject import load_model
@@ -176,28 +205,152 @@ class ModelFlags:
         )
 
 
-NO_FLAGS = ModelFlags()
+@dataclass(frozen=True)
+class InputFlags:
+    data: Images = None
+    inputs: Annotated[Path | None, Topic.INPUTS.option("FILE", "Use the arrays in this .npz or .safetensors.")] = None
+    count: Annotated[
+        int | None, Topic.INPUTS.option("N", "How many inputs. Default: 10, or all of --inputs.", min=1, max=100_000)
+    ] = None
+    class_order: ClassOrder = None
 
-_LATER = ("returns", "resize")  # these go last, so that a program which calls a command by position keeps working
+    def __post_init__(self) -> None:
+        if self.inputs and self.data:
+            raise InputError("give either --data or --inputs")
 
 
-def with_model_flags(*, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """Typer has no groups of flags, so show it each field of ModelFlags in place of a command's parameter `flags`."""
-    fields = {name: each for name, each in inspect.signature(ModelFlags).parameters.items() if name not in without}
+@dataclass(frozen=True)
+class SplitFlags:
+    cut: Annotated[
+        str | None, Topic.SPLIT.option("NAME", "A cut of the model's profile, or auto to choose one for each request.")
+    ] = None
+    encoding: Annotated[
+        str | None, Topic.SPLIT.option("NAME", "float32, int8, webp-90, ... Default: the plan's, or float32.")
+    ] = None
+    profile: Annotated[
+        Path | None, Topic.SPLIT.option("FILE", "Also choose among the encodings that this profile measured.")
+    ] = None
+    bottleneck: Bottlenecks = None
 
-    def decorate(command: Command) -> Command:
-        own = inspect.signature(command).parameters.values()
-        listed = [x for each in own for x in (fields.values() if each.name == "flags" else [each])]
-        shown = inspect.Signature(sorted(listed, key=lambda each: each.name in _LATER))
 
-        @wraps(command)
-        def gathering(*args: Any, **kwargs: Any) -> None:
-            given = shown.bind(*args, **kwargs).arguments
-            flags = ModelFlags(**{name: given.pop(name) for name in fields if name in given})
-            command(**given, flags=flags)
+@dataclass(frozen=True)
+class ConnectionFlags:
+    server: Annotated[
+        str,
+        Topic.SERVER.option("HOST:PORT", "Where `splitplan serve` listens, or a URL. Beyond loopback, TLS is used."),
+    ]
+    token: Token = None
+    certificate: Annotated[
+        Path | None, Topic.SERVER.option("FILE", "A copy of the server's certificate. No other is then accepted.")
+    ] = None
+    insecure: Insecure = False
+    timeout: Annotated[float, Topic.SERVER.option("SECONDS", "For each answer, even without the server.")] = 10
 
-        gathering.__signature__ = shown  # type: ignore[attr-defined]
-        gathering.__annotations__ = {name: each.annotation for name, each in shown.parameters.items()}
-        return gathering
 
-    return decorate
+@dataclass(frozen=True)
+class LinkFlags:
+    uplink_mbps: Annotated[float | None, Topic.LINK.option("MBIT/S", "The uplink's rate, to plan for or emulate.")] = (
+        None
+    )
+    trace: Annotated[
+        Path | None,
+        Topic.LINK.option("FILE", "A bandwidth trace in its place: a table of times and rates, Mahimahi's or Sabre's."),
+    ] = None
+    trace_units: Annotated[
+        str | None, Topic.LINK.option("ms,kbit/s", "The units of the trace's columns, where their names do not say.")
+    ] = None
+
+    def load_trace(self) -> "traces.Trace | None":
+        from splitcore import traces
+
+        if self.trace_units and not self.trace:
+            raise InputError("--trace-units describes --trace, which is missing")
+        return traces.Trace.load(self.trace, self.trace_units) if self.trace else None
+
+
+@dataclass(frozen=True)
+class LimitFlags:
+    max_accuracy_drop: Annotated[
+        float | None, Topic.LIMITS.option("SHARE", "Allow lossy encodings that lose at most this; 0.01 is one point.")
+    ] = None
+    keep_input_private: Annotated[
+        bool, Topic.LIMITS.switch("--keep-input-private", "Never send the input, in any encoding.")
+    ] = False
+    deadline_ms: Annotated[
+        float | None, Topic.LIMITS.option("MS", "The longest time from a request's start to its answer.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class FleetFlags:
+    devices: Annotated[
+        str | None,
+        Topic.FLEET.option("N|FILE.csv", "How many devices share the server, or a table with a row for each."),
+    ] = None
+    arrivals: Annotated[
+        str | None, Topic.FLEET.option("NAME", "The arrival process: periodic, the default, or poisson.")
+    ] = None
+    shared_uplink: Annotated[bool, Topic.FLEET.switch("--shared-uplink", "All devices upload over one link.")] = False
+
+    @property
+    def count(self) -> int | None:
+        """None unless --devices is a number."""
+        return int(self.devices) if self.devices and re.fullmatch(r"\s*[-+]?[0-9]{1,18}\s*", self.devices) else None
+
+    def load(self, link: LinkFlags, limits: LimitFlags, **keys: Any) -> "list[Device]":
+        """The `keys` are a `Device`'s, and None where no flag gave them. In a table, flags fill the empty cells."""
+        from optimizer.fleets.devices import Device, read_devices
+
+        keys |= vars(link) | vars(limits) | {"arrivals": self.arrivals, "trace": link.trace and str(link.trace)}
+        given = without_none(keys)
+        if self.count is None:
+            return read_devices(str(self.devices), given)
+        if lacking := [flag_of(key) for key in ("frame_rate_hz", "deadline_ms") if key not in given]:
+            raise InputError(f"--devices needs {' and '.join(lacking)}")
+        return [Device.parse(given | {"count": self.count})]
+
+
+@dataclass(frozen=True)
+class ScenarioFlags:
+    model: Annotated[
+        str | None, Topic.SCENARIO.option("MODEL", "Give every user this model or profile.", "--model")
+    ] = None
+    settings: Annotated[
+        list[str] | None,
+        Topic.SCENARIO.option("KEY=VALUE", "Change a scenario key, as in radio.aps=3. Repeatable.", "--set"),
+    ] = None
+
+
+@dataclass(frozen=True)
+class SolverFlags:
+    seed: Annotated[
+        int | None, Topic.SOLVER.option("N", "The solver's seed. `--set seed=N` redraws the network too.")
+    ] = None
+    time_limit: Annotated[
+        float | None, Topic.SOLVER.option("SECONDS", "Return the best plan so far after this long.")
+    ] = None
+    margin: Margin = None
+    threads: Annotated[
+        int | None, Topic.SOLVER.option("N", "Default: one a core. The plan does not depend on it.", min=1, max=1024)
+    ] = None
+    tight_bound: Annotated[
+        bool, Topic.SOLVER.switch("--tight-bound", "Count interference in the lower bound. It is far slower.")
+    ] = False
+
+
+@dataclass(frozen=True)
+class ReplayFlags:
+    """Each is short for `--set traffic.KEY=VALUE`."""
+
+    seconds: Annotated[
+        float | None,
+        Topic.SIMULATION.option(
+            "S", "Replay the scenario's `traffic` for this long. Default: its tracks, or about 30."
+        ),
+    ] = None
+    replan_s: Annotated[
+        float | None, Topic.SIMULATION.option("S", "In the replay, ask the solver for a new plan this often.")
+    ] = None
+    plan_delay_ms: Annotated[
+        float | None, Topic.SIMULATION.option("MS", "A new plan takes effect this much later. Default: 100.")
+    ] = None

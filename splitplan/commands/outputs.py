@@ -11,7 +11,7 @@ from typing import Any
 from splitcore.errors import InputError
 from splitcore.files.atomic import check_writable
 from splitplan import terminal
-from splitplan.commands.options import RESULTS_FOLDER
+from splitplan.commands.options import RESULTS_FOLDER, flag_of
 
 _FILES = "out", "csv", "users_csv", "report", "plot", "save"  # the commands' parameters that name an output
 _WRITE_FOLDERS = "export", "sweep", "reproduce"  # their --out is a folder, so they reserve its files themselves
@@ -33,7 +33,7 @@ def checking_outputs(command: Callable[..., None]) -> Callable[..., None]:
         try:
             for name in () if command.__name__ in _WRITE_FOLDERS else _FILES:
                 if path := arguments.get(name):
-                    reserve(path, f"--{name.replace('_', '-')}")
+                    reserve(path, flag_of(name))
             command(**arguments)
         finally:
             for state in (_arguments, _reserved, _replaced):
@@ -115,6 +115,6 @@ def resumable(out: Path) -> Iterator[Path]:
         yield checkpoint
     except KeyboardInterrupt:
         if checkpoint.exists():
-            terminal.note(f"Interrupted. The same command goes on from {checkpoint}.")
+            terminal.note(f"Interrupted. The same command resumes from {checkpoint}.")
         raise
     checkpoint.unlink(missing_ok=True)

@@ -1,10 +1,12 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
+from splitcore.errors import unknown
 from splitcore.shipped import shipped_folder
 from splitplan.commands import options
+from splitplan.commands.options import Topic
 from splitplan.commands.sweep import finish, run_experiment
 
 
@@ -14,15 +16,13 @@ def experiments_folder() -> Path:
 
 def reproduce(
     experiments: Annotated[list[str] | None, Argument(help="Only these experiments, such as models.")] = None,
-    full: Annotated[bool, Option("--full", help="The paper's network, not the reduced one.")] = False,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/paper, or results/paper-full.")] = None,
+    full: Annotated[bool, Topic.SCENARIO.switch("--full", "The paper's network, not the reduced one.")] = False,
     workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    scheduler: options.DaskScheduler = None,
+    out: Annotated[Path | None, Topic.OUTPUT.option("DIR", "Default: results/paper, or results/paper-full.")] = None,
     json: options.Json = False,
 ) -> None:
-    """Redraw the paper's Figures 6 to 19."""
-    from splitcore.errors import unknown
-
+    """Redraw Figures 6 to 19 of the ERA paper."""
     files = {file.stem: file for file in sorted(experiments_folder().glob("*.yaml"))}
     for name in set(experiments or ()) - set(files):
         raise unknown("experiment", name, files)

@@ -1,8 +1,8 @@
-"""The inputs of `splitplan run`, for a model or a bundle alike. No torch."""
+"""The inputs of `run` and `loadtest`, for a model or a bundle alike. No torch."""
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,15 +17,16 @@ from splitcore.errors import InputError, located
 from splitcore.profile import UNTRAINED
 from splitplan import terminal
 from splitplan.client.pipeline import Frame
-from splitplan.commands.options import DATA_FOLDER
+from splitplan.commands.options import DATA_FOLDER, InputFlags
 from splitplan.runtime.bundle import Bundle
+from splitplan.runtime.halves import Call
 
-RUN_COUNT = 10
-
-Call = tuple[Sequence[Any], Mapping[str, Any]]
+_DEFAULT_COUNT, _MOST_SYNTHETIC = 10, 1000
 
 
 class Runnable(Protocol):
+    """Makes a model's calls from images or arrays. A bundle has one below, and a torch model in `model_inputs`."""
+
     inputs: list[tuple[str, tuple[int, ...]]]  # each one's name and shape
     is_image: bool  # the first
     classes: Sequence[str]  # its outputs' names, if they are known
@@ -59,18 +60,12 @@ def images_in(
     return synthetic_images(shape, synthetic_count)
 
 
-def inputs_to_run(
-    model: Runnable,
-    data: Path | None,
-    file: Path | None,
-    count: int | None,
-    class_order: str | None,
-    saves: bool = False,
-) -> tuple[Images | None, int, Iterable[Call]]:
+def inputs_to_run(model: Runnable, flags: InputFlags, saves: bool = False) -> tuple[Images | None, int, Iterable[Call]]:
     """The images if that is what the inputs are, how many inputs there are, and each as a call of the model.
 
     `saves` says that the outputs are kept as results, which those of random weights or made-up inputs are not.
     """
+    data, file, count = flags.data, flags.inputs, flags.count
     if saves and model.weights == UNTRAINED:
         raise InputError("--save would keep the answers of untrained, random weights; give the model --weights")
     if file:
@@ -78,18 +73,19 @@ def inputs_to_run(
         with located(file):
             calls = [model.with_arrays(sample) for sample in samples_in(arrays, model.inputs, model.is_image)[:count]]
         return None, len(calls), calls
-    count = count or RUN_COUNT
+    count = count or _DEFAULT_COUNT
     if not model.is_image and data:
         raise InputError(f"--data {data} is not used: the model's first input is no image. Give arrays with --inputs")
     if saves and not (len(model.inputs) == 1 if model.is_image else model.has_real_example):
         raise InputError("--save would keep the answers for made-up inputs; give all of the model's with --inputs")
     if not model.is_image:
         return None, count, (model.example() for _ in range(count))
-    images = images_in(data, model.inputs[0][1][1:], lambda found: model.with_image(found, 0), min(count, 1000))
+    _, shape = model.inputs[0]
+    images = images_in(data, shape[1:], lambda found: model.with_image(found, 0), min(count, _MOST_SYNTHETIC))
     if saves and images.source == SYNTHETIC:
         raise InputError("--save would keep the answers for synthetic images; give real ones with --data or --inputs")
     if images.labels is not None:
-        fitted = images.fitted(model.class_count(), class_order, model.classes)
+        fitted = images.fitted(model.class_count(), flags.class_order, model.classes)
         # A photo in a folder that names no class has no label, but it is still run.
         images = fitted if len(fitted) == len(images) else replace(images, labels=None, classes=fitted.classes)
     if len(images) < count:

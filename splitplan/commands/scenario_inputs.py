@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from optimizer.compiled import COMPILING, announcing_compilation, when_compiling
-from optimizer.plans.monte_carlo import check_draws
+from optimizer.planner import solve
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.precompile import Needs, likely_needs, needs_of, warm_up
@@ -17,35 +18,33 @@ from optimizer.scenarios.files import anchored, read_scenario, resolve_scenario,
 from optimizer.scenarios.overrides import parse_settings
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import parse_margin
-from optimizer.solvers import SOLVERS, check_size, is_file_solver
+from optimizer.solvers import SOLVERS, check_size, find_solver, is_file_solver
 from optimizer.solvers.run import Run
 from profiler.loading.builtin import BUILT_IN
 from splitcore.errors import InputError, located, unknown
 from splitcore.profile import PROFILE_FOLDER, Profile, default_path
 from splitcore.progress import Progress
 from splitplan import terminal
+from splitplan.commands.options import ReplayFlags, ScenarioFlags, SolverFlags, without_none
 from splitplan.precompile import Compiler
 
 
 def load_problem(
     path: Path | None,
-    model: str | None,
-    settings: list[str] | None,
+    flags: ScenarioFlags,
     solvers: Sequence[str] = (),
-    draws: int | None = None,
+    traffic: ReplayFlags | None = None,
     check: Callable[[Scenario], None] | None = None,
 ) -> Problem:
     """A second process shares the compiling of the `solvers`, also while a model is profiled.
 
-    A network that is too large for one of them, or for so many `draws`, is refused before any work; so is one that
-    `check` raises an error for.
+    A network that is too large for one of them is refused before any work; so is one that `check` raises an error for.
     """
-    changes = anchored(parse_settings(settings or []) | ({} if model is None else {"users.model": model}), Path())
-    stated = read_scenario(path, changes)
+    short = [f"traffic.{key}={value}" for key, value in without_none(vars(traffic or ReplayFlags())).items()]
+    changes = parse_settings([*(flags.settings or []), *short]) | without_none({"users.model": flags.model})
+    stated = read_scenario(path, anchored(changes, Path()))
     for solver in solvers:
         check_size(solver, *size_of(stated))
-    if draws is not None:
-        check_draws(draws, *size_of(stated))
     if check:
         check(stated)
 
@@ -54,8 +53,8 @@ def load_problem(
     def make_profile(name: str) -> Profile | None:
         if name in BUILT_IN and find_spec("torch"):
             compiler.start(built_in[:1], likely_needs(stated))
-        profile = profile_built_in(name, compiler.hold)
-        compiler.release()
+        profile = profile_built_in(name, compiler.pause)
+        compiler.resume()
         return profile
 
     with Compiler() as compiler:
@@ -69,11 +68,11 @@ def load_problem(
         with located(path or "the scenario"), terminal.progress() as progress:
             problem = build_problem(scenario, progress)
         if len(built_in) > 1:
-            _compile_side_by_side(built_in, needs_of(problem))
+            _compile_in_parallel(built_in, needs_of(problem))
     return problem
 
 
-def _compile_side_by_side(solvers: Sequence[str], needs: Needs) -> None:
+def _compile_in_parallel(solvers: Sequence[str], needs: Needs) -> None:
     """If the first is not in the cache, the others are unlikely to be, so a second process compiles those meanwhile."""
     with Compiler() as compiler:
         with when_compiling(lambda: compiler.start(solvers[1:], needs)):
@@ -81,19 +80,23 @@ def _compile_side_by_side(solvers: Sequence[str], needs: Needs) -> None:
         compiler.finish()
 
 
-def time_settings(
-    settings: list[str] | None, seconds: float | None, replan_s: float | None, plan_delay_ms: float | None
-) -> list[str]:
-    """Each of these flags is short for a `--set`."""
-    flags = {"seconds": seconds, "replan_s": replan_s, "plan_delay_ms": plan_delay_ms}
-    return [*(settings or []), *(f"traffic.{key}={value}" for key, value in flags.items() if value is not None)]
+def prepare_to_solve(
+    path: Path | None, flags: ScenarioFlags, solvers: list[str], search: SolverFlags, traffic: ReplayFlags | None = None
+) -> tuple[Problem, Callable[..., Plan]]:
+    """The problem, and `solve` with the problem and the solver's flags filled in."""
+    for name in solvers:
+        find_solver(name)  # a typo should not have to wait for a profile
+    margin = load_margin(search.margin, solvers)
+    problem = load_problem(path, flags, solvers, traffic)
+    return problem, partial(
+        solve, problem, seed=search.seed, time_limit_s=search.time_limit, margin=margin, threads=search.threads
+    )
 
 
-def replay_again(
-    problem: Problem, plan: Plan, solver: str, seed: int | None, time_limit_s: float | None, progress: Progress
-) -> Replay:
+def replay_again(problem: Problem, plan: Plan, solver: str, flags: SolverFlags, progress: Progress) -> Replay:
     """The replay behind a plan's `expected`, with all that a page plots."""
-    run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, None, progress, margin=plan.margin)
+    seed = problem.seed if flags.seed is None else flags.seed
+    run = Run(seed, flags.time_limit or math.inf, None, progress, margin=plan.margin)
     # A user's policy may set itself up at time 0, so it is asked for that plan too.
     return replay(problem, None if is_file_solver(solver) else plan, solver, run, problem.seed)
 

@@ -1,10 +1,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
+from splitcore.errors import located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.options import Topic
 from splitplan.commands.outputs import reserve
 
 _FAILURES_SHOWN = 10
@@ -12,12 +14,14 @@ _FAILURES_SHOWN = 10
 
 def sweep(
     experiment: Annotated[Path, Argument(help="An experiment's YAML file, or a shipped one's name.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: results/EXPERIMENT.")] = None,
-    full: Annotated[bool, Option("--full", help="Apply the experiment's `full` keys.")] = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    json: options.Json = False,
+    full: Annotated[bool, Topic.SCENARIO.switch("--full", "Apply the experiment's `full` keys.")] = False,
     margin: options.Margin = None,
+    workers: options.Workers = None,
+    scheduler: options.DaskScheduler = None,
+    out: Annotated[
+        Path | None, Topic.OUTPUT.option("DIR", "For the table and plots. Default: results/EXPERIMENT.")
+    ] = None,
+    json: options.Json = False,
 ) -> None:
     """Vary scenario keys over solvers, models and seeds. Run it again to resume."""
     folder = out or options.RESULTS_FOLDER / (experiment.stem + "-full" * full)
@@ -31,12 +35,11 @@ def run_experiment(
     full: bool,
     workers: int | None,
     scheduler: str | None,
-    margin: str | None = None,
+    margin: str | None,
 ) -> dict[str, Any]:
     from optimizer.sweeps.experiment import load_experiment
     from optimizer.sweeps.points import expand
     from optimizer.sweeps.runner import TABLE, run_points
-    from splitcore.errors import located
     from splitplan.commands.scenario_inputs import load_margin, profile_built_in
     from splitplan.reports.sweep_plots import draw_plots
 

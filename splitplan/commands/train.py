@@ -1,11 +1,12 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from splitcore.errors import InputError, unknown
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.options import Topic
 from splitplan.commands.outputs import default_output, resumable
 
 _HELD_OUT = 1000
@@ -13,14 +14,14 @@ _HELD_OUT = 1000
 
 def train(
     model: Annotated[str, Argument(help="nin or vgg16.")],
-    data: Annotated[Path, Option(metavar="DIR", help="CIFAR-10 in any form.")] = options.DATA_FOLDER,
-    epochs: Annotated[int | None, Option(min=1, metavar="N", help="Default: 8 for nin, 5 for vgg16.")] = None,
-    seed: Annotated[int, Option(min=0, max=2**31, metavar="N", help="Of the first weights and the order.")] = 0,
+    data: Annotated[Path, Topic.INPUTS.option("DIR", "CIFAR-10 in any form.")] = options.DATA_FOLDER,
+    epochs: Annotated[int | None, Topic.TRAINING.option("N", "Default: 8 for nin, 5 for vgg16.", min=1)] = None,
+    seed: options.TrainingSeed = 0,
     threads: options.Threads = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Default: results/MODEL.safetensors.")] = None,
+    out: Annotated[Path | None, Topic.OUTPUT.option("FILE", "The weights. Default: results/MODEL.safetensors.")] = None,
     json: options.Json = False,
 ) -> None:
-    """Train a built-in classifier on CIFAR-10. If interrupted, the same command goes on."""
+    """Train a built-in classifier on CIFAR-10. If it is interrupted, the same command resumes it."""
     from safetensors.torch import save
 
     from profiler.inputs.cifar import read_training_set
@@ -38,8 +39,8 @@ def train(
         raise InputError(f"{data} holds only {len(labels)} training images")
     out = out or default_output(model)
     with resumable(out) as checkpoint, using_threads(threads), terminal.progress() as progress:
-        shown = pixels[:-held], labels[:-held]
-        train_classifier(network, *shown, epochs=epochs, seed=seed, checkpoint=checkpoint, progress=progress)
+        training = pixels[:-held], labels[:-held]
+        train_classifier(network, *training, epochs=epochs, seed=seed, checkpoint=checkpoint, progress=progress)
         accuracy = top1(network, pixels[-held:], labels[-held:])
         with replacing(out) as scratch:
             scratch.write_bytes(save(compact(network.state_dict())))

@@ -1,4 +1,4 @@
-"""A table of text, before anyone draws it."""
+"""A table of text before anyone draws it, and the formats of its cells."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,9 +15,21 @@ class Grid:
         return "\n".join(f"| {' | '.join(row)} |" for row in (self.headers, rule, *self.rows))
 
 
-def figure(value: float) -> str:
-    """Three significant digits, or the whole number if it has more."""
+def figure(value: float | None, spec: str = "") -> str:
+    """Without a format `spec`, three significant digits, or the whole number if it has more. None is left blank."""
+    if value is None:
+        return ""
+    if spec:
+        return format(value, spec)
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+
+
+def interval_text(ends: Sequence[float] | None, spec: str = "") -> str:
+    return " to ".join(figure(end, spec) for end in ends or ())
+
+
+def cut_label(cut: str, encoding: str | None, usual_encoding: str = "float32") -> str:
+    return cut if encoding in (None, usual_encoding) else f"{cut} as {encoding}"
 
 
 def labelled_lines(facts: Mapping[str, str]) -> list[str]:

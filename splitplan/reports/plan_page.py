@@ -14,14 +14,16 @@ from splitplan.reports.page import Section, Tile, write_page
 from splitplan.reports.plan_text import (
     AT_ONCE,
     at_these_aps,
+    cloud_text,
     column_notes,
     comparison_grid,
     cut_grid,
+    descent_text,
     expected_cost,
     extent_of,
+    option_label,
     reference_lines,
     scenario_hints,
-    way_of,
 )
 from splitplan.reports.profile_page import cuts_figure, has_tradeoff, tradeoff_figure
 from splitplan.reports.simulation_page import over_time_section
@@ -29,7 +31,37 @@ from splitplan.reports.simulation_page import over_time_section
 _USERS_SHOWN, _MODELS_SHOWN = 20, 8
 
 
-def summary_section(heading: str, problem: Problem, plan: Plan) -> Section:
+def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays: Sequence[Replay]) -> None:
+    """Several plans are compared, and the cheapest is shown in detail."""
+    best = min(plans, key=expected_cost)
+    with styled():
+        sections = [_summary_section("The cheapest plan" if len(plans) > 1 else "Summary", problem, best)]
+        if len(plans) > 1:
+            bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
+            sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
+        if replays:
+            sections.append(over_time_section(problem, replays))
+        figures = {
+            "The cells, coloured by cut": plan_plots.cell_map(problem, best),
+            "Latency against deadline": plan_plots.deadline_figure(problem, best),
+            "Where time and energy go": plan_plots.stages_figure(problem, plans),
+        }
+        if iterative := [plan for plan in plans if plan.convergence]:
+            figures["Convergence"] = plan_plots.convergence_figure(iterative)
+        profiles = list(enumerate(problem.profiles[:_MODELS_SHOWN], 1))
+        cuts = {f"{number}. FLOPs and bytes per cut of {each.model}": cuts_figure(each) for number, each in profiles}
+        for number, each in profiles:
+            if has_tradeoff(each):
+                cuts[f"{number}. Bytes against accuracy for {each.model}"] = tradeoff_figure(each)
+        sections += [
+            Section(f"The plan of {best.solver}", grid=cut_grid(best), figures=figures),
+            Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),
+            Section("Models", figures=cuts),
+        ]
+        write_page(path, f"{problem.users:,} users, {problem.aps} APs, {problem.subchannels} subchannels", sections)
+
+
+def _summary_section(heading: str, problem: Problem, plan: Plan) -> Section:
     stopped = "" if plan.status == "finished" else f" It stopped early ({plan.status}), with its best plan so far."
     opening = f"{plan.solver} planned {len(plan.users):,} users in {plan.solve_s:.2f} s.{stopped}"
     return Section(heading, [opening, *reference_lines(problem)], tiles=_tiles(plan), facts=_remarks(problem, plan))
@@ -54,8 +86,7 @@ def _tiles(plan: Plan) -> list[Tile]:
         late = f"{summary.late_users:,} of {len(plan.users):,}"
         late += f", by {figure(summary.overrun_ms)} ms in all" * bool(summary.late_users)
         energy = f"A reduction of {summary.energy_reduction:.2f}x against no offloading"
-        in_cloud = sum(user.server == "cloud" for user in plan.users)
-        units = f"On {figure(summary.edge_units)} edge units" + f"; {in_cloud:,} in the cloud" * bool(in_cloud)
+        units = f"On {figure(summary.edge_units)} edge units{cloud_text(plan)}"
         tiles += [
             Tile("Mean latency", f"{figure(summary.mean_latency_ms)} ms", latency),
             Tile("Late users", f"{summary.late_share:.1%}", late),
@@ -81,44 +112,9 @@ def _remarks(problem: Problem, plan: Plan) -> dict[str, str]:
             f"and {summary.late_share_5pct_slower:.1%} if it takes 5% longer"
         )
     if plan.cut_trials:
-        iterations = sum(trial.iterations for trial in plan.cut_trials)
-        remarks["Descent"] = f"{iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts"
+        remarks["Descent"] = descent_text(plan)
     remarks |= scenario_hints(problem, plan)
     return {label: f"{text[0].upper()}{text[1:]}.".replace("`", '"') for label, text in remarks.items()}
-
-
-def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays: Sequence[Replay] = ()) -> None:
-    """Several plans are compared, and the cheapest is shown in detail."""
-    best = min(plans, key=expected_cost)
-    with styled():
-        sections = [summary_section("The cheapest plan" if len(plans) > 1 else "Summary", problem, best)]
-        if len(plans) > 1:
-            bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
-            sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
-        if replays:
-            sections.append(over_time_section(problem, replays))
-        figures = {
-            "The cells, coloured by cut": plan_plots.cell_map(problem, best),
-            "Latency against deadline": plan_plots.deadline_figure(problem, best),
-            "Where time and energy go": plan_plots.stages_figure(problem, plans),
-        }
-        if iterative := [plan for plan in plans if plan.convergence]:
-            figures["Convergence"] = plan_plots.convergence_figure(iterative)
-        profiles = dict(enumerate(problem.profiles[:_MODELS_SHOWN], 1))
-        cuts = {
-            f"{number}. FLOPs and bytes per cut of {each.model}": cuts_figure(each) for number, each in profiles.items()
-        }
-        cuts |= {
-            f"{number}. Bytes against accuracy for {each.model}": tradeoff_figure(each)
-            for number, each in profiles.items()
-            if has_tradeoff(each)
-        }
-        sections += [
-            Section(f"The plan of {best.solver}", grid=cut_grid(best), figures=figures),
-            Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),
-            Section("Models", figures=cuts),
-        ]
-        write_page(path, f"{problem.users:,} users, {problem.aps} APs, {problem.subchannels} subchannels", sections)
 
 
 def _tightest_users(problem: Problem, plan: Plan) -> Grid:
@@ -127,7 +123,7 @@ def _tightest_users(problem: Problem, plan: Plan) -> Grid:
     rows = [
         [
             user.id,
-            way_of(user),
+            option_label(user),
             user.site or str(user.ap),
             figure(user.latency_ms),
             figure(deadline_ms),

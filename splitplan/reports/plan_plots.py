@@ -18,12 +18,12 @@ from splitplan.reports.figures import PALETTE, legend, log_scale, panels, solver
 from splitplan.reports.plan_text import users_by_cut
 
 _SITES_NAMED = 20
-
+_GOLDEN_FRACTION = 0.618034  # its multiples spread evenly over 0 to 1
 _CUT_COLOURS = [colour for colour in PALETTE if colour != "#777777"]
 
 
 def on_map(axes: Axes, problem: Problem, places_m: np.ndarray) -> np.ndarray:
-    """Set the axes to the sites' units, metres or degrees, and give these places in them."""
+    """Set the axes to the sites' units, metres or degrees, and give these positions in them."""
     if problem.site_table is None or problem.site_table.degrees is None:
         axes.set(xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect("equal", adjustable="datalim")
@@ -60,9 +60,9 @@ def _scatter_by_cut(axes: Axes, plan: Plan, x: np.ndarray, y: np.ndarray) -> dic
 def cell_map(problem: Problem, plan: Plan) -> Figure:
     figure, (axes,) = panels(size=(10, 5.2))
     ap = np.array([user.ap for user in plan.users])
-    if np.isnan(problem.places_m).any():  # given gains say how well a user is heard, but not where it is
+    if np.isnan(problem.places_m).any():  # given gains do not say where a user is
         gain_db = 10 * np.log10(np.maximum(problem.at(problem.channels.mean_gain, ap), 1e-40))
-        spread = (np.arange(problem.users) * 0.618034 % 1 - 0.5) * 0.7
+        spread = (np.arange(problem.users) * _GOLDEN_FRACTION % 1 - 0.5) * 0.7
         entries = _scatter_by_cut(axes, plan, ap + spread, gain_db)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set(xlabel="AP", ylabel="Mean gain to the AP (dB)")
@@ -91,10 +91,8 @@ def deadline_figure(problem: Problem, plan: Plan) -> Figure:
     entries = _scatter_by_cut(axes, plan, deadline_ms, latency_ms)
     ends_ms = np.linspace(0.95 * deadline_ms.min(), 1.05 * deadline_ms.max())
     (entries["late above this line"],) = axes.plot(ends_ms, ends_ms, "k--", linewidth=0.8)
-    if (
-        np.nanmax(latency_ms, initial=0) > 5 * np.nanmedian(latency_ms) > 0
-    ):  # a few stragglers must not flatten the rest
-        log_scale(axes, "y")
+    if np.nanmax(latency_ms, initial=0) > 5 * np.nanmedian(latency_ms) > 0:
+        log_scale(axes, "y")  # a few stragglers must not flatten the rest
     axes.set(xlabel="Deadline (ms)", ylabel="Latency (ms)", title=f"{plan.solver}: latency against deadline")
     legend(figure, entries)
     return figure

@@ -10,46 +10,118 @@ import numpy as np
 
 from optimizer.plans.schema import Expected, Plan, PlannedUser, Summary
 from optimizer.problems.problem import Problem
-from splitcore.crossings import sends_input
-from splitplan.reports.grid import Grid, figure, labelled_lines
+from splitcore.split_option import sends_input
+from splitplan.reports.grid import Grid, cut_label, figure, interval_text, labelled_lines
 
 if TYPE_CHECKING:
     from optimizer.plans.explanation import Choice, Explanation
-    from optimizer.problems.problem import Problem
-
 
 _MAIN_COLUMNS = "Solver", "Cost", "Mean ms", "p95 ms", "Late", "Exp. cost", "Exp. late"
 AT_ONCE = "were all to send at once at time 0"
 _WHOSE = {"li-gd": ", the paper's algorithm", "li-gd-plus": ", our annealer"}
 
 
+def plan_lines(problem: Problem, plan: Plan) -> list[str]:
+    return _figure_lines(plan) + labelled_lines(scenario_hints(problem, plan)) + reference_lines(problem)
+
+
+def _figure_lines(plan: Plan) -> list[str]:
+    stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
+    lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
+    if plan.snapshot:
+        lines += _over_time_lines(plan, plan.expected) if plan.expected else ["It has not been replayed"]
+        return [*lines, f"Snapshot cost {plan.snapshot.cost:.6g}, {AT_ONCE}"]
+    lines.append(f"Cost     {plan.cost:.6g}")
+    if plan.gap is not None:
+        lines[-1] += f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
+    if summary := plan.summary:
+        lines += [
+            f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
+            f"speed-up {summary.speedup:.2f}x over no offloading",
+            f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
+            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
+            + _if_slower(summary),
+            _edge_line(plan, summary),
+        ]
+    if expected := plan.expected:
+        latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
+        late = f"{expected.late_share:.1%} late"
+        lines.append(f"Expected cost {expected.cost:.4f}, {late}, {latency} ({extent_of(expected)})")
+    if plan.cut_trials:
+        lines.append(f"Descent  {descent_text(plan)}")
+    return lines
+
+
+def descent_text(plan: Plan) -> str:
+    iterations = sum(trial.iterations for trial in plan.cut_trials)
+    return f"{iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts"
+
+
+def cloud_text(plan: Plan) -> str:
+    in_cloud = sum(user.server == "cloud" for user in plan.users)
+    return f"; {in_cloud:,} in the cloud" if in_cloud else ""
+
+
+def _edge_line(plan: Plan, summary: Summary) -> str:
+    offloading = f"{summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
+    return f"Edge     {offloading}{cloud_text(plan)}"
+
+
+def _over_time_lines(plan: Plan, found: Expected) -> list[str]:
+    interval = " ({:.4f} to {:.4f})".format(*found.cost_interval) if found.cost_interval else ""
+    predicted = plan.predicted
+    return [
+        f"Over {extent_of(found)}:",
+        f"Cost     {found.cost:.4f}{interval}" + (f"; the search predicted {predicted.cost:.4f}" if predicted else ""),
+        f"Latency  mean {figure(found.mean_latency_ms)} ms, p95 {figure(found.p95_latency_ms)} ms",
+        f"Energy   mean {figure(found.mean_energy_j or 0)} J",
+        f"Late     {found.late_share:.1%}, with {found.dropped_share:.1%} dropped"
+        + (f"; the search predicted {predicted.late_share:.1%}" if predicted else ""),
+        *([_edge_line(plan, plan.summary)] if plan.summary else []),
+    ]
+
+
+def extent_of(expected: Expected) -> str:
+    if not expected.seconds:
+        return f"{expected.draws:,} draws"
+    how = f"planning again every {expected.replan_s:g} s" if expected.replan_s else "with the plan held"
+    return f"a replay of {expected.seconds:g} s, {how}"
+
+
+def at_these_aps(plan: Plan) -> str:
+    """The condition on the lower bound."""
+    return " with these APs" * (plan.association == "strongest")
+
+
+def _if_slower(summary: Summary) -> str:
+    if summary.late_share_1pct_slower is None:
+        return ""
+    return f"; {summary.late_share_1pct_slower:.1%} if all takes 1% longer, {summary.late_share_5pct_slower:.1%} if 5%"
+
+
 def scenario_hints(problem: Problem, plan: Plan) -> dict[str, str]:
     """By what each is about."""
-    hints = {"Radio": _radio(problem, plan), "APs": _association(problem, plan), "Cuts": _raw_input(problem, plan)}
-    hints = {"Streams": overload_text(plan.expected)} | hints
+    hints = {
+        "Streams": overload_text(plan.expected),
+        "Radio": _radio(problem, plan),
+        "APs": _association(problem, plan),
+        "Cuts": _raw_input(problem, plan),
+    }
     return {label: text for label, text in hints.items() if text}
-
-
-def scenario_lines(problem: Problem, plan: Plan) -> list[str]:
-    return labelled_lines(scenario_hints(problem, plan))
-
-
-def radio_lines(problem: Problem, plan: Plan, whose: str = "") -> list[str]:
-    return labelled_lines({"Radio": text} if (text := _radio(problem, plan, whose)) else {})
 
 
 def overload_text(expected: Expected | None) -> str | None:
     """Those that no plan could keep up with, those that only these plans did not, and those in no plan."""
     streams, parts = (expected and expected.overloaded) or [], []
-    if hopeless := [each for each in streams if each.best_hz < each.frame_rate_hz]:
-        worst = max(hopeless, key=lambda each: each.frame_rate_hz / each.best_hz)
+    if infeasible := [each for each in streams if each.best_hz < each.frame_rate_hz]:
+        worst = max(infeasible, key=lambda each: each.frame_rate_hz / each.best_hz)
         asks = f"{worst.id} sends {worst.frame_rate_hz:g} a second"
         at_best = f"even alone its {worst.best_stage} manages {figure(worst.best_hz)}"
-        parts.append(f"no plan can keep up with {len(hopeless):,} of the streams: {asks}, and {at_best}")
+        parts.append(f"no plan can keep up with {len(infeasible):,} of the streams: {asks}, and {at_best}")
     if others := [each for each in streams if each.best_hz >= each.frame_rate_hz]:
         stages = Counter(each.stage for each in others).most_common()
         where = ", ".join(f"{count:,} at the {stage}" for stage, count in stages)
-        parts.append(f"{len(others):,} {'more ' * bool(hopeless)}fall behind as planned: {where}")
+        parts.append(f"{len(others):,} {'more ' * bool(infeasible)}fall behind as planned: {where}")
     if expected and expected.unplanned_users:
         advice = "" if expected.replan_s else " (--replan-s, or traffic.replan_s, takes them in)"
         parts.append(f"{expected.unplanned_users:,} users came later, were in no plan, and offloaded nothing{advice}")
@@ -87,76 +159,7 @@ def _raw_input(problem: Problem, plan: Plan) -> str | None:
     return "everyone sends the raw input; the scenario `compressed` shows what encodings gain" if raw else None
 
 
-def plan_lines(plan: Plan) -> list[str]:
-    stopped = "" if plan.status == "finished" else f" ({plan.status}: the best so far)"
-    lines = [f"{plan.solver}: {len(plan.users):,} users, solved in {plan.solve_s:.2f} s{stopped}"]
-    if plan.snapshot:
-        lines += _over_time_lines(plan, plan.expected) if plan.expected else ["It has not been replayed"]
-        return [*lines, f"Snapshot cost {plan.snapshot.cost:.6g}, {AT_ONCE}"]
-    bound = (
-        ""
-        if plan.gap is None
-        else f"; no plan{at_these_aps(plan)} can beat {plan.lower_bound:.6g} (gap {plan.gap:.1%})"
-    )
-    lines.append(f"Cost     {plan.cost:.6g}{bound}")
-    if summary := plan.summary:
-        lines += [
-            f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
-            f"speed-up {summary.speedup:.2f}x over no offloading",
-            f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
-            f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
-            + _if_slower(summary),
-            _edge_line(plan, summary),
-        ]
-    if expected := plan.expected:
-        latency = f"mean {figure(expected.mean_latency_ms)} ms, p95 {figure(expected.p95_latency_ms)} ms"
-        late = f"{expected.late_share:.1%} late"
-        lines.append(f"Expected cost {expected.cost:.4f}, {late}, {latency} ({extent_of(expected)})")
-    if plan.cut_trials:
-        iterations = sum(trial.iterations for trial in plan.cut_trials)
-        lines.append(f"Descent  {iterations:,} iterations of Li-GD over {len(plan.cut_trials)} of the cuts")
-    return lines
-
-
-def _edge_line(plan: Plan, summary: Summary) -> str:
-    in_cloud = sum(user.server == "cloud" for user in plan.users)
-    offloading = f"{summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
-    return f"Edge     {offloading}" + f"; {in_cloud:,} in the cloud" * bool(in_cloud)
-
-
-def _over_time_lines(plan: Plan, found: Expected) -> list[str]:
-    interval = " ({:.4f} to {:.4f})".format(*found.cost_interval) if found.cost_interval else ""
-    guess = plan.predicted
-    return [
-        f"Over {extent_of(found)}:",
-        f"Cost     {found.cost:.4f}{interval}" + (f"; the search predicted {guess.cost:.4f}" if guess else ""),
-        f"Latency  mean {figure(found.mean_latency_ms)} ms, p95 {figure(found.p95_latency_ms)} ms",
-        f"Energy   mean {figure(found.mean_energy_j or 0)} J",
-        f"Late     {found.late_share:.1%}, with {found.dropped_share:.1%} dropped"
-        + (f"; the search predicted {guess.late_share:.1%}" if guess else ""),
-        *([_edge_line(plan, plan.summary)] if plan.summary else []),
-    ]
-
-
-def extent_of(expected: Expected) -> str:
-    if not expected.seconds:
-        return f"{expected.draws:,} draws"
-    how = f"planning again every {expected.replan_s:g} s" if expected.replan_s else "with the plan held"
-    return f"a replay of {expected.seconds:g} s, {how}"
-
-
-def at_these_aps(plan: Plan) -> str:
-    """The condition on the lower bound."""
-    return " with these APs" * (plan.association == "strongest")
-
-
-def _if_slower(summary: Summary) -> str:
-    if summary.late_share_1pct_slower is None:
-        return ""
-    return f"; {summary.late_share_1pct_slower:.1%} if all takes 1% longer, {summary.late_share_5pct_slower:.1%} if 5%"
-
-
-def reference_lines(problem: "Problem") -> list[str]:
+def reference_lines(problem: Problem) -> list[str]:
     """Why `device-only` has ratios other than 1, in a scenario where it does."""
     forced = int(problem.must_offload.sum())
     who = f"{forced:,} of the users"
@@ -164,11 +167,13 @@ def reference_lines(problem: "Problem") -> list[str]:
     return [line] if forced else []
 
 
-def comparison_lines(problem: "Problem", plans: Sequence[Plan] = ()) -> list[str]:
-    cheapest = sorted(plans, key=expected_cost)[:1]
-    radio = [line for plan in cheapest for line in radio_lines(problem, plan, f"{plan.solver}'s ")]
-    behind = [f"{plan.solver}: {text}" for plan in cheapest if (text := overload_text(plan.expected))]
-    return column_notes(plans) + radio + behind + reference_lines(problem)
+def comparison_lines(problem: Problem, plans: Sequence[Plan]) -> list[str]:
+    lines, cheapest = column_notes(plans), min(plans, key=expected_cost)
+    if radio := _radio(problem, cheapest, f"{cheapest.solver}'s "):
+        lines += labelled_lines({"Radio": radio})
+    if overload := overload_text(cheapest.expected):
+        lines.append(f"{cheapest.solver}: {overload}")
+    return lines + reference_lines(problem)
 
 
 def column_notes(plans: Sequence[Plan]) -> list[str]:
@@ -184,10 +189,8 @@ def expected_cost(plan: Plan) -> float:
     return (plan.expected or plan).cost
 
 
-def way_of(way: "PlannedUser | Choice") -> str:
-    return (
-        way.cut + f" as {way.encoding}" * (way.encoding not in (None, "float32")) + ", cloud" * (way.server == "cloud")
-    )
+def option_label(option: "PlannedUser | Choice") -> str:
+    return cut_label(option.cut, option.encoding) + (", cloud" if option.server == "cloud" else "")
 
 
 def users_by_cut(plan: Plan) -> dict[str, list[int]]:
@@ -195,7 +198,7 @@ def users_by_cut(plan: Plan) -> dict[str, list[int]]:
     several_models = len({user.model for user in plan.users}) > 1
     groups = defaultdict(list)
     for index, user in enumerate(plan.users):
-        cut = "all on the device" if user.edge_units is None else way_of(user)
+        cut = "all on the device" if user.edge_units is None else option_label(user)
         groups[f"{user.model}: {cut}" if several_models else cut].append(index)
     return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
 
@@ -211,16 +214,13 @@ def cut_grid(plan: Plan) -> Grid:
 
 
 def _replayed_grid(plans: Sequence[Plan]) -> Grid:
-    def interval(ends: tuple[float, float] | None, spec: str) -> str:
-        return " to ".join(format(end, spec) for end in ends or ())
-
     rows = [
         [
             plan.solver,
             f"{found.cost:.4f}",
-            interval(found.cost_interval, ".4f"),
+            interval_text(found.cost_interval, ".4f"),
             f"{found.late_share:.1%}",
-            interval(found.late_share_interval, ".1%"),
+            interval_text(found.late_share_interval, ".1%"),
             f"{found.dropped_share:.1%}",
             figure(found.mean_latency_ms),
             figure(found.p95_latency_ms),
@@ -261,10 +261,8 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
             f"{summary.speedup:.2f}x",
             f"{summary.energy_reduction:.2f}x",
             f"{summary.late_share:.1%}",
-            *(
-                "" if share is None else f"{share:.1%}"
-                for share in (summary.late_share_1pct_slower, summary.late_share_5pct_slower)
-            ),
+            figure(summary.late_share_1pct_slower, ".1%"),
+            figure(summary.late_share_5pct_slower, ".1%"),
             figure(summary.overrun_ms),
             figure(summary.edge_units),
             f"{plan.solve_s:.2f}",
@@ -291,7 +289,7 @@ def beside_grid(plans: Sequence[Plan]) -> Grid:
 def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
     took = "no request" if math.isnan(user.latency_ms) else f"{figure(user.latency_ms)} ms"
     verdict = f"{took} for a deadline of {figure(explanation.deadline_ms)} ms" + ", late" * user.late
-    lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {way_of(user)}; {verdict}"]
+    lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {option_label(user)}; {verdict}"]
     if user.edge_units is None:
         return [*lines, "All on the device"]
     up = f"{user.uplink_subchannel} at {user.uplink_power_dbm:.1f} dBm, {figure(explanation.uplink_bps / 1e3)}"
@@ -314,7 +312,7 @@ def alternatives_grid(explanation: "Explanation", count: int) -> Grid:
     planned = explanation.planned
     rows = [
         [
-            way_of(choice) + " (planned)" * (choice is planned),
+            option_label(choice) + " (planned)" * (choice is planned),
             f"{choice.cost:.4f}",
             f"{choice.plan_cost - planned.plan_cost:+.2g}",
             figure(choice.latency_ms),

@@ -1,4 +1,4 @@
-"""Plots of one model, its cuts and its encodings; and the page of `profile --report`."""
+"""The page of `profile --report`, and its plots of a model's cuts and encodings."""
 
 import re
 from collections import defaultdict
@@ -7,14 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from optimizer.advice import Advice, Conditions, score_per_byte
-from splitcore.crossings import sends_input
 from splitcore.profile import Profile
-from splitplan.reports.advice_text import named
+from splitcore.split_option import sends_input
 from splitplan.reports.figures import PALETTE, clipped, legend, log_scale, panels, styled
 from splitplan.reports.page import Section, Tile, write_page
 from splitplan.reports.profile_text import batch_grid, encoding_grid, layer_grid, metric, profile_facts
@@ -22,6 +19,26 @@ from splitplan.reports.profile_text import batch_grid, encoding_grid, layer_grid
 _MOST_LABELS, _POINTS_SHOWN = 45, 10
 _LONGEST_NAME, _INCHES_A_LETTER = 100, 0.055
 _FAMILIES = ("learned", "webp", "jpeg", "float", "int", "avif")
+
+
+def write_profile_page(path: Path, profile: Profile) -> None:
+    with styled():
+        figures = {"FLOPs and bytes per cut": cuts_figure(profile)}
+        if has_tradeoff(profile):
+            figures["Bytes against accuracy"] = tradeoff_figure(profile)
+        summary = Section("Summary", tiles=_tiles(profile), facts=profile_facts(profile))
+        cuts = Section("Cuts", figures=figures)
+        grids = {"Encodings": encoding_grid(profile), "Batches": batch_grid(profile)}
+        measured = [Section(title, grid=grid) for title, grid in grids.items() if grid.rows]
+        layers = Section("Layers", grid=layer_grid(profile))
+        write_page(path, f"Profile of {profile.model}", [summary, cuts, *measured, layers])
+
+
+def _tiles(profile: Profile) -> list[Tile]:
+    counts = {"MACs": profile.macs, "FLOPs": profile.cuts[-1].device_flops, "Parameters": profile.parameters}
+    short = EngFormatter(places=1)
+    tiles = [Tile(label, short(count), f"{count:,}") for label, count in counts.items() if count is not None]
+    return [*tiles, Tile("Cuts", f"{len(profile.cuts):,}", f"Tensors are sent as {profile.encoding}")]
 
 
 def cuts_figure(profile: Profile) -> Figure:
@@ -57,15 +74,8 @@ def has_tradeoff(profile: Profile) -> bool:
 
 
 def tradeoff_figure(profile: Profile) -> Figure:
-    """Bytes against accuracy, for a profile that `has_tradeoff`."""
+    """For a profile that `has_tradeoff`. A family of encodings is named up to its dash, and keeps its colour."""
     figure, (axes,) = panels(size=(10, 4.8))
-    legend(figure, draw_tradeoff(axes, profile))
-    axes.set_title(f"{profile.model}: bytes against accuracy; a larger mark has more of the model on the device")
-    return figure
-
-
-def draw_tradeoff(axes: Axes, profile: Profile) -> dict[str, Any]:
-    """Returns the legend's entries. A family of encodings is named up to its dash, and has its colour in every plot."""
     whole, families = profile.cuts[-1], defaultdict(list)
     for cut in profile.cuts[:-1]:
         share = (
@@ -73,13 +83,12 @@ def draw_tradeoff(axes: Axes, profile: Profile) -> dict[str, Any]:
             if profile.has_flops
             else (cut.device_time_ms or 0) / (whole.device_time_ms or 1)
         )
-        for way in cut.encodings:
-            accuracy = profile.accuracy if way.accuracy is None and way.lossless else way.accuracy
-            if accuracy is not None and way.upload_bytes:
+        for coded in cut.encodings:
+            accuracy = profile.accuracy if coded.accuracy is None and coded.lossless else coded.accuracy
+            if accuracy is not None and coded.upload_bytes:
                 where = "the input" if sends_input(profile, cut) else "inside"
-                families[f"{re.split(r'[-_]|(?=[0-9])', way.name)[0] or way.name}, {where}"].append(
-                    (way.upload_bytes, 100 * accuracy, share)
-                )
+                family = re.split(r"[-_]|(?=[0-9])", coded.name)[0] or coded.name
+                families[f"{family}, {where}"].append((coded.upload_bytes, 100 * accuracy, share))
     entries: dict[str, Any] = {}
     colours = dict(zip(dict.fromkeys([*_FAMILIES, *(label.rpartition(",")[0] for label in families)]), cycle(PALETTE)))
     for label, points in sorted(families.items()):
@@ -98,53 +107,6 @@ def draw_tradeoff(axes: Axes, profile: Profile) -> dict[str, Any]:
     axes.set_xscale("log")  # so that the limits are found on that scale
     log_scale(axes, "x")
     axes.set(xlabel="Bytes sent", ylabel=f"{metric(profile)} (%)")
-    return entries
-
-
-def advice_figure(device: Profile, edge: Profile | None, conditions: Conditions, advice: Advice) -> Figure:
-    """The advice holds all that is needed of `edge`."""
-    marks_mbps = [conditions.uplink_mbps, *(start for start, _, _ in advice.regimes if start)]
-    rates_mbps = np.geomspace(min(marks_mbps) / 5, max(marks_mbps) * 5, 120)
-    per_byte = np.array([score_per_byte(advice.goal, conditions, mbps) for mbps in rates_mbps])
-    dearer = per_byte - score_per_byte(advice.goal, conditions, conditions.uplink_mbps)
-    scores = np.array([each.score(advice.goal) + dearer * each.upload_bytes for each in advice.ranking]).T
-    figure, (axes,) = panels(size=(9, 4.6))
-    others = axes.plot(rates_mbps, scores, color="#cccccc", linewidth=0.7)
-    entries = {}
-    for index, ((start_mbps, _, cut), winner) in enumerate(zip(advice.regimes, advice.winners, strict=True)):
-        colour = PALETTE[index % len(PALETTE)]
-        label = "all on the device" if cut == device.cuts[-1].name else named(device, winner)
-        (entries[label],) = axes.plot(rates_mbps, scores[:, advice.ranking.index(winner)], color=colour, linewidth=2)
-        if start_mbps:
-            axes.axvline(start_mbps, color=colour, linestyle=":", linewidth=1)
-    entries["other cuts"] = others[0]
-    (entries["your link"],) = axes.plot(conditions.uplink_mbps, advice.ranking[0].score(advice.goal), "ko")
-    best = scores.min(axis=1)
-    if best.min() > 0:
-        axes.set_ylim(best.min() / 1.5, best.max() * 5)
-        log_scale(axes, "y")
-    log_scale(axes, "x")
-    y_label = "Latency (ms)" if advice.goal == "latency" else "Device energy (J)"
-    axes.set(xlabel="Uplink (Mbit/s)", ylabel=y_label, title=f"{device.model}: the best cut at each link rate")
+    axes.set_title(f"{profile.model}: bytes against accuracy; a larger mark has more of the model on the device")
     legend(figure, entries)
     return figure
-
-
-def write_profile_page(path: Path, profile: Profile) -> None:
-    with styled():
-        figures = {"FLOPs and bytes per cut": cuts_figure(profile)}
-        if has_tradeoff(profile):
-            figures["Bytes against accuracy"] = tradeoff_figure(profile)
-        summary = Section("Summary", tiles=_tiles(profile), facts=profile_facts(profile))
-        cuts = Section("Cuts", figures=figures)
-        grids = {"Encodings": encoding_grid(profile), "Batches": batch_grid(profile)}
-        measured = [Section(title, grid=grid) for title, grid in grids.items() if grid.rows]
-        layers = Section("Layers", grid=layer_grid(profile))
-        write_page(path, f"Profile of {profile.model}", [summary, cuts, *measured, layers])
-
-
-def _tiles(profile: Profile) -> list[Tile]:
-    counts = {"MACs": profile.macs, "FLOPs": profile.cuts[-1].device_flops, "Parameters": profile.parameters}
-    short = EngFormatter(places=1)
-    tiles = [Tile(label, short(count), f"{count:,}") for label, count in counts.items() if count is not None]
-    return [*tiles, Tile("Cuts", f"{len(profile.cuts):,}", f"Tensors are sent as {profile.encoding}")]

@@ -1,6 +1,6 @@
 """A profile in words and tables."""
 
-from splitcore.profile import Cut, Layer, Profile
+from splitcore.profile import UNTRAINED, Cut, Layer, Profile
 from splitplan.reports.grid import Grid, figure
 
 
@@ -36,18 +36,15 @@ def encoding_grid(profile: Profile) -> Grid:
     rows = [
         [
             cut.name,
-            way.name,
-            f"{way.upload_bytes:,.0f}",
-            *(
-                "" if value is None else format(value, spec)
-                for value, spec in zip(
-                    (way.upload_bytes_p95, way.encode_ms, way.decode_ms), (",.0f", ".3f", ".3f"), strict=True
-                )
-            ),
-            "lossless" if way.lossless else "" if way.accuracy is None else f"{way.accuracy:.2%}",
+            encoding.name,
+            f"{encoding.upload_bytes:,.0f}",
+            figure(encoding.upload_bytes_p95, ",.0f"),
+            figure(encoding.encode_ms, ".3f"),
+            figure(encoding.decode_ms, ".3f"),
+            "lossless" if encoding.lossless else figure(encoding.accuracy, ".2%"),
         ]
         for cut in profile.cuts
-        for way in cut.encodings
+        for encoding in cut.encodings
     ]
     return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
 
@@ -59,7 +56,7 @@ def batch_grid(profile: Profile) -> Grid:
     for name, batches in timed.items():
         times_ms = dict(zip(batches.sizes, batches.time_ms, strict=True))
         most_hz = 1e3 / (min(time_ms / size for size, time_ms in times_ms.items()) + batches.handling_ms)
-        cells = [figure(times_ms[size]) if size in times_ms else "" for size in sizes]
+        cells = [figure(times_ms.get(size)) for size in sizes]
         rows.append([name, *cells, figure(batches.handling_ms), figure(most_hz)])
     return Grid(["Tail's ms at", *(f"Batch of {size}" for size in sizes), "Handling one", "Most a second"], rows)
 
@@ -81,7 +78,7 @@ def profile_facts(profile: Profile) -> dict[str, str]:
     if profile.input:
         shapes = ", ".join("x".join(map(str, shape)) for shape in profile.input.shapes)
         facts["Input"] = f"{shapes}, {profile.input.source}"
-    if profile.weights == "untrained":
+    if profile.weights == UNTRAINED:
         facts["Weights"] = "untrained (seeded). FLOPs and sizes do not depend on that"
     elif profile.weights:
         facts["Weights"] = profile.weights
@@ -93,12 +90,9 @@ def profile_facts(profile: Profile) -> dict[str, str]:
             f"{figure(timing.layer_sum_ms)} ms, {timing.layer_sum_ms / timing.model_ms:.0%} of that. "
             f"{host.processor}, {host.device}, {host.threads} threads"
         )
-    if second := profile.fvcore:
-        facts["fvcore"] = (
-            second.explanation.removeprefix("fvcore ")
-            if second.total is None
-            else f"{second.total:,}; {second.explanation}"
-        )
+    if crosscheck := profile.fvcore:
+        total, explanation = crosscheck.total, crosscheck.explanation
+        facts["fvcore"] = explanation.removeprefix("fvcore ") if total is None else f"{total:,}; {explanation}"
     if profile.accuracy_metric != "top-1":
         facts["Quality"] = (
             f"{profile.accuracy_metric} against the unsplit model, on {profile.accuracy_images or 0:,} inputs"

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from statistics import median
+from statistics import fmean, median
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optimizer.advice import Prediction
 from profiler.calls.result_keys import (
     BOX_KEYS,
     CONFIDENT,
@@ -19,9 +18,10 @@ from profiler.calls.result_keys import (
     VALUES,
 )
 from profiler.inputs.images import Images, are_names
+from splitcore.split_option import SplitOption
 from splitplan.client.client import AUTO
 from splitplan.client.fallback import OVERDUE, REFUSED, Answer
-from splitplan.reports.grid import Grid, figure
+from splitplan.reports.grid import Grid, cut_label, figure
 from splitplan.runtime.bundle import Bundle, arrays_in
 
 if TYPE_CHECKING:
@@ -42,17 +42,16 @@ def outputs_of(subject: "Subject | Bundle", answer: Answer) -> dict[tuple[str, .
     import torch
     from torch.utils import _pytree as pytree
 
-    return {
-        tuple(str(step).strip("[.'\"]") for step in path): (x.float() if x.dtype == torch.bfloat16 else x).numpy(
-            force=True
-        )
-        for path, x in pytree.tree_leaves_with_path(answer.output)
-        if isinstance(x, torch.Tensor)
-    }
+    arrays = {}
+    for path, leaf in pytree.tree_leaves_with_path(answer.output):
+        if isinstance(leaf, torch.Tensor):
+            keys = tuple(str(step).strip("[.'\"]") for step in path)
+            arrays[keys] = (leaf.float() if leaf.dtype == torch.bfloat16 else leaf).numpy(force=True)
+    return arrays
 
 
 def run_record(
-    subject: "Subject | Bundle", images: Images | None, predicted: Prediction | None, answers: list[Answer]
+    subject: "Subject | Bundle", images: Images | None, predicted: SplitOption | None, answers: list[Answer]
 ) -> dict[str, Any]:
     """`measured` holds medians over the answers that did not fall back, or is None. No prediction means auto."""
     labels, meaning = images.classes if images else (), _meaning(subject)
@@ -143,7 +142,14 @@ def stream_record(answers: list[Answer], deadline_ms: float | None) -> dict[str,
     }
 
 
-def stream_line(record: dict[str, Any]) -> str:
+def run_lines(record: dict[str, Any], weights: str | None, is_stream: bool) -> list[str]:
+    mean_ms, mean_bytes = (fmean(result[key] for result in record["results"]) for key in ("latency_ms", "sent_bytes"))
+    means = f"{mean_ms:,.1f} ms and {mean_bytes:,.0f} bytes sent on average"
+    first = f"{record['model']} (weights: {weights}), cut {record['cut']}: {means}"
+    return [first, _stream_line(record)] if is_stream or record["deadline_ms"] is not None else [first]
+
+
+def _stream_line(record: dict[str, Any]) -> str:
     facts = [f"{figure(record['answers_a_second'])} answers a second"]
     if record["deadline_ms"]:
         facts.append(f"{record['on_time_share']:.1%} within {record['deadline_ms']:g} ms")
@@ -158,16 +164,13 @@ def answers_grid(record: dict[str, Any]) -> Grid:
             result["label"] or "",
             "dropped" if result["dropped"] else result["answer"],
             "" if result["dropped"] else "server" if result["sent_bytes"] else "device",
-            *[result["cut"] + f" as {result['encoding']}" * (result["encoding"] not in (None, "float32"))] * varies,
+            *[cut_label(result["cut"], result["encoding"])] * varies,
             *(figure(result[name]) for name in _TIMES),
         ]
         for result in record["results"]
     ]
-    return Grid(
-        ["Image", "Label", "Answer", "From", *["Cut"] * varies, *(f"{label} ms" for label in _TIMES.values())],
-        rows,
-        4 + varies,
-    )
+    texts = ["Image", "Label", "Answer", "From", *["Cut"] * varies]
+    return Grid([*texts, *(f"{label} ms" for label in _TIMES.values())], rows, len(texts))
 
 
 def times_grid(record: dict[str, Any]) -> Grid:

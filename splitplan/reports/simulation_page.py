@@ -1,5 +1,6 @@
 """The pages of `simulate --report`, for Monte Carlo and for a replay, with their plots."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,18 +16,48 @@ from optimizer.plans.monte_carlo import Simulation
 from optimizer.plans.replay_schema import Replay
 from optimizer.problems.problem import Problem
 from optimizer.replay.mobility import movement_of
-from splitplan.reports import simulation_text
+from splitplan.reports import simulation_text as text
 from splitplan.reports.figures import PALETTE, legend, log_scale, panels, solver_colours, styled
 from splitplan.reports.page import Section, write_page
 from splitplan.reports.plan_plots import draw_sites, on_map
-from splitplan.reports.simulation_text import planned_against_simulated, riskiest_users, simulation_lines
 
 _TRACK_POINTS, _MOST_TRACKS = 200, 2_000
 _LATENESS = "plasma"
-
 _USERS_SHOWN = 20
 
-_RISKIEST_SHOWN = 20
+
+def write_simulation_page(path: Path, problem: Problem, result: Replay | Simulation) -> None:
+    with styled():
+        if isinstance(result, Replay):
+            title, users = (
+                f"{len(result.users):,} users over {result.seconds:g} s",
+                text.latest_users(result, _USERS_SHOWN),
+            )
+            summary = Section(
+                "The snapshot, and over time", text.replay_lines(result), text.planned_against_replayed(result)
+            )
+            sections = [summary, over_time_section(problem, [result])]
+        else:
+            title, users = (
+                f"Simulation of a plan for {problem.users:,} users",
+                text.riskiest_users(result, _USERS_SHOWN),
+            )
+            figures = {
+                "The latency distribution": distribution_figure(result),
+                "Each user, planned against simulated": users_figure(result),
+            }
+            lines, grid = text.simulation_lines(problem, result), text.planned_against_simulated(result)
+            sections = [Section("Planned and simulated", lines, grid, figures)]
+        write_page(path, title, [*sections, Section("The users most often late", grid=users)])
+
+
+def over_time_section(problem: Problem, results: Sequence[Replay]) -> Section:
+    """The cheapest is shown in detail."""
+    best = min(results, key=lambda result: result.cost)
+    figures = {"Latency and late share over time": timeline_figure(results), "The queues": queues_figure(best)}
+    if not np.isnan(problem.places_m).any():
+        figures["The tracks on the map"] = tracks_figure(problem, best)
+    return Section("Over time", [f"{best.solver}: {text.late_stage_line(best)}"], text.stage_grid(best), figures)
 
 
 def _series(result: Replay, name: str) -> np.ndarray:
@@ -77,12 +108,12 @@ def queues_figure(result: Replay) -> Figure:
 
 
 def tracks_figure(problem: Problem, result: Replay) -> Figure:
-    """For a problem whose users have places."""
+    """For a problem whose users have positions."""
     figure, (axes,) = panels(size=(10, 6.5))
     movement = movement_of(problem, result.seed)
     late = 100 * np.array([user.late_share for user in result.users], float)
     shown = np.flatnonzero(np.isfinite(late))
-    shown = shown[:: -(-len(shown) // _MOST_TRACKS)]
+    shown = shown[:: math.ceil(len(shown) / _MOST_TRACKS)]
     tracks_m = np.stack([movement.places_m(t)[shown] for t in np.linspace(0, result.seconds or 0, _TRACK_POINTS)], 1)
     tracks = on_map(axes, problem, tracks_m.reshape(-1, 2)).reshape(tracks_m.shape)
     scale = Normalize(0, max(late[shown].max(), 1))
@@ -95,52 +126,6 @@ def tracks_figure(problem: Problem, result: Replay) -> Figure:
     some = f" of {len(shown):,} users" * bool(len(shown) < np.isfinite(late).sum())
     axes.set_title(f"{result.solver}: the tracks{some}, each ending in a dot, and the APs")
     return figure
-
-
-def write_replay_page(path: Path, problem: Problem, result: Replay) -> None:
-    with styled():
-        sections = [
-            Section(
-                "The snapshot, and over time",
-                simulation_text.replay_lines(result),
-                simulation_text.planned_against_replayed(result),
-            ),
-            over_time_section(problem, [result]),
-            Section("The users most often late", grid=simulation_text.latest_users(result, _USERS_SHOWN)),
-        ]
-        write_page(path, f"{len(result.users):,} users over {result.seconds:g} s", sections)
-
-
-def over_time_section(problem: Problem, results: Sequence[Replay]) -> Section:
-    """The cheapest is shown in detail."""
-    best = min(results, key=lambda result: result.cost)
-    figures = {
-        "Latency and late share over time": timeline_figure(results),
-        "The queues": queues_figure(best),
-    }
-    if not np.isnan(problem.places_m).any():
-        figures["The tracks on the map"] = tracks_figure(problem, best)
-    return Section(
-        "Over time",
-        [f"{best.solver}: {simulation_text.late_stage_line(best)}"],
-        simulation_text.stage_grid(best),
-        figures,
-    )
-
-
-def write_simulation_page(path: Path, problem: Problem, result: Simulation) -> None:
-    with styled():
-        figures = {
-            "The latency distribution": distribution_figure(result),
-            "Each user, planned against simulated": users_figure(result),
-        }
-        sections = [
-            Section(
-                "Planned and simulated", simulation_lines(problem, result), planned_against_simulated(result), figures
-            ),
-            Section("The users most often late", grid=riskiest_users(result, _RISKIEST_SHOWN)),
-        ]
-        write_page(path, f"Simulation of a plan for {problem.users:,} users", sections)
 
 
 def distribution_figure(result: Simulation) -> Figure:

@@ -5,31 +5,25 @@ import numpy as np
 from optimizer.plans.monte_carlo import Simulation
 from optimizer.plans.replay_schema import Replay
 from optimizer.problems.problem import Problem
-from splitplan.reports.grid import Grid, figure
+from splitplan.reports.grid import Grid, figure, interval_text
 from splitplan.reports.plan_text import overload_text
+
+_PERCENTILES = 50, 95, 99
 
 
 def simulation_lines(problem: Problem, result: Simulation) -> list[str]:
-    world = f"fading correlation {problem.fading_correlation:g}, compute spread {problem.compute_spread:g}"
-    return [f"{result.solver}: {len(result.users):,} users, {result.draws:,} draws with {world}"]
+    noise = f"fading correlation {problem.fading_correlation:g}, compute spread {problem.compute_spread:g}"
+    return [f"{result.solver}: {len(result.users):,} users, {result.draws:,} draws with {noise}"]
 
 
 def planned_against_simulated(result: Simulation) -> Grid:
-    def with_interval(name: str, spec: str) -> list[str]:
-        values = getattr(result, f"planned_{name}"), getattr(result, name), *getattr(result, f"{name}_interval")
-        planned, simulated, low, high = (format(value, spec) for value in values)
-        return [planned, simulated, f"{low} to {high}"]
-
     planned_ms = [user.planned_latency_ms for user in result.users]
     percentiles_ms = dict(result.latency_percentiles_ms)
     rows = [
-        ["Cost", *with_interval("cost", ".4f")],
-        ["Late", *with_interval("late_share", ".2%")],
-        ["Mean ms", figure(float(np.mean(planned_ms))), figure(result.mean_latency_ms), ""],
-        *(
-            [f"p{p} ms", figure(float(np.percentile(planned_ms, p))), figure(percentiles_ms[p]), ""]
-            for p in (50, 95, 99)
-        ),
+        _row("Cost", result.planned_cost, result.cost, result.cost_interval, ".4f"),
+        _row("Late", result.planned_late_share, result.late_share, result.late_share_interval, ".2%"),
+        _row("Mean ms", float(np.mean(planned_ms)), result.mean_latency_ms),
+        *(_row(f"p{p} ms", float(np.percentile(planned_ms, p)), percentiles_ms[p]) for p in _PERCENTILES),
     ]
     return Grid(["", "Planned", "Simulated", "95% interval"], rows)
 
@@ -56,22 +50,16 @@ def replay_lines(result: Replay) -> list[str]:
 
 
 def planned_against_replayed(result: Replay) -> Grid:
-    def row(label: str, planned: float, value: float | None, interval: tuple[float, float] | None, spec: str) -> list:
-        def shown(number: float) -> str:
-            return format(number, spec) if spec else figure(number)
-
-        return [label, shown(planned), shown(value or 0), " to ".join(map(shown, interval or ()))]
-
     planned_ms = [user.planned_latency_ms for user in result.users if user.planned_latency_ms is not None]
     rows = [
-        row("Cost", result.planned_cost, result.cost, result.cost_interval, ".4f"),
-        row("Late", result.planned_late_share, result.late_share, result.late_share_interval, ".2%"),
-        row("Dropped", 0, result.dropped_share, result.dropped_share_interval, ".2%"),
-        row("Mean ms", float(np.mean(planned_ms)), result.mean_latency_ms, result.mean_latency_interval_ms, ""),
+        _row("Cost", result.planned_cost, result.cost, result.cost_interval, ".4f"),
+        _row("Late", result.planned_late_share, result.late_share, result.late_share_interval, ".2%"),
+        _row("Dropped", 0, result.dropped_share, result.dropped_share_interval, ".2%"),
+        _row("Mean ms", float(np.mean(planned_ms)), result.mean_latency_ms, result.mean_latency_interval_ms),
     ]
-    for percent in (50, 95, 99):
-        found = (getattr(result, f"p{percent}_latency_{end}") for end in ("ms", "interval_ms"))
-        rows.append(row(f"p{percent} ms", float(np.percentile(planned_ms, percent)), next(found), next(found), ""))
+    for p in _PERCENTILES:
+        found_ms, interval_ms = getattr(result, f"p{p}_latency_ms"), getattr(result, f"p{p}_latency_interval_ms")
+        rows.append(_row(f"p{p} ms", float(np.percentile(planned_ms, p)), found_ms, interval_ms))
     return Grid(["", "Snapshot", "Over time", "95% interval"], rows)
 
 
@@ -94,11 +82,14 @@ def latest_users(result: Replay, count: int) -> Grid:
     users = sorted(result.users, key=lambda user: (-(user.late_share or 0), -(user.cost or 0)))
     rows = [
         [user.id, f"{user.requests:,}", f"{user.late_share:.1%}", f"{user.dropped_share:.1%}"]
-        + [
-            "" if ms is None else figure(ms)
-            for ms in (user.deadline_ms, user.planned_latency_ms, user.mean_latency_ms, user.p95_latency_ms)
-        ]
+        + [figure(ms) for ms in (user.deadline_ms, user.planned_latency_ms, user.mean_latency_ms, user.p95_latency_ms)]
         for user in users[:count]
         if user.requests
     ]
     return Grid(["User", "Requests", "Late", "Dropped", "Deadline ms", "Planned ms", "Mean ms", "p95 ms"], rows)
+
+
+def _row(
+    label: str, planned: float, found: float | None, interval: tuple[float, float] | None = None, spec: str = ""
+) -> list[str]:
+    return [label, figure(planned, spec), figure(found or 0, spec), interval_text(interval, spec)]

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from optimizer.plans.intervals import CONFIDENCE, Estimate
 from optimizer.sweeps.experiment import Experiment, Plot
-from optimizer.sweeps.statistics import CONFIDENCE, Estimate, estimates
+from optimizer.sweeps.statistics import estimates
 from splitplan.reports.figures import legend, log_scale, panels, save, solver_colours, styled, wrapped
 
 _DEFAULT_METRICS = ("cost", "speedup", "energy_reduction", "late_share")

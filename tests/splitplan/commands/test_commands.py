@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import pytest
+import typer
 import yaml
 
 import optimizer
-from splitplan.commands.calibrate import calibrate
+from splitplan.cli import app
+from splitplan.commands.options import Topic
 from splitplan.commands.reproduce import experiments_folder
 from tests.helpers import ROOT, chain, splitplan
 
@@ -29,6 +31,7 @@ def test_a_missing_built_in_is_profiled_beside_the_users_own_packages(tmp_path):
     ("arguments", "unwanted"),
     [
         (["--help"], "numpy"),
+        (["loadtest", "--help"], "numpy"),
         (["advise", "profile.json", "--uplink-mbps", "5"], "torch"),
         (["compare", "scenario.yaml", "--solver", "iao", "--report", "r.html"], "torch"),
     ],
@@ -131,13 +134,25 @@ def test_the_help_groups_every_command_and_cuts_none_short(cli):
     groups = re.findall(r"^(\w[^\n]*):\n((?:  \w.*\n)+)", cli("--help").out, re.M)
     lines = [line for _, listed in groups for line in listed.splitlines()]
     modules = {file.stem for file in (ROOT / "splitplan" / "commands").glob("*.py")}
-    assert {line.split()[0] for line in lines} == modules - {"__init__", "options", "model_flags", "long_runs"}
+    shared = {"__init__", "options", "outputs", "local_server", "model_inputs", "run_inputs", "scenario_inputs"}
+    assert {line.split()[0] for line in lines} == modules - shared
     assert max(listed.count("\n") for _, listed in groups) <= 4
     assert all(re.search(r"[^.]\.$", line) for line in lines)
 
 
-def test_a_command_takes_the_models_flags_from_python_too(workdir):
-    with pytest.raises(optimizer.InputError, match="--weights-key chooses"):
-        calibrate("nin", 1, None, "ema")
-    with pytest.raises(optimizer.InputError, match="--weights-key chooses"):
-        calibrate("nin", weights_key="ema")
+def test_every_flag_is_listed_under_a_topic(cli):
+    for name, command in typer.main.get_command(app).commands.items():
+        sections = dict(re.findall(r"^(\w+):\n((?:  .*\n)+)", cli(name, "--help").out, re.M))
+        for flag in command.params:
+            if flag.param_type_name == "option":
+                assert flag.rich_help_panel in list(Topic)
+                assert re.search(rf"^  {flag.opts[0]}\b", sections[flag.rich_help_panel], re.M)
+
+
+def test_the_help_keeps_its_brackets(cli):
+    assert "[KEYWORD=]SIZES[:DTYPE]" in cli("profile", "--help").out
+
+
+def test_a_command_may_take_only_some_flags_of_a_group(cli):
+    assert "--weights-key chooses" in cli("calibrate", "nin", "--weights-key", "ema", status=2).err
+    assert "No such option" in cli("calibrate", "nin", "--normalization", "unit", status=2).err

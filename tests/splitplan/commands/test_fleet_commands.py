@@ -1,6 +1,7 @@
-"""`profile --batches`, `advise --devices` and `run --devices`, as a user chains them."""
+"""`profile --batches`, `advise --devices` and `loadtest`, as a user chains them."""
 
 import json
+import shutil
 
 import pytest
 import torch
@@ -8,7 +9,8 @@ from torch import nn
 
 from optimizer.fleets.schema import SharedServer
 from splitcore.errors import InputError
-from splitplan.commands.fleet_trial import _as_started
+from splitplan.commands.loadtest import _as_started
+from tests.helpers import FIXTURES
 from tests.optimizer.fleets.test_fleets import brief_replays, profile  # noqa: F401
 from tests.servers import serving
 
@@ -50,12 +52,25 @@ def test_advice_for_a_number_and_for_a_table(cli, workdir):
         ("advise p.json --uplink-mbps 1 --devices 3 --objective energy", "--objective does not apply"),
         ("advise p.json --uplink-mbps 1 --devices absent.csv", "absent.csv"),
         ("profile nin --batches 4 --no-timing", "--no-timing"),
-        ("run nin --server a:1 --cut input --seconds 3", "--seconds needs --devices"),
-        ("run nin --server a:1 --plan plan.json --devices 3", "a network's plan"),
-        ("run nin --server a:1 --devices 3 --backlog 2", "--backlog is for one device"),
+        ("advise p.json --uplink-mbps 1 --shared-uplink", "--shared-uplink needs --devices"),
+        ("advise p.json --uplink-mbps 1 --interval-ms 5", "--interval-ms needs --trace"),
+        ("run nin --server 127.0.0.1:1 --cut input --seconds 3", "No such option"),
+        ("run nin --server 127.0.0.1:1 --devices 3", "No such option"),
+        ("run nin --server 127.0.0.1:1 --plan fleet.json", "use `splitplan loadtest`"),
+        ("run nin --server 127.0.0.1:1 --plan plan.json", "--plan PLAN with --user ID"),
+        ("run nin --server 127.0.0.1:1 --plan fleet.json --user 1 --cut input", "give either --cut"),
+        ("run nin --server 127.0.0.1:1 --cut input --user 1", "give either --cut"),
+        ("loadtest nin --server 127.0.0.1:1", "or --devices N"),
+        ("loadtest nin --server 127.0.0.1:1 --plan plan.json --devices 3", "a network's plan"),
+        ("loadtest nin --server 127.0.0.1:1 --devices 3 --backlog 2", "No such option"),
+        ("loadtest nin --server 127.0.0.1:1 --plan fleet.json --devices d.csv", "a number from 1 to"),
+        ("loadtest nin --server 127.0.0.1:1 --plan fleet.json --cut input", "--cut is settled by fleet.json"),
+        ("loadtest nin --server 127.0.0.1:1 --plan fleet.json --max-accuracy-drop 0", "--max-accuracy-drop is settled"),
+        ("loadtest nin --server 127.0.0.1:1 --plan fleet.json --keep-input-private", "--keep-input-private is settled"),
     ],
 )
-def test_bad_flags(cli, words, cause):
+def test_bad_flags(cli, workdir, words, cause):
+    shutil.copy(FIXTURES.parent / "format-2" / "fleet.json", workdir)
     profile().save("p.json")
     assert cause in cli(*words.split(), status=2).err
 
@@ -69,15 +84,15 @@ def test_from_a_profile_to_a_fleet_on_a_real_server(cli, workdir):
     cli("advise", "p.json", *CAMERAS, "--devices", 3, "--batch", 3, "--device-slowdown", 500, "--rtt-ms", 50)
     planned = json.loads((workdir / "results" / "fleet.json").read_text())["fleet"]["devices"][1]
     with serving(MODEL) as server:
-        run = "run", MODEL, "--server", server.address, "--json", "--plan", "results/fleet.json"
-        done = cli(*run, "--devices", 5, "--seconds", 2)
+        words = MODEL, "--server", server.address, "--json", "--plan", "results/fleet.json"
+        done = cli("loadtest", *words, "--devices", 5, "--seconds", 2)
         played = json.loads(done.out)
         assert (played["requests"], len(played["devices"]), played["predicted"]["on_time_share"]) == (5 * 4, 5, 1)
-        one = json.loads(cli(*run, "--user", 2, "--backlog", 2).out)
+        one = json.loads(cli("run", *words, "--user", 2, "--backlog", 2).out)
         assert (one["cut"], one["deadline_ms"], len(one["results"])) == (planned["cut"], 900, 10)
 
 
-def test_a_trial_predicts_for_the_server_as_it_was_started():
+def test_a_load_test_predicts_for_the_server_as_it_was_started():
     assert _as_started(SharedServer(batch=3), {"workers": 1, "batch": 8, "queue": 5}) == SharedServer(batch=8, queue=5)
     with pytest.raises(InputError, match="for --workers 1, and the server has 2"):
         _as_started(SharedServer(), {"workers": 2, "batch": 16, "queue": 64})
@@ -87,11 +102,18 @@ def test_a_trial_predicts_for_the_server_as_it_was_started():
 @pytest.mark.slow
 def test_a_fleet_needs_no_plan(cli, cut):
     with serving(MODEL) as server:
-        words = "run", MODEL, "--server", server.address, "--devices", 2, *CAMERAS, "--seconds", 2, *cut
+        words = "loadtest", MODEL, "--server", server.address, "--devices", 2, *CAMERAS, "--seconds", 2, *cut
         played = json.loads(cli(*words, "--json").out)
         assert played["requests"] == sum(each["requests"] for each in played["ways"]) == 2 * 4
         assert "1" not in cut or [each["cut"] for each in played["ways"]] == ["1"]
     assert "needs a running `splitplan serve`" in cli(*words, status=2).err
+
+
+def test_run_keeps_the_input_private(cli):
+    with serving(MODEL) as server:
+        words = "run", MODEL, "--server", server.address, "--keep-input-private", "--json", "--cut"
+        assert "private" in cli(*words, "input", status=2).err
+        assert "input" not in {each["cut"] for each in json.loads(cli(*words, "auto").out)["results"]}
 
 
 def test_a_stalled_server_and_a_slow_machine_are_told(cli, tmp_path, monkeypatch):
@@ -101,6 +123,6 @@ def test_a_stalled_server_and_a_slow_machine_are_told(cli, tmp_path, monkeypatch
     monkeypatch.setattr("splitplan.client.session.Session.start_trace_at", lambda *_: asleep.touch())
     with serving(MODEL, asleep=asleep) as server:
         flags = "--devices", 2, "--frame-rate-hz", 10, "--deadline-ms", 100, "--seconds", 1, "--cut", "input"
-        done = cli("run", MODEL, "--server", server.address, *flags)
+        done = cli("loadtest", MODEL, "--server", server.address, *flags)
     assert "0.0% of 10 requests on time" in done.out
     assert "could not keep the schedule" in done.err

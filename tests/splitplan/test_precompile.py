@@ -36,10 +36,10 @@ def test_it_fills_the_cache(monkeypatch, tmp_path):
     assert list(tmp_path.rglob("rates.*.nbc"))
 
 
-def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch):
+def test_it_is_paused_during_the_timing_and_ends_with_the_command(cli, monkeypatch):
     from profiler import profiling
 
-    started, held, popen, time_both = [], [], subprocess.Popen, profiling.time_both
+    started, paused, popen, time_both = [], [], subprocess.Popen, profiling.time_both
 
     def sleep_instead(command, **options):
         if "optimizer.precompile" not in command:
@@ -48,13 +48,13 @@ def test_it_is_held_during_the_timing_and_ends_with_the_command(cli, monkeypatch
         return started[0]
 
     def timed(*arguments):
-        held.append(os.WIFSTOPPED(os.waitpid(started[0].pid, os.WUNTRACED)[1]))
+        paused.append(os.WIFSTOPPED(os.waitpid(started[0].pid, os.WUNTRACED)[1]))
         return time_both(*arguments)
 
     monkeypatch.setattr(subprocess, "Popen", sleep_instead)
     monkeypatch.setattr(profiling, "time_both", timed)
     cli("profile", "yolov2-tiny")
-    assert held == [True]
+    assert paused == [True]
     assert started[0].returncode is not None
 
 
