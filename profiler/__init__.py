@@ -2,6 +2,8 @@
 
 profile = profiler.profile(model, example)
 head, tail = profiler.split(model, example, profile.cuts[3].name)
+
+`profiling` and `compression` are the entry points. To add a codec, see `codec_registry`.
 """
 
 import lazy_loader as _lazy

@@ -11,7 +11,7 @@ from profiler.calls.example import Example, evaluating, one_sample
 from profiler.calls.samples import SampleTensors
 from profiler.encodings.normalization import Normalization
 from profiler.halves.splitter import Splitter
-from profiler.measurement.accuracy import Judge
+from profiler.measurement.accuracy import Evaluator
 from profiler.measurement.metrics import Quality
 from profiler.measurement.timing import using_threads
 from profiler.training.bottleneck_recipe import ERRORS, Recipe, held_out_from, learn
@@ -78,14 +78,14 @@ def compress(
         splitter = Splitter(model, sample, image=image)
         splitter.split(cut)
         path = None if checkpoint is None else Path(checkpoint)
-        judge = Judge(splitter, None, True, 1, model, quality)
-        judge.try_on_example()
+        evaluator = Evaluator(model, splitter, quality=quality)
+        evaluator.try_on_example()
         given = None if unseen is None else SampleTensors(unseen, sample)
         if given:
             given[0]  # one that does not fit should be refused before the learning
-        found = learn(model, splitter.network, cut, samples, recipe, name or type(model).__name__, path, progress)
-        if judge.can_score:
+        found = learn(splitter.network, cut, samples, recipe, name or type(model).__name__, path, progress)
+        if evaluator.can_score:
             checked = given or [samples[index] for index in range(held_out_from(len(samples)), len(samples))]
-            add_quality(found, model, splitter, judge, checked, recipe.aside_s, progress)
+            add_quality(found, splitter, evaluator, checked, recipe.aside_s, progress)
             found.description.unseen = bool(given)
         return found

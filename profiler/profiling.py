@@ -6,27 +6,25 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import fx, nn
+from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calls.example import Example, dtype_name, evaluating, fixed_batch, one_sample
 from profiler.calls.samples import LabelledTensors, SampleTensors
-from profiler.encodings.codecs import ENCODINGS
+from profiler.codec_registry import CASTS
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
-from profiler.graph.network import Network, describe_cut, offered_heads
+from profiler.graph.network import TracedNetwork, describe_cut, offered_heads
 from profiler.halves.splitter import CountingSplitter, Splitter
 from profiler.measurement.batching import Samples
 from profiler.measurement.crosscheck import cross_check
-from profiler.measurement.encodings import Wanted, add_encodings
+from profiler.measurement.encodings import EncodingRequest, add_encodings
 from profiler.measurement.handling import add_handling_times
 from profiler.measurement.metrics import Quality
 from profiler.measurement.timing import describe_host, find_device, time_both, using_threads
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent
-
-Labelled = Any  # pairs of a sample and its class, in a list, a data set or an iterator
 
 
 def profile(
@@ -63,7 +61,7 @@ def profile(
         threads: CPU threads; by default, torch's present number.
         labelled: (sample, class) pairs, on which top-1 accuracy is measured at each cut.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
-        encodings: Other ways to cross each cut that are to be measured: "all", or names such as "webp-90". Lossy ones
+        encodings: Further encodings to measure at each cut: "all", or names such as "webp-90". Lossy ones
             are offered only with `labelled` or `inputs`.
         encoded_cuts: The cuts at which to measure them; by default, all.
         bottlenecks: Learned for this model. Each size is measured at its own cut.
@@ -77,8 +75,8 @@ def profile(
     Raises:
         InputError: The model does not run on the example, or cannot be traced.
     """
-    if encoding not in ENCODINGS:
-        raise InputError(f"{unknown('encoding', encoding, ENCODINGS)}. Others are measured beside it, with --encodings")
+    if encoding not in CASTS:
+        raise InputError(f"{unknown('encoding', encoding, CASTS)}. Others are measured beside it, with --encodings")
     names = [encodings] if isinstance(encodings, str) else list(encodings)
     with evaluating(model), using_threads(threads):
         given = Example.of(example, kwargs)
@@ -91,7 +89,9 @@ def profile(
         if (batch := fixed_batch(model, sample)) > 1:
             if names or bottlenecks:
                 raise InputError(f"a batch of {batch} is built into the model; to measure encodings, save it with one")
-            network = Network(model, sample, encoding, network.image or False, captured=network.captured, batch=batch)
+            network = TracedNetwork(
+                model, sample, encoding, network.image or False, captured=network.captured, batch=batch
+            )
             sample = sample.sample(0)
         with evaluating(model):
             second_count = cross_check(model, network)
@@ -99,11 +99,10 @@ def profile(
             progress("Timing", 0, 1)
         times = time_both(model, network, timed_on) if timing else None
         captured = network.captured
-        results = {node for node in captured.outputs if isinstance(node, fx.Node)}
         result = Profile(
             model=name or type(model).__name__,
-            result_bytes=sum(map(network.counts.size_bytes, results)),
-            macs=sum(layer.macs for layer in network.layers),
+            result_bytes=network.result_bytes,
+            macs=network.macs,
             flops=sum(layer.flops for layer in network.layers),
             parameters=sum(parameter.numel() for parameter in model.parameters()),
             encoding=encoding,
@@ -126,16 +125,16 @@ def profile(
             add_handling_times(result, splitter)
         samples, labels = _samples(splitter, labelled, inputs)
         if samples is not None or names or bottlenecks:
-            wanted = Wanted(names, encoded_cuts, lossy=samples is not None, quality=quality)
+            wanted = EncodingRequest(names, encoded_cuts, lossy=samples is not None, quality=quality)
             add_encodings(result, model, splitter, samples or [sample.tensors], labels, wanted, progress)
     _warn(result)
     return result
 
 
 def _samples(
-    splitter: Splitter, labelled: Labelled | None, inputs: Sequence[Any] | None
+    splitter: Splitter, labelled: Any, inputs: Sequence[Any] | None
 ) -> tuple[Samples | None, list[int] | None]:
-    """What encodings and accuracy are measured on, and its labels."""
+    """What encodings and accuracy are measured on, and its labels. `labelled` may be a data set or an iterator."""
     if labelled is None:
         return None if inputs is None or not len(inputs) else SampleTensors(inputs, splitter.example), None
     if inputs is not None:

@@ -14,11 +14,11 @@ from torch import fx
 
 import profiler
 from benchmarks.common import SPLITPLAN
-from profiler.codec_table import Scheme
 from profiler.graph.network import crossing_nodes, find_head
+from profiler.halves.payloads import CutCodec
 from profiler.inputs.images import load_images
 from profiler.loading.subject import ImageInputs
-from profiler.measurement.accuracy import Judge, to_scores
+from profiler.measurement.accuracy import Evaluator, to_scores
 from profiler.measurement.batching import Batcher, Samples
 from splitcore.profile import Profile
 
@@ -96,13 +96,13 @@ class Case:
         splitter, batcher, nodes = self.splitter, self._batcher, self._crossing(cut)
         return batcher.function(splitter.network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, cut)
 
-    def scheme(self, cut: str, encoding: str) -> Scheme:
+    def cut_codec(self, cut: str, encoding: str) -> CutCodec:
         plain = [self.splitter.network.codec(node, "float32") for node in self._crossing(cut)]
         return self.splitter.schemes.at(cut, encoding, plain)
 
     @cached_property
     def _batcher(self) -> Batcher:
-        return Batcher(self.subject.model, self.splitter.network)
+        return Batcher(self.splitter.network)
 
     def _crossing(self, cut: str) -> list[fx.Node]:
         return crossing_nodes(self.splitter.network, find_head(self.splitter.network, cut))
@@ -119,24 +119,24 @@ class Case:
 
     @torch.no_grad()
     def _measured(self, cut: str, names: Sequence[str]) -> Iterator[Trial]:
-        """With real streams, and the judges that a profile has: the labels, and the unsplit model."""
+        """With real streams, and the evaluators that a profile has: the labels, and the unsplit model."""
         (inputs, labels), splitter, model = self.test_set, self.splitter, self.subject.model
         (head, tail), size = self.halves(cut), self._batcher.size
-        judges = [Judge(splitter, given, True, 1, model) for given in [labels] * bool(labels) + [None]]
-        schemes = {name: self.scheme(cut, name) for name in names}
+        evaluators = [Evaluator(model, splitter, given) for given in [labels] * bool(labels) + [None]]
+        cut_codecs = {name: self.cut_codec(cut, name) for name in names}
         sent_bytes = defaultdict[str, list[int]](list)
         tallies = defaultdict[tuple[str, str], list[np.ndarray]](list)
         for start in range(0, len(inputs), size):
             crossing = head([inputs[at].tensors for at in range(start, min(start + size, len(inputs)))])
             wanted = tail(crossing)
-            truths = [judge.truth(wanted, start) for judge in judges]
-            for name, scheme in schemes.items():
-                payloads = [scheme.send(sample) for sample in crossing]
+            truths = [evaluator.targets(wanted, start) for evaluator in evaluators]
+            for name, cut_codec in cut_codecs.items():
+                payloads = [cut_codec.send(sample) for sample in crossing]
                 sent_bytes[name] += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
-                found = wanted if scheme.lossless else tail([scheme.receive(payload) for payload in payloads])
-                for judge, truth in zip(judges, truths, strict=True):
+                found = wanted if cut_codec.lossless else tail([cut_codec.receive(payload) for payload in payloads])
+                for evaluator, truth in zip(evaluators, truths, strict=True):
                     pairs = zip(found, truth, strict=True)
-                    tallies[name, judge.metric] += [judge.right([one], [right])[:, 0] for one, right in pairs]
+                    tallies[name, evaluator.metric] += [evaluator.tally([one], [right])[:, 0] for one, right in pairs]
         for name in names:
-            by_measure = {judge.metric: np.array(tallies[name, judge.metric]) for judge in judges}
+            by_measure = {evaluator.metric: np.array(tallies[name, evaluator.metric]) for evaluator in evaluators}
             yield Trial(cut, name, np.array(sent_bytes[name]), by_measure)

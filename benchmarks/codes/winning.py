@@ -46,7 +46,7 @@ def _timed_ms(case: Case, crossings: Sequence[tuple[str, str]]) -> list[tuple[fl
     The cuts divide one time of the whole model between them, or its noise would choose among the coders.
     """
     halves = {cut: case.halves(cut) for cut in dict(crossings)}
-    schemes = {crossing: case.scheme(*crossing) for crossing in crossings}
+    schemes = {crossing: case.cut_codec(*crossing) for crossing in crossings}
     times_ms, began_s = defaultdict[object, tuple[list[float], list[float]]](lambda: ([], [])), time.monotonic()
     with using_threads(1):
         for turns, example in enumerate(case.test_set[0], 1):

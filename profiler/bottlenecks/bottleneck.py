@@ -12,12 +12,12 @@ from pydantic import Field
 from torch import nn
 
 from profiler.bottlenecks.autoencoder import Autoencoder, Design, Format1Autoencoder, as_map, from_map, rounded
+from profiler.codec_registry import LEARNED
 from profiler.encodings import tensor_files
 from profiler.encodings.codecs import Codec, Part
-from profiler.encodings.entropy_coding import LEARNED as LEARNED
 from profiler.encodings.entropy_coding import MOST_SYMBOL, OVERFLOW, TablePacker
 from profiler.encodings.ranges import check_finite
-from profiler.graph.network import Network
+from profiler.graph.network import TracedNetwork
 from splitcore.errors import InputError, located
 from splitcore.files import atomic
 from splitcore.files.records import Count, Name, NonNegative, Record
@@ -41,7 +41,7 @@ class Description(tensor_files.Described):
     designs: list[Design | None]  # for each of them; None crosses as it is
     sizes: list[Size] = Field(min_length=1)
     held_out: Count = 0
-    first_input: str = ""  # a mark of the training data
+    first_input: str = ""  # a digest of the training data
     encoder_macs: Count = 0
     model_macs: Count = 0
     steps: Count = 0
@@ -61,8 +61,8 @@ class Bottleneck:
 
     def __init__(self, description: Description, arrays: Mapping[str, np.ndarray]) -> None:
         self.description, self._arrays = description, dict(arrays)
-        mark, sizes = tensor_files.digest(arrays)[:6], range(len(description.sizes))
-        self.names = [f"{LEARNED}-{size + 1}-{mark}" for size in sizes]
+        digest, sizes = tensor_files.digest(arrays)[:6], range(len(description.sizes))
+        self.names = [f"{LEARNED}-{size + 1}-{digest}" for size in sizes]
         self.coders: dict[int, Autoencoder] = {}  # by the tensor's place among those that cross
         self.packers: dict[int, list[TablePacker]] = {}
         if len(description.shapes) != len(description.designs) or not any(description.designs):
@@ -111,20 +111,20 @@ def _autoencoder(kind: type[Autoencoder], design: Design, weights: Mapping[str, 
     return coder.eval().requires_grad_(False)
 
 
-def fingerprint(network: Network) -> str:
+def fingerprint(network: TracedNetwork) -> str:
     """A hash of the model's weights, layer names and image normalisation. It outlasts a change of torch version."""
     return next(fingerprints(network))
 
 
-def fingerprints(network: Network) -> Iterator[str]:
+def fingerprints(network: TracedNetwork) -> Iterator[str]:
     """Its own, and then those that it had before `returning` added layers, which have no MACs, at its end."""
     weights = {each for each in network.captured.constants.values() if isinstance(each, nn.Parameter)}
-    marks = sorted(
+    digests = sorted(
         hashlib.sha256(each.detach().cpu().reshape(-1).view(torch.uint8).numpy().data).digest() for each in weights
     )
     image = network.image and (network.image.mean, network.image.std)
     for count in range(len(network.layers), 0, -1):
-        yield hashlib.sha256(repr((image, list(network.groups)[:count])).encode() + b"".join(marks)).hexdigest()[:32]
+        yield hashlib.sha256(repr((image, list(network.groups)[:count])).encode() + b"".join(digests)).hexdigest()[:32]
         if network.layers[count - 1].macs:
             return
 
@@ -152,7 +152,7 @@ class LearnedCodec(Codec):
             check_finite(bool(tensor.sum(dtype=torch.float64).isfinite()))
         code = self.coder.encode(as_map(tensor.detach().float(), self.coder.design.channel_dim), self.size)
         symbols = rounded(code, OVERFLOW)
-        # MOST_SYMBOL marks a value that cannot be held, which the packer refuses, so a true one moves a step out.
+        # MOST_SYMBOL digests a value that cannot be held, which the packer refuses, so a true one moves a step out.
         symbols = torch.where(symbols.abs() == MOST_SYMBOL, symbols + symbols.sign(), symbols)
         return [torch.where(symbols.abs() < OVERFLOW, symbols, MOST_SYMBOL).to(torch.int16).contiguous()]
 

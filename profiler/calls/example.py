@@ -15,99 +15,10 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
-from profiler.calls.caches import is_cache, map_cache
+from profiler.calls.caches import is_cache, map_cache, split_cache
 from splitcore.errors import InputError
 
-_open: dict[int, "_Snapshot"] = {}  # by model, so that nested blocks share one copy of the weights
-
-
-def users_line(error: BaseException) -> str | None:
-    """The innermost line of a traceback that is neither torch's, Python's nor ours."""
-    libraries = [Path(sys.modules["torch"].__file__ or "").parent, Path(__file__).parents[1]]
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        pythons = path.is_relative_to(Path(traceback.__file__).parent) and "site-packages" not in path.parts
-        ours_or_torchs = any(path.is_relative_to(library) for library in libraries) or "sympy" in path.parts
-        if not (pythons or ours_or_torchs or frame.filename.startswith(("<frozen", "<eval"))):
-            code = (frame.line or "").partition("  #")[0]
-            return f"{path.name}, line {frame.lineno}" + (f" (`{code[:80]}`)" if code else "")
-    return None
-
-
-def plain_text(error: BaseException) -> str:
-    """The message without the colour codes that some libraries put in it."""
-    return re.sub(r"\x1b\[[\d;]*m", "", str(error))
-
-
-def describe_failure(error: BaseException) -> str:
-    line = users_line(error)
-    first = next(iter(plain_text(error).strip().splitlines()), "")
-    return f"{type(error).__name__}: {first[:300]}" + (f", at {line}" if line else "")
-
-
-class _Snapshot:
-    """Every module's attributes, and the values of its tensors. Forward passes can change any of them."""
-
-    def __init__(self, model: nn.Module) -> None:
-        self._attributes, self._containers, self._tensors = [], [], []
-        for module in model.modules():
-            if any(map(nn.parameter.is_lazy, (*module.parameters(False), *module.buffers(False)))):
-                continue  # it has to take shape on its first run
-            self._attributes.append((module, dict(vars(module))))
-            for value in vars(module).values():
-                if isinstance(value, dict | list | deque):  # parameters and buffers are held in these too
-                    self._containers.append((value, value.copy()))
-                held = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
-                dense = (each for each in held if isinstance(each, torch.Tensor) and each.layout == torch.strided)
-                self._tensors += [(tensor, tensor.detach().clone()) for tensor in dense]
-
-    def restore(self) -> None:
-        for module, attributes in self._attributes:
-            vars(module).clear()
-            vars(module).update(attributes)
-        for container, content in self._containers:
-            container.clear()
-            container.update(content) if isinstance(container, dict) else container.extend(content)
-        for tensor, saved in self._tensors:
-            if not tensor.equal(saved):
-                tensor.data = saved.clone()
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Afterwards the model and the random state are as they were."""
-    if not isinstance(model, nn.Module):
-        raise InputError(f"expected a torch.nn.Module, found {type(model).__name__}")
-    modes = [(module, module.training) for module in model.modules()]
-    outermost = id(model) not in _open
-    snapshot = _open[id(model)] = _Snapshot(model) if outermost else _open[id(model)]
-    try:
-        with suppress(NotImplementedError):  # an exported program's mode is fixed
-            model.eval()
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        snapshot.restore()
-        for module, training in modes:
-            module.training = training
-        if outermost:
-            del _open[id(model)]
-
-
-@contextmanager
-def seeded() -> Iterator[None]:
-    """The same random numbers every time, and the plain path of nn.TransformerEncoder, which is the one that is traced.
-
-    Its fused shortcut zeroes padded positions.
-    """
-    fused = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
-    try:
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(fused)
+_open: dict[int, "_ModelState"] = {}  # by model, so that nested blocks share one copy of the weights
 
 
 @dataclass(frozen=True)
@@ -150,6 +61,9 @@ class Example:
         remaining = iter(tensors)
         return self.map(lambda _: next(remaining))
 
+    def without_cache(self) -> "Example":
+        return Example(self.args, split_cache(self.kwargs)[0])
+
     def copy(self) -> "Example":
         return self.map_all(lambda tensor: tensor.detach().clone())
 
@@ -178,6 +92,43 @@ class Example:
 
 def tensors_in(tree: Any) -> list[torch.Tensor]:
     return [leaf for leaf in pytree.tree_leaves(tree, is_leaf=is_cache) if isinstance(leaf, torch.Tensor)]
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode without gradients. Afterwards the model and the random state are as they were."""
+    if not isinstance(model, nn.Module):
+        raise InputError(f"expected a torch.nn.Module, found {type(model).__name__}")
+    modes = [(module, module.training) for module in model.modules()]
+    outermost = id(model) not in _open
+    snapshot = _open[id(model)] = _ModelState(model) if outermost else _open[id(model)]
+    try:
+        with suppress(NotImplementedError):  # an exported program's mode is fixed
+            model.eval()
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        snapshot.restore()
+        for module, training in modes:
+            module.training = training
+        if outermost:
+            del _open[id(model)]
+
+
+@contextmanager
+def seeded() -> Iterator[None]:
+    """The same random numbers every time, and the plain path of nn.TransformerEncoder, which is the one that is traced.
+
+    Its fused shortcut zeroes padded positions.
+    """
+    fused = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fused)
 
 
 def run_checked(model: nn.Module, example: Example) -> Any:
@@ -267,3 +218,55 @@ def _stands_alone(model: nn.Module, example: Example, outputs: list[torch.Tensor
 
 def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
+
+
+class _ModelState:
+    """Every module's attributes, and the values of its tensors. Forward passes can change any of them."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._attributes, self._containers, self._tensors = [], [], []
+        for module in model.modules():
+            if any(map(nn.parameter.is_lazy, (*module.parameters(False), *module.buffers(False)))):
+                continue  # it has to take shape on its first run
+            self._attributes.append((module, dict(vars(module))))
+            for value in vars(module).values():
+                if isinstance(value, dict | list | deque):  # parameters and buffers are held in these too
+                    self._containers.append((value, value.copy()))
+                held = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
+                dense = (each for each in held if isinstance(each, torch.Tensor) and each.layout == torch.strided)
+                self._tensors += [(tensor, tensor.detach().clone()) for tensor in dense]
+
+    def restore(self) -> None:
+        for module, attributes in self._attributes:
+            vars(module).clear()
+            vars(module).update(attributes)
+        for container, content in self._containers:
+            container.clear()
+            container.update(content) if isinstance(container, dict) else container.extend(content)
+        for tensor, saved in self._tensors:
+            if not tensor.equal(saved):
+                tensor.data = saved.clone()
+
+
+def describe_failure(error: BaseException) -> str:
+    line = users_line(error)
+    first = next(iter(plain_text(error).strip().splitlines()), "")
+    return f"{type(error).__name__}: {first[:300]}" + (f", at {line}" if line else "")
+
+
+def users_line(error: BaseException) -> str | None:
+    """The innermost line of a traceback that is neither torch's, Python's nor ours."""
+    libraries = [Path(sys.modules["torch"].__file__ or "").parent, Path(__file__).parents[1]]
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        pythons = path.is_relative_to(Path(traceback.__file__).parent) and "site-packages" not in path.parts
+        ours_or_torchs = any(path.is_relative_to(library) for library in libraries) or "sympy" in path.parts
+        if not (pythons or ours_or_torchs or frame.filename.startswith(("<frozen", "<eval"))):
+            code = (frame.line or "").partition("  #")[0]
+            return f"{path.name}, line {frame.lineno}" + (f" (`{code[:80]}`)" if code else "")
+    return None
+
+
+def plain_text(error: BaseException) -> str:
+    """The message without the colour codes that some libraries put in it."""
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error))

@@ -32,7 +32,7 @@ def gives_class_numbers(result: Any) -> bool:
 def difference(found: Any, expected: Any, dtypes: Iterable[torch.dtype] = (), values: bool = True) -> str | None:
     """How two results differ by more than rounding in the coarsest of `dtypes` explains, if they do.
 
-    No tolerance is absolute, and a common offset earns none: a softmax and its logarithm are judged like logits.
+    No tolerance is absolute, and a common offset earns none: a softmax and its logarithm are compared like logits.
     """
     ours, theirs = tensors_in(found), tensors_in(expected)
     if len(ours) != len(theirs):

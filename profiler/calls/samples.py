@@ -9,6 +9,8 @@ import torch
 from profiler.calls.example import Example, dtype_name
 from splitcore.errors import InputError
 
+DIGESTED_VALUES = 4096  # of each tensor
+
 
 class SampleTensors(Sequence[list[torch.Tensor]]):
     """Each of `inputs` is laid out as the example is, with or without its leading batch of one."""
@@ -52,9 +54,10 @@ class LabelledTensors(Sequence[list[torch.Tensor]]):
         return InputError(f"accuracy needs a model with one input, and labelled samples of shape {shape}")
 
 
-def mark_of(sample: Sequence[torch.Tensor]) -> str:
+def sample_digest(sample: Sequence[torch.Tensor]) -> str:
     """Enough to know a sample again."""
-    return hashlib.sha256(repr([tensor.flatten()[:4096].tolist() for tensor in sample]).encode()).hexdigest()[:16]
+    starts = [tensor.flatten()[:DIGESTED_VALUES].tolist() for tensor in sample]
+    return hashlib.sha256(repr(starts).encode()).hexdigest()[:16]
 
 
 def _fits(tensor: torch.Tensor, like: torch.Tensor) -> bool:

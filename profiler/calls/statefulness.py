@@ -24,40 +24,40 @@ def state_in_answer(model: nn.Module, example: Example, other: Example, buffers:
             return [tensor.clone() for tensor in tensors_in(given.run(model))]
 
     with evaluating(model):
-        start, first = _marks(model), answer(example)
-        marks = _marks(model)
-        if not (changed := [*buffers, *(name for name in marks if marks[name] != start.get(name))]):
+        start, first = _summaries(model), answer(example)
+        summaries = _summaries(model)
+        if not (changed := [*buffers, *(name for name in summaries if summaries[name] != start.get(name))]):
             return None
         try:
             answer(other)
             for _ in range(_MOST_CALLS):
                 if not _are_equal(answer(example), first):
                     return changed[0]
-                before, marks = marks, _marks(model)
-                if marks == before:
+                before, summaries = summaries, _summaries(model)
+                if summaries == before:
                     return None
         except Exception:  # it ran before, so its state has outgrown it
             return changed[0]
-    return next((name for name in buffers if marks.get(name) != before.get(name)), None)
+    return next((name for name in buffers if summaries.get(name) != before.get(name)), None)
 
 
-def _marks(model: nn.Module) -> dict[str, Any]:
+def _summaries(model: nn.Module) -> dict[str, Any]:
     return {
-        f"{path}.{name}".lstrip("."): _mark(value)
+        f"{path}.{name}".lstrip("."): _summary(value)
         for path, module in model.named_modules()
         for name, value in (vars(module) | module._buffers | module._parameters).items()
         if name not in ("_buffers", "_parameters")
     }
 
 
-def _mark(value: Any, depth: int = 3) -> Any:
+def _summary(value: Any, depth: int = 3) -> Any:
     """Enough to see a change, without a copy of the weights. Numbers are text, so that NaN equals itself."""
     if isinstance(value, torch.Tensor):
         if value.layout != torch.strided or value.is_meta or nn.parameter.is_lazy(value):
             return None
         return value.shape, repr((value if value.is_complex() else value.float()).sum().item())
     if depth and isinstance(value, list | tuple | deque | dict):
-        return [_mark(item, depth - 1) for item in (value.values() if isinstance(value, dict) else value)]
+        return [_summary(item, depth - 1) for item in (value.values() if isinstance(value, dict) else value)]
     return repr(value) if isinstance(value, int | float | str | None) else type(value)
 
 

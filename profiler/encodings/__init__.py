@@ -1,1 +1,1 @@
-"""How a tensor crosses a cut: an image as pixels or a file, an activation in its own dtype, in fewer bits or coded."""
+"""Codecs in torch, and the packers that turn their output into bytes. `profiler.codec_registry` names them."""

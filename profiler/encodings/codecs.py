@@ -1,6 +1,7 @@
-"""The codecs in torch, by which a tensor crosses a cut: as it is, as float16, or quantised.
+"""The codecs in torch: a tensor as it is, as pixels, as float16, or quantised. `profiler.codec_registry` names them.
 
-Floats as whole levels, with a scale and a zero point: value = (level - zero) * scale.
+A quantised tensor is whole levels, with a scale and a zero point: value = (level - zero) * scale.
+
 NaN, the infinities and a mask's largest float are special: they must neither set the range nor be lost. Each is some
 steps past the ordinary values: 1 for the largest float and 2 for infinity, with their signs, and -3 for NaN.
 
@@ -18,89 +19,12 @@ import torch
 
 from profiler.encodings.normalization import NO_IMAGE, Normalization, unless_any
 from profiler.encodings.ranges import FLOAT16_MOST, HARMLESS, LEVELS_MOST, MASK_SHARE, check_range
-from splitcore.errors import InputError, unknown
+from splitcore.errors import InputError
 
-# With few bits it pays to clip the largest values: at these multiples of sum(x^2) / sum(|x|), which ignores zeros.
-_CLIP_AT = {4: 3.5, 2: 1.9}
+_FIRST_INT8 = -128
 _MARKED_ZERO, _MARKED_REACH = 128, 125
 _INFINITY_STEPS, _NAN_STEPS = 2, -3
 _TINY = 1e-30
-
-ENCODINGS = ("float32", "float16", "int8")
-
-_FIRST_INT8 = -128
-
-
-def needs_care(tensor: torch.Tensor, as_float16: bool) -> bool:
-    """Whether it may hold values out of range, as it always may in a trace. Refuses those that would be lost."""
-    if _is_traced():
-        return True
-    if not tensor.numel() or all(abs(end.item()) < HARMLESS for end in tensor.aminmax()):
-        return False
-    check_range(tensor.double().numpy(force=True), torch.finfo(tensor.dtype).max, as_float16)
-    return True
-
-
-def quantised(tensor: torch.Tensor, bits: int, first: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The levels, as floats from `first` up, and the scale with the zero point."""
-    tensor = tensor.contiguous()
-    if not needs_care(tensor, as_float16=False):
-        return _affine(tensor.float(), bits, first)
-    sizes = tensor.abs()
-    is_special = ~(sizes < MASK_SHARE * torch.finfo(tensor.dtype).max)
-    most = min(_largest(tensor.dtype), LEVELS_MOST)
-    ordinary = tensor.masked_fill(is_special, 0).clamp(-most, most).float()
-    steps = torch.where(tensor > 0, 1.0, -1.0) * torch.where(sizes == math.inf, float(_INFINITY_STEPS), 1.0)
-    steps = steps.masked_fill(tensor.isnan(), _NAN_STEPS).masked_fill(~is_special, 0)
-    peak = _with_a_zero(ordinary).abs().max()
-    is_mask = (peak == 0) & (((steps > 0) | (steps == _NAN_STEPS)).sum() == 0)
-    scale = (peak / _MARKED_REACH).clamp(min=_TINY)
-    marked = _MARKED_ZERO + (ordinary / scale).round() + steps + _MARKED_REACH * steps.sign()
-    special = first + torch.where(is_mask, _INFINITY_STEPS + steps, marked)
-    masks_range = scale.new_tensor([_largest(tensor.dtype), first + _INFINITY_STEPS])
-    specials_range = torch.where(is_mask, masks_range, torch.stack([scale, scale.new_tensor(math.nan)]))
-    levels, own_range = _affine(ordinary, bits, first)
-    has_special = is_special.sum() > 0
-    return torch.where(has_special, special, levels), torch.where(has_special, specials_range, own_range)
-
-
-def restored(levels: torch.Tensor, scale_and_zero: torch.Tensor, first: int, dtype: torch.dtype) -> torch.Tensor:
-    """As float32, for a tensor of `dtype`."""
-    scale, zero = scale_and_zero.unbind()
-    floats = (levels.float() - zero) * scale
-    if not _is_traced() and not zero.isnan():
-        return floats
-    centred = levels.float() - (first + _MARKED_ZERO)
-    steps = centred - centred.clamp(-_MARKED_REACH, _MARKED_REACH)
-    special = (steps * _largest(dtype)).masked_fill(steps == _NAN_STEPS, math.nan)  # twice the largest is infinite
-    return torch.where(zero.isnan(), torch.where(steps == 0, centred * scale, special), floats)
-
-
-def _affine(floats: torch.Tensor, bits: int, first: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """Over the tensor's own range, with zero exact: most of what follows a ReLU is zero."""
-    padded, top = _with_a_zero(floats), 2**bits - 1
-    low, high = padded.min(), padded.max()
-    if bits in _CLIP_AT:
-        peak = torch.maximum(high, -low).clamp(min=_TINY)
-        sizes = padded.abs() / peak
-        limit = peak * (_CLIP_AT[bits] * sizes.square().sum() / sizes.sum().clamp(min=_TINY)).clamp(max=1)
-        low, high = torch.maximum(low, -limit), torch.minimum(high, limit)
-    scale = ((high - low) / top).clamp(min=_TINY)
-    zero = (first - low / scale).round()
-    return ((floats / scale).round() + zero).clamp(first, first + top), torch.stack([scale, zero])
-
-
-def _with_a_zero(floats: torch.Tensor) -> torch.Tensor:
-    """Also since a tensor may have no values."""
-    return torch.cat([floats.flatten(), floats.new_zeros(1)])
-
-
-def _largest(dtype: torch.dtype) -> float:
-    return min(torch.finfo(dtype).max, torch.finfo(torch.float32).max)
-
-
-def _is_traced() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 class Part(NamedTuple):
@@ -121,7 +45,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Codec:
-    """Only floating-point and complex tensors are compressed, and `float32` leaves every dtype as it is."""
+    """One tensor in one of the CASTS. Only floating-point and complex tensors are compressed, and never by float32."""
 
     tensor: Part
     encoding: str = "float32"
@@ -161,7 +85,7 @@ class Codec:
                 raise InputError(NO_IMAGE)
             tensor = pixels
         elif wire != self.tensor.dtype and wire == torch.int8:
-            levels, scale_and_zero = quantised(tensor, 8, _FIRST_INT8)
+            levels, scale_and_zero = quantise(tensor, 8, _FIRST_INT8)
             return [levels.to(wire), scale_and_zero]
         elif wire != self.tensor.dtype:
             tensor = _as_float16(tensor)
@@ -175,7 +99,7 @@ class Codec:
         if self.image:
             return self.image.to_floats(tensor)
         if len(self.parts) == 2:
-            tensor = restored(tensor, next(payload), _FIRST_INT8, self.tensor.dtype)
+            tensor = dequantise(tensor, next(payload), _FIRST_INT8, self.tensor.dtype)
         return tensor.to(self.tensor.dtype)
 
 
@@ -184,6 +108,7 @@ class LevelCodec(Codec):
     """A float or complex tensor as uint8 values of `bits` bits, with a scale and a zero point."""
 
     bits: int
+    clip_at: float | None = None
 
     @property
     def parts(self) -> list[Part]:
@@ -192,12 +117,63 @@ class LevelCodec(Codec):
 
     def encode(self, tensor: torch.Tensor) -> list[torch.Tensor]:
         real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-        levels, scale_and_zero = quantised(real, self.bits, 0)
+        levels, scale_and_zero = quantise(real, self.bits, 0, self.clip_at)
         return [levels.to(torch.uint8), scale_and_zero]
 
     def decode(self, payload: Iterator[torch.Tensor]) -> torch.Tensor:
-        floats = restored(next(payload), next(payload), 0, self.tensor.dtype.to_real())
+        floats = dequantise(next(payload), next(payload), 0, self.tensor.dtype.to_real())
         return (torch.view_as_complex(floats) if self.tensor.dtype.is_complex else floats).to(self.tensor.dtype)
+
+
+def quantise(
+    tensor: torch.Tensor, bits: int, first: int, clip_at: float | None = None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The levels, as floats from `first` up, and the scale with the zero point."""
+    tensor = tensor.contiguous()
+    if not _may_be_out_of_range(tensor, as_float16=False):
+        return _affine(tensor.float(), bits, first, clip_at)
+    sizes = tensor.abs()
+    is_special = ~(sizes < MASK_SHARE * torch.finfo(tensor.dtype).max)
+    most = min(_largest(tensor.dtype), LEVELS_MOST)
+    ordinary = tensor.masked_fill(is_special, 0).clamp(-most, most).float()
+    steps = torch.where(tensor > 0, 1.0, -1.0) * torch.where(sizes == math.inf, float(_INFINITY_STEPS), 1.0)
+    steps = steps.masked_fill(tensor.isnan(), _NAN_STEPS).masked_fill(~is_special, 0)
+    peak = _with_a_zero(ordinary).abs().max()
+    is_mask = (peak == 0) & (((steps > 0) | (steps == _NAN_STEPS)).sum() == 0)
+    scale = (peak / _MARKED_REACH).clamp(min=_TINY)
+    marked = _MARKED_ZERO + (ordinary / scale).round() + steps + _MARKED_REACH * steps.sign()
+    special = first + torch.where(is_mask, _INFINITY_STEPS + steps, marked)
+    masks_range = scale.new_tensor([_largest(tensor.dtype), first + _INFINITY_STEPS])
+    specials_range = torch.where(is_mask, masks_range, torch.stack([scale, scale.new_tensor(math.nan)]))
+    levels, own_range = _affine(ordinary, bits, first, clip_at)
+    has_special = is_special.sum() > 0
+    return torch.where(has_special, special, levels), torch.where(has_special, specials_range, own_range)
+
+
+def dequantise(levels: torch.Tensor, scale_and_zero: torch.Tensor, first: int, dtype: torch.dtype) -> torch.Tensor:
+    """As float32, for a tensor of `dtype`."""
+    scale, zero = scale_and_zero.unbind()
+    floats = (levels.float() - zero) * scale
+    if not _is_traced() and not zero.isnan():
+        return floats
+    centred = levels.float() - (first + _MARKED_ZERO)
+    steps = centred - centred.clamp(-_MARKED_REACH, _MARKED_REACH)
+    special = (steps * _largest(dtype)).masked_fill(steps == _NAN_STEPS, math.nan)  # twice the largest is infinite
+    return torch.where(zero.isnan(), torch.where(steps == 0, centred * scale, special), floats)
+
+
+def _affine(floats: torch.Tensor, bits: int, first: int, clip_at: float | None) -> tuple[torch.Tensor, torch.Tensor]:
+    """Over the tensor's own range, with zero exact: most of what follows a ReLU is zero."""
+    padded, top = _with_a_zero(floats), 2**bits - 1
+    low, high = padded.min(), padded.max()
+    if clip_at:
+        peak = torch.maximum(high, -low).clamp(min=_TINY)
+        sizes = padded.abs() / peak
+        limit = peak * (clip_at * sizes.square().sum() / sizes.sum().clamp(min=_TINY)).clamp(max=1)
+        low, high = torch.maximum(low, -limit), torch.minimum(high, limit)
+    scale = ((high - low) / top).clamp(min=_TINY)
+    zero = (first - low / scale).round()
+    return ((floats / scale).round() + zero).clamp(first, first + top), torch.stack([scale, zero])
 
 
 def _as_float16(tensor: torch.Tensor) -> torch.Tensor:
@@ -205,11 +181,29 @@ def _as_float16(tensor: torch.Tensor) -> torch.Tensor:
     if torch.compiler.is_exporting():
         too_large = (tensor.abs() > FLOAT16_MOST) & (tensor.abs() < MASK_SHARE * torch.finfo(tensor.dtype).max)
         tensor = unless_any(too_large, tensor, f"a tensor at the cut holds values beyond {FLOAT16_MOST:g}")
-    if needs_care(tensor, as_float16=True):
+    if _may_be_out_of_range(tensor, as_float16=True):
         tensor = torch.where(tensor.abs() < math.inf, tensor.clamp(-FLOAT16_MOST, FLOAT16_MOST), tensor)
     return tensor.half()
 
 
-def check_encoding(encoding: str) -> None:
-    if encoding not in ENCODINGS:
-        raise unknown("encoding", encoding, ENCODINGS)
+def _may_be_out_of_range(tensor: torch.Tensor, as_float16: bool) -> bool:
+    """Whether it may hold values out of range, as it always may in a trace. Refuses those that would be lost."""
+    if _is_traced():
+        return True
+    if not tensor.numel() or all(abs(end.item()) < HARMLESS for end in tensor.aminmax()):
+        return False
+    check_range(tensor.double().numpy(force=True), torch.finfo(tensor.dtype).max, as_float16)
+    return True
+
+
+def _with_a_zero(floats: torch.Tensor) -> torch.Tensor:
+    """Also since a tensor may have no values."""
+    return torch.cat([floats.flatten(), floats.new_zeros(1)])
+
+
+def _largest(dtype: torch.dtype) -> float:
+    return min(torch.finfo(dtype).max, torch.finfo(torch.float32).max)
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()

@@ -1,22 +1,13 @@
-"""ANS coding of a bottleneck's symbols, with integer tables so that both ends agree. No torch.
+"""Entropy coding of a bottleneck's symbols, in whole numbers, so that all processors agree. No torch.
 
-The range variant of asymmetric numeral systems (Duda 2013), byte for byte as constriction's `AnsCoder`. No torch.
-constriction has no wheel for Linux on ARM, so there this codes in its place. The state is one number x below 2^64. A
-symbol that owns `count` of the TOTAL slots, from `first` on, is pushed as
+The first channels hold a patch's brightness and colour, which change little from one patch to the next. So what their
+neighbours predict of them is subtracted first.
 
-    x <- (x // count) * TOTAL + first + x % count
-
-and popped by finding the owner of the slot x % TOTAL. Before x would overflow, its low 32 bits move to a list of words.
-
-A bottleneck's first channels, less what their neighbours predict of them. Exact on every processor. No torch.
-Those channels hold a patch's brightness and colour, which change little from one patch to the next.
-
-The channels are coded in a few groups. The magnitudes at a position in the earlier groups forecast the next
-symbol's, and the forecast chooses its table.
+The channels are then coded by ANS, in a few groups. The magnitudes at a position in the earlier groups forecast the
+next symbol's, and the forecast chooses its table.
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import pairwise
@@ -24,16 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from profiler.encodings.ans import TOTAL, ans_coder, categorical
 from profiler.encodings.ranges import OutOfRange
 from splitcore.errors import InputError
 
-_SLOT_BITS, _WORD_BITS = 24, 32
-TOTAL = 2**_SLOT_BITS
-
-_WORD = 2**_WORD_BITS
-
 MOST_SYMBOL = 1023  # that the tables code. An encoder gives just this for a value that it cannot hold
-CARE_STEP, MOST_CARE = 0.25, 8  # of the log of a position's gain; in steps
+OVERFLOW = 2**15  # no symbol is as large
+IMPORTANCE_STEP, MOST_IMPORTANCE = 0.25, 8  # of the log of a position's gain; in steps
 MOST_PREDICTED = 24  # channels
 OFFSETS = ((0, 1), (1, 0), (1, 1))  # up and to the left, in rows and columns
 
@@ -42,159 +30,12 @@ _RIDGE = 30
 _FEWEST_SIDE = 6  # on a smaller grid, or along a sequence, undoing it takes more time than its bytes are worth
 _LEAST_GAIN = 0.02  # in a channel's mean magnitude
 
-
-class Model:
-    """Symbols 0, 1, ... with these positive counts, which sum to TOTAL."""
-
-    def __init__(self, counts: np.ndarray) -> None:
-        self.counts: list[int] = counts.tolist()
-        self.firsts: list[int] = (counts.cumsum() - counts).tolist()
-
-
-class Coder:
-    """A stack of symbols. The methods are named as constriction's."""
-
-    def __init__(self, words: np.ndarray | None = None) -> None:
-        self._words: list[int] = [] if words is None else words.tolist()
-        self._state = 0
-        while self._words and self._state < _WORD:
-            self._state = self._state << _WORD_BITS | self._words.pop()
-
-    def encode_reverse(self, symbols: np.ndarray, model: Model) -> None:
-        state, counts, firsts = self._state, model.counts, model.firsts
-        for symbol in reversed(symbols.tolist()):
-            count = counts[symbol]
-            if state >> (2 * _WORD_BITS - _SLOT_BITS) >= count:
-                state, word = divmod(state, _WORD)
-                self._words.append(word)
-            state = (state // count << _SLOT_BITS) + firsts[symbol] + state % count
-        self._state = state
-
-    def decode(self, model: Model, amount: int) -> np.ndarray:
-        state, counts, firsts, symbols = self._state, model.counts, model.firsts, []
-        for _ in range(amount):
-            slot = state % TOTAL
-            symbols.append(symbol := bisect_right(firsts, slot) - 1)
-            state = (state >> _SLOT_BITS) * counts[symbol] + slot - firsts[symbol]
-            if state < _WORD and self._words:
-                state = state << _WORD_BITS | self._words.pop()
-        self._state = state
-        return np.array(symbols, np.int32)
-
-    def get_compressed(self) -> np.ndarray:
-        high, low = divmod(self._state, _WORD)
-        return np.array(self._words + ([low, high] if high else [low] if low else []), np.uint32)
-
-    def is_empty(self) -> bool:
-        return not self._state
-
-
-def is_predicted(shape: Sequence[int]) -> bool:
-    return min(shape[2:]) >= _FEWEST_SIDE
-
-
-class Neighbours:
-    """Works on symbols [batch, channels, height, width], whose first channel, the care, sets the others' rounding step.
-
-    It takes two int16 arrays, by name:
-        neighbours: [predicted channels, 3 * those]. A channel's predicted value is its row times those at OFFSETS.
-        steps: [2 * MOST_CARE + 1]. A symbol's value is it times the step at its position's care. The care's is 1.
-    """
-
-    def __init__(self, tables: Mapping[str, np.ndarray]) -> None:
-        weights, steps = (tables.get(name, np.zeros(0)) for name in ("neighbours", "steps"))
-        if not (
-            weights.dtype == steps.dtype == np.int16
-            and weights.ndim == 2
-            and 0 < len(weights) <= MOST_PREDICTED
-            and weights.shape[1] == len(OFFSETS) * len(weights)
-            and steps.shape == (2 * MOST_CARE + 1,)
-            and steps.min() > 0
-        ):
-            raise InputError("the coder's tables are damaged")
-        self.tables, self.channels = {"neighbours": weights, "steps": steps}, len(weights)
-        # In float64 for speed. All terms and sums are whole and below 2^53, so any order of adding is exact.
-        self._weights, self._steps = weights.T.astype(np.float64), steps.astype(np.float64)
-
-    @classmethod
-    def fitted(cls, symbols: np.ndarray) -> "Neighbours | None":
-        """By least squares, for the channels that it helps. None if there is none."""
-        if not is_predicted(symbols.shape):
-            return None
-        count = min(symbols.shape[1], MOST_PREDICTED)
-        steps = np.rint(_NEIGHBOUR_ONE * np.exp(-CARE_STEP * np.arange(-MOST_CARE, MOST_CARE + 1))).astype(np.int16)
-        tables = {"neighbours": np.zeros((count, len(OFFSETS) * count), np.int16), "steps": steps}
-        own = np.moveaxis(symbols[:, :count], 1, -1)
-        values = own * cls(tables)._steps_of(own) / _NEIGHBOUR_ONE
-        around = _around(values).reshape(-1, len(OFFSETS) * count)
-        moments = around.T @ around + _RIDGE * np.eye(around.shape[1])
-        weights = np.linalg.solve(moments, around.T @ values.reshape(-1, count))
-        tables["neighbours"] = np.rint(_NEIGHBOUR_ONE * weights.T).clip(-32767, 32767).astype(np.int16)
-        before, after = (np.abs(x[:, :count]).mean((0, 2, 3)) for x in (symbols, cls(tables).subtracted(symbols)))
-        tables["neighbours"][after >= (1 - _LEAST_GAIN) * before] = 0
-        return cls(tables) if tables["neighbours"].any() else None
-
-    def subtracted(self, symbols: np.ndarray) -> np.ndarray:
-        left = symbols.clip(-MOST_SYMBOL, MOST_SYMBOL)
-        own = np.moveaxis(left[:, : self.channels], 1, -1)  # a view
-        steps = self._steps_of(own)
-        own[:] = _wrapped(own - np.rint(_around(own * steps) @ self._weights / (_NEIGHBOUR_ONE * steps)))
-        return left
-
-    def restored(self, left: np.ndarray) -> np.ndarray:
-        """Undo `subtracted`, a diagonal at a time: each needs only those before it."""
-        symbols, (batch, _, height, width) = left.copy(), left.shape
-        own = np.moveaxis(symbols[:, : self.channels], 1, -1)  # a view, so this fills in the symbols
-        values = np.zeros((batch, height + 1, width + 1, self.channels))
-        for diagonal in range(height + width - 1):
-            rows = np.arange(max(diagonal - width + 1, 0), min(diagonal + 1, height))
-            columns = diagonal - rows
-            around = [values[:, rows + 1 - up, columns + 1 - back] for up, back in OFFSETS]
-            sums, here = np.concatenate(around, -1) @ self._weights, own[:, rows, columns]
-            steps = self._steps_of(here, care=_wrapped(here[..., 0] + np.rint(sums[..., 0] / _NEIGHBOUR_ONE**2)))
-            own[:, rows, columns] = here = _wrapped(here + np.rint(sums / (_NEIGHBOUR_ONE * steps)))
-            values[:, rows + 1, columns + 1] = here * steps
-        return symbols
-
-    def _steps_of(self, own: np.ndarray, care: np.ndarray | None = None) -> np.ndarray:
-        """For symbols with their channels last."""
-        care = own[..., 0] if care is None else care
-        steps = self._steps[care.clip(-MOST_CARE, MOST_CARE).astype(int) + MOST_CARE, None].repeat(self.channels, -1)
-        steps[..., 0] = _NEIGHBOUR_ONE
-        return steps
-
-
-def _around(values: np.ndarray) -> np.ndarray:
-    """From [batch, height, width, channels], with the channels of each neighbour in turn. Outside lie zeros."""
-    padded, (height, width) = np.pad(values, ((0, 0), (1, 0), (1, 0), (0, 0))), values.shape[1:3]
-    return np.concatenate([padded[:, 1 - up :, 1 - back :][:, :height, :width] for up, back in OFFSETS], -1)
-
-
-def _wrapped(whole: np.ndarray) -> np.ndarray:
-    """Into the symbols' own range, which loses nothing."""
-    return (whole + MOST_SYMBOL) % (2 * MOST_SYMBOL + 1) - MOST_SYMBOL
-
-
-try:
-    from constriction import stream
-except ModuleNotFoundError:  # it has no wheel for this machine
-    stream = None
-
-LEARNED = "learned"  # how the names of these encodings begin
-OVERFLOW = 2**15  # no symbol is as large
-
 _TABLES = 20
 _ONE = 2**10  # a forecast's fixed-point one
 _SPIKE = 0.05  # forecasts below about this share the narrowest table
 _FAR_OUT = "an input lies so far outside what the bottleneck learned that its code would be clipped"
 
 Run = tuple[object, int, int]  # a table's model, and where its symbols start and end
-
-
-def groups(channels: int) -> list[slice]:
-    """Each about twice as large as the last, since the first channels say the most."""
-    ends = sorted({0, *(math.ceil(channels / 2**halvings) for halvings in range(5))})
-    return [slice(*pair) for pair in pairwise(ends)]
 
 
 class TablePacker:
@@ -223,8 +64,8 @@ class TablePacker:
         self.neighbours = Neighbours(tables) if "neighbours" in tables else None
         if self.neighbours and self.neighbours.channels > len(weights):
             raise InputError("the coder's tables are damaged")
-        self._models = list(map(_model, counts))
-        self._excess = _model(np.full(MOST_SYMBOL + 1, TOTAL // (MOST_SYMBOL + 1)))
+        self._models = list(map(categorical, counts))
+        self._excess = categorical(np.full(MOST_SYMBOL + 1, TOTAL // (MOST_SYMBOL + 1)))
 
     def __reduce__(self) -> tuple[type, tuple[object]]:
         return TablePacker, (self.tables,)  # constriction's models cannot be copied
@@ -261,7 +102,7 @@ class TablePacker:
             raise OutOfRange(_FAR_OUT)
         symbols = given.clip(-MOST_SYMBOL, MOST_SYMBOL)
         sizes = np.abs(whole := _rows(self.neighbours.subtracted(symbols) if self.neighbours else symbols))
-        rows, coder = whole.clip(-self._reach, self._reach), _coder()
+        rows, coder = whole.clip(-self._reach, self._reach), ans_coder()
         if (is_past := given != symbols).any():
             coder.encode_reverse(np.abs(given[is_past]) - MOST_SYMBOL, _overflow_model())
         coder.encode_reverse((sizes[sizes >= self._reach] - self._reach).clip(max=MOST_SYMBOL), self._excess)
@@ -277,7 +118,7 @@ class TablePacker:
         batch, channels, *grid = shape
         if body.endswith(b"\0") or channels != len(self._weights):
             raise InputError("it ends in a zero byte, or has other channels than its tables")
-        coder = _coder(np.frombuffer(body + bytes(-len(body) % 4), "<u4").astype(np.uint32))
+        coder = ans_coder(np.frombuffer(body + bytes(-len(body) % 4), "<u4").astype(np.uint32))
         rows = np.zeros((channels, batch * math.prod(grid)), np.int32)
         for group, order, runs in self._plan(rows):
             decoded = [coder.decode(model, end - start) for model, start, end in runs]
@@ -303,18 +144,15 @@ class TablePacker:
             yield group, tables.argsort(kind="stable"), runs
 
 
-def _model(counts: np.ndarray) -> Any:
-    # constriction gives each symbol 1 and shares out the rest. These sum to just that, so it rounds nothing.
-    return stream.model.Categorical(counts - 1.0, perfect=False) if stream else Model(counts)
+def groups(channels: int) -> list[slice]:
+    """Each about twice as large as the last, since the first channels say the most."""
+    ends = sorted({0, *(math.ceil(channels / 2**halvings) for halvings in range(5))})
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 @cache
 def _overflow_model() -> Any:
-    return _model(np.full(OVERFLOW, TOTAL // OVERFLOW))
-
-
-def _coder(*words: np.ndarray) -> Any:
-    return stream.stack.AnsCoder(*words) if stream else Coder(*words)
+    return categorical(np.full(OVERFLOW, TOTAL // OVERFLOW))
 
 
 def _forecast(weights: np.ndarray, rows: np.ndarray, group: slice) -> np.ndarray:
@@ -339,3 +177,92 @@ def _check(counts: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> None:
         and (np.diff(limits) >= 0).all()
     ):
         raise InputError("the coder's tables are damaged")
+
+
+def is_predicted(shape: Sequence[int]) -> bool:
+    return min(shape[2:]) >= _FEWEST_SIDE
+
+
+class Neighbours:
+    """Works on symbols [batch, channels, height, width], whose first channel sets the others' rounding step.
+
+    It takes two int16 arrays, by name:
+        neighbours: [predicted channels, 3 * those]. A channel's predicted value is its row times those at OFFSETS.
+        steps: [2 * MOST_IMPORTANCE + 1]. A symbol's value is it times the step for its position's importance.
+            The importance itself has a step of 1.
+    """
+
+    def __init__(self, tables: Mapping[str, np.ndarray]) -> None:
+        weights, steps = (tables.get(name, np.zeros(0)) for name in ("neighbours", "steps"))
+        if not (
+            weights.dtype == steps.dtype == np.int16
+            and weights.ndim == 2
+            and 0 < len(weights) <= MOST_PREDICTED
+            and weights.shape[1] == len(OFFSETS) * len(weights)
+            and steps.shape == (2 * MOST_IMPORTANCE + 1,)
+            and steps.min() > 0
+        ):
+            raise InputError("the coder's tables are damaged")
+        self.tables, self.channels = {"neighbours": weights, "steps": steps}, len(weights)
+        # In float64 for speed. All terms and sums are whole and below 2^53, so any order of adding is exact.
+        self._weights, self._steps = weights.T.astype(np.float64), steps.astype(np.float64)
+
+    @classmethod
+    def fitted(cls, symbols: np.ndarray) -> "Neighbours | None":
+        """By least squares, for the channels that it helps. None if there is none."""
+        if not is_predicted(symbols.shape):
+            return None
+        count = min(symbols.shape[1], MOST_PREDICTED)
+        log_gains = -IMPORTANCE_STEP * np.arange(-MOST_IMPORTANCE, MOST_IMPORTANCE + 1)
+        steps = np.rint(_NEIGHBOUR_ONE * np.exp(log_gains)).astype(np.int16)
+        tables = {"neighbours": np.zeros((count, len(OFFSETS) * count), np.int16), "steps": steps}
+        own = np.moveaxis(symbols[:, :count], 1, -1)
+        values = own * cls(tables)._steps_of(own) / _NEIGHBOUR_ONE
+        around = _around(values).reshape(-1, len(OFFSETS) * count)
+        moments = around.T @ around + _RIDGE * np.eye(around.shape[1])
+        weights = np.linalg.solve(moments, around.T @ values.reshape(-1, count))
+        tables["neighbours"] = np.rint(_NEIGHBOUR_ONE * weights.T).clip(-32767, 32767).astype(np.int16)
+        before, after = (np.abs(x[:, :count]).mean((0, 2, 3)) for x in (symbols, cls(tables).subtracted(symbols)))
+        tables["neighbours"][after >= (1 - _LEAST_GAIN) * before] = 0
+        return cls(tables) if tables["neighbours"].any() else None
+
+    def subtracted(self, symbols: np.ndarray) -> np.ndarray:
+        left = symbols.clip(-MOST_SYMBOL, MOST_SYMBOL)
+        own = np.moveaxis(left[:, : self.channels], 1, -1)  # a view
+        steps = self._steps_of(own)
+        own[:] = _wrapped(own - np.rint(_around(own * steps) @ self._weights / (_NEIGHBOUR_ONE * steps)))
+        return left
+
+    def restored(self, left: np.ndarray) -> np.ndarray:
+        """Undo `subtracted`, a diagonal at a time: each needs only those before it."""
+        symbols, (batch, _, height, width) = left.copy(), left.shape
+        own = np.moveaxis(symbols[:, : self.channels], 1, -1)  # a view, so this fills in the symbols
+        values = np.zeros((batch, height + 1, width + 1, self.channels))
+        for diagonal in range(height + width - 1):
+            rows = np.arange(max(diagonal - width + 1, 0), min(diagonal + 1, height))
+            columns = diagonal - rows
+            around = [values[:, rows + 1 - up, columns + 1 - back] for up, back in OFFSETS]
+            sums, here = np.concatenate(around, -1) @ self._weights, own[:, rows, columns]
+            steps = self._steps_of(here, importance=_wrapped(here[..., 0] + np.rint(sums[..., 0] / _NEIGHBOUR_ONE**2)))
+            own[:, rows, columns] = here = _wrapped(here + np.rint(sums / (_NEIGHBOUR_ONE * steps)))
+            values[:, rows + 1, columns + 1] = here * steps
+        return symbols
+
+    def _steps_of(self, own: np.ndarray, importance: np.ndarray | None = None) -> np.ndarray:
+        """For symbols with their channels last."""
+        importance = own[..., 0] if importance is None else importance
+        index = importance.clip(-MOST_IMPORTANCE, MOST_IMPORTANCE).astype(int) + MOST_IMPORTANCE
+        steps = self._steps[index, None].repeat(self.channels, -1)
+        steps[..., 0] = _NEIGHBOUR_ONE
+        return steps
+
+
+def _around(values: np.ndarray) -> np.ndarray:
+    """From [batch, height, width, channels], with the channels of each neighbour in turn. Outside lie zeros."""
+    padded, (height, width) = np.pad(values, ((0, 0), (1, 0), (1, 0), (0, 0))), values.shape[1:3]
+    return np.concatenate([padded[:, 1 - up :, 1 - back :][:, :height, :width] for up, back in OFFSETS], -1)
+
+
+def _wrapped(whole: np.ndarray) -> np.ndarray:
+    """Into the symbols' own range, which loses nothing."""
+    return (whole + MOST_SYMBOL) % (2 * MOST_SYMBOL + 1) - MOST_SYMBOL

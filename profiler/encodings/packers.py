@@ -6,27 +6,25 @@ import struct
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
 import numpy as np
 from PIL import Image, features
 
-from splitcore.errors import InputError
-
-MOST_SIDE_PX = 16_383  # WebP's limit
-
-_LENGTH = struct.Struct("<I")
-
+from profiler.codec_registry import CODECS, Picture
+from splitcore.errors import InputError, shorten
 
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
     from backports import zstd
 
+MOST_SIDE_PX = 16_383  # WebP's limit
+
+_LENGTH = struct.Struct("<I")
 _RANGE_BYTES = 8
-_LEVEL = 1  # most of the gain is Huffman coding, which higher levels do no better
+_ZSTD_LEVEL = 1  # most of the gain is Huffman coding, which higher levels do no better
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class LevelPacker:
     A zero point of NaN marks a tensor with special values, which always has 8 bits.
     """
 
-    bits: Literal[2, 4, 8]
+    bits: int
 
     arrays = 2
 
@@ -52,7 +50,7 @@ class LevelPacker:
         packed = padded[:, 0].copy()
         for place in range(1, padded.shape[1]):  # neighbours share a byte, so they are coded together
             packed |= padded[:, place] << (place * bits)
-        return scale_and_zero.astype("<f4").tobytes() + zstd.compress(packed.tobytes(), _LEVEL)
+        return scale_and_zero.astype("<f4").tobytes() + zstd.compress(packed.tobytes(), _ZSTD_LEVEL)
 
     def unpack(self, body: bytes, shape: Sequence[int]) -> list[np.ndarray]:
         scale_and_zero = np.frombuffer(body[:_RANGE_BYTES].ljust(_RANGE_BYTES), "<f4").astype(np.float32)
@@ -67,7 +65,7 @@ class LevelPacker:
             raise InputError(f"it is not a whole Zstandard frame: {error}") from None
         if not decompressor.eof or decompressor.unused_data or len(packed) != wanted_bytes:
             raise InputError("it is not a whole Zstandard frame, or more follows")
-        columns = [(packed >> shift) & (2**bits - 1) for shift in range(0, 8, bits)]
+        columns = [(packed >> (place * bits)) & (2**bits - 1) for place in range(8 // bits)]
         values = np.stack(columns, 1).ravel()[: math.prod(shape)].reshape(shape)
         return [values, scale_and_zero]
 
@@ -76,21 +74,29 @@ class LevelPacker:
 
 
 def _plain_bytes(shape: Sequence[int], bits: int) -> int:
-    return -(-math.prod(shape) * bits // 8)
+    """No value straddles two bytes."""
+    return math.ceil(math.prod(shape) / (8 // bits))
 
 
 @dataclass(frozen=True)
 class PicturePacker:
     """Packs uint8 [batch, 1 or 3, height, width] as a file a picture. All but the last follow their length."""
 
-    kind: Literal["jpeg", "webp", "avif"]
+    kind: str  # Pillow's name for the format
     quality: int | None  # None is lossless
 
     arrays = 1
 
     def __post_init__(self) -> None:
-        if self.kind == "avif" and "avif" not in features.get_supported_modules():
-            raise InputError("AVIF needs a Pillow that was built with it, as its wheels are from 11.3")
+        self._settings()  # a stored packing may name any format, and only those of the table are opened
+        if self.kind in features.modules and not features.check_module(self.kind):
+            raise InputError(f"{self.kind.upper()} needs a Pillow that was built with it, as its wheels are from 11.3")
+
+    def _settings(self) -> dict[str, Any]:
+        row = CODECS.get(f"{self.kind}-{'lossless' if self.quality is None else 'QUALITY'}")
+        if not isinstance(row, Picture):
+            raise InputError(f"this splitplan has no picture format {shorten(self.kind)}; upgrade splitplan")
+        return row.settings(self.quality)
 
     def most_bytes(self, shape: Sequence[int]) -> int:
         batch, _, height, width = shape
@@ -109,15 +115,11 @@ class PicturePacker:
 
     def _file(self, pixels: np.ndarray) -> bytes:
         picture = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
-        if self.quality is None:
-            return _saved(picture, "webp", lossless=True)
-        # JPEG's own Huffman tables are shorter than the standard ones, which counts in a small file. For those,
-        # Pillow guesses the whole file's size in advance, and fails if harsh noise outgrows that.
-        if self.kind == "jpeg":
-            with suppress(OSError):
-                return _saved(picture, "jpeg", quality=self.quality, optimize=True)
-        # AVIF's bytes depend on the number of threads, which is by default the number of cores.
-        return _saved(picture, self.kind, quality=self.quality, **{"max_threads": 1} if self.kind == "avif" else {})
+        try:
+            picture.save(file := io.BytesIO(), self.kind, **self._settings())
+        except OSError:  # to optimise a JPEG, Pillow guesses its size in advance, and harsh noise outgrows that
+            picture.save(file := io.BytesIO(), self.kind, **self._settings() | {"optimize": False})
+        return file.getvalue()
 
     def _pixels(self, file: bytes, channels: int, height: int, width: int) -> np.ndarray:
         try:
@@ -129,8 +131,3 @@ class PicturePacker:
             cause = "" if isinstance(error, Image.UnidentifiedImageError) else f": {error}"
             raise InputError(f"it is not a whole {self.kind} file of {width}x{height} pixels{cause}") from None
         raise InputError(f"it holds a picture of {picture.width}x{picture.height} pixels, not {width}x{height}")
-
-
-def _saved(picture: Image.Image, kind: str, **settings: int) -> bytes:
-    picture.save(file := io.BytesIO(), kind, **settings)
-    return file.getvalue()

@@ -1,7 +1,7 @@
 """The coded tensors of one cut as bytes on the wire, and the file that describes them. No torch.
 
-One coded tensor on the wire. No torch.
-A stream is a packer's bytes, then the shape if it is not the example's, the count of those sizes, and a CRC-32.
+A tensor's bitstream is its packer's bytes, then the shape if it is not the example's, the count of those sizes, and a
+CRC-32.
 """
 
 import math
@@ -11,9 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from profiler.encodings import tensor_files
 from profiler.encodings.entropy_coding import TablePacker
@@ -23,16 +24,15 @@ from splitcore.files.records import Count, Record
 
 Packer = PicturePacker | LevelPacker | TablePacker
 
-TRAILER_BYTES = 5
-_MOST_GROWTH, _MOST_VALUES = 256, 2**26  # a few bytes can stand for any number of zeros
-
 PACKING_FILE = "packing.safetensors"
+TRAILER_BYTES = 5
 
+_MOST_GROWTH, _MOST_VALUES = 256, 2**26  # a few bytes can stand for any number of zeros
 _KIND = "packing"
 
 
 @dataclass(frozen=True)
-class Stream:
+class Bitstream:
     packer: Packer
     shape: tuple[int, ...]  # of the packer's first array, for the example
     encoding: str  # it seeds the checksum, so that no stream is taken for another kind
@@ -74,9 +74,9 @@ class Stream:
 class _StoredStream(Record):
     encoding: str
     shape: tuple[Count, ...]
-    kind: Literal["jpeg", "webp", "avif"] | None = None
+    kind: str | None = None
     quality: Count | None = None
-    bits: Literal[2, 4, 8] | None = None
+    bits: int | None = Field(default=None, ge=2, le=8)
 
 
 class _StoredPacking(tensor_files.Described):
@@ -89,7 +89,7 @@ class Packing:
     It needs no torch. Arrays that no coder applies to pass through as they are.
     """
 
-    def __init__(self, streams: Sequence[Stream | None]) -> None:
+    def __init__(self, streams: Sequence[Bitstream | None]) -> None:
         self.streams = list(streams)  # one for each array that is sent
         self.encoding = next((stream.encoding for stream in streams if stream), "float32")
 
@@ -163,7 +163,7 @@ def packing_file(packing: Packing) -> bytes:
     return tensor_files.to_bytes(_KIND, _StoredPacking(format=version, streams=described), arrays)
 
 
-def _stream(described: _StoredStream | None, tables: dict[str, np.ndarray]) -> Stream | None:
+def _stream(described: _StoredStream | None, tables: dict[str, np.ndarray]) -> Bitstream | None:
     if described is None:
         return None
     packer: Packer
@@ -171,4 +171,4 @@ def _stream(described: _StoredStream | None, tables: dict[str, np.ndarray]) -> S
         packer = PicturePacker(described.kind, described.quality)
     else:
         packer = LevelPacker(described.bits) if described.bits else TablePacker(tables)
-    return Stream(packer, described.shape, described.encoding)
+    return Bitstream(packer, described.shape, described.encoding)

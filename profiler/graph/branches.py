@@ -1,10 +1,10 @@
 """Trace a model that branches on its data, along the branch that its example takes.
 
-Follow a model's own code, call by call, knowing which tensors hold data from its input.
-The code is run in three ways: for real, by the tracer, and by a tail. Each names a call and a tensor alike, so what
-one run learns applies to the others.
+Up to the first call whose outcome Python could see, the graph holds for all inputs. That call is the branch point.
+To find it, the model's own code is followed call by call, with note of which tensors hold data from its input.
 
-Up to the first call whose outcome Python could see, the graph holds for all inputs. That call is the fork.
+The code is run three times: for real, by the tracer, and by a tail. Each run names a call and a tensor alike, so what
+one learns applies to the others.
 """
 
 import dis
@@ -32,8 +32,11 @@ _TORCH = str(Path(torch.__file__).parent)
 _SHAPE_ONLY = SHAPE_ARGUMENT | {"to": 1}
 _ABOUT_SHAPE = {"shape", "size", "dim", "ndim", "numel", "dtype", "device"}
 
-
-QUESTIONS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "equal", "allclose", "is_nonzero"}
+# The calls by which Python reads a tensor's values.
+VALUE_READS = {
+    *("__bool__", "__int__", "__float__", "__index__", "__contains__"),
+    *("item", "tolist", "equal", "allclose", "is_nonzero"),
+}
 
 
 class Call(NamedTuple):
@@ -47,7 +50,7 @@ class Call(NamedTuple):
 Origin = tuple[Call | None, int]  # the call that first put data in a tensor, or None for an input; and which result
 
 
-class Following(TorchFunctionMode):
+class DataTracker(TorchFunctionMode):
     """Tensors are known by their storage, so that views and in-place writes are followed too."""
 
     def __init__(self, inputs: list[torch.Tensor]) -> None:
@@ -102,9 +105,6 @@ def variables_still_named() -> Iterator[Any]:
         frame = frame.f_back
 
 
-QUESTIONS |= {"__contains__"}
-
-
 @torch.library.custom_op("splitplan::pinned", mutates_args=())
 def _pinned(tensor: torch.Tensor, shape: list[int]) -> torch.Tensor:
     """The tensor at the size that it had on the example. A graph is only counted and timed from here on."""
@@ -127,7 +127,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Step:
+class CallRecord:
     """What a call on data gave. Unless it is `fresh` or `returns` an argument, it made a view or read a size."""
 
     layouts: list[Layout]
@@ -137,107 +137,109 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Fork:
+class BranchPoint:
     """All that a tail needs to pick up the model's own code at `call`."""
 
     call: Call
-    steps: dict[Call, Step]
+    steps: dict[Call, CallRecord]
     inputs: list[Layout]
-    handed: list[Origin]  # the tensors from before the fork that the code may read after it
+    live: list[Origin]  # the tensors from before it that the code may read after it
 
 
-class Answers(Following):
-    """Records, in a real run, what Python asks of tensors and what each call on data gives."""
+class BranchRecording(DataTracker):
+    """Records, in a real run, the values that Python reads from tensors, and what each call on data gives."""
 
     def __init__(self, inputs: list[torch.Tensor]) -> None:
         super().__init__(inputs)
         self.inputs = [Layout.of(tensor) for tensor in inputs]
-        self.given: dict[Call, Any] = {}
+        self.values: dict[Call, Any] = {}
         self.shapes: dict[Call, list[list[int]]] = {}
-        self.steps: dict[Call, Step] = {}
+        self.steps: dict[Call, CallRecord] = {}
         self.last_read: dict[Origin, int] = {}  # as a position in `steps`
 
     @property
     def depend_on_input(self) -> bool:
-        """A question about a fixed mask, say, has one answer for all inputs."""
-        return any(call.on_data for call in self.given)
+        """A read of a fixed mask, say, gives the same for all inputs."""
+        return any(call.on_data for call in self.values)
 
     def handle(self, call: Call, run: "partial[Any]", read: list[torch.Tensor]) -> Any:
         arguments = tensors_in((run.args, run.keywords))
         before, sources = [Layout.of(tensor) for tensor in arguments], self.origins_of(read)
         result = run()
         self.shapes[call] = [list(tensor.shape) for tensor in tensors_in(result)]
-        if call.name in QUESTIONS:
-            self.given[call] = result
+        if call.name in VALUE_READS:
+            self.values[call] = result
         if call.on_data:
-            if tensors_in(result) or call.name in (*QUESTIONS, "__setitem__"):
+            if tensors_in(result) or call.name in (*VALUE_READS, "__setitem__"):
                 self.last_read.update(dict.fromkeys(sources, len(self.steps)))
             step = self.steps[call] = self._step(result, arguments, before, sources)
             self.note(call, run, result, step.fresh is not None)
         return result
 
-    def _step(self, result: Any, arguments: list[torch.Tensor], before: list[Layout], sources: list[Origin]) -> Step:
+    def _step(
+        self, result: Any, arguments: list[torch.Tensor], before: list[Layout], sources: list[Origin]
+    ) -> CallRecord:
         results = tensors_in(result)
         layouts = [Layout.of(tensor) for tensor in results]
         for index, argument in enumerate(arguments):
             if argument is result and layouts == [before[index]]:
-                return Step(layouts, returns=index)
+                return CallRecord(layouts, returns=index)
         new = {id(storage(tensor)) for tensor in results} - {id(storage(tensor)) for tensor in arguments}
         if results and len(new) == len(pytree.tree_leaves(result)):
-            return Step(layouts, fresh=pytree.tree_structure(result))
-        return Step(layouts, view_by_data=bool(results) and not set(sources) <= set(self.origins_of(results)))
+            return CallRecord(layouts, fresh=pytree.tree_structure(result))
+        return CallRecord(layouts, view_by_data=bool(results) and not set(sources) <= set(self.origins_of(results)))
 
 
-class Replay(Following):
-    """Gives a tracer the answers that it cannot know. With `pin_sizes`, also the sizes that depend on the data."""
+class BranchReplay(DataTracker):
+    """Gives a tracer the values that it cannot know. With `pin_sizes`, also the sizes that depend on the data."""
 
-    def __init__(self, answers: Answers, inputs: list[torch.Tensor], pin_sizes: bool) -> None:
+    def __init__(self, recording: BranchRecording, inputs: list[torch.Tensor], pin_sizes: bool) -> None:
         super().__init__(inputs)
-        self._answers, self._pin_sizes = answers, pin_sizes
+        self._answers, self._pin_sizes = recording, pin_sizes
         self._tensors: dict[Origin, torch.Tensor] = {(None, index): tensor for index, tensor in enumerate(inputs)}
-        self.fork: Fork | None = None
-        self.handed: list[torch.Tensor] = []
+        self.branch_point: BranchPoint | None = None
+        self.live: list[torch.Tensor] = []
 
     def handle(self, call: Call, run: "partial[Any]", read: list[torch.Tensor]) -> Any:
-        answers = self._answers
-        step = answers.steps.get(call)
-        result = answers.given[call] if call in answers.given else run()
+        recording = self._answers
+        step = recording.steps.get(call)
+        result = recording.values[call] if call in recording.values else run()
         if self._pin_sizes:
             sized = not all(isinstance(size, int) for tensor in tensors_in(result) for size in tensor.shape)
-            if step and self.fork is None and (sized or call in answers.given or step.view_by_data):
-                self._mark_fork(call)
-            if sized and call in answers.shapes:
-                shapes = iter(answers.shapes[call])
+            if step and self.branch_point is None and (sized or call in recording.values or step.view_by_data):
+                self._mark_branch_point(call)
+            if sized and call in recording.shapes:
+                shapes = iter(recording.shapes[call])
                 result = pytree.tree_map_only(torch.Tensor, lambda tensor: _pinned(tensor, next(shapes)), result)
         if call.on_data:
             self._tensors |= self.note(call, run, result, step is not None and step.fresh is not None)
         return result
 
-    def _mark_fork(self, call: Call) -> None:
-        answers = self._answers
-        position, named = list(answers.steps).index(call), set(self.origins_of(list(variables_still_named())))
-        handed = [each for each in self._tensors if each in named or answers.last_read.get(each, -1) >= position]
-        self.handed = [self._tensors[origin].clone() for origin in handed]  # as they are now, before later writes
-        self.fork = Fork(call, dict(list(answers.steps.items())[:position]), answers.inputs, handed)
+    def _mark_branch_point(self, call: Call) -> None:
+        recording = self._answers
+        position, named = list(recording.steps).index(call), set(self.origins_of(list(variables_still_named())))
+        live = [each for each in self._tensors if each in named or recording.last_read.get(each, -1) >= position]
+        self.live = [self._tensors[origin].clone() for origin in live]  # as they are now, before later writes
+        self.branch_point = BranchPoint(call, dict(list(recording.steps.items())[:position]), recording.inputs, live)
 
 
-def record(model: nn.Module, example: Example) -> Answers:
+def record(model: nn.Module, example: Example) -> BranchRecording:
     given = example.copy()
-    answers = Answers(given.tensors)
-    with evaluating(model), seeded(), answers:
+    recording = BranchRecording(given.tensors)
+    with evaluating(model), seeded(), recording:
         result = model(*given.args, **given.kwargs)
-    answers.last_read.update(dict.fromkeys(answers.origins_of(result), len(answers.steps)))
-    return answers
+    recording.last_read.update(dict.fromkeys(recording.origins_of(result), len(recording.steps)))
+    return recording
 
 
 @contextmanager
-def following(model: nn.Module, answers: Answers, pin_sizes: bool) -> Iterator[list[Replay]]:
-    """Inside, the model takes the branches that it took in `answers`. The list gets an entry for each pass."""
-    passes: list[Replay] = []
+def replaying(model: nn.Module, recording: BranchRecording, pin_sizes: bool) -> Iterator[list[BranchReplay]]:
+    """Inside, the model takes the branches that it took in `recording`. The list gets an entry for each pass."""
+    passes: list[BranchReplay] = []
 
-    # Hooks, so that the mode is the innermost one and sees only the model's own questions.
+    # Hooks, so that the mode is the innermost one and sees only the model's own reads.
     def enter(_: nn.Module, args: Any, kwargs: Any) -> None:
-        passes.append(Replay(answers, tensors_in((args, kwargs)), pin_sizes))
+        passes.append(BranchReplay(recording, tensors_in((args, kwargs)), pin_sizes))
         passes[-1].__enter__()
 
     with (

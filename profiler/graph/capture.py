@@ -1,13 +1,8 @@
 """A model's forward pass as a graph of ATen ops without in-place writes, from torch.export."""
 
-import contextlib
 import inspect
-import logging
-import sys
-import threading
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,93 +13,109 @@ from torch.utils import _pytree as pytree
 
 from profiler.calls.caches import MASK_KEYWORD, cache_tensors, is_cache, refilled
 from profiler.calls.example import Example, describe_failure, tensors_in, users_line
+from profiler.calls.silence import quietly
 from profiler.graph import branches
-from profiler.graph.branches import Fork
+from profiler.graph.branches import BranchPoint
 from profiler.graph.op_costs import SHAPE_ARGUMENT, op_name
 from profiler.graph.sizes import SizeInputs
 from splitcore.errors import InputError
-
-_quiet: list[int] = []  # the threads, each as often as it has entered
-_changing, _undoing = threading.Lock(), ExitStack()
 
 FreeDims = Sequence[Sequence[int]]  # for each tensor, with the caches' in their places: the dimensions that may vary
 
 Weights = dict[str, torch.Tensor]  # by their names in the user's model
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Keep torch's tracers from printing their warnings and partial graphs."""
-    with _changing:
-        if not _quiet:
-            _intercept()
-        _quiet.append(threading.get_ident())
-        warnings.simplefilter("ignore", _FromAQuietThread)
-    try:
-        yield
-    finally:
-        with _changing:
-            _quiet.remove(threading.get_ident())
-            if not _quiet:
-                _undoing.close()
+@dataclass(frozen=True)
+class Capture:
+    example: Example
+    nodes: list[fx.Node]  # the ops that the result depends on, in execution order
+    inputs: list[fx.Node]  # one for each of the example's tensors
+    constants: dict[fx.Node, Any]  # all that never crosses: weights, subgraphs, settings, caches and free sizes
+    names: dict[fx.Node, str]  # the weights' names in the user's model
+    outputs: list[Any]
+    out_spec: Any
+    containers: set[str]  # the modules that have children
+    branch: str | None  # the line where control flow depends on the data, if there is one
+    branch_point: BranchPoint | None
+    live: list[fx.Node]  # the tensors that the code may read after it
+    past_branch: set[fx.Node]  # the ops that hold for the example's branch only
+    cache_leaves: list[int]  # the outputs that stand for a cache
+    cache: list[fx.Node]  # the tensors of the caches that go in
+    new_cache: list[fx.Node]  # and, in a graph with free sizes, of those that come out
+    free: SizeInputs | None
+    reads_values: bool = False  # the graph may depend on the values of its weights
+    changed_buffers: tuple[str, ...] = ()  # those that each call changes, and that the result is computed from
+
+    @property
+    def output_nodes(self) -> list[fx.Node]:
+        """The outputs but for plain numbers and None."""
+        return [node for node in self.outputs if isinstance(node, fx.Node)]
+
+    @property
+    def weights(self) -> Weights:
+        return {name: self.constants[node] for node, name in self.names.items()}
 
 
-def _is_quiet() -> bool:
-    return threading.get_ident() in _quiet
+def capture(model: nn.Module, example: Example, free: FreeDims | None = None, shared: Weights | None = None) -> Capture:
+    """Call inside `evaluating(model)`. The weights are copied, but for those `shared` with an earlier capture."""
+    traced = _trace(model, example, free)
+    program, signature = traced.program, traced.program.graph_signature
+    placeholders = program.graph.find_nodes(op="placeholder")
+    given = [node for node, spec in zip(placeholders, signature.input_specs, strict=True) if _is_users(spec)]
+    inputs, cache, constants = _sort_inputs(given, example)
+    weights, names = _weights(program, shared or {})
+    constants = {node: (constants | weights)[node] for node in placeholders if node not in inputs}
+    for node in program.graph.find_nodes(op="get_attr"):
+        constants[node] = getattr(program.graph_module, str(node.target))
 
+    sizes = None
+    if free:
+        masks = (node for node, x in zip(inputs, example.tensors, strict=True) if x is example.kwargs.get(MASK_KEYWORD))
+        sizes = SizeInputs(program.graph, inputs, cache, next(masks, None))
+        constants |= {node: sizes.traced_at[symbol] for symbol, node in sizes.nodes.items()}
+    _simplify(program.graph, sizes)
 
-class _MatchesInQuietThreads(type):
-    def __subclasscheck__(cls, subclass: type) -> bool:
-        return _is_quiet()
-
-
-class _FromAQuietThread(Warning, metaclass=_MatchesInQuietThreads):
-    """A filter asks whether a warning is of its category, and asks in the thread that warns."""
-
-
-class _Stderr:
-    def __init__(self, real: Any) -> None:
-        self._real = real
-
-    def write(self, text: str) -> int:
-        return len(text) if _is_quiet() or self._real is None else self._real.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._real, name)
-
-
-def _intercept() -> None:
-    make_record = logging.getLogRecordFactory()
-
-    def record(*args: Any, **kwargs: Any) -> logging.LogRecord:
-        made = make_record(*args, **kwargs)
-        made.levelno = logging.NOTSET - 1 if _is_quiet() else made.levelno  # below what any handler takes
-        return made
-
-    logging.setLogRecordFactory(record)
-    _undoing.callback(logging.setLogRecordFactory, make_record)
-    _undoing.enter_context(redirect_stderr(_Stderr(sys.stderr)))
-    _undoing.callback(_remove_filter)
-
-
-def _remove_filter() -> None:
-    with suppress(ValueError):  # another thread's `catch_warnings` has put an earlier list back
-        warnings.filters.remove(("ignore", None, _FromAQuietThread, None, 0))  # type: ignore[attr-defined]
+    results = zip(program.graph.output_node().args[0], signature.output_specs, strict=True)
+    returned = [result for result, spec in results if spec.kind == OutputKind.USER_OUTPUT]
+    outputs, extra = returned[: traced.out_spec.num_leaves], returned[traced.out_spec.num_leaves :]
+    live, past_branch = _at_branch_point(program.graph, extra) if traced.branch_point else ([], set())
+    needed = needed_for([*outputs, *live])
+    read = {names.get(node) for node in needed}
+    return Capture(
+        example=example,
+        nodes=[node for node in program.graph.nodes if node in needed and node.op == "call_function"],
+        inputs=inputs,
+        constants=constants,
+        names=names,
+        outputs=outputs,
+        out_spec=traced.out_spec,
+        containers={name for name, module in model.named_modules(remove_duplicate=False) if any(_has_ops(module))},
+        branch=traced.branch,
+        branch_point=traced.branch_point,
+        live=live,
+        past_branch=past_branch,
+        cache_leaves=traced.cache_leaves,
+        cache=cache,
+        new_cache=extra if free else [],
+        free=sizes,
+        reads_values=traced.reads_values,
+        changed_buffers=tuple(name for name in signature.buffers_to_mutate.values() if name in read),
+    )
 
 
 @dataclass(frozen=True)
-class Trace:
-    """The program returns the leaves of the model's result, then its caches' tensors, then what the fork is handed."""
+class _Export:
+    """The program returns the result's leaves, then its caches' tensors, then those live at the branch point."""
 
     program: torch.export.ExportedProgram
     out_spec: Any
     cache_leaves: list[int]  # where in the result a cache is
     branch: str | None = None
-    fork: branches.Fork | None = None
+    branch_point: branches.BranchPoint | None = None
     reads_values: bool = False  # the graph may depend on the values of its weights
 
 
-def trace(model: nn.Module, example: Example, free: FreeDims | None = None) -> Trace:
+def _trace(model: nn.Module, example: Example, free: FreeDims | None = None) -> _Export:
     _refuse_quantized(model, packed_only=True)
     try:
         return _export(model, example, free)
@@ -113,15 +124,15 @@ def trace(model: nn.Module, example: Example, free: FreeDims | None = None) -> T
             _refuse_quantized(model, packed_only=False)
             raise InputError(f"torch.export cannot trace the model: {describe_failure(error)}") from error
         line = users_line(error) or "a line inside torch"
-    answers = branches.record(model, example)
-    if answers.given and not answers.depend_on_input:
-        with contextlib.suppress(Exception):  # or else it branches on a size that depends on the data
-            return _export(model, example, free, answers)
+    recording = branches.record(model, example)
+    if recording.values and not recording.depend_on_input:
+        with suppress(Exception):  # or else it branches on a size that depends on the data
+            return _export(model, example, free, recording)
     if free is None:
         try:
-            return replace(_export(model, example, None, answers, pin_sizes=True), branch=line)
+            return replace(_export(model, example, None, recording, pin_sizes=True), branch=line)
         except Exception as error:
-            raise InputError(f"{branches.advice(line)}. Following it failed: {describe_failure(error)}") from error
+            raise InputError(f"{branches.advice(line)}. DataTracker it failed: {describe_failure(error)}") from error
     raise InputError(f"control flow depends on the data at {line}")
 
 
@@ -129,9 +140,9 @@ def _export(
     model: nn.Module,
     example: Example,
     free: FreeDims | None,
-    answers: branches.Answers | None = None,
+    recording: branches.BranchRecording | None = None,
     pin_sizes: bool = False,
-) -> Trace:
+) -> _Export:
     given = example.copy()  # also keeps a tensor that is passed twice from being traced as one input
     flat, noted = given.map_caches(cache_tensors), []
 
@@ -147,17 +158,19 @@ def _export(
         places = [index for index, leaf in enumerate(leaves) if is_cache(leaf)]
         noted.append((spec, places))
         kept = [tensor for index in places for tensor in cache_tensors(leaves[index])] if free else []
-        return [None if is_cache(leaf) else leaf for leaf in leaves], kept, passes[-1].handed if passes else []
+        return [None if is_cache(leaf) else leaf for leaf in leaves], kept, passes[-1].live if passes else []
 
-    with contextlib.ExitStack() as hooks, quietly():
+    with ExitStack() as hooks, quietly():
         if any(map(is_cache, given.leaves)):
             hooks.enter_context(model.register_forward_pre_hook(with_caches, with_kwargs=True))
-        passes = hooks.enter_context(branches.following(model, answers, pin_sizes)) if answers else []
+        passes = hooks.enter_context(branches.replaying(model, recording, pin_sizes)) if recording else []
         hooks.enter_context(model.register_forward_hook(flattened))
         program = export_program(model, flat, free).run_decompositions({})
     if not noted:  # the tracer interprets a module that is a graph already, without its hooks
-        return Trace(program, program.call_spec.out_spec, [], reads_values=bool(answers))
-    return Trace(program, *noted[-1], fork=passes[-1].fork if passes else None, reads_values=bool(answers))
+        return _Export(program, program.call_spec.out_spec, [], reads_values=bool(recording))
+    return _Export(
+        program, *noted[-1], branch_point=passes[-1].branch_point if passes else None, reads_values=bool(recording)
+    )
 
 
 def export_program(module: nn.Module, example: Example, free: FreeDims | None) -> torch.export.ExportedProgram:
@@ -166,14 +179,14 @@ def export_program(module: nn.Module, example: Example, free: FreeDims | None) -
         shapes[tensor] = dict.fromkeys(dims, torch.export.Dim.AUTO)
     dynamic: Any = shapes if free and any(free) else None
     is_at_risk = dynamic and example.kwargs and torch.__version__ < "2.14"
-    with _naming_its_keywords(module, example) if is_at_risk else contextlib.nullcontext():
+    with _naming_its_keywords(module, example) if is_at_risk else nullcontext():
         program = torch.export.export(module, example.args, example.kwargs, dynamic_shapes=dynamic, strict=False)
     if dynamic:  # torch's own checks fail on **kwargs, and refuse sizes of 1 that work. We make our own
         program._guards_code = []
     return program
 
 
-@contextlib.contextmanager
+@contextmanager
 def _naming_its_keywords(module: nn.Module, example: Example) -> Iterator[None]:
     """torch 2.13 cannot free the sizes of what a module takes as **kwargs."""
     own, before = module.forward, vars(module).get("forward")
@@ -204,79 +217,6 @@ def _refuse_quantized(model: nn.Module, packed_only: bool) -> None:
                 f"the model is quantized (at {name or 'its root'!r}), and torch.export cannot trace that. Profile and "
                 "split the float model, which has the same MACs, with the encoding int8; then quantize each half"
             )
-
-
-@dataclass(frozen=True)
-class Capture:
-    example: Example
-    nodes: list[fx.Node]  # the ops that the result depends on, in execution order
-    inputs: list[fx.Node]  # one for each of the example's tensors
-    constants: dict[fx.Node, Any]  # all that never crosses: weights, subgraphs, settings, caches and free sizes
-    names: dict[fx.Node, str]  # the weights' names in the user's model
-    outputs: list[Any]
-    out_spec: Any
-    containers: set[str]  # the modules that have children
-    branch: str | None  # the line where control flow depends on the data, if there is one
-    fork: Fork | None
-    handed: list[fx.Node]  # the fork's tensors
-    past_fork: set[fx.Node]  # the ops that hold for the example's branch only
-    cache_leaves: list[int]  # the outputs that stand for a cache
-    cache: list[fx.Node]  # the tensors of the caches that go in
-    new_cache: list[fx.Node]  # and, in a graph with free sizes, of those that come out
-    free: SizeInputs | None
-    reads_values: bool = False  # the graph may depend on the values of its weights
-    changed_buffers: tuple[str, ...] = ()  # those that each call changes, and that the result is computed from
-
-    @property
-    def weights(self) -> Weights:
-        return {name: self.constants[node] for node, name in self.names.items()}
-
-
-def capture(model: nn.Module, example: Example, free: FreeDims | None = None, shared: Weights | None = None) -> Capture:
-    """Call inside `evaluating(model)`. The weights are copied, but for those `shared` with an earlier capture."""
-    traced = trace(model, example, free)
-    program, signature = traced.program, traced.program.graph_signature
-    placeholders = program.graph.find_nodes(op="placeholder")
-    given = [node for node, spec in zip(placeholders, signature.input_specs, strict=True) if _is_users(spec)]
-    inputs, cache, constants = _sort_inputs(given, example)
-    weights, names = _weights(program, shared or {})
-    constants = {node: (constants | weights)[node] for node in placeholders if node not in inputs}
-    for node in program.graph.find_nodes(op="get_attr"):
-        constants[node] = getattr(program.graph_module, str(node.target))
-
-    sizes = None
-    if free:
-        masks = (node for node, x in zip(inputs, example.tensors, strict=True) if x is example.kwargs.get(MASK_KEYWORD))
-        sizes = SizeInputs(program.graph, inputs, cache, next(masks, None))
-        constants |= {node: sizes.traced_at[symbol] for symbol, node in sizes.nodes.items()}
-    _simplify(program.graph, sizes)
-
-    results = zip(program.graph.output_node().args[0], signature.output_specs, strict=True)
-    returned = [result for result, spec in results if spec.kind == OutputKind.USER_OUTPUT]
-    outputs, extra = returned[: traced.out_spec.num_leaves], returned[traced.out_spec.num_leaves :]
-    handed, past_fork = _at_fork(program.graph, extra) if traced.fork else ([], set())
-    needed = needed_for([*outputs, *handed])
-    read = {names.get(node) for node in needed}
-    return Capture(
-        example=example,
-        nodes=[node for node in program.graph.nodes if node in needed and node.op == "call_function"],
-        inputs=inputs,
-        constants=constants,
-        names=names,
-        outputs=outputs,
-        out_spec=traced.out_spec,
-        containers={name for name, module in model.named_modules(remove_duplicate=False) if any(_has_ops(module))},
-        branch=traced.branch,
-        fork=traced.fork,
-        handed=handed,
-        past_fork=past_fork,
-        cache_leaves=traced.cache_leaves,
-        cache=cache,
-        new_cache=extra if free else [],
-        free=sizes,
-        reads_values=traced.reads_values,
-        changed_buffers=tuple(name for name in signature.buffers_to_mutate.values() if name in read),
-    )
 
 
 def _is_users(spec: Any) -> bool:
@@ -318,12 +258,12 @@ def _weights(program: Any, earlier: Weights) -> tuple[dict[fx.Node, Any], dict[f
     return weights, names
 
 
-def _at_fork(graph: fx.Graph, copies: list[fx.Node]) -> tuple[list[fx.Node], set[fx.Node]]:
-    """The tensors that were copied at the fork, and all ops from there on."""
+def _at_branch_point(graph: fx.Graph, copies: list[fx.Node]) -> tuple[list[fx.Node], set[fx.Node]]:
+    """The tensors that were copied at the branch point, and all ops from there on."""
     ops = [node for node in graph.nodes if node.op == "call_function"]
     first = next((index for index, node in enumerate(ops) if node in copies or not is_static(node)), 0)
-    handed = [node.all_input_nodes[0] for node in copies]
-    return handed, set(ops[first:]) - needed_for(handed)
+    live = [node.all_input_nodes[0] for node in copies]
+    return live, set(ops[first:]) - needed_for(live)
 
 
 def _has_ops(module: nn.Module) -> Iterator[bool]:

@@ -1,7 +1,6 @@
 """Count a captured graph's ops, group them into layers, and name those after the user's modules.
 
-Group a graph's ops into layers, and name them after the user's modules.
-A layer is a main op with the cheap ops that follow it. Some ops belong to no layer: those on weights alone,
+A layer is a main op with the cheap ops that follow it. Some ops float, and belong to no layer: those on weights alone,
 and views or padding that do not shrink their input. They are repeated wherever they are needed, so that their
 results never cross a cut.
 """
@@ -24,7 +23,7 @@ from splitcore.errors import InputError
 
 INPUT = "input"
 
-_LONGEST_RUN = 8  # of layers without MACs past a fork; a detector sorts its boxes in hundreds
+_LONGEST_RUN = 8  # of layers without MACs past a branch point; a detector sorts its boxes in hundreds
 
 
 @dataclass
@@ -55,12 +54,12 @@ class Counts:
 def count(captured: Capture, batch: int = 1) -> Counts:
     """With a `batch` that is built into the graph, the figures are one sample's share."""
     values = captured.constants | dict(zip(captured.inputs, captured.example.tensors, strict=True))
-    counts = Counts({}, {node: _hollow(value) for node, value in values.items()})
+    counts = Counts({}, {node: _on_meta_device(value) for node, value in values.items()})
     last_reader = {source: node for node in captured.nodes for source in node.all_input_nodes}
     for node in captured.nodes:
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
         values[node], counts.cost[node] = _run(node.target, args, kwargs)
-        counts.result[node] = _hollow(values[node])
+        counts.result[node] = _on_meta_device(values[node])
         for source in node.all_input_nodes:
             if last_reader[source] is node:
                 del values[source]
@@ -85,9 +84,9 @@ def _share(counts: Counts, captured: Capture, batch: int) -> None:
     counts.result.update({node: one(counts.result[node]) for node in batched})
 
 
-def _hollow(value: Any) -> Any:
+def _on_meta_device(value: Any) -> Any:
     if isinstance(value, tuple | list):
-        return [_hollow(item) for item in value]
+        return [_on_meta_device(item) for item in value]
     return torch.empty(value.shape, dtype=value.dtype, device="meta") if isinstance(value, torch.Tensor) else None
 
 
@@ -96,7 +95,7 @@ def _run(op: Any, args: Any, kwargs: Any) -> tuple[Any, Cost]:
     if name.endswith("_") and not name.endswith("__") and name not in FREE:  # in place, inside a composite op
         name = name[:-1]
     if name == "cond":  # either branch may run, so charge the dearer
-        costs = [_Branch(branch).cost_on(args[3]) for branch in args[1:3]]
+        costs = [_CondBranch(branch).cost_on(args[3]) for branch in args[1:3]]
         dearer = max(costs, key=lambda cost: cost.flops)
         return op(*args, **kwargs), Cost(dearer.macs, dearer.other_flops, costs[0].uncounted | costs[1].uncounted, True)
     known = name in MACS or name in OTHER_FLOPS or name in FREE
@@ -118,7 +117,7 @@ def _run(op: Any, args: Any, kwargs: Any) -> tuple[Any, Cost]:
     return result, Cost(uncounted=Counter() if is_free else Counter([name]))
 
 
-class _Branch(fx.Interpreter):
+class _CondBranch(fx.Interpreter):
     """One side of a torch.cond, which may hold another."""
 
     def cost_on(self, operands: Any) -> Cost:
@@ -153,7 +152,7 @@ class _Tally(TorchDispatchMode):
 
 
 @dataclass
-class Group:
+class LayerOps:
     name: str
     nodes: list[fx.Node]
     cost: Cost = field(default_factory=Cost)
@@ -164,17 +163,15 @@ class Layering:
     def __init__(self, captured: Capture, counts: Counts) -> None:
         self._captured, self._counts = captured, counts
         self._position = {node: index for index, node in enumerate(captured.nodes)}
-        self._returned = dict.fromkeys(
-            node for node in (*captured.outputs, *captured.handed) if isinstance(node, fx.Node)
-        )
+        self._returned = {*captured.output_nodes, *captured.live}
         self._constant = set(captured.constants)
         for node in captured.nodes:
             if self._constant.issuperset(node.all_input_nodes) and not op_name(node.target).startswith(RANDOM):
                 self._constant.add(node)
         self._uses = Counter([INPUT])
         self._charged: set[fx.Node] = set()
-        self.groups: list[Group] = []
-        self.owner: dict[fx.Node, Group] = {}
+        self.groups: list[LayerOps] = []
+        self.owner: dict[fx.Node, LayerOps] = {}
         self.floating = set(self._constant)
         for node in captured.nodes:
             if node not in self.owner and node not in self.floating:
@@ -182,21 +179,20 @@ class Layering:
         if not self.groups:
             raise InputError("the model computes nothing from its input")
         # Whatever floats between the last layers and the result is the last layer's work.
-        outputs = [node for node in captured.outputs if isinstance(node, fx.Node)]
-        self.returned = self._trace_back(list(dict.fromkeys(outputs)), self.groups[-1], set())
-        self.handed = self._trace_back(captured.handed, self.groups[-1], set())
+        self.returned = self._trace_back(list(dict.fromkeys(captured.output_nodes)), self.groups[-1], set())
+        self.live = self._trace_back(captured.live, self.groups[-1], set())
         self._fold_runs()
 
-    def is_past_fork(self, group: Group) -> bool:
-        return group.nodes[0] in self._captured.past_fork
+    def is_past_branch(self, group: LayerOps) -> bool:
+        return group.nodes[0] in self._captured.past_branch
 
     def _fold_runs(self) -> None:
-        """Nothing can be cut past a fork, so a long run of small layers there becomes one, named as its last."""
-        runs = groupby(self.groups, lambda group: self.is_past_fork(group) and not group.cost.macs)
+        """Nothing can be cut past a branch, so a long run of small layers there becomes one, named as its last."""
+        runs = groupby(self.groups, lambda group: self.is_past_branch(group) and not group.cost.macs)
         self.groups = []
         for is_small, run in [(is_small, list(run)) for is_small, run in runs]:
             if is_small and len(run) > _LONGEST_RUN:
-                whole = Group(run[-1].name, [node for group in run for node in group.nodes])
+                whole = LayerOps(run[-1].name, [node for group in run for node in group.nodes])
                 whole.cost = sum((group.cost for group in run), Cost())
                 self.owner.update(dict.fromkeys(whole.nodes, whole))
                 whole.reads = {node: None for group in run for node in group.reads if self.owner.get(node) is not whole}
@@ -213,14 +209,14 @@ class Layering:
         if is_scalar or (keeps_all and not self._is_main(node)):
             self.floating.update(self._with_parts(node))
             return
-        group = Group(self._name(node), self._with_followers(node))
+        group = LayerOps(self._name(node), self._with_followers(node))
         self.owner.update(dict.fromkeys(group.nodes, group))
         group.cost = sum((self._counts.cost[member] for member in group.nodes), Cost())
         read = [source for member in group.nodes for source in member.all_input_nodes]
         group.reads = self._trace_back(read, group, set(group.nodes))
         self.groups.append(group)
 
-    def _trace_back(self, nodes: list[fx.Node], payer: Group, seen: set[fx.Node]) -> dict[fx.Node, None]:
+    def _trace_back(self, nodes: list[fx.Node], payer: LayerOps, seen: set[fx.Node]) -> dict[fx.Node, None]:
         """The tensors behind `nodes`, looking through floating ops. The first layer to need one pays for it."""
         found: dict[fx.Node, None] = {}
         pending = nodes[::-1]
@@ -261,7 +257,7 @@ class Layering:
                 continue
             if self._counts.result[node] is None:  # a size or a number, which floats
                 continue
-            if (node in self._captured.past_fork) != (main in self._captured.past_fork):
+            if (node in self._captured.past_branch) != (main in self._captured.past_branch):
                 continue
             for part in self._with_parts(node):
                 members[part] = None

@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 from torch import fx, nn
+from torch.overrides import TorchFunctionMode
 
 from profiler.calls.example import Example, tensors_in
-from profiler.encodings.codecs import Codec, Part, check_encoding
+from profiler.encodings.codecs import Codec, Part
 from profiler.encodings.normalization import Normalization, recognise
 from profiler.graph import branches
 from profiler.graph.capture import Capture, capture, is_static, needed_for
-from profiler.graph.layers import INPUT, Group, Layering, count, module_calls
+from profiler.graph.layers import INPUT, Layering, LayerOps, count, module_calls
 from profiler.graph.op_costs import FREE, op_name
 from splitcore.errors import InputError, unknown
 from splitcore.layer_graph import Head, LayerGraph
@@ -21,7 +22,7 @@ from splitcore.profile import Cut, Flow, Layer, Profile
 _MINIMUM = "min:"
 
 
-class Network:
+class TracedNetwork:
     """Build inside `evaluating(model)`. `image`: the first input's normalisation, None to detect it, or False.
 
     With a `batch` that is built into the model, all figures are one sample's share.
@@ -37,7 +38,6 @@ class Network:
         captured: Capture | None = None,
         batch: int = 1,
     ) -> None:
-        check_encoding(encoding)
         self.encoding, self.batch, self.input_names = encoding, batch, example.names(model)
         self.image = _normalization(example.tensors[0], image)
         self.captured = captured or capture(model, example)
@@ -49,7 +49,7 @@ class Network:
         for group in self.groups.values():
             for node in group.reads:
                 readers.setdefault(node, []).append(group.name)
-        for node in self.layering.returned | self.layering.handed:
+        for node in self.layering.returned | self.layering.live:
             readers.setdefault(node, [])
         self.tensors = list(readers)  # the node behind each flow
         self.flows = [
@@ -66,21 +66,29 @@ class Network:
 
     @cached_property
     def cuttable(self) -> LayerGraph:
-        """The layers that a head may hold, with the same flows. What a fork is handed counts as returned."""
+        """The layers that a head may hold, with the same flows. What is live at a branch point counts as returned."""
         if not self.captured.branch:
             return self.graph
-        fork, layering = self.captured.fork, self.layering
-        names = {name for name, group in self.groups.items() if fork and not layering.is_past_fork(group)}
+        branch_point, layering = self.captured.branch_point, self.layering
+        names = {name for name, group in self.groups.items() if branch_point and not layering.is_past_branch(group)}
         flows = [
             Flow(
                 source=flow.source if flow.source in names else None,
                 readers=[name for name in flow.readers if name in names],
-                returned=node in layering.handed,
+                returned=node in layering.live,
                 upload_bytes=flow.upload_bytes,
             )
             for node, flow in zip(self.tensors, self.flows, strict=True)
         ]
         return LayerGraph([layer for layer in self.layers if layer.name in names], flows)
+
+    @property
+    def macs(self) -> int:
+        return sum(layer.macs for layer in self.layers)
+
+    @property
+    def result_bytes(self) -> int:
+        return sum(map(self.counts.size_bytes, set(self.captured.output_nodes)))
 
     @cached_property
     def dtypes(self) -> set[torch.dtype]:
@@ -89,10 +97,10 @@ class Network:
     def _source(self, node: fx.Node) -> str | None:
         return self.layering.owner[node].name if node in self.layering.owner else None
 
-    def outputs_of(self, group: Group) -> list[fx.Node]:
+    def outputs_of(self, group: LayerOps) -> list[fx.Node]:
         return [node for node, flow in zip(self.tensors, self.flows, strict=True) if flow.source == group.name]
 
-    def _layer(self, group: Group) -> Layer:
+    def _layer(self, group: LayerOps) -> Layer:
         results = [self.counts.result[node] for node in self.outputs_of(group)]
         shape = list(max(results, key=torch.numel).shape)
         return Layer(
@@ -122,18 +130,20 @@ class Network:
 
     def part(self, node: fx.Node) -> Part:
         result = self.counts.result[node]
-        return Part(tuple(result.shape), result.dtype, is_static(node) and node not in self.captured.past_fork)
+        return Part(tuple(result.shape), result.dtype, is_static(node) and node not in self.captured.past_branch)
 
     def codec(self, node: fx.Node, encoding: str | None = None) -> Codec:
         image = self.image if node is self.captured.inputs[0] else None
         return Codec(self.part(node), encoding or self.encoding, image)
 
-    needed = staticmethod(needed_for)
+    def plain_codecs(self, nodes: Sequence[fx.Node]) -> list[Codec]:
+        """With no compression, but that an image is sent as pixels."""
+        return [self.codec(node, "float32") for node in nodes]
 
     def module(self, inputs: Sequence[fx.Node], outputs: Sequence[Any]) -> fx.GraphModule:
         """A module from `inputs` to a tuple of `outputs`, holding only the weights that it uses."""
         needed, captured = needed_for(outputs, inputs), self.captured
-        graph, attributes = fx.Graph(), {}
+        graph, attributes = fx.Graph(tracer_cls=_UnpicklingTracer), {}
         copies: dict[fx.Node, Any] = {node: graph.placeholder(f"input_{index}") for index, node in enumerate(inputs)}
         for node, value in captured.constants.items():
             if node in needed and isinstance(value, torch.Tensor | nn.Module):
@@ -149,6 +159,22 @@ class Network:
         return fx.GraphModule(attributes, graph).eval()
 
 
+class _UnpicklingTracer(fx.Tracer, TorchFunctionMode):
+    """fx traces a module's code again when it is unpickled, and overlooks a free size in a list, as in `ones([1, n])`.
+
+    So this records every op.
+    """
+
+    def trace(self, *args: Any, **kwargs: Any) -> fx.Graph:
+        with self:
+            return super().trace(*args, **kwargs)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if isinstance(func, torch._ops.OpOverload):
+            return self.create_proxy("call_function", func, args, kwargs or {})
+        return func(*args, **kwargs or {})
+
+
 def _normalization(first: torch.Tensor, image: Normalization | bool | None) -> Normalization | None:
     if image is False:
         return None
@@ -160,7 +186,7 @@ def _normalization(first: torch.Tensor, image: Normalization | bool | None) -> N
     return found
 
 
-def offered_heads(network: Network) -> dict[str, Head]:
+def offered_heads(network: TracedNetwork) -> dict[str, Head]:
     """Every prefix of the execution order, named by its last layer, and the minimum cuts that are no prefix."""
     names, graph = list(network.groups), network.cuttable
     prefixes = {frozenset(names[:count]): name for count, name in enumerate([INPUT, *names])}
@@ -170,11 +196,11 @@ def offered_heads(network: Network) -> dict[str, Head]:
     return {heads[head]: head for head in sorted(heads, key=lambda head: (network.graph.flops(head), len(head)))}
 
 
-def _can_cut(network: Network, head: Head) -> bool:
+def _can_cut(network: TracedNetwork, head: Head) -> bool:
     return len(head) == len(network.groups) or head <= network.cuttable.sources.keys()
 
 
-def find_head(network: Network, cut: str) -> Head:
+def find_head(network: TracedNetwork, cut: str) -> Head:
     """`cut` is `input`, a layer (with all before it), or layers and modules joined by + (with what they need)."""
     names = [INPUT, *network.groups]
     if cut in names:
@@ -187,7 +213,7 @@ def find_head(network: Network, cut: str) -> Head:
     return head
 
 
-def _layers_of(network: Network, name: str) -> set[str]:
+def _layers_of(network: TracedNetwork, name: str) -> set[str]:
     """A layer itself, or the layers that hold the ops of a module's first call."""
     if name in network.groups:
         return {name}
@@ -201,7 +227,7 @@ def _layers_of(network: Network, name: str) -> set[str]:
     return next(iter(calls.values()))
 
 
-def crossing_flows(network: Network, head: Head) -> list[int]:
+def crossing_flows(network: TracedNetwork, head: Head) -> list[int]:
     if len(head) == len(network.groups):
         return []
     if network.captured.branch and not head:  # another branch may read an input that this one does not
@@ -209,29 +235,27 @@ def crossing_flows(network: Network, head: Head) -> list[int]:
     return network.cuttable.crossing(head)
 
 
-def crossing_nodes(network: Network, head: Head) -> list[fx.Node]:
+def crossing_nodes(network: TracedNetwork, head: Head) -> list[fx.Node]:
     return [network.tensors[index] for index in crossing_flows(network, head)]
 
 
-def check_profile_fits(profile: Profile, network: Network) -> None:
+def check_profile_fits(profile: Profile, network: TracedNetwork) -> None:
     """Raise if the profile was made for another input or result. What it does not state is not compared."""
     captured, stated, again = network.captured, profile.input, "make it again with the same flags"
     shapes = [list(tensor.shape) for tensor in captured.example.tensors]
     if stated and stated.shapes and (stated.shapes, stated.image) != (shapes, network.image is not None):
         kind = "an image" if stated.image else "no image"
         raise InputError(f"the profile of {profile.model} is for the input shape {stated.shapes}, {kind}; {again}")
-    results = {node for node in captured.outputs if isinstance(node, fx.Node)}
-    size_bytes = sum(map(network.counts.size_bytes, results))
-    is_fixed = not captured.branch and all(map(is_static, results))
-    if profile.layers and is_fixed and profile.result_bytes != size_bytes:
-        sizes = f"a result of {profile.result_bytes:,} bytes, not {size_bytes:,}"
+    is_fixed = not captured.branch and all(map(is_static, captured.output_nodes))
+    if profile.layers and is_fixed and profile.result_bytes != network.result_bytes:
+        sizes = f"a result of {profile.result_bytes:,} bytes, not {network.result_bytes:,}"
         raise InputError(f"the profile of {profile.model} is for {sizes}, as from another --returns; {again}")
 
 
-def describe_cut(network: Network, name: str, head: Head) -> Cut:
+def describe_cut(network: TracedNetwork, name: str, head: Head) -> Cut:
     crossing = crossing_flows(network, head)
     is_last = len(head) == len(network.groups)
-    needed = network.needed(network.captured.outputs if is_last else [network.tensors[index] for index in crossing])
+    needed = needed_for(network.captured.outputs if is_last else [network.tensors[index] for index in crossing])
     constants = network.captured.constants
     used = constants if is_last and network.captured.branch else needed & constants.keys()
     weights = {id(constants[node]): constants[node] for node in used if node in network.captured.names}

@@ -28,7 +28,7 @@ class Sizes:
     small: Collection[Small] = ()  # the sets of smaller sizes at which the graph was seen to hold
 
     def admits(self, values: Values) -> bool:
-        """Judge by the sizes that are known."""
+        """Whether the graph holds, as far as the sizes that are known can tell."""
         small = small_sizes({symbol: size for symbol, size in values.items() if symbol in self.symbols})
         seen = any(small == {pair for pair in each if pair[0] in values} for each in self.small)
         return seen and self.broken(values) is None

@@ -1,7 +1,6 @@
-"""A second trace of a model, in which the batch, the sequence and the cache have free sizes; and its halves."""
+"""A second trace of a model, with dynamic shapes: the batch, the sequence and the cache may vary. And its halves."""
 
 import inspect
-import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,13 +16,13 @@ from profiler.calls import caches
 from profiler.calls.caches import LENGTH_DIM
 from profiler.calls.example import Example, describe_failure, run_checked, seeded, tensors_in
 from profiler.calls.results import difference, varied
-from profiler.codec_table import Scheme
 from profiler.encodings.codecs import Codec
 from profiler.encodings.normalization import Normalization
 from profiler.graph.capture import Weights, capture, needed_for
-from profiler.graph.network import Network, crossing_nodes, find_head
+from profiler.graph.network import TracedNetwork, crossing_nodes, find_head
 from profiler.graph.sizes import Shape, Values, evaluate, fits, places, small_sizes
 from profiler.halves import payloads
+from profiler.halves.payloads import CutCodec
 from splitcore.errors import InputError
 
 _BATCH, _LENGTH = 0, 1
@@ -34,13 +33,13 @@ _LARGEST_TRIED = 2**11 + 1
 Cache = list[torch.Tensor]
 
 
-class Flexible:
+class DynamicTrace:
     """Build inside `evaluating(model)`. An InputError says why the model's sizes cannot vary."""
 
     def __init__(
         self, model: nn.Module, example: Example, weights: Weights, encoding: str, image: Normalization | None
     ) -> None:
-        """It shares `weights` with the first trace, and crosses cuts as that does."""
+        """It shares `weights` with the first trace, and has the same codecs."""
         self._model, self.example = model, example
         self._cache_like, self.example_cache = _caches(example, run_checked(model, example))
         taken = inspect.signature(model.forward).parameters
@@ -54,7 +53,7 @@ class Flexible:
                     plain = grown
         self.traced = traced = self._with_past(plain, _TRACED_PAST)
         captured = capture(model, traced, _free_dims(traced), weights)
-        self.network = Network(model, traced, encoding, False, captured=captured)
+        self.network = TracedNetwork(model, traced, encoding, False, captured=captured)
         self.network.image = image
         assert captured.free
         self.free, self.sizes = captured.free, captured.free.sizes
@@ -64,12 +63,10 @@ class Flexible:
         self.sizes = replace(self.sizes, small=self._small_sizes_that_hold(plain))
         self.at_example = self.values_of(example)
 
-    def values(self, tensors: list[torch.Tensor], cache: list[torch.Tensor]) -> Values:
-        found = {symbol: tensors[index].shape[dim] for symbol, (index, dim) in places(self.sizes.inputs).items()}
-        return found | ({self.sizes.past: cache[0].shape[caches.LENGTH_DIM] if cache else 0} if self.sizes.past else {})
-
     def values_of(self, example: Example) -> Values:
-        return self.values(example.tensors, self.cache_in(example))
+        tensors, cache = example.tensors, self.cache_in(example)
+        found = {symbol: tensors[index].shape[dim] for symbol, (index, dim) in places(self.sizes.inputs).items()}
+        return found | ({self.sizes.past: cache[0].shape[LENGTH_DIM] if cache else 0} if self.sizes.past else {})
 
     @staticmethod
     def cache_in(example: Example) -> list[torch.Tensor]:
@@ -84,8 +81,7 @@ class Flexible:
 
     def check(self, head: Any, tail: Any) -> None:
         """Raise unless two resizable halves without compression give what the whole graph gives."""
-        example, cache = self.traced, self.cache_in(self.traced)
-        values = self.values(example.tensors, cache)
+        example, cache, values = self.traced, self.cache_in(self.traced), self.values_of(self.traced)
 
         def own(half: Any) -> list[torch.Tensor]:
             return [cache[slot] for slot in half.slots] or half.blank_cache(values)
@@ -127,8 +123,7 @@ class Flexible:
 
     def _agrees(self, example: Example) -> bool | None:
         """Whether the graph gives the model's output. None if either fails."""
-        cache = self.cache_in(example)
-        values = self.values(example.tensors, cache)
+        cache, values = self.cache_in(example), self.values_of(example)
         try:
             with seeded():
                 expected = run_checked(self._model, example)
@@ -205,7 +200,7 @@ def _free_dims(example: Example) -> list[list[int]]:
     free = []
     for leaf in example.leaves:
         if caches.is_cache(leaf):
-            free += [[0, caches.LENGTH_DIM] for _ in caches.cache_tensors(leaf)]
+            free += [[0, LENGTH_DIM] for _ in caches.cache_tensors(leaf)]
         for tensor in tensors_in(leaf):
             dims = [0, *range(2, tensor.dim() - 2)] if _is_picture(tensor) else range(tensor.dim())
             free.append([dim for dim in dims if tensor.shape[dim] > 1])
@@ -215,10 +210,12 @@ def _free_dims(example: Example) -> list[list[int]]:
 class _Half(nn.Module):
     """Runs the graph from `takes` to `gives`. With none of the model's cache, it keeps an empty tensor to count on."""
 
-    def __init__(self, flexible: Flexible, takes: list[fx.Node], gives: list[Any], codecs: list[Codec] | None) -> None:
+    def __init__(
+        self, dynamic: DynamicTrace, takes: list[fx.Node], gives: list[Any], codecs: list[Codec] | None
+    ) -> None:
         super().__init__()
-        captured, free = flexible.network.captured, flexible.free
-        self.sizes, self.codecs = flexible.sizes, codecs
+        captured, free = dynamic.network.captured, dynamic.free
+        self.sizes, self.codecs = dynamic.sizes, codecs
         self.shapes = [free.shape(node) for node in takes]
         needed = needed_for(gives, takes)
         self.slots = [slot for slot, node in enumerate(captured.cache) if node in needed]
@@ -227,13 +224,13 @@ class _Half(nn.Module):
         if not needed.isdisjoint(captured.inputs):
             raise InputError("a layer's cache would have to cross this cut; cut before or after that layer's attention")
         self.symbols = [symbol for symbol, node in free.nodes.items() if node in needed]
-        self.body = flexible.network.module([*map(free.nodes.get, self.symbols), *takes, *old], [*gives, *new])  # type: ignore[list-item]
+        self.body = dynamic.network.module([*map(free.nodes.get, self.symbols), *takes, *old], [*gives, *new])  # type: ignore[list-item]
         self.cache_shapes: list[Shape] = [free.shape(node) for node in old]
         self.cache_dtypes = [node.meta["val"].dtype for node in old]
-        self.example_cache = [flexible.example_cache[slot].clone() for slot in self.slots if flexible.example_cache]
+        self.example_cache = [dynamic.example_cache[slot].clone() for slot in self.slots if dynamic.example_cache]
         if self.sizes.past and not self.slots:
             self.cache_shapes, self.cache_dtypes = [sympy.sympify((0, 0, self.sizes.past, 0))], [torch.float32]
-            self.example_cache = self.blank_cache(flexible.at_example)
+            self.example_cache = self.blank_cache(dynamic.at_example)
 
     def blank_cache(self, values: Values) -> Cache:
         shapes = ([values[size] if size.is_Symbol else int(size) for size in shape] for shape in self.cache_shapes)
@@ -287,42 +284,42 @@ class ResizableTail(_Half):
 
 
 def resizable_halves(
-    flexible: Flexible, cut: str, scheme: Scheme | None, plain: bool = False
+    dynamic: DynamicTrace, cut: str, cut_codec: CutCodec | None, plain: bool = False
 ) -> tuple[ResizableHead, ResizableTail | None]:
-    """`scheme` is how that cut is crossed at the example's sizes; None at the last cut. `plain` leaves it out."""
-    network, captured = flexible.network, flexible.network.captured
-    if scheme is None:
-        return ResizableHead(flexible, captured.inputs, captured.outputs, None), None
+    """`cut_codec` is that cut's at the example's sizes; None at the last cut. `plain` leaves it out."""
+    network, captured = dynamic.network, dynamic.network.captured
+    if cut_codec is None:
+        return ResizableHead(dynamic, captured.inputs, captured.outputs, None), None
     try:
         crossing = crossing_nodes(network, find_head(network, cut))
     except InputError:
         crossing = []
     if not crossing:
         raise InputError(f"traced with free sizes, the model has no cut {cut!r}; try the one before or after")
-    fixed, codecs = scheme.codecs, [Codec(network.part(node)) for node in crossing]
+    fixed, codecs = cut_codec.codecs, [Codec(network.part(node)) for node in crossing]
     if not plain:
-        codecs = _adapted(scheme, [network.codec(node, "float32") for node in crossing])
-    head = ResizableHead(flexible, captured.inputs, crossing, codecs)
-    tail = ResizableTail(flexible, crossing, captured.outputs, codecs)
-    sizes = flexible.sizes
+        codecs = _adapted(cut_codec, network.plain_codecs(crossing))
+    head = ResizableHead(dynamic, captured.inputs, crossing, codecs)
+    tail = ResizableTail(dynamic, crossing, captured.outputs, codecs)
+    sizes = dynamic.sizes
     wanted = {*tail.symbols, *(each for shape in tail.cache_shapes for size in shape for each in size.free_symbols)}
     wanted |= {sizes.length} if sizes.past and not tail.slots else set()
     # The tail tells the two traces' payloads apart by their shapes, so equal shapes must mean the same tensors.
-    at_example = [tuple(size.xreplace(flexible.at_example) for size in shape) for shape in tail.shapes]
+    at_example = [tuple(size.xreplace(dynamic.at_example) for size in shape) for shape in tail.shapes]
     alike = at_example == [codec.tensor.shape for codec in fixed] and all(codec.tensor.static for codec in fixed)
     evident = wanted - {sizes.past} <= places(tail.shapes).keys() and (alike or bool(sizes.past))
-    head.sent_sizes = tail.sent_sizes = [] if evident else [each for each in flexible.free.nodes if each != sizes.past]
+    head.sent_sizes = tail.sent_sizes = [] if evident else [each for each in dynamic.free.nodes if each != sizes.past]
     return head, tail
 
 
-def _adapted(scheme: Scheme, plain: list[Codec]) -> list[Codec]:
-    """The coders that follow the codecs were made for the example's tensors, so with them the same must cross."""
-    if not scheme.packing:
-        return [replace(codec, encoding=scheme.name) for codec in plain]
-    kinds = ([(len(codec.tensor.shape), codec.tensor.dtype) for codec in each] for each in (plain, scheme.codecs))
-    if not operator.eq(*kinds):
-        raise InputError(f"at other sizes other tensors cross this cut, which {scheme.name} cannot follow; use int8")
-    return scheme.codecs
+def _adapted(cut_codec: CutCodec, plain: list[Codec]) -> list[Codec]:
+    """The packers that follow the codecs were made for the example's tensors, so with them the same must cross."""
+    if not cut_codec.packing:
+        return [replace(codec, encoding=cut_codec.name) for codec in plain]
+    ours, theirs = ([(len(x.tensor.shape), x.tensor.dtype) for x in each] for each in (plain, cut_codec.codecs))
+    if ours != theirs:
+        raise InputError(f"at other sizes other tensors cross this cut, which {cut_codec.name} cannot follow; use int8")
+    return cut_codec.codecs
 
 
 def _sketch(shapes: Sequence[Shape], condition: Any = None) -> str:

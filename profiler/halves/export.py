@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import fx, nn
+from torch import nn
 
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calls.caches import split_cache
@@ -17,7 +17,7 @@ from profiler.encodings.packing import PACKING_FILE, packing_file
 from profiler.graph import branches
 from profiler.graph.network import crossing_nodes, find_head
 from profiler.halves.file_formats import HalfFile, staging
-from profiler.halves.portable import CACHE, Portable, with_fixed_sizes, with_free_sizes
+from profiler.halves.portable import CACHE, ExportableHalves, with_fixed_sizes, with_free_sizes
 from profiler.halves.splitter import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
 
@@ -74,15 +74,15 @@ def export(
         try:
             with evaluating(model):
                 halves = head.resizable.need(), tail.resizable.get()
-                portable = with_free_sizes(splitter.flexible.need(), *halves, examples)
-            _write(portable, paths, dtypes, network.dtypes)
+                exportable = with_free_sizes(splitter.flexible.need(), *halves, examples)
+            _write(exportable, paths, dtypes, network.dtypes)
         except InputError as reason:
             if captured.cache:
                 raise InputError(f"the files would answer for the example's cache alone: {reason}") from None
             crossing = crossing_nodes(network, find_head(network, cut))
-            nodes = [x for x in captured.outputs if isinstance(x, fx.Node)] if tail.codecs is None else crossing
-            portable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
-            _write(portable, paths, dtypes, network.dtypes)
+            nodes = captured.output_nodes if tail.codecs is None else crossing
+            exportable = with_fixed_sizes(head, tail, tensors_in([node.meta["val"] for node in nodes]), examples)
+            _write(exportable, paths, dtypes, network.dtypes)
             warnings.warn(f"the files take the example's sizes only: {reason}", InputWarning, 2)
         if head.packing:
             (scratch / PACKING_FILE).write_bytes(packing_file(head.packing))
@@ -97,7 +97,7 @@ def check_can_write_onnx() -> None:
         raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
 
 
-def _write(halves: Portable, paths: tuple[Path, Path], sent: set[torch.dtype], inner: set[torch.dtype]) -> None:
+def _write(halves: ExportableHalves, paths: tuple[Path, Path], sent: set[torch.dtype], inner: set[torch.dtype]) -> None:
     """`sent` and `inner` are the dtypes whose rounding is forgiven in the payload and in the result."""
     first, second = paths
     with torch.no_grad():

@@ -16,72 +16,12 @@ from torch.utils import _pytree as pytree
 
 from profiler.calls.example import Example, plain_text, seeded, tensors_in
 from profiler.calls.results import difference
-from profiler.graph.capture import FreeDims, export_program, quietly
+from profiler.calls.silence import quietly
+from profiler.graph.capture import FreeDims, export_program
 from profiler.graph.op_costs import RANDOM, op_name
 from splitcore.errors import InputError
 
 Runner = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
-
-
-def save(program: torch.export.ExportedProgram, path: Path, takes: list[str], gives: list[str]) -> Any:
-    """Returns torch's ONNXProgram."""
-    from onnxscript import ir, optimizer
-
-    # The exporter's own optimiser rewrites what is nearly a no-op, so x + 1e-8 becomes x. Folding is exact.
-    written: Any = torch.onnx.export(program, optimize=False, verbose=False)
-    optimizer.inline(written.model)
-    optimizer.fold_constants(written.model, onnx_shape_inference=True)
-    optimizer.remove_unused_nodes(written.model)
-    ir.passes.common.OutputFixPass()(written.model)  # an input that is also an output needs two names
-    graph = written.model.graph
-    for value, name in zip((*graph.inputs, *graph.outputs), (*takes, *gives), strict=True):
-        value.name = name
-    ir.passes.common.NameFixPass()(written.model)
-    written.save(path, external_data=False)
-    return written
-
-
-def load(source: Path | bytes) -> Runner:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
-    session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
-
-    def run(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        feed = {each.name: as_stored(x).cpu().numpy() for each, x in zip(session.get_inputs(), tensors, strict=True)}
-        return [torch.tensor(array) for array in session.run(None, feed)]
-
-    return run
-
-
-def as_stored(tensor: torch.Tensor) -> torch.Tensor:
-    """ONNX holds a complex number as a last dimension of two."""
-    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().contiguous()
-
-
-def first_wrong_op(written: Any, tensors: Sequence[torch.Tensor], dtypes: set[torch.dtype]) -> str | None:
-    """Compare every value inside the file with the op that it came from, whose name it has."""
-    import onnx
-
-    program, proto = written.exported_program, written.model_proto
-    stored, given = {**program.state_dict, **program.constants}, iter(tensors)
-    arguments = [
-        stored[spec.target] if spec.target else spec.arg.value if hasattr(spec.arg, "value") else next(given)
-        for spec in program.graph_signature.input_specs
-    ]
-    torchs = fx.Interpreter(program.graph_module, garbage_collect_values=False)
-    torchs.run(*arguments)
-    nodes = {node.name: node for node, value in torchs.env.items() if isinstance(value, torch.Tensor)}
-    results = [node for node in program.graph.output_node().args[0] if node in nodes.values()]
-    nodes |= {output.name: node for output, node in zip(proto.graph.output, results, strict=False)}
-    names = [name for op in proto.graph.node for name in op.output if name in nodes]
-    del proto.graph.output[:]
-    proto.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, names))
-    for name, found in zip(names, load(proto.SerializeToString())(tensors), strict=True):
-        if difference(found, as_stored(torchs.env[nodes[name]]), dtypes):
-            return str(nodes[name].target)
-    return None
 
 
 class HalfFile:
@@ -112,12 +52,12 @@ class HalfFile:
             result = given.run(self._half)
         with self._reporting("the file fails when it is run"), seeded():
             found = self._run(given.tensors) if self._onnx else tensors_in(given.run(self._run))
-        expected = [as_stored(x).cpu() if self._onnx else x for x in tensors_in(result)]
+        expected = [_as_stored(x).cpu() if self._onnx else x for x in tensors_in(result)]
         if rounded and len(found) == len(expected):
             found = list(map(_forgiving_one_step, found, expected))
         if fault := difference(found, expected, dtypes, values=self._repeatable):
             with suppress(Exception), quietly():  # the fault is reported with or without its op
-                if op := self._onnx and first_wrong_op(self._onnx, given.tensors, dtypes):
+                if op := self._onnx and _first_wrong_op(self._onnx, given.tensors, dtypes):
                     fault += f", starting at the op {op}"
             raise InputError(f"cannot export the {self._role}: the file gives another answer: {fault}")
         return pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, result)
@@ -133,6 +73,67 @@ class HalfFile:
             raise InputError(f"cannot export the {self._role}: {stage}: {_cause(error)}") from error
 
 
+def save(program: torch.export.ExportedProgram, path: Path, takes: list[str], gives: list[str]) -> Any:
+    """Returns torch's ONNXProgram."""
+    from onnxscript import ir, optimizer
+
+    # The exporter's own optimiser rewrites what is nearly a no-op, so x + 1e-8 becomes x. Folding is exact.
+    written: Any = torch.onnx.export(program, optimize=False, verbose=False)
+    optimizer.inline(written.model)
+    optimizer.fold_constants(written.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(written.model)
+    ir.passes.common.OutputFixPass()(written.model)  # an input that is also an output needs two names
+    graph = written.model.graph
+    for value, name in zip((*graph.inputs, *graph.outputs), (*takes, *gives), strict=True):
+        value.name = name
+    ir.passes.common.NameFixPass()(written.model)
+    written.save(path, external_data=False)
+    return written
+
+
+def load(source: Path | bytes) -> Runner:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, torch.get_num_threads()
+    session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
+
+    def run(tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        feed = {each.name: _as_stored(x).cpu().numpy() for each, x in zip(session.get_inputs(), tensors, strict=True)}
+        return [torch.tensor(array) for array in session.run(None, feed)]
+
+    return run
+
+
+def _as_stored(tensor: torch.Tensor) -> torch.Tensor:
+    """ONNX holds a complex number as a last dimension of two."""
+    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().contiguous()
+
+
+def _first_wrong_op(written: Any, tensors: Sequence[torch.Tensor], dtypes: set[torch.dtype]) -> str | None:
+    """Compare every value inside the file with the op that it came from, whose name it has."""
+    import onnx
+
+    program, proto = written.exported_program, written.model_proto
+    stored, given = {**program.state_dict, **program.constants}, iter(tensors)
+    arguments = [
+        stored[spec.target] if spec.target else spec.arg.value if hasattr(spec.arg, "value") else next(given)
+        for spec in program.graph_signature.input_specs
+    ]
+    torchs = fx.Interpreter(program.graph_module, garbage_collect_values=False)
+    torchs.run(*arguments)
+    nodes = {node.name: node for node, value in torchs.env.items() if isinstance(value, torch.Tensor)}
+    results = [node for node in program.graph.output_node().args[0] if node in nodes.values()]
+    nodes |= {output.name: node for output, node in zip(proto.graph.output, results, strict=False)}
+    names = [name for op in proto.graph.node for name in op.output if name in nodes]
+    del proto.graph.output[:]
+    proto.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, names))
+    for name, found in zip(names, load(proto.SerializeToString())(tensors), strict=True):
+        if difference(found, _as_stored(torchs.env[nodes[name]]), dtypes):
+            return str(nodes[name].target)
+    return None
+
+
 def _allow_few_results(module: fx.GraphModule) -> None:
     """torchvision tells the tracer that nms keeps two boxes or more, and the program would insist on that."""
     for node in module.graph.find_nodes(op="call_function", target=torch.ops.aten._assert_scalar.default):
@@ -142,10 +143,8 @@ def _allow_few_results(module: fx.GraphModule) -> None:
 
 
 def _forgiving_one_step(found: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
-    if expected.dtype not in (torch.int8, torch.uint8, torch.int16) or (found.shape, found.dtype) != (
-        expected.shape,
-        expected.dtype,
-    ):
+    is_alike = (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    if not is_alike or expected.dtype not in (torch.int8, torch.uint8, torch.int16):
         return found
     return torch.where((found.int() - expected.int()).abs() <= 1, expected, found)
 
@@ -154,14 +153,9 @@ def _cause(error: BaseException) -> str:
     """The innermost message, since the exporters wrap theirs in pages of advice, and the op that it is about."""
     texts = []
     while True:
-        texts.append(
-            plain_text(error)
-            + "".join(
-                frame.line or ""
-                for frame in traceback.extract_tb(error.__traceback__)[::-1]
-                if frame.filename.startswith("<eval")
-            )
-        )
+        frames = reversed(traceback.extract_tb(error.__traceback__))
+        graph_lines = (frame.line or "" for frame in frames if frame.filename.startswith("<eval"))
+        texts.append(plain_text(error) + "".join(graph_lines))
         if error.__cause__ is None:
             break
         error = error.__cause__

@@ -1,6 +1,6 @@
 """Halves are traced for other sizes only when they meet one, from a copy of the model without its weights.
 
-So they use the first of these that still exists: their splitter's trace, the user's model, or an outline of it.
+So they use the first of these that still exists: their splitter's trace, the user's model, or that copy.
 """
 
 import copy
@@ -9,33 +9,67 @@ import pickle
 import sys
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import nn
 
 from profiler.calls.example import describe_failure, evaluating
-from profiler.codec_table import Scheme
 from profiler.graph.capture import Weights
-from profiler.graph.network import Network
-from profiler.halves.dynamic_shapes import Flexible, resizable_halves
-from profiler.halves.modules import Later
+from profiler.graph.network import TracedNetwork
+from profiler.halves.dynamic_shapes import DynamicTrace, resizable_halves
+from profiler.halves.payloads import CutCodec
 from splitcore.errors import InputError
+
+T = TypeVar("T")
 
 _SAMPLED_VALUES = 1024
 _BUILT_IN_FOLDER = Path(__file__).parents[2] / "models"
 
 _TRACING = threading.RLock()  # torch.export changes the model and torch's own settings while it runs
+_NOT_TRACED = "it was traced for the example's sizes alone"
 _REMEDY = "keep the model, or call `head.prepare` with other sizes before letting it go or saving a half"
 
 
-class _Gap(NamedTuple):
+class Lazy(Generic[T]):
+    """A value that takes seconds to make, and that most callers never need. Failing to make it is remembered too."""
+
+    def __init__(self, make: Callable[[], T] | None = None) -> None:
+        self._make, self.failure = make, _NOT_TRACED
+        self._value: T | None = None
+
+    @property
+    def settled(self) -> bool:
+        return self._make is None
+
+    def get(self) -> T | None:
+        if make := self._make:
+            try:
+                self.settle(make())
+            except InputError as error:
+                self.settle(None, str(error))
+        return self._value
+
+    def settle(self, value: T | None, failure: str = _NOT_TRACED) -> None:
+        self._value, self.failure, self._make = value, failure, None
+
+    def need(self) -> T:
+        if (value := self.get()) is None:
+            raise InputError(self.failure)
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.get()
+        return vars(self)
+
+
+class _MissingWeight(NamedTuple):
     """Where a weight was, and enough about it to make one that the model can run with."""
 
     names: list[str]  # several if it is tied
@@ -45,7 +79,7 @@ class _Gap(NamedTuple):
     highest: float
 
     @classmethod
-    def of(cls, names: list[str], weight: torch.Tensor) -> "_Gap":
+    def of(cls, names: list[str], weight: torch.Tensor) -> "_MissingWeight":
         lowest, highest = weight.detach().flatten()[:_SAMPLED_VALUES].float().aminmax()
         return cls(
             names, _like(weight, torch.empty_like(weight, device="meta")), weight.device, lowest.item(), highest.item()
@@ -56,26 +90,28 @@ class _Gap(NamedTuple):
         return _like(self.placeholder, noise.to(self.device, self.placeholder.dtype))
 
 
-class Outline:
+class WeightlessModel:
+    """A copy of a model, with its weights on the meta device."""
+
     def __init__(self, model: nn.Module) -> None:
         names: dict[torch.Tensor, list[str]] = {}
         held = chain(model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False))
         for name, weight in held:
             if weight.is_floating_point() and weight.layout == torch.strided and weight.numel():
                 names.setdefault(weight, []).append(name)
-        gaps = {id(weight): _Gap.of(its, weight) for weight, its in names.items()}
-        self._gaps = list(gaps.values())
-        self._hollow = copy.deepcopy(model, {key: gap.placeholder for key, gap in gaps.items()})
+        absent = {id(weight): _MissingWeight.of(its, weight) for weight, its in names.items()}
+        self._absent = list(absent.values())
+        self._skeleton = copy.deepcopy(model, {key: missing.placeholder for key, missing in absent.items()})
 
     def filled(self, weights: Weights) -> tuple[nn.Module, Weights]:
         """A model with those weights, and the stand-ins that it has for the others."""
         generator, stand_ins, fillings = torch.Generator().manual_seed(0), Weights(), {}
-        for gap in self._gaps:
-            found = next((weights[name] for name in gap.names if name in weights), None)
+        for missing in self._absent:
+            found = next((weights[name] for name in missing.names if name in weights), None)
             if found is None:
-                stand_ins |= dict.fromkeys(gap.names, found := gap.stand_in(generator))
-            fillings[id(gap.placeholder)] = found
-        return copy.deepcopy(self._hollow, fillings), stand_ins
+                stand_ins |= dict.fromkeys(missing.names, found := missing.stand_in(generator))
+            fillings[id(missing.placeholder)] = found
+        return copy.deepcopy(self._skeleton, fillings), stand_ins
 
     def portable_bytes(self) -> bytes | None:
         """Its pickle, or None if that would need code that is not in an installed package."""
@@ -101,64 +137,70 @@ def _like(weight: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
     return nn.Parameter(values, weight.requires_grad) if isinstance(weight, nn.Parameter) else values
 
 
-def traced_again(model: nn.Module, fixed: Network) -> Flexible:
+def traced_again(model: nn.Module, fixed: TracedNetwork) -> DynamicTrace:
     if fixed.captured.branch:
         raise InputError(f"control flow depends on the data at {fixed.captured.branch}")
     with evaluating(model):
-        return Flexible(model, fixed.captured.example, fixed.captured.weights, fixed.encoding, fixed.image)
+        return DynamicTrace(model, fixed.captured.example, fixed.captured.weights, fixed.encoding, fixed.image)
 
 
-class Source:
+class TraceSource:
     """What all the halves of one splitter are traced again from."""
 
-    def __init__(self, model: nn.Module, fixed: Network, flexible: Later[Flexible]) -> None:
-        self._example, self._crossing = fixed.captured.example, (fixed.encoding, fixed.image)
-        self._flexible: Any = weakref.ref(flexible)
+    def __init__(self, model: nn.Module, fixed: TracedNetwork, dynamic: Lazy[DynamicTrace]) -> None:
+        self._example, self._codec_settings = fixed.captured.example, (fixed.encoding, fixed.image)
+        self._dynamic: Any = weakref.ref(dynamic)
         self._model: Any = weakref.ref(model)
-        self._outline: Outline | bytes | None = None
+        self._weightless: WeightlessModel | bytes | None = None
         if fixed.captured.branch:
-            flexible.get()  # it fails at once, and lets the model go
-        elif not fixed.captured.reads_values:  # or else stand-ins might take another way through the code
+            dynamic.get()  # it fails at once, and lets the model go
+        elif not fixed.captured.reads_values:  # or else stand-ins might take another branch
             with suppress(Exception):  # not every model can be copied
-                self._outline = Outline(model)
-        self._kept = None if self._outline else flexible
+                self._weightless = WeightlessModel(model)
+        self._kept = None if self._weightless else dynamic
 
-    def flexible(self, weights: Weights) -> tuple[Flexible, Weights]:
+    def dynamic(self, weights: Weights) -> tuple[DynamicTrace, Weights]:
         """With the stand-ins that it has for weights that are gone."""
-        if later := self._flexible():
-            return later.need(), {}
+        if lazy := self._dynamic():
+            return lazy.need(), {}
         model, stand_ins = self._model(), Weights()
         if model is None:
-            model, stand_ins = self._opened_outline().filled(weights)
+            model, stand_ins = self._opened_weightless().filled(weights)
         with evaluating(model):
-            flexible = Flexible(model, self._example, weights | stand_ins, *self._crossing)
-        if stand_ins and flexible.network.captured.reads_values:
+            dynamic = DynamicTrace(model, self._example, weights | stand_ins, *self._codec_settings)
+        if stand_ins and dynamic.network.captured.reads_values:
             raise InputError(f"at other sizes the code asks for values, which only the whole model has; {_REMEDY}")
-        return flexible, stand_ins
+        return dynamic, stand_ins
 
-    def portable(self) -> "Source | None":
+    def portable(self) -> "TraceSource | None":
         """A copy that can be pickled, and opened without the user's own code; if there can be one."""
-        outline = self._outline.portable_bytes() if isinstance(self._outline, Outline) else self._outline
-        if outline is None:
+        weightless = (
+            self._weightless.portable_bytes() if isinstance(self._weightless, WeightlessModel) else self._weightless
+        )
+        if weightless is None:
             return None
-        copy = object.__new__(Source)
-        vars(copy).update(vars(self), _outline=outline, _flexible=_gone, _model=_gone)
+        copy = object.__new__(TraceSource)
+        vars(copy).update(vars(self), _weightless=weightless, _dynamic=_gone, _model=_gone)
         return copy
 
-    def _opened_outline(self) -> Outline:
+    def _opened_weightless(self) -> WeightlessModel:
         try:
-            return self._outline if isinstance(self._outline, Outline) else pickle.loads(self._outline or b"")
+            return (
+                self._weightless
+                if isinstance(self._weightless, WeightlessModel)
+                else pickle.loads(self._weightless or b"")
+            )
         except Exception as error:
             raise InputError(f"other sizes need the model's library ({describe_failure(error)}); {_REMEDY}") from None
 
 
-class _LaterHalf(Later[Any]):
+class _LazyHalf(Lazy[Any]):
     """One trace settles both halves, if both are still there. Neither keeps the other alive."""
 
-    def __init__(self, source: Source, cut: str, scheme: Scheme | None, place: int, weights: Weights) -> None:
+    def __init__(self, source: TraceSource, cut: str, cut_codec: CutCodec | None, place: int, weights: Weights) -> None:
         self.place, self.weights = place, weights
         self.other: Any = _gone
-        super().__init__(partial(_trace, source, cut, scheme))
+        super().__init__(partial(_trace, source, cut, cut_codec))
 
     def get(self) -> Any:
         if not self.settled:
@@ -175,21 +217,21 @@ class _LaterHalf(Later[Any]):
         return super().__getstate__() | {"other": _gone}
 
 
-def later_halves(
-    source: Source, cut: str, scheme: Scheme | None, fixed: Network, bodies: Sequence[nn.Module]
-) -> tuple[Later[Any], Later[Any]]:
+def lazy_halves(
+    source: TraceSource, cut: str, cut_codec: CutCodec | None, fixed: TracedNetwork, bodies: Sequence[nn.Module]
+) -> tuple[Lazy[Any], Lazy[Any]]:
     """For the head and the tail, which have these `bodies` at the example's sizes."""
     weights = fixed.captured.weights
-    head, tail = (_LaterHalf(source, cut, scheme, place, _held(weights, body)) for place, body in enumerate(bodies))
+    head, tail = (_LazyHalf(source, cut, cut_codec, place, _held(weights, body)) for place, body in enumerate(bodies))
     head.other, tail.other = weakref.ref(tail), weakref.ref(head)
     return head, tail
 
 
-def _trace(source: Source, cut: str, scheme: Scheme | None, halves: list[_LaterHalf]) -> None:
+def _trace(source: TraceSource, cut: str, cut_codec: CutCodec | None, halves: list[_LazyHalf]) -> None:
     try:
-        flexible, stand_ins = source.flexible({name: x for half in halves for name, x in half.weights.items()})
-        flexible.check(*resizable_halves(flexible, cut, scheme, plain=True))
-        pair = resizable_halves(flexible, cut, scheme)
+        dynamic, stand_ins = source.dynamic({name: x for half in halves for name, x in half.weights.items()})
+        dynamic.check(*resizable_halves(dynamic, cut, cut_codec, plain=True))
+        pair = resizable_halves(dynamic, cut, cut_codec)
         if any(_held(stand_ins, made) for half in halves if (made := pair[half.place])):
             raise InputError(f"at other sizes it needs weights that only the whole model has; {_REMEDY}")
         for half in halves:

@@ -8,12 +8,11 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
-from profiler.calls.caches import split_cache
 from profiler.calls.example import Example
 from profiler.encodings.codecs import Codec
 from profiler.graph.sizes import Shape, Values
 from profiler.halves import payloads
-from profiler.halves.dynamic_shapes import Cache, Flexible, ResizableHead, ResizableTail, tiled
+from profiler.halves.dynamic_shapes import Cache, DynamicTrace, ResizableHead, ResizableTail, tiled
 from profiler.halves.modules import Head, Tail
 from splitcore.errors import InputError
 
@@ -52,7 +51,7 @@ class FileTail(nn.Module):
 
 
 @dataclass(frozen=True)
-class Trial:
+class CheckInput:
     """One input of the head, and the keywords that the tail gets beside the head's payload."""
 
     given: Example
@@ -63,14 +62,14 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Portable:
+class ExportableHalves:
     head: FileHead
     tail: FileTail
-    traced: Trial  # on which no free size is 0 or 1
+    traced: CheckInput  # on which no free size is 0 or 1
     head_dims: list[list[int]]  # for each tensor that it takes, the dimensions that may vary
     payload_dims: list[list[int]]
     tail_cache_dims: list[list[int]]
-    trials: list[Trial]
+    trials: list[CheckInput]
 
     def tail_example(self) -> tuple[Example, list[list[int]]]:
         """A size that depends on the data may be 0 or 1 by chance, and the tracer would then fix it."""
@@ -79,66 +78,62 @@ class Portable:
         return given.holding(map(_at_least_two, given.tensors, dims)), dims
 
 
-def with_fixed_sizes(head: Head, tail: Tail, crossing: Sequence[Any], examples: Sequence[Example]) -> Portable:
+def with_fixed_sizes(head: Head, tail: Tail, crossing: Sequence[Any], examples: Sequence[Example]) -> ExportableHalves:
     """`crossing` holds the tracer's view of each tensor that crosses."""
-    trials = [Trial(_without_cache(example), {}) for example in examples]
+    trials = [CheckInput(example.without_cache(), {}) for example in examples]
     dims = [[dim for dim, size in enumerate(tensor.shape) if not isinstance(size, int)] for tensor in crossing]
     payload_dims = dims if tail.codecs is None else _of_parts(tail.codecs, dims)
     halves = FileHead(head.body, head.codecs), FileTail(tail.body, tail.codecs, tail.out_spec)
-    return Portable(*halves, trials[0], [], payload_dims, [], trials)
+    return ExportableHalves(*halves, trials[0], [], payload_dims, [], trials)
 
 
 def with_free_sizes(
-    flexible: Flexible, head: ResizableHead, tail: ResizableTail | None, examples: Sequence[Example]
-) -> Portable:
+    dynamic: DynamicTrace, head: ResizableHead, tail: ResizableTail | None, examples: Sequence[Example]
+) -> ExportableHalves:
     """A file cannot refuse a size for our reasons, so a size that is not safe everywhere stays the example's."""
-    sizes, own = flexible.sizes, flexible.at_example
-    keeps_cache = bool(flexible.example_cache)
+    sizes, own = dynamic.sizes, dynamic.at_example
+    keeps_cache = bool(dynamic.example_cache)
     fixed = {
-        symbol: own[symbol] for symbol in flexible.unsafe() | ({sizes.past} if not keeps_cache else set()) if symbol
+        symbol: own[symbol] for symbol in dynamic.unsafe() | ({sizes.past} if not keeps_cache else set()) if symbol
     }
     if not sizes.admits(own) or fixed.keys() == own.keys():
         raise InputError("the model's code depends on its sizes")
 
-    def trial(example: Example) -> Trial:
-        values, whole = flexible.values_of(example), flexible.cache_in(example)
-        plain = _without_cache(example)
+    def trial(example: Example) -> CheckInput:
+        values, whole = dynamic.values_of(example), dynamic.cache_in(example)
+        plain = example.without_cache()
         if not keeps_cache:
-            return Trial(plain, {})
+            return CheckInput(plain, {})
         first, second = (
             [whole[slot] for slot in half.slots] or half.blank_cache(values) if half else [] for half in (head, tail)
         )
-        return Trial(Example(plain.args, plain.kwargs | {CACHE: first}), {CACHE: second})
+        return CheckInput(Example(plain.args, plain.kwargs | {CACHE: first}), {CACHE: second})
 
     def free(shapes: Sequence[Shape]) -> list[list[int]]:
         return [[dim for dim, size in enumerate(shape) if size.free_symbols - fixed.keys()] for shape in shapes]
 
     def at(change: Callable[[int], int], past: int | None = None) -> Values:
-        values = {symbol: change(size) for symbol, size in flexible.free.traced_at.items()}
+        values = {symbol: change(size) for symbol, size in dynamic.free.traced_at.items()}
         return values | ({} if past is None or not sizes.past else {sizes.past: past}) | fixed
 
     others = [values for values in (at(lambda size: size + 1, 0), at(lambda _: 1)) if sizes.admits(values)]
-    trials = [*map(trial, examples), *(trial(flexible.sized(values)) for values in others)]
-    captured = flexible.network.captured
+    trials = [*map(trial, examples), *(trial(dynamic.sized(values)) for values in others)]
+    captured = dynamic.network.captured
     if tail:
         payload_dims = _of_parts(tail.codecs or [], free(tail.shapes))
         payload_dims += [[1 + dim for dim in free([tuple(tail.sent_sizes)])[0]]] * bool(tail.sent_sizes)
     else:
         results = (node for node in captured.outputs if isinstance(getattr(node, "meta", {}).get("val"), torch.Tensor))
-        payload_dims = free([flexible.free.shape(node) for node in results])
-    return Portable(
+        payload_dims = free([dynamic.free.shape(node) for node in results])
+    return ExportableHalves(
         FileHead(head, None),
         FileTail(tail, None, captured.out_spec),
-        trial(flexible.sized(at(lambda size: size))),
+        trial(dynamic.sized(at(lambda size: size))),
         free(head.shapes + head.cache_shapes * keeps_cache),
         payload_dims,
         free(tail.cache_shapes) if tail and keeps_cache else [],
         trials,
     )
-
-
-def _without_cache(example: Example) -> Example:
-    return Example(example.args, split_cache(example.kwargs)[0])
 
 
 def _of_parts(codecs: Sequence[Codec], dims: Sequence[list[int]]) -> list[list[int]]:

@@ -14,15 +14,46 @@ from profiler.calls.caches import is_cache
 from profiler.calls.example import Example, describe_failure, evaluating, run_checked, seeded
 from profiler.calls.results import difference, varied
 from profiler.calls.statefulness import state_in_answer
-from profiler.codec_table import Scheme, Schemes, check_name
-from profiler.encodings.codecs import ENCODINGS, Codec
+from profiler.codec_registry import CASTS, find_codec
+from profiler.encodings.codecs import Codec
 from profiler.encodings.normalization import Normalization
-from profiler.graph.network import Network, crossing_nodes, find_head, offered_heads
-from profiler.halves.lazy_tracing import Source, later_halves, traced_again
-from profiler.halves.modules import Head, Later, Positional, Resumed, Tail
-from profiler.halves.payloads import check_tensors as check_tensors
+from profiler.graph.network import TracedNetwork, crossing_nodes, find_head, offered_heads
+from profiler.halves.branching_tail import Positional, Resumed
+from profiler.halves.lazy_tracing import Lazy, TraceSource, lazy_halves, traced_again
+from profiler.halves.modules import Head, Tail
+from profiler.halves.payloads import CodecTable, CutCodec
 from profiler.inputs.pictures import Framing
 from splitcore.errors import InputError
+
+
+def split(
+    model: nn.Module,
+    example: Any,
+    cut: str,
+    *,
+    kwargs: Mapping[str, Any] | None = None,
+    encoding: str = "float32",
+    image: Normalization | bool | None = None,
+    bottlenecks: Sequence[Bottleneck] = (),
+) -> tuple[Head, Tail]:
+    """Split a model in two. The halves behave as the model does in evaluation mode.
+
+    Args:
+        model: It is left as it was.
+        example: Its inputs, as for `profile`.
+        cut: The name of a cut in its profile, a module's name, or several of those joined by +.
+        kwargs: Keyword inputs beside positional ones.
+        encoding: How tensors cross the cut: "float32", "float16", "int8", or another of a profile's, such as "webp-90".
+        image: As for `profile`.
+        bottlenecks: Needed for a learned encoding.
+
+    Returns:
+        `head` and `tail`, such that `tail(*head(x))` is `model(x)`. Each holds a copy of only its own weights.
+
+    Raises:
+        InputError: There is no such cut or encoding, or the halves do not give the model's output.
+    """
+    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image, bottlenecks=bottlenecks).split(cut)
 
 
 class Splitter:
@@ -54,23 +85,23 @@ class Splitter:
         image: Normalization | bool | None = None,
         bottlenecks: Sequence[Bottleneck] = (),
     ) -> None:
-        check_name(encoding)
+        find_codec(encoding)
         self.example, self.encoding = Example.of(example, kwargs), encoding
         with evaluating(model):
             self.example = self.example.copy()  # the caller may go on to fill its cache
             with seeded():
                 self.expected = run_checked(model, self.example)
-            self.network = Network(model, self.example, encoding if encoding in ENCODINGS else "float32", image)
+            self.network = TracedNetwork(model, self.example, encoding if encoding in CASTS else "float32", image)
             # Past a branch on the data only the model itself is right for every input.
             self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
-        self.schemes = Schemes(self.network, bottlenecks)
-        self.input_names = self.example.names(model)
+        self.schemes = CodecTable(self.network, bottlenecks)
+        self.input_names = self.network.input_names
         self.trials = [(self.example, self.expected)]
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))
         self._check_state(model)
         self._model, self._checked = model, set[frozenset[str]]()
-        self.flexible = Later(partial(traced_again, model, self.network))
+        self.flexible = Lazy(partial(traced_again, model, self.network))
 
     def _check_state(self, model: nn.Module) -> None:
         if name := state_in_answer(model, self.example, self.trials[-1][0], self.network.captured.changed_buffers):
@@ -85,8 +116,8 @@ class Splitter:
         return other.holding([image.to_floats(image.to_pixels(first)).to(first.dtype), *rest]) if image else other
 
     @cached_property
-    def _source(self) -> Source:
-        return Source(self._model, self.network, self.flexible)
+    def _source(self) -> TraceSource:
+        return TraceSource(self._model, self.network, self.flexible)
 
     @property
     def cuts(self) -> list[str]:
@@ -106,48 +137,37 @@ class Splitter:
         Raises:
             InputError: There is no such cut or encoding, or the halves do not give the model's output.
         """
-        check_name(encoding := encoding or self.encoding)
+        find_codec(encoding := encoding or self.encoding)
         if (head := find_head(self.network, cut)) not in self._checked:
             self._check(cut)
             self._checked.add(head)
         return self._halves(cut, encoding)
 
-    def checked_split(self, cut: str) -> tuple[Head, Tail]:
-        """The same as `split`.
-
-        Args:
-            cut: As for `profiler.split`.
-
-        Returns:
-            `head` and `tail`.
-        """
-        return self.split(cut)
-
     def _halves(self, cut: str, encoding: str, pixels: bool = True) -> tuple[Head, Tail]:
         network, captured = self.network, self.network.captured
         head = find_head(network, cut)
-        scheme: Scheme | None = None
+        cut_codec: CutCodec | None = None
         second: nn.Module
         if len(head) == len(network.groups):
             first, second = self.whole or network.module(captured.inputs, captured.outputs), nn.Identity()
         else:
             crossing = crossing_nodes(network, head)
-            plain = [network.codec(node, "float32") if pixels else Codec(network.part(node)) for node in crossing]
-            scheme = self.schemes.at(cut, encoding, plain)
+            plain = network.plain_codecs(crossing) if pixels else [Codec(network.part(node)) for node in crossing]
+            cut_codec = self.schemes.at(cut, encoding, plain)
             first = network.module(captured.inputs, crossing)
-            if self.whole and captured.fork and head:
-                second = Resumed(network.module(crossing, captured.handed), self.whole, captured.fork)
+            if self.whole and captured.branch_point and head:
+                second = Resumed(network.module(crossing, captured.live), self.whole, captured.branch_point)
             else:
                 second = self.whole or network.module(crossing, captured.outputs)
         # Another branch may return another structure, so the whole model's result is passed on as one piece.
         out_spec = pytree.tree_structure(0) if self.whole else captured.out_spec
         has_cache = captured.cache_leaves or any(map(is_cache, self.example.leaves))
         cache_leaves = None if not has_cache else [] if self.whole else captured.cache_leaves
-        later_head, later_tail = later_halves(self._source, cut, scheme, self.network, (first, second))
-        codecs, packing = (scheme.codecs, scheme.packing) if scheme else (None, None)
+        lazy_head, lazy_tail = lazy_halves(self._source, cut, cut_codec, self.network, (first, second))
+        codecs, packing = (cut_codec.codecs, cut_codec.packing) if cut_codec else (None, None)
         return (
-            Head(first, self.example, codecs, later_head, cache_leaves, packing).eval(),
-            Tail(second, out_spec, codecs, later_tail, cache_leaves, packing).eval(),
+            Head(first, self.example, codecs, lazy_head, cache_leaves, packing).eval(),
+            Tail(second, out_spec, codecs, lazy_tail, cache_leaves, packing).eval(),
         )
 
     def _check(self, cut: str) -> None:
@@ -170,33 +190,3 @@ class CountingSplitter(Splitter):
 
     def _check_state(self, model: nn.Module) -> None:
         pass
-
-
-def split(
-    model: nn.Module,
-    example: Any,
-    cut: str,
-    *,
-    kwargs: Mapping[str, Any] | None = None,
-    encoding: str = "float32",
-    image: Normalization | bool | None = None,
-    bottlenecks: Sequence[Bottleneck] = (),
-) -> tuple[Head, Tail]:
-    """Split a model in two. The halves behave as the model does in evaluation mode.
-
-    Args:
-        model: It is left as it was.
-        example: Its inputs, as for `profile`.
-        cut: The name of a cut in its profile, a module's name, or several of those joined by +.
-        kwargs: Keyword inputs beside positional ones.
-        encoding: How tensors cross the cut: "float32", "float16", "int8", or another of a profile's, such as "webp-90".
-        image: As for `profile`.
-        bottlenecks: Needed for a learned encoding.
-
-    Returns:
-        `head` and `tail`, such that `tail(*head(x))` is `model(x)`. Each holds a copy of only its own weights.
-
-    Raises:
-        InputError: There is no such cut or encoding, or the halves do not give the model's output.
-    """
-    return Splitter(model, example, kwargs=kwargs, encoding=encoding, image=image, bottlenecks=bottlenecks).split(cut)

@@ -27,7 +27,6 @@ _BATCH = re.compile(r"(test_batch|data_batch_\d)(\.bin)?")
 _TRAINING_BATCH = re.compile(r"data_batch_\d(\.bin)?")
 _ARCHIVE = re.compile(r".*\.(tar|tar\.gz|tgz)")
 _BATCH_BYTES = 256 * 2**20
-
 _STALL_S = 60
 
 
@@ -53,11 +52,8 @@ def read_training_set(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
     if not (found := find_cifar(path)):
         return None
     nearby = [path] if path.is_file() else sorted(found.parent.iterdir())
-    sources = [file for file in nearby if _TRAINING_BATCH.fullmatch(file.name)]
-    if not sources:
-        sources = [file for file in ([path] if path.is_file() else _archives(path)) if _ARCHIVE.fullmatch(file.name)][
-            :1
-        ]
+    archives = [file for file in ([path] if path.is_file() else _archives(path)) if _ARCHIVE.fullmatch(file.name)]
+    sources = [file for file in nearby if _TRAINING_BATCH.fullmatch(file.name)] or archives[:1]
     batches = {}
     for source in sources:
         with _reading(source):

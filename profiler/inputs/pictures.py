@@ -37,12 +37,12 @@ class Framing:
         default=None, compare=False, repr=False
     )
 
-    def resizing(self, way: str) -> "Framing":
-        """As the user states it, in place of the library's way."""
-        if way not in RESIZES:
-            raise unknown("--resize", way, RESIZES)
-        fitting = {"keeps_aspect": way != STRETCH, "border": _PAD_COLOUR if way == PAD else None}
-        return replace(self, resized=self.side, one_shape=False, library=None, **fitting)  # type: ignore[arg-type]
+    def resizing(self, method: str) -> "Framing":
+        """As the user states it, in place of the library's method."""
+        if method not in RESIZES:
+            raise unknown("--resize", method, RESIZES)
+        keeps_aspect, border = method != STRETCH, _PAD_COLOUR if method == PAD else None
+        return replace(self, resized=self.side, keeps_aspect=keeps_aspect, border=border, one_shape=False, library=None)
 
     def apply(self, picture: Image.Image, width: int, height: int) -> Image.Image:
         if self.refusal:

@@ -15,11 +15,25 @@ from profiler.encodings.normalization import Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from splitcore.errors import InputError
-from splitcore.profile import UNTRAINED as UNTRAINED
+from splitcore.profile import UNTRAINED
 
 _aten = torch.ops.aten
 
 PRETRAINED = "pretrained"
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    name: str
+    model: nn.Module
+    weights: str = UNTRAINED  # where they came from
+    example: Example | None = None  # its own, if it has one
+    shapes: Sequence[InputShape] = (InputShape((3, 32, 32)),)  # or else its inputs' usual shapes
+    remark: str | None = None  # on those shapes, for a user who gives none
+    normalization: Normalization | None = None
+    framing: Framing | None = None
+    classes: Sequence[str] = ()  # its outputs' names
+    lacking: Sequence[str] = ()  # weights that its checkpoint does not have
 
 
 class PortableRandom(TorchDispatchMode):
@@ -44,20 +58,6 @@ class PortableRandom(TorchDispatchMode):
         return tensor.copy_(torch.from_numpy(draw(first, second, tuple(tensor.shape))))
 
 
-@dataclass(frozen=True)
-class Built:
-    name: str
-    model: nn.Module
-    weights: str = UNTRAINED  # where they came from
-    example: Example | None = None  # its own, if it has one
-    shapes: Sequence[InputShape] = (InputShape((3, 32, 32)),)  # or else its inputs' usual shapes
-    remark: str | None = None  # on those shapes, for a user who gives none
-    normalization: Normalization | None = None
-    framing: Framing | None = None
-    classes: Sequence[str] = ()  # its outputs' names
-    lacking: Sequence[str] = ()  # weights that its checkpoint does not have
-
-
 @contextmanager
 def downloading(failure: str) -> Iterator[None]:
     """Around a library's own fetching, which can fail in any way. The hub names its offline switch in the cause."""
@@ -69,10 +69,6 @@ def downloading(failure: str) -> Iterator[None]:
             "it is not in the cache, and HF_HUB_OFFLINE is set" if is_offline else " ".join(str(error).split())[:300]
         )
         raise InputError(f"{failure}: {cause}") from error
-
-
-def shape_flag(shape: Sequence[int]) -> str:
-    return f"--input-shape {','.join(map(str, shape))}"
 
 
 def own_size_remark(name: str, shape: Sequence[int]) -> str | None:

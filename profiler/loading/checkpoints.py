@@ -18,7 +18,7 @@ from torch import nn
 from torch.export.passes import move_to_device_pass
 
 from profiler.calls.example import Example
-from profiler.graph.capture import quietly
+from profiler.calls.silence import quietly
 from splitcore.errors import InputError, located
 
 _SUFFIXES = (".safetensors", ".pt", ".pth", ".bin", ".ckpt", ".tar")
@@ -59,7 +59,7 @@ class _Placeholder:
 
 
 @dataclass
-class Checkpoint:
+class CheckpointFile:
     tensors: dict[str, torch.Tensor] = field(default_factory=dict)  # nested keys are joined by dots
     objects: list[str] = field(default_factory=list)  # the keys of what is neither a tensor nor a plain value
 
@@ -73,10 +73,10 @@ class Checkpoint:
             self.objects.append(key)
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
+def read_checkpoint(path: Path) -> CheckpointFile:
     if not path.exists():
         raise InputError("no such file")
-    found = Checkpoint()
+    found = CheckpointFile()
     for file in _with_other_shards(_file_in(path) if path.is_dir() else path):
         if not file.is_file():
             raise InputError(f"the shard {file.name} is missing")

@@ -25,7 +25,7 @@ _PHOTOS_TRIED = 50
 
 
 @dataclass(frozen=True)
-class Library:
+class LibraryTransform:
     """A library's transform, with its normalisation undone: it is as pixels that a picture crosses a cut."""
 
     transform: Transform
@@ -34,7 +34,7 @@ class Library:
     follows_aspect: bool  # other photos get other shapes
 
     @classmethod
-    def tried(cls, transform: Transform, stated: Normalization, channels: int = 3) -> "Library":
+    def tried(cls, transform: Transform, stated: Normalization, channels: int = 3) -> "LibraryTransform":
         """An InputError says why it cannot be used. `stated` is kept if it is right, since fingerprints hash it."""
         mode = "L" if channels == 1 else "RGB"
         trials = ("black", _LANDSCAPE), ("white", _LANDSCAPE), ("white", _PORTRAIT)
@@ -78,12 +78,12 @@ class Library:
         return shapes.most_common(1)[0][0]
 
 
-def following(library: Library, interpolation: str = "bilinear") -> Framing:
+def following(library: LibraryTransform, interpolation: str = "bilinear") -> Framing:
     """For a library whose size follows the photo. Halves take one size, so they take photos of one shape."""
     return Framing(library.shape[1], library.shape[1], interpolation, one_shape=True, library=library)
 
 
-def closest_framing(library: Library, resized: Iterable[int], interpolation: str) -> Framing:
+def closest_framing(library: LibraryTransform, resized: Iterable[int], interpolation: str) -> Framing:
     """For a bundle, and for other input sizes than the library's. `resized` are the likely sizes before the crop."""
     side = library.shape[1]
     own = Framing(side, side, interpolation, keeps_aspect=False, library=library)
@@ -96,8 +96,8 @@ def closest_framing(library: Library, resized: Iterable[int], interpolation: str
         orders = (replace(own, library=None, bgr=bgr) for bgr in (False, True))
         return replace(following(library, interpolation), bgr=closest(orders, [_trial_photo(*_LANDSCAPE)]).bgr)
     sizes = sorted({side, *(size for size in resized if side / 2 <= size <= 2 * side)})  # some state an area there
-    ways = product(sizes, (True, False), (False, True))
-    candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps, bgr in ways)
+    choices = product(sizes, (True, False), (False, True))
+    candidates = (Framing(side, size, interpolation, keeps, bgr=bgr) for size, keeps, bgr in choices)
     best = closest(candidates, [_trial_photo(*_LANDSCAPE)])
     return replace(closest((best, replace(best, crops_down=True)), _trial_photos(best)), library=library)
 

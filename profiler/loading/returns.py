@@ -48,25 +48,25 @@ def returning(model: nn.Module, returns: Returns) -> nn.Module:
     Returns:
         The model.
     """
-    hook: _Own | _Named
+    hook: _FunctionHook | _NamedHook
     if callable(returns):
-        hook = _Own(returns)
+        hook = _FunctionHook(returns)
     elif top := re.fullmatch(r"top-([1-9]\d{0,5})", returns):
-        hook = _Named(partial(_top, int(top[1])))
+        hook = _NamedHook(partial(_top, int(top[1])))
     elif returns in _NAMED:
-        hook = _Named(_NAMED[returns])
+        hook = _NamedHook(_NAMED[returns])
     else:
         raise unknown("thing to return:", returns, [*KINDS, "file.py:function"])
     if returns == "pooled":
         hugging_face.add_stated_pooling(model)
-    if isinstance(hook, _Named):
+    if isinstance(hook, _NamedHook):
         model.register_forward_pre_hook(hook.before, with_kwargs=True)
     model.register_forward_hook(hook, with_kwargs=True)
     return model
 
 
 @dataclass(frozen=True)
-class _Own:
+class _FunctionHook:
     """These are classes, since a model's hooks are pickled with it."""
 
     function: Callable[[Any], Any]
@@ -78,7 +78,7 @@ class _Own:
 
 
 @dataclass
-class _Named:
+class _NamedHook:
     """It learns what the result means before the model's first call, since a trace has no values to look at."""
 
     reduced: Callable[[Any, Meaning, nn.Module, Example], Any]

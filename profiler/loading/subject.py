@@ -19,16 +19,14 @@ from profiler.inputs.images import SYNTHETIC, Images, images_at, synthetic_image
 from profiler.inputs.pictures import CIFAR_SHAPE, Framing, default_framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading import builtin, hugging_face, timm_models, torchvision_models
-from profiler.loading import weights as transformers_weights
-from profiler.loading.built import PRETRAINED, Built, PortableRandom
-from profiler.loading.built import UNTRAINED as UNTRAINED
+from profiler.loading.built import PRETRAINED, LoadedModel, PortableRandom
 from profiler.loading.checkpoints import load_program
 from profiler.loading.factories import call_factory, function_named
-from profiler.loading.preprocessing import Library
+from profiler.loading.preprocessing import LibraryTransform
 from profiler.loading.returns import Returns, returning
-from profiler.loading.weights import check_unread, load_weights
+from profiler.loading.weights import check_unread, is_transformers_model, load_weights
 from splitcore.errors import InputError, InputWarning, located, unknown
-from splitcore.profile import origin_of
+from splitcore.profile import UNTRAINED, origin_of
 
 _FORMS = (
     "torchvision:NAME",
@@ -134,7 +132,7 @@ def load_model(
         cached_tokens: For a Hugging Face language model: make the example one decoding step after this many tokens.
         photos: A folder. Where the input's size follows the photo, it is the commonest for these.
         returns: As for `returning`, or file.py:function.
-        resize: How a photo is fitted to the input, in place of its library's way: "crop", "pad" or "stretch".
+        resize: How a photo is fitted to the input, in place of its library's method: "crop", "pad" or "stretch".
 
     Returns:
         The `model` with an `example`, for `profile` and `split`.
@@ -183,10 +181,10 @@ def _returning(subject: Subject, returns: Returns) -> Subject:
     return replace(subject, scores=scores, returns=getattr(returns, "__name__", str(returns)))
 
 
-def _sized(built: Built, stated: list[InputShape], photos: Images | None) -> Built:
+def _sized(built: LoadedModel, stated: list[InputShape], photos: Images | None) -> LoadedModel:
     """Where the library's size follows the photo, the input gets the size that it most often makes of `photos`."""
     library = built.framing and built.framing.library
-    if not (built.framing and isinstance(library, Library) and library.follows_aspect):
+    if not (built.framing and isinstance(library, LibraryTransform) and library.follows_aspect):
         return built
     if stated:
         shape = stated[0].shape
@@ -199,7 +197,7 @@ def _sized(built: Built, stated: list[InputShape], photos: Images | None) -> Bui
     return replace(built, shapes=[first, *built.shapes[1:]], remark=remark)
 
 
-def _with_example(built: Built, shapes: list[InputShape], image: Normalization | None) -> Subject:
+def _with_example(built: LoadedModel, shapes: list[InputShape], image: Normalization | None) -> Subject:
     if shapes or built.example is None:
         if not (shapes or built.shapes):
             raise InputError(f"the inputs of {built.name} are not known; give --input-shape KEYWORD=SIZES[:DTYPE]")
@@ -228,7 +226,7 @@ def _with_example(built: Built, shapes: list[InputShape], image: Normalization |
     return replace(subject, example=subject.with_image(synthetic_images(subject.image_shape, 1), 0))
 
 
-def _framing(built: Built, shape: Sequence[int], is_stated: bool) -> Framing:
+def _framing(built: LoadedModel, shape: Sequence[int], is_stated: bool) -> Framing:
     """`is_stated` says that the user gave the normalisation."""
     framing = built.framing or default_framing(shape)
     if is_stated:
@@ -239,7 +237,7 @@ def _framing(built: Built, shape: Sequence[int], is_stated: bool) -> Framing:
     return replace(framing, refusal=f"{built.name} does not say how it wants a photo's pixels scaled. {advice}")
 
 
-def _build(spec: str, weights: Path | None, key: str | None, transform_input: bool | None) -> Built:
+def _build(spec: str, weights: Path | None, key: str | None, transform_input: bool | None) -> LoadedModel:
     source, _, name = spec.partition(":")
     if pretrained := weights == Path(PRETRAINED) and not Path(PRETRAINED).exists():
         if source not in ("torchvision", "timm", "hf"):
@@ -250,12 +248,12 @@ def _build(spec: str, weights: Path | None, key: str | None, transform_input: bo
     if source == "timm" and name:
         return timm_models.build(name, weights, key, pretrained)
     if spec.lower() in builtin.BUILT_IN:
-        built = Built(spec.lower(), builtin.build(spec.lower()))
+        built = LoadedModel(spec.lower(), builtin.build(spec.lower()))
     elif source == "hf" and name and (Path(name).exists() or not Path("hf.py").exists()):
         built = hugging_face.build(Path(name).expanduser(), hub_name=name)
     elif spec.endswith(".pt2"):
         model, example = load_program(Path(spec))
-        built = Built(Path(spec).name, model, Path(spec).name, example)
+        built = LoadedModel(Path(spec).name, model, Path(spec).name, example)
     else:
         built = _from_factory(spec)
     if weights is None:
@@ -263,7 +261,7 @@ def _build(spec: str, weights: Path | None, key: str | None, transform_input: bo
     return replace(built, weights=weights.name, lacking=load_weights(built.model, weights, key, may_lack=True))
 
 
-def _from_factory(spec: str) -> Built:
+def _from_factory(spec: str) -> LoadedModel:
     location, colon, factory = spec.rpartition(":")
     if not colon or not factory.isidentifier():
         raise unknown("model", spec, [*builtin.BUILT_IN, *_FORMS])
@@ -274,8 +272,8 @@ def _from_factory(spec: str) -> Built:
     if any(tensor.is_meta for tensor in (*model.parameters(), *model.buffers(), *(example.tensors if example else ()))):
         raise InputError(f"{spec} gave tensors on the meta device, which hold no values; make them on the CPU")
     model, example = model.cpu(), example and example.map_all(torch.Tensor.cpu)
-    built = Built(Path(spec).name, model, "as the factory left them", example)
-    needs_inputs = transformers_weights.is_model(model) and example is None
+    built = LoadedModel(Path(spec).name, model, "as the factory left them", example)
+    needs_inputs = is_transformers_model(model) and example is None
     return hugging_face.with_inputs(built, None) if needs_inputs else built
 
 

@@ -15,16 +15,17 @@ from profiler.encodings.normalization import Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
 from profiler.loading import hub
-from profiler.loading.built import PRETRAINED, UNTRAINED, Built, downloading, own_size_remark
+from profiler.loading.built import PRETRAINED, LoadedModel, downloading, own_size_remark
 from profiler.loading.checkpoints import read_checkpoint
-from profiler.loading.preprocessing import Library
+from profiler.loading.preprocessing import LibraryTransform
 from profiler.loading.weights import load_checkpoint, with_its_classes
 from splitcore.errors import InputError, located, unknown
+from splitcore.profile import UNTRAINED
 
 _HUB, _FOLDER = ("hf-hub:", "hf_hub:"), "local-dir:"
 
 
-def build(name: str, weights: Path | None, key: str | None, pretrained: bool = False) -> Built:
+def build(name: str, weights: Path | None, key: str | None, pretrained: bool = False) -> LoadedModel:
     """A tag, a repository or a folder names weights too, so it gets them unless `weights` are given."""
     if not find_spec("timm"):
         raise InputError("timm:NAME needs timm: pip install timm")
@@ -40,13 +41,15 @@ def build(name: str, weights: Path | None, key: str | None, pretrained: bool = F
     if weights:
         with located(weights):
             model, data = _trained(name, weights, key)
-        return described(Built(f"timm:{name}", model, weights.name), model.pretrained_cfg, data, model.num_classes)
+        return described(
+            LoadedModel(f"timm:{name}", model, weights.name), model.pretrained_cfg, data, model.num_classes
+        )
     if pretrained := pretrained or "." in name or not is_listed:
         with downloading(f"cannot get the pretrained weights of timm:{name}"):
             model = timm.create_model(name, pretrained=True)
     else:
         model = timm.create_model(name)
-    built = Built(f"timm:{name}", model, PRETRAINED if pretrained else UNTRAINED)
+    built = LoadedModel(f"timm:{name}", model, PRETRAINED if pretrained else UNTRAINED)
     return described(built, model.pretrained_cfg, {}, model.num_classes)
 
 
@@ -85,7 +88,7 @@ def _arguments(file: Path) -> dict[str, Any]:
         return {}
 
 
-def described(built: Built, config: Mapping[str, Any], arguments: Mapping[str, Any], outputs: int) -> Built:
+def described(built: LoadedModel, config: Mapping[str, Any], arguments: Mapping[str, Any], outputs: int) -> LoadedModel:
     """With what a `pretrained_cfg` says, and before that the `arguments` of timm's training script."""
     import timm
 
@@ -98,7 +101,7 @@ def described(built: Built, config: Mapping[str, Any], arguments: Mapping[str, A
         data["interpolation"],
         keeps_aspect=data["crop_mode"] != "squash",
         border=tuple(round(255 * mean) for mean in data["mean"]) if data["crop_mode"] == "border" else None,
-        library=Library(timm.data.create_transform(**data), normalization, shape, follows_aspect=False),
+        library=LibraryTransform(timm.data.create_transform(**data), normalization, shape, follows_aspect=False),
     )
     return replace(
         built,

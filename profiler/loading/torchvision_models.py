@@ -12,11 +12,12 @@ from torch import nn
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization
 from profiler.inputs.pictures import Framing
 from profiler.inputs.shapes import InputShape
-from profiler.loading.built import PRETRAINED, UNTRAINED, Built, downloading, own_size_remark, shape_flag
-from profiler.loading.checkpoints import Checkpoint, read_checkpoint
-from profiler.loading.preprocessing import Library, following
+from profiler.loading.built import PRETRAINED, LoadedModel, downloading, own_size_remark
+from profiler.loading.checkpoints import CheckpointFile, read_checkpoint
+from profiler.loading.preprocessing import LibraryTransform, following
 from profiler.loading.weights import load_checkpoint, with_its_classes
 from splitcore.errors import InputError, InputWarning, located, unknown
+from splitcore.profile import UNTRAINED
 
 _WITH_TRANSFORM_INPUT = ("googlenet", "inception_v3")
 _WITHOUT_EPSILON = (
@@ -30,7 +31,7 @@ _USUAL_SIDE, _FRAMES, _FLOW_SIDE = 224, 16, 256
 
 def build(
     name: str, weights: Path | None, key: str | None, transform_input: bool | None, pretrained: bool = False
-) -> Built:
+) -> LoadedModel:
     from torchvision import models
 
     if name not in models.list_models():
@@ -66,11 +67,11 @@ def build(
     chosen_weights = next(named, published.DEFAULT)
     preset, classes = chosen_weights.transforms(), chosen_weights.meta.get("categories", ())
     source = weights.name if weights else PRETRAINED if pretrained else UNTRAINED
-    built = partial(Built, f"torchvision:{name}", model, source, classes=classes if has_usual_classes else ())
+    built = partial(LoadedModel, f"torchvision:{name}", model, source, classes=classes if has_usual_classes else ())
     if kind == "detection":  # a detector normalises and resizes by itself
         shape: tuple[int, ...] = (3, *(model.transform.fixed_size or model.transform.min_size[-1:] * 2))
         unit = NORMALIZATIONS["unit"]
-        framing = following(Library(preset, unit, shape, follows_aspect=True))
+        framing = following(LibraryTransform(preset, unit, shape, follows_aspect=True))
         return built(None, [InputShape(shape)], own_size_remark(name, shape), unit, framing)
     if kind == "video":
         shape = (3, _FRAMES, *preset.crop_size)
@@ -82,13 +83,13 @@ def build(
     side = own if source != UNTRAINED or name.endswith("inception_v3") or hasattr(model, "image_size") else _USUAL_SIDE
     remark = own_size_remark(name, (3, side, side))
     if side != own:
-        remark = f"{name} is taken at {side}x{side}, but its own size is {own}x{own}: pass {shape_flag((3, own, own))}"
+        remark = f"{name} is taken at {side}x{side}, but its own size is {own}x{own}: pass --input-shape 3,{own},{own}"
     normalization = Normalization(tuple(preset.mean), tuple(preset.std))
     if kind == "segmentation":
-        framing = following(Library(preset, normalization, (3, side, side), follows_aspect=True))
+        framing = following(LibraryTransform(preset, normalization, (3, side, side), follows_aspect=True))
     else:
         crop = preset.crop_size[0]
-        library = Library(preset, normalization, (3, crop, crop), follows_aspect=False)
+        library = LibraryTransform(preset, normalization, (3, crop, crop), follows_aspect=False)
         framing = Framing(crop, preset.resize_size[0], preset.interpolation.value, library=library)
     return built(None, [InputShape((3, side, side))], remark, normalization, framing)
 
@@ -98,7 +99,7 @@ def check_takes_transform_input(spec: str) -> None:
         raise InputError("transform_input is a setting of torchvision:googlenet and torchvision:inception_v3 alone")
 
 
-def _trained(name: str, make: Any, checkpoint: Checkpoint, key: str | None) -> tuple[nn.Module, bool]:
+def _trained(name: str, make: Any, checkpoint: CheckpointFile, key: str | None) -> tuple[nn.Module, bool]:
     """And whether it has as many classes as the published weights."""
     tensors = checkpoint.tensors
     if name.startswith("densenet"):  # the published files are from when a module's name could hold a dot

@@ -18,38 +18,106 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from profiler.calls.example import Example, evaluating
-from profiler.graph.capture import quietly
-from profiler.loading.checkpoints import Checkpoint, read_checkpoint
+from profiler.calls.silence import quietly
+from profiler.loading.checkpoints import CheckpointFile, read_checkpoint
 from splitcore.errors import InputError, InputWarning, located, unknown
 
 # DataParallel, torch.compile, activation checkpointing and FSDP add these, around a model or any block of it.
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 _USUAL = ("state_dict", "model_state_dict", "model", "net")
 _AVERAGED = re.compile(r"(^|[._])(ema|swa|averaged?|shadow|teacher)([._]|$)", re.I)
+_FOR_TRAINING = re.compile(r"aux|loss|criteri", re.I)
+_LAYER = re.compile(r"\w+(\.\d+)?\.(weight|running_mean)")
+_TRIAL_CLASSES, _LISTED = 7, 6
 
 State = dict[str, torch.Tensor]
 
-_TRIAL_CLASSES = 7
-_LISTED = 6
-_FOR_TRAINING = re.compile(r"aux|loss|criteri", re.I)
-_LAYER = re.compile(r"\w+(\.\d+)?\.(weight|running_mean)")
-
 
 @dataclass(frozen=True)
-class Match:
+class _KeyMatch:
     prefix: str  # under which the checkpoint holds this set
-    state: dict[str, torch.Tensor]  # all under that prefix, by the model's own key where there is one
+    state: State  # all under that prefix, by the model's own key where there is one
     outside: list[str]  # the checkpoint's other keys
     rivals: list[str]  # the prefixes of other sets that fit as well
 
 
-def weights_of(model: nn.Module) -> dict[str, torch.Tensor]:
+def load_weights(model: nn.Module, path: str | Path, key: str | None = None, may_lack: bool = False) -> list[str]:
+    """Nothing is loaded unless everything fits. `key` says which set to take, where the file has several.
+
+    With `may_lack` a few weights may be missing. It returns those, for `check_unread`.
+    """
+    with located(path):
+        return load_checkpoint(model, read_checkpoint(Path(path)), key, may_lack)
+
+
+def load_checkpoint(model: nn.Module, checkpoint: CheckpointFile, key: str | None, may_lack: bool = False) -> list[str]:
+    found, wanted = _match_keys(model, checkpoint.tensors, key), _weights_of(model)
+    state = found.state
+    if _missing(state, wanted):
+        state = _converted(model, state) or state
+    lacking = _missing(state, wanted)
+    if not (may_lack and state.keys() <= wanted.keys() and len(lacking) < len(state)):
+        lacking = []
+    if faults := _faults(model, state | {name: wanted[name] for name in lacking}):
+        if any("_packed_params" in name or tensor.is_quantized for name, tensor in checkpoint.tensors.items()):
+            raise InputError(
+                "the checkpoint is quantized and the model is not; give the float weights that it came from"
+            )
+        raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
+    _check_beside(found, [name for name in found.state if name in state and name not in wanted], key, model)
+    fitting = OrderedDict((name, tensor) for name, tensor in state.items() if name in wanted)
+    fitting._metadata = getattr(model.state_dict(), "_metadata", None)  # type: ignore[attr-defined]  # today's layout
+    model.load_state_dict(fitting, strict=False)
+
+    if found.rivals and key is None:
+        taken, others = repr(found.prefix), " and ".join(map(repr, found.rivals))
+        message = f"the checkpoint has several sets of weights; took {taken}, not {others}. --weights-key chooses"
+        warnings.warn(message, InputWarning, 3)
+    unused = [name for name in state if name not in wanted] + found.outside + checkpoint.objects
+    unused = [name for name in unused if not any(name.startswith(f"{rival}.") for rival in found.rivals)]
+    if skipped := list(dict.fromkeys(_entry(name, found.prefix) for name in unused)):
+        listed = ", ".join(skipped[:_LISTED]) + ", ..." * (len(skipped) > _LISTED)
+        warnings.warn(f"skipped in the checkpoint, as the model has no place for them: {listed}", InputWarning, 3)
+    return lacking
+
+
+def with_its_classes(
+    build: Callable[..., nn.Module], checkpoint: CheckpointFile, key: str | None
+) -> tuple[nn.Module, int | None]:
+    """Build a model with as many classes as the checkpoint has; also return that number, if it is not the usual."""
+    model = build()
+    state, wanted = _match_keys(model, checkpoint.tensors, key).state, _weights_of(model)
+    if wrong := [name for name in wanted if name in state and state[name].shape != wanted[name].shape]:
+        trial = _weights_of(build(num_classes=_TRIAL_CLASSES))
+        for name in wrong:  # a detector's head has several rows for each class
+            if name in trial and trial[name].shape[:1] != wanted[name].shape[:1]:
+                classes = len(state[name]) * _TRIAL_CLASSES // len(trial[name])
+                return build(num_classes=classes), classes
+    return model, None
+
+
+def check_unread(model: nn.Module, example: Example, lacking: Sequence[str]) -> None:
+    """They become NaN, so that an input which does read one cannot pass for right."""
+    weights = _weights_of(model)
+    with evaluating(model), _Reads() as reads, suppress(Exception):  # a model that does not run is reported later
+        example.run(model)
+    fillable = all(name in weights and weights[name].is_floating_point() for name in lacking)
+    if not fillable or any(id(weights[name]) in reads.tensors for name in lacking):
+        missing = f"{len(lacking)} keys missing, such as {lacking[0]!r}"
+        raise InputError(f"the checkpoint does not fit the model: {missing}")
+    for name in lacking:
+        weights[name].data.fill_(torch.nan)
+    others = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+    warnings.warn(f"the checkpoint lacks {lacking[0]!r}{others}, which inference does not read", InputWarning, 3)
+
+
+def _weights_of(model: nn.Module) -> State:
     return {key: value for key, value in model.state_dict(keep_vars=True).items() if isinstance(value, torch.Tensor)}
 
 
-def match(model: nn.Module, tensors: Mapping[str, torch.Tensor], chosen: str | None = None) -> Match:
+def _match_keys(model: nn.Module, tensors: Mapping[str, torch.Tensor], chosen: str | None = None) -> _KeyMatch:
     """`chosen` is the prefix of the set to take. By default, the first that is not an average."""
-    wanted = weights_of(model)
+    wanted = _weights_of(model)
     wrappers = _WRAPPERS if len({_parts(key, _WRAPPERS) for key in wanted}) == len(wanted) else set()
     own = {_parts(key, wrappers): key for key in wanted}
     shared = _shared_depth([parts[:-2] for parts in own])  # the model may be the one with a wrapper
@@ -72,10 +140,10 @@ def match(model: nn.Module, tensors: Mapping[str, torch.Tensor], chosen: str | N
     prefix = names.pop(name)
     inside = {key: parts[len(prefix) :] for key, parts in found.items() if parts[: len(prefix)] == prefix}
     state = {own.get(parts, ".".join(parts)): tensors[key] for key, parts in inside.items()}
-    return Match(name, state, [key for key in found if key not in inside], list(names))
+    return _KeyMatch(name, state, [key for key in found if key not in inside], list(names))
 
 
-def is_average(name: str) -> bool:
+def _is_average(name: str) -> bool:
     return bool(_AVERAGED.search(name))
 
 
@@ -89,7 +157,7 @@ def _shared_depth(keys: list[tuple[str, ...]]) -> int:
 
 def _preference(prefix: tuple[str, ...]) -> tuple[bool, int]:
     usual = _USUAL.index(prefix[0]) if prefix and prefix[0] in _USUAL else len(_USUAL) if prefix else -1
-    return is_average(".".join(prefix)), usual
+    return _is_average(".".join(prefix)), usual
 
 
 def _named(chosen: str, wrappers: set[str], names: list[str]) -> str:
@@ -109,27 +177,76 @@ class _Reads(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def check_unread(model: nn.Module, example: Example, lacking: Sequence[str]) -> None:
-    """They become NaN, so that an input which does read one cannot pass for right."""
-    weights = weights_of(model)
-    with evaluating(model), _Reads() as reads, suppress(Exception):  # a model that does not run is reported later
-        example.run(model)
-    fillable = all(name in weights and weights[name].is_floating_point() for name in lacking)
-    if not fillable or any(id(weights[name]) in reads.tensors for name in lacking):
-        missing = f"{len(lacking)} keys missing, such as {lacking[0]!r}"
-        raise InputError(f"the checkpoint does not fit the model: {missing}")
-    for name in lacking:
-        weights[name].data.fill_(torch.nan)
-    others = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
-    warnings.warn(f"the checkpoint lacks {lacking[0]!r}{others}, which inference does not read", InputWarning, 3)
+def _check_beside(found: _KeyMatch, unused: list[str], key: str | None, model: nn.Module) -> None:
+    """Beside the model's own weights there may be their average, and what only training needs."""
+    if key is None and (others := [rival for rival in found.rivals if _is_average(rival) == _is_average(found.prefix)]):
+        choices = ", ".join(map(repr, [found.prefix, *others]))
+        raise InputError(f"the checkpoint has several sets of weights; choose with --weights-key among {choices}")
+    if is_transformers_model(model):  # its result says which head it has
+        return
+    for name in unused:
+        is_layer = _LAYER.fullmatch(name) and (name.endswith("mean") or found.state[name].dim() > 1)
+        is_rival = any(name.startswith(f"{rival}.") for rival in found.rivals)
+        if is_layer and not (is_rival or _is_average(name) or _FOR_TRAINING.search(name)):
+            remedy = "If only training uses that layer, save the weights without it"
+            raise InputError(f"the checkpoint does not fit the model, which has no layer for {name!r}. {remedy}")
 
 
-def is_model(model: nn.Module) -> bool:
+def _missing(state: State, wanted: State) -> list[str]:
+    loaded = {id(wanted[name]) for name in state if name in wanted}  # tied weights may be stored once
+    return [name for name in wanted if id(wanted[name]) not in loaded and not name.endswith("num_batches_tracked")]
+
+
+def _converted(model: nn.Module, state: State) -> State | None:
+    """Libraries rename their weights, and translate the old names as they load. Let them, on a copy."""
+    with suppress(Exception), quietly():  # they fail in any way; the keys that are missing are then reported
+        if is_transformers_model(model):
+            return _converted_by_transformers(model, state)
+        trial = copy.deepcopy(model)
+        outcome = trial.load_state_dict(state, strict=False)
+        absent = [name for name in outcome.missing_keys if name in _missing(state, _weights_of(model))]
+        if not absent:
+            return _weights_of(trial) | {name: state[name] for name in outcome.unexpected_keys}
+    return None
+
+
+def _faults(model: nn.Module, state: State) -> list[str]:
+    wanted = _weights_of(model)
+    missing, extra = _missing(state, wanted), [name for name in state if name not in wanted]
+    extra = extra if missing else [name for name in extra if _is_of_another_architecture(model, name, state[name])]
+    faults = [
+        f"{len(keys)} keys {how}, such as {keys[0]!r}"
+        for keys, how in ((missing, "missing"), (extra, "unexpected"))
+        if keys
+    ]
+    for name, tensor in wanted.items():
+        if not faults and name in state and not nn.parameter.is_lazy(tensor) and tensor.shape != state[name].shape:
+            faults.append(f"{name!r} has shape {list(state[name].shape)}, the model needs {list(tensor.shape)}")
+    return faults
+
+
+def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tensor) -> bool:
+    """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
+    first, *rest = name.split(".")
+    is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
+    if is_transformers_model(model):  # its checkpoints often have a pooler or a head that it leaves out
+        return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
+    return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
+
+
+def _entry(name: str, prefix: str) -> str:
+    """A key as far as the first part in which it leaves the prefix: `optimizer`, not each of its tensors."""
+    parts, taken = name.split("."), prefix.split(".")
+    depth = next((index for index, part in enumerate(parts) if taken[index : index + 1] != [part]), 0)
+    return ".".join(parts[: depth + 1] if len(parts) > depth + 2 else parts)
+
+
+def is_transformers_model(model: nn.Module) -> bool:
     library = sys.modules.get("transformers.modeling_utils")
     return library is not None and isinstance(model, library.PreTrainedModel)
 
 
-def converted(model: Any, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor] | None:
+def _converted_by_transformers(model: Any, state: State) -> State | None:
     """The state under the names that the model has in memory, which need not be those that it saves."""
     with silenced():
         loaded, outcome = type(model).from_pretrained(
@@ -165,122 +282,3 @@ def silenced() -> Iterator[None]:
         logging.set_verbosity(level)
         if bars:
             logging.enable_progress_bar()
-
-
-def load_weights(model: nn.Module, path: str | Path, key: str | None = None, may_lack: bool = False) -> list[str]:
-    """Nothing is loaded unless everything fits. `key` says which set to take, where the file has several.
-
-    With `may_lack` a few weights may be missing. It returns those, for `check_unread`.
-    """
-    with located(path):
-        return load_checkpoint(model, read_checkpoint(Path(path)), key, may_lack)
-
-
-def load_checkpoint(model: nn.Module, checkpoint: Checkpoint, key: str | None, may_lack: bool = False) -> list[str]:
-    found, wanted = match(model, checkpoint.tensors, key), weights_of(model)
-    state = found.state
-    if _missing(state, wanted):
-        state = _converted(model, state) or state
-    lacking = _missing(state, wanted)
-    if not (may_lack and state.keys() <= wanted.keys() and len(lacking) < len(state)):
-        lacking = []
-    if faults := _faults(model, state | {name: wanted[name] for name in lacking}):
-        if any("_packed_params" in name or tensor.is_quantized for name, tensor in checkpoint.tensors.items()):
-            raise InputError(
-                "the checkpoint is quantized and the model is not; give the float weights that it came from"
-            )
-        raise InputError(f"the checkpoint does not fit the model: {'; '.join(faults)}")
-    _check_beside(found, [name for name in found.state if name in state and name not in wanted], key, model)
-    fitting = OrderedDict((name, tensor) for name, tensor in state.items() if name in wanted)
-    fitting._metadata = getattr(model.state_dict(), "_metadata", None)  # type: ignore[attr-defined]  # today's layout
-    model.load_state_dict(fitting, strict=False)
-
-    if found.rivals and key is None:
-        taken, others = repr(found.prefix), " and ".join(map(repr, found.rivals))
-        message = f"the checkpoint has several sets of weights; took {taken}, not {others}. --weights-key chooses"
-        warnings.warn(message, InputWarning, 3)
-    unused = [name for name in state if name not in wanted] + found.outside + checkpoint.objects
-    unused = [name for name in unused if not any(name.startswith(f"{rival}.") for rival in found.rivals)]
-    if skipped := list(dict.fromkeys(_entry(name, found.prefix) for name in unused)):
-        listed = ", ".join(skipped[:_LISTED]) + ", ..." * (len(skipped) > _LISTED)
-        warnings.warn(f"skipped in the checkpoint, as the model has no place for them: {listed}", InputWarning, 3)
-    return lacking
-
-
-def _check_beside(found: Match, unused: list[str], key: str | None, model: nn.Module) -> None:
-    """Beside the model's own weights there may be their average, and what only training needs."""
-    if key is None and (others := [rival for rival in found.rivals if is_average(rival) == is_average(found.prefix)]):
-        choices = ", ".join(map(repr, [found.prefix, *others]))
-        raise InputError(f"the checkpoint has several sets of weights; choose with --weights-key among {choices}")
-    if is_model(model):  # its result says which head it has
-        return
-    for name in unused:
-        is_layer = _LAYER.fullmatch(name) and (name.endswith("mean") or found.state[name].dim() > 1)
-        is_rival = any(name.startswith(f"{rival}.") for rival in found.rivals)
-        if is_layer and not (is_rival or is_average(name) or _FOR_TRAINING.search(name)):
-            remedy = "If only training uses that layer, save the weights without it"
-            raise InputError(f"the checkpoint does not fit the model, which has no layer for {name!r}. {remedy}")
-
-
-def with_its_classes(
-    build: Callable[..., nn.Module], checkpoint: Checkpoint, key: str | None
-) -> tuple[nn.Module, int | None]:
-    """Build a model with as many classes as the checkpoint has; also return that number, if it is not the usual."""
-    model = build()
-    state, wanted = match(model, checkpoint.tensors, key).state, weights_of(model)
-    if wrong := [name for name in wanted if name in state and state[name].shape != wanted[name].shape]:
-        trial = weights_of(build(num_classes=_TRIAL_CLASSES))
-        for name in wrong:  # a detector's head has several rows for each class
-            if name in trial and trial[name].shape[:1] != wanted[name].shape[:1]:
-                classes = len(state[name]) * _TRIAL_CLASSES // len(trial[name])
-                return build(num_classes=classes), classes
-    return model, None
-
-
-def _missing(state: State, wanted: State) -> list[str]:
-    loaded = {id(wanted[name]) for name in state if name in wanted}  # tied weights may be stored once
-    return [name for name in wanted if id(wanted[name]) not in loaded and not name.endswith("num_batches_tracked")]
-
-
-def _converted(model: nn.Module, state: State) -> State | None:
-    """Libraries rename their weights, and translate the old names as they load. Let them, on a copy."""
-    with suppress(Exception), quietly():  # they fail in any way; the keys that are missing are then reported
-        if is_model(model):
-            return converted(model, state)
-        trial = copy.deepcopy(model)
-        outcome = trial.load_state_dict(state, strict=False)
-        absent = [name for name in outcome.missing_keys if name in _missing(state, weights_of(model))]
-        if not absent:
-            return weights_of(trial) | {name: state[name] for name in outcome.unexpected_keys}
-    return None
-
-
-def _faults(model: nn.Module, state: State) -> list[str]:
-    wanted = weights_of(model)
-    missing, extra = _missing(state, wanted), [name for name in state if name not in wanted]
-    extra = extra if missing else [name for name in extra if _is_of_another_architecture(model, name, state[name])]
-    faults = [
-        f"{len(keys)} keys {how}, such as {keys[0]!r}"
-        for keys, how in ((missing, "missing"), (extra, "unexpected"))
-        if keys
-    ]
-    for name, tensor in wanted.items():
-        if not faults and name in state and not nn.parameter.is_lazy(tensor) and tensor.shape != state[name].shape:
-            faults.append(f"{name!r} has shape {list(state[name].shape)}, the model needs {list(tensor.shape)}")
-    return faults
-
-
-def _is_of_another_architecture(model: nn.Module, name: str, tensor: torch.Tensor) -> bool:
-    """A ResNet-34 has every weight of a ResNet-18, and more inside the same blocks. A loss's weights lie outside."""
-    first, *rest = name.split(".")
-    is_counter = not tensor.is_floating_point() or (tensor.numel() == 1 and not name.endswith(("weight", "bias")))
-    if is_model(model):  # its checkpoints often have a pooler or a head that it leaves out
-        return not is_counter and any(part.isdigit() for part in rest) and not name.endswith("inv_freq")
-    return not is_counter and (first.isdigit() or first in dict(model.named_children()) or name in ("weight", "bias"))
-
-
-def _entry(name: str, prefix: str) -> str:
-    """A key as far as the first part in which it leaves the prefix: `optimizer`, not each of its tensors."""
-    parts, taken = name.split("."), prefix.split(".")
-    depth = next((index for index, part in enumerate(parts) if taken[index : index + 1] != [part]), 0)
-    return ".".join(parts[: depth + 1] if len(parts) > depth + 2 else parts)

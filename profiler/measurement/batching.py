@@ -10,7 +10,7 @@ from torch import fx, nn
 from torch.nn.utils import fuse_conv_bn_weights
 
 from profiler.calls.results import difference
-from profiler.graph.network import Network
+from profiler.graph.network import TracedNetwork
 
 Samples = Sequence[Sequence[torch.Tensor]]  # for each sample, its tensors
 Function = Callable[[Samples], Samples]
@@ -64,8 +64,8 @@ class Batched:
 class Batcher:
     """For the parts of one model, over many inputs. `size` samples at a time fit the memory."""
 
-    def __init__(self, model: nn.Module, network: Network) -> None:
-        self.network = network  # it holds all that is needed of the model
+    def __init__(self, network: TracedNetwork) -> None:
+        self.network = network
         sample_bytes = sum(layer.output_bytes for layer in network.layers)
         self.size = max(2, min(_MOST_SAMPLES, _BATCH_BYTES // max(sample_bytes, 1)))
 

@@ -6,7 +6,7 @@ import numpy as np
 from torch import nn
 
 from profiler.calls.example import Example, evaluating, one_sample
-from profiler.graph.network import Network
+from profiler.graph.network import TracedNetwork
 from profiler.measurement.timing import time_model, using_threads
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
@@ -33,7 +33,7 @@ def calibrate(model: nn.Module, example: Example, max_threads: int, progress: Pr
     times_s = np.empty((_REPEATS, max_threads))
     with evaluating(model):
         sample = one_sample(model, example)
-        flops = sum(layer.flops for layer in Network(model, sample, "float32", False).layers)
+        flops = sum(layer.flops for layer in TracedNetwork(model, sample, "float32", False).layers)
         # Thread counts take turns, so that a drift in the machine's load hits all alike.
         for done, (repeat, index) in enumerate(np.ndindex(times_s.shape)):
             progress("Timing", done, times_s.size)

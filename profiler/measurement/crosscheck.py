@@ -3,9 +3,9 @@
 from torch import Tensor, nn
 
 from profiler.calls.example import describe_failure, tensors_in
-from profiler.graph.capture import quietly
-from profiler.graph.network import Network
-from profiler.halves.modules import Positional
+from profiler.calls.silence import quietly
+from profiler.graph.network import TracedNetwork
+from profiler.halves.branching_tail import Positional
 from splitcore.profile import CrossCheck
 
 _PRODUCTS = {"conv", "linear", "matmul", "addmm", "bmm", "mm", "einsum"}
@@ -17,7 +17,7 @@ class _TensorsOnly(Positional):
         return tuple(tensors_in(super().forward(*tensors)))
 
 
-def cross_check(model: nn.Module, network: Network) -> CrossCheck:
+def cross_check(model: nn.Module, network: TracedNetwork) -> CrossCheck:
     """Also gives each layer that is a module of its own fvcore's figure. Call inside `evaluating(model)`."""
     example = network.captured.example
     try:
@@ -36,7 +36,7 @@ def cross_check(model: nn.Module, network: Network) -> CrossCheck:
         if f"model.{layer.name}" in by_module and f"{layer.name}@2" not in network.groups:
             layer.fvcore_macs = products(f"model.{layer.name}")
     by_operator = {op: int(count) // network.batch for op, count in by_module[""].items()}
-    ours, theirs = sum(layer.macs for layer in network.layers), products("")
+    ours, theirs = network.macs, products("")
     notes = ["fvcore calls one MAC one flop"]
     if extras := sorted(by_operator.keys() - _PRODUCTS):
         notes.append(f"its total adds {', '.join(extras)}, which we count as FLOPs but not as MACs")

@@ -9,8 +9,6 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from profiler.calls.caches import split_cache
-from profiler.calls.example import Example
 from profiler.encodings.codecs import Codec
 from profiler.graph.network import crossing_nodes, find_head
 from profiler.halves.modules import Head
@@ -20,28 +18,28 @@ from splitcore.profile import Profile
 
 _ROUNDS = 7
 
-Step = Callable[[], object]
+Action = Callable[[], object]
 
 
 @torch.no_grad()
 def add_handling_times(result: Profile, splitter: Splitter) -> None:
     network = splitter.network
-    given = Example(splitter.example.args, split_cache(splitter.example.kwargs)[0])
+    given = splitter.example.without_cache()
     head = Head(_Nothing(), given, [])
 
     def call() -> object:
         return head(*given.args, **given.kwargs)
 
-    coding_ms = cache(lambda codec: [_warm_ms(step) for step in _steps(codec)] or [0.0, 0.0])
+    coding_ms = cache(lambda codec: [_warm_ms(action) for action in _actions(codec)] or [0.0, 0.0])
     calling_ms = _warm_ms(call)
     for cut in result.cuts[:-1]:
         codecs = [network.codec(node) for node in crossing_nodes(network, find_head(network, cut.name))]
         cut.encode_ms = calling_ms + sum(coding_ms(codec)[0] for codec in codecs)
         cut.decode_ms = sum(coding_ms(codec)[1] for codec in codecs)
-    steps = [call, *_steps(network.codec(network.captured.inputs[0]))]
+    actions = [call, *_actions(network.codec(network.captured.inputs[0]))]
     if result.timing:
-        cold_ms = rested_ms(lambda: _once_ms(lambda: [step() for step in steps]))
-        result.timing.waking_ms = max(cold_ms - sum(map(_warm_ms, steps)), 0)
+        cold_ms = rested_ms(lambda: _once_ms(lambda: [action() for action in actions]))
+        result.timing.waking_ms = max(cold_ms - sum(map(_warm_ms, actions)), 0)
 
 
 class _Nothing(nn.Module):
@@ -49,7 +47,7 @@ class _Nothing(nn.Module):
         return ()
 
 
-def _steps(codec: Codec) -> list[Step]:
+def _actions(codec: Codec) -> list[Action]:
     """Sending and receiving, which take as long whatever the values are. None for a dtype that no request can hold."""
     tensor = torch.zeros(codec.tensor.shape, dtype=codec.tensor.dtype)
     tensor = codec.image.to_floats(tensor).to(tensor.dtype) if codec.image else tensor
@@ -68,11 +66,11 @@ def _steps(codec: Codec) -> list[Step]:
     return [send, receive]
 
 
-def _warm_ms(step: Step) -> float:
-    return median(_once_ms(step) for _ in range(_ROUNDS))
+def _warm_ms(action: Action) -> float:
+    return median(_once_ms(action) for _ in range(_ROUNDS))
 
 
-def _once_ms(step: Step) -> float:
+def _once_ms(action: Action) -> float:
     began_s = time.perf_counter()
-    step()
+    action()
     return 1e3 * (time.perf_counter() - began_s)

@@ -33,11 +33,9 @@ from splitcore.errors import InputError, shorten, unknown
 
 Results = Sequence[torch.Tensor]  # of one input, in the order in which the model returns them
 Detections = tuple[torch.Tensor, torch.Tensor, torch.Tensor]  # [boxes, 4], scores and classes
-
-OVERLAP = 0.5  # the IoU from which two boxes are the same
-
 Quality = str | Callable[[Any, Any], float] | None
 
+OVERLAP = 0.5  # the IoU from which two boxes are the same
 KINDS = CLASSES, LABELS, VALUES, SPAN, BOXES, MASKS, EMBEDDING
 
 _BOX_FORMATS = "xyxy", "xywh", "cxcywh"  # torchvision's names
@@ -50,7 +48,7 @@ def score(tallies: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Measure:
+class Metric:
     """Its tallies are added up over the inputs. Most are [2, parts]: what was kept, and what there was to keep."""
 
     name: str
@@ -75,17 +73,17 @@ def numbered(answers: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
     return numbers.masked_fill(scores.isnan().any(-1).flatten().cpu(), -1)
 
 
-def agreement(guesses: Callable[[Results], torch.Tensor], name: str = "agreement") -> Measure:
+def agreement(guesses: Callable[[Results], torch.Tensor], name: str = "agreement") -> Metric:
     """Each token counts."""
 
     def tally(found: Results, wanted: Results) -> np.ndarray:
         ours = guesses(found)
         return _share(float(((ours == guesses(wanted)) & (ours >= 0)).sum()), ours.numel())
 
-    return Measure(name, tally, guesses)
+    return Metric(name, tally, guesses)
 
 
-def r_squared(places: Sequence[int]) -> Measure:
+def r_squared(places: Sequence[int]) -> Metric:
     """1 less the squared error over the variance across inputs. Each column of a row is a part, and so is a map."""
 
     def columns(results: Results) -> list[torch.Tensor]:
@@ -105,10 +103,10 @@ def r_squared(places: Sequence[int]) -> Measure:
         sums = torch.stack([column.sum() for column in columns(results)])
         return numbered(sums, sums)
 
-    return Measure("R2", tally, guesses, explained)
+    return Metric("R2", tally, guesses, explained)
 
 
-def mask_iou(guesses: Callable[[Results], torch.Tensor], classes: int) -> Measure:
+def mask_iou(guesses: Callable[[Results], torch.Tensor], classes: int) -> Metric:
     """Of each pixel's class. Where it has several, `guesses` has a class or -1 for each channel."""
 
     def tally(found: Results, wanted: Results) -> np.ndarray:
@@ -116,20 +114,20 @@ def mask_iou(guesses: Callable[[Results], torch.Tensor], classes: int) -> Measur
         both, *each = (x[x >= 0].bincount(minlength=classes) for x in (ours[ours == theirs], ours, theirs))
         return torch.stack([both, each[0] + each[1] - both]).double().numpy()
 
-    return Measure("mask IoU", tally, guesses)
+    return Metric("mask IoU", tally, guesses)
 
 
-def cosine(vectors: Callable[[Results], torch.Tensor], dim: int) -> Measure:
+def cosine(vectors: Callable[[Results], torch.Tensor], dim: int) -> Metric:
     """Along `dim`, and on average over any others."""
 
     def tally(found: Results, wanted: Results) -> np.ndarray:
         cosines = functional.cosine_similarity(vectors(found).double(), vectors(wanted).double(), dim, eps=1e-30)
         return _share(float(cosines.nan_to_num().sum()), cosines.numel())
 
-    return Measure("cosine", tally)
+    return Metric("cosine", tally)
 
 
-def box_f1(detections: Callable[[Results], Detections], box_format: str | None) -> Measure:
+def box_f1(detections: Callable[[Results], Detections], box_format: str | None) -> Metric:
     """Confident boxes pair off with one of their class that they overlap. Lost and new ones count alike.
 
     With no `box_format` they must prove to be corners.
@@ -149,10 +147,10 @@ def box_f1(detections: Callable[[Results], Detections], box_format: str | None) 
         same = (overlap & (ours[:, None] == theirs)).numpy()
         return _share(2 * same[linear_sum_assignment(same, maximize=True)].sum(), len(ours) + len(theirs))
 
-    return Measure("box F1", tally)
+    return Metric("box F1", tally)
 
 
-def users_own(function: Callable[[Any, Any], Any], laid_out: Callable[[Results], Any]) -> Measure:
+def custom_metric(function: Callable[[Any, Any], Any], laid_out: Callable[[Results], Any]) -> Metric:
     name = getattr(function, "__name__", "").strip("<>_") or "quality"
 
     def tally(found: Results, wanted: Results) -> np.ndarray:
@@ -164,7 +162,7 @@ def users_own(function: Callable[[Any, Any], Any], laid_out: Callable[[Results],
             raise InputError(f"the quality function {name} should give a number from 0 to 1, not {shorten(kept)}")
         return _share(kept)
 
-    return Measure(name, tally)
+    return Metric(name, tally)
 
 
 class _Result:
@@ -184,40 +182,40 @@ class _Result:
         """Empty unless it has them all."""
         return [self.keys.index(key) for key in keys] if set(keys) <= set(self.keys) else []
 
-    def by_token(self, measure: Measure) -> Measure:
-        return replace(measure, by_token=[self.place]) if self.main.dim() == 3 else measure
+    def by_token(self, metric: Metric) -> Metric:
+        return replace(metric, by_token=[self.place]) if self.main.dim() == 3 else metric
 
     def laid_out(self, results: Results) -> Any:
         remaining = iter(results)
         return pytree.tree_map_only(torch.Tensor, lambda _: next(remaining), self.expected, is_cache)
 
 
-def measure_for(expected: Any, meaning: Meaning, quality: Quality) -> Measure | None:
+def metric_for(expected: Any, meaning: Meaning, quality: Quality) -> Metric | None:
     """None if the kind is not known."""
     result = _Result(expected, meaning)
     if callable(quality):
-        return users_own(quality, result.laid_out)
-    if quality not in (None, *_MEASURES):
-        raise unknown("quality", quality, [*_MEASURES, "file.py:function"])
+        return custom_metric(quality, result.laid_out)
+    if quality not in (None, *_METRICS):
+        raise unknown("quality", quality, [*_METRICS, "file.py:function"])
     kind = quality or meaning.kind
-    measure = _MEASURES[kind](result) if kind and result.tensors else None
-    if quality and measure is None:
+    metric = _METRICS[kind](result) if kind and result.tensors else None
+    if quality and metric is None:
         shapes = ", ".join(f"{key} {list(x.shape)}".strip() for key, x in zip(result.keys, result.tensors, strict=True))
         raise InputError(f"the model's result ({shapes}) cannot be read as {quality}; give a function as the quality")
-    return measure
+    return metric
 
 
-def _classes(result: _Result) -> Measure | None:
+def _classes(result: _Result) -> Metric | None:
     if result.is_ranked:
         return agreement(lambda results: results[0][..., 0])
     dim = class_dim(result.main)
     if not (result.main.dim() and result.main.is_floating_point() and result.main.shape[dim] > 1):
         return None
-    measure = agreement(lambda results: top_classes(results[result.place], dim))
-    return result.by_token(measure) if dim == -1 else measure
+    metric = agreement(lambda results: top_classes(results[result.place], dim))
+    return result.by_token(metric) if dim == -1 else metric
 
 
-def _labels(result: _Result) -> Measure | None:
+def _labels(result: _Result) -> Metric | None:
     def guesses(results: Results) -> torch.Tensor:
         scores = results[result.place].movedim(1, -1) if result.main.dim() > 3 else results[result.place]
         holding = result.meaning.holds(scores)
@@ -228,7 +226,7 @@ def _labels(result: _Result) -> Measure | None:
     return result.by_token(agreement(guesses, "label agreement"))
 
 
-def _values(result: _Result) -> Measure | None:
+def _values(result: _Result) -> Metric | None:
     places = [place for place, tensor in enumerate(result.tensors) if tensor.is_floating_point()]
     if result.keys[result.place] == "logits":  # and not the hidden states beside them
         places = [result.place]
@@ -236,7 +234,7 @@ def _values(result: _Result) -> Measure | None:
     return replace(r_squared(places), by_token=by_token) if places else None
 
 
-def _span(result: _Result) -> Measure | None:
+def _span(result: _Result) -> Metric | None:
     places = result.places(SPAN_KEYS) or [0, 1]
 
     def guesses(results: Results) -> torch.Tensor:
@@ -249,7 +247,7 @@ def _span(result: _Result) -> Measure | None:
     return replace(agreement(guesses, "span agreement"), by_token=places)
 
 
-def _boxes(result: _Result, box_format: str | None = None) -> Measure | None:
+def _boxes(result: _Result, box_format: str | None = None) -> Metric | None:
     meaning, listed, queries = result.meaning, result.places(BOX_KEYS), result.places(QUERY_KEYS)
 
     def from_list(results: Results) -> Detections:
@@ -266,7 +264,7 @@ def _boxes(result: _Result, box_format: str | None = None) -> Measure | None:
     return box_f1(from_scores, box_format or "xyxy") if meaning.kind == BOXES else None
 
 
-def _masks(result: _Result) -> Measure | None:
+def _masks(result: _Result) -> Metric | None:
     """Of a map [1, classes, height, width]. One channel has two classes, and after a sigmoid each has its own mask."""
     if result.main.dim() != 4 or not result.main.is_floating_point():
         return None
@@ -283,7 +281,7 @@ def _masks(result: _Result) -> Measure | None:
     return mask_iou(guesses, max(channels, 2))
 
 
-def _embedding(result: _Result) -> Measure | None:
+def _embedding(result: _Result) -> Metric | None:
     found, pool = result.main, result.meaning.pool
 
     def vectors(results: Results) -> torch.Tensor:
@@ -295,7 +293,7 @@ def _embedding(result: _Result) -> Measure | None:
     return result.by_token(cosine(vectors, dim))
 
 
-_MEASURES: dict[str, Callable[[_Result], Measure | None]] = {
+_METRICS: dict[str, Callable[[_Result], Metric | None]] = {
     CLASSES: _classes,
     LABELS: _labels,
     VALUES: _values,

@@ -13,8 +13,8 @@ from torch import fx, nn
 
 from profiler.calls.caches import is_cache, map_cache
 from profiler.calls.example import Example
-from profiler.graph.capture import quietly
-from profiler.graph.network import Network
+from profiler.calls.silence import quietly
+from profiler.graph.network import TracedNetwork
 from profiler.measurement.hosts import describe_processor
 from splitcore.errors import InputError
 from splitcore.profile import Host, Timing
@@ -25,6 +25,82 @@ REST_S = 0.05  # long enough for thread pools to stop spinning, and for cores to
 
 _WARM_UPS, _FEWEST_PASSES, _MOST_PASSES = 3, 7, 300
 _SAMPLING_S, _RESTED_PASSES = 1.0, 15
+
+
+def time_both(model: nn.Module, network: TracedNetwork, device: torch.device) -> Timing:
+    passes = _time_layers(network, one_pass := _layer_pass(network, device))
+    cold_ms = rested_ms(lambda: sum(one_pass())) / network.batch
+    whole = time_model(model, network.captured.example, device, _SAMPLING_S)
+    layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
+    median_ms, iqr_ms = (each_s * 1e3 / network.batch for each_s in (whole.median, whole.iqr))
+    return Timing(model_ms=median_ms, model_iqr_ms=iqr_ms, layer_sum_ms=layer_sum_ms, passes=passes, rested_ms=cold_ms)
+
+
+def time_layers(network: TracedNetwork, device: torch.device) -> int:
+    """Fill in each layer's time, and return how many passes were timed."""
+    return _time_layers(network, _layer_pass(network, device))
+
+
+def time_model(model: nn.Module, example: Example, device: torch.device, sampling_s: float = _SAMPLING_S) -> Any:
+    """The whole model's time, as a torch.utils.benchmark Measurement. Call inside `evaluating(model)`."""
+    if any(tensor.device != device for tensor in example.tensors):
+        model = moved(model, device)
+    inputs = example.copy().map_all(lambda tensor: tensor.to(device))
+    has_cache = any(map(is_cache, inputs.leaves))
+
+    def infer() -> None:
+        given = inputs.map_caches(lambda cache: map_cache(cache, torch.detach)) if has_cache else inputs  # or it grows
+        model(*given.args, **given.kwargs)
+        synchronise(device)
+
+    for _ in range(_WARM_UPS):
+        infer()
+    with quietly():  # importing it complains about CUDA
+        from torch.utils.benchmark import Timer
+    timer = Timer("infer()", globals={"infer": infer}, num_threads=torch.get_num_threads())
+    return timer.blocked_autorange(min_run_time=sampling_s)
+
+
+def rested_ms(timed_ms: Callable[[], float]) -> float:
+    """The median of several times, each taken after a rest. A slow model gets fewer."""
+    found: list[float] = []
+    while len(found) < _RESTED_PASSES and (len(found) < _WARM_UPS or sum(found) < 1e3 * _SAMPLING_S):
+        time.sleep(min(REST_S, _SAMPLING_S / _RESTED_PASSES))
+        found.append(timed_ms())
+    return float(np.median(found))
+
+
+def _time_layers(network: TracedNetwork, one_pass: Callable[[], list[float]]) -> int:
+    warm_ms = [sum(one_pass()) for _ in range(_WARM_UPS)]
+    passes = int(np.clip(_SAMPLING_S * 1e3 / min(warm_ms), _FEWEST_PASSES, _MOST_PASSES))
+    low, median, high = np.percentile([one_pass() for _ in range(passes)], [25, 50, 75], axis=0)
+    for layer, time_ms, spread_ms in zip(network.layers, median, high - low, strict=True):
+        layer.time_ms, layer.time_iqr_ms = time_ms / network.batch, spread_ms / network.batch
+    return passes
+
+
+def _layer_pass(network: TracedNetwork, device: torch.device) -> Callable[[], list[float]]:
+    """Runs the layers in order. Repeating one on its own would keep its weights in the cache, as no inference does."""
+    steps = []
+    for group in network.groups.values():
+        reads, writes = list(group.reads), network.outputs_of(group)
+        steps.append((moved(network.module(reads, writes), device).forward, reads, writes))
+    last_reader = {node: index for index, (_, reads, _) in enumerate(steps) for node in reads}
+    example = network.captured.example
+    inputs = dict(zip(network.captured.inputs, (tensor.to(device) for tensor in example.tensors), strict=True))
+
+    @torch.no_grad()
+    def one_pass() -> list[float]:
+        values, stopwatch = dict(inputs), Stopwatch(device)
+        for index, (forward, reads, writes) in enumerate(steps):
+            arguments = [values.pop(node) if last_reader[node] == index else values[node] for node in reads]
+            stopwatch.mark()
+            results = forward(*arguments)
+            stopwatch.mark()
+            values.update(zip(writes, results, strict=True))
+        return stopwatch.spans_ms()
+
+    return one_pass
 
 
 def moved(module: M, device: torch.device) -> M:
@@ -111,93 +187,8 @@ def available_cores() -> int:
 
 
 def describe_host(device: torch.device) -> Host:
-    here = describe_processor()
-    return Host(
-        processor=torch.cuda.get_device_name(device) if device.type == "cuda" else here.processor,
-        system=here.system,
-        torch=str(torch.__version__),
-        device=str(device),
-        threads=torch.get_num_threads(),
-    )
-
-
-def time_model(model: nn.Module, example: Example, device: torch.device, sampling_s: float = _SAMPLING_S) -> Any:
-    """The whole model's time, as a torch.utils.benchmark Measurement. Call inside `evaluating(model)`."""
-    if any(tensor.device != device for tensor in example.tensors):
-        model = moved(model, device)
-    inputs = example.copy().map_all(lambda tensor: tensor.to(device))
-    has_cache = any(map(is_cache, inputs.leaves))
-
-    def infer() -> None:
-        given = inputs.map_caches(lambda cache: map_cache(cache, torch.detach)) if has_cache else inputs  # or it grows
-        model(*given.args, **given.kwargs)
-        synchronise(device)
-
-    for _ in range(_WARM_UPS):
-        infer()
-    with quietly():  # importing it complains about CUDA
-        from torch.utils.benchmark import Timer
-    timer = Timer("infer()", globals={"infer": infer}, num_threads=torch.get_num_threads())
-    return timer.blocked_autorange(min_run_time=sampling_s)
-
-
-def _layer_pass(network: Network, device: torch.device) -> Callable[[], list[float]]:
-    """Runs the layers in order. Repeating one on its own would keep its weights in the cache, as no inference does."""
-    steps = []
-    for group in network.groups.values():
-        reads, writes = list(group.reads), network.outputs_of(group)
-        steps.append((moved(network.module(reads, writes), device).forward, reads, writes))
-    last_reader = {node: index for index, (_, reads, _) in enumerate(steps) for node in reads}
-    example = network.captured.example
-    inputs = dict(zip(network.captured.inputs, (tensor.to(device) for tensor in example.tensors), strict=True))
-
-    @torch.no_grad()
-    def one_pass() -> list[float]:
-        values, stopwatch = dict(inputs), Stopwatch(device)
-        for index, (forward, reads, writes) in enumerate(steps):
-            arguments = [values.pop(node) if last_reader[node] == index else values[node] for node in reads]
-            stopwatch.mark()
-            results = forward(*arguments)
-            stopwatch.mark()
-            values.update(zip(writes, results, strict=True))
-        return stopwatch.spans_ms()
-
-    return one_pass
-
-
-def time_layers(network: Network, device: torch.device) -> int:
-    """Fill in each layer's time, and return how many passes were timed."""
-    return _time_layers(network, _layer_pass(network, device))
-
-
-def _time_layers(network: Network, one_pass: Callable[[], list[float]]) -> int:
-    warm_ms = [sum(one_pass()) for _ in range(_WARM_UPS)]
-    passes = int(np.clip(_SAMPLING_S * 1e3 / min(warm_ms), _FEWEST_PASSES, _MOST_PASSES))
-    low, median, high = np.percentile([one_pass() for _ in range(passes)], [25, 50, 75], axis=0)
-    for layer, time_ms, spread_ms in zip(network.layers, median, high - low, strict=True):
-        layer.time_ms, layer.time_iqr_ms = time_ms / network.batch, spread_ms / network.batch
-    return passes
-
-
-def rested_ms(timed_ms: Callable[[], float]) -> float:
-    """The median of several times, each taken after a rest. A slow model gets fewer."""
-    found: list[float] = []
-    while len(found) < _RESTED_PASSES and (len(found) < _WARM_UPS or sum(found) < 1e3 * _SAMPLING_S):
-        time.sleep(min(REST_S, _SAMPLING_S / _RESTED_PASSES))
-        found.append(timed_ms())
-    return float(np.median(found))
-
-
-def time_both(model: nn.Module, network: Network, device: torch.device) -> Timing:
-    passes = _time_layers(network, one_pass := _layer_pass(network, device))
-    cold_ms = rested_ms(lambda: sum(one_pass())) / network.batch
-    whole = time_model(model, network.captured.example, device, _SAMPLING_S)
-    layer_sum_ms = sum(layer.time_ms or 0 for layer in network.layers)
-    median_ms, iqr_ms = (each_s * 1e3 / network.batch for each_s in (whole.median, whole.iqr))
-    return Timing(
-        model_ms=median_ms,
-        model_iqr_ms=iqr_ms,
-        layer_sum_ms=layer_sum_ms,
-        passes=passes,
-        rested_ms=cold_ms,
-    )
+    host = describe_processor()
+    host.torch, host.device, host.threads = str(torch.__version__), str(device), torch.get_num_threads()
+    if device.type == "cuda":
+        host.processor = torch.cuda.get_device_name(device)
+    return host

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from profiler.bottlenecks.autoencoder import Autoencoder
 from profiler.bottlenecks.bottleneck import Bottleneck, fingerprint
-from profiler.calls.samples import mark_of
+from profiler.calls.samples import sample_digest
 from profiler.encodings import tensor_files
-from profiler.graph.network import Network
+from profiler.graph.network import TracedNetwork
 from profiler.measurement.batching import Samples
 from profiler.training.bottleneck_sizes import finish
 from profiler.training.checkpoints import Checkpoint, batch_indices, flipped_and_shifted, within
@@ -66,8 +65,7 @@ def held_out_from(inputs: int) -> int:
 
 
 def learn(
-    model: nn.Module,
-    network: Network,
+    network: TracedNetwork,
     cut: str,
     inputs: Samples,
     recipe: Recipe,
@@ -79,8 +77,8 @@ def learn(
     if len(inputs) < _FEWEST_INPUTS:
         raise InputError(f"a bottleneck needs at least {_FEWEST_INPUTS} training inputs, found {len(inputs)}")
     began_s = time.monotonic()
-    teacher, count = Teacher(model, network, cut), held_out_from(len(inputs))
-    step_samples = min(teacher.batch, max(int(_STEP_MACS / max(_macs(network), 1)), _SMALLEST_BATCH))
+    teacher, count = Teacher(network, cut), held_out_from(len(inputs))
+    step_samples = min(teacher.batch, max(int(_STEP_MACS / max(network.macs, 1)), _SMALLEST_BATCH))
     read = lru_cache(_KEPT_BYTES // max(sum(tensor.nbytes for tensor in inputs[0]), 1))(lambda index: inputs[index])
 
     def batch(step: int, size: int = teacher.batch) -> Samples:
@@ -90,16 +88,13 @@ def learn(
         images = flipped_and_shifted(torch.cat([sample[0] for sample in samples]), step, recipe.seed, shift_px=4)
         return [[image, *sample[1:]] for image, sample in zip(images.chunk(len(samples)), samples, strict=True)]
 
-    data = [len(inputs), mark_of(inputs[0]), mark_of(inputs[len(inputs) - 1])]
+    data = [len(inputs), sample_digest(inputs[0]), sample_digest(inputs[len(inputs) - 1])]
     settings = {"model": fingerprint(network), "cut": cut, "inputs": data, "sizes": list(recipe.errors)}
     saved = Checkpoint(checkpoint, settings | {"seed": recipe.seed, "format": tensor_files.FORMAT})
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         if state := saved.load():
-            learner, steps, began_s = (
-                Learner.restored(teacher, recipe.errors, state),
-                state["steps"],
-                began_s - state["spent_s"],
-            )
+            learner, steps = Learner.restored(teacher, recipe.errors, state), state["steps"]
+            began_s -= state["spent_s"]
         else:
             torch.default_generator.manual_seed(recipe.seed)
             learner, steps = Learner(teacher, _start(teacher, network, batch, recipe, progress), recipe.errors), 0
@@ -128,10 +123,6 @@ def learn(
     return made
 
 
-def _macs(network: Network) -> int:
-    return sum(layer.macs for layer in network.layers)
-
-
 def _share_done(recipe: Recipe, steps: int, spent_s: float) -> float:
     """With a number of steps the clock only stops a run, so that one which it does not stop is repeatable."""
     by_time = spent_s / (60 * recipe.minutes)
@@ -141,7 +132,7 @@ def _share_done(recipe: Recipe, steps: int, spent_s: float) -> float:
 
 
 def _start(
-    teacher: Teacher, network: Network, batch: Callable[[int], Samples], recipe: Recipe, progress: Progress
+    teacher: Teacher, network: TracedNetwork, batch: Callable[[int], Samples], recipe: Recipe, progress: Progress
 ) -> list[Autoencoder]:
     most = _START_BATCHES if recipe.steps is None else min(_START_BATCHES, max(recipe.steps, 4))
     with torch.no_grad():
@@ -156,5 +147,5 @@ def _start(
         for statistics, tensor, gradient in zip(gathered, tensors, gradients, strict=True):
             statistics.add(tensor, gradient)
     errors = [error / len(nodes) for error in recipe.errors]
-    encoder_macs = _ENCODER_SHARE * _macs(network) / len(nodes)
+    encoder_macs = _ENCODER_SHARE * network.macs / len(nodes)
     return [statistics.autoencoder(errors, encoder_macs) for statistics in gathered]

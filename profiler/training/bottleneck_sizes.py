@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import brentq
-from torch import nn
+from torch import fx
 
-from profiler.bottlenecks.autoencoder import MOST_SYMBOL, Autoencoder, as_map, rounded
+from profiler.bottlenecks.autoencoder import Autoencoder, as_map, rounded
 from profiler.bottlenecks.bottleneck import Bottleneck, Description, Size, fingerprint
-from profiler.codec_table import Schemes
 from profiler.encodings import tensor_files
-from profiler.encodings.entropy_coding import TablePacker
+from profiler.encodings.entropy_coding import MOST_SYMBOL, TablePacker
 from profiler.encodings.packing import TRAILER_BYTES
-from profiler.graph.network import Network, crossing_nodes, find_head
+from profiler.graph.network import TracedNetwork, crossing_nodes, find_head
+from profiler.halves.payloads import CodecTable, CutCodec
 from profiler.halves.splitter import Splitter
-from profiler.measurement.accuracy import Judge, to_scores
+from profiler.measurement.accuracy import Evaluator, to_scores
 from profiler.measurement.batching import Batcher, Samples
-from profiler.measurement.encodings import arithmetic
+from profiler.measurement.encodings import count_bottleneck
 from profiler.training.checkpoints import within
 from profiler.training.classifier import compact
 from profiler.training.teacher import Teacher
@@ -33,6 +33,82 @@ _BEYOND, _LOG_GAIN_A_SIZE = 2, 0.35  # how far past the trained sizes one may li
 _MARGIN = 0.99  # other inputs give another mean
 
 _TABLE_BATCHES, _TABLE_VALUES = 64, 2**25  # whichever comes first
+
+
+@torch.no_grad()
+def finish(
+    teacher: Teacher,
+    network: TracedNetwork,
+    coders: Sequence[Autoencoder],
+    batch: Callable[[int], Samples],
+    held_out: Samples,
+    facts: Mapping[str, Any],
+    most_bytes: Sequence[float],
+    allowed_s: float,
+    progress: Progress,
+) -> Bottleneck:
+    """Counting and checking each stop early, after half of `allowed_s`."""
+    steps = range(min(_TABLE_BATCHES, 9 * len(held_out) // teacher.batch + 1))
+    batches = map(batch, within(allowed_s / 2, steps, "Counting symbols, batches", progress))
+    maps, samples = _maps(teacher, coders, batches)
+    plain = network.plain_codecs([node for place, node in enumerate(teacher.crossing) if place not in teacher.coded])
+    uncoded_bytes = sum(part.size_bytes for codec in plain for part in codec.parts)
+    extra = [place_for(limit, coders, maps, samples, uncoded_bytes) for limit in most_bytes]
+    coders = [resized(coder, sorted({*range(coder.design.sizes), *extra})) for coder in coders]
+    arrays, sizes = dict[str, np.ndarray](), coders[0].design.sizes
+    for place, coder, values in zip(teacher.coded, coders, maps, strict=True):
+        coder.load_state_dict(weights := compact(coder.state_dict()))
+        arrays |= {f"{place}.weights.{name}": tensor.numpy() for name, tensor in weights.items()}
+        for size in range(sizes):
+            tables = fitted(coder, size, values)[0].tables
+            arrays |= {f"{place}.tables.{size}.{name}": table for name, table in tables.items()}
+    designs = {place: coder.design for place, coder in zip(teacher.coded, coders, strict=True)}
+    description = Description(
+        format=tensor_files.FORMAT,
+        fingerprint=fingerprint(network),
+        shapes=[network.part(node).shape for node in teacher.crossing],
+        designs=[designs.get(place) for place in range(len(teacher.crossing))],
+        sizes=[Size(upload_bytes=0, error=0)] * sizes,
+        model_macs=network.macs,
+        **facts,
+    )
+    bottleneck = Bottleneck(description, arrays)
+    starts = within(allowed_s / 2, range(0, len(held_out), teacher.batch), "Checking, held-out batches", progress)
+    _describe(bottleneck, teacher, network, (held_out[start : start + teacher.batch] for start in starts))
+    return bottleneck
+
+
+@torch.no_grad()
+def add_quality(
+    bottleneck: Bottleneck,
+    splitter: Splitter,
+    evaluator: Evaluator,
+    inputs: Samples,
+    allowed_s: float,
+    progress: Progress,
+) -> None:
+    """On as many of the inputs as there is time for."""
+    network, described, batcher = splitter.network, bottleneck.description, Batcher(splitter.network)
+    nodes = crossing_nodes(network, find_head(network, described.cut))
+    head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, described.cut)
+    cut_codecs = _cut_codecs(bottleneck, network, nodes)
+    tallies: list[Any] = [0] * len(cut_codecs)
+    for start in within(allowed_s, range(0, len(inputs), batcher.size), "Measuring the quality, batches", progress):
+        batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
+        if not (sent := [pair for pair in zip(batch, head(batch), strict=True) if cut_codecs[0].can_send(pair[1])]):
+            continue
+        batch, crossing = (list(each) for each in zip(*sent, strict=True))
+        targets = evaluator.targets(tail(crossing), start, batch)
+        for at, cut_codec in enumerate(cut_codecs):
+            tallies[at] += evaluator.tally(
+                tail([cut_codec.receive(cut_codec.send(sample)) for sample in crossing]), targets
+            )
+        described.measured_on += len(crossing)
+    if not described.measured_on:
+        return
+    described.measure = evaluator.metric
+    for size, tally in zip(described.sizes, tallies, strict=True):
+        size.agreement = evaluator.score(tally)
 
 
 def resized(coder: Autoencoder, places: Sequence[float]) -> Autoencoder:
@@ -78,51 +154,6 @@ def place_for(
     return largest if excess_bytes(largest) <= 0 else brentq(excess_bytes, largest, smallest, xtol=0.01)
 
 
-@torch.no_grad()
-def finish(
-    teacher: Teacher,
-    network: Network,
-    coders: Sequence[Autoencoder],
-    batch: Callable[[int], Samples],
-    held_out: Samples,
-    facts: Mapping[str, Any],
-    most_bytes: Sequence[float],
-    allowed_s: float,
-    progress: Progress,
-) -> Bottleneck:
-    """Counting and checking each stop early, after half of `allowed_s`."""
-    steps = range(min(_TABLE_BATCHES, 9 * len(held_out) // teacher.batch + 1))
-    batches = map(batch, within(allowed_s / 2, steps, "Counting symbols, batches", progress))
-    maps, samples = _maps(teacher, coders, batches)
-    plain = [
-        network.codec(node, "float32") for place, node in enumerate(teacher.crossing) if place not in teacher.coded
-    ]
-    uncoded_bytes = sum(part.size_bytes for codec in plain for part in codec.parts)
-    extra = [place_for(limit, coders, maps, samples, uncoded_bytes) for limit in most_bytes]
-    coders = [resized(coder, sorted({*range(coder.design.sizes), *extra})) for coder in coders]
-    arrays, sizes = dict[str, np.ndarray](), coders[0].design.sizes
-    for place, coder, values in zip(teacher.coded, coders, maps, strict=True):
-        coder.load_state_dict(weights := compact(coder.state_dict()))
-        arrays |= {f"{place}.weights.{name}": tensor.numpy() for name, tensor in weights.items()}
-        for size in range(sizes):
-            tables = fitted(coder, size, values)[0].tables
-            arrays |= {f"{place}.tables.{size}.{name}": table for name, table in tables.items()}
-    designs = {place: coder.design for place, coder in zip(teacher.coded, coders, strict=True)}
-    description = Description(
-        format=tensor_files.FORMAT,
-        fingerprint=fingerprint(network),
-        shapes=[network.part(node).shape for node in teacher.crossing],
-        designs=[designs.get(place) for place in range(len(teacher.crossing))],
-        sizes=[Size(upload_bytes=0, error=0)] * sizes,
-        model_macs=sum(layer.macs for layer in network.layers),
-        **facts,
-    )
-    bottleneck = Bottleneck(description, arrays)
-    starts = within(allowed_s / 2, range(0, len(held_out), teacher.batch), "Checking, held-out batches", progress)
-    _describe(bottleneck, teacher, network, (held_out[start : start + teacher.batch] for start in starts))
-    return bottleneck
-
-
 def _maps(teacher: Teacher, coders: Sequence[Autoencoder], batches: Iterable[Samples]) -> tuple[list[Maps], int]:
     """Each coder's tensor by batch, and how many samples those hold."""
     found, samples = [], 0
@@ -135,59 +166,27 @@ def _maps(teacher: Teacher, coders: Sequence[Autoencoder], batches: Iterable[Sam
     return list(zip(*found, strict=True)), samples
 
 
-def _describe(bottleneck: Bottleneck, teacher: Teacher, network: Network, batches: Iterable[Samples]) -> None:
-    described, plain = (
-        bottleneck.description,
-        [network.codec(node, "float32") for node in teacher.crossing],
-    )
-    ours = Schemes(network, [bottleneck])
-    schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]
-    sums = torch.zeros(len(schemes), 2, dtype=torch.float64)
+def _describe(bottleneck: Bottleneck, teacher: Teacher, network: TracedNetwork, batches: Iterable[Samples]) -> None:
+    described, cut_codecs = bottleneck.description, _cut_codecs(bottleneck, network, teacher.crossing)
+    sums = torch.zeros(len(cut_codecs), 2, dtype=torch.float64)
     for inputs in batches:
         # The largest size has the largest symbols. What it refuses is never sent, so it has no bytes or error.
-        if not (crossing := list(filter(schemes[0].can_send, teacher.head(inputs)))):
+        if not (crossing := list(filter(cut_codecs[0].can_send, teacher.head(inputs)))):
             continue
         described.held_out += len(crossing)
         wanted = teacher.results(crossing)
-        for row, scheme in zip(sums, schemes, strict=True):
-            payloads = [scheme.send(sample) for sample in crossing]
-            found = teacher.results([scheme.receive(payload) for payload in payloads])
+        for row, cut_codec in zip(sums, cut_codecs, strict=True):
+            payloads = [cut_codec.send(sample) for sample in crossing]
+            found = teacher.results([cut_codec.receive(payload) for payload in payloads])
             row[0] += sum(tensor.nbytes for payload in payloads for tensor in payload)
             row[1] += teacher.error(found, wanted).sum()
     if not described.held_out:
         raise InputError("the held-out inputs, which are the last tenth, all lie far outside the others; shuffle them")
     described.sizes = [Size(upload_bytes=x[0], error=x[1]) for x in (sums / described.held_out).tolist()]
-    described.encoder_macs = arithmetic(schemes[0], crossing[0])[0].macs
+    described.encoder_macs = count_bottleneck(cut_codecs[0], crossing[0])[0].macs
 
 
-@torch.no_grad()
-def add_quality(
-    bottleneck: Bottleneck,
-    model: nn.Module,
-    splitter: Splitter,
-    judge: Judge,
-    inputs: Samples,
-    allowed_s: float,
-    progress: Progress,
-) -> None:
-    """On as many of the inputs as there is time for."""
-    network, described, batcher = splitter.network, bottleneck.description, Batcher(model, splitter.network)
-    nodes = crossing_nodes(network, find_head(network, described.cut))
-    head, tail = batcher.function(network.captured.inputs, nodes), to_scores(splitter, batcher, nodes, described.cut)
-    plain, ours = [network.codec(node, "float32") for node in nodes], Schemes(network, [bottleneck])
-    schemes = [ours.at(described.cut, name, plain) for name in bottleneck.names]
-    tallies: list[Any] = [0] * len(schemes)
-    for start in within(allowed_s, range(0, len(inputs), batcher.size), "Measuring the quality, batches", progress):
-        batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
-        if not (sent := [pair for pair in zip(batch, head(batch), strict=True) if schemes[0].can_send(pair[1])]):
-            continue
-        batch, crossing = (list(each) for each in zip(*sent, strict=True))
-        truth = judge.truth(tail(crossing), start, batch)
-        for at, scheme in enumerate(schemes):
-            tallies[at] += judge.right(tail([scheme.receive(scheme.send(sample)) for sample in crossing]), truth)
-        described.measured_on += len(crossing)
-    if not described.measured_on:
-        return
-    described.measure = judge.metric
-    for size, tally in zip(described.sizes, tallies, strict=True):
-        size.agreement = judge.score(tally)
+def _cut_codecs(bottleneck: Bottleneck, network: TracedNetwork, nodes: Sequence[fx.Node]) -> list[CutCodec]:
+    """For each size, largest first."""
+    table, plain = CodecTable(network, [bottleneck]), network.plain_codecs(nodes)
+    return [table.at(bottleneck.description.cut, name, plain) for name in bottleneck.names]

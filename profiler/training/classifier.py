@@ -20,18 +20,69 @@ from profiler.encodings.normalization import NORMALIZATIONS
 from profiler.training.checkpoints import Checkpoint, batch_indices, fast_arithmetic, flipped_and_shifted
 from splitcore.progress import Progress, silent
 
-_SCORE_OFFSET = 8.0  # softmax ignores it, and it keeps a ReLU on the scores out of the way
-
 EPOCHS = {"nin": 8, "vgg16": 5}
 
 _BATCH = 200
 _MUON_RATE, _ADAM_RATE = 0.07, 0.006
 _WARM_UP_SHARE = 0.03
 _SMALL_SHARE, _SMALL_SIDE_PX = 0.6, 24
+_SCORE_OFFSET = 8.0  # softmax ignores it, and it keeps a ReLU on the scores out of the way
 _IMAGE = NORMALIZATIONS["cifar10"]
 
 
-class Scaffold(nn.Sequential):
+def train_classifier(
+    model: nn.Module,
+    pixels: np.ndarray,
+    labels: np.ndarray,
+    *,
+    epochs: int,
+    seed: int = 0,
+    checkpoint: Path | None = None,
+    progress: Progress = silent,
+) -> None:
+    """Train a chain of layers in place, from scratch or from `checkpoint`, on uint8 [images, 3, 32, 32]."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        learner = _Learner(TrainingCopy(model))
+    data = hashlib.sha256(pixels.tobytes() + labels.tobytes()).hexdigest()
+    saved = Checkpoint(checkpoint, {"model": repr(model), "images": data, "epochs": epochs, "seed": seed})
+    if state := saved.load():
+        learner.load_state_dict(state)
+    steps = epochs * max(len(pixels) // _BATCH, 1)
+    while learner.steps_done < steps:
+        step = learner.steps_done
+        chosen = batch_indices(step, _BATCH, len(pixels), seed)
+        images = flipped_and_shifted(_IMAGE.to_floats(torch.from_numpy(pixels[chosen])), step, seed)
+        if step < _SMALL_SHARE * steps:
+            images = functional.interpolate(images, _SMALL_SIDE_PX, mode="bilinear")
+        rate = min((step + 1) / (_WARM_UP_SHARE * steps), 1 - step / steps)
+        learner.step(images, torch.from_numpy(labels[chosen]), rate)
+        if saved.due:
+            saved.save(learner.state_dict())
+        progress("Training, steps", learner.steps_done, steps)
+    saved.save(learner.state_dict())
+    learner.trained.fold_into(model)
+    model.load_state_dict(compact(model.state_dict()))  # as a file will hold it
+    model.eval()
+
+
+@torch.no_grad()
+def top1(model: nn.Module, pixels: np.ndarray, labels: np.ndarray) -> float:
+    guesses = [model(_IMAGE.to_floats(batch)).argmax(1) for batch in torch.from_numpy(pixels.copy()).split(_BATCH)]
+    return float((torch.cat(guesses).numpy() == labels).mean())
+
+
+def compact(state: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Matrices and kernels in float16, unless their values are too large or too small for it."""
+
+    def fits(tensor: torch.Tensor) -> bool:
+        is_matrix = tensor.is_floating_point() and tensor.dim() > 1
+        return is_matrix and bool((tensor.half() - tensor).norm() <= 5e-4 * tensor.norm())
+
+    return {name: (each.half() if fits(each) else each).detach().contiguous() for name, each in state.items()}
+
+
+class TrainingCopy(nn.Sequential):
     """A copy of a chain of layers that learns faster: freshly initialised, normalised, and without dropout."""
 
     def __init__(self, model: nn.Module) -> None:
@@ -49,9 +100,8 @@ class Scaffold(nn.Sequential):
                 layer.p = 0.0  # a few epochs are too few to overfit
         nn.init.zeros_(last.weight)
         if last.bias is not None:
-            nn.init.constant_(
-                last.bias, _SCORE_OFFSET * any(isinstance(x, nn.ReLU) for x in layers[layers.index(last) :])
-            )
+            ends_in_relu = any(isinstance(layer, nn.ReLU) for layer in layers[layers.index(last) :])
+            nn.init.constant_(last.bias, _SCORE_OFFSET * ends_in_relu)
         super().__init__(*layers)
         self.hidden_weights = [layer.weight for layer in hidden]
 
@@ -82,73 +132,21 @@ def _initialise(layer: nn.Conv2d | nn.Linear, keep_signal: bool) -> None:
         layer.bias.zero_()
 
 
-def compact(state: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Matrices and kernels in float16, unless their values are too large or too small for it."""
-
-    def fits(tensor: torch.Tensor) -> bool:
-        is_matrix = tensor.is_floating_point() and tensor.dim() > 1
-        return is_matrix and bool((tensor.half() - tensor).norm() <= 5e-4 * tensor.norm())
-
-    return {name: (each.half() if fits(each) else each).detach().contiguous() for name, each in state.items()}
-
-
-def train_classifier(
-    model: nn.Module,
-    pixels: np.ndarray,
-    labels: np.ndarray,
-    *,
-    epochs: int,
-    seed: int = 0,
-    checkpoint: Path | None = None,
-    progress: Progress = silent,
-) -> None:
-    """Train a chain of layers in place, from scratch or from `checkpoint`, on uint8 [images, 3, 32, 32]."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        learner = _Learner(Scaffold(model))
-    data = hashlib.sha256(pixels.tobytes() + labels.tobytes()).hexdigest()
-    saved = Checkpoint(checkpoint, {"model": repr(model), "images": data, "epochs": epochs, "seed": seed})
-    if state := saved.load():
-        learner.load_state_dict(state)
-    steps = epochs * max(len(pixels) // _BATCH, 1)
-    while learner.steps_done < steps:
-        step = learner.steps_done
-        chosen = batch_indices(step, _BATCH, len(pixels), seed)
-        images = flipped_and_shifted(_IMAGE.to_floats(torch.from_numpy(pixels[chosen])), step, seed)
-        if step < _SMALL_SHARE * steps:
-            images = functional.interpolate(images, _SMALL_SIDE_PX, mode="bilinear")
-        rate = min((step + 1) / (_WARM_UP_SHARE * steps), 1 - step / steps)
-        learner.step(images, torch.from_numpy(labels[chosen]), rate)
-        if saved.due:
-            saved.save(learner.state_dict())
-        progress("Training, steps", learner.steps_done, steps)
-    saved.save(learner.state_dict())
-    learner.scaffold.fold_into(model)
-    model.load_state_dict(compact(model.state_dict()))  # as a file will hold it
-    model.eval()
-
-
-@torch.no_grad()
-def top1(model: nn.Module, pixels: np.ndarray, labels: np.ndarray) -> float:
-    guesses = [model(_IMAGE.to_floats(batch)).argmax(1) for batch in torch.from_numpy(pixels.copy()).split(_BATCH)]
-    return float((torch.cat(guesses).numpy() == labels).mean())
-
-
 class _Learner:
-    def __init__(self, scaffold: Scaffold) -> None:
-        self.scaffold, self.steps_done = scaffold.train(), 0
-        scaffold.to(memory_format=torch.channels_last)
-        hidden = {id(weight) for weight in scaffold.hidden_weights}
-        self._matrices = [_as_matrix(weight.detach()) for weight in scaffold.hidden_weights]
+    def __init__(self, trained: TrainingCopy) -> None:
+        self.trained, self.steps_done = trained.train(), 0
+        trained.to(memory_format=torch.channels_last)
+        hidden = {id(weight) for weight in trained.hidden_weights}
+        self._matrices = [_as_matrix(weight.detach()) for weight in trained.hidden_weights]
         self._muon = torch.optim.Muon(self._matrices, weight_decay=0, momentum=0.7, ns_steps=3)
-        self._adam = torch.optim.Adam([each for each in scaffold.parameters() if id(each) not in hidden])
+        self._adam = torch.optim.Adam([each for each in trained.parameters() if id(each) not in hidden])
 
     def step(self, images: torch.Tensor, labels: torch.Tensor, rate: float) -> None:
-        self.scaffold.zero_grad()
+        self.trained.zero_grad()
         with fast_arithmetic():
-            scores = self.scaffold(images.contiguous(memory_format=torch.channels_last))
+            scores = self.trained(images.contiguous(memory_format=torch.channels_last))
         functional.cross_entropy(scores.float(), labels, label_smoothing=0.1).backward()
-        for matrix, weight in zip(self._matrices, self.scaffold.hidden_weights, strict=True):
+        for matrix, weight in zip(self._matrices, self.trained.hidden_weights, strict=True):
             assert weight.grad is not None
             matrix.grad = _as_matrix(weight.grad)
         for optimizer, peak in ((self._muon, _MUON_RATE), (self._adam, _ADAM_RATE)):
@@ -167,7 +165,7 @@ class _Learner:
         self.steps_done = state["steps"]
 
     def _parts(self) -> dict[str, Any]:
-        return {"scaffold": self.scaffold, "muon": self._muon, "adam": self._adam}
+        return {"scaffold": self.trained, "muon": self._muon, "adam": self._adam}  # as checkpoints name them
 
 
 def _as_matrix(weight: torch.Tensor) -> torch.Tensor:

@@ -35,10 +35,8 @@ class Statistics:
         self._kernel = rows, columns
         self._positions = shape[0] * math.prod(cells)
         values = self._channels * math.prod(self._patch)
-        self._sum, (self._squares, self._gradients) = (
-            torch.zeros(values).double(),
-            torch.zeros(2, values, values).double(),
-        )
+        self._sum = torch.zeros(values).double()
+        self._squares, self._gradients = torch.zeros(2, values, values).double()
         self._count, self._lowest = 0, math.inf
 
     def add(self, tensor: torch.Tensor, gradient: torch.Tensor) -> None:

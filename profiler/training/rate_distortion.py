@@ -8,8 +8,15 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from profiler.bottlenecks.autoencoder import MOST_SYMBOL, Autoencoder, Design, as_map, from_map, in_float32, rounded
-from profiler.encodings.entropy_coding import CARE_STEP, MOST_PREDICTED, OFFSETS, groups, is_predicted
+from profiler.bottlenecks.autoencoder import Autoencoder, Design, as_map, from_map, in_float32, rounded
+from profiler.encodings.entropy_coding import (
+    IMPORTANCE_STEP,
+    MOST_PREDICTED,
+    MOST_SYMBOL,
+    OFFSETS,
+    groups,
+    is_predicted,
+)
 from profiler.measurement.batching import Samples
 from profiler.training.checkpoints import fast_arithmetic
 from profiler.training.teacher import Teacher
@@ -49,8 +56,10 @@ class Prior(nn.Module):
 
     def _unpredicted(self, code: torch.Tensor) -> torch.Tensor:
         """What `Neighbours` would leave, with weights that fit the earlier batches."""
-        (care, others), (height, width), known = (code[:, :1], code[:, 1:]), code.shape[2:], len(self.moments)
-        steps = torch.cat([torch.ones_like(care), (-CARE_STEP * rounded(care)).exp().expand_as(others)], 1)
+        (importance, others), (height, width), known = (code[:, :1], code[:, 1:]), code.shape[2:], len(self.moments)
+        steps = torch.cat(
+            [torch.ones_like(importance), (-IMPORTANCE_STEP * rounded(importance)).exp().expand_as(others)], 1
+        )
         padded = functional.pad(code * steps, (1, 0, 1, 0)).movedim(1, -1)
         around = torch.cat([padded[:, 1 - up :, 1 - back :][:, :height, :width] for up, back in OFFSETS], -1)
         weights = torch.linalg.solve(self.moments[:, :known] + _RIDGE * torch.eye(known), self.moments[:, known:])
@@ -86,10 +95,8 @@ class Learner:
                 wanted = teacher.results(crossing)
             bits, rebuilt = torch.ones(len(inputs)), []
             for coder, prior, tensor in zip(self.coders, self._priors, teacher.tensors(crossing), strict=True):
-                values, rows = (
-                    as_map(tensor, coder.design.channel_dim),
-                    sizes.repeat_interleave(len(tensor) // len(sizes)),
-                )
+                values = as_map(tensor, coder.design.channel_dim)
+                rows = sizes.repeat_interleave(len(tensor) // len(sizes))
                 code = coder.encode(values, rows)
                 bits = bits + prior.bits(code, rows).view(len(inputs), -1).sum(1)
                 values = coder.decode(rounded(code), rows, *values.shape[2:])

@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 
 import torch
-from torch import fx, nn
+from torch import fx
 
-from profiler.graph.network import Network, crossing_nodes, find_head, offered_heads
+from profiler.graph.network import TracedNetwork, crossing_nodes, find_head, offered_heads
 from profiler.measurement.batching import Batcher, Samples
 from splitcore.errors import InputError
 
 _FEWEST_VALUES = 64  # a smaller tensor crosses as it is
 _MASK_VALUE = 1e8  # and so does one that holds as much as this
-# An activation on the way counts for this much of the error, and for more of the loss: its gradient is far steadier.
+# An intermediate activation counts for this much of the error, and for more of the loss: its gradient is far steadier.
 _MIDDLE_SHARE, _MIDDLE_SHARE_OF_LOSS = 0.2, 0.85
 
 
 class Teacher:
     """`coded` lists the places, among the tensors that cross, of those that get a bottleneck."""
 
-    def __init__(self, model: nn.Module, network: Network, cut: str) -> None:
+    def __init__(self, network: TracedNetwork, cut: str) -> None:
         head = find_head(network, cut)
         if len(head) == len(network.groups):
             raise InputError(f"the cut {cut!r} is all on the device, so nothing crosses it")
@@ -34,7 +34,7 @@ class Teacher:
             _shares(share, len(middle), len(last)) for share in (_MIDDLE_SHARE, _MIDDLE_SHARE_OF_LOSS)
         )
         self.variances: list[float] = []
-        batcher = Batcher(model, network)
+        batcher = Batcher(network)
         self.batch = batcher.size
         self.head = batcher.function(network.captured.inputs, self.crossing)
         self._tail = batcher.function(self.crossing, [*middle, *last])
@@ -81,24 +81,24 @@ class Teacher:
 
 
 def _shares(middle_share: float, middle: int, last: int) -> list[float]:
-    """For each of so many activations on the way, and then of so many results."""
+    """For each of so many intermediate activations, and then of so many results."""
     shares = [middle_share / middle for _ in range(middle)]
     return shares + [(1 - sum(shares)) / last] * last
 
 
-def _is_smooth(network: Network, node: object) -> bool:
+def _is_smooth(network: TracedNetwork, node: object) -> bool:
     if not isinstance(node, fx.Node) or network.counts.result[node] is None:
         return False
     part = network.part(node)
     return part.static and part.dtype.is_floating_point
 
 
-def _is_codable(network: Network, node: fx.Node) -> bool:
+def _is_codable(network: TracedNetwork, node: fx.Node) -> bool:
     shape = network.part(node).shape
     return _is_smooth(network, node) and len(shape) > 1 and torch.Size(shape).numel() >= _FEWEST_VALUES
 
 
-def _targets(network: Network, head: frozenset[str]) -> tuple[list[fx.Node], list[fx.Node]]:
+def _targets(network: TracedNetwork, head: frozenset[str]) -> tuple[list[fx.Node], list[fx.Node]]:
     """The tensors at a cut two thirds of the way through the tail, and the results.
 
     Results that are not smooth, such as a detector's boxes, give way to the last cut whose tensors all are.

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 import profiler
-from profiler.measurement.encodings import unbeaten
+from profiler.measurement.encodings import pareto_front
 from splitcore.profile import Encoding
 from tests.pictures import cifar_records, classifier, pictures
 
@@ -18,7 +18,7 @@ TRAILER_BYTES = 5
 
 
 def ways(profile, cut):
-    return {way.name: way for way in profile.cuts[profile.cut_index(cut)].encodings}
+    return {encoding.name: encoding for encoding in profile.cuts[profile.cut_index(cut)].encodings}
 
 
 @torch.no_grad()
@@ -33,15 +33,17 @@ def test_bytes_and_accuracy_are_pillows_and_the_models(labelled):
     truth[:4] += labelled
     given = {"labelled": zip(inputs, truth, strict=True)} if labelled else {"inputs": inputs}
     profile = profiler.profile(model, inputs[:1], encodings=["webp-30"], timing=False, **given)
-    way, sizes = ways(profile, "input")["webp-30"], [len(file.getvalue()) + TRAILER_BYTES for file in files]
-    assert (way.upload_bytes, way.upload_bytes_p95) == pytest.approx((np.mean(sizes), np.percentile(sizes, 95)), 1e-4)
-    assert way.accuracy == pytest.approx((model(decoded).argmax(1) == truth).double().mean().item())
-    assert way.accuracy < profile.accuracy == pytest.approx(0.9 if labelled else 1)
+    encoding, sizes = ways(profile, "input")["webp-30"], [len(file.getvalue()) + TRAILER_BYTES for file in files]
+    assert (encoding.upload_bytes, encoding.upload_bytes_p95) == pytest.approx(
+        (np.mean(sizes), np.percentile(sizes, 95)), 1e-4
+    )
+    assert encoding.accuracy == pytest.approx((model(decoded).argmax(1) == truth).double().mean().item())
+    assert encoding.accuracy < profile.accuracy == pytest.approx(0.9 if labelled else 1)
     assert profile.accuracy_metric == ("top-1" if labelled else "agreement")
-    assert min(way.encode_ms, way.decode_ms, way.encode_flops, way.decode_flops) > 0
+    assert min(encoding.encode_ms, encoding.decode_ms, encoding.encode_flops, encoding.decode_flops) > 0
 
 
-def test_only_unbeaten_ways_are_kept():
+def test_only_the_pareto_front_is_kept():
     figures = {
         "a": (50, 1, 0.8),
         "slower": (50, 2, 0.8),
@@ -52,7 +54,7 @@ def test_only_unbeaten_ways_are_kept():
     listed = [Encoding(name=name, upload_bytes=x[0], encode_flops=x[1], accuracy=x[2]) for name, x in figures.items()]
     listed.append(Encoding(name="larger", upload_bytes=101, accuracy=0.9, lossless=True))
     own = Encoding(name="own", upload_bytes=100, accuracy=0.9, lossless=True)
-    assert [way.name for way in unbeaten(listed, own, 0.9)] == ["b", "a"]
+    assert [encoding.name for encoding in pareto_front(listed, own, 0.9)] == ["b", "a"]
 
 
 @pytest.mark.parametrize(("with_data", "reason"), [(True, "weights are untrained"), (False, "no real images")])
@@ -61,7 +63,7 @@ def test_nothing_lossy_is_offered_when_no_loss_can_be_measured(cli, workdir, wit
     torch.save(profiler.load_model("nin").model.state_dict(), "weights.pt")
     flags = ("--data", "test_batch.bin") if with_data else ("--weights", "weights.pt")
     done = cli("profile", "nin", "--encodings", "all", "--no-timing", "--json", *flags)
-    assert all(way["lossless"] for cut in json.loads(done.out)["cuts"] for way in cut["encodings"])
+    assert all(encoding["lossless"] for cut in json.loads(done.out)["cuts"] for encoding in cut["encodings"])
     assert reason in done.err
     assert "nothing lossy is offered" in done.err
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from profiler.inputs.images import load_training_images
 from profiler.loading.builtin import build
-from profiler.training.classifier import Scaffold, top1, train_classifier
+from profiler.training.classifier import TrainingCopy, top1, train_classifier
 from splitcore.errors import InputError, InputWarning
 from tests.pictures import cifar_records, pictures
 
@@ -49,13 +49,13 @@ def test_it_learns_and_an_interrupted_run_ends_the_same(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["nin", "vgg16"])
 def test_the_folded_model_computes_what_was_trained(name):
     model, images = build(name), torch.randn(4, 3, 32, 32)
-    scaffold = Scaffold(model)
+    trained = TrainingCopy(model)
     with torch.no_grad():
-        [*scaffold.parameters()][-2].normal_()  # the last layer starts at zero
-        scaffold.train()(images)  # moves batch norm's statistics
-        scaffold.fold_into(model)
-        assert scaffold(images).std(0).median() > 0
-        torch.testing.assert_close(model.eval()(images), scaffold(images), rtol=1e-4, atol=1e-4)
+        [*trained.parameters()][-2].normal_()  # the last layer starts at zero
+        trained.train()(images)  # moves batch norm's statistics
+        trained.fold_into(model)
+        assert trained(images).std(0).median() > 0
+        torch.testing.assert_close(model.eval()(images), trained(images), rtol=1e-4, atol=1e-4)
 
 
 def test_only_training_images_are_read(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import profiler
-from profiler.encodings.codecs import ENCODINGS
+from profiler.codec_registry import CASTS
 from tests.profiler.nets import Residual, Tokens, tokens_example
 
 
@@ -14,7 +14,7 @@ def run_onnx(path, tensors):
 
 
 @pytest.mark.parametrize(
-    ("cut", "encoding"), [("input", "float32"), ("out", "float32"), *(("block.0", e) for e in ENCODINGS)]
+    ("cut", "encoding"), [("input", "float32"), ("out", "float32"), *(("block.0", e) for e in CASTS)]
 )
 @pytest.mark.slow
 def test_exported_halves_give_the_same_answer(tmp_path, cut, encoding):

@@ -43,8 +43,8 @@ def test_a_half_alone_lets_all_else_go_and_takes_other_sizes(kept):
 
 
 def test_saving_traces_nothing_and_both_halves_trace_once(monkeypatch):
-    traces, trace = [], lazy_tracing.Flexible
-    monkeypatch.setattr(lazy_tracing, "Flexible", lambda *given: traces.append(1) or trace(*given))
+    traces, trace = [], lazy_tracing.DynamicTrace
+    monkeypatch.setattr(lazy_tracing, "DynamicTrace", lambda *given: traces.append(1) or trace(*given))
     head, tail = profiler.split(chain(), EXAMPLE, "2")
     files = saved(head), saved(tail)
     assert not traces
@@ -53,6 +53,14 @@ def test_saving_traces_nothing_and_both_halves_trace_once(monkeypatch):
     assert len(traces) == 1
     head, tail = map(loaded, files)
     torch.testing.assert_close(tail(*head(BATCH)), chain()(BATCH))
+
+
+def test_a_half_that_was_traced_for_other_sizes_opens_again():
+    model = Net(lambda net, x: net.b(net.a(x)) + torch.ones(1, x.shape[0]).T, a=nn.Linear(4, 4), b=nn.Linear(4, 2))
+    head, tail = profiler.split(model, EXAMPLE, "a")
+    assert head.prepare(BATCH)
+    head, tail = (loaded(saved(half)) for half in (head, tail))
+    torch.testing.assert_close(tail(*head(BATCH)), model(BATCH))
 
 
 def test_a_saved_half_needs_none_of_the_users_code():

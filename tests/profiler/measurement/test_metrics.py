@@ -1,4 +1,4 @@
-"""Each task's measure against arithmetic, and which one a model gets."""
+"""Each task's metric against arithmetic, and which one a model gets."""
 
 from collections import OrderedDict
 
@@ -8,7 +8,7 @@ from torch import nn
 
 import profiler
 from profiler.calls.meaning import Activations, meaning_of
-from profiler.measurement.metrics import measure_for
+from profiler.measurement.metrics import metric_for
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
 
@@ -16,9 +16,9 @@ INPUTS = pictures(24, seed=5) / 255
 
 
 def measured(found, wanted, quality=None, model=None):
-    measure = measure_for(wanted, meaning_of(model or nn.Identity(), wanted, Activations()), quality)
+    metric = metric_for(wanted, meaning_of(model or nn.Identity(), wanted, Activations()), quality)
     leaves = [torch.utils._pytree.tree_leaves(each) for each in (found, wanted)]
-    return measure.name, measure.score(measure.tally(*leaves))
+    return metric.name, metric.score(metric.tally(*leaves))
 
 
 def listed(*boxes):
@@ -100,7 +100,7 @@ def test_compress_measures_on_unseen_inputs_and_says_when_its_budget_was_too_sma
             quality=lambda *_: 0.25,
         )
     facts = learned.description
-    assert (facts.measure, facts.measured_on, facts.unseen, facts.sizes[0].agreement) == ("lambda", 30, True, 0.25)
+    assert (facts.metric, facts.measured_on, facts.unseen, facts.sizes[0].agreement) == ("lambda", 30, True, 0.25)
     top = profiler.returning(classifier(), "top-2")
     head, tail = profiler.split(top, INPUTS[:1], "input", encoding="learned-1", bottlenecks=[learned])
     assert tail(*head(INPUTS[:1]))["classes"].shape == (1, 2)

@@ -8,9 +8,9 @@ from torch import nn
 
 import profiler
 from profiler.bottlenecks.bottleneck import Bottleneck
-from profiler.codec_table import Schemes
 from profiler.compression import compress
 from profiler.graph.network import crossing_flows, find_head
+from profiler.halves.payloads import CodecTable
 from profiler.measurement.batching import Batcher
 from profiler.training.rate_distortion import Learner, Prior
 from splitcore.errors import InputError
@@ -35,9 +35,9 @@ def figures(model, bottleneck, inputs):
     with torch.no_grad():
         wanted = torch.cat([model(x[None]) for x in inputs])
         for name in bottleneck.names:
-            scheme = Schemes(network, [bottleneck]).at(cut, name, [network.codec(node) for node in nodes])
-            payloads = [scheme.send(head(x[None])) for x in inputs]
-            found = torch.cat([tail(*scheme.receive(payload))[0] for payload in payloads])
+            cut_codec = CodecTable(network, [bottleneck]).at(cut, name, [network.codec(node) for node in nodes])
+            payloads = [cut_codec.send(head(x[None])) for x in inputs]
+            found = torch.cat([tail(*cut_codec.receive(payload))[0] for payload in payloads])
             sent_bytes = np.mean([sum(tensor.nbytes for tensor in payload) for payload in payloads])
             yield sent_bytes, float((found - wanted).square().mean() / wanted.var(0).mean())
 
@@ -162,7 +162,7 @@ def test_other_kinds_of_tensor(case):
 def test_samples_in_a_batch_do_not_affect_each_other():
     model, inputs = Net(lambda self, x: self.out(x - x.mean()), out=nn.Linear(4, 2)), torch.randn(5, 1, 4)
     network = profiler.Splitter(model, inputs[0]).network
-    found = Batcher(model, network).function(network.captured.inputs, network.captured.outputs)([[x] for x in inputs])
+    found = Batcher(network).function(network.captured.inputs, network.captured.outputs)([[x] for x in inputs])
     torch.testing.assert_close([y for (y,) in found], [model(x) for x in inputs])
 
 
@@ -170,7 +170,7 @@ def test_a_batch_follows_autocast_and_leaves_the_models_weights_as_they_lie():
     model, inputs = nn.Sequential(nn.Conv2d(3, 4, 3), nn.Conv2d(4, 4, 3), nn.BatchNorm2d(4)), torch.randn(3, 1, 3, 8, 8)
     model[2].running_var += 1
     network = profiler.Splitter(model.eval(), inputs[0]).network
-    batched = Batcher(model, network).function(network.captured.inputs, network.captured.outputs)
+    batched = Batcher(network).function(network.captured.inputs, network.captured.outputs)
     torch.testing.assert_close([y for (y,) in batched.together([[x] for x in inputs])], [model(x) for x in inputs])
     with torch.autocast("cpu", torch.bfloat16):
         assert batched([[x] for x in inputs])[0][0].dtype == torch.bfloat16
@@ -181,7 +181,7 @@ def test_it_is_tied_to_its_model(learned):
     other = classifier()
     other[-1].bias.data[0] += 1e-3
     with pytest.raises(InputError, match="learned for another model"):
-        Schemes(profiler.Splitter(other, IMAGES[:1]).network, [learned])
+        CodecTable(profiler.Splitter(other, IMAGES[:1]).network, [learned])
 
 
 def test_a_damaged_file_is_refused(learned, tmp_path):

@@ -3,7 +3,7 @@ import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
-from profiler.graph.capture import quietly
+from profiler.calls.silence import quietly
 
 
 def speak(name):

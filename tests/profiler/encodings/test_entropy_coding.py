@@ -5,7 +5,7 @@ import pytest
 import safetensors
 
 from profiler.encodings.entropy_coding import Neighbours, TablePacker
-from profiler.encodings.packing import Packing, Stream, packing_file
+from profiler.encodings.packing import Bitstream, Packing, packing_file
 from splitcore.errors import InputError
 
 STEPS = np.int16([2048] * 8 + [1024] + [512] * 8)
@@ -53,7 +53,7 @@ def test_it_saves_bytes_where_neighbours_are_alike_and_leaves_the_rest_alone(mon
 @pytest.mark.parametrize(("side", "version"), [(9, 2), (4, 1)])
 def test_only_a_packing_that_predicts_is_of_a_format_that_earlier_releases_refuse(side, version, tmp_path):
     sent = smooth(1, seed=2, side=side)
-    packing = Packing([Stream(TablePacker.fitted(smooth(200, side=side), 1023), sent.shape, "learned-1")])
+    packing = Packing([Bitstream(TablePacker.fitted(smooth(200, side=side), 1023), sent.shape, "learned-1")])
     (path := tmp_path / "packing").write_bytes(packing_file(packing))
     with safetensors.safe_open(path, "numpy") as file:
         assert json.loads(file.metadata()["splitplan"])["description"]["format"] == version

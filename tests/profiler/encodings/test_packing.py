@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from profiler.encodings.entropy_coding import TOTAL, TablePacker
+from profiler.encodings.ans import TOTAL
+from profiler.encodings.entropy_coding import TablePacker
 from profiler.encodings.packers import LevelPacker, PicturePacker, zstd
-from profiler.encodings.packing import Packing, Stream, packing_file
+from profiler.encodings.packing import Bitstream, Packing, packing_file
 from splitcore.errors import InputError
 from tests.pictures import pictures
 
@@ -37,7 +38,7 @@ KINDS = {
 
 def stream_of(name):
     packer, (first, *rest) = KINDS[name]
-    return Stream(packer, first[:1].shape, name), [first[:1], *rest]
+    return Bitstream(packer, first[:1].shape, name), [first[:1], *rest]
 
 
 def sealed(name, body, sizes=()):
@@ -66,7 +67,7 @@ def test_every_flipped_bit_and_every_cut_is_refused(name):
             with pytest.raises(InputError, match="checksum"):
                 stream.read(damaged)
     with pytest.raises(InputError, match="another encoding"):
-        Stream(stream.packer, stream.shape, "other").read(data)
+        Bitstream(stream.packer, stream.shape, "other").read(data)
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -87,14 +88,14 @@ def test_nonsense_with_a_right_checksum_is_refused(name):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_picture_is_an_ordinary_file(kind, channels):
     pixels = pictures(1, channels=channels).numpy()[..., :12]
-    stream = Stream(PicturePacker(kind, 95), pixels.shape, kind)
+    stream = Bitstream(PicturePacker(kind, 95), pixels.shape, kind)
     data = stream.write([pixels])
     opened = Image.open(io.BytesIO(data[:-5]))
     assert (opened.format, opened.size) == (kind.upper(), (12, 16))
     (found,) = stream.read(data)
     assert found.shape == pixels.shape
     assert 0 < np.abs(found.astype(int) - pixels).mean() < 10
-    assert len(Stream(PicturePacker(kind, 30), pixels.shape, kind).write([pixels])) < len(data)
+    assert len(Bitstream(PicturePacker(kind, 30), pixels.shape, kind).write([pixels])) < len(data)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_another_picture_is_refused(kind, size, cause):
 def test_a_jpeg_of_harsh_noise():
     pixels = np.random.default_rng(0).choice(np.uint8([0, 255]), (1, 3, 448, 448))
     for quality in (90, 94, 100):
-        stream = Stream(PicturePacker("jpeg", quality), pixels.shape, "jpeg")
+        stream = Bitstream(PicturePacker("jpeg", quality), pixels.shape, "jpeg")
         assert np.corrcoef(stream.read(stream.write([pixels]))[0].mean(1).ravel(), pixels.mean(1).ravel())[0, 1] > 0.7
 
 
@@ -169,7 +170,7 @@ def test_our_coder_and_constriction_write_and_read_the_same_bytes(seed, monkeypa
     sent = (symbols(1 + seed % 4, seed) * random.choice([0, 0.3, 1, 9])).clip(-1022, 1022).astype(np.int16)
     sent = sent if seed else np.full_like(sent, -reach)  # which leaves the stack empty
     theirs = TABLES.pack([sent])
-    monkeypatch.setattr("profiler.encodings.entropy_coding.stream", None)
+    monkeypatch.setattr("profiler.encodings.ans.stream", None)
     ours = TablePacker(TABLES.tables)
     assert ours.pack([sent]) == theirs
     np.testing.assert_array_equal(ours.unpack(theirs, sent.shape)[0], sent)

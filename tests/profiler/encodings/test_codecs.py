@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import profiler
+from profiler.codec_registry import CODECS
 from profiler.encodings.codecs import Codec, LevelCodec, Part
 from tests.profiler.nets import Residual
 
@@ -36,7 +37,8 @@ def test_a_complex_tensor_is_compressed_as_pairs(encoding, sent_bytes, error, dt
 @pytest.mark.parametrize("bits", [8, 4, 2])
 def test_levels_keep_zero_and_beat_a_grid_over_the_whole_range(bits):
     tensor = torch.empty(1, 4000).exponential_(generator=torch.Generator().manual_seed(0)).sub(0.7).relu()
-    codec, step = LevelCodec(Part((1, 4000), torch.float32), bits=bits), tensor.max() / (2**bits - 1)
+    codec = LevelCodec(Part((1, 4000), torch.float32), bits=bits, clip_at=CODECS[f"int{bits}-zstd"].clip_at)
+    step = tensor.max() / (2**bits - 1)
     values, _ = payload = codec.encode(tensor)
     decoded = codec.decode(iter(payload))
     assert values.max() == 2**bits - 1

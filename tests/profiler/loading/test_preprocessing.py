@@ -15,7 +15,7 @@ import profiler
 from profiler.inputs.images import Images
 from profiler.inputs.pictures import Framing
 from profiler.loading import timm_models, torchvision_models
-from profiler.loading.preprocessing import Library
+from profiler.loading.preprocessing import LibraryTransform
 from splitplan.runtime import write_bundle
 
 timm, transformers = pytest.importorskip("timm"), pytest.importorskip("transformers")
@@ -94,7 +94,7 @@ def test_a_processor_that_makes_no_single_picture_takes_no_photos(folder):
     transformers.PaddleOCRVLImageProcessor(min_pixels=784, max_pixels=784).save_pretrained(folder)
     with pytest.raises(profiler.InputError, match=r"cuts a photo into \d+ pieces"):
         prepared(profiler.load_model(f"hf:{folder}", input_shapes=["pixel_values=3,8,8"]), photo())
-    stretching = Library.tried(lambda x: (y := to_tensor(x)) + 9 * (y - y.mean()), profiler.Normalization())
+    stretching = LibraryTransform.tried(lambda x: (y := to_tensor(x)) + 9 * (y - y.mean()), profiler.Normalization())
     with pytest.raises(profiler.InputError, match="no pixels stand for"):
         stretching(photo(), 431, 290)
 

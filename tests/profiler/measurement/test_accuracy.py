@@ -23,7 +23,7 @@ def seeded_without_gradients():
         yield
 
 
-def judged(model, inputs, encoding="int2-zstd", **keys):
+def scored(model, inputs, encoding="int2-zstd", **keys):
     """The metric and the figure in the profile, and the results with the encoding and without it."""
     given = {"inputs": inputs} if "labelled" not in keys else {}
     made = profiler.profile(model, inputs[0], timing=False, encodings=[encoding], encoded_cuts=["a"], **given, **keys)
@@ -54,14 +54,14 @@ def share(same):
     ],
 )
 def test_every_label_must_stay(ending, config, quality, threshold):
-    metric, kept, *results = judged(*with_head(ending, 6, **config), quality=quality)
+    metric, kept, *results = scored(*with_head(ending, 6, **config), quality=quality)
     found, wanted = (torch.cat(each) > threshold for each in results)
     assert (metric, kept) == ("label agreement", share((found == wanted).all(1)))
 
 
 def test_so_must_those_among_the_top_ones():
     model, inputs = with_head(torch.sigmoid, 6)
-    metric, kept, *results = judged(profiler.returning(model, "top-4"), inputs)
+    metric, kept, *results = scored(profiler.returning(model, "top-4"), inputs)
     found, wanted = ([set(x["classes"][x["scores"] > 0.5].tolist()) for x in each] for each in results)
     assert (metric, kept) == ("label agreement", share(torch.tensor(list(map(set.__eq__, found, wanted)))))
 
@@ -69,8 +69,8 @@ def test_so_must_those_among_the_top_ones():
 @pytest.mark.parametrize(
     ("width", "config"), [(1, {}), (1, {"problem_type": None}), (3, {"problem_type": "regression"})]
 )
-def test_numbers_are_judged_by_their_error(width, config):
-    metric, kept, *results = judged(*with_head(nn.Identity(), width, **config))
+def test_numbers_are_scored_by_their_error(width, config):
+    metric, kept, *results = scored(*with_head(nn.Identity(), width, **config))
     found, wanted = map(torch.cat, results)
     lost = ((found - wanted).square().mean(0) / wanted.var(0, correction=0)).mean()
     assert (metric, 1 - kept) == ("R2", pytest.approx(float(lost), rel=1e-3))
@@ -81,7 +81,7 @@ def test_one_score_with_labels_is_that_of_the_second_class(ending, threshold):
     model, inputs = with_head(ending, 1)
     labels = torch.cat([model(x) > threshold for x in inputs]).flatten()
     labels[:3] = ~labels[:3]
-    metric, kept, found, _ = judged(model, inputs, labelled=list(zip(inputs, labels.long(), strict=True)))
+    metric, kept, found, _ = scored(model, inputs, labelled=list(zip(inputs, labels.long(), strict=True)))
     assert (metric, kept) == ("top-1", share((torch.cat(found).flatten() > threshold) == labels))
 
 
@@ -101,7 +101,7 @@ def on_padded_texts(named, pool=None):
     real[::2] = real[::2].flip(1)
     texts = [{"input_ids": torch.randint(40, (1, TOKENS)), "attention_mask": row[None].long()} for row in real]
     setattr(model := Reader(named), meaning.ATTRIBUTE, pool)
-    metric, kept, *results = judged(model, texts)
+    metric, kept, *results = scored(model, texts)
     found, wanted = ({key: torch.cat([x[key] for x in each]) for key in each[0]} for each in results)
     return metric, kept, found, wanted, real
 
@@ -113,7 +113,7 @@ def test_each_real_token_counts_once():
     assert (metric, kept) == ("cosine", share(torch.cosine_similarity(*found.values(), *wanted.values(), 2)[real]))
 
 
-def test_a_sentence_transformer_is_judged_by_its_own_embedding():
+def test_a_sentence_transformer_is_scored_by_its_own_embedding():
     def named(states):
         return {"last_hidden_state": states, "pooler_output": states[:, 0]}
 
@@ -149,15 +149,15 @@ def test_boxes_that_are_no_corners_need_their_format():
         return {"boxes": boxes, "scores": shifts.new_ones(2), "labels": torch.arange(2)}
 
     with pytest.raises(profiler.InputError, match=r"not corners.*--quality boxes-xywh"):
-        judged(*with_head(listed, 8), "int8")
+        scored(*with_head(listed, 8), "int8")
     for quality in ("boxes-xywh", "boxes-cxcywh"):
-        assert judged(*with_head(listed, 8), "int8", quality=quality)[:2] == ("box F1", 1)
+        assert scored(*with_head(listed, 8), "int8", quality=quality)[:2] == ("box F1", 1)
 
 
 @pytest.mark.parametrize("channels", [1, 2])
 def test_masks_after_a_sigmoid(channels):
     model, inputs = with_head(lambda x: x.view(1, channels, 4, 4).sigmoid(), 16 * channels)
-    metric, kept, *results = judged(model, inputs, quality="masks")
+    metric, kept, *results = scored(model, inputs, quality="masks")
     found, wanted = (torch.cat(each) > 0.5 for each in results)
     found, wanted = (torch.cat([x, ~x], 1) if channels == 1 else x for x in (found, wanted))
     assert (metric, kept) == ("mask IoU", share((found & wanted).sum((0, 2, 3)) / (found | wanted).sum((0, 2, 3))))

@@ -9,7 +9,7 @@ import torch
 
 import profiler
 from splitplan.client.connection import Reply
-from splitplan.runtime import Client, serialization
+from splitplan.runtime import Client, protocol
 from splitplan.server.tails import ServedTail
 from tests.profiler.nets import language_model
 
@@ -93,7 +93,7 @@ def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
         if len(answered) == 3:
             raise OSError("gone")
         answered.extend(served.answers([request.body], "sizes=other" in request.path))
-        return Reply(200, request.headers | {serialization.SERVER_MS_HEADER: "1"}, answered[-1])
+        return Reply(200, request.headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
 
     monkeypatch.setattr("splitplan.client.connection.Link._exchange", exchange)
     monkeypatch.setattr("splitplan.client.connection.Endpoint.connect", lambda *_: None)
