@@ -24,7 +24,7 @@ Share = Annotated[NonNegative, Field(le=1)]
 
 
 class Encoding(OpenRecord):
-    """Another way to cross a cut. Sizes and times are per sample."""
+    """A further encoding of a cut's tensors. Sizes and times are per sample."""
 
     name: Name
     upload_bytes: NonNegative  # the mean over real inputs, side information included
@@ -53,7 +53,7 @@ class Batches(OpenRecord):
 
 
 class Cut(OpenRecord):
-    """One way to divide the model. Sizes are per sample."""
+    """One division of the model into head and tail. Sizes are per sample."""
 
     name: Name
     device_flops: Count = 0  # a profile with times may leave them out
@@ -63,7 +63,7 @@ class Cut(OpenRecord):
     encode_ms: NonNegative | None = None  # its own encoding, with the checks and copies of a request
     decode_ms: NonNegative | None = None
     head_bytes: Count | None = None  # the head's weights
-    sends_input: bool | None = None  # the raw input crosses; if unstated, see `crossings.sends_input`
+    sends_input: bool | None = None  # the raw input crosses; if unstated, see `split_option.sends_input`
     inputs_sent: list[Name] | None = None  # which, of a model that has several
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
     encodings: list[Encoding] = []
@@ -190,7 +190,10 @@ class Profile(JsonFile):
     def _check_names(self) -> Self:
         lists = {"cuts": [cut.name for cut in self.cuts], "layers": [layer.name for layer in self.layers]}
         for cut in self.cuts:
-            lists[f"the encodings of cut {cut.name!r}"] = [self.encoding, *(way.name for way in cut.encodings)]
+            lists[f"the encodings of cut {cut.name!r}"] = [
+                self.encoding,
+                *(encoding.name for encoding in cut.encodings),
+            ]
         for key, names in lists.items():
             for name, uses in Counter(names).items():
                 if uses > 1:

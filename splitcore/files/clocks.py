@@ -1,8 +1,13 @@
-"""Clock times, as loggers and spreadsheets write them, in seconds from the first."""
+"""Clock times, as loggers and spreadsheets write them, in seconds from the first.
+
+A date is read by `strptime`, and never guessed: a table's dates must give the same intervals in every order of day and
+month that reads them all. The time of day has a pattern of its own, since its hours may count on past 24.
+"""
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from contextlib import suppress
+from datetime import datetime
 
 import numpy as np
 
@@ -10,7 +15,9 @@ from splitcore.errors import InputError, shorten
 
 DAY_S, _HOUR_S = 86_400, 3_600
 _NIGHT_S = 6 * _HOUR_S  # rows that all lie within this much around midnight are not from both ends of one day
-_MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
+# No country that writes dots puts the month first.
+_UNAMBIGUOUS = "%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d-%b-%Y", "%d-%b-%y", "%Y-%b-%d"
+_DAY_FIRST, _MONTH_FIRST = ("%d-%m-%Y", "%d-%m-%y"), ("%m-%d-%Y", "%m-%d-%y")
 _CLOCK = re.compile(
     r"(?:(?P<date>\d{1,4}(?:[-./]\d\d?[-./]|[- ][a-z]{3,9}[- ])\d{1,4})(?:[T_]|,? +)|(?P<days>\d{1,4}):(?=.*:.*:))??"
     r"(?P<hours>\d\d?)(?P<mark>[:.-])(?P<minutes>\d\d)(?:(?P=mark)(?P<seconds>\d\d(?:[.,]\d+)?)|(?<=:\d\d))"
@@ -66,7 +73,7 @@ def _of_day_s(found: re.Match[str]) -> float | None:
 
 def _dated_days(cells: Cells, dates: list[str]) -> np.ndarray:
     """01/02 may be in January or in February. That is refused only if it changes the days between the rows."""
-    readings = [{text: _day(text, day_first) for text in set(dates)} for day_first in (True, False)]
+    readings = [{text: _day(text, order) for text in set(dates)} for order in (_DAY_FIRST, _MONTH_FIRST)]
     if not (whole := [each for each in readings if all(each.values())]):
         line, text = next(cell for cell, text in zip(cells, dates, strict=True) if not readings[0][text])
         raise InputError(f"line {line}: {shorten(text)} has no valid date")
@@ -77,18 +84,13 @@ def _dated_days(cells: Cells, dates: list[str]) -> np.ndarray:
     return np.asarray(days[0])
 
 
-def _day(text: str, day_first: bool) -> int:
+def _day(text: str, order: Sequence[str]) -> int:
     """Its ordinal, or 0 if it is no date."""
-    words = re.split(r"[-./ ]", text.lower())
-    day_first |= "." in text  # no country that writes dots puts the month first
-    try:
-        if words[1].isalpha():
-            words[1], day_first = str(_MONTHS.index(words[1][:3]) + 1), True
-        first, second, third = map(int, words)
-        day, month = (first, second) if day_first else (second, first)
-        return (date(first, second, third) if first > 31 else date(third or 2000, month, day)).toordinal()
-    except ValueError:
-        return 0
+    short = re.sub(r"(?i)([a-z]{3})[a-z]+", r"\1", re.sub("[/ ]", "-", text))  # as in 1-Sep-2024
+    for form in (*_UNAMBIGUOUS, *order):
+        with suppress(ValueError):
+            return datetime.strptime(short, form).toordinal()
+    return 0
 
 
 def _undated_days(times_s: np.ndarray, owner: np.ndarray) -> np.ndarray:
