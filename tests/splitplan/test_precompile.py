@@ -70,7 +70,7 @@ def test_a_second_solver_is_compiled_beside_the_first_only_if_that_has_to_be(cli
 PARENT = """
 import os, subprocess, sys
 from functools import partial
-from splitplan.compiling_ahead import Compiler
+from splitplan.precompile import Compiler
 
 subprocess.Popen = partial(subprocess.Popen, pass_fds=[int(sys.argv[1])])
 (compiler := Compiler()).start(["li-gd-plus"])
