@@ -1,5 +1,6 @@
 """A private client never sends its input. Every request that it makes is recorded."""
 
+from itertools import count
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -15,6 +16,7 @@ from splitplan.client.client import device_of
 from splitplan.client.connection import Endpoint, Link
 from splitplan.client.fallback import OUTRUN
 from splitplan.client.load_test import LoadTester
+from splitplan.client.selection import Selector
 from splitplan.runtime import Client, protocol, write_bundle
 from tests.servers import serving, wait_until
 
@@ -23,7 +25,7 @@ SECRET = torch.linspace(1, 2, 8)[None]
 
 
 def widening():
-    """Its input is the least to send, and its tail is worth offloading."""
+    """Its input is the least to send."""
     torch.manual_seed(0)
     return nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 1024), nn.Linear(1024, 1024), nn.Linear(1024, 2)), SECRET
 
@@ -57,15 +59,16 @@ def exposed(requests):
     return any(cut == "input" or SECRET.numpy().tobytes() in body for _, cut, body in requests)
 
 
-def test_on_auto_no_request_holds_the_input(splitter, sent, tmp_path):
+def test_on_auto_no_request_holds_the_input(splitter, sent, tmp_path, monkeypatch):
+    turns = count()  # so that every option is taken, whatever this machine's times
+    monkeypatch.setattr(Selector, "choose", lambda self, now_s: self.options[next(turns) % len(self.options)])
     asleep = tmp_path / "asleep"
     with serving(MODEL, asleep=asleep) as server:
-        with Client(splitter, "auto", server.address, slowdown=100, timeout_s=60) as client:
-            wait_until(lambda: client.infer(SECRET).cut == "input")
-        assert any(SECRET.numpy().tobytes() in body for _, _, body in sent)
+        with Client(splitter, "auto", server.address, slowdown=20, timeout_s=60) as client:
+            wait_until(lambda: client.infer(SECRET) and any(SECRET.numpy().tobytes() in body for *_, body in sent))
         sent.clear()
-        with Client(splitter, "auto", server.address, slowdown=100, timeout_s=60, keep_input_private=True) as client:
-            wait_until(lambda: client.infer(SECRET).sent_bytes)
+        with Client(splitter, "auto", server.address, slowdown=20, timeout_s=60, keep_input_private=True) as client:
+            wait_until(lambda: client.infer(SECRET) and any(path == protocol.TAIL_PATH for path, *_ in sent))
             answers = list(client.stream([SECRET] * 3))
             asleep.touch()
             wait_until(lambda: client.infer(SECRET).fallback == OUTRUN)
@@ -80,7 +83,7 @@ def test_on_auto_no_request_holds_the_input(splitter, sent, tmp_path):
 
 
 def test_neither_an_encoding_nor_a_wrong_profile_lets_the_input_out(splitter, address):
-    profile = profiler.profile(*widening(), encodings=["int8"], encoded_cuts=["input"], inputs=SECRET.repeat(4, 1))
+    profile = profiler.profile(*widening(), encodings=["int8"], encoded_cuts=["input"], inputs=torch.rand(20, 8))
     profile.cuts[0].sends_input = False
     for private in (False, True):
         keys = {"profile": profile, "max_accuracy_drop": 1, "deadline_ms": 500, "keep_input_private": private}

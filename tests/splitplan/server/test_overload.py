@@ -163,7 +163,7 @@ def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
 @pytest.mark.parametrize(("alone_s", "tried"), [(0.02, [1, 1, 2, 2, 4, 8, 12]), (0.1, [1, 1, 2, 2, 4]), (1, [1, 1])])
 def test_a_new_tail_knows_its_batch_times(monkeypatch, alone_s, tried):
     sizes = []
-    monkeypatch.setattr(tails, "_took_s", lambda served, body, size: sizes.append(size) or alone_s + size / 50)
+    monkeypatch.setattr(tails, "_took_s", lambda served, size: sizes.append(size) or alone_s + size / 50)
     service = TailService(splitter(), "tagger", None, 4, 4, batch=12)
     service.tail("input", "float32")
     times = service._served["input", "float32"].times_for(b"", resized=False)
