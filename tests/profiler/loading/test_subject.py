@@ -1,5 +1,6 @@
 """Models, as users name them."""
 
+import importlib
 import sys
 import zipfile
 from fractions import Fraction
@@ -76,12 +77,12 @@ def test_a_saved_program_with_a_pickled_object_is_refused(tmp_path):
         profiler.load_model(str(tmp_path / "bad.pt2"))
 
 
-def test_a_users_module_wins_over_an_old_name_of_ours(tmp_path, restored_imports):
+def test_a_users_module_wins_over_one_of_ours(tmp_path, restored_imports):
     (tmp_path / "profiler").mkdir()
     (tmp_path / "profiler" / "__init__.py").touch()
-    (tmp_path / "profiler" / "layers.py").write_text("WIDTH = 5\n")
+    (tmp_path / "profiler" / "codec_registry.py").write_text("WIDTH = 5\n")
     (tmp_path / "n.py").write_text(
-        "import torch\nfrom profiler.layers import WIDTH\ndef f(): return torch.nn.Linear(4, WIDTH)\n"
+        "import torch\nfrom profiler.codec_registry import WIDTH\ndef f(): return torch.nn.Linear(4, WIDTH)\n"
     )
     assert profiler.load_model(f"{tmp_path}/n.py:f", input_shapes=["4"]).model.out_features == 5
-    assert profiler.layers.INPUT == "input"
+    assert "int8" in importlib.import_module("profiler.codec_registry").CODECS

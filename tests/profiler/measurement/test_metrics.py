@@ -100,7 +100,7 @@ def test_compress_measures_on_unseen_inputs_and_says_when_its_budget_was_too_sma
             quality=lambda *_: 0.25,
         )
     facts = learned.description
-    assert (facts.metric, facts.measured_on, facts.unseen, facts.sizes[0].agreement) == ("lambda", 30, True, 0.25)
+    assert (facts.measure, facts.measured_on, facts.unseen, facts.sizes[0].agreement) == ("lambda", 30, True, 0.25)
     top = profiler.returning(classifier(), "top-2")
     head, tail = profiler.split(top, INPUTS[:1], "input", encoding="learned-1", bottlenecks=[learned])
     assert tail(*head(INPUTS[:1]))["classes"].shape == (1, 2)
