@@ -24,7 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 _FIGURE = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?)")
 _UNREPEATABLE = re.compile(r"(?<=solved in )[\d.]+|─+")  # a table's rule is as long as its widest row
-_TOLERANCE = 0.002
+_TOLERANCE = 0.005  # a last bit's difference can send the annealer to another plan, of nearly the same cost
 
 
 def blocks(page):
