@@ -8,4 +8,6 @@ head, tail = profiler.split(model, example, profile.cuts[3].name)
 
 import lazy_loader as _lazy
 
+import splitcore as _splitcore  # noqa: F401  # it turns off the telemetry of onnxruntime, before that can be imported
+
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)  # listed in __init__.pyi
