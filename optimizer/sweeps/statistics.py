@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from optimizer.plans.intervals import CONFIDENCE as CONFIDENCE
 from optimizer.plans.intervals import Estimate, estimate
 
 

@@ -11,9 +11,9 @@ from tests.helpers import ROOT
 
 DRAW = """
 import numpy as np
-from optimizer.problems.random_streams import uniforms
+from optimizer.random_streams import _uniforms, uniforms
 
-print(uniforms(np.zeros(1, np.uint64), 1)[0], len(uniforms.stats.cache_hits))
+print(uniforms(np.zeros(1, np.uint64), 1)[0], len(_uniforms.stats.cache_hits))
 """
 
 
@@ -41,7 +41,7 @@ def test_a_read_only_cache_is_used_and_the_install_is_never_one(tmp_path):
     )
 
     def hits(folder, before=""):
-        code, env = f"{before}{DRAW}print(uniforms.stats.cache_path)", os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+        code, env = f"{before}{DRAW}print(_uniforms.stats.cache_path)", os.environ | {"NUMBA_CACHE_DIR": str(folder)}
         _, count, path = subprocess.check_output([sys.executable, "-c", code], env=env, cwd=ROOT, text=True).split()
         assert path.startswith(str(folder))
         return int(count)
@@ -86,5 +86,5 @@ def test_the_digest_follows_every_folder_but_not_line_ends(tmp_path):
         for file in copy.rglob("*.py"):
             file.write_text(file.read_text(), newline=line_end)
         assert digest() == source_digest()
-    (copy / "solvers" / "plus" / "moving" / "single_moves.py").write_text("")
+    (copy / "annealer" / "moves.py").write_text("")
     assert digest() != source_digest()

@@ -52,7 +52,8 @@ def test_clock_times(tmp_path, rows, wanted):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (table("a 01/02/2024 23:59|a 02/02/2024 00:01"), "line 3: .* the day or the month first"),
+        (table("a 01/02/2024 23:59|a 02/02/2024 00:01"), "line 3: .* the day, the month or the year first"),
+        (table("a 24-01-31 23:59|a 24-02-01 00:01"), "line 3: .* write the dates year first"),
         (table("Bus 10:00:00|bus 10:00:05|bus 10:00:09"), "'Bus' and 'bus' may be one track"),
         (table("a 09:41|a 09:42"), "hours and minutes, or minutes and seconds"),
         (table("a 2024-02-01 10:00:00+02:00|a 2024-02-01 10:00:05"), "line 3: expected a time like"),
