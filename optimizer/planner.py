@@ -20,7 +20,7 @@ from optimizer.costs.rates import caching_sinr
 from optimizer.plans.conversion import to_plan
 from optimizer.plans.replay_results import with_replay
 from optimizer.plans.schema import Plan
-from optimizer.precompile import needs_of, warm_up
+from optimizer.precompile import compile_kernels, needs_of
 from optimizer.problems.builder import build_problem, size_of
 from optimizer.problems.problem import Problem, check_snapshot_holds
 from optimizer.replanning import run_with_solver
@@ -84,7 +84,7 @@ def solve(
         check_snapshot_holds(problem)
         network = Network(problem, problem.seed, progress=progress) if problem.traffic else None  # it checks limits
         tight = certify == "tight"
-        warm_up(name if built_in else "device-only", needs_of(problem), tight)
+        compile_kernels(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         run.queues = np.zeros((len(STAGES), problem.users), int)
         with _stopping_on_interrupt(run, name in solvers.ANYTIME):

@@ -66,7 +66,7 @@ def likely_needs(scenario: Scenario) -> Needs:
 
 
 @cache
-def warm_up(solver: str, needs: Needs, tight: bool = False) -> None:
+def compile_kernels(solver: str, needs: Needs, tight: bool = False) -> None:
     """Do this first, so that neither `solve_s` nor a time limit counts it."""
 
     def stop_soon(_stage: str, done: int, _total: int) -> None:
@@ -110,4 +110,4 @@ def _end_with_the_parent() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_the_parent, daemon=True).start()
     for name in sys.argv[2:]:
-        warm_up(name, Needs(*json.loads(sys.argv[1])))
+        compile_kernels(name, Needs(*json.loads(sys.argv[1])))

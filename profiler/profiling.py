@@ -21,7 +21,7 @@ from profiler.measurement.crosscheck import cross_check
 from profiler.measurement.encodings import EncodingRequest, add_encodings
 from profiler.measurement.handling import add_handling_times
 from profiler.measurement.metrics import Quality
-from profiler.measurement.timing import describe_host, find_device, time_both, using_threads
+from profiler.measurement.timing import describe_host, find_device, time_network, using_threads
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent
@@ -97,7 +97,7 @@ def profile(
             second_count = cross_check(model, network)
         if timing:
             progress("Timing", 0, 1)
-        times = time_both(model, network, timed_on) if timing else None
+        times = time_network(model, network, timed_on) if timing else None
         captured = network.captured
         result = Profile(
             model=name or type(model).__name__,

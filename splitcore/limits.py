@@ -4,7 +4,7 @@ from splitcore.errors import InputError
 
 USERS = 100_000
 DEVICES = 10_000  # that share one server
-PLAYED_DEVICES = 500  # by one load test, in which each has several threads
+LOAD_TEST_DEVICES = 500  # by one load test, in which each has several threads
 APS = 5_000
 SUBCHANNELS = 4_096
 USERS_TIMES_SUBCHANNELS = 25_000_000

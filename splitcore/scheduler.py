@@ -144,7 +144,7 @@ class Batch:
     due_s: float  # the earliest of theirs
 
 
-class Schedule:
+class Scheduler:
     """Plans the batches to come so that each meets its deadlines. A job that cannot be fitted in is refused.
 
     Nothing is held back to fill a batch, and jobs with no deadline keep their order. Times are on any one clock.

@@ -29,7 +29,7 @@ def brief_timing(monkeypatch):
     monkeypatch.setattr("profiler.measurement.timing._SAMPLING_S", 0.05)
     monkeypatch.setattr("profiler.measurement.calibration._SAMPLING_S", 0.05)
     monkeypatch.setattr("splitplan.client.session._REST_S", 0)
-    monkeypatch.setattr("splitplan.client.warm_up._REHEARSAL_S", 0)
+    monkeypatch.setattr("splitplan.client.warm_up._SAMPLING_S", 0)
 
 
 @pytest.fixture(autouse=True)

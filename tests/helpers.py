@@ -31,7 +31,7 @@ HEAVY = chain((0, 3000), (20, 9000), (60, 900), (300, 300), (500, 0), model="hea
 LIGHT = chain((0, 3000), (4, 1200), (15, 300), (50, 0), model="light", result_bytes=200)
 
 
-def way(name, upload_bytes, accuracy=None, mflops=(0, 0), **keys):
+def encoding_entry(name, upload_bytes, accuracy=None, mflops=(0, 0), **keys):
     """An entry of a cut's `encodings`."""
     flops = {"encode_flops": mflops[0] * 1e6, "decode_flops": mflops[1] * 1e6}
     return {"name": name, "upload_bytes": upload_bytes, "accuracy": accuracy, **flops, **keys}
@@ -41,9 +41,15 @@ CODED = chain(
     (
         0,
         3000,
-        {"accuracy": 0.9, "encodings": [way("png", 1800, None, (4, 2), lossless=True), way("jpeg", 500, 0.88, (9, 6))]},
+        {
+            "accuracy": 0.9,
+            "encodings": [
+                encoding_entry("png", 1800, None, (4, 2), lossless=True),
+                encoding_entry("jpeg", 500, 0.88, (9, 6)),
+            ],
+        },
     ),
-    (20, 9000, {"accuracy": 0.9, "encodings": [way("learned", 250.5, 0.895, (2, 30))]}),
+    (20, 9000, {"accuracy": 0.9, "encodings": [encoding_entry("learned", 250.5, 0.895, (2, 30))]}),
     (300, 300, {"accuracy": 0.9}),
     (500, 0, {"accuracy": 0.9}),
     model="coded",

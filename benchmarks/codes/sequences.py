@@ -36,7 +36,7 @@ def _whisper_steps_bytes() -> list[int]:
 def _first_waits_s() -> list[float]:
     """From connecting to the answer for a prompt of a new length, without `--other-sizes` and with it."""
     splitter, waits_s = profiler.load_model(_TEXT[0], returns="next-token").splitter(), []
-    splitter.flexible.need()  # the client's own trace is no wait for the server
+    splitter.dynamic_trace.need()  # the client's own trace is no wait for the server
     for flags in [], ["--other-sizes"]:
         with server(_TEXT[0], "--returns", "next-token", *flags) as address:
             began_s = time.perf_counter()

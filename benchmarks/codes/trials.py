@@ -98,7 +98,7 @@ class Case:
 
     def cut_codec(self, cut: str, encoding: str) -> CutCodec:
         plain = [self.splitter.network.codec(node, "float32") for node in self._crossing(cut)]
-        return self.splitter.schemes.at(cut, encoding, plain)
+        return self.splitter.codec_table.at(cut, encoding, plain)
 
     @cached_property
     def _batcher(self) -> Batcher:

@@ -14,7 +14,7 @@ from benchmarks.timing.autograd_cost import AutogradCost
 from optimizer.compiled.threads import using_threads
 from optimizer.problems.builder import build_problem
 from optimizer.solvers.assignment import greedy_subchannels
-from optimizer.solvers.ligd import Point, SmoothedCost, arrange_links, descend
+from optimizer.solvers.ligd import Iterate, SmoothedCost, arrange_links, descend
 from optimizer.solvers.ligd_rates import from_dense, to_dense
 from optimizer.solvers.run import Run
 
@@ -41,7 +41,7 @@ def main() -> None:
     cost = SmoothedCost(problem, arrange_links(problem, problem.aps), cut)
     references = [AutogradCost(problem, cut, dtype) for dtype in (torch.float64, torch.float32)]
     greedy = greedy_subchannels(problem)[..., None] == np.arange(problem.subchannels)
-    cold = Point(tuple(map(from_dense, cost.links, greedy)), start.power_w, start.edge_units)
+    cold = Iterate(tuple(map(from_dense, cost.links, greedy)), start.power_w, start.edge_units)
     rows, leads = [], []
     for steps in (0, 20, 100):
         at = descend(cost, cold, steps, Run())[0]

@@ -20,7 +20,7 @@ from optimizer.replay.arrivals import Arrivals, Arrived
 from optimizer.replay.engine import DEVICE, EDGE, REQUEST, UPLINK_STAGE, Engine, Processors
 from splitcore import limits
 from splitcore.errors import located
-from splitcore.scheduler import Batch, BatchTimes, Job, Schedule
+from splitcore.scheduler import Batch, BatchTimes, Job, Scheduler
 from splitcore.split_option import OptionKey, SplitOption
 from splitcore.traces import Trace
 
@@ -334,7 +334,7 @@ class ServerStage:
                 self.batches.append((now_s, took_s, size))
                 heappush(running, (now_s + took_s, len(self.batches), batch))
 
-        schedule = Schedule(self._server.workers, self._server.batch, refuse)
+        schedule = Scheduler(self._server.workers, self._server.batch, refuse)
         job_types = self._job_types(users, ready_s[-1] - ready_s[0])
         longest_s = self._longest_wait_s(job_types)
         # A deadline that no wait can reach changes nothing, and the schedule would spend most of its time checking it.

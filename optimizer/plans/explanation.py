@@ -14,7 +14,7 @@ _SUBCHANNELS_TRIED, _POWERS_TRIED = 10, 6
 
 
 @dataclass(frozen=True)
-class Choice:
+class ExplainedOption:
     cut: str
     cost: float  # the user's own term of the cost
     plan_cost: float  # the whole plan's, which includes the effect on others
@@ -40,8 +40,8 @@ class Explanation:
     deadline_ms: float
     uplink_bps: float
     downlink_bps: float
-    planned: Choice
-    alternatives: list[Choice]  # the other feasible cuts, encodings and servers, the user's cheapest first
+    planned: ExplainedOption
+    alternatives: list[ExplainedOption]  # the other feasible cuts, encodings and servers, the user's cheapest first
 
 
 def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
@@ -64,7 +64,7 @@ def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
     rate_bps = rates_bps(problem, decision)
     planned = _choice(problem, decision, user, rate_bps)
     is_remote = decision.cut[user] != problem.last_cut[user]
-    choices: dict[tuple[str, str | None, str | None], Choice] = {}
+    choices: dict[tuple[str, str | None, str | None], ExplainedOption] = {}
     for trial in [decision.copy()] if is_remote else _trials_on_air(problem, decision, user):
         for choice in _offloading_choices(problem, trial, user):
             if choice.split not in choices or choice.plan_cost < choices[choice.split].plan_cost:
@@ -80,10 +80,10 @@ def explain(problem: Problem, decision: Decision, user_id: str) -> Explanation:
     return Explanation(user_id, float(problem.deadline_s[user] * 1e3), up_bps, down_bps, planned, others)
 
 
-def _choice(problem: Problem, decision: Decision, user: int, rate_bps: np.ndarray) -> Choice:
+def _choice(problem: Problem, decision: Decision, user: int, rate_bps: np.ndarray) -> ExplainedOption:
     outcome = evaluate(problem, decision, rate_bps)
     remote, names = decision.cut[user] != problem.last_cut[user], problem.encoding_names(user, decision.cut[user])
-    return Choice(
+    return ExplainedOption(
         cut=problem.cut_name(user, decision.cut[user]),
         cost=float(outcome.user_cost[user]),
         plan_cost=outcome.cost,
@@ -103,7 +103,7 @@ def _offloading_neighbours(problem: Problem, decision: Decision, user: int) -> n
     return cell[(decision.cut[cell] != problem.last_cut[cell]) & (cell != user)]
 
 
-def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[Choice]:
+def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[ExplainedOption]:
     """Each allowed split option with its best units; on the edge, out of those that the user's AP has spare."""
     neighbours = _offloading_neighbours(problem, trial, user)
     spare = problem.ap_units - trial.edge_units[neighbours[~trial.cloud[neighbours]]].sum()

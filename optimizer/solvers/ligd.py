@@ -33,7 +33,7 @@ _MOST_GAINS = 40_000_000  # past this many, the smoothed cost hears only the nea
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     shares: tuple[Shares, ...]  # per link
     power_w: np.ndarray  # [link, users]
     edge_units: np.ndarray  # [users]
@@ -69,12 +69,12 @@ def loop_over_cuts(
     subchannel = greedy_subchannels(problem)
     local = problem.all_on_device()
     one_hot = subchannel[..., None] == np.arange(problem.subchannels)
-    cold = Point(tuple(map(from_dense, links, one_hot)), local.power_w, local.edge_units)
+    cold = Iterate(tuple(map(from_dense, links, one_hot)), local.power_w, local.edge_units)
 
     best, best_cost = local, np.inf if problem.must_offload.any() else evaluate(problem, local).cost
     shared = np.array([each[0] for each in cuts])
     for model, profile in enumerate(problem.profiles):
-        optima: dict[int, Point] = {}
+        optima: dict[int, Iterate] = {}
         costs: dict[int, float] = {}
         for index in cuts[model]:
             if run.should_stop() and np.isfinite(best_cost):
@@ -123,10 +123,10 @@ class SmoothedCost:
         self.bits_j = bits * problem.j_per_bit
         self._by_share = np.empty((2, *links[0].own.shape), np.float32)
 
-    def value(self, point: Point) -> float:
+    def value(self, point: Iterate) -> float:
         return self._of_rates(point, self._forward(point))[0]
 
-    def value_and_gradient(self, point: Point) -> tuple[float, Gradient]:
+    def value_and_gradient(self, point: Iterate) -> tuple[float, Gradient]:
         """The gradient's `by_share` is overwritten by the next call."""
         passes = self._forward(point)
         value, by_efficiency, by_power, by_units = self._of_rates(point, passes)
@@ -135,10 +135,10 @@ class SmoothedCost:
         by_power += self.remote * np.array(parallel_map(lambda each: backward(*each), links))
         return value, Gradient(self._by_share, by_power, by_units)
 
-    def _forward(self, point: Point) -> list[Forward]:
+    def _forward(self, point: Iterate) -> list[Forward]:
         return list(map(forward, self.links, point.shares, point.power_w * self.remote))
 
-    def _of_rates(self, point: Point, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    def _of_rates(self, point: Iterate, passes: list[Forward]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The cost, and its derivatives by efficiency, by power at a fixed efficiency, and by edge units."""
         problem, power_w = self.problem, point.power_w + self.problem.radio_power_w
         efficiency = np.where(self.remote, [each.efficiency for each in passes], 1)
@@ -226,10 +226,10 @@ def _raise_thresholds(owner: np.ndarray, values: np.ndarray, threshold: np.ndarr
             return
 
 
-def descend(cost: SmoothedCost, point: Point, max_iterations: int, run: Run) -> tuple[Point, float, int]:
+def descend(cost: SmoothedCost, point: Iterate, max_iterations: int, run: Run) -> tuple[Iterate, float, int]:
     """Return the point reached, its smoothed cost per user, and the number of gradients taken."""
     problem = cost.problem
-    point = Point(point.shares, point.power_w, project_units(problem, point.edge_units, cost.remote))
+    point = Iterate(point.shares, point.power_w, project_units(problem, point.edge_units, cost.remote))
     value = cost.value(point)
     step, iterations = 1.0, 0
     while cost.remote.any() and iterations < max_iterations and not run.should_stop():
@@ -251,7 +251,7 @@ def descend(cost: SmoothedCost, point: Point, max_iterations: int, run: Run) -> 
     return point, value / problem.users, iterations
 
 
-def _take_step(cost: SmoothedCost, point: Point, gradient: Gradient, step: float) -> tuple[Point, float, float]:
+def _take_step(cost: SmoothedCost, point: Iterate, gradient: Gradient, step: float) -> tuple[Iterate, float, float]:
     """Return the projected point, the first-order change in cost, and the length of the move."""
     problem = cost.problem
     links = zip(cost.links, point.shares, gradient.by_share, strict=True)
@@ -264,10 +264,10 @@ def _take_step(cost: SmoothedCost, point: Point, gradient: Gradient, step: float
     log_move, units_move = np.log(power_w / point.power_w), units - point.edge_units
     slope = sum(slopes) + np.sum(by_log_power * log_move) + np.sum(gradient.by_units * units_move)
     length = math.sqrt(sum(squares) + np.sum(log_move**2) + np.sum(units_move**2))
-    return Point(shares, power_w, units), float(slope), length
+    return Iterate(shares, power_w, units), float(slope), length
 
 
-def round_point(cost: SmoothedCost, point: Point, cut: np.ndarray) -> Decision:
+def round_point(cost: SmoothedCost, point: Iterate, cut: np.ndarray) -> Decision:
     """The surest users first, each takes its largest share that has room."""
     problem = cost.problem
     shares = np.array([to_dense(*pair) for pair in zip(cost.links, point.shares, strict=True)])

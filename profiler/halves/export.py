@@ -16,8 +16,8 @@ from profiler.encodings.normalization import Normalization
 from profiler.encodings.packing import PACKING_FILE, packing_file
 from profiler.graph import branches
 from profiler.graph.network import crossing_nodes, find_head
+from profiler.halves.exportable import CACHE, ExportableHalves, with_fixed_sizes, with_free_sizes
 from profiler.halves.file_formats import HalfFile, staging
-from profiler.halves.portable import CACHE, ExportableHalves, with_fixed_sizes, with_free_sizes
 from profiler.halves.splitter import Splitter
 from splitcore.errors import InputError, InputWarning, unknown
 
@@ -74,7 +74,7 @@ def export(
         try:
             with evaluating(model):
                 halves = head.resizable.need(), tail.resizable.get()
-                exportable = with_free_sizes(splitter.flexible.need(), *halves, examples)
+                exportable = with_free_sizes(splitter.dynamic_trace.need(), *halves, examples)
             _write(exportable, paths, dtypes, network.dtypes)
         except InputError as reason:
             if captured.cache:

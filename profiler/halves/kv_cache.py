@@ -79,7 +79,7 @@ class KeptCache:
         return f"KeptCache(sequence={self.sequence}, tokens={self.tokens})"
 
 
-class Recent(Generic[T]):
+class LruCache(Generic[T]):
     """By sequence. Past `most_bytes`, those that have waited longest are dropped, down to `fewest`."""
 
     def __init__(self, most_bytes: float = KEPT_BYTES, fewest: int = KEPT_SEQUENCES, remedy: str = "") -> None:
@@ -122,7 +122,7 @@ def held_bytes(tensors: Iterable[torch.Tensor]) -> int:
     return sum(tensor.untyped_storage().nbytes() + _TENSOR_BYTES for tensor in tensors)
 
 
-class Step(NamedTuple):
+class DecodingStep(NamedTuple):
     """The end of a payload, where the halves keep a cache.
 
     A cache only grows, so an earlier state of a sequence is its first tokens. A step from such a state begins a new
@@ -135,7 +135,7 @@ class Step(NamedTuple):
     parent: int = 0  # or else whose they are, if not this sequence's own
 
     @classmethod
-    def of(cls, payload: Sequence[torch.Tensor]) -> "Step":
+    def of(cls, payload: Sequence[torch.Tensor]) -> "DecodingStep":
         payloads.check_tensors("for the sequence's number, the tail", payload[-1:], [payloads.numbers_part(3)])
         sequence, past, origin = payload[-1].shape[1:]
         if origin != _FROM_PARENT:
@@ -166,11 +166,13 @@ def with_kept_cache(result: Any, kept: KeptCache | None) -> Any:
 class HeadCaches:
     def __init__(self, example_cache: Any) -> None:
         self._example = _filled(example_cache)
-        self.kept: Recent[Cache] = Recent()
+        self.kept: LruCache[Cache] = LruCache()
         # The model would grow a cache of the user's in place. Its stand-in is this attribute, which copies keep.
         self._mark = f"_splitplan_{secrets.token_hex(4)}"
 
-    def step(self, head: ResizableHead, tensors: list[torch.Tensor], given: Any) -> tuple[tuple[Any, ...], Step]:
+    def step(
+        self, head: ResizableHead, tensors: list[torch.Tensor], given: Any
+    ) -> tuple[tuple[Any, ...], DecodingStep]:
         stand_in, filled = self._stand_in(given), is_cache(given) and bool(_filled(given))
         if filled and not self._is_the_examples(given):
             raise InputError(
@@ -181,7 +183,7 @@ class HeadCaches:
             cache, step = self._going_on(stand_in)
         else:
             cache = head.example_cache if filled else []
-            step = Step(_new_sequence(), _tokens(cache), int(filled))
+            step = DecodingStep(_new_sequence(), _tokens(cache), int(filled))
         payload, cache = head(tensors, cache or None)
         self.kept.keep(step.sequence, cache, held_bytes(cache))
         if stand_in:
@@ -207,12 +209,12 @@ class HeadCaches:
             raise InputError(f"the cache should be what the tail returned, not a {type(given).__name__}")
         return given if isinstance(given, KeptCache) else getattr(given, self._mark, None)
 
-    def _going_on(self, stand_in: KeptCache) -> tuple[Cache, Step]:
+    def _going_on(self, stand_in: KeptCache) -> tuple[Cache, DecodingStep]:
         cache = self.kept.of(sequence := stand_in.sequence or -1)
         if stand_in.tokens in (None, _tokens(cache)):
-            return cache, Step(sequence, _tokens(cache), 0)
+            return cache, DecodingStep(sequence, _tokens(cache), 0)
         past = stand_in.tokens or 0
-        return _first_tokens(cache, past), Step(_new_sequence(), past, 0, sequence)
+        return _first_tokens(cache, past), DecodingStep(_new_sequence(), past, 0, sequence)
 
     def _is_the_examples(self, given: Any) -> bool:
         found = _filled(given)
@@ -222,11 +224,11 @@ class HeadCaches:
 class TailCaches:
     """A server's tails share one `kept`, each under its own `name`."""
 
-    def __init__(self, kept: Recent[tuple[Hashable, Cache]] | None = None, name: Hashable = None) -> None:
-        self.kept, self._name = Recent() if kept is None else kept, name
+    def __init__(self, kept: LruCache[tuple[Hashable, Cache]] | None = None, name: Hashable = None) -> None:
+        self.kept, self._name = LruCache() if kept is None else kept, name
 
     def step(self, tail: ResizableTail, payload: Sequence[torch.Tensor]) -> tuple[tuple[Any, ...], KeptCache]:
-        step = Step.of(payload)
+        step = DecodingStep.of(payload)
         cache = tail.example_cache if step.from_example else []
         if step.past and not step.from_example:
             owner, cache = self.kept.of(step.source)

@@ -94,14 +94,14 @@ class Splitter:
             self.network = TracedNetwork(model, self.example, encoding if encoding in CASTS else "float32", image)
             # Past a branch on the data only the model itself is right for every input.
             self.whole = Positional(copy.deepcopy(model), self.example) if self.network.captured.branch else None
-        self.schemes = CodecTable(self.network, bottlenecks)
+        self.codec_table = CodecTable(self.network, bottlenecks)
         self.input_names = self.network.input_names
         self.trials = [(self.example, self.expected)]
         with suppress(InputError), seeded():  # a model may insist on, say, sorted indices
             self.trials.append((other := self._second_input(), run_checked(model, other)))
         self._check_state(model)
         self._model, self._checked = model, set[frozenset[str]]()
-        self.flexible = Lazy(partial(traced_again, model, self.network))
+        self.dynamic_trace = Lazy(partial(traced_again, model, self.network))
 
     def _check_state(self, model: nn.Module) -> None:
         if name := state_in_answer(model, self.example, self.trials[-1][0], self.network.captured.changed_buffers):
@@ -117,7 +117,7 @@ class Splitter:
 
     @cached_property
     def _source(self) -> TraceSource:
-        return TraceSource(self._model, self.network, self.flexible)
+        return TraceSource(self._model, self.network, self.dynamic_trace)
 
     @property
     def cuts(self) -> list[str]:
@@ -153,7 +153,7 @@ class Splitter:
         else:
             crossing = crossing_nodes(network, head)
             plain = network.plain_codecs(crossing) if pixels else [Codec(network.part(node)) for node in crossing]
-            cut_codec = self.schemes.at(cut, encoding, plain)
+            cut_codec = self.codec_table.at(cut, encoding, plain)
             first = network.module(captured.inputs, crossing)
             if self.whole and captured.branch_point and head:
                 second = Resumed(network.module(crossing, captured.live), self.whole, captured.branch_point)

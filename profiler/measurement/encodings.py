@@ -101,7 +101,7 @@ def add_encodings(
             if scores and not point.own.codec.lossless:
                 _send(point.own, point, crossing, evaluator, targets)
     names_lossy = any(name == ALL or not find_codec(name).lossless for name in request.names)
-    asked_for_lossy = names_lossy or bool(splitter.schemes.bottlenecks)
+    asked_for_lossy = names_lossy or bool(splitter.codec_table.bottlenecks)
     _record(result, points, evaluator, len(inputs), request, asked_for_lossy)
     result.fingerprint = None if result.accuracy is None else fingerprint(network)
 
@@ -117,7 +117,7 @@ def _send(
 
 def _check_unseen(batch: Samples, splitter: Splitter) -> None:
     """A bottleneck keeps a digest of the start of its first training input. Blank borders have the same digest."""
-    digests = {each.description.first_input for each in splitter.schemes.bottlenecks}
+    digests = {each.description.first_input for each in splitter.codec_table.bottlenecks}
     for sample in batch if digests else ():
         if sample_digest(sample) in digests and len(sample[0].flatten()[:DIGESTED_VALUES].unique()) > _BLANK_VALUES:
             raise InputError("a bottleneck was learned on these very inputs, which flatter it; measure it on others")
@@ -133,7 +133,7 @@ def _flops_per_ms(result: Profile, model: nn.Module, splitter: Splitter) -> floa
 def _split_points(
     result: Profile, splitter: Splitter, batcher: Batcher, request: EncodingRequest, lossy: bool
 ) -> list[_SplitPoint]:
-    network, table, points = splitter.network, splitter.schemes, []
+    network, table, points = splitter.network, splitter.codec_table, []
     for name in set(request.names) - {ALL}:
         find_codec(name)
     offered = {find_head(network, cut.name): cut for cut in result.cuts[:-1]}

@@ -27,7 +27,7 @@ _WARM_UPS, _FEWEST_PASSES, _MOST_PASSES = 3, 7, 300
 _SAMPLING_S, _RESTED_PASSES = 1.0, 15
 
 
-def time_both(model: nn.Module, network: TracedNetwork, device: torch.device) -> Timing:
+def time_network(model: nn.Module, network: TracedNetwork, device: torch.device) -> Timing:
     passes = _time_layers(network, one_pass := _layer_pass(network, device))
     cold_ms = rested_ms(lambda: sum(one_pass())) / network.batch
     whole = time_model(model, network.captured.example, device, _SAMPLING_S)

@@ -17,7 +17,7 @@ DAY_S, _HOUR_S = 86_400, 3_600
 _NIGHT_S = 6 * _HOUR_S  # rows that all lie within this much around midnight are not from both ends of one day
 # No country that writes dots puts the month first.
 _UNAMBIGUOUS = "%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d-%b-%Y", "%d-%b-%y", "%Y-%b-%d"
-_DAY_FIRST, _MONTH_FIRST = ("%d-%m-%Y", "%d-%m-%y"), ("%m-%d-%Y", "%m-%d-%y")
+_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = ("%d-%m-%Y", "%d-%m-%y"), ("%m-%d-%Y", "%m-%d-%y"), ("%y-%m-%d",)
 _CLOCK = re.compile(
     r"(?:(?P<date>\d{1,4}(?:[-./]\d\d?[-./]|[- ][a-z]{3,9}[- ])\d{1,4})(?:[T_]|,? +)|(?P<days>\d{1,4}):(?=.*:.*:))??"
     r"(?P<hours>\d\d?)(?P<mark>[:.-])(?P<minutes>\d\d)(?:(?P=mark)(?P<seconds>\d\d(?:[.,]\d+)?)|(?<=:\d\d))"
@@ -73,13 +73,14 @@ def _of_day_s(found: re.Match[str]) -> float | None:
 
 def _dated_days(cells: Cells, dates: list[str]) -> np.ndarray:
     """01/02 may be in January or in February. That is refused only if it changes the days between the rows."""
-    readings = [{text: _day(text, order) for text in set(dates)} for order in (_DAY_FIRST, _MONTH_FIRST)]
+    orders = (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST) if "-" in dates[0] else (_DAY_FIRST, _MONTH_FIRST)
+    readings = [{text: _day(text, order) for text in set(dates)} for order in orders]
     if not (whole := [each for each in readings if all(each.values())]):
         line, text = next(cell for cell, text in zip(cells, dates, strict=True) if not readings[0][text])
         raise InputError(f"line {line}: {shorten(text)} has no valid date")
     days = np.array([[each[text] - each[dates[0]] for text in dates] for each in whole])
-    if (differing := np.flatnonzero(days[0] != days[-1])).size:
-        cause = f"{dates[0]} and {dates[differing[0]]} may have the day or the month first"
+    if (differing := np.flatnonzero((days != days[0]).any(axis=0))).size:
+        cause = f"{dates[0]} and {dates[differing[0]]} may have the day, the month or the year first"
         raise InputError(f"line {cells[differing[0]][0]}: {cause}; write the dates year first, as in 2024-01-31")
     return np.asarray(days[0])
 

@@ -199,7 +199,7 @@ class UplinkQueue:
             mine.set()
 
 
-class Link:
+class Connection:
     """One request at a time. A `trace` paces the upload, from the time `began_s` of `time.perf_counter`."""
 
     def __init__(

@@ -59,7 +59,7 @@ class _Prepared(NamedTuple):
 
 
 def check_device_count(devices: int) -> None:
-    limits.check("devices that one process can emulate", devices, limits.PLAYED_DEVICES)
+    limits.check("devices that one process can emulate", devices, limits.LOAD_TEST_DEVICES)
 
 
 class LoadTester:

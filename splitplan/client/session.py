@@ -16,7 +16,7 @@ from urllib.parse import urlencode
 from splitcore.errors import InputError
 from splitcore.split_option import SplitOption
 from splitcore.traces import Trace
-from splitplan.client.connection import Endpoint, Link, Refused, Rejected, Reply, Unavailable, UplinkQueue
+from splitplan.client.connection import Connection, Endpoint, Refused, Rejected, Reply, Unavailable, UplinkQueue
 from splitplan.runtime import protocol
 from splitplan.runtime.halves import Backend, Upload
 
@@ -45,7 +45,7 @@ class Session:
         uplink: UplinkQueue | None = None,
     ) -> None:
         self.server, self.began_s, self._timeout_s = endpoint.name, time.perf_counter(), timeout_s
-        self._endpoint, self._new_link = endpoint, partial(Link, endpoint, mbps, trace)
+        self._endpoint, self._new_link = endpoint, partial(Connection, endpoint, mbps, trace)
         self._uplink = uplink or UplinkQueue()
         self._links = [self._new_link(self.began_s, each) for each in (self._uplink, None, None)]
         self.link, self._prober, self._greeter = self._links
@@ -77,7 +77,7 @@ class Session:
         finally:
             self._idle.append(beside)
 
-    def greet(self, link: Link | None = None) -> None:
+    def greet(self, link: Connection | None = None) -> None:
         """Compare versions and fingerprints before any input is sent, and measure the round trip."""
         try:
             described = self._described(protocol.MODEL_PATH, link := link or self.link, "model", "settings", "limits")
@@ -97,7 +97,7 @@ class Session:
             trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms - taken.queue_ms)
         self.limits, self.rtt_ms = described["limits"], median(trips_ms)
 
-    def warm_up_tail(self, cut: str, encoding: str, link: Link | None = None) -> float:
+    def warm_up_tail(self, cut: str, encoding: str, link: Connection | None = None) -> float:
         """Have the server make this tail ready, and say how many ms it takes."""
         path = f"{protocol.MODEL_PATH}?{urlencode({'cut': cut, 'encoding': encoding})}"
         return float(self._described(path, link or self.link, "tail_ms")["tail_ms"])
@@ -118,7 +118,7 @@ class Session:
 
         return self._greeter.in_background(talk)
 
-    def _described(self, path: str, link: Link, *keys: str, extra_s: float = 0) -> dict[str, Any]:
+    def _described(self, path: str, link: Connection, *keys: str, extra_s: float = 0) -> dict[str, Any]:
         """The server's description of itself, which has these keys."""
         reply = self.accepted(link.request(path, self._timeout_s + extra_s), link)
         try:
@@ -161,7 +161,7 @@ class Session:
     def stop_probe(self) -> None:
         self._prober.hang_up()
 
-    def accepted(self, reply: Reply, link: Link | None = None) -> Reply:
+    def accepted(self, reply: Reply, link: Connection | None = None) -> Reply:
         if reply.status == 200:
             return reply
         reason = " ".join(reply.body[:200].decode(errors="replace").split())

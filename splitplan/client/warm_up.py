@@ -15,7 +15,7 @@ from splitplan.runtime.halves import Backend, Halves
 
 T = TypeVar("T")
 
-_REHEARSAL_S, _MOST_PASSES = 0.05, 9
+_SAMPLING_S, _MOST_PASSES = 0.05, 9
 
 
 def auto_options(backend: Backend, profile: Profile, limits: OptionLimits, shared: bool) -> list[SplitOption]:
@@ -50,7 +50,7 @@ def warm_up(backend: Backend, option: SplitOption, limits: OptionLimits, slowdow
 def _median_ms(work: Callable[[Any], T], given: Callable[[], Any]) -> tuple[T, float]:
     """With the work's result. The first pass is left out."""
     spans_s: list[float] = []
-    while len(spans_s) < 2 or (sum(spans_s[1:]) < _REHEARSAL_S and len(spans_s) <= _MOST_PASSES):
+    while len(spans_s) < 2 or (sum(spans_s[1:]) < _SAMPLING_S and len(spans_s) <= _MOST_PASSES):
         argument, began_s = given(), time.perf_counter()
         result = work(argument)
         spans_s.append(time.perf_counter() - began_s)

@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from splitcore.errors import InputError
-from splitcore.limits import PLAYED_DEVICES
+from splitcore.limits import LOAD_TEST_DEVICES
 from splitcore.progress import Progress
 from splitplan import terminal
 from splitplan.commands import options
@@ -121,8 +121,8 @@ def _load_fleet_plan(path: Path, flags: FleetFlags) -> "FleetPlan":
         raise InputError(f"{path} is a network's plan; `loadtest` takes one from `advise --devices`")
     if flags.devices is None or flags.count == len(plan.fleet.devices):
         return plan
-    if flags.count is None or not 1 <= flags.count <= PLAYED_DEVICES:
-        raise InputError(f"beside a plan, --devices is a number from 1 to {PLAYED_DEVICES:,}; found {flags.devices}")
+    if flags.count is None or not 1 <= flags.count <= LOAD_TEST_DEVICES:
+        raise InputError(f"beside a plan, --devices is a number from 1 to {LOAD_TEST_DEVICES:,}; found {flags.devices}")
     kinds = plan.fleet.alike()
     chosen = [kinds[kind][0] for kind in apportion(list(map(len, kinds)), flags.count)]
     numbered = [device.model_copy(update={"id": str(number)}) for number, device in enumerate(chosen, 1)]

@@ -10,7 +10,7 @@ from optimizer.compiled import COMPILING, announcing_compilation, when_compiling
 from optimizer.planner import solve
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
-from optimizer.precompile import Needs, likely_needs, needs_of, warm_up
+from optimizer.precompile import Needs, compile_kernels, likely_needs, needs_of
 from optimizer.problems.builder import build_problem, size_of
 from optimizer.problems.problem import Problem
 from optimizer.replanning import replay
@@ -62,7 +62,7 @@ def load_problem(
         if compiler.busy:
             terminal.note(COMPILING)
             for name in built_in[1:]:
-                warm_up(name, likely_needs(stated), False)
+                compile_kernels(name, likely_needs(stated), False)
             compiler.finish()
     with announcing_compilation(lambda message, *_: terminal.note(message)):  # a bar would not outlast the block
         with located(path or "the scenario"), terminal.progress() as progress:
@@ -76,7 +76,7 @@ def _compile_in_parallel(solvers: Sequence[str], needs: Needs) -> None:
     """If the first is not in the cache, the others are unlikely to be, so a second process compiles those meanwhile."""
     with Compiler() as compiler:
         with when_compiling(lambda: compiler.start(solvers[1:], needs)):
-            warm_up(solvers[0], needs, False)
+            compile_kernels(solvers[0], needs, False)
         compiler.finish()
 
 

@@ -14,7 +14,7 @@ from splitcore.split_option import sends_input
 from splitplan.reports.grid import Grid, cut_label, figure, interval_text, labelled_lines
 
 if TYPE_CHECKING:
-    from optimizer.plans.explanation import Choice, Explanation
+    from optimizer.plans.explanation import ExplainedOption, Explanation
 
 _MAIN_COLUMNS = "Solver", "Cost", "Mean ms", "p95 ms", "Late", "Exp. cost", "Exp. late"
 AT_ONCE = "were all to send at once at time 0"
@@ -189,7 +189,7 @@ def expected_cost(plan: Plan) -> float:
     return (plan.expected or plan).cost
 
 
-def option_label(option: "PlannedUser | Choice") -> str:
+def option_label(option: "PlannedUser | ExplainedOption") -> str:
     return cut_label(option.cut, option.encoding) + (", cloud" if option.server == "cloud" else "")
 
 

@@ -21,8 +21,8 @@ from profiler.encodings.packing import packing_file
 from profiler.graph import branches
 from profiler.graph.network import crossing_nodes, describe_cut, find_head
 from profiler.halves.export import check_can_write_onnx
+from profiler.halves.exportable import FileHead, plain_result
 from profiler.halves.file_formats import HalfFile, staging
-from profiler.halves.portable import FileHead, plain_result
 from profiler.halves.splitter import Splitter
 from profiler.inputs.pictures import Framing, default_framing
 from profiler.loading.preprocessing import without_library
@@ -184,7 +184,7 @@ class _Writer:
 
     def _coding(self, cut: Cut, name: str) -> BundleEncoding | None:
         plain = [self._network.codec(node, "float32") for node in self._held]
-        if not (cut_codec := self._splitter.schemes.if_applicable(cut.name, name, plain)):
+        if not (cut_codec := self._splitter.codec_table.if_applicable(cut.name, name, plain)):
             return None
         coding = BundleEncoding(encoding=cut_codec.name)
         if any(codec.parts != [codec.tensor] for codec in cut_codec.codecs):

@@ -17,7 +17,7 @@ from profiler.calls.caches import is_cache
 from profiler.calls.example import describe_failure
 from profiler.codec_registry import LEARNED
 from profiler.graph.network import check_profile_fits, describe_cut, find_head, offered_heads
-from profiler.halves.kv_cache import Recent, Step, held_bytes, with_kept_cache
+from profiler.halves.kv_cache import DecodingStep, LruCache, held_bytes, with_kept_cache
 from profiler.halves.payloads import mismatch
 from profiler.halves.splitter import Splitter, Tail
 from splitcore.errors import InputError, InputWarning
@@ -73,7 +73,7 @@ class TorchBackend:
         for cut in (cut for cut in usable.cuts if cut.name in exposing):
             cut.sends_input = True  # whatever the file says, since privacy rests on it
         for cut in (cut for cut in usable.cuts if cut.encodings):
-            known = self._splitter.schemes.learned_at(cut.name)
+            known = self._splitter.codec_table.learned_at(cut.name)
             missing |= {each.name for each in cut.encodings if each.name.startswith(LEARNED) and each.name not in known}
             cut.encodings = [each for each in cut.encodings if each.name not in missing]
         if missing:
@@ -105,7 +105,7 @@ class TorchHalves(Halves):
             payload = self._head(*args, **kwargs)
         if self.encoding is None:
             return Upload(b"", 0, (None, payload, None))
-        step = Step.of(payload) if self._tail.keeps_cache else None
+        step = DecodingStep.of(payload) if self._tail.keeps_cache else None
         kept = self._head.caches.latest(step.sequence) if step and self._head.caches else None
         if step and kept and (step.parent or step.from_example or not step.past):
             self._begun.add(step.sequence)
@@ -145,7 +145,7 @@ class TorchHalves(Halves):
 
 
 class _Steps(NamedTuple):
-    served: list[tuple[Step, Payload]]  # none once the sequence has moved to the device
+    served: list[tuple[DecodingStep, Payload]]  # none once the sequence has moved to the device
     size_bytes: int
 
 
@@ -157,20 +157,20 @@ class _StepLog:
 
     def __init__(self, tail: Tail) -> None:
         self._tail = tail
-        self._unseen: Recent[_Steps] = Recent()
+        self._unseen: LruCache[_Steps] = LruCache()
 
-    def is_local(self, step: Step | None) -> bool:
+    def is_local(self, step: DecodingStep | None) -> bool:
         """The server has missed a step of such a sequence, so it cannot take it back."""
         steps = step and self._unseen.get(step.source)
         return bool(steps and not steps.served)
 
-    def served(self, step: Step | None, payload: Payload) -> None:
+    def served(self, step: DecodingStep | None, payload: Payload) -> None:
         if step:
             earlier, data = self._before(step), step.data_in(payload)
             steps = _Steps([*earlier.served, (step, data)], earlier.size_bytes + held_bytes(data))
             self._unseen.keep(step.sequence, steps, steps.size_bytes)
 
-    def finish(self, step: Step | None, payload: Payload) -> Any:
+    def finish(self, step: DecodingStep | None, payload: Payload) -> Any:
         """Run the tail here, after filling its cache."""
         if step is None:
             return self._tail(*payload)
@@ -186,7 +186,7 @@ class _StepLog:
     def forget(self, sequence: int) -> None:
         self._unseen.drop(sequence)
 
-    def _before(self, step: Step) -> _Steps:
+    def _before(self, step: DecodingStep) -> _Steps:
         steps = self._unseen.get(step.source) or _Steps([], 0)
         return (
             steps._replace(served=[each for each in steps.served if each[0].past < step.past]) if step.parent else steps

@@ -5,7 +5,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from profiler.halves.kv_cache import Recent
+from profiler.halves.kv_cache import LruCache
 from splitcore.scheduler import SHED_REASONS
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -14,7 +14,7 @@ _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 
 class Metrics:
     """No label comes from a request's text, so a client cannot make them grow."""
 
-    def __init__(self, accepted: Callable[[], float], caches: Recent[Any]) -> None:
+    def __init__(self, accepted: Callable[[], float], caches: LruCache[Any]) -> None:
         self.registry = ours = CollectorRegistry()
         self.requests = Counter("splitplan_requests", "Requests for a tail, by HTTP status", ["status"], registry=ours)
         self.shed = Counter("splitplan_shed", "Those that were shed, by reason", ["reason"], registry=ours)

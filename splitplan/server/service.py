@@ -17,7 +17,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from profiler.halves.kv_cache import Recent, Step, TailCaches
+from profiler.halves.kv_cache import DecodingStep, LruCache, TailCaches
 from profiler.halves.splitter import Splitter, Tail
 from profiler.measurement.timing import REST_S, time_layers
 from splitcore.errors import InputError, InputWarning
@@ -54,7 +54,7 @@ class TailService:
             raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
         if not cache_mb > 0:
             raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
-        self._caches: Recent[Any] = Recent(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
+        self._caches: LruCache[Any] = LruCache(1e6 * cache_mb, fewest=0, remedy=" (--cache-mb)")
         self._token, self._splitter, self._cached_tails = protocol.shared_token(token), splitter, cached_tails
         self._served: OrderedDict[tuple[str, str], ServedTail] = OrderedDict()
         self._under_way: dict[Hashable, asyncio.Task[Any]] = {}
@@ -168,7 +168,7 @@ class TailService:
             times_ms.append((await self._answer(served, body, resized)).work_ms)
             await asyncio.sleep(REST_S)
         if resized:
-            self._caches.drop(Step.of(serialization.unpack(body)).sequence)
+            self._caches.drop(DecodingStep.of(serialization.unpack(body)).sequence)
         served.warm_ms = median(times_ms[1:])
 
     def _free_ended(self, request: web.Request) -> None:

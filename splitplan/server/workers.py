@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from splitcore.scheduler import QUEUE_FULL, Batch, BatchTimes, Job, Schedule
+from splitcore.scheduler import QUEUE_FULL, Batch, BatchTimes, Job, Scheduler
 
 Work = Callable[[Sequence[Any]], Sequence[Any]]  # for each item, its result or the exception that it caused
 
@@ -46,7 +46,7 @@ class Workers:
 
     def __init__(self, count: int, most_batch: int, start_thread: Callable[[], None]) -> None:
         self.threads = ThreadPoolExecutor(count, initializer=start_thread)
-        self._scheduler = Schedule(count, most_batch, _refuse)
+        self._scheduler = Scheduler(count, most_batch, _refuse)
         self._review: asyncio.TimerHandle | None = None
 
     @property

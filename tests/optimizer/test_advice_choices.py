@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import optimizer
-from tests.helpers import chain, way
+from tests.helpers import chain, encoding_entry
 
 
 def timed(scale):
     ways = [
-        way("zip", 5000, lossless=True, encode_ms=scale, decode_ms=scale),
-        way("jpeg", 1000, 0.89, encode_ms=2 * scale, decode_ms=scale),
+        encoding_entry("zip", 5000, lossless=True, encode_ms=scale, decode_ms=scale),
+        encoding_entry("jpeg", 1000, 0.89, encode_ms=2 * scale, decode_ms=scale),
     ]
     first = (0, 10_000, {"device_time_ms": 0, "accuracy": 0.9, "encodings": ways})
     return chain(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from splitcore.scheduler import OVER_FAIR_SHARE, TOO_LATE, BatchTimes, Job, Schedule
+from splitcore.scheduler import OVER_FAIR_SHARE, TOO_LATE, BatchTimes, Job, Scheduler
 
 
 def took_s(size):
@@ -21,7 +21,7 @@ def play(asked, most=16, slowed=1.0, workers=1, learning=None):
         {},
         {},
     )
-    schedule = Schedule(workers, most, lambda job, reason: refused.update({job.item: (now_s, reason)}))
+    schedule = Scheduler(workers, most, lambda job, reason: refused.update({job.item: (now_s, reason)}))
 
     def start():
         while batch := schedule.start(now_s):
@@ -98,7 +98,7 @@ def test_an_idle_server_tries_again_what_a_bad_spell_ruled_out():
 
 
 def test_a_batch_stops_growing_where_one_more_would_be_quicker_alone():
-    times, schedule = BatchTimes({1: 0.01, 4: 0.03, 8: 0.2}), Schedule(1, 16, None)
+    times, schedule = BatchTimes({1: 0.01, 4: 0.03, 8: 0.2}), Scheduler(1, 16, None)
     schedule.add(Job("running"), 0)
     running = schedule.start(0)
     for index in range(8):

@@ -88,7 +88,11 @@ def test_a_column_of_dates_counts_the_days(tmp_path):
         ("time_s,UL_bitrate\n0,12\n1,12\n", None, "the rates state no unit"),
         ("time,UL_bitrate\n0,12\n1,12\n", "s", "the rates state no unit"),
         ("time_s,DL_Mbps\n0,12\n1,12\n", None, "'DL_Mbps' is a downlink"),
-        ("time,mbps\n01/02/2024 23:59:59,8\n02/02/2024 00:00:01,0\n", None, "line 3: .* the day or the month first"),
+        (
+            "time,mbps\n01/02/2024 23:59:59,8\n02/02/2024 00:00:01,0\n",
+            None,
+            "line 3: .* the day, the month or the year first",
+        ),
         ("5\n7\n6\n", None, "line 3: time goes back"),
         ("5\n7.5\n", None, "line 2: expected a whole number"),
         ("0\n0\n", None, "lasts no time"),

@@ -39,7 +39,7 @@ def test_it_fills_the_cache(monkeypatch, tmp_path):
 def test_it_is_paused_during_the_timing_and_ends_with_the_command(cli, monkeypatch):
     from profiler import profiling
 
-    started, paused, popen, time_both = [], [], subprocess.Popen, profiling.time_both
+    started, paused, popen, time_network = [], [], subprocess.Popen, profiling.time_network
 
     def sleep_instead(command, **options):
         if "optimizer.precompile" not in command:
@@ -49,10 +49,10 @@ def test_it_is_paused_during_the_timing_and_ends_with_the_command(cli, monkeypat
 
     def timed(*arguments):
         paused.append(os.WIFSTOPPED(os.waitpid(started[0].pid, os.WUNTRACED)[1]))
-        return time_both(*arguments)
+        return time_network(*arguments)
 
     monkeypatch.setattr(subprocess, "Popen", sleep_instead)
-    monkeypatch.setattr(profiling, "time_both", timed)
+    monkeypatch.setattr(profiling, "time_network", timed)
     cli("profile", "yolov2-tiny")
     assert paused == [True]
     assert started[0].returncode is not None
@@ -62,7 +62,9 @@ def test_it_is_paused_during_the_timing_and_ends_with_the_command(cli, monkeypat
 def test_a_second_solver_is_compiled_beside_the_first_only_if_that_has_to_be(cli, monkeypatch, cached):
     started = []
     monkeypatch.setattr(Compiler, "start", lambda _, solvers, needs: started.append(solvers))
-    monkeypatch.setattr("splitplan.commands.scenario_inputs.warm_up", lambda *_: cached or numba.njit(lambda: 0)())
+    monkeypatch.setattr(
+        "splitplan.commands.scenario_inputs.compile_kernels", lambda *_: cached or numba.njit(lambda: 0)()
+    )
     cli("optimize", "scenario.yaml", "--solver", "device-only", "--beside", "edge-only")
     assert started == ([] if cached else [["edge-only"]])
 

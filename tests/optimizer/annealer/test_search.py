@@ -7,7 +7,7 @@ import pytest
 
 import optimizer
 from optimizer.costs.rates import rates_bps
-from tests.helpers import CODED, HEAVY, chain, small_scenario, way
+from tests.helpers import CODED, HEAVY, chain, encoding_entry, small_scenario
 
 WAYS = [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)]  # CODED's cuts and encodings
 
@@ -146,7 +146,7 @@ def test_other_solvers_keep_the_profiles_own_encoding(solver):
 
 
 def test_a_user_whose_only_option_is_an_encoding():
-    first = (0, 900, {"head_bytes": 0, "accuracy": 0.5, "encodings": [way("exact", 2000, lossless=True)]})
+    first = (0, 900, {"head_bytes": 0, "accuracy": 0.5, "encodings": [encoding_entry("exact", 2000, lossless=True)]})
     model = chain(first, (500, 0, {"head_bytes": 10**9}), accuracy=0.9, encoding="int8")
     assert {user.encoding for user in coded(model=model, max_accuracy_drop=0, max_device_mb=1).users} == {"exact"}
     with pytest.raises(optimizer.InputError, match="only li-gd-plus"):

@@ -5,7 +5,7 @@ import pytest
 
 import optimizer
 from optimizer.plans.conversion import to_plan
-from tests.helpers import CODED, chain, way
+from tests.helpers import CODED, chain, encoding_entry
 
 
 def lone(model=CODED, users=None, **keys):
@@ -71,7 +71,7 @@ def test_a_broken_choice_is_named(choice, users, message):
 
 
 def timed(scale, encoding="float32", size=9000, coded=True, **codec_ms):
-    ways = [way("small", 100, None, (10, 50), lossless=True, **codec_ms)] * coded
+    ways = [encoding_entry("small", 100, None, (10, 50), lossless=True, **codec_ms)] * coded
     cuts = (0, 3000, {"device_time_ms": 0}), (100, size, {"device_time_ms": scale, "encodings": ways})
     return chain(*cuts, (500, 0, {"device_time_ms": 10 * scale}), encoding=encoding)
 

@@ -13,7 +13,7 @@ from optimizer.fleets.queueing import FleetSimulation, SharedResources
 from optimizer.fleets.schema import RequestStream, SharedServer, TailTimes
 from optimizer.fleets.search import apportion, cost_of
 from splitcore.split_option import SplitOption
-from tests.helpers import way
+from tests.helpers import encoding_entry
 
 SENDING = SplitOption(cut="a", encoding="x", device_ms=0)
 
@@ -181,7 +181,7 @@ def test_the_mix_is_nearly_the_best_of_all(seed):
 
 
 def test_each_device_gets_what_it_is_allowed():
-    edge = profile(accuracy=0.9, encodings=[way("jpeg", 100, 0.89, decode_ms=1, encode_ms=0)])
+    edge = profile(accuracy=0.9, encodings=[encoding_entry("jpeg", 100, 0.89, decode_ms=1, encode_ms=0)])
     edge.accuracy = 0.9
     for cut in edge.cuts:
         cut.accuracy = 0.9

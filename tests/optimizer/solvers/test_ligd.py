@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 import optimizer
 from benchmarks.timing.autograd_cost import AutogradCost
 from optimizer.solvers.assignment import project_units
-from optimizer.solvers.ligd import Point, SmoothedCost, arrange_links, step_shares
+from optimizer.solvers.ligd import Iterate, SmoothedCost, arrange_links, step_shares
 from optimizer.solvers.ligd_rates import from_dense, to_dense
 from tests.helpers import HEAVY, small_problem
 
@@ -23,7 +23,7 @@ def random_point(seed, users, aps, tied=False, **radio):
     beta[:, range(users), rng.integers(0, 5, users)] += 0.2
     beta /= beta.sum(axis=2, keepdims=True)
     links = arrange_links(problem, aps)
-    point = Point(tuple(map(from_dense, links, beta)), rng.uniform(0.01, 0.1, (2, users)), rng.uniform(1, 4, users))
+    point = Iterate(tuple(map(from_dense, links, beta)), rng.uniform(0.01, 0.1, (2, users)), rng.uniform(1, 4, users))
     return problem, links, point, beta
 
 

@@ -95,7 +95,7 @@ def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
         answered.extend(served.answers([request.body], "sizes=other" in request.path))
         return Reply(200, request.headers | {protocol.SERVER_MS_HEADER: "1"}, answered[-1])
 
-    monkeypatch.setattr("splitplan.client.connection.Link._exchange", exchange)
+    monkeypatch.setattr("splitplan.client.connection.Connection._exchange", exchange)
     monkeypatch.setattr("splitplan.client.connection.Endpoint.connect", lambda *_: None)
     monkeypatch.setattr(Client, "_greet", lambda client: None)
     with Client(splitter, CUT, "127.0.0.1:1", timeout_s=600) as client:

@@ -8,7 +8,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from splitcore.scheduler import BatchTimes, Job, Schedule
+from splitcore.scheduler import BatchTimes, Job, Scheduler
 from splitcore.split_option import SplitOption
 from splitplan.client.selection import Selector
 
@@ -65,7 +65,7 @@ def simulate(devices, options, rate_hz, deadline_ms):
         at(now_s + 2, ping, device)
         add(Job(None, device=device))
 
-    schedule, now_s = Schedule(1, 1, refuse), 0
+    schedule, now_s = Scheduler(1, 1, refuse), 0
     for device, selector in enumerate(selectors):
         selector.sent(0, 1000, 0, 0)
         at(random.random() / rate_hz, frame, device)

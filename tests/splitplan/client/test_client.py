@@ -20,7 +20,7 @@ import torch
 import profiler
 from profiler.encodings.packers import PicturePacker
 from profiler.inputs.images import synthetic_images
-from splitplan.client.connection import Endpoint, Link, Unavailable
+from splitplan.client.connection import Connection, Endpoint, Unavailable
 from splitplan.runtime import Client, protocol, serialization
 from splitplan.server.service import TailService
 from tests.helpers import FIXTURES
@@ -286,7 +286,7 @@ def test_an_ipv6_address_keeps_its_last_group(monkeypatch, address, wanted):
     for kind in (http.client.HTTPConnection, http.client.HTTPSConnection):
         monkeypatch.setattr(kind, "connect", refuse)
     with pytest.raises(Unavailable, match=re.escape(repr(wanted))):
-        Link(Endpoint(address, insecure=address.startswith("http:"))).request("/", 60)
+        Connection(Endpoint(address, insecure=address.startswith("http:"))).request("/", 60)
 
 
 FORKING = """

@@ -13,7 +13,7 @@ from optimizer.fleets.queueing import FleetSimulation, SharedResources
 from splitcore.errors import InputError
 from splitcore.progress import silent
 from splitplan.client.client import device_of
-from splitplan.client.connection import Endpoint, Link
+from splitplan.client.connection import Connection, Endpoint
 from splitplan.client.fallback import OUTRUN
 from splitplan.client.load_test import LoadTester
 from splitplan.client.selection import Selector
@@ -44,14 +44,14 @@ def address():
 @pytest.fixture
 def sent(monkeypatch):
     """The route, the cut and the body of every request."""
-    requests, exchange = [], Link._exchange
+    requests, exchange = [], Connection._exchange
 
     def recording(link, held, connection, request):
         url = urlsplit(request.path)
         requests.append((url.path, parse_qs(url.query).get("cut", [None])[0], request.body or b""))
         return exchange(link, held, connection, request)
 
-    monkeypatch.setattr(Link, "_exchange", recording)
+    monkeypatch.setattr(Connection, "_exchange", recording)
     return requests
 
 

@@ -91,7 +91,7 @@ def test_it_sends_odd_values_as_torch_does(made, seed, encoding, odd, is_lost):
     halves, head = Bundle(made / str(seed)).device.halves("input", encoding), splitter.split("input", encoding)[0]
     for send in (lambda: serialization.unpack(halves.head([x.numpy()], {}).body), lambda: head(x)):
         with pytest.raises(OutOfRange, match="a tensor at the cut holds") if is_lost else nullcontext():
-            sent.append(splitter.schemes.at("input", encoding, head.codecs).receive(send()))
+            sent.append(splitter.codec_table.at("input", encoding, head.codecs).receive(send()))
     torch.testing.assert_close(sent[:1], sent[1:], equal_nan=True)
 
 

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from splitcore.errors import InputError
-from splitplan.client.connection import Link, Reply
+from splitplan.client.connection import Connection, Reply
 from splitplan.runtime import Client, protocol
 from tests.servers import serving
 from tests.splitplan.client.test_deadlines import splitter
@@ -49,7 +49,7 @@ def test_a_client_passes_on_the_servers_advice_at_the_greeting_and_later(address
 
 def test_a_server_that_states_no_version_is_the_one_to_upgrade(address, monkeypatch):
     greeting = json.dumps({"model": "m", "fingerprint": "f", "layer_ms": {}}).encode()
-    monkeypatch.setattr(Link, "_exchange", lambda link, held, connection, request: Reply(200, {}, greeting))
+    monkeypatch.setattr(Connection, "_exchange", lambda link, held, connection, request: Reply(200, {}, greeting))
     monkeypatch.setattr("splitplan.client.connection.Endpoint.connect", lambda *_: None)
     with pytest.raises(InputError, match="upgrade splitplan on the server"):
         Client(splitter(), "norm", address)

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 
 import profiler
 from splitcore.errors import InputError
-from splitplan.client.connection import Endpoint, Link, Unavailable
+from splitplan.client.connection import Connection, Endpoint, Unavailable
 from splitplan.runtime import Client, protocol, serve
 from splitplan.server.certificates import identity_for, own_certificate
 from splitplan.server.listener import listen
@@ -91,7 +91,7 @@ def heard_by(identity, talk):
 def asking(error, cause, host="127.0.0.1", **keys):
     def talk(port):
         with (
-            closing(Link(Endpoint(f"https://{host}:{port}", "secret", **keys))) as link,
+            closing(Connection(Endpoint(f"https://{host}:{port}", "secret", **keys))) as link,
             pytest.raises(error, match=cause or None),
         ):
             link.request(protocol.MODEL_PATH, 60)
@@ -214,7 +214,7 @@ def test_serve_in_python_takes_the_environments_token_and_is_tls_by_default(monk
     def statuses(port):
         try:
             endpoints = [Endpoint(f"127.0.0.1:{port}", token, state / "server.crt") for token in ("", "wrong")]
-            return [Link(endpoint).request(protocol.MODEL_PATH, 60).status for endpoint in endpoints]
+            return [Connection(endpoint).request(protocol.MODEL_PATH, 60).status for endpoint in endpoints]
         finally:
             signal.raise_signal(signal.SIGTERM)
 

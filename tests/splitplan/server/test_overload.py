@@ -14,7 +14,7 @@ from aiohttp.test_utils import TestClient, TestServer
 from torch import nn
 
 import profiler
-from splitplan.client.connection import Endpoint, Link
+from splitplan.client.connection import Connection, Endpoint
 from splitplan.runtime import Client, serialization
 from splitplan.runtime import protocol as routes
 from splitplan.runtime.protocol import allow_open_files
@@ -55,7 +55,7 @@ def test_the_longest_idle_connection_makes_room_but_none_that_is_being_answered(
         endpoint = Endpoint(f"127.0.0.1:{address[1]}", certificate=identity and identity.certificate)
         with ExitStack() as stack:
             stack.callback(may_end.set)
-            busy, late = (stack.enter_context(closing(Link(endpoint))) for _ in range(2))
+            busy, late = (stack.enter_context(closing(Connection(endpoint))) for _ in range(2))
             asked = busy.start("/", 60)
             assert begun.wait(60)
             answered = stack.enter_context(closing(endpoint.connect(60)))
@@ -176,7 +176,7 @@ def test_a_refusal_is_heard_during_an_upload(identity, uplink_mbps):
     """The server reads no more than the headers, so the upload could never end."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         endpoint = Endpoint(f"127.0.0.1:{listener.getsockname()[1]}", certificate=identity and identity.certificate)
-        with closing(Link(endpoint, uplink_mbps, began_s=time.perf_counter())) as link:
+        with closing(Connection(endpoint, uplink_mbps, began_s=time.perf_counter())) as link:
             for _ in range(2):  # the second needs a new connection, since the first one's body is unfinished
                 asked = link.start("/", 60, bytes(2**26))
                 listener.settimeout(60)

@@ -94,7 +94,7 @@ def stop(port):
 @pytest.mark.parametrize("other_sizes", [False, True])
 def test_a_server_can_trace_for_other_lengths_before_it_is_ready(other_sizes):
     serve(splitter := profiler.Splitter(*llama()), port=0, ready=stop, other_sizes=other_sizes)
-    assert splitter.flexible.settled == other_sizes
+    assert splitter.dynamic_trace.settled == other_sizes
 
 
 def test_a_server_that_cannot_take_other_sizes_says_so_at_its_start():
