@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 from pydantic import model_validator
@@ -123,17 +124,18 @@ def advise(
 
     Raises:
         InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
-            not given, or the best cut cannot keep up with the frame rate.
+            not given, or no cut can keep up with the frame rate.
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
     OptionLimits.of(conditions).warn_of_late_inputs(device)
     conditions = _with_downlink(device, edge, conditions, goal)
     found = _predictions(device, edge, conditions, goal)
-    ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
-    _check_keeps_up(ranking[0], conditions)
-    # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
     instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
+    keeps_up = _keeping_up(found, conditions)
+    found, instant = list(compress(found, keeps_up)), list(compress(instant, keeps_up))
+    ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
+    # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
     is_free = not score_per_byte(goal, conditions, 1)
     lines = [(0 if is_free else x.upload_bytes, fast.score(goal), x) for x, fast in zip(found, instant, strict=True)]
     lines.sort(key=lambda line: line[2].upload_bytes)  # ties go as in the ranking
@@ -244,19 +246,19 @@ def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, lin
         return link
     assumed = link.model_copy(update={"downlink_mbps": mbps})
     free, paid = (min(_predictions(device, edge, x, goal), key=lambda each: each.score(goal)) for x in (link, assumed))
-    check_assumed_downlink(device, mbps, paid.score(goal) - free.score(goal), free.score(goal))
-    check_assumed_downlink(device, mbps, paid.latency_ms - free.latency_ms, free.latency_ms)
+    if paid.key != free.key:
+        check_assumed_downlink(device, mbps, paid.score(goal) - free.score(goal), free.score(goal))
     return assumed
 
 
-def _check_keeps_up(best: SplitOption, link: Conditions) -> None:
-    """The predictions are for a request that never waits."""
-    stages_ms = {"device": best.device_ms, "uplink": best.upload_ms, "server": best.edge_ms}
-    slowest = max(stages_ms, key=stages_ms.__getitem__)
-    if link.frame_rate_hz and stages_ms[slowest] * link.frame_rate_hz > 1e3:
-        cause = f"at the best cut for one request, {best.cut!r}, the {slowest} takes {stages_ms[slowest]:,.0f} ms"
-        advice = "For a stream, give --devices 1 and --deadline-ms (advise_fleet)"
-        raise InputError(f"{cause}, which cannot keep up with a frame rate of {link.frame_rate_hz:g}. {advice}")
+def _keeping_up(options: Sequence[SplitOption], link: Conditions) -> list[bool]:
+    """The predictions are for a request that never waits, so no stage may take longer than a frame."""
+    slowest_ms = [max(option.device_ms, option.upload_ms, option.edge_ms) for option in options]
+    frame_ms = 1e3 / link.frame_rate_hz if link.frame_rate_hz else math.inf
+    if min(slowest_ms) > frame_ms:
+        best = f"the best manages {1e3 / min(slowest_ms):.3g} a second"
+        raise InputError(f"no cut can keep up with a frame rate of {link.frame_rate_hz:g}; {best}")
+    return [time_ms <= frame_ms for time_ms in slowest_ms]
 
 
 def score_per_byte(goal: str, link: Conditions, uplink_mbps: float) -> float:

@@ -10,7 +10,7 @@ from optimizer import solvers
 from optimizer.compiled.threads import using_threads
 from optimizer.costs.evaluator import check_feasible
 from optimizer.plans.conversion import to_decision, to_plan
-from optimizer.plans.replay_results import replay_of
+from optimizer.plans.replay_results import replay_of, with_replay
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.problems.problem import Problem
@@ -31,14 +31,30 @@ def replay(
 ) -> Replay:
     """`run` has the solver's seed, margin and time limit for each plan, and the progress. `seed` is the world's."""
     network = Network(problem, seed, keep_requests, run.progress)
+    asked = _solver_to_ask(network, problem, plan, solver)
+    first = run_with_solver(network, problem, plan, asked, run)
+    return replay_of(network, first, asked.name if asked else first.solver, seed)
+
+
+def with_its_replay(problem: Problem, plan: Plan) -> Plan:
+    """A plan that was scored as a snapshot, with the figures that `solve` would give it."""
+    network, run = Network(problem, problem.seed), Run(problem.seed, margin=plan.margin)
+    run_with_solver(network, problem, plan, _solver_to_ask(network, problem, plan, None), run)
+    return with_replay(plan, network)
+
+
+def _solver_to_ask(
+    network: Network, problem: Problem, plan: Plan | None, solver: str | solvers.Solver | None
+) -> solvers.LoadedSolver | None:
+    """None if the plan is held to the end."""
     if plan and not network.settings.replan_s:
-        return replay_of(network, run_with_solver(network, problem, plan, None, run), plan.solver, seed)
+        return None
     if solver is None and plan and plan.solver not in solvers.SOLVERS:
-        raise InputError(f"to plan again, name the solver: the plan's, {plan.solver!r}, is not a built-in one")
+        advice = "name the solver to `simulate`"
+        raise InputError(f"to plan again, {advice}: the plan's, {plan.solver!r}, is not a built-in one")
     solver = solver or (plan.solver if plan else solvers.DEFAULT)
     solvers.check_size(solver, problem.users, problem.aps)
-    asked = solvers.find_solver(solver)
-    return replay_of(network, run_with_solver(network, problem, plan, asked, run), asked.name, seed)
+    return solvers.find_solver(solver)
 
 
 def run_with_solver(

@@ -50,7 +50,7 @@ def advise_fleet(
         workers: As for `serve`.
         batch: As for `serve`.
         queue: As for `serve`.
-        progress: Called along the option with the stage's name, the steps done and the steps in all.
+        progress: Called along the way with the stage's name, the steps done and the steps in all.
 
     Returns:
         Each device's cut and encoding, the share on time, the latencies in ms and the most devices.
@@ -118,7 +118,7 @@ class Advisor:
             warnings.warn(alone + others, InputWarning, 3)
         progress("Replaying the fleet", 0, 1)
         self._advised = CapacitySearch(resources, self._kinds, on_time)
-        self._staying = self._only(lambda option: option.encoding is None)
+        self._staying = self._only(lambda options: [x for x in options if x.encoding is None])
 
     def fleet(self) -> Fleet:
         """For the devices as they were given."""
@@ -146,22 +146,22 @@ class Advisor:
 
     def capacity(self) -> dict[str, Any]:
         """The keys of `Fleet` that are about other numbers of devices."""
-        sending, staying, most = self._only(lambda option: option.sends_input), self._staying, self.most_devices()
+        sending, staying, most = self._only(_sending_the_input), self._staying, self.most_devices()
         most_sending, most_staying = (search and search.most(self._count) for search in (sending, staying))
         top = round(_PAST_THE_MOST * max(self._count, most or 0, most_sending or 0, 2))
         counts = np.linspace(1, min(top, limits.DEVICES), _POINTS).round().astype(int).tolist()
         curve = []
         for devices in sorted({*counts, self._count, most or 1, most_sending or 1}):
-            shares = [search and search.on_time_share(devices) for search in (self._advised, sending, staying)]
+            # Where all can stay on their devices, no search is needed to show that a larger fleet holds.
+            advised = staying if most is None and most_staying is None and devices != self._count else None
+            searches = advised or self._advised, sending, staying
+            shares = [search and search.on_time_share(devices) for search in searches]
             curve.append(CapacityPoint.parse(dict(zip(CapacityPoint.model_fields, (devices, *shares), strict=True))))
         found = {"most_devices": most, "most_sending_input": most_sending, "most_on_device": most_staying}
         return found | {"on_time": self._on_time, "full_first": self._full_first(most), "curve": curve}
 
-    def _only(self, keeps: Callable[[SplitOption], bool]) -> CapacitySearch | None:
-        kinds = [
-            replace(kind, solo={option: cost for option, cost in kind.solo.items() if keeps(option)})
-            for kind in self._kinds
-        ]
+    def _only(self, choose: Callable[[Sequence[SplitOption]], list[SplitOption]]) -> CapacitySearch | None:
+        kinds = [replace(kind, solo={x: kind.solo[x] for x in choose(kind.options)}) for kind in self._kinds]
         return CapacitySearch(self._resources, kinds, self._on_time) if all(kind.options for kind in kinds) else None
 
     def _full_first(self, most: int | None) -> str | None:
@@ -174,3 +174,10 @@ class Advisor:
             members, mix = members + members[::step], mix + mix[::step]
         late_at = self._advised.replay(members, mix, SHORT_REPLAY).late_at
         return STAGE_NAMES[int((late_at if late_at.any() else self._advised.best(most + 1)[1].late_at).argmax())]
+
+
+def _sending_the_input(options: Sequence[SplitOption]) -> list[SplitOption]:
+    """In any encoding. A cut after a mere normalisation exposes the input too, but is not what a user would send."""
+    sending = [option for option in options if option.sends_input]
+    first = min(sending, key=lambda option: (option.head_flops, option.device_ms), default=None)
+    return [option for option in sending if first and option.cut == first.cut]

@@ -369,7 +369,7 @@ class ServerStage:
 
 
 def _mean_uploads(requests: np.ndarray, stage: int) -> int:
-    """How many are under option on average. Each holds a slot in the server's queue."""
+    """How many are under way on average. Each holds a slot in the server's queue."""
     times_s = requests["times_s"]
     span_s = times_s[:, stage].max() - times_s[:, stage - 1].min()
     return int(requests["served_s"][:, stage - 1].sum() / span_s) if span_s else 0

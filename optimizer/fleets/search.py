@@ -22,6 +22,7 @@ _SOLO_REQUESTS, _LEAST_SOLO_REQUESTS = 4000, 300  # for an option, over all kind
 _LATENCY_WEIGHT = 0.01  # a point of requests that are late counts as much as a whole deadline's latency for all
 _LOADS_TRIED = 1.1, 0.9, 0.7, 0.5  # of what the server or the shared uplink could carry at best
 _PATHS_REFINED = 2
+_OVERLOADED_MIXES = 5  # that are tried for a point of the plot past the capacity, where replays are slowest
 _CLEAR_MISS = 0.08  # of the share on time, in a short replay
 _HEADROOM = 1.25  # a mix that would hold on a server so much slower goes before any that would not
 
@@ -121,9 +122,15 @@ class CapacitySearch:
 
     def on_time_share(self, devices: int) -> float:
         """As far as it is known. For a new number of devices, a rough search is enough for a plot."""
-        if devices not in self._on_time_shares:
-            return self.replay(self.members(devices), self._options(devices, _ROUGH_REPLAY), SHORT_REPLAY).on_time_share
-        return self._on_time_shares[devices]
+        if devices in self._on_time_shares:
+            return self._on_time_shares[devices]
+        members = self.members(devices)
+        if any(count < devices and share < self._on_time for count, share in self._on_time_shares.items()):
+            search = _MixSearch(self._resources, members, self._on_time, _ROUGH_REPLAY, _OVERLOADED_MIXES)
+            options = search.options(search.run())
+        else:
+            options = self._options(devices, _ROUGH_REPLAY)
+        return self.replay(members, options, SHORT_REPLAY).on_time_share
 
     def replay(self, members: Sequence[DeviceKind], options: Sequence[SplitOption], requests: int) -> SimulatedOutcomes:
         return FleetSimulation.with_about(requests, self._resources, [kind.stream for kind in members]).replay(options)
@@ -166,8 +173,14 @@ class _PricePath(NamedTuple):
 
 class _MixSearch:
     def __init__(
-        self, resources: SharedResources, members: Sequence[DeviceKind], on_time: float, requests: int
+        self,
+        resources: SharedResources,
+        members: Sequence[DeviceKind],
+        on_time: float,
+        requests: int,
+        most_mixes: float = math.inf,
     ) -> None:
+        self._most_mixes = most_mixes
         self._members, self._on_time, self._shared = members, on_time, resources.shared_uplink
         self._simulation = FleetSimulation.with_about(requests, resources, [kind.stream for kind in members])
         self._rate_hz = np.array([kind.stream.frame_rate_hz for kind in members])
@@ -201,7 +214,8 @@ class _MixSearch:
     def _cost(self, mix: Mix) -> float:
         """Infinite for one that cannot be the best. Missing the share that was asked for outweighs any latency."""
         if mix not in self._costs:
-            if self._least_cost(mix) >= min(self._costs.values(), default=math.inf):
+            best = min(self._costs.values(), default=math.inf)
+            if len(self._costs) >= self._most_mixes or self._least_cost(mix) >= best:
                 return math.inf
             replayed = self._simulation.replay(self.options(mix))
             if replayed.on_time_share >= self._on_time:

@@ -69,7 +69,7 @@ def network_figures(network: Network) -> dict[str, Any]:
     tally = network.tally
     if not tally.by_batch.any():
         counted = f"between {network.settings.warm_up_s:g} s and {network.seconds:g} s"
-        raise InputError(f"no request arrived {counted}; raise traffic.seconds, or --seconds")
+        raise InputError(f"no request arrived {counted}; raise traffic.seconds")
     sums = RequestFigures._make(tally.by_batch)
     requests = int(sums.requests.sum())
     cost, late, dropped, latency_s, energy_j = (mean_over_users(each, sums.requests) for each in sums[1:-1])

@@ -5,7 +5,9 @@ To add a key:
 1. Give its record a field with a default. Files, `--set`, sweeps and a table's columns then accept it.
 2. Convert it to SI units in `problems.builder.build_problem`, into a field of `problems.problem.Problem`. Solvers and
    the evaluator see only that. A `traffic` key needs no field: it is there as `problem.traffic.settings`.
-3. Add it to the manual's table of keys.
+3. Add a new field to `Problem.digest`, only where it is set, so that stored plans keep theirs. If it has a value for
+   each user, list it in `problems.association._PER_USER` too.
+4. Add the key to the manual's table of keys.
 """
 
 from pathlib import Path

@@ -93,7 +93,7 @@ class Group(Placed):
 
 
 # Each key of a Group is a table's column too. One that takes words is left out of _NUMERIC.
-_WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_", "") for name in Weights.model_fields}
+_WEIGHTS = {f"{prefix}{name}": name for prefix in ("weight_", "weights_") for name in Weights.model_fields}
 _COLUMNS = [name for name in Group.model_fields if name not in ("weights", "site")]
 _COLUMNS += [f"weight_{name}" for name in Weights.model_fields]
 _ALIASES = {

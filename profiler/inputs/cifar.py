@@ -1,12 +1,9 @@
-"""CIFAR-10 as people have it, in python or binary batches, loose or archived; and its download."""
+"""CIFAR-10 as people have it, in python or binary batches, loose or archived."""
 
-import http.client
 import io
 import pickle
 import re
-import socket
 import tarfile
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,8 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torchvision.datasets import CIFAR10
-from torchvision.datasets.utils import download_and_extract_archive
 
 from splitcore import limits
 from splitcore.errors import InputError, located
@@ -27,7 +22,6 @@ _BATCH = re.compile(r"(test_batch|data_batch_\d)(\.bin)?")
 _TRAINING_BATCH = re.compile(r"data_batch_\d(\.bin)?")
 _ARCHIVE = re.compile(r".*\.(tar|tar\.gz|tgz)")
 _BATCH_BYTES = 256 * 2**20
-_STALL_S = 60
 
 
 def find_cifar(path: Path) -> Path | None:
@@ -135,24 +129,3 @@ def _parse_python(raw: bytes) -> tuple[np.ndarray, np.ndarray]:
     if pixels.dtype != np.uint8 or labels.ndim != 1 or pixels.shape != (len(labels), _PIXELS):
         raise InputError(f"the data set is damaged: {labels.size} labels for {pixels.dtype} data of {pixels.shape}")
     return pixels, labels
-
-
-def download_cifar10(folder: Path, url: str | None = None, md5: str = CIFAR10.tgz_md5) -> Path:
-    """Download, check and unpack the python version. Nothing appears in `folder` unless all of that works."""
-    url, target = url or CIFAR10.url, folder / CIFAR10.base_folder
-    timeout_s = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(_STALL_S)  # torchvision sets none
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            download_and_extract_archive(url, scratch, filename=CIFAR10.filename, md5=md5)
-            target.mkdir(exist_ok=True)
-            for file in Path(scratch, CIFAR10.base_folder).iterdir():
-                file.replace(target / file.name)
-    except RuntimeError:
-        raise InputError(f"the download from {url} does not have CIFAR-10's checksum; try again") from None
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise InputError(f"cannot download {url} to {folder}: {error}") from None
-    finally:
-        socket.setdefaulttimeout(timeout_s)
-    return target

@@ -219,4 +219,6 @@ def write_table(path: str | Path, columns: Sequence[str], rows: Iterable[Mapping
 
 
 def _as_text(value: object) -> object:
+    if isinstance(value, float) and math.isnan(value):
+        return None
     return f"'{value}" if isinstance(value, str) and _CONVERTED.match(value) else value

@@ -66,7 +66,7 @@ class Client:
         trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s".
         deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
         when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
-            but in an outage the device finishes either option.
+            but in an outage the device finishes either way.
         frame_rate_hz: For "auto": it avoids a cut at which the device or the link could not keep up with this.
         certificate: A copy of the server's certificate, as a PEM file. No other is then accepted. Without it, the
             server needs one for its name from an authority that the system trusts.
@@ -301,7 +301,7 @@ class Client:
             yield
 
     def _follow_fork(self) -> None:
-        """What the parent's threads held or had under option never ends in a forked child."""
+        """What the parent's threads held or had under way never ends in a forked child."""
         if self._pid != os.getpid():
             self._pid, self._turn, self._fallback.computing = os.getpid(), threading.Lock(), threading.Lock()
             if self._prober:

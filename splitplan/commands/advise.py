@@ -193,7 +193,8 @@ def _show_trace_advice(
     from splitplan.reports.advice_text import advice_record, replay_grid, replay_line, replay_record
     from splitplan.reports.figures import save, styled
 
-    replay = replay_advice(advice, trace, interval_ms)
+    frame_ms = 1e3 / conditions.frame_rate_hz if conditions.frame_rate_hz else 0
+    replay = replay_advice(advice, trace, max(interval_ms, frame_ms))
     with styled():
         save(replay_figure(device, replay), plot)
     if json:

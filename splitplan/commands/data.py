@@ -12,7 +12,8 @@ def data(
     url: Annotated[str | None, Topic.INPUTS.option("ADDRESS", "A mirror of cifar-10-python.tar.gz.")] = None,
 ) -> None:
     """Download CIFAR-10 (163 MB)."""
-    from profiler.inputs.cifar import download_cifar10, find_cifar, read_cifar
+    from profiler.inputs.cifar import find_cifar, read_cifar
+    from profiler.inputs.download import download_cifar10
 
     try:
         if (found := find_cifar(folder)) and read_cifar(found):

@@ -27,6 +27,7 @@ def evaluate(
     from optimizer.plans.conversion import to_decision, to_plan
     from optimizer.plans.explanation import explain
     from optimizer.plans.schema import Plan
+    from optimizer.replanning import with_its_replay
     from splitplan.commands.scenario_inputs import check_same_scenario, load_problem
     from splitplan.reports import plan_text
 
@@ -36,7 +37,10 @@ def evaluate(
         decision = to_decision(problem, stored)
         check_same_scenario(stored, problem, scenario, rescore)
         history = {name: getattr(stored, name) for name in _HISTORY}
+        if problem.traffic:
+            history["expected"] = None
         scored = to_plan(problem, decision, lower_bound=lower_bound(problem), **history)
+        scored = with_its_replay(problem, scored) if problem.traffic else scored
     then, now = ((each.snapshot or each).cost for each in (stored, scored))
     if abs(now - then) > 1e-6 * now:
         cost = "the snapshot's cost" if scored.snapshot else "the cost"

@@ -210,7 +210,8 @@ class InputFlags:
     data: Images = None
     inputs: Annotated[Path | None, Topic.INPUTS.option("FILE", "Use the arrays in this .npz or .safetensors.")] = None
     count: Annotated[
-        int | None, Topic.INPUTS.option("N", "How many inputs. Default: 10, or all of --inputs.", min=1, max=100_000)
+        int | None,
+        Topic.INPUTS.option("N", "How many inputs. Default: 10; all with --inputs or --save.", min=1, max=100_000),
     ] = None
     class_order: ClassOrder = None
 
@@ -225,7 +226,7 @@ class SplitFlags:
         str | None, Topic.SPLIT.option("NAME", "A cut of the model's profile, or auto to choose one for each request.")
     ] = None
     encoding: Annotated[
-        str | None, Topic.SPLIT.option("NAME", "float32, int8, webp-90, ... Default: the plan's, or float32.")
+        str | None, Topic.SPLIT.option("NAME", "float32, int8, webp-90, ... Default: float32, unless a plan has one.")
     ] = None
     profile: Annotated[
         Path | None, Topic.SPLIT.option("FILE", "Also choose among the encodings that this profile measured.")

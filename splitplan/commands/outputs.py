@@ -15,6 +15,7 @@ from splitplan.commands.options import RESULTS_FOLDER, flag_of
 
 _FILES = "out", "csv", "users_csv", "report", "plot", "save"  # the commands' parameters that name an output
 _WRITE_FOLDERS = "export", "sweep", "reproduce"  # their --out is a folder, so they reserve its files themselves
+_STANDARD_STREAMS = 1, 2
 _MODEL_FILES = "*.safetensors", "config.json", "bundle.json"  # in a model's folder
 
 _Version = tuple[int, int, int]
@@ -50,6 +51,8 @@ def reserve(path: Path, flag: str = "--out") -> Path:
     if (other := _reserved.setdefault(os.path.normcase(path.resolve()), flag)) != flag:
         raise InputError(f"{other} and {flag} both name {path}; give each a file of its own")
     if version := _version(path):
+        if version in map(_version, _STANDARD_STREAMS):
+            raise InputError(f"{flag} names {path}, to which this command's own text is redirected; name another file")
         fault = f"{flag} would overwrite {path}, which this command reads; name another file"
         inputs = {name: value for name, value in _arguments.items() if name not in _FILES}
         if flag == "--out" and (start := inputs.pop("start", None)) and _version(start) == version:

@@ -84,6 +84,8 @@ def inputs_to_run(model: Runnable, flags: InputFlags, saves: bool = False) -> tu
     images = images_in(data, shape[1:], lambda found: model.with_image(found, 0), min(count, _MOST_SYNTHETIC))
     if saves and images.source == SYNTHETIC:
         raise InputError("--save would keep the answers for synthetic images; give real ones with --data or --inputs")
+    if saves and not flags.count:
+        count = len(images)
     if images.labels is not None:
         fitted = images.fitted(model.class_count(), flags.class_order, model.classes)
         # A photo in a folder that names no class has no label, but it is still run.

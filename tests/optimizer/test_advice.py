@@ -50,14 +50,17 @@ def test_a_result_comes_back_at_the_uplinks_rate_unless_much_depends_on_that():
         return optimizer.advise(device, edge, optimizer.Conditions(uplink_mbps=2, rtt_ms=8, **keys)).ranking[0]
 
     assert best(1000).latency_ms == 40  # one packet
-    assert best(1750).latency_ms == pytest.approx(40 + 7)
+    assert best(4000).latency_ms == pytest.approx(40 + 16)
     with pytest.raises(optimizer.InputError, match=r"they take 400 ms at the uplink's rate.*Give --downlink-mbps"):
         best(100_000)
     assert best(100_000, downlink_mbps=80).latency_ms == pytest.approx(40 + 10)
     assert best(100_000, device_slowdown=0.01).cut == "c3"  # whatever the downlink
 
 
-def test_a_frame_rate_that_the_best_cut_cannot_keep_is_refused():
-    assert optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=2, frame_rate_hz=49)).ranking[0].cut == "c2"
-    with pytest.raises(optimizer.InputError, match="the device takes 20 ms, which cannot keep up"):
+def test_only_cuts_that_keep_up_with_the_frame_rate_are_advised():
+    free_device = {"uplink_mbps": 2, "device_power_w": 0}
+    for rate_hz, cuts in ((9, ["c3", "c2", "c0", "c1"]), (20, ["c2", "c0"]), (49, ["c2"])):
+        advice = optimizer.advise(DEVICE, EDGE, optimizer.Conditions(frame_rate_hz=rate_hz, **free_device), "energy")
+        assert [option.cut for option in advice.ranking] == cuts
+    with pytest.raises(optimizer.InputError, match="the best manages 50 a second"):
         optimizer.advise(DEVICE, EDGE, optimizer.Conditions(uplink_mbps=2, frame_rate_hz=51))

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from profiler.inputs.cifar import CLASSES, download_cifar10
+from profiler.inputs.cifar import CLASSES
+from profiler.inputs.download import download_cifar10
 from profiler.inputs.images import load_images
 from splitcore.errors import InputError
 from tests.helpers import SHARED, needs_shared

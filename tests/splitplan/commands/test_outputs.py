@@ -100,3 +100,10 @@ def test_a_full_disk_ends_in_one_line(cli):
     with Path("/dev/full").open("w") as full:
         done = subprocess.run([*COMMAND, *OPTIMIZE, "--json"], stdout=full, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (2, "error: cannot write the output: No space left on device\n")
+
+
+def test_an_output_does_not_replace_the_log_of_its_command(workdir):
+    (log := workdir / "log.txt").write_text("earlier\n")
+    with log.open("a") as appended:
+        done = subprocess.run([*COMMAND, *OPTIMIZE, "--csv", "log.txt"], stdout=appended, stderr=subprocess.PIPE)
+    assert (done.returncode, log.read_text()) == (2, "earlier\n")

@@ -100,3 +100,18 @@ def test_other_pages_have_the_plots_too(cli, workdir, street, command):
 )
 def test_what_cannot_be_replayed_is_refused(cli, flags, cause):
     assert re.search(cause, cli("simulate", "scenario.yaml", "plan.json", *flags, status=2).err)
+
+
+def test_evaluate_plans_again_as_optimize_did(cli, street):
+    replanning = "--set", "traffic.replan_s=1", "--json"
+    made = json.loads(cli("optimize", street, "--solver", "edge-only", "--out", "p.json", *replanning).out)
+    assert json.loads(cli("evaluate", street, "p.json", *replanning).out)["cost"] == made["cost"]
+    held = json.loads(cli("evaluate", street, "p.json", "--set", "traffic.replan_s=null", "--json").out)
+    assert held["cost"] != made["cost"] and held["expected"]["unplanned_users"] == 1
+
+
+def test_a_user_with_no_request_has_empty_figures(cli, workdir):
+    (workdir / "u.csv").write_text("id,frame_rate_hz\nbusy,5\nsilent,0.0001\n")
+    (workdir / "s.yaml").write_text("traffic: {seconds: 3}\nusers: u.csv\ndefaults: {model: profile.json}\n")
+    cli("optimize", "s.yaml", "--solver", "edge-only", "--csv", "each.csv", "--report", "page.html")
+    assert [bool(row["latency_ms"]) for row in table(workdir / "each.csv")] == [True, False]
