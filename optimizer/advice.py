@@ -18,6 +18,7 @@ from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")
 
+_MOST_ASYMMETRY = 10  # a downlink that nobody stated may be up to this many times as fast as the uplink
 _MOST_ASSUMED = 0.2  # the share of a figure that may rest on a downlink rate that nobody stated
 
 
@@ -244,10 +245,10 @@ def check_assumed_downlink(profile: Profile, uplink_mbps: float, added: float, t
 def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, link: Conditions, goal: str) -> Conditions:
     if link.downlink_mbps or not (mbps := assumed_downlink_mbps(device, link.uplink_mbps)) or math.isinf(mbps):
         return link
-    assumed = link.model_copy(update={"downlink_mbps": mbps})
-    free, paid = (min(_predictions(device, edge, x, goal), key=lambda each: each.score(goal)) for x in (link, assumed))
-    if paid.key != free.key:
-        check_assumed_downlink(device, mbps, paid.score(goal) - free.score(goal), free.score(goal))
+    assumed, faster = (link.model_copy(update={"downlink_mbps": ratio * mbps}) for ratio in (1, _MOST_ASYMMETRY))
+    slow, fast = (min(_predictions(device, edge, x, goal), key=lambda y: y.score(goal)) for x in (assumed, faster))
+    if slow.key != fast.key:
+        check_assumed_downlink(device, mbps, slow.score(goal) - fast.score(goal), fast.score(goal))
     return assumed
 
 
