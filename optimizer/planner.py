@@ -89,12 +89,10 @@ def solve(
         run.queues = np.zeros((len(STAGES), problem.users), int)
         with _stopping_on_interrupt(run, name in solvers.ANYTIME):
             decision = asked.decide(problem, run)
-        bound = _bound(problem, run, tight) if certify else None
+        bound = _bound(problem, run, tight) if certify and not problem.shared else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
         details |= {"solve_s": run.elapsed_s, "predicted": run.predicted}
         details["margin"] = margin_of(problem, margin) if name == "li-gd-plus" else None
-        if problem.traffic:
-            details["expected"] = None
         with located(f"the solver {name} gave no feasible decision"):
             plan = to_plan(problem, decision, solver=name, lower_bound=bound, **details)
         return _replayed(plan, network, problem, asked, run) if network else plan

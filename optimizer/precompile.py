@@ -7,7 +7,7 @@ import sys
 import threading
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from optimizer.problems.builder import build_problem
 from optimizer.problems.placement import law_of
 from optimizer.problems.problem import Problem
 from optimizer.radio.channels import associate, keeps_all
+from optimizer.replanning import with_its_replay
 from optimizer.scenarios.overrides import override
 from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.values import is_uncertain
@@ -36,6 +37,8 @@ class Needs(NamedTuple):
     near_gains: bool = False
     standard_loss: bool = False
     streams: bool = False
+    scheduled: bool = False
+    pooled: bool = False
 
 
 def needs_of(problem: Problem) -> Needs:
@@ -48,6 +51,8 @@ def needs_of(problem: Problem) -> Needs:
         near_gains=near is not None,
         standard_loss=near is not None and near.law.standard is not None,  # else only the builder uses it
         streams=problem.traffic is not None,
+        scheduled=problem.scheduled,
+        pooled=problem.pooled,
     )
 
 
@@ -62,6 +67,8 @@ def likely_needs(scenario: Scenario) -> Needs:
         near_gains=not keeps_all(scenario.user_count, radio.ap_count),
         standard_loss=radio.path_loss != "exponent",
         streams=scenario.traffic is not None,
+        scheduled=radio.access == "scheduled",
+        pooled=scenario.edge.sharing == "pooled",
     )
 
 
@@ -75,7 +82,9 @@ def compile_kernels(solver: str, needs: Needs, tight: bool = False) -> None:
 
     problem, run = _toy(needs), Run(progress=stop_soon)
     decision = solvers.find_solver(solver).decide(problem, run)
-    to_plan(problem, decision, solver=solver, lower_bound=lower_bound(problem, tight=tight))
+    plan = to_plan(problem, decision, solver=solver, lower_bound=None if problem.shared else lower_bound(problem, tight=tight))
+    if problem.traffic:
+        with_its_replay(problem, plan)
 
 
 def _toy(needs: Needs) -> Problem:
@@ -91,7 +100,9 @@ def _toy(needs: Needs) -> Problem:
     edge, uncertainty = {"units_per_ap": 3 if needs.few_units else None}, {"compute_spread": 0.1 * needs.uncertain}
     scenario = Scenario(radio=radio, edge=edge, uncertainty=uncertainty, users=users)
     if needs.streams:
-        keys = {"traffic.mobility": "random-waypoint", "traffic.seconds": 2, "users.frame_rate_hz": 2}
+        keys: dict[str, Any] = {"traffic.mobility": "random-waypoint", "traffic.seconds": 2, "users.frame_rate_hz": 2}
+        keys |= {"radio.access": "scheduled"} if needs.scheduled else {}
+        keys |= {"edge.sharing": "pooled"} if needs.pooled else {}
         scenario = override(scenario, keys | {"users.speed_mps": 1})
     problem = build_problem(scenario)
     if not needs.near_gains:

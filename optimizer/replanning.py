@@ -63,7 +63,7 @@ def run_with_solver(
     """Returns the first plan. It needs that or a solver, and a solver to plan again."""
     every_s = network.settings.replan_s
     if every_s and problem.traffic and (problem.traffic.mobility or problem.traffic.speed_mps.any()):
-        check_snapshots(problem.users, problem.aps, problem.subchannels)
+        check_snapshots(problem)
     with using_threads():
         if plan:
             check_feasible(problem, decision := to_decision(problem, plan))
@@ -102,6 +102,6 @@ def _ask(
     if decision is None and last:
         return last
     with located(f"the solver {solver.name} gave no feasible decision"):
-        plan = to_plan(problem, decision, solver=solver.name, expected=None)
+        plan = to_plan(problem, decision, solver=solver.name)
     network.follow(problem, decision)
     return plan

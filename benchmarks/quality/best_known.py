@@ -12,7 +12,7 @@ import numpy as np
 
 import optimizer
 from benchmarks.common import CASE_FOLDER
-from optimizer.annealer.schedule import li_gd_plus
+from optimizer.annealer.schedule import anneal_plan
 from splitcore.files import atomic
 
 CASES = sorted(file.stem for file in CASE_FOLDER.glob("*.yaml"))
@@ -38,7 +38,7 @@ def best_cost(name: str, problem: optimizer.Problem) -> float:
 def improve(name: str) -> None:
     problem = load_case(name)
     for seed in _SEEDS:
-        plan = optimizer.solve(problem, partial(li_gd_plus, effort=_EFFORT), seed=seed, certify=False, margin=0)
+        plan = optimizer.solve(problem, partial(anneal_plan, effort=_EFFORT), seed=seed, certify=False, margin=0)
         cheaper = not _path(name).exists() or plan.cost < best_cost(name, problem) * (1 - 1e-9)
         print(f"{name}, seed {seed}: {plan.cost:.6f}" + ", kept" * cheaper, flush=True)
         if cheaper:

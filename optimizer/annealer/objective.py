@@ -5,8 +5,6 @@ penalty = w_qoe MARGIN_WEIGHT (1 + used) / 2  if used > 0,  where used = (T - (1
 T is a user's latency, and D its deadline.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from optimizer.annealer.expected_cost import lognormal_overrun, outside_edge
@@ -22,26 +20,8 @@ from optimizer.costs.evaluator import Outcome, SplitOptions, evaluate
 from optimizer.plans.schema import Predicted
 from optimizer.problems.association import ApCandidates
 from optimizer.problems.problem import Problem
-from optimizer.replay.dynamics import Dynamics
 
 _NO_UNITS = 1e-300
-
-
-def over_time(problem: Problem) -> Problem:
-    """The problem that the search sees: with a forecast for users who move, and with a stream's share of the tails."""
-    assert problem.traffic
-    if mobility := problem.traffic.mobility:
-        index = {name: user for user, name in enumerate(mobility.everyone.ids)}
-        forecast = Dynamics(problem, problem.seed).forecast(np.array([index[name] for name in problem.ids]))
-        problem = replace(problem, traffic=problem.traffic._replace(forecast=forecast, mobility=None))
-    if (modems := problem.modems) is None or problem.traffic is None:
-        return problem
-    # The chance that a tail is still running when the next request comes. A transfer then takes its place.
-    tails = problem.frame_rate_hz * modems.tail_s
-    running = np.where(problem.traffic.poisson, -np.expm1(-tails), np.minimum(tails, 1))
-    power_w = np.maximum(modems.power_w - running * modems.tail_w, 0)
-    tail_j = modems.tail_w * running / problem.frame_rate_hz
-    return replace(problem, modems=modems._replace(power_w=power_w, tail_j=tail_j))
 
 
 def predicted(search: Search, candidates: ApCandidates, local: np.ndarray) -> Predicted:

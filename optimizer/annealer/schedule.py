@@ -6,10 +6,11 @@ from functools import cache, partial
 import numpy as np
 
 from optimizer.annealer.local_search import BasinHopping, DeadlineRepair, repair_rounds
-from optimizer.annealer.objective import cost_with_margin, local_figures, over_time, predicted, search_relaxation
+from optimizer.annealer.objective import cost_with_margin, local_figures, predicted, search_relaxation
 from optimizer.annealer.rounds import Rounds
 from optimizer.annealer.search import Search
 from optimizer.annealer.start import best_options_of, greedy_start, is_plain, resume
+from optimizer.bounds.single_user import Relaxation
 from optimizer.costs.evaluator import evaluate
 from optimizer.plans.schema import Predicted
 from optimizer.problems.association import candidates_of
@@ -29,15 +30,14 @@ _ROUNDS_SHARE = 0.9  # of a time limit
 _MOST_SCORED = 32  # users to a subchannel. Past it only the last round is scored, as that takes their square
 
 
-def li_gd_plus(problem: Problem, run: Run, effort: int = 1) -> Decision:
+def anneal_plan(problem: Problem, run: Run, effort: int = 1, relaxed: Relaxation | None = None) -> Decision:
     """Start from a greedy plan, or from `run.start`, and anneal subchannels, powers and who offloads.
 
-    `effort` multiplies the rounds, so that it cools more slowly.
+    `effort` multiplies the rounds, so that it cools more slowly. `relaxed` takes the place of the problem's options.
     """
     run.progress("Weighing the cuts", 0, 1)
-    problem = over_time(problem) if problem.traffic else problem
     margin, candidates = margin_of(problem, run.margin), candidates_of(problem)
-    relaxed = search_relaxation(candidates.problem, margin)
+    relaxed = relaxed or search_relaxation(candidates.problem, margin)
     best_options = best_options_of(relaxed)
     if run.start is None:
         best, changed = greedy_start(problem, candidates, relaxed), np.ones(problem.users, bool)

@@ -111,21 +111,26 @@ def resume(problem: Problem, candidates: ApCandidates, relaxed: Relaxation, plan
     return decision, changed
 
 
+def as_far_as_it_fits(problem: Problem, plan: Plan) -> tuple[Decision, np.ndarray]:
+    """The plan's choices but for the APs, and its latencies. A new user is on its device, with a latency of 0."""
+    planned = {user.id: user for user in plan.users}
+    if planned.keys().isdisjoint(problem.ids):
+        raise InputError("the start plan is for another scenario: it has none of these users' ids")
+    decision, latency_s, latencies_ms = problem.all_on_device(), np.zeros(problem.users), plan.snapshot_latencies_ms
+    for user, name in enumerate(problem.ids):
+        if name in planned:
+            with suppress(InputError):  # its model changed, so it counts as new
+                adopt(problem, decision, user, planned[name])
+                latency_s[user] = latencies_ms[name] / 1e3
+    return decision, latency_s
+
+
 def carry_over(problem: Problem, plan: Plan, whole: Problem) -> tuple[Decision, np.ndarray]:
     """Return a feasible decision close to the plan, and which users are new or fare differently.
 
     If `problem` is a plain stand-in, `whole` is the one that knows the plan's encodings and cloud.
     """
-    planned = {user.id: user for user in plan.users}
-    if planned.keys().isdisjoint(problem.ids):
-        raise InputError("the start plan is for another scenario: it has none of these users' ids")
-    old = problem.all_on_device()
-    old_latency_s, latencies_ms = np.zeros(problem.users), plan.snapshot_latencies_ms
-    for user, name in enumerate(problem.ids):
-        if name in planned:
-            with suppress(InputError):  # its model changed, so it counts as new
-                adopt(whole, old, user, planned[name])
-                old_latency_s[user] = latencies_ms[name] / 1e3
+    old, old_latency_s = as_far_as_it_fits(whole, plan)
     cut = nearest_allowed_cut(problem, old.cut)
     admitted = admit(problem, cut != problem.last_cut, problem.min_units)
     shares = (old.subchannel[..., None] == np.arange(problem.subchannels)).astype(float)

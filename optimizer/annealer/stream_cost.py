@@ -23,8 +23,8 @@ from optimizer.compiled import inner_kernel
 from optimizer.costs.best_response import MARGIN_WEIGHT, EdgeLimits, Option, edge_cost, unit_payment
 
 _OVERSHOOT = 0.583  # of a normal random walk over a level, in deviations
-_STEEPEST = 40.0  # an exponent past which a term is as good as zero, or as infinite
-_NEARLY_FULL = 1e-4  # the formula is 0 / 0 at a load of exactly 1
+STEEPEST = 40.0  # an exponent past which a term is as good as zero, or as infinite
+NEARLY_FULL = 1e-4  # the formula is 0 / 0 at a load of exactly 1
 
 _UNSTEADY = 1e-3  # the least deviation of a service time, as a share of it: no stage is planned to be exactly full
 _NEGLIGIBLE = 1e-4  # of the cost: a penalty that more units need not be weighed against
@@ -51,7 +51,7 @@ class Waits(NamedTuple):
 def _idle(rate_hz: float, stage: QueueStage) -> float:
     """1 - rho."""
     idle = 1 - rate_hz * stage.service_s
-    return math.copysign(max(abs(idle), _NEARLY_FULL), idle)
+    return math.copysign(max(abs(idle), NEARLY_FULL), idle)
 
 
 @inner_kernel
@@ -84,10 +84,16 @@ def waits(rate_hz: float, poisson: bool, stage: QueueStage, slack_s: float, pati
         return Waits(0.0, 0.0, 0.0, 0.0)
     load, decay = 1 - _idle(rate_hz, stage), _decay_per_s(rate_hz, poisson, stage)
     head_start_s = 0.0 if poisson else _OVERSHOOT * math.sqrt(stage.variance)
-    if decay * head_start_s > _STEEPEST / 4:
+    if decay * head_start_s > STEEPEST / 4:
         return Waits(0.0, 0.0, 0.0, 0.0)
-    decay = max(decay, -_STEEPEST / (patience_s + head_start_s + 1e-12))
+    decay = max(decay, -STEEPEST / (patience_s + head_start_s + 1e-12))
     first = load if poisson else math.exp(-decay * head_start_s)
+    return bounded_wait(load, first, decay, slack_s, patience_s)
+
+
+@inner_kernel
+def bounded_wait(load: float, first: float, decay: float, slack_s: float, patience_s: float) -> Waits:
+    """From rho, alpha and theta."""
     at_slack, last = first * math.exp(-decay * slack_s), first * math.exp(-decay * patience_s)
     whole = 1 - load * last
     mean_s = ((first - last) / decay - load * last * patience_s) / whole
@@ -139,7 +145,7 @@ def stream_figures(
     )
     edge = _stage(edge_s, rest.compute_variance * edge_s**2, line.before_edge_s, edge_energy + line.downlink_cost)
     other = QueueStage(service_s, variance, before_s, onward_cost, behind_s)
-    stage = busier(stream.rate_hz, stream.poisson, other, edge)
+    stage = other if stream.pooled and not option.cloud else busier(stream.rate_hz, stream.poisson, other, edge)
     patience_s = max(deadline_s - stage.before_s, 0.0)
     slack_s = min(max(deadline_s - alone_s + overrun_s, 0.0) / max(1 - chance, 1e-3), patience_s)  # if it has any
     wait = waits(stream.rate_hz, stream.poisson, stage, slack_s, patience_s)

@@ -22,7 +22,7 @@ from optimizer.compiled import inner_kernel
 from optimizer.costs.rates import FLOOR_BITS_PER_HZ, is_weaker
 from optimizer.problems.problem import Problem
 from optimizer.problems.traffic import Forecast
-from optimizer.radio.channels import UPLINK, Channels, gain, link_mean_gains
+from optimizer.radio.channels import UPLINK, Channels, gain
 from optimizer.scenarios.traffic import horizon_s
 
 LOWEST_LOG_SNR, LOG_SNR_STEP = -8.0, 0.125
@@ -34,6 +34,7 @@ STREAM = np.dtype(
     [
         ("rate_hz", "f8"),
         ("poisson", "?"),
+        ("pooled", "?"),  # at the edge, its requests then run side by side
         ("doppler_hz", "f8"),  # 0 for a user at rest
         ("local_s", "f8"),  # the whole model on the device, which a dropped request is charged
         ("local_cost", "f8"),  # of that energy
@@ -67,6 +68,7 @@ def streams_of(problem: Problem) -> np.ndarray:
     assert traffic
     streams = np.zeros(problem.users, STREAM)
     streams["rate_hz"], streams["poisson"] = problem.frame_rate_hz, traffic.poisson
+    streams["pooled"] = problem.pooled
     doppler_hz = traffic.speed_mps / traffic.wavelength_m
     streams["doppler_hz"] = doppler_hz * (doppler_hz * horizon_s(traffic.settings) > _AT_REST_WAVELENGTHS)
     streams["local_s"] = problem.at(problem.device_s, problem.last_cut)
@@ -78,7 +80,7 @@ def traffic_of(problem: Problem) -> TrafficModel | None:
     if problem.traffic is None:
         return None
     still = np.zeros((problem.users, problem.aps))
-    mean_gain, drift = problem.traffic.forecast or Forecast(link_mean_gains(problem.channels), still)
+    mean_gain, drift, _ = problem.traffic.forecast or Forecast(problem.mean_gain, still)
     tables = np.maximum(mean_gain, _LEAST_GAIN, order="C"), np.ascontiguousarray(drift)
     return TrafficModel(streams_of(problem), *tables, rayleigh_efficiency(problem.max_bits_per_hz))
 

@@ -17,6 +17,7 @@ from optimizer.bounds.tight import tightened
 from optimizer.compiled.threads import parallel_map, using_threads
 from optimizer.costs.best_response import edge_limits
 from optimizer.problems.problem import Problem
+from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
 
 _EXACT_PLACES = 20_000  # (user, place) pairs to cost exactly; a user's worse places count as the last of these
@@ -40,7 +41,12 @@ def lower_bound(
     Returns:
         A cost, without unit like `Plan.cost`, that no feasible plan can beat: with any APs if those are a
         decision, else with the problem's.
+
+    Raises:
+        InputError: The radio is scheduled or the edge pooled.
     """
+    if problem.shared:
+        raise InputError("there is no lower bound for a scheduled radio or a pooled edge")
     with using_threads():
         if problem.roaming is not None:
             return bound_over_aps(problem) * (1 - _ROUNDING)

@@ -17,6 +17,7 @@ from optimizer.costs.evaluator import SplitOptions, device_cost, offloading_spli
 from optimizer.problems.problem import Problem
 
 _BLOCK_OPTIONS = 4_000  # costed at a time: most are dropped, and all at once would not fit the cache
+_LEAST_GAIN = 1e-100
 
 Channel = np.void  # one record of CHANNEL
 # SNRs are over the gap to Shannon; at `top_snr` the rate reaches its cap.
@@ -47,13 +48,13 @@ def relax(problem: Problem, local_cost: np.ndarray, deadlines: bool = True) -> R
     That is safe: keeping such a user on its device helps it and frees radio and edge for the others. Without
     `deadlines`, a cut's least cost leaves out the penalty for being late.
     """
-    best_gain = problem.own_gain.max(axis=2)
+    best_gain, subchannels = _best_channels(problem)
     best = np.zeros(best_gain.shape, CHANNEL)
-    best["snr_per_w"] = best_gain / (problem.noise_w[:, None] * problem.snr_gap)
+    best["snr_per_w"] = best_gain / (problem.noise_w[:, None] * subchannels * problem.snr_gap)
     best["top_snr"] = problem.top_sinr / problem.snr_gap
     with np.errstate(divide="ignore"):
         best["min_power_w"] = np.maximum(problem.min_power_w[:, None], problem.min_received_w / best_gain)
-    best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None]
+    best["max_power_w"], best["width_hz"] = problem.max_power_w[:, None], problem.width_hz[:, None] * subchannels
     splits = offloading_splits(problem, problem.reachable)
     served = splits.cloud | (problem.places(problem.min_units) > 0)[problem.ap[splits.user]]
     splits = SplitOptions(*(column[served] for column in splits))
@@ -66,6 +67,14 @@ def relax(problem: Problem, local_cost: np.ndarray, deadlines: bool = True) -> R
     per_block = _BLOCK_OPTIONS * problem.users // max(len(splits.user), 1)
     options = np.concatenate(parallel_map(useful, blocks(problem.users, per_block)))
     return Relaxation(options, np.searchsorted(options["user"], np.arange(problem.users + 1)), best, local_cost)
+
+
+def _best_channels(problem: Problem) -> tuple[np.ndarray, int]:
+    """Each user's best gain, [link, users], and over how many subchannels. A scheduler may give it them all."""
+    if not (problem.scheduled and problem.traffic):
+        return problem.own_gain.max(axis=2), 1
+    mean_gain = (problem.traffic.forecast or problem).mean_gain
+    return np.maximum(mean_gain[:, np.arange(problem.users), problem.ap], _LEAST_GAIN), problem.subchannels
 
 
 def _useful(

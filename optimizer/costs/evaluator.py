@@ -200,21 +200,23 @@ def check_feasible(problem: Problem, decision: Decision) -> None:
     require(allowed | (splits.encoding > 0), barred)
     require(allowed, barred.replace("cut", "encoding"))
     local = decision.cut == problem.last_cut
-    exists = local | ((decision.subchannel >= 0) & (decision.subchannel < problem.subchannels))
-    require(exists.all(axis=0), f"a subchannel is not within 0 to {problem.subchannels - 1}")
-    sent = transmissions(problem, decision)
-    received_w = sent.power_w * sent.gain
     for link, name in enumerate(LINKS):
         in_range = within(decision.power_w[link], problem.min_power_w[link], problem.max_power_w[link])
         require(local | in_range, f"its power is outside radio.{name}_power_dbm")
-        heard = within(received_w[link], problem.min_received_w, np.inf)
-        require(local | heard, f"its {name} signal is below radio.min_received_dbm")
-        slot = ap * problem.subchannels + sent.subchannel[link]
-        sharing = np.bincount(slot, weights=~local)[slot]
-        require(local | (sharing <= problem.users_per_subchannel), f"its {name} is over radio.users_per_subchannel")
+    if not problem.scheduled:
+        exists = local | ((decision.subchannel >= 0) & (decision.subchannel < problem.subchannels))
+        require(exists.all(axis=0), f"a subchannel is not within 0 to {problem.subchannels - 1}")
+        sent = transmissions(problem, decision)
+        for link, name in enumerate(LINKS):
+            heard = within(sent.power_w[link] * sent.gain[link], problem.min_received_w, np.inf)
+            require(local | heard, f"its {name} signal is below radio.min_received_dbm")
+            slot = ap * problem.subchannels + sent.subchannel[link]
+            sharing = np.bincount(slot, weights=~local)[slot]
+            require(local | (sharing <= problem.users_per_subchannel), f"its {name} is over radio.users_per_subchannel")
     in_range = within(decision.edge_units, problem.min_units, problem.max_units)
     require(local | in_range, "its edge units are outside edge.units_per_user")
-    used = np.bincount(ap, np.where(local | splits.cloud, 0, decision.edge_units), problem.aps)
+    used = np.zeros(problem.aps)
+    (np.maximum if problem.pooled else np.add).at(used, ap, np.where(local | splits.cloud, 0, decision.edge_units))
     if (over := used > problem.ap_units * (1 + _SLACK)).any():
         raise InputError(f"AP {(used * over).argmax()}: {used[over].max():g} edge units are over edge.units_per_ap")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.compiled.threads import parallel_map
+from optimizer.costs.scheduled_rates import scheduled_rates_bps
 from optimizer.problems.problem import Decision, Problem
 from optimizer.radio.channels import UPLINK, Channels, gain
 
@@ -53,7 +54,7 @@ def transmissions(problem: Problem, decision: Decision) -> Transmissions:
 
 def rates_bps(problem: Problem, decision: Decision) -> np.ndarray:
     """[link, users]; 0 for a user on the device."""
-    return rate_at(problem, sinr(problem, decision))
+    return scheduled_rates_bps(problem, decision) if problem.scheduled else rate_at(problem, sinr(problem, decision))
 
 
 def rate_at(problem: Problem, ratio: np.ndarray) -> np.ndarray:
@@ -162,7 +163,7 @@ def _own_gain_on(channels: Channels, subchannel: np.ndarray) -> np.ndarray:
 def trimmed_power_w(problem: Problem, decision: Decision) -> np.ndarray:
     """The least powers, [link, users], that keep each capped link at the cap. No other changes, and no rate falls."""
     power_w = np.array(decision.power_w, float)
-    if np.isinf(problem.max_bits_per_hz):
+    if np.isinf(problem.max_bits_per_hz) or problem.scheduled:  # a mean over fading never reaches the cap
         return power_w
     sent = transmissions(problem, decision)
 

@@ -6,10 +6,8 @@ import numpy as np
 
 from optimizer.costs.evaluator import Outcome, check_feasible, evaluate
 from optimizer.plans.monte_carlo import expected
-from optimizer.plans.replay_results import with_replay
 from optimizer.plans.schema import Plan, PlannedUser, Summary, gain
 from optimizer.problems.problem import Decision, Problem, check_snapshot_holds, dbm, watts
-from optimizer.replay.network import Network
 from splitcore.errors import InputError, located, unknown
 
 QAM256_BITS_PER_HZ = 7.4063  # the most that 5G NR carries on a layer with 256QAM
@@ -19,6 +17,7 @@ _RESOURCES = ("uplink_subchannel", "downlink_subchannel", "uplink_power_dbm", "d
 
 def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary:
     local_s = problem.at(problem.device_s, problem.last_cut)
+    past_256qam = int(np.sum(outcome.rate_bps > QAM256_BITS_PER_HZ * problem.width_hz[:, None]))
     return Summary(
         users=problem.users,
         offloading_share=np.mean(decision.cut != problem.last_cut),
@@ -33,21 +32,22 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
         edge_units=outcome.edge_units.sum(),
         late_share_1pct_slower=np.mean(1.01 * outcome.latency_s > problem.deadline_s),
         late_share_5pct_slower=np.mean(1.05 * outcome.latency_s > problem.deadline_s),
-        links_past_256qam=int(np.sum(outcome.rate_bps > QAM256_BITS_PER_HZ * problem.width_hz[:, None])),
+        links_past_256qam=None if problem.scheduled else past_256qam,
     )
 
 
 def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     """Check a decision and score it exactly. `details` are the plan's keys that say how it was found.
 
-    Among them, `expected=None` spares the Monte Carlo or the replay, and leaves the snapshot's figures.
+    Among them, `expected=None` spares the Monte Carlo. Under traffic, the figures are the snapshot's.
     """
     check_snapshot_holds(problem)
     check_feasible(problem, decision)
     outcome = evaluate(problem, decision)
     remote = decision.cut != problem.last_cut
     power_dbm = dbm(np.where(remote, decision.power_w, 1))
-    resources = zip(*decision.subchannel.tolist(), *power_dbm.tolist(), decision.edge_units.tolist(), strict=True)
+    subchannel = np.full((2, problem.users), None) if problem.scheduled else decision.subchannel
+    resources = zip(*subchannel.tolist(), *power_dbm.tolist(), decision.edge_units.tolist(), strict=True)
     late, ap = outcome.late.tolist(), problem.aps_of(decision.ap).tolist()
     names = problem.site_table and problem.site_table.names
 
@@ -74,14 +74,8 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
     details["association"] = "strongest" if problem.roaming is None else "optimize"
     plan = Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
-    if "expected" in details:
-        return plan
-    if problem.traffic:
-        network = Network(problem, problem.seed)
-        network.follow(problem, decision)
-        network.finish()
-        return with_replay(plan, network)
-    plan.expected = expected(problem, decision)
+    if "expected" not in details and not problem.traffic:
+        plan.expected = expected(problem, decision)
     return plan
 
 
@@ -91,6 +85,7 @@ def adopt(problem: Problem, decision: Decision, user: int, planned: PlannedUser)
         cut = problem.profiles[problem.model[user]].cut_index(planned.cut)
         if cut != problem.last_cut[user]:
             values = [getattr(planned, name) for name in _RESOURCES]
+            values[:2] = (0, 0) if problem.scheduled else values[:2]
             if None in values:
                 raise InputError(f"it offloads, so it needs {_RESOURCES[values.index(None)]}")
             decision.encoding[user] = _encoding_index(problem.encoding_names(user, cut), planned.encoding)

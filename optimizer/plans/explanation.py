@@ -106,7 +106,7 @@ def _offloading_neighbours(problem: Problem, decision: Decision, user: int) -> n
 def _offloading_choices(problem: Problem, trial: Decision, user: int) -> list[ExplainedOption]:
     """Each allowed split option with its best units; on the edge, out of those that the user's AP has spare."""
     neighbours = _offloading_neighbours(problem, trial, user)
-    spare = problem.ap_units - trial.edge_units[neighbours[~trial.cloud[neighbours]]].sum()
+    spare = problem.ap_units - trial.edge_units[neighbours[~trial.cloud[neighbours]]].sum() * (not problem.pooled)
     edge = edge_limits(problem)
     options = options_for(problem, offloading_splits(problem, np.arange(problem.users) == user), spare)
     if spare[problem.ap[user]] < problem.min_units * (1 - 1e-9):
@@ -127,6 +127,8 @@ def _trials_on_air(problem: Problem, decision: Decision, user: int) -> list[Deci
     """The user on the free subchannels where it is heard best, at several powers. Empty if there is no room."""
     trial = decision.copy()
     trial.cut[user], trial.subchannel[:, user], trial.power_w[:, user] = 0, 0, problem.max_power_w
+    if problem.scheduled:
+        return [trial]
     neighbours = _offloading_neighbours(problem, decision, user)
     for link in range(2):
         load = np.bincount(decision.subchannel[link, neighbours], minlength=problem.subchannels)

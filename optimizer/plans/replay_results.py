@@ -8,17 +8,19 @@ from scipy.special import hyperu
 
 from optimizer.costs.evaluator import STAGES, offloading_splits, work_of
 from optimizer.costs.rates import FLOOR_BITS_PER_HZ
+from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.plans.intervals import PERCENTS, estimate, with_wilson
 from optimizer.plans.replay_schema import Moment, Replay, ReplayedUser, StageFigures
-from optimizer.plans.schema import Expected, Overload, Plan, PlannedUser, Snapshot, Summary, gain
+from optimizer.plans.schema import Expected, Overload, Plan, PlannedUser, SharedLoad, Snapshot, Summary, gain
 from optimizer.problems.association import candidates_of, subset
 from optimizer.problems.problem import Problem
-from optimizer.radio.channels import link_mean_gains
+from optimizer.replay.engine import EDGE
 from optimizer.replay.network import Network
 from optimizer.replay.tally import Histograms, RequestFigures, Tally, figures_of, late_stage, served_s
 from splitcore.errors import InputError
 
 _ROUNDING = 1 + 1e-9
+_OVERLOADED = 1.05  # a band that gains from more users can be always busy, and yet keep up
 
 
 def replay_of(network: Network, first: Plan, solver: str, seed: int) -> Replay:
@@ -78,6 +80,7 @@ def network_figures(network: Network) -> dict[str, Any]:
         "seconds": network.seconds,
         "replan_s": network.settings.replan_s if network.asked_again else None,
         "overloaded": overloads(network),
+        "loads": [_shared_load(stage, load) for stage, load in network.loads().items()],
         "unplanned_users": int(np.sum(network.unplanned & (network.dynamics.movement.enter_s < network.seconds))),
         "cost": cost[0],
         "cost_interval": _around(*cost),
@@ -92,6 +95,11 @@ def network_figures(network: Network) -> dict[str, Any]:
     return figures
 
 
+def _shared_load(stage: int, load: np.ndarray) -> SharedLoad:
+    overloaded = int(np.sum(load > (1 if stage == EDGE else _OVERLOADED)))
+    return SharedLoad(stage=STAGES[stage], busiest_ap=int(load.argmax()), load=load.max(), overloaded_aps=overloaded)
+
+
 def overloads(network: Network) -> list[Overload]:
     """The most overloaded first."""
     everyone, tally = network.everyone, network.tally
@@ -100,6 +108,7 @@ def overloads(network: Network) -> list[Overload]:
         RequestFigures._make(tally.by_batch).requests.sum(axis=0), 1
     )
     load = (everyone.frame_rate_hz * offered).T * tally.service_by_user_s / np.maximum(tally.served_by_user, 1)
+    load[:, EDGE] *= network.next_requests["cloud"] | (not everyone.pooled)  # in a pool, requests run side by side
     users = np.flatnonzero(load.max(axis=1) > _ROUNDING)
     if not len(users):
         return []
@@ -129,11 +138,13 @@ def _best_stages_s(problem: Problem, wanders: np.ndarray) -> np.ndarray:
     splits = offloading_splits(each, np.ones(each.users, bool))
     anywhere, ap = wanders[candidates.user[splits.user]], each.ap[splits.user]
     work = work_of(each, splits)
-    up_bps, down_bps = np.where(
-        anywhere, each.width_hz[:, None] * each.max_bits_per_hz, _best_rates_bps(each)[:, splits.user]
-    )
+    top_bps = each.width_hz[:, None] * each.max_bits_per_hz * (each.subchannels if each.scheduled else 1)
+    up_bps, down_bps = np.where(anywhere, top_bps, _best_rates_bps(each)[:, splits.user])
     supply = np.where(splits.cloud, np.inf, np.where(anywhere, each.ap_units.max(), each.ap_units[ap]))
     speedup = supply.clip(each.min_units, each.max_units) ** each.speedup_exponent
+    if each.pooled:  # several at once, on the most units or the fewest
+        efficiency = np.maximum(*(units ** (each.speedup_exponent - 1) for units in (each.min_units, each.max_units)))
+        speedup = np.where(splits.cloud, speedup, np.maximum(supply, each.min_units) * efficiency)
     if sites := each.site_table:
         speedup *= np.where(anywhere & ~splits.cloud, sites.speed.max() / sites.speed[ap], 1)
     edge_s = np.where(supply < each.min_units, np.inf, work.unit_s / speedup)
@@ -150,8 +161,10 @@ def _best_stages_s(problem: Problem, wanders: np.ndarray) -> np.ndarray:
 def _best_rates_bps(problem: Problem) -> np.ndarray:
     """[link, users]: on the best subchannel for one at rest, and the ergodic rate for one who moves."""
     assert problem.traffic
+    if problem.scheduled:
+        return lone_rates_bps(problem)
     per_gain = (problem.max_power_w / problem.noise_w / problem.snr_gap)[:, None]
-    mean_snr = per_gain * link_mean_gains(problem.channels)[:, np.arange(problem.users), problem.ap]
+    mean_snr = per_gain * problem.mean_gain[:, np.arange(problem.users), problem.ap]
     ergodic = hyperu(1, 1, 1 / np.maximum(mean_snr, 1e-3))  # exp(x) E1(x), without its overflow
     nats = np.where(problem.traffic.speed_mps > 0, ergodic, np.log1p(per_gain * problem.own_gain.max(axis=2)))
     return np.asarray(problem.width_hz[:, None] * (nats / np.log(2)).clip(FLOOR_BITS_PER_HZ, problem.max_bits_per_hz))

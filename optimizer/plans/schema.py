@@ -24,6 +24,7 @@ _OVER_TIME = "seconds", "replan_s", "dropped_share", "dropped_share_interval", "
 class PlannedUser(OpenRecord):
     """One user's share of a plan. The five resources, the encoding and the server are None on the device.
 
+    On a scheduled radio the subchannels are None too.
     Under traffic its figures are means over its requests, and it is `late` if any of them was.
     """
 
@@ -79,6 +80,15 @@ class Overload(OpenRecord):
     best_stage: Name  # the slowest then
 
 
+class SharedLoad(OpenRecord):
+    """A scheduled link or a pooled edge. A load is the work that an AP was offered over what it can serve."""
+
+    stage: Name
+    busiest_ap: int
+    load: float  # there
+    overloaded_aps: int
+
+
 class Expected(OpenRecord):
     """A plan's figures by Monte Carlo over the scenario's `uncertainty`, or over time. The intervals are at 95%."""
 
@@ -98,16 +108,17 @@ class Expected(OpenRecord):
     dropped_share_interval: tuple[float, float] | None = None
     overloaded: list[Overload] | None = None
     unplanned_users: int | None = None  # who came later, and whom no plan ever named
+    loads: list[SharedLoad] = []
 
     @model_serializer(mode="wrap")
     def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
         """Monte Carlo figures are written with their own keys alone."""
-        left_out = () if self.seconds else _OVER_TIME
+        left_out = (*(() if self.seconds else _OVER_TIME), *["loads"] * (not self.loads))
         return {key: value for key, value in plain(self).items() if key not in left_out}
 
 
 class Predicted(OpenRecord):
-    """What li-gd-plus's own model of the queues made of its plan. `expected` is the figure to go by."""
+    """What li-gd-plus expected of its plan, by its model of the queues or a pilot run. `expected` is the figure to go by."""
 
     cost: float
     late_share: float

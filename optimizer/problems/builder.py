@@ -64,7 +64,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         noise_w=watts(radio.noise_dbm_per_hz) * width_hz,
         min_power_w=min_power_w,
         max_power_w=max_power_w,
-        min_received_w=float(watts(radio.min_received_dbm)),
+        min_received_w=float(watts(radio.min_received_dbm)) * (radio.access == "reserved"),
         users_per_subchannel=radio.users_per_subchannel,
         unit_power_w=float(edge.unit_power_w),
         min_units=float(edge.units_per_user[0]),
@@ -80,6 +80,8 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         edge_rtt_s=edge.rtt_ms / 1e3,
         modems=_modems(users),
         round_trips=_round_trips(users),
+        scheduled=radio.access == "scheduled",
+        pooled=edge.sharing == "pooled",
     )
     if scenario.traffic is None:
         return problem if scenario.snapshot else replace(problem, needs_traffic=_why_traffic_is_needed(problem, users))

@@ -9,7 +9,7 @@ import numpy as np
 
 from optimizer.compiled.threads import blocks
 from optimizer.problems.traffic import Streams
-from optimizer.radio.channels import Channels, known_gains, own_gains
+from optimizer.radio.channels import Channels, known_gains, link_mean_gains, own_gains
 from optimizer.scenarios.values import is_uncertain
 from splitcore.errors import InputError
 from splitcore.modems import FITTED_MBPS
@@ -145,6 +145,23 @@ class Problem:
     modems: Modems | None = None  # None if they draw nothing
     round_trips: np.ndarray | None = None  # [users], to the server, for one request; None if one each
     needs_traffic: str | None = None  # why a snapshot's figures would be wrong for these users, if they would
+    scheduled: bool = False  # the radio; a decision's subchannels then mean nothing
+    pooled: bool = False  # the edge; a user's units are then held only while a request runs
+
+    @property
+    def shared(self) -> bool:
+        return self.scheduled or self.pooled
+
+    @property
+    def hands_over_between_plans(self) -> bool:
+        """Event A3 need not wait for a plan where nothing is reserved at the new AP."""
+        reserves_nothing = self.scheduled and (self.pooled or bool(np.isinf(self.units_per_ap)))
+        return bool(self.traffic and self.traffic.settings.has_event_a3 and reserves_nothing)
+
+    @property
+    def subchannel_room(self) -> int:
+        """How many of an AP's users can have one subchannel."""
+        return self.users if self.scheduled else self.users_per_subchannel
 
     @property
     def trips(self) -> np.ndarray:
@@ -205,13 +222,18 @@ class Problem:
     @cached_property
     def air_places(self) -> np.ndarray:
         """The most users that each AP can have on the air, [aps]. With a cloud, they need none of its units."""
-        on_radio = np.full(self.aps, self.subchannels * self.users_per_subchannel)
+        on_radio = np.full(self.aps, self.subchannels * self.subchannel_room)
         return on_radio if self.cloud else self.places(self.min_units)
 
     @cached_property
     def own_gain(self) -> np.ndarray:
         """[link, users, subchannels]"""
         return own_gains(self.channels)
+
+    @cached_property
+    def mean_gain(self) -> np.ndarray:
+        """Without fading, [link, users, aps]. A network that is too large to keep them has no columns."""
+        return link_mean_gains(self.channels)
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -262,7 +284,9 @@ class Problem:
         Returns:
             [aps]: as many as both its subchannels and its edge units have room for.
         """
-        return np.minimum(self.subchannels * self.users_per_subchannel, self.ap_units / units * (1 + 1e-12)).astype(int)
+        at_edge = self.ap_units / units * (1 + 1e-12)
+        at_edge = np.where(self.pooled & (at_edge >= 1), np.inf, at_edge)
+        return np.minimum(self.subchannels * self.subchannel_room, at_edge).astype(int)
 
     def aps_of(self, ap: np.ndarray) -> np.ndarray:
         """Fill in a decision's APs.
@@ -342,6 +366,7 @@ class Problem:
             parts.append(receiver)
         parts += [self.edge_rtt_s] * bool(self.edge_rtt_s) + [*(self.encodings or ())[:-1], *(self.cloud or ())]
         parts += [*(self.modems or ())[:3], *[self.trips] * (self.round_trips is not None)]
+        parts += [(self.scheduled, self.pooled)] * self.shared
         return hashlib.sha256(b"".join(np.asarray(part, "<f4").tobytes() for part in parts)).hexdigest()[:16]
 
 

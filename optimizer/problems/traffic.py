@@ -1,5 +1,6 @@
 """What a problem knows of time: how its users' requests come, and where those users will go."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Forecast(NamedTuple):
 
     mean_gain: np.ndarray  # [link, users, aps]: the geometric mean over that time
     drift: np.ndarray  # [users, aps]: the deviation of its logarithm
+    sample: Callable[[int], np.ndarray] | None = None  # the n-th of the samples that those are of, [users, aps]
+
+    def of(self, users: np.ndarray) -> "Forecast":
+        sample = self.sample
+        return Forecast(self.mean_gain[:, users], self.drift[users], sample and (lambda index: sample(index)[users]))
 
 
 class Streams(NamedTuple):
@@ -52,5 +58,5 @@ class Streams(NamedTuple):
 
     def of(self, users: np.ndarray) -> "Streams":
         """For a problem of these users, which knows nothing of where they will go."""
-        forecast = self.forecast and Forecast(self.forecast.mean_gain[:, users], self.forecast.drift[users])
+        forecast = self.forecast and self.forecast.of(users)
         return Streams(self.settings, self.poisson[users], self.speed_mps[users], self.wavelength_m, None, forecast)

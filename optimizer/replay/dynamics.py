@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from optimizer.compiled.threads import parallel_map
 from optimizer.problems.association import subset
 from optimizer.problems.problem import Problem
 from optimizer.problems.traffic import Forecast
-from optimizer.radio.channels import Channels, link_mean_gains
 from optimizer.random_streams import user_keys
-from optimizer.replay.fading import MeanGains, fill_gains
+from optimizer.replay.fading import SAMPLES, MeanGains, fill_gains
+from optimizer.replay.handover import EventA3
 from optimizer.replay.mobility import movement_of
 from optimizer.scenarios.traffic import horizon_s
 from splitcore import limits
@@ -28,6 +29,7 @@ class Dynamics:
         frame_end: The first slot of the next frame.
         first_mean: [link, users, aps], at each user's first place.
         mean: The same in this frame, as a list over the links.
+        handover: Each user's serving AP, if the traffic has event A3.
     """
 
     def __init__(self, problem: Problem, seed: int) -> None:
@@ -38,13 +40,17 @@ class Dynamics:
         self.slot_s = problem.traffic.settings.slot_ms / 1e3
         self.movement = movement_of(problem, seed)
         self.fading_keys = user_keys(f"{seed} fading", self.everyone.ids)
-        self.first_mean = link_mean_gains(self.everyone.channels)
+        self.first_mean = self.everyone.mean_gain
         self.mean = list(self.first_mean)
         self._frame_slots = math.ceil(_FRAME_S / self.slot_s - 1e-9)
         if self._mobility:
             keys = user_keys(f"{seed} shadowing", self.everyone.ids)
             self._means = MeanGains(self._mobility.law, self.first_mean[0], keys)
             self.mean = [self._means.gains] * 2
+        everyone, settings = self.everyone, problem.traffic.settings
+        self._away = np.zeros(everyone.users, bool)
+        fixed = ~np.isnan(self._mobility.named_ap) if self._mobility else self._away
+        self.handover = EventA3(settings, everyone.ap, fixed, everyone.aps) if settings.has_event_a3 else None
         self._begin_frame(0)
 
     def _begin_frame(self, slot: int) -> None:
@@ -55,6 +61,9 @@ class Dynamics:
         self.wavelengths, self.wavelengths_per_s = travelled_m / self._wavelength_m, self.speed_mps / self._wavelength_m
         if slot:
             self._means.move(self.places_m)
+        if slot and self.handover:
+            self.handover.measure(self.frame_s, self.mean[0], self._away)
+            self._away = self.movement.away(np.arange(self.everyone.users), self.frame_s)
 
     def go_to(self, slot: int) -> None:
         while slot >= self.frame_end:
@@ -78,11 +87,16 @@ class Dynamics:
         farthest_m = (
             np.where(paths.track < 0, 0, np.inf) if paths else self._mobility.cell_m * self.everyone.aps**0.5 / 2
         )
-        mean_gain, drift = self._means.forecast(np.minimum(reach_m, farthest_m))
-        return Forecast(np.stack([mean_gain[users]] * 2), drift[users])
+        mean_gain, drift = self._means.forecast(reach_m := np.minimum(reach_m, farthest_m))
+        sample = partial(self._means.sample, reach_m)
+        if self.handover and self.everyone.hands_over_between_plans:  # its own AP is then about the strongest
+            free, logs = ~self.handover.fixed, np.log([sample(index).max(axis=1) for index in range(SAMPLES)])
+            own = np.flatnonzero(free), self.handover.serving[free]
+            mean_gain[own], drift[own] = np.exp(logs.mean(axis=0))[free], logs.std(axis=0)[free]
+        return Forecast(np.stack([mean_gain] * 2), drift, sample).of(users)
 
     def snapshot(self, time_s: float, own_fading_only: bool = False) -> Problem | None:
-        """The problem of those who are there at a time in this frame, each at its strongest AP; None if nobody is.
+        """The problem of those who are there at a time in this frame, each at its serving AP; None if nobody is.
 
         With `own_fading_only`, which is quicker, gains to other APs are their means, and there is no forecast.
         """
@@ -102,11 +116,15 @@ class Dynamics:
         return problem
 
     def _moved(self, problem: Problem, users: np.ndarray, wavelengths: np.ndarray, own_fading_only: bool) -> Problem:
-        check_snapshots(problem.users, problem.aps, problem.subchannels)
+        check_snapshots(problem)
         mean_gain = problem.channels.mean_gain
         if self._mobility:
             mean_gain, named = self.mean[0][users], self._mobility.named_ap[users]
-            problem = problem.associated(np.where(np.isnan(named), mean_gain.argmax(axis=1), named).astype(np.int64))
+            serving = self.handover.serving[users] if self.handover else mean_gain.argmax(axis=1)
+            problem = problem.associated(np.where(np.isnan(named), serving, named).astype(np.int64))
+        problem = replace(problem, channels=problem.channels._replace(mean_gain=mean_gain), places_m=self.places_m[users])
+        if problem.scheduled:  # only the mean gains matter
+            return problem
         gains = np.empty((2, problem.users, problem.aps, problem.subchannels))
         only_ap = problem.ap if own_fading_only else np.full(problem.users, -1)
 
@@ -115,10 +133,9 @@ class Dynamics:
             fill_gains(self.everyone.channels, self.fading_keys, wavelengths, *means, users, only_ap, link, gains[link])
 
         parallel_map(fill, range(2), gains.size > _MANY_GAINS)
-        channels: Channels = problem.channels._replace(given=gains, mean_gain=mean_gain)
-        return replace(problem, channels=channels, places_m=self.places_m[users])
+        return replace(problem, channels=problem.channels._replace(given=gains))
 
 
-def check_snapshots(users: int, aps: int, subchannels: int) -> None:
+def check_snapshots(problem: Problem) -> None:
     what = "users x radio.aps x radio.subchannels, to plan again for users who move"
-    limits.check(what, users * aps * subchannels, limits.GIVEN_GAINS)
+    limits.check(what, problem.users * problem.aps * problem.subchannels * (not problem.scheduled), limits.GIVEN_GAINS)

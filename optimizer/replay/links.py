@@ -117,7 +117,10 @@ class Links:
         """From now on. A request that is on the air goes on from where it is."""
         senders = self.senders
         senders["ap"][users], senders["subchannel"][users], senders["power_w"][users] = ap, subchannel, power_w
-        self._first_gain = gains_to_all(self._problem.channels, np.stack([senders["subchannel"]] * 2))[self._link]
+        self._take_gains()
+
+    def _take_gains(self) -> None:
+        self._first_gain = gains_to_all(self._problem.channels, np.stack([self.senders["subchannel"]] * 2))[self._link]
 
     def serve(self, requests: np.ndarray, queue: np.ndarray, stage: int, until_s: float) -> None:
         users, heads, counts = np.unique(requests["user"][queue], return_index=True, return_counts=True)
@@ -163,7 +166,7 @@ def _transmit(
     for group in range(len(edges) - 1):
         first, end = edges[group], edges[group + 1]
         for i in range(first, end):
-            heads[i] = _take_next(senders[users[i]], requests, queue, heads[i], ends[i], stage)
+            heads[i] = take_next(senders[users[i]], requests, queue, heads[i], ends[i], stage)
             start_s[i] = senders[users[i]]["clock_s"] if heads[i] < ends[i] else np.inf
         slot = 0
         while slot < end_slot:
@@ -179,16 +182,22 @@ def _transmit(
             set_rates(frame, senders, on_air, count, slot * frame.slot_s)
             for a in range(count):
                 i, rate_bps = member[a], on_air[a]["rate_bps"]
-                heads[i] = _send(senders[users[i]], requests, queue, heads[i], ends[i], stage, rate_bps, slot_end_s)
+                heads[i] = send(senders[users[i]], requests, queue, heads[i], ends[i], stage, rate_bps, slot_end_s)
                 start_s[i] = senders[users[i]]["clock_s"] if heads[i] < ends[i] else np.inf
             slot += 1
-        for i in range(first, end):  # drop those whose deadline has passed behind one that is still on the air
-            for place in range(heads[i] + 1, ends[i]):
-                takes_turn(requests[queue[place]], stage, end_slot * frame.slot_s)
+        for i in range(first, end):
+            drop_overdue(requests, queue, heads[i], ends[i], stage, end_slot * frame.slot_s)
 
 
 @inner_kernel
-def _take_next(sender: Sender, requests: np.ndarray, queue: np.ndarray, head: int, end: int, stage: int) -> int:
+def drop_overdue(requests: np.ndarray, queue: np.ndarray, head: int, end: int, stage: int, time_s: float) -> None:
+    """Those whose deadline has passed behind one that is still on the air."""
+    for place in range(head + 1, end):
+        takes_turn(requests[queue[place]], stage, time_s)
+
+
+@inner_kernel
+def take_next(sender: Sender, requests: np.ndarray, queue: np.ndarray, head: int, end: int, stage: int) -> int:
     """The place of the request that it sends next, or `end`. Its clock is then when that can be on the air."""
     for place in range(head, end):
         request = requests[queue[place]]
@@ -201,7 +210,7 @@ def _take_next(sender: Sender, requests: np.ndarray, queue: np.ndarray, head: in
 
 
 @inner_kernel
-def _send(
+def send(
     sender: Sender,
     requests: np.ndarray,
     queue: np.ndarray,
@@ -224,5 +233,5 @@ def _send(
             break
         sender["busy"], sender["clock_s"] = False, min(sender["clock_s"] + spent_s, until_s)
         request["times_s"][stage + 1] = sender["clock_s"]
-        head = _take_next(sender, requests, queue, head + 1, end, stage)
+        head = take_next(sender, requests, queue, head + 1, end, stage)
     return head

@@ -9,11 +9,14 @@ import numpy as np
 from optimizer.compiled import kernel
 from optimizer.compiled.threads import using_threads
 from optimizer.costs.evaluator import decided_splits, work_of
+from optimizer.problems.association import copies
 from optimizer.problems.problem import Decision, Modems, Problem
 from optimizer.replay.arrivals import Arrivals, Arrived
 from optimizer.replay.dynamics import Dynamics
-from optimizer.replay.engine import DEVICE, DOWNLINK_STAGE, EDGE, REQUEST, UPLINK_STAGE, Engine, Processors
+from optimizer.replay.engine import DEVICE, DOWNLINK_STAGE, EDGE, REQUEST, UPLINK_STAGE, Engine, Processors, Stage
 from optimizer.replay.links import Links
+from optimizer.replay.pools import Pools
+from optimizer.replay.scheduler import Scheduler
 from optimizer.replay.tally import Tally
 from optimizer.scenarios.traffic import check_run, expected_requests, length_s, mean_rate_hz
 from splitcore import limits
@@ -30,10 +33,17 @@ class Network:
     A user whom no plan has named yet computes on its device. If it may not, its requests are dropped when due.
     """
 
-    def __init__(self, problem: Problem, seed: int, keep_requests: bool = False, progress: Progress = silent) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int,
+        keep_requests: bool = False,
+        progress: Progress = silent,
+        dynamics: Dynamics | None = None,
+    ) -> None:
         assert problem.traffic
         self.settings, self._progress = problem.traffic.settings, progress
-        self.dynamics = Dynamics(problem, seed)
+        self.dynamics = dynamics or Dynamics(problem, seed)
         self.everyone = everyone = self.dynamics.everyone
         movement = self.dynamics.movement
         stays = movement.stays()
@@ -46,12 +56,15 @@ class Network:
         assert everyone.traffic
         requests = everyone.ids, everyone.traffic.poisson, everyone.frame_rate_hz, everyone.compute_spread
         self._arrivals = Arrivals(*requests, seed, movement.enter_s, np.minimum(movement.leave_s, self.seconds))
-        self._links = [Links(link, self.dynamics) for link in range(2)]
-        self._engine = Engine([Processors(everyone.users), self._links[0], Processors(everyone.users), self._links[1]])
+        self._links = [(Scheduler if everyone.scheduled else Links)(link, self.dynamics) for link in range(2)]
+        edge = Pools(everyone) if everyone.pooled else Processors(everyone.users)
+        self._stages: list[Stage] = [Processors(everyone.users), self._links[0], edge, self._links[1]]
+        self._engine = Engine(self._stages)
         self._tails = ModemTails(everyone.modems) if everyone.modems and everyone.tail_j.any() else None
         expected = np.bincount(stays.user, expected_requests(*streams, self.seconds))
         self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
         self.plans = self.handovers = 0
+        self._has_server = everyone.places(everyone.min_units) > 0
         self.asked_again = False  # whether anyone has taken a snapshot to plan for
         self._index = {name: user for user, name in enumerate(everyone.ids)}
         self._pending: deque[tuple[int, Problem, Decision, np.ndarray]] = deque()
@@ -79,6 +92,11 @@ class Network:
     def queues(self) -> np.ndarray:
         """The requests that wait or are served now, [stage, everyone]."""
         return self._engine.queues(self.time_s, self.everyone.users)
+
+    def loads(self) -> dict[int, np.ndarray]:
+        """For each stage that is shared, the work that each AP was offered over what it can serve, [aps]."""
+        shared = {index: stage for index, stage in enumerate(self._stages) if isinstance(stage, Scheduler | Pools)}
+        return {index: stage.offered_s / self.seconds for index, stage in shared.items()}
 
     def follow(self, problem: Problem, decision: Decision) -> None:
         """A decision for the present snapshot. One for time 0 takes effect at once, and others after the plan delay."""
@@ -111,6 +129,8 @@ class Network:
         """To that slot, or to where the frame or the plan changes before it."""
         while self._pending and self._pending[0][0] <= self.slot:
             self._adopt(*self._pending.popleft()[1:])
+        if self.everyone.hands_over_between_plans:
+            self._hand_over()
         self.slot = int(min(slot, self.dynamics.frame_end, self._pending[0][0] if self._pending else slot))
         arrived = self._arrivals.until(self.time_s)
         sent = arrived.without(self.dynamics.movement.away(arrived.user, arrived.time_s))
@@ -122,10 +142,37 @@ class Network:
 
     def _adopt(self, problem: Problem, decision: Decision, away: np.ndarray) -> None:
         """One who is sent back to its device keeps its radio for the requests that are under way."""
-        users, remote = self.users_of(problem), decision.cut != problem.last_cut
-        self.next_requests[users], self.unplanned[users] = _requests_under(problem, decision), False
+        users = self.users_of(problem)
         # The plan may have given the subchannels and units of those who were away to others.
         self.next_requests[away], self._on_its_own[away], self._on_its_own[users] = self._on_device[away], True, False
+        self.unplanned[users] = False
+        self._put_in_force(users, problem, decision)
+
+    def _hand_over(self) -> None:
+        """Those whom event A3 has moved since the plan take their choices with them."""
+        planned = self.next_requests
+        users = np.flatnonzero((planned["cut"] != self.everyone.last_cut) & (self._serving() != planned["ap"]))
+        if len(users):
+            power_w = np.array([links.senders["power_w"][users] for links in self._links])
+            cut, encoding, cloud, ap = (planned[name][users] for name in ("cut", "encoding", "cloud", "ap"))
+            units = planned["speedup"][users] ** (1 / self.everyone.speedup_exponent)
+            decision = Decision(cut, np.zeros((2, len(users)), int), power_w, units, encoding, cloud, ap)
+            self._put_in_force(users, copies(self.everyone, users), decision)
+
+    def _serving(self) -> np.ndarray:
+        """[everyone]. One whose tail runs at the edge is not handed to an AP that has no server."""
+        assert self.dynamics.handover
+        serving, planned = self.dynamics.handover.serving, self.next_requests
+        return np.where(planned["cloud"] | self._has_server[serving], serving, planned["ap"])
+
+    def _put_in_force(self, users: np.ndarray, problem: Problem, decision: Decision) -> None:
+        if self.everyone.hands_over_between_plans:  # also while the plan was on its way
+            self.next_requests["cloud"][users] = decision.cloud
+            self.next_requests["ap"][users] = problem.aps_of(decision.ap)
+            decision.ap = self._serving()[users]
+            most = np.where(decision.cloud, np.inf, problem.ap_units[decision.ap])
+            decision.edge_units = np.minimum(decision.edge_units, most)
+        self.next_requests[users], remote = _requests_under(problem, decision), decision.cut != problem.last_cut
         users, ap = users[remote], problem.aps_of(decision.ap)[remote]
         former_ap = self._links[0].senders["ap"][users]
         changing = users[(former_ap >= 0) & (former_ap != ap)]

@@ -155,6 +155,7 @@ def _in_degrees(scenario: Scenario) -> Scenario:
 
 def check_traffic(scenario: Scenario, keep_requests: bool = False) -> None:
     """The schema cannot: a file may leave its rates to `--set`. It is quick, and needs no profile."""
+    _check_sharing(scenario)
     if (traffic := scenario.traffic) is None:
         return
     groups, radio = scenario.groups, scenario.radio
@@ -168,10 +169,26 @@ def check_traffic(scenario: Scenario, keep_requests: bool = False) -> None:
         raise InputError(f"uncertainty.fading_correlation does not go with traffic: {cause}. Leave it out, or at 1")
     if traffic.mobility is not None and radio.gains is not None:
         raise InputError("traffic.mobility needs a law of path loss, so it does not go with radio.gains")
+    if traffic.has_event_a3 and radio.association == "optimize":
+        keys = "traffic.hysteresis_db and time_to_trigger_ms choose each user's AP"
+        raise InputError(f"{keys}, and so does radio.association: optimize. Leave out the one or the other")
     rate_hz = np.repeat([group.frame_rate_hz or 0 for group in groups], [group.size for group in groups])
     tracks = tracks_of(scenario)
     requests_per_s = mean_rate_hz(traffic, rate_hz, *tracks.stays_s(scenario.user_ids())) if tracks else rate_hz.sum()
     check_run(traffic, len(rate_hz), radio.ap_count, float(requests_per_s), keep_requests)
+
+
+def _check_sharing(scenario: Scenario) -> None:
+    radio, edge = scenario.radio, scenario.edge
+    if scenario.traffic is None and (radio.access == "scheduled" or edge.sharing == "pooled"):
+        key = "radio.access: scheduled" if radio.access == "scheduled" else "edge.sharing: pooled"
+        cause = "what is shared serves requests as they come, which one snapshot cannot show"
+        raise InputError(f"{key} needs `traffic`: {cause}. Add `traffic: {{}}`, and give the users a frame_rate_hz")
+    if edge.sharing == "pooled":
+        usual = edge.units_per_ap if isinstance(edge.units_per_ap, list) else [edge.units_per_ap] * radio.ap_count
+        for ap, units in enumerate(usual):
+            if units is None and not (radio.sites and radio.sites[ap].units is not None):
+                raise InputError(f"edge.sharing: pooled needs each pool's size, and AP {ap} has no edge.units_per_ap")
 
 
 def _check_slowdowns(scenario: Scenario) -> None:

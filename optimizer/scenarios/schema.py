@@ -90,6 +90,7 @@ class Radio(Record):
     shadowing: bool = True
     clutter: Clutter = Clutter()
     xy_unit: Annotated[str, one_of("unit", "metres", "meters", "degrees")] | None = None
+    access: Annotated[str, one_of("access", "reserved", "scheduled")] = "reserved"
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -128,6 +129,7 @@ class Edge(Record):
     measured: Annotated[bool | list[Profile | str], PlainValidator(_parse_edge_profiles)] = False
     slowdown: Size = 1
     rtt_ms: Delay = 0
+    sharing: Annotated[str, one_of("sharing", "reserved", "pooled")] = "reserved"
 
 
 class Cloud(Record):

@@ -51,6 +51,13 @@ class Traffic(Record):
     replan_s: _Seconds | None = None
     plan_delay_ms: _Milliseconds = 100
     max_gap_s: Size | None = None
+    hysteresis_db: Annotated[Number, within(0, 100)] | None = None
+    time_to_trigger_ms: _Milliseconds | None = None
+
+    @property
+    def has_event_a3(self) -> bool:
+        """Whether handovers follow 3GPP's rule. If not, each plan puts each user at its strongest AP."""
+        return self.hysteresis_db is not None or self.time_to_trigger_ms is not None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

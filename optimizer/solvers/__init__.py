@@ -25,7 +25,7 @@ Solver = Callable[..., "Decision"]
 DEFAULT = "li-gd-plus"
 # Named, not imported, so that listing the solvers does not load Numba.
 SOLVERS = {
-    "li-gd-plus": "annealer.schedule:li_gd_plus",
+    "li-gd-plus": "default_solver:li_gd_plus",
     "li-gd": "solvers.ligd:li_gd",
     "gd": "solvers.ligd:gd",
     "device-only": "solvers.baselines:device_only",
@@ -80,8 +80,9 @@ def check_size(solver: str | Solver, users: int, aps: int) -> None:
 
 def _private_copy(problem: "Problem") -> "Problem":
     """For a user's solver. A stray write then changes no score, and it cannot see where the users will go."""
-    if problem.traffic:
-        problem = replace(problem, traffic=problem.traffic._replace(mobility=None))
+    if traffic := problem.traffic:
+        forecast = traffic.forecast and traffic.forecast._replace(sample=None)
+        problem = replace(problem, traffic=traffic._replace(mobility=None, forecast=forecast))
     return copy.deepcopy(problem)
 
 

@@ -17,8 +17,8 @@ class NoRoom(InputError):
 
 def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
     """Of the `wanted` users, those whom their AP has room for: first who must offload, then the strongest."""
-    _refuse(problem, ~problem.reachable, "it cannot reach radio.min_received_dbm on any subchannel")
-    _refuse(
+    refuse_if_stuck(problem, ~problem.reachable, "it cannot reach radio.min_received_dbm on any subchannel")
+    refuse_if_stuck(
         problem, problem.offload_cuts.sum(axis=1) == 0, "its limits leave it only encodings, which only li-gd-plus uses"
     )
     admitted = (wanted | problem.must_offload) & problem.reachable & problem.offload_cuts.any(axis=1)
@@ -26,7 +26,7 @@ def admit(problem: Problem, wanted: np.ndarray, units: float) -> np.ndarray:
     for cell, room in zip(problem.cells, places, strict=True):
         queue = cell[admitted[cell]]
         admitted[queue[np.lexsort((-strength[queue], ~problem.must_offload[queue]))][room:]] = False
-    _refuse(problem, ~admitted, "its AP has no subchannel or edge unit left for it")
+    refuse_if_stuck(problem, ~admitted, "its AP has no subchannel or edge unit left for it")
     return admitted
 
 
@@ -54,7 +54,7 @@ def assign(problem: Problem, admitted: np.ndarray, order: np.ndarray, shares: np
     order = order[np.argsort(~problem.must_offload[order], kind="stable")]
     order = np.ascontiguousarray(order[admitted[order]])
     shares = np.zeros((0, 0, 0)) if shares is None else shares
-    capacity = problem.users_per_subchannel
+    capacity = problem.subchannel_room
     subchannel = _take_in_turn(order, problem.ap, problem.aps, problem.own_gain, problem.usable, shares, capacity)
     stranded = problem.must_offload & (subchannel[0] < 0)
     for ap in np.unique(problem.ap[stranded]):
@@ -97,11 +97,11 @@ def _match(problem: Problem, cell: np.ndarray, subchannel: np.ndarray) -> None:
         subchannel[link, cell[rows]] = np.where(fits[rows, slots], slots // problem.users_per_subchannel, -1)
     left_out = np.zeros(problem.users, bool)
     left_out[cell] = (subchannel[:, cell] < 0).any(axis=0)
-    _refuse(problem, left_out, "no subchannel that it can use has room for it")
+    refuse_if_stuck(problem, left_out, "no subchannel that it can use has room for it")
     subchannel[:, left_out] = -1
 
 
-def _refuse(problem: Problem, shut_out: np.ndarray, cause: str) -> None:
+def refuse_if_stuck(problem: Problem, shut_out: np.ndarray, cause: str) -> None:
     stuck = shut_out & problem.must_offload
     if stuck.any():
         raise NoRoom(f"user {problem.ids[stuck.argmax()]!r}: max_device_mb makes it offload, but {cause}")
@@ -116,6 +116,8 @@ def nearest_allowed_cut(problem: Problem, cut: np.ndarray) -> np.ndarray:
 
 def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np.ndarray:
     """The nearest units within each user's range and each AP's total: one shift per AP, found by bisection."""
+    if problem.pooled:
+        return np.asarray(np.minimum(units, problem.ap_units[problem.ap]).clip(problem.min_units, problem.max_units))
 
     def shifted(shift: np.ndarray) -> np.ndarray:
         return np.clip(units - shift[problem.ap], problem.min_units, problem.max_units)
@@ -134,6 +136,8 @@ def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np
 
 def raise_to_min_received(problem: Problem, decision: Decision) -> Decision:
     """Raise powers to the received-power limit."""
+    if problem.scheduled:
+        return decision
     with np.errstate(divide="ignore"):
         needed_w = problem.min_received_w / chosen_gain(problem, decision.subchannel)
     decision.power_w = np.minimum(np.maximum(decision.power_w, needed_w), problem.max_power_w[:, None])

@@ -16,10 +16,11 @@ import numpy as np
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.costs.evaluator import evaluate
 from optimizer.costs.rates import coupling, is_weaker, rate_at, rates_bps, trimmed_power_w
+from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.problems.problem import Decision, Problem, charged_share
 from optimizer.radio.channels import Channels
 from optimizer.solvers import check_size
-from optimizer.solvers.assignment import greedy_subchannels
+from optimizer.solvers.assignment import greedy_subchannels, project_units
 from splitcore.errors import located
 from splitcore.layer_graph import LayerGraph
 from splitcore.profile import Profile
@@ -127,7 +128,8 @@ def iao(problem: Problem) -> Decision:
                 pool = supply if math.isfinite(supply) else math.ceil(units_per_user * len(users))
                 pool = max(int(pool), fewest * int(problem.must_offload[users].sum()))
                 units[users] = share_pool(latency_s[users], pool)
-            return problem.at(cuts, units), units.clip(problem.min_units, problem.max_units)
+            given = project_units(problem, units, on_air) if problem.pooled else units
+            return problem.at(cuts, units), given.clip(problem.min_units, problem.max_units)
 
         return on_greedy_radio(problem, rule, fewest, clear_rule=lambda rate_bps, _: (fastest(rate_bps, most)[0], most))
 
@@ -172,6 +174,8 @@ def dina(problem: Problem) -> Decision:
     """A user's utility is its rate. Swap subchannels until no swap helps one user and harms none."""
     check_size("dina", problem.users, problem.aps)
     decision = neurosurgeon(problem)
+    if problem.scheduled:  # there is nothing to swap
+        return decision
     remote = decision.cut != problem.last_cut
     decision.subchannel[:, ~remote] = -1
     for link, subchannel in enumerate(decision.subchannel):
@@ -325,7 +329,8 @@ def on_greedy_radio(
     with np.errstate(divide="ignore"):
         enough_w = problem.top_sinr * problem.noise_w[:, None] / best_gain
     decision.power_w = enough_w.clip(problem.min_power_w[:, None], full_w)
-    clear_bps = rate_at(problem, best_gain * (decision.power_w / problem.noise_w[:, None]))
+    clear_sinr = best_gain * (decision.power_w / problem.noise_w[:, None])
+    clear_bps = lone_rates_bps(problem) if problem.scheduled else rate_at(problem, clear_sinr)
     wanted = (clear_rule or rule)(clear_bps, np.ones(problem.users, bool))[0] != problem.last_cut
     decision.power_w = full_w
     decision.subchannel = greedy_subchannels(problem, wanted, units)
@@ -344,7 +349,8 @@ def on_greedy_radio(
 def units_each(problem: Problem, users: np.ndarray) -> float:
     """The most units that every user of a mask can have."""
     counts = np.bincount(problem.ap, users, problem.aps)
-    return float(np.min(problem.ap_units / np.maximum(counts, 1), where=counts > 0, initial=problem.ap_units.max()))
+    each = problem.ap_units / (1 if problem.pooled else np.maximum(counts, 1))
+    return float(np.min(each, where=counts > 0, initial=problem.ap_units.max()))
 
 
 def with_best_units(problem: Problem, decide: Callable[[float], Decision], most: float = np.inf) -> Decision:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from optimizer.costs.evaluator import Work, cost_of, decided_splits, evaluate, work_of
 from optimizer.costs.rates import trimmed_power_w
+from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.assignment import admit, greedy_subchannels, nearest_allowed_cut, project_units
 from splitcore.errors import InputError
@@ -81,12 +82,14 @@ def _subchannels(problem: Problem, decision: Decision) -> np.ndarray:
 
 def _crowded(problem: Problem) -> np.ndarray:
     """Users whose AP lacks the units for all of its users who must offload."""
-    needed = problem.min_units * np.bincount(problem.ap, problem.must_offload, problem.aps)
+    needed = problem.min_units * (problem.pooled or np.bincount(problem.ap, problem.must_offload, problem.aps))
     return np.asarray((needed > problem.ap_units)[problem.ap])
 
 
 def _cheapest_units(problem: Problem, decision: Decision, work: Work) -> np.ndarray:
-    outcome, units = evaluate(problem, decision), np.geomspace(problem.min_units, problem.max_units, _TRIED_UNITS)
+    # Few are on the air at once, so a scheduled user's rate is far nearer its lone one than the snapshot's.
+    outcome = evaluate(problem, decision, lone_rates_bps(problem) if problem.scheduled else None)
+    units = np.geomspace(problem.min_units, problem.max_units, _TRIED_UNITS)
     speedup = units[:, None] ** problem.speedup_exponent
     edge_s, fewest = work.unit_s / speedup, speedup[0]
     latency_s = outcome.latency_s + edge_s - edge_s[0]
@@ -94,5 +97,6 @@ def _cheapest_units(problem: Problem, decision: Decision, work: Work) -> np.ndar
     overrun_s = np.maximum(latency_s - _EARLY * problem.deadline_s, 0)
     cost = cost_of(problem, problem.weights, latency_s, overrun_s, energy_j, speedup)
     if problem.traffic:
-        cost[:-1][(edge_s * problem.frame_rate_hz > _BUSIEST)[:-1]] = np.inf
+        in_turn = decision.cloud | (not problem.pooled)
+        cost[:-1][(in_turn & (edge_s * problem.frame_rate_hz > _BUSIEST))[:-1]] = np.inf
     return np.asarray(units[cost.argmin(axis=0)])

@@ -1,0 +1,58 @@
+"""Pilot runs: short replays of one decision, in other worlds than the one by which its plan will be judged."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from optimizer.problems.problem import Decision, Problem
+from optimizer.replay.dynamics import Dynamics
+from optimizer.replay.fading import SAMPLES
+from optimizer.replay.network import Network
+from optimizer.replay.tally import RequestFigures
+
+_REQUESTS, _EACH = 8_000, 200  # to count: in all, or for each user if that is fewer
+_SHORTEST_S, _LONGEST_S, _WARM_UP_S = 2, 3_600, 1
+_MOST_RUNS = 8
+
+
+class Forecasted(Dynamics):
+    """Nobody moves, but in each frame the mean gains are another sample of those to expect while the plan holds."""
+
+    def __init__(self, problem: Problem, seed: int, frame_s: float) -> None:
+        assert problem.traffic and problem.traffic.forecast and problem.traffic.forecast.sample
+        self._sample = problem.traffic.forecast.sample
+        self._slots = math.ceil(frame_s * 1e3 / problem.traffic.settings.slot_ms)
+        super().__init__(problem, seed)
+
+    def _begin_frame(self, slot: int) -> None:
+        if not slot:
+            super()._begin_frame(slot)
+        self.frame_end, self.mean = slot + self._slots, [self._sample(slot // self._slots % SAMPLES)] * 2
+        if self.handover:
+            self.handover.measure(slot * self.slot_s, self.mean[0], np.zeros(self.everyone.users, bool))
+
+
+def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
+    """The means over each user's requests, [users]; NaN for one who sent none. The problem has no `mobility`.
+
+    A periodic user keeps its phase for a whole run, so with any of those there are several runs.
+    """
+    traffic = problem.traffic
+    assert traffic and not traffic.mobility
+    total_s = min(min(_REQUESTS, _EACH * problem.users) / problem.frame_rate_hz.sum(), _LONGEST_S)
+    runs = 1 if traffic.poisson.all() else int(np.clip(total_s // _SHORTEST_S, 1, _MOST_RUNS))
+    counted_s = max(total_s / runs, _SHORTEST_S)
+    # The samples follow each other far faster than places do, so a handover between two takes no time.
+    keys = {"seconds": _WARM_UP_S + counted_s, "warm_up_s": _WARM_UP_S, "replan_s": None, "handover_ms": 0}
+    keys |= {"time_to_trigger_ms": 0} if traffic.settings.has_event_a3 else {}
+    problem = replace(problem, traffic=traffic._replace(settings=traffic.settings.model_copy(update=keys)))
+    sums = np.zeros((len(RequestFigures._fields), problem.users))
+    for run in range(runs):
+        world = -1 - (seed * _MOST_RUNS + run)  # no scenario's seed is negative
+        moving = traffic.forecast and traffic.forecast.sample
+        network = Network(problem, world, dynamics=Forecasted(problem, world, counted_s / SAMPLES) if moving else None)
+        network.follow(problem, decision)
+        network.finish()
+        sums += network.tally.by_batch.sum(axis=1)
+    return RequestFigures._make(sums / np.where(sums[0], sums[0], np.nan))
