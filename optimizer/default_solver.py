@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from optimizer.annealer.schedule import anneal_plan
-from optimizer.congestion.tuning import plan_shared
+from optimizer.congestion.tuning import Tuning
 from optimizer.plans.schema import Predicted
 from optimizer.problems.problem import Decision, Problem
 from optimizer.replay.dynamics import Dynamics
@@ -23,7 +23,7 @@ def li_gd_plus(problem: Problem, run: Run) -> Decision:
         return Predicted(cost=np.nanmean(means.cost), late_share=np.nanmean(means.late))
 
     if problem.shared:
-        return plan_shared(_with_shared_tails(problem), run, piloted)
+        return Tuning(_with_shared_tails(problem), run, piloted).decide()
     decision = anneal_plan(_with_shared_tails(problem), run)
     # The annealer's model has each gain's mean and deviation, and misses the rare deep shadows that make a mover late.
     if moves and run.status == "finished":

@@ -82,7 +82,9 @@ def compile_kernels(solver: str, needs: Needs, tight: bool = False) -> None:
 
     problem, run = _toy(needs), Run(progress=stop_soon)
     decision = solvers.find_solver(solver).decide(problem, run)
-    plan = to_plan(problem, decision, solver=solver, lower_bound=None if problem.shared else lower_bound(problem, tight=tight))
+    plan = to_plan(
+        problem, decision, solver=solver, lower_bound=None if problem.shared else lower_bound(problem, tight=tight)
+    )
     if problem.traffic:
         with_its_replay(problem, plan)
 

@@ -89,7 +89,7 @@ class Search:
         users = self.state.users
         return users["cost"] - self.state.options["price"][users["option"]] * users["units"]
 
-    def track_near_cells(self, near_aps: np.ndarray, exactly: bool) -> None:
+    def track_near_cells(self, near_aps: int | np.ndarray, exactly: bool) -> None:
         """Let moves track this many other APs. Farther ones count as at `recompute`, or else at `approximate`."""
         self.state.near[:] = as_words(self.far.beyond(near_aps))
         if exactly:

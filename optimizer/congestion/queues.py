@@ -26,14 +26,16 @@ from optimizer.costs.scheduled_rates import Band, ergodic_bits_per_hz
 USERS, UNITS = 0, 1  # the second of reserved units
 CROWD, FEEDBACK, PER_CROWD = 2, 4, 6  # its share of time on the air, that share's slope in k, and its cost's slope
 # For the pool, times its requests a second: 1, the service time, its square, and so on.
-RATE, WORK, WORK_SQUARED, POOL_WORK, HELD, HELD_SQUARED, BURST, PATIENCE = range(8, 16)
+RATE, WORK, WORK_SQUARED, HELD, HELD_SQUARED, BURST, PATIENCE = range(8, 15)
+UNIT_WORK, ALIKE_WORK = 15, 16  # the service time times its units; and times its share of the pool were all like it
 # For the pool, once for each user: 1, its slack, and what waiting, overrunning, being late and being dropped cost it.
-WAITING, SLACK, SLACK_SQUARED, PER_S, PER_OVERRUN_S, PER_LATE, PER_DROP = range(16, 23)
-SUMS = 23
+WAITING, SLACK, SLACK_SQUARED, PER_S, PER_OVERRUN_S, PER_LATE, PER_DROP = range(17, 24)
+SUMS = 24
 
 PERIODIC_BURST = 0.4  # ca^2 of several periodic streams together, over the time of a wait
 _UNAVERAGED = 0.7  # of the deviation in the number on the air: the rest averages out over a transfer
-_STRANDED = 0.5  # of the deviation in requests' units: they stay idle while a larger request heads the queue
+_STRANDED = 0.4  # of a request's units: where sizes are mixed, so many stay idle while the first in the queue waits
+_MIXED = 0.2  # of a request's units: a deviation in the units that are running from which sizes count as mixed
 _SLOWEST_S_PER_BIT = 1e6
 
 
@@ -58,11 +60,14 @@ def s_per_bit(band: Band, received_w: float, crowd: float, noise_w: float, mate_
 
 
 @inner_kernel
-def scheduled_time(band: Band, radio: Record, power_w: float, crowd: float, users: float) -> LinkTime:
-    """`crowd` of `users` others are on the air. A gain that drifts is averaged by Gauss and Hermite's three points."""
+def scheduled_time(band: Band, radio: Record, power_w: float, sums: np.ndarray) -> LinkTime:
+    """Among the users in `sums`. A gain that drifts is averaged by Gauss and Hermite's three points."""
     received_w, noise_w, mate_w = power_w * radio.gain, radio.noise_w, radio.mate_w
+    crowd, feedback = sums[CROWD + band.link], sums[FEEDBACK + band.link]
     mean = usual = s_per_bit(band, received_w, crowd, noise_w, mate_w)
-    more = _UNAVERAGED * math.sqrt(crowd * (1 + crowd) * max(1 - crowd / max(users, 1.0), 0.0))
+    more = _UNAVERAGED * math.sqrt(
+        crowd * max(1 - crowd / max(sums[USERS], 1.0), 0.0) / max(1 - feedback, 1 / (1 + crowd))
+    )
     variance = (s_per_bit(band, received_w, crowd + more, noise_w, mate_w) - usual) ** 2
     if radio.drift:
         step = math.exp(math.sqrt(3) * radio.drift)
@@ -83,12 +88,14 @@ class PoolQueue(NamedTuple):
 @inner_kernel
 def pool_queue(sums: np.ndarray, own: np.ndarray, supply: float) -> PoolQueue:
     """Of the users in `sums`, and one more."""
-    rate_hz, work, pool_work = sums[RATE] + own[RATE], sums[WORK] + own[WORK], sums[POOL_WORK] + own[POOL_WORK]
-    if not (rate_hz > 1e-12 and work > 1e-12 and pool_work > 1e-12):
+    rate_hz, work, unit_work = sums[RATE] + own[RATE], sums[WORK] + own[WORK], sums[UNIT_WORK] + own[UNIT_WORK]
+    if not min(rate_hz, work, unit_work) > 1e-12:
         return PoolQueue(0.0, 0.0, 1.0, 0.0)
     held, held_squared = (sums[HELD] + own[HELD]) / rate_hz, (sums[HELD_SQUARED] + own[HELD_SQUARED]) / rate_hz
-    usable = supply - _STRANDED * math.sqrt(max(held_squared - held**2, 0.0))
-    idle, servers = 1 - pool_work / usable, max(usable * work / pool_work, 1.0)
+    mixed = min(math.sqrt(max(held_squared / held**2 - 1, 0.0) * supply / held) / _MIXED, 1.0)
+    usable = max(supply - _STRANDED * held_squared / held, held)
+    load = (1 - mixed) * (sums[ALIKE_WORK] + own[ALIKE_WORK]) + mixed * unit_work / usable
+    idle, servers = 1 - load, max(work / load, 1.0)
     idle = math.copysign(max(abs(idle), NEARLY_FULL), idle)
     variation = (sums[BURST] + own[BURST]) / rate_hz + (sums[WORK_SQUARED] + own[WORK_SQUARED]) * rate_hz / work**2 - 1
     decay_per_s = 2 * servers * idle * rate_hz / (work * max(variation, PERIODIC_BURST))

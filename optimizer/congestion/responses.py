@@ -15,9 +15,10 @@ from optimizer.costs.best_response import EdgeLimits, Option
 from optimizer.costs.scheduled_rates import Band
 
 ON_DEVICE = -1
+HOLD, RETUNE, CHOOSE = range(3)  # what a user may change: nothing; its units and powers; or its AP and split option too
 
 # One link of one association candidate. On reserved subchannels it has a LinkTime, and otherwise the rest.
-_SCHEDULED = "gain", "drift", "noise_w", "mate_w", "toll_per_w"  # the last for being on the air all the time
+_SCHEDULED = "gain", "drift", "noise_w", "mate_w", "toll", "toll_per_w"  # the tolls are for being always on the air
 RADIO = np.dtype([(name, "f8") for name in (*LinkTime._fields, *_SCHEDULED)])
 USER = np.dtype(
     [
@@ -27,8 +28,9 @@ USER = np.dtype(
         # Its figures at its last turn.
         ("cost", "f8"),
         ("late", "f8"),
-        ("toll", "f8"),
-        ("pool_toll", "f8"),  # a part of that
+        ("regret", "f8"),  # what another AP or split option would save
+        ("radio_toll", "f8"),
+        ("pool_toll", "f8"),
         ("pool_wait_s", "f8"),
         ("per_noise_w", "f8", 2),  # what more interference would cost it, and through it the others
         ("per_mate_w", "f8", 2),
@@ -38,7 +40,6 @@ USER = np.dtype(
 
 _LEVELS, _HALVINGS = 4, 4  # of the search for the units
 _STEP = 0.05  # relative, for slopes
-_LEAST_IDLE = 0.03  # a link's feedback multiplies a toll by at most the inverse of this
 _WORTH_A_CHANGE = 1e-4  # of the cost; less would only be the model's noise
 _INFEASIBLE = 1e9  # the cost of a reserved unit that the AP does not have
 
@@ -68,11 +69,12 @@ class Game(NamedTuple):
 class Rules(NamedTuple):
     """Of one sweep."""
 
-    choosing: bool  # if not, users only bring their figures up to date
-    toll_factor: float
-    power_step: float  # a ratio
-    price_slope: float  # how a unit's price rises with the share of the supply that is taken
-    within_supply: bool
+    freedom: int = HOLD
+    pool_factor: float = 1.0  # on the pools' tolls
+    power_step: float = 1.0  # a ratio
+    price_slope: float = 1.0  # how a reserved unit's price rises with the share of the supply that is taken
+    within_supply: bool = False
+    units: float = 0.0  # if not 0, each request takes the part of its pool that is nearest to this many
 
 
 class Choice(NamedTuple):
@@ -92,26 +94,31 @@ def sweep(game: Game, rules: Rules, order: np.ndarray) -> None:
 @inner_kernel
 def _turn(game: Game, rules: Rules, user: int) -> None:
     record, nothing = game.users[user], LinkTime(0.0, 0.0, 0.0, 0.0, 0.0)
-    best, held = Choice(game.local_cost[user], ON_DEVICE, 0.0, nothing, nothing), record.option
+    best = kept = Choice(game.local_cost[user], ON_DEVICE, 0.0, nothing, nothing)
+    own, held = game.first_candidate[user], record.option
     if held != ON_DEVICE:
         own = game.options[held].user
         _add(game, user, own, -1.0)
         up, down = _link(game, 0, own, record.power_w[0]), _link(game, 1, own, record.power_w[1])
-        total = _total(game, rules, user, held, record.units, up, down)
-        if total < best.total or not rules.choosing:
-            best = Choice(total * (1 - _WORTH_A_CHANGE), held, record.units, up, down)
-    for candidate in range(game.first_candidate[user], game.first_candidate[user + 1] * rules.choosing):
-        stays = held != ON_DEVICE and game.options[held].user == candidate
-        up = _link(game, 0, candidate, record.power_w[0] if stays else game.power_range_w[0, 1])
-        down = _link(game, 1, candidate, record.power_w[1] if stays else game.power_range_w[1, 1])
+        kept = Choice(math.inf, held, record.units, up, down)
+        if rules.freedom != HOLD:
+            kept = _with_best_units(game, rules, user, kept)
+            best = kept if kept.total * (1 - _WORTH_A_CHANGE) < best.total else best
+    for candidate in range(game.first_candidate[user], game.first_candidate[user + 1] * (rules.freedom != HOLD)):
+        up = _link(game, 0, candidate, record.power_w[0] if candidate == own else game.power_range_w[0, 1])
+        down = _link(game, 1, candidate, record.power_w[1] if candidate == own else game.power_range_w[1, 1])
         for index in range(game.first_option[candidate], game.first_option[candidate + 1] * (up.s_per_bit > 0)):
-            option = game.options[index]
-            if option.least_cost >= best.total:
+            option, enough = game.options[index], best.total * (1 - _WORTH_A_CHANGE)
+            if option.least_cost >= enough:
                 break
-            least = free_cost(option, outside_edge(option, up, down, 0.0))
-            if least + _radio_toll(game, rules, user, option, up, down) < best.total:
-                best = _with_best_units(game, rules, user, index, up, down, best)
-    if best.option != ON_DEVICE and game.scheduled and rules.choosing:
+            least = free_cost(option, outside_edge(option, up, down, 0.0)) + _radio_toll(game, user, option, up, down)
+            if least < enough and index != held:
+                other = _with_best_units(game, rules, user, Choice(math.inf, index, 0.0, up, down))
+                best = other if other.total < enough else best
+    if rules.freedom != HOLD:
+        record.regret = kept.total - best.total if best.option != held else 0.0
+    best = best if rules.freedom == CHOOSE else kept
+    if best.option != ON_DEVICE and game.scheduled and rules.freedom != HOLD:
         best = _with_best_powers(game, rules, user, best)
     record.option, record.units = best.option, best.units
     if best.option != ON_DEVICE:
@@ -129,25 +136,26 @@ def _add(game: Game, user: int, candidate: int, sign: float) -> None:
 def _link(game: Game, link: int, candidate: int, power_w: float) -> LinkTime:
     radio, sums = game.radios[link, candidate], game.sums[game.ap[candidate]]
     if game.scheduled:
-        return scheduled_time(game.bands[link], radio, power_w, sums[q.CROWD + link], sums[q.USERS])
+        return scheduled_time(game.bands[link], radio, power_w, sums)
     return LinkTime(radio.s_per_bit, radio.usual_s_per_bit, radio.usual_variance, radio.outage_chance, radio.power_w)
 
 
 @inner_kernel
-def _with_best_units(
-    game: Game, rules: Rules, user: int, index: int, up: LinkTime, down: LinkTime, best: Choice
-) -> Choice:
-    """A few levels; steps to either side of the best, halved each time; and then the nearest that divide a pool."""
+def _with_best_units(game: Game, rules: Rules, user: int, choice: Choice) -> Choice:
+    """Its own and a few levels; steps around the best, halved each time; and then the nearest that divide a pool."""
+    _, index, units, up, down = choice
     option, ap = game.options[index], game.ap[game.options[index].user]
     low, high, supply = game.edge.min_units, option.max_units, game.supply[ap]
     pooled = game.streams[user].pooled and not option.cloud
     if rules.within_supply and not (pooled or option.cloud):
         high = max(min(high, supply - game.sums[ap, q.UNITS]), low)
+    if rules.units and pooled:
+        low = high = min(max(supply / max(np.rint(supply / rules.units), 1.0), low), high)
     step, least, found = (high / low) ** (1 / (_LEVELS - 1)), math.inf, low
-    for trial in range(_LEVELS + 2 * _HALVINGS + 2 * pooled if high > low else 1):
+    for trial in range(-1, _LEVELS + 2 * _HALVINGS + 2 * pooled if high > low else 1):
         side = (trial - _LEVELS) % 2
         if trial < _LEVELS:
-            units = min(low * step**trial, high)
+            units = units if trial < 0 else min(low * step**trial, high)
         elif trial < _LEVELS + 2 * _HALVINGS:
             step = step if side else math.sqrt(step)
             units = found * step if side else found / step
@@ -156,7 +164,7 @@ def _with_best_units(
         if low <= units <= high:
             total = _total(game, rules, user, index, units, up, down)
             least, found = (total, units) if total < least else (least, found)
-    return Choice(least, index, found, up, down) if least < best.total else best
+    return Choice(least, index, found, up, down)
 
 
 @inner_kernel
@@ -191,15 +199,13 @@ def _duty(game: Game, stream: Record, option: Option, link: int, s_per_bit: floa
 
 
 @inner_kernel
-def _radio_toll(game: Game, rules: Rules, user: int, option: Option, up: LinkTime, down: LinkTime) -> float:
-    """One more on the air keeps the others there for longer, and those still others: hence the feedback."""
-    toll, sums = 0.0, game.sums[game.ap[option.user]]
+def _radio_toll(game: Game, user: int, option: Option, up: LinkTime, down: LinkTime) -> float:
+    toll = 0.0
     for link in range(2 * game.scheduled):
-        time = down if link else up
+        time, radio = down if link else up, game.radios[link, option.user]
         duty = _duty(game, game.streams[user], option, link, time.s_per_bit)
-        idle = max(1 - sums[q.FEEDBACK + link] - duty / (2 + 2 * sums[q.CROWD + link]), _LEAST_IDLE)
-        toll += duty * (sums[q.PER_CROWD + link] / idle + game.radios[link, option.user].toll_per_w * time.power_w)
-    return rules.toll_factor * toll
+        toll += duty * (radio.toll + radio.toll_per_w * time.power_w)
+    return toll
 
 
 @kernel
@@ -216,11 +222,11 @@ def _total(game: Game, rules: Rules, user: int, index: int, units: float, up: Li
     if stream.pooled and not option.cloud:
         alone_s = rest.usual_s + rest.delay_s[0] + rest.delay_s[1] + option.unit_s / speedup
         _wait_for_pool(game, user, option, units, speedup, line.before_edge_s, alone_s)
-        record.pool_toll *= rules.toll_factor
+        record.pool_toll *= rules.pool_factor
     elif not option.cloud and game.supply[ap] < math.inf:
         own[q.UNITS], payment = units, _unit_payment(game, rules, ap, units)
-    record.toll = record.pool_toll + _radio_toll(game, rules, user, option, up, down)
-    return record.cost + record.toll + payment + game.handover_cost[option.user]
+    record.radio_toll = _radio_toll(game, user, option, up, down)
+    return record.cost + record.radio_toll + record.pool_toll + payment + game.handover_cost[option.user]
 
 
 @inner_kernel
@@ -234,20 +240,26 @@ def _wait_for_pool(
     patience_s, slack_s = max(option.deadline_s - before_s, 0.0), max(option.deadline_s - alone_s, 0.0)
     own[q.RATE], own[q.WORK], own[q.PATIENCE] = rate_hz, rate_hz * edge_s, rate_hz * patience_s
     own[q.WORK_SQUARED] = rate_hz * edge_s**2 * (1 + game.compute_variance)
-    own[q.POOL_WORK] = rate_hz * edge_s * supply / _at_once(supply, units)
+    own[q.UNIT_WORK], own[q.ALIKE_WORK] = rate_hz * edge_s * units, rate_hz * edge_s / _at_once(supply, units)
     own[q.HELD], own[q.HELD_SQUARED] = rate_hz * units, rate_hz * units**2
     own[q.BURST] = rate_hz * (1.0 if stream.poisson else q.PERIODIC_BURST)
     instead_s = max(before_s + stream.local_s - alone_s, 0.0)
     own[q.WAITING], own[q.SLACK], own[q.SLACK_SQUARED] = 1.0, slack_s, slack_s**2
     own[q.PER_S] = option.per_s + record.late * option.per_overrun_s
-    own[q.PER_OVERRUN_S], own[q.PER_LATE] = (1 - record.late) * option.per_overrun_s, (1 - record.late) * option.per_late
+    own[q.PER_OVERRUN_S], own[q.PER_LATE] = (
+        (1 - record.late) * option.per_overrun_s,
+        (1 - record.late) * option.per_late,
+    )
     own[q.PER_DROP] = stream.local_cost + (option.per_s + option.per_overrun_s) * instead_s
     queue = pool_queue(sums, own, supply)
     # A request for more units than the usual also waits for those that are running to end.
     larger = max(units - sums[q.HELD] / sums[q.RATE], 0.0) / supply if sums[q.WAITING] > 0.5 else 0.0
     draining_s = larger * sums[q.WORK] / sums[q.RATE] * min(sums[q.WORK], 1.0) if larger else 0.0
     wait = pool_wait(queue, max(slack_s - draining_s, 0.0), patience_s)
-    record.pool_wait_s, record.pool_toll = wait.mean_s + draining_s, max(cost_of_waiting(queue, sums) - others_cost, 0.0)
+    record.pool_wait_s, record.pool_toll = (
+        wait.mean_s + draining_s,
+        max(cost_of_waiting(queue, sums) - others_cost, 0.0),
+    )
     late = max(wait.late, min(sums[q.WORK], 1.0) * (1 - math.exp(-draining_s / (slack_s + 1e-12))) ** 2)
     record.cost += own[q.PER_S] * record.pool_wait_s + own[q.PER_OVERRUN_S] * wait.past_slack_s
     record.cost += own[q.PER_LATE] * late + own[q.PER_DROP] * wait.dropped
@@ -280,7 +292,12 @@ def _join(game: Game, rules: Rules, user: int, choice: Choice) -> None:
         # Slopes in the logarithm of the link's time.
         per_time = max((down_cost if link else up_cost) - record.cost, 0.0) / _STEP
         with_toll = max((down_total if link else up_total) - total, 0.0) / _STEP
-        received_w, crowd, noise_w, mate_w = time.power_w * radio.gain, sums[q.CROWD + link], radio.noise_w, radio.mate_w
+        received_w, crowd, noise_w, mate_w = (
+            time.power_w * radio.gain,
+            sums[q.CROWD + link],
+            radio.noise_w,
+            radio.mate_w,
+        )
         now, more, more_w = s_per_bit(band, received_w, crowd, noise_w, mate_w), _STEP * (1 + crowd), _STEP * noise_w
         by_crowd = max(s_per_bit(band, received_w, crowd + more, noise_w, mate_w) / now - 1, 0.0) / more
         by_noise = (s_per_bit(band, received_w, crowd, noise_w + more_w, mate_w) / now - 1) / more_w

@@ -7,7 +7,7 @@ from optimizer.annealer.start import as_far_as_it_fits
 from optimizer.annealer.stream_links import traffic_of
 from optimizer.congestion import queues
 from optimizer.congestion.interference import update_interference
-from optimizer.congestion.responses import ON_DEVICE, RADIO, USER, Game, Rules, sweep
+from optimizer.congestion.responses import CHOOSE, HOLD, ON_DEVICE, RADIO, RETUNE, USER, Game, Rules, sweep
 from optimizer.costs.best_response import edge_limits, set_price
 from optimizer.costs.scheduled_rates import band_of
 from optimizer.plans.schema import Plan, Predicted
@@ -18,9 +18,16 @@ from optimizer.scenarios.traffic import horizon_s
 from optimizer.solvers.assignment import refuse_if_stuck
 from optimizer.solvers.run import Run, margin_of
 
-_POWER_STEPS = 3.0, 1.3  # in the first sweep and the last
-_STEEPER = 30  # how much the price of reserved units steepens from the first sweep to the last
-_FINAL_SWEEPS = 2  # within the supply: in the second, others make room for whoever must offload
+FEW = 0.02  # of a busy cell's users: so many can change their split in one step without a swing
+
+_ROUNDING = 5e-10
+_POWER_STEPS = 3.0, 1.3  # in the first step and the last
+_STEEPER = 30  # how much the price of reserved units steepens from the first step to the last
+_SETTLED = 1e-4  # a step's gain, over the cost
+_MOST_UPDATES, _AGREEMENT = 40, 2e-3  # of the airtimes; and a relative change at which they end
+_BUSY, _LEAST_IDLE = 0.3, 0.1  # a link's feedback from which users can swing; and its least distance from 1
+_RADIO_TOLLS = "toll", "toll_per_w"
+_CHANGING = "radios", "users", "added", "sums", "unit_price"
 
 
 class BestResponses:
@@ -34,7 +41,11 @@ class BestResponses:
         self.relaxed = relaxed = search_relaxation(candidates.problem, margin)
         self._local = local_figures(problem, margin)
         self._order = np.argsort(uniforms(user_keys(f"{run.seed} turns", problem.ids), 0))
-        radios, users, ap = np.zeros((2, len(candidates.user)), RADIO), np.zeros(problem.users, USER), candidates.problem.ap
+        radios, users, ap = (
+            np.zeros((2, len(candidates.user)), RADIO),
+            np.zeros(problem.users, USER),
+            candidates.problem.ap,
+        )
         radios["gain"], radios["drift"] = traffic.mean_gain[:, candidates.user, ap], traffic.drift[candidates.user, ap]
         radios["noise_w"] = problem.noise_w[:, None] * problem.subchannels
         users["option"], users["power_w"] = ON_DEVICE, problem.max_power_w
@@ -60,6 +71,8 @@ class BestResponses:
             unit_price=np.zeros(problem.aps),
         )
         set_price(self.game.options, self.game.edge, 0.0)
+        self.band_is_busy = False  # whether one ever was
+        self._limited = bool(not problem.pooled and np.isfinite(problem.units_per_ap))
         self._price_slope = max(self._local[0].mean(), 1e-9) / problem.min_units
 
     def _handover_cost(self) -> np.ndarray:
@@ -91,28 +104,90 @@ class BestResponses:
         game.users["option"][users] = chosen
         game.users["units"][users] = decision.edge_units[users].clip(game.edge.min_units, options["max_units"][chosen])
         game.users["power_w"] = decision.power_w.T.clip(*game.power_range_w.T)
-        for _ in range(3):
-            self._sweep(Rules(False, 1.0, 1.0, self._price_slope, False))
+        self._update(Rules())
 
-    def settle(self, toll_factor: float, sweeps: int) -> None:
-        """The choices are feasible afterwards, also if the run is stopped."""
-        game, limited = self.game, not self.problem.pooled and np.isfinite(self.problem.units_per_ap)
-        slopes = self._price_slope * np.geomspace(1, _STEEPER, 2 * sweeps if limited else sweeps)
-        for step, slope in zip(np.geomspace(*_POWER_STEPS, len(slopes)), slopes, strict=True):
-            self._sweep(rules := Rules(True, toll_factor, step, slope, False))
-            if limited:
+    def descend(self, steps: int) -> None:
+        """Where a band is nearly full, airtimes follow a change slowly, so users who all chose at once would swing.
+
+        A step that does not lower the model's cost is therefore undone, and then fewer users may change.
+        """
+        share, game = 1.0, self.game
+        slopes = self._price_slope * np.geomspace(1, _STEEPER, steps)
+        for power_step, slope in zip(np.geomspace(*_POWER_STEPS, steps), slopes, strict=True):
+            saved, before = self.save(), self._merit(slope)
+            self.step(Rules(power_step=power_step**share**0.5, price_slope=slope), share)
+            gain = before - self._merit(slope)
+            if gain < 0 and self.band_is_busy:
+                self.restore(saved)
+                share /= 2
+            if self._limited:
                 taken = game.sums[:, queues.UNITS] / game.supply.clip(1e-9)
                 game.unit_price[:] = (game.unit_price + slope * (taken - 1)).clip(0)
-            self._sweep(rules._replace(choosing=False))
-            if self._run.should_stop():
+            if self._run.should_stop() or (0 <= gain < _SETTLED * before and not game.unit_price.any()):
                 break
-        for _ in range(_FINAL_SWEEPS * limited):
-            self._sweep(rules._replace(within_supply=True))
 
-    def _sweep(self, rules: Rules) -> None:
-        for link in range(2 * (self.game.scheduled and len(self.game.options) > 0)):
-            update_interference(self.game, link, self._mean_gain[link], self.candidates.user)
-        sweep(self.game, rules, self._order)
+    def _merit(self, price_slope: float) -> float:
+        """The cost, with the augmented Lagrangian's term for reserved units; infinite until all who must, offload."""
+        game, rent = self.game, 0.0
+        if self._limited:
+            supply = np.where(np.isfinite(game.supply), game.supply.clip(1e-9), game.sums[:, queues.UNITS] + 1)
+            price = (game.unit_price + price_slope * (game.sums[:, queues.UNITS] / supply - 1)).clip(0)
+            rent = np.sum((price**2 - game.unit_price**2) * supply) / (2 * price_slope * self.problem.users)
+        return np.inf if (self.problem.must_offload & ~self.on_air).any() else self.predicted.cost + rent
+
+    def step(self, rules: Rules, share: float, radio_factor: float = 1.0) -> None:
+        """All retune, and in each cell this share may change their split: those with the most regret.
+
+        `radio_factor` multiplies the radio's tolls for this step.
+        """
+        game, order = self.game, self._order
+        for name in _RADIO_TOLLS:
+            game.radios[name] *= radio_factor
+        if share < 1:
+            sweep(game, rules._replace(freedom=RETUNE), order)
+            regret, ap = game.users["regret"], self.problem.ap
+            order = np.lexsort((-regret, ap))
+            place = np.arange(len(order)) - np.searchsorted(ap[order], ap[order])
+            order = order[(place < share * np.bincount(ap)[ap[order]]) & (regret[order] > 0)]
+        sweep(game, rules._replace(freedom=CHOOSE), order)
+        self._update(rules)
+
+    def _update(self, rules: Rules) -> None:
+        """Everyone's figures and the radio's tolls, with no new choice, until the airtimes agree."""
+        game, links = self.game, range(2 * (self.game.scheduled and len(self.game.options) > 0))
+        crowds = game.sums[:, queues.CROWD : queues.CROWD + 2]
+        for _ in range(_MOST_UPDATES):
+            before = crowds.copy()
+            for link in links:
+                per_w = update_interference(game, link, self._mean_gain[link], self.candidates.user)
+                # One more on the air keeps the others there for longer, and those still others: hence the feedback.
+                idle = (1 - game.sums[:, queues.FEEDBACK + link]).clip(_LEAST_IDLE)
+                game.radios["toll"][link] = (game.sums[:, queues.PER_CROWD + link] / idle)[game.ap]
+                game.radios["toll_per_w"][link] = per_w
+            sweep(game, rules._replace(freedom=HOLD), self._order)
+            self.band_is_busy |= bool(game.sums[:, queues.FEEDBACK : queues.FEEDBACK + 2].max() > _BUSY)
+            if np.abs(crowds - before).sum() <= _AGREEMENT * crowds.sum():
+                break
+
+    def keep_within_supply(self) -> None:
+        """Those who lose least give up reserved units, and what the prices left over goes to those who gain most."""
+        if not self._limited:
+            return
+        game, share = self.game, FEW
+        rules = Rules(price_slope=self._price_slope, within_supply=True)
+        # Twice with everyone, so that others make room for whoever must offload.
+        while share < 4 and (self._over_supply.any() or (self.problem.must_offload & ~self.on_air).any()):
+            self.step(rules, share)
+            share *= 2
+        prices, game.unit_price[:] = game.unit_price.copy(), 0
+        waiting = np.flatnonzero(~self.on_air & (prices[self.problem.ap] > 0))
+        sweep(game, rules._replace(freedom=RETUNE), waiting)
+        sweep(game, rules._replace(freedom=CHOOSE), waiting[np.argsort(-game.users["regret"][waiting], kind="stable")])
+        game.unit_price[:] = prices
+
+    @property
+    def _over_supply(self) -> np.ndarray:
+        return np.asarray(self.game.sums[:, queues.UNITS] > self.game.supply * (1 + _ROUNDING))
 
     @property
     def on_air(self) -> np.ndarray:
@@ -124,10 +199,16 @@ class BestResponses:
         cost, late_share = np.where(self.on_air, (users["cost"], users["late"]), self._local).mean(axis=1)
         return Predicted(cost=cost, late_share=late_share)
 
-    @property
-    def toll_share(self) -> float:
-        """The tolls over the cost: how much the users are in each other's way."""
-        return float(np.mean(self.game.users["toll"] * self.on_air) / max(self.predicted.cost, 1e-300))
+    def share_of(self, toll: str) -> float:
+        """`radio_toll` or `pool_toll`, over the cost: how much the users are in each other's way there."""
+        return float(np.mean(self.game.users[toll] * self.on_air) / max(self.predicted.cost, 1e-300))
+
+    def save(self) -> list[np.ndarray]:
+        return [getattr(self.game, name).copy() for name in _CHANGING]
+
+    def restore(self, saved: list[np.ndarray]) -> None:
+        for name, array in zip(_CHANGING, saved, strict=True):
+            getattr(self.game, name)[:] = array
 
     def decision(self) -> Decision:
         """It has no subchannels."""
@@ -137,6 +218,6 @@ class BestResponses:
             getattr(decision, name)[on_air] = chosen[name]
         decision.ap[on_air], decision.edge_units[on_air] = game.ap[chosen["user"]], game.users["units"][on_air]
         decision.power_w[:], decision.subchannel[:, on_air] = game.users["power_w"].T, 0
-        over = (game.sums[:, queues.UNITS] > game.supply * (1 + 1e-9))[problem.aps_of(decision.ap)]
+        over = self._over_supply[problem.aps_of(decision.ap)]
         refuse_if_stuck(problem, ~on_air | (over & ~decision.cloud), "no AP has a link and an edge unit left for it")
         return decision

@@ -8,48 +8,96 @@ import numpy as np
 from optimizer.annealer.schedule import anneal_plan
 from optimizer.annealer.search import Search
 from optimizer.congestion.queues import LinkTime
-from optimizer.congestion.search import BestResponses
+from optimizer.congestion.responses import Rules
+from optimizer.congestion.search import FEW, BestResponses
 from optimizer.plans.schema import Predicted
 from optimizer.problems.problem import Decision, Problem
 from optimizer.solvers.run import Run
 
-_SWEEPS, _WARM_SWEEPS = 10, 5
-_FACTOR_STEP, _MOST_STEPS = 2.5, 3
+_STEPS, _FEW_STEPS = 24, 3
+_SIZES, _HOPELESS = 7, 1.15  # of a request, to try; and a cost over the best's past which larger ones are not
+_TOLL_STEP, _POWER_STEP = 2.5, 1.3
+_MOST_STEPS, _USUAL_TRIALS = 8, 6
 _SLIGHT = 0.01  # tolls under this share of the cost are not worth tuning
 _WORTH_A_STEP = 0.002  # of a pilot run's cost
-_ANNEALERS_TOLL = 0.7  # of ours, so that it gives subchannels to rather too many: best responses can only take them away
+_ANNEALERS_TOLL = (
+    0.7  # of ours, so that it gives subchannels to rather too many: best responses can only take them away
+)
 _NEAR_APS = 16
 
 
-def plan_shared(problem: Problem, run: Run, piloted: Callable[[Decision], Predicted]) -> Decision:
-    """`problem` is as the search sees it, and `piloted` gives a pilot run's figures."""
-    run.progress("Best responses", 0, 1)
-    responses = BestResponses(problem, run)
-    radio = None if problem.scheduled else _reserve_subchannels(responses, run)
-    if run.start and problem.scheduled:
-        responses.resume(run.start)
+class Tuning:
+    """It keeps the state with the cheapest pilot run, and each trial starts from that."""
 
-    def settled(toll_factor: float, sweeps: int) -> tuple[Predicted, Decision]:
-        run.progress("Best responses and pilot runs", len(run.convergence), 2 + _MOST_STEPS)
-        responses.settle(toll_factor, sweeps)
+    def __init__(self, problem: Problem, run: Run, piloted: Callable[[Decision], Predicted]) -> None:
+        """`problem` is as the search sees it, and `piloted` gives a pilot run's figures."""
+        run.progress("Best responses", 0, 1)
+        self._run, self._piloted, self._responses = run, piloted, BestResponses(problem, run)
+        self._subchannel = None if problem.scheduled else _reserve_subchannels(self._responses, run).subchannel
+        self._pool_factor, self._saved = 1.0, self._responses.save()
+
+    def decide(self) -> Decision:
+        responses, run = self._responses, self._run
+        if run.start and responses.problem.scheduled:
+            responses.resume(run.start)
+        responses.descend(_STEPS)
+        self._keep_if_better()
+        trials = {"radio_toll": self._scale_radio_tolls, "pool_toll": self._scale_pool_tolls}
+        congested = [trial for toll, trial in trials.items() if responses.share_of(toll) > _SLIGHT]
+        if self._scale_pool_tolls in congested and not run.should_stop():
+            self._try_equal_units()
+        for trial in congested:
+            for direction in (-1, 1):
+                steps = 0
+                while steps < _MOST_STEPS and not run.should_stop() and trial(direction):
+                    steps += 1
+                if steps:
+                    break
+        return self._best
+
+    def _keep_if_better(self) -> bool:
+        responses, run = self._responses, self._run
+        run.progress("Pilot runs", len(run.convergence), max(_USUAL_TRIALS, len(run.convergence) + 1))
+        responses.keep_within_supply()
         decision = responses.decision()
-        decision.subchannel = radio.subchannel if radio else decision.subchannel
-        figures = responses.predicted if run.should_stop() else piloted(decision)
+        decision.subchannel = decision.subchannel if self._subchannel is None else self._subchannel
+        stopped = run.should_stop()
+        figures = responses.predicted if stopped else self._piloted(decision)
         run.convergence.append(figures.cost)
-        return figures, decision
+        if run.predicted and (stopped or figures.cost > run.predicted.cost * (1 - _WORTH_A_STEP)):
+            responses.restore(self._saved)
+            return False
+        run.predicted, self._best, self._saved = figures, decision, responses.save()
+        return True
 
-    run.predicted, best = settled(1.0, _WARM_SWEEPS if run.start else _SWEEPS)
-    for step in (_FACTOR_STEP, 1 / _FACTOR_STEP) * (responses.toll_share > _SLIGHT):
-        taken = 0
-        while taken < _MOST_STEPS and not run.should_stop():
-            responses.take(best)
-            figures, decision = settled(step ** (taken + 1), _WARM_SWEEPS)
-            if run.should_stop() or figures.cost > run.predicted.cost * (1 - _WORTH_A_STEP):
+    def _scale_radio_tolls(self, direction: int) -> bool:
+        self._responses.step(Rules(pool_factor=self._pool_factor, power_step=_POWER_STEP), FEW, _TOLL_STEP**direction)
+        return self._keep_if_better()
+
+    def _scale_pool_tolls(self, direction: int) -> bool:
+        self._steps(Rules(pool_factor=(factor := self._pool_factor * _TOLL_STEP**direction)))
+        self._pool_factor = factor if (better := self._keep_if_better()) else self._pool_factor
+        return better
+
+    def _steps(self, rules: Rules) -> None:
+        for _ in range(_FEW_STEPS):
+            self._responses.step(rules, FEW if self._responses.band_is_busy else 1)
+
+    def _try_equal_units(self) -> None:
+        """Requests of one size pack a pool best, so no user gains by changing its units alone. Try each size for all."""
+        responses, problem, tried = self._responses, self._responses.problem, []
+        supply, former = problem.ap_units.max(), responses.game.users["units"][responses.on_air]
+        sizes = supply / np.rint(supply / np.geomspace(problem.min_units, min(problem.max_units, supply), _SIZES))
+        for units in map(float, np.unique(sizes)):
+            self._steps(Rules(units=units))
+            tried.append((responses.predicted.cost, units))
+            if self._run.should_stop() or tried[-1][0] > _HOPELESS * min(tried)[0]:
                 break
-            run.predicted, best, taken = figures, decision, taken + 1
-        if taken:
-            break
-    return best
+        if np.allclose(former, units := min(tried)[1]):
+            return responses.restore(self._saved)
+        self._steps(Rules(units=units))
+        responses.descend(_STEPS)
+        self._keep_if_better()
 
 
 def _reserve_subchannels(responses: BestResponses, run: Run) -> Decision:
@@ -59,7 +107,7 @@ def _reserve_subchannels(responses: BestResponses, run: Run) -> Decision:
     """
     problem = responses.problem
     _take_links(responses, problem.all_on_device(), run.seed, everyone=True)
-    responses.settle(1.0, _SWEEPS)
+    responses.descend(_STEPS)
     for _ in range(2):
         own_run = replace(run, convergence=[])
         relaxed = responses.relaxed._replace(options=_with_pools(responses))
@@ -67,8 +115,8 @@ def _reserve_subchannels(responses: BestResponses, run: Run) -> Decision:
         run.status = own_run.status if run.status == "finished" else run.status
         _take_links(responses, radio, run.seed, everyone=False)
         responses.take(radio)
-        responses.settle(1.0, _WARM_SWEEPS)
-        if responses.toll_share < 10 * _SLIGHT or run.start or run.should_stop():
+        responses.descend(_STEPS)
+        if responses.share_of("pool_toll") < 10 * _SLIGHT or run.start or run.should_stop():
             break
     return radio
 
@@ -76,7 +124,9 @@ def _reserve_subchannels(responses: BestResponses, run: Run) -> Decision:
 def _with_pools(responses: BestResponses) -> np.ndarray:
     """The options, with their APs' mean wait, and mean toll for a second of work."""
     game, options = responses.game, responses.relaxed.options.copy()
-    work = game.streams["rate_hz"][responses.candidates.user[options["user"]]] * options["unit_s"] * (1 - options["cloud"])
+    work = (
+        game.streams["rate_hz"][responses.candidates.user[options["user"]]] * options["unit_s"] * (1 - options["cloud"])
+    )
     ap, users = game.ap[options["user"]], game.users[responses.on_air]
 
     def by_ap(values: np.ndarray) -> np.ndarray:
@@ -94,7 +144,7 @@ def _take_links(responses: BestResponses, decision: Decision, seed: int, everyon
     unlimited = replace(candidates.problem, units_per_ap=np.inf)
     search = Search(unlimited, responses.relaxed, candidates.spread(decision), seed, candidates.first)
     if not everyone:
-        search.track_near_cells(np.full(unlimited.aps, _NEAR_APS), exactly=True)
+        search.track_near_cells(_NEAR_APS, exactly=True)
         search.recompute()
     for name in LinkTime._fields:
         radios[name] = search.state.radios[name] * (everyone | search.on_air)

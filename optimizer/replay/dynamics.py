@@ -122,7 +122,9 @@ class Dynamics:
             mean_gain, named = self.mean[0][users], self._mobility.named_ap[users]
             serving = self.handover.serving[users] if self.handover else mean_gain.argmax(axis=1)
             problem = problem.associated(np.where(np.isnan(named), serving, named).astype(np.int64))
-        problem = replace(problem, channels=problem.channels._replace(mean_gain=mean_gain), places_m=self.places_m[users])
+        problem = replace(
+            problem, channels=problem.channels._replace(mean_gain=mean_gain), places_m=self.places_m[users]
+        )
         if problem.scheduled:  # only the mean gains matter
             return problem
         gains = np.empty((2, problem.users, problem.aps, problem.subchannels))

@@ -37,9 +37,7 @@ def evaluate(
         decision = to_decision(problem, stored)
         check_same_scenario(stored, problem, scenario, rescore)
         history = {name: getattr(stored, name) for name in _HISTORY}
-        if problem.traffic:
-            history["expected"] = None
-        scored = to_plan(problem, decision, lower_bound=lower_bound(problem), **history)
+        scored = to_plan(problem, decision, lower_bound=None if problem.shared else lower_bound(problem), **history)
         scored = with_its_replay(problem, scored) if problem.traffic else scored
     then, now = ((each.snapshot or each).cost for each in (stored, scored))
     if abs(now - then) > 1e-6 * now:

@@ -58,7 +58,8 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays
             Section("Users closest to their deadline, or furthest past it", grid=_tightest_users(problem, best)),
             Section("Models", figures=cuts),
         ]
-        write_page(path, f"{problem.users:,} users, {problem.aps} APs, {problem.subchannels} subchannels", sections)
+        radio = "a scheduled radio" if problem.scheduled else f"{problem.subchannels} subchannels"
+        write_page(path, f"{problem.users:,} users, {problem.aps} APs, {radio}", sections)
 
 
 def _summary_section(heading: str, problem: Problem, plan: Plan) -> Section:

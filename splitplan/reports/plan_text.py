@@ -63,8 +63,14 @@ def cloud_text(plan: Plan) -> str:
 
 
 def _edge_line(plan: Plan, summary: Summary) -> str:
-    offloading = f"{summary.offloading_share:.1%} of users offload, on {figure(summary.edge_units)} units"
-    return f"Edge     {offloading}{cloud_text(plan)}"
+    return f"Edge     {summary.offloading_share:.1%} of users offload, on {units_text(plan)}{cloud_text(plan)}"
+
+
+def units_text(plan: Plan) -> str:
+    units = [user.edge_units for user in plan.users if user.edge_units]
+    if units and plan.expected and any(each.stage == "edge" for each in plan.expected.loads):
+        return f"a mean of {fmean(units):.3g} pooled units a request"
+    return f"{figure(sum(units))} units"
 
 
 def _over_time_lines(plan: Plan, found: Expected) -> list[str]:
@@ -102,12 +108,26 @@ def _if_slower(summary: Summary) -> str:
 def scenario_hints(problem: Problem, plan: Plan) -> dict[str, str]:
     """By what each is about."""
     hints = {
+        "Load": load_text(plan.expected),
         "Streams": overload_text(plan.expected),
         "Radio": _radio(problem, plan),
         "APs": _association(problem, plan),
         "Cuts": _raw_input(problem, plan),
     }
     return {label: text for label, text in hints.items() if text}
+
+
+def load_text(expected: Expected | None) -> str | None:
+    """Of what is shared: the stages that are overloaded or, if none is, each one's busiest AP."""
+    loads = expected.loads if expected else []
+    overloaded = [
+        f"the {each.stage} is overloaded at {each.overloaded_aps:,} of the APs: "
+        f"AP {each.busiest_ap} is offered {each.load:.2f} times what it can serve"
+        for each in loads
+        if each.overloaded_aps
+    ]
+    usual = ", ".join(f"{each.stage} {each.load:.0%}" for each in loads)
+    return "; ".join(overloaded) or (f"at the busiest AP, {usual}" if loads else None)
 
 
 def overload_text(expected: Expected | None) -> str | None:
@@ -140,7 +160,10 @@ def _radio(problem: Problem, plan: Plan, whose: str = "") -> str | None:
 def _association(problem: Problem, plan: Plan) -> str | None:
     ap = np.array([user.ap for user in plan.users])
     if problem.roaming is not None:
-        return f"{np.sum(ap != problem.ap):,} users are not at their strongest AP; the bound holds for any APs"
+        bound = "; the bound holds for any APs" * (not problem.shared)
+        return f"{np.sum(ap != problem.ap):,} users are not at their strongest AP{bound}"
+    if problem.pooled:
+        return None
     units = [(user.edge_units or 0) * (user.server != "cloud") for user in plan.users]
     idle = problem.ap_units - np.bincount(ap, units, problem.aps) >= problem.min_units
     short = ~idle & (np.bincount(ap, minlength=problem.aps) > 0)
@@ -173,6 +196,9 @@ def comparison_lines(problem: Problem, plans: Sequence[Plan]) -> list[str]:
         lines += labelled_lines({"Radio": radio})
     if overload := overload_text(cheapest.expected):
         lines.append(f"{cheapest.solver}: {overload}")
+    for plan in plans:
+        if plan.expected and any(each.overloaded_aps for each in plan.expected.loads):
+            lines.append(f"{plan.solver}: {load_text(plan.expected)}")
     return lines + reference_lines(problem)
 
 
@@ -292,9 +318,15 @@ def user_lines(explanation: "Explanation", user: PlannedUser) -> list[str]:
     lines = [f"User {user.id} at AP {user.site or user.ap}: {user.model} cut at {option_label(user)}; {verdict}"]
     if user.edge_units is None:
         return [*lines, "All on the device"]
-    up = f"{user.uplink_subchannel} at {user.uplink_power_dbm:.1f} dBm, {figure(explanation.uplink_bps / 1e3)}"
-    down = f"{user.downlink_subchannel} at {user.downlink_power_dbm:.1f} dBm, {figure(explanation.downlink_bps / 1e3)}"
-    return [*lines, f"Uplink subchannel {up} kbit/s; downlink subchannel {down} kbit/s; {user.edge_units:.2f} units"]
+    up, down = (
+        ("scheduled" if subchannel is None else f"subchannel {subchannel}")
+        + f" at {power_dbm:.1f} dBm, {figure(rate_bps / 1e3)} kbit/s"
+        for subchannel, power_dbm, rate_bps in (
+            (user.uplink_subchannel, user.uplink_power_dbm, explanation.uplink_bps),
+            (user.downlink_subchannel, user.downlink_power_dbm, explanation.downlink_bps),
+        )
+    )
+    return [*lines, f"Uplink {up}; downlink {down}; {user.edge_units:.2f} units"]
 
 
 def stage_grid(explanation: "Explanation") -> Grid:

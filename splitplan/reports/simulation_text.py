@@ -6,7 +6,7 @@ from optimizer.plans.monte_carlo import Simulation
 from optimizer.plans.replay_schema import Replay
 from optimizer.problems.problem import Problem
 from splitplan.reports.grid import Grid, figure, interval_text
-from splitplan.reports.plan_text import overload_text
+from splitplan.reports.plan_text import load_text, overload_text
 
 _PERCENTILES = 50, 95, 99
 
@@ -44,9 +44,10 @@ def replay_lines(result: Replay) -> list[str]:
     if result.replan_s:
         asked = f"Asked every {result.replan_s:g} s, it made {result.plans:,} plans"
         lines.append(f"{asked}, each in force {result.plan_delay_ms:g} ms later; {result.handovers:,} handovers")
-    if behind := overload_text(result):
-        lines.append(behind[0].upper() + behind[1:])
-    return lines
+    elif result.handovers:
+        lines.append(f"The plan was held, through {result.handovers:,} handovers")
+    load = load_text(result)
+    return lines + [text[0].upper() + text[1:] for text in (load and f"Load: {load}", overload_text(result)) if text]
 
 
 def planned_against_replayed(result: Replay) -> Grid:
