@@ -16,17 +16,20 @@ from optimizer.solvers.run import Run
 def li_gd_plus(problem: Problem, run: Run) -> Decision:
     if not problem.traffic:
         return anneal_plan(problem, run)
-    moves, problem = problem.traffic.mobility is not None, _with_forecast(problem)
+    mobility, replan_s = problem.traffic.mobility, problem.traffic.settings.replan_s
+    given, problem = problem, _with_forecast(problem)
+    # Under another seed, random waypoints tell nothing of the future. Tracks would.
+    world = given if mobility and not (mobility.paths or replan_s) else problem
 
     def piloted(decision: Decision) -> Predicted:
-        means = pilot(problem, decision, run.seed)
+        means = pilot(world, decision, run.seed)
         return Predicted(cost=np.nanmean(means.cost), late_share=np.nanmean(means.late))
 
     if problem.shared:
         return Tuning(_with_shared_tails(problem), run, piloted).decide()
     decision = anneal_plan(_with_shared_tails(problem), run)
     # The annealer's model has each gain's mean and deviation, and misses the rare deep shadows that make a mover late.
-    if moves and run.status == "finished":
+    if mobility and run.status == "finished":
         run.predicted = piloted(decision)
     return decision
 

@@ -16,10 +16,10 @@ from tests.helpers import ROOT
 
 CHECK = """
 import sys, models.nin, optimizer, profiler.loading.builtin
-from splitplan.commands.reproduce import experiments_folder
+from splitplan.commands.reproduce import paper_experiments
 from splitplan.reports.page import write_page
 
-experiment = optimizer.load_experiment(experiments_folder() / "models.yaml")
+experiment = optimizer.load_experiment(paper_experiments()["models"])
 assert (experiment.folder / experiment.scenario).is_file()
 for name in ("compressed", "data/scenarios/compressed.yaml"):
     assert optimizer.load_scenario(name).users[0].model.cuts[0].encodings

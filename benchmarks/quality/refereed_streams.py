@@ -8,7 +8,7 @@ from pathlib import Path
 import optimizer
 from benchmarks.common import SHARED, conclude, print_table, shared_cases
 
-CASES = "walkers", "cameras", "street"
+CASES = "walkers", "cameras", "street", "scheduled-walkers", "pooled-edge", "shared-cameras"
 
 
 def refereed(scenario: Path, plan: optimizer.Plan) -> dict[str, float]:
@@ -23,7 +23,9 @@ def main() -> None:
         if not cases:
             print("Skipped: set SPLITPLAN_SHARED to the folder that holds the reference cases.")
             return
-        known = json.loads((SHARED / "check" / "stream_known.json").read_text())
+        known = {}
+        for kind in ("stream", "shared"):
+            known |= json.loads((SHARED / "check" / f"{kind}_known.json").read_text())
         rows, cost_errors, late_errors, targets = [], [], [], {}
         for case, scenario in cases.items():
             problem = optimizer.build_problem(optimizer.load_scenario(scenario, {"traffic.seconds": 30}))

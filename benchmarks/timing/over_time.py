@@ -12,11 +12,14 @@ from optimizer.environment import SplitEnv
 WALKERS: dict[str, Any] = {"traffic": {}, "users.frame_rate_hz": 1, "users.arrivals": "poisson", "users.speed_mps": 1.4}
 _MOVING = {"traffic.mobility": "random-waypoint"}
 _TEN_TIMES = {"users.count": 12_500, "radio.aps": 50}
+_SCHEDULED = {"radio.access": "scheduled"}
 _SECONDS, _STEPS = 30, 1_000
 
 
 def planned(changes: dict[str, Any]) -> tuple[optimizer.Problem, optimizer.Plan]:
     problem = optimizer.build_problem(paper_scenario(WALKERS | changes))
+    if problem.scheduled:
+        return problem, optimizer.solve(problem)
     snapshot = {key: value for key, value in changes.items() if not key.startswith("traffic")}
     return problem, optimizer.solve(paper_scenario(snapshot | {"snapshot": True}), certify=False)
 
@@ -63,6 +66,8 @@ def planning_times_s() -> dict[str, list[float]]:
     scenarios = {
         "The paper's snapshot": paper_scenario(),
         "With walkers": paper_scenario(WALKERS | {"traffic.seconds": 2}),
+        "Scheduled walkers": paper_scenario(WALKERS | _SCHEDULED | {"traffic.seconds": 2}),
+        "Ten times those": paper_scenario(WALKERS | _SCHEDULED | _TEN_TIMES | {"traffic.seconds": 2}),
     }
     problems = {
         name: optimizer.build_problem(each)
@@ -77,18 +82,20 @@ def planning_times_s() -> dict[str, list[float]]:
 
 def main() -> None:
     solving_s = planning_times_s()
-    snapshot_s, walkers_s, city_s = map(median, solving_s.values())
+    snapshot_s, walkers_s, scheduled_s, tenfold_s, city_s = map(median, solving_s.values())
     rows = [[name, spread(each, ".2f"), f"{median(each) / snapshot_s:.1f}"] for name, each in solving_s.items()]
     print_table(["li-gd-plus plans", "Seconds", "Over the first"], rows)
     cases: dict[str, Any] = {
         "1,250 walkers": {},
         "1,250, on random waypoints": _MOVING,
         "12,500 walkers, 50 APs": _TEN_TIMES,
+        "1,250 scheduled walkers": _SCHEDULED,
+        "12,500 scheduled walkers, 50 APs": _SCHEDULED | _TEN_TIMES,
     }
     times_s = replay_times_s(cases)
     rows = [[name, spread(each, ".2f"), f"{_SECONDS / median(each):.1f}"] for name, each in times_s.items()]
     print_table(["Users", f"Seconds to replay {_SECONDS}", "Times real time"], rows)
-    usual_s, moving_s, large_s = map(median, times_s.values())
+    usual_s, moving_s, large_s, shared_s, large_shared_s = map(median, times_s.values())
     short_mb, long_mb = peaks_mb(30, 300)
     steps = [steps_a_second() for _ in range(REPEATS)]
     print(f"Ten times the users and APs take {large_s / usual_s:.1f} times as long.")
@@ -100,6 +107,9 @@ def main() -> None:
             "city is planned in twice that": city_s <= 2 * snapshot_s,
             "ten times as fast as real time": max(usual_s, moving_s) <= _SECONDS / 10,
             "ten times the network in 15 times as long": large_s <= 15 * usual_s,
+            "scheduled walkers are planned in five times the snapshot's time": scheduled_s <= 5 * snapshot_s,
+            "they are replayed at 30 times real time": shared_s <= _SECONDS / 30,
+            "ten times as many take 15 times as long": max(tenfold_s / scheduled_s, large_shared_s / shared_s) <= 15,
             "memory does not grow with the seconds": long_mb <= 1.1 * short_mb,
             "200 steps a second": median(steps) >= 200,
         }

@@ -71,7 +71,7 @@ def scheduled_time(band: Band, radio: Record, power_w: float, sums: np.ndarray) 
     variance = (s_per_bit(band, received_w, crowd + more, noise_w, mate_w) - usual) ** 2
     if radio.drift:
         step = math.exp(math.sqrt(3) * radio.drift)
-        worse = s_per_bit(band, received_w / step, crowd, noise_w, mate_w)
+        worse = min(s_per_bit(band, received_w / step, crowd, noise_w, mate_w), max(usual, radio.hopeless_s_per_bit))
         better = s_per_bit(band, received_w * step, crowd, noise_w, mate_w)
         mean = (worse + 4 * usual + better) / 6
         variance = variance * (mean / usual) ** 2 + max((worse**2 + 4 * usual**2 + better**2) / 6 - mean**2, 0.0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from optimizer.annealer.objective import local_figures, search_relaxation
-from optimizer.annealer.start import as_far_as_it_fits
+from optimizer.annealer.start import as_far_as_it_fits, best_options_of
 from optimizer.annealer.stream_links import traffic_of
 from optimizer.congestion import queues
 from optimizer.congestion.interference import update_interference
@@ -48,6 +48,11 @@ class BestResponses:
         )
         radios["gain"], radios["drift"] = traffic.mean_gain[:, candidates.user, ap], traffic.drift[candidates.user, ap]
         radios["noise_w"] = problem.noise_w[:, None] * problem.subchannels
+        best = best_options_of(relaxed)
+        lost_s = best["deadline_s"] + traffic.streams["local_s"][candidates.user[best["user"]]]
+        radios["hopeless_s_per_bit"][:, best["user"]] = lost_s / np.maximum(
+            [best["upload_bits"], best["result_bits"]], 1
+        )
         users["option"], users["power_w"] = ON_DEVICE, problem.max_power_w
         self.game = Game(
             edge=edge_limits(problem),
@@ -123,7 +128,11 @@ class BestResponses:
             if self._limited:
                 taken = game.sums[:, queues.UNITS] / game.supply.clip(1e-9)
                 game.unit_price[:] = (game.unit_price + slope * (taken - 1)).clip(0)
-            if self._run.should_stop() or (0 <= gain < _SETTLED * before and not game.unit_price.any()):
+            if (
+                self._run.should_stop()
+                or share < FEW / 4
+                or (0 <= gain < _SETTLED * before and not game.unit_price.any())
+            ):
                 break
 
     def _merit(self, price_slope: float) -> float:

@@ -40,6 +40,9 @@ class Tuning:
         responses, run = self._responses, self._run
         if run.start and responses.problem.scheduled:
             responses.resume(run.start)
+        responses.descend(1)
+        if responses.band_is_busy and not run.start:  # the model is least sure there, so try what ignores the load too
+            self._keep_if_better()
         responses.descend(_STEPS)
         self._keep_if_better()
         trials = {"radio_toll": self._scale_radio_tolls, "pool_toll": self._scale_pool_tolls}
@@ -84,7 +87,7 @@ class Tuning:
             self._responses.step(rules, FEW if self._responses.band_is_busy else 1)
 
     def _try_equal_units(self) -> None:
-        """Requests of one size pack a pool best, so no user gains by changing its units alone. Try each size for all."""
+        """Requests of one size pack a pool best, so no user gains by changing its units alone. Try each for all."""
         responses, problem, tried = self._responses, self._responses.problem, []
         supply, former = problem.ap_units.max(), responses.game.users["units"][responses.on_air]
         sizes = supply / np.rint(supply / np.geomspace(problem.min_units, min(problem.max_units, supply), _SIZES))
@@ -94,7 +97,8 @@ class Tuning:
             if self._run.should_stop() or tried[-1][0] > _HOPELESS * min(tried)[0]:
                 break
         if np.allclose(former, units := min(tried)[1]):
-            return responses.restore(self._saved)
+            responses.restore(self._saved)
+            return
         self._steps(Rules(units=units))
         responses.descend(_STEPS)
         self._keep_if_better()
@@ -134,6 +138,10 @@ def _with_pools(responses: BestResponses) -> np.ndarray:
 
     total_work = np.maximum(by_ap(work[users["option"]]), 1e-300)
     options["device_energy_cost"] += _ANNEALERS_TOLL * work * by_ap(users["pool_toll"]) / total_work
+    # It cannot see a toll rise as users come, so a change of AP must be worth more than the user's present toll.
+    user = responses.candidates.user[options["user"]]
+    own, moves = game.users[user], options["user"] != options["user"][game.users["option"][user]]
+    options["device_energy_cost"] += moves * responses.on_air[user] * _TOLL_STEP * own["pool_toll"]
     options["wired_s"] += (work > 0) * by_ap(users["pool_wait_s"] * work[users["option"]]) / total_work
     return options
 

@@ -118,7 +118,7 @@ class Expected(OpenRecord):
 
 
 class Predicted(OpenRecord):
-    """What li-gd-plus expected of its plan, by its model of the queues or a pilot run. `expected` is the figure to go by."""
+    """What li-gd-plus expected of its plan, by its model or a pilot run. `expected` is the figure to go by."""
 
     cost: float
     late_share: float

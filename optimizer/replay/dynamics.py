@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from optimizer.problems.association import subset
 from optimizer.problems.problem import Problem
 from optimizer.problems.traffic import Forecast
 from optimizer.random_streams import user_keys
-from optimizer.replay.fading import SAMPLES, MeanGains, fill_gains
+from optimizer.replay.fading import MeanGains, fill_gains
+from optimizer.replay.forecast import forecast_of
 from optimizer.replay.handover import EventA3
 from optimizer.replay.mobility import movement_of
 from optimizer.scenarios.traffic import horizon_s
@@ -82,18 +82,10 @@ class Dynamics:
     def forecast(self, users: np.ndarray) -> Forecast:
         if not self._mobility:
             return Forecast(self.first_mean[:, users], np.zeros((len(users), self.everyone.aps)))
-        paths, reach_m = self._mobility.paths, self.speed_mps * self._horizon_s
-        # Waypoints stay within the cells.
-        farthest_m = (
-            np.where(paths.track < 0, 0, np.inf) if paths else self._mobility.cell_m * self.everyone.aps**0.5 / 2
-        )
-        mean_gain, drift = self._means.forecast(reach_m := np.minimum(reach_m, farthest_m))
-        sample = partial(self._means.sample, reach_m)
-        if self.handover and self.everyone.hands_over_between_plans:  # its own AP is then about the strongest
-            free, logs = ~self.handover.fixed, np.log([sample(index).max(axis=1) for index in range(SAMPLES)])
-            own = np.flatnonzero(free), self.handover.serving[free]
-            mean_gain[own], drift[own] = np.exp(logs.mean(axis=0))[free], logs.std(axis=0)[free]
-        return Forecast(np.stack([mean_gain] * 2), drift, sample).of(users)
+        following, reach_m = np.full(self.everyone.users, -1), self.speed_mps * self._horizon_s
+        if self.handover and self.everyone.hands_over_between_plans:
+            following = np.where(self.handover.fixed, -1, self.handover.serving)
+        return forecast_of(self._mobility, self._means, self.places_m, reach_m, self._horizon_s, following).of(users)
 
     def snapshot(self, time_s: float, own_fading_only: bool = False) -> Problem | None:
         """The problem of those who are there at a time in this frame, each at its serving AP; None if nobody is.

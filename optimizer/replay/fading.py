@@ -26,8 +26,6 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(_STEPS) / _STEPS)
 _PATHS = _STEPS // 2 // _SECTOR  # 32. Each comes from its own sector of a half circle, so that few cover it evenly
 _PATHS_A_DRAW = 64 // (_PHASE_BITS + _ANGLE_BITS)
 
-SAMPLES, _GOLDEN_ANGLE, _LEAST_GAIN = 24, math.pi * (3 - math.sqrt(5)), 1e-100
-
 
 @inner_kernel
 def correlation(wavelengths: float) -> float:
@@ -105,19 +103,9 @@ class MeanGains:
         self._law, self._moves = self._law._replace(places_m=places_m), self._moves + 1
         _move(self._law.standard, self._law, moved_m, self._keys, self._moves, self._draws, self.gains)
 
-    def forecast(self, reach_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gains' geometric mean and the deviation of ln(gain), [users, aps], as each goes this far, any way."""
-        total, squares = np.zeros((2, *self.gains.shape))
-        for index in range(SAMPLES):
-            change = np.log(np.maximum(self.sample(reach_m, index), _LEAST_GAIN) / np.maximum(self.gains, _LEAST_GAIN))
-            total, squares = total + change / SAMPLES, squares + change**2 / SAMPLES
-        return self.gains * np.exp(total), np.sqrt(np.maximum(squares - total**2, 0))
-
-    def sample(self, reach_m: np.ndarray, index: int) -> np.ndarray:
-        """The gains at one of a spiral of places, with draws of its own: the real ones would tell the future."""
-        moved_m, angle = reach_m * (index + 0.5) / SAMPLES, index * _GOLDEN_ANGLE
-        law = self._law._replace(places_m=self._law.places_m + np.outer(moved_m, (np.cos(angle), np.sin(angle))))
-        gains = self.gains.copy()
+    def sample(self, places_m: np.ndarray, moved_m: np.ndarray, index: int) -> np.ndarray:
+        """The gains after going so far, to there. It has draws of its own: the real ones would tell the future."""
+        law, gains = self._law._replace(places_m=places_m), self.gains.copy()
         _move(law.standard, law, moved_m, ~self._keys, index, self._draws.copy(), gains)
         return gains
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from optimizer.problems.problem import Decision, Problem
 from optimizer.replay.dynamics import Dynamics
-from optimizer.replay.fading import SAMPLES
+from optimizer.replay.forecast import SAMPLES
 from optimizer.replay.network import Network
 from optimizer.replay.tally import RequestFigures
+from optimizer.scenarios.traffic import length_s
 
 _REQUESTS, _EACH = 8_000, 200  # to count: in all, or for each user if that is fewer
 _SHORTEST_S, _LONGEST_S, _WARM_UP_S = 2, 3_600, 1
-_MOST_RUNS = 8
+_MOST_RUNS, _LONGEST_WALK_S = 8, 120
 
 
 class Forecasted(Dynamics):
@@ -34,18 +35,23 @@ class Forecasted(Dynamics):
 
 
 def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
-    """The means over each user's requests, [users]; NaN for one who sent none. The problem has no `mobility`.
+    """The means over each user's requests, [users]; NaN for one who sent none.
 
-    A periodic user keeps its phase for a whole run, so with any of those there are several runs.
+    A periodic user keeps its phase for a whole run, so with any of those there are several runs. With `mobility`, which
+    must be random, the users move for as long as the plan is held.
     """
     traffic = problem.traffic
-    assert traffic and not traffic.mobility
+    assert traffic
     total_s = min(min(_REQUESTS, _EACH * problem.users) / problem.frame_rate_hz.sum(), _LONGEST_S)
     runs = 1 if traffic.poisson.all() else int(np.clip(total_s // _SHORTEST_S, 1, _MOST_RUNS))
     counted_s = max(total_s / runs, _SHORTEST_S)
     # The samples follow each other far faster than places do, so a handover between two takes no time.
     keys = {"seconds": _WARM_UP_S + counted_s, "warm_up_s": _WARM_UP_S, "replan_s": None, "handover_ms": 0}
     keys |= {"time_to_trigger_ms": 0} if traffic.settings.has_event_a3 else {}
+    if traffic.mobility:
+        held_s = length_s(traffic.settings, problem.frame_rate_hz.sum())
+        keys = {"seconds": min(held_s, traffic.settings.warm_up_s + _LONGEST_WALK_S)}
+        runs = int(np.clip(total_s // keys["seconds"], 1, _MOST_RUNS))
     problem = replace(problem, traffic=traffic._replace(settings=traffic.settings.model_copy(update=keys)))
     sums = np.zeros((len(RequestFigures._fields), problem.users))
     for run in range(runs):

@@ -54,12 +54,12 @@ class LoadedSolver(NamedTuple):
 
 
 def find_solver(solver: str | Solver) -> LoadedSolver:
-    """Resolve a name in the table, `file.py:function`, or a function."""
+    """Resolve a name in the table, `file.py:function` with or without a label, or a function."""
     if not isinstance(solver, str):
         return LoadedSolver(getattr(solver, "__name__", type(solver).__name__), False, solver)
     if is_file_solver(solver):
-        path, name = solver.rsplit(":", 1)
-        return LoadedSolver(solver, False, solver_from_source(read_source(Path(path)), path, name))
+        label, path, name = parts_of(solver)
+        return LoadedSolver(label, False, solver_from_source(read_source(Path(path)), path, name))
     if solver.lower() not in SOLVERS:
         raise unknown("solver", solver, [*SOLVERS, "file.py:function"])
     module, name = SOLVERS[solver.lower()].split(":")
@@ -68,6 +68,21 @@ def find_solver(solver: str | Solver) -> LoadedSolver:
 
 def is_file_solver(solver: str | Solver) -> bool:
     return isinstance(solver, str) and ".py:" in solver
+
+
+def parts_of(solver: str) -> tuple[str, str, str]:
+    """The label, file and function of `LABEL=file.py:function`. With no label, the whole text is the label."""
+    path, _, name = solver.rpartition(":")
+    label, _, rest = (part.strip() for part in path.partition("="))
+    if not (label and rest) or "/" in label or "\\" in label:
+        return solver, path, name
+    if label.lower() in SOLVERS:
+        raise InputError(f"{label!r} is a built-in solver, so give {rest}:{name} another label")
+    return label, rest, name
+
+
+def label_of(solver: str) -> str:
+    return parts_of(solver)[0] if is_file_solver(solver) else solver
 
 
 def check_size(solver: str | Solver, users: int, aps: int) -> None:

@@ -5,7 +5,8 @@ from scipy.optimize import linear_sum_assignment
 
 from optimizer.compiled import kernel
 from optimizer.costs.evaluator import device_cost, evaluate
-from optimizer.costs.rates import chosen_gain, trimmed_power_w
+from optimizer.costs.rates import chosen_gain, rates_bps, trimmed_power_w
+from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.problems.problem import Decision, Problem
 from optimizer.radio.channels import own_mean_gain
 from splitcore.errors import InputError
@@ -132,6 +133,13 @@ def project_units(problem: Problem, units: np.ndarray, remote: np.ndarray) -> np
         too_many = over(middle)
         low, high = np.where(too_many, middle, low), np.where(too_many, high, middle)
     return shifted(high)
+
+
+def planning_rates_bps(problem: Problem, decision: Decision) -> np.ndarray:
+    """The snapshot's. On a scheduled radio few are on the air at once, so there each user's lone rate is far nearer."""
+    if problem.scheduled:
+        return np.asarray(lone_rates_bps(problem) * (decision.cut != problem.last_cut))
+    return rates_bps(problem, decision)
 
 
 def raise_to_min_received(problem: Problem, decision: Decision) -> Decision:

@@ -15,12 +15,12 @@ import numpy as np
 
 from optimizer.compiled import inner_kernel, kernel
 from optimizer.costs.evaluator import evaluate
-from optimizer.costs.rates import coupling, is_weaker, rate_at, rates_bps, trimmed_power_w
+from optimizer.costs.rates import coupling, is_weaker, rate_at, trimmed_power_w
 from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.problems.problem import Decision, Problem, charged_share
 from optimizer.radio.channels import Channels
 from optimizer.solvers import check_size
-from optimizer.solvers.assignment import greedy_subchannels, project_units
+from optimizer.solvers.assignment import greedy_subchannels, planning_rates_bps, project_units
 from splitcore.errors import located
 from splitcore.layer_graph import LayerGraph
 from splitcore.profile import Profile
@@ -338,7 +338,7 @@ def on_greedy_radio(
     decision.cut[on_air] = problem.offload_cuts.argmax(axis=1)[on_air]
     while True:
         decision.power_w = trimmed_power_w(problem, decision)
-        cut, decision.edge_units[:] = rule(rates_bps(problem, decision), on_air)
+        cut, decision.edge_units[:] = rule(planning_rates_bps(problem, decision), on_air)
         decision.cut = np.where(on_air, cut, problem.last_cut)
         staying = decision.cut != problem.last_cut
         if (staying == on_air).all():
@@ -358,7 +358,11 @@ def with_best_units(problem: Problem, decide: Callable[[float], Decision], most:
     low = problem.min_units
     high = max(low, min(problem.max_units, most, units_each(problem, problem.must_offload)))
     supplies = np.unique(problem.ap_units[np.isfinite(problem.ap_units)])[-_SUPPLIES:, None]
-    cost = cache(lambda units: evaluate(problem, decide(units)).cost)
+
+    @cache
+    def cost(units: float) -> float:
+        return evaluate(problem, decision := decide(units), planning_rates_bps(problem, decision)).cost
+
     grid = np.geomspace(low, high, _COARSE)
     best = low
     for _ in range(1 + _ZOOMS):

@@ -7,9 +7,14 @@ from numpy.typing import ArrayLike
 
 from optimizer.costs.evaluator import Work, cost_of, decided_splits, evaluate, work_of
 from optimizer.costs.rates import trimmed_power_w
-from optimizer.costs.scheduled_rates import lone_rates_bps
 from optimizer.problems.problem import Decision, Problem
-from optimizer.solvers.assignment import admit, greedy_subchannels, nearest_allowed_cut, project_units
+from optimizer.solvers.assignment import (
+    admit,
+    greedy_subchannels,
+    nearest_allowed_cut,
+    planning_rates_bps,
+    project_units,
+)
 from splitcore.errors import InputError
 
 _TRIED_UNITS = 24
@@ -87,8 +92,7 @@ def _crowded(problem: Problem) -> np.ndarray:
 
 
 def _cheapest_units(problem: Problem, decision: Decision, work: Work) -> np.ndarray:
-    # Few are on the air at once, so a scheduled user's rate is far nearer its lone one than the snapshot's.
-    outcome = evaluate(problem, decision, lone_rates_bps(problem) if problem.scheduled else None)
+    outcome = evaluate(problem, decision, planning_rates_bps(problem, decision))
     units = np.geomspace(problem.min_units, problem.max_units, _TRIED_UNITS)
     speedup = units[:, None] ** problem.speedup_exponent
     edge_s, fewest = work.unit_s / speedup, speedup[0]

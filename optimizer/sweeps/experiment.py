@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from optimizer.plans.schema import EXPECTED_COLUMNS, Plan, Summary
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.values import Margin
-from optimizer.solvers import DEFAULT
+from optimizer.solvers import DEFAULT, label_of
 from splitcore import limits
 from splitcore.errors import InputError, located, unknown
 from splitcore.files.documents import read_yaml
@@ -87,11 +87,12 @@ Seeds = Annotated[list[Count], Field(min_length=1), BeforeValidator(_as_seeds)]
 
 
 class Plot(Record):
-    """One picture: the mean of a metric over seeds, a series for each solver, a panel for whatever else varies."""
+    """One picture: the mean of a metric over seeds, a line for each of `series`, a panel for whatever else varies."""
 
     file: Name = Field(pattern=r"^\w[\w.-]{0,99}$")
     y: Name
     x: Name | None = None
+    series: Names = ["solver"]
     title: str | None = None
     x_label: str | None = None
     y_label: str | None = None
@@ -125,7 +126,8 @@ class Experiment(Record):
     @property
     def axes(self) -> dict[str, list[Any]]:
         """Everything that varies, except the seed."""
-        return {**self.vary, **({"model": self.models} if self.models else {}), "solver": self.solvers}
+        models = {"model": self.models} if self.models else {}
+        return {**self.vary, **models, "solver": list(map(label_of, self.solvers))}
 
     def with_margin(self, margin: float | None) -> Self:
         """Replace the margin that the experiment sets.
@@ -162,7 +164,7 @@ class Experiment(Record):
     def _check_plot(self, plot: Plot) -> None:
         if plot.y not in METRICS:
             raise unknown("metric", plot.y, METRICS)
-        for key in [*plot.relative_to, *([plot.x] if plot.x else [])]:
+        for key in [*plot.relative_to, *plot.series, *([plot.x] if plot.x else [])]:
             if key not in self.axes:
                 raise unknown("axis", key, self.axes)
         for key, value in plot.relative_to.items():

@@ -65,7 +65,7 @@ def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> l
         for solver, seed in itertools.product(experiment.solvers, experiment.seeds or [scenario.seed]):
             task = Task(solver, sources[solver], seed, deadlines, _code_digest(), margin)
             key = hashlib.sha256(f"{digest}{task}".encode()).hexdigest()[:32]
-            points.append(SweepPoint({**labels, "solver": solver, "seed": seed}, scenario, task, key))
+            points.append(SweepPoint({**labels, "solver": solvers.label_of(solver), "seed": seed}, scenario, task, key))
     return points
 
 
@@ -73,7 +73,7 @@ def _solver_source(name: str, experiment: Experiment) -> bytes | None:
     if not solvers.is_file_solver(name):
         solvers.find_solver(name)
         return None
-    file, function = name.rsplit(":", 1)
+    _, file, function = solvers.parts_of(name)
     path = relative_to(experiment.folder, file)
     source = solvers.read_source(path)
     solvers.solver_from_source(source, str(path), function)
@@ -123,7 +123,7 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
         raise InputError("this worker has another version of splitplan than the sweep; install the same")
     solver: Any = task.solver
     if task.solver_source is not None:
-        solver = solvers.solver_from_source(task.solver_source, *task.solver.rsplit(":", 1))
+        solver = solvers.solver_from_source(task.solver_source, *solvers.parts_of(task.solver)[1:])
 
     def finished_plan(problem: Problem) -> Plan:
         plan = solve(problem, solver, certify=False, margin=task.margin)

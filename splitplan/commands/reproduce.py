@@ -9,9 +9,11 @@ from splitplan.commands import options
 from splitplan.commands.options import Topic
 from splitplan.commands.sweep import finish, run_experiment
 
+_OF_THE_PAPER = "density", "finish-time", "models", "qoe-level", "relative-finish-time", "subchannels", "workload"
 
-def experiments_folder() -> Path:
-    return shipped_folder("experiments")
+
+def paper_experiments() -> dict[str, Path]:
+    return {name: shipped_folder("experiments") / f"{name}.yaml" for name in _OF_THE_PAPER}
 
 
 def reproduce(
@@ -23,7 +25,7 @@ def reproduce(
     json: options.Json = False,
 ) -> None:
     """Redraw Figures 6 to 19 of the ERA paper."""
-    files = {file.stem: file for file in sorted(experiments_folder().glob("*.yaml"))}
+    files = paper_experiments()
     for name in set(experiments or ()) - set(files):
         raise unknown("experiment", name, files)
     folder = out or options.RESULTS_FOLDER / ("paper" + "-full" * full)

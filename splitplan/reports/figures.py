@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -19,7 +20,10 @@ from splitcore.errors import unknown
 from splitcore.files import atomic
 
 PALETTE = ("#0072b2", "#d55e00", "#e69f00", "#777777", "#cc79a7", "#009e73", "#999933", "#56b4e9", "#882255", "#332288")
-_FORMATS = (".png", ".svg", ".pdf")
+MARKERS = "osv^D<>PX*"
+FORMATS = (".png", ".svg", ".pdf")
+_OWN_COLOURS = ("#000000", "#8c510a", "#e7298a", "#7b3fe4", "#00a3a3", "#b2182b", "#4d9221")
+_OWN_MARKERS = "hpd8H"
 _MOST_LINES = 4  # of a label
 _STYLE: Any = {
     "text.parse_math": False,  # a user's "$x$" is a name, not a formula
@@ -32,6 +36,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 9,
     "savefig.dpi": 110,
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse the default Type 3
 }
 
 
@@ -52,10 +57,18 @@ def panels(count: int = 1, columns: int = 3, size: tuple[float, float] = (7.5, 4
 
 
 def solver_colours(names: list[str]) -> dict[str, str]:
-    """A built-in solver has the same colour in every plot."""
-    fixed = dict(zip(SOLVERS, PALETTE, strict=False))
-    spare = [colour for name, colour in fixed.items() if name not in names] or ["black"]
-    return {name: fixed.get(name, spare[index % len(spare)]) for index, name in enumerate(names)}
+    """A solver has the same colour in every plot, unless two of a user's own would share one."""
+    colours = dict(zip(SOLVERS, PALETTE, strict=False))
+    for name in sorted(set(names) - set(SOLVERS)):
+        first = crc32(name.encode(errors="replace")) % len(_OWN_COLOURS)
+        turns = _OWN_COLOURS[first:] + _OWN_COLOURS[:first]
+        colours[name] = next((colour for colour in turns if colour not in colours.values()), turns[0])
+    return {name: colours[name] for name in names}
+
+
+def solver_marker(name: str) -> str:
+    fixed = dict(zip(SOLVERS, MARKERS, strict=False))
+    return fixed.get(name) or _OWN_MARKERS[crc32(name.encode(errors="replace")) % len(_OWN_MARKERS)]
 
 
 def log_scale(axes: Axes, which: str) -> None:
@@ -88,8 +101,8 @@ def png(figure: Figure) -> bytes:
 
 
 def check_format(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise unknown("picture format", path.suffix, _FORMATS)
+    if path.suffix.lower() not in FORMATS:
+        raise unknown("picture format", path.suffix, FORMATS)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -11,7 +11,7 @@ import yaml
 import optimizer
 from splitplan.cli import app
 from splitplan.commands.options import Topic
-from splitplan.commands.reproduce import experiments_folder
+from splitplan.commands.reproduce import paper_experiments
 from tests.helpers import ROOT, chain, splitplan
 
 
@@ -70,7 +70,7 @@ def test_calibrate_prints_a_scenarios_edge_block(cli):
 
 @pytest.mark.parametrize("full", [False, True])
 def test_the_experiments_cover_figures_6_to_19(full):
-    experiments = [optimizer.load_experiment(path, full) for path in experiments_folder().glob("*.yaml")]
+    experiments = [optimizer.load_experiment(path, full) for path in paper_experiments().values()]
     assert sorted(plot.file for each in experiments for plot in each.plots) == [f"figure-{n:02}" for n in range(6, 20)]
 
 
