@@ -23,6 +23,13 @@ from .plans.schema import Plan as Plan
 from .problems.builder import build_problem as build_problem
 from .problems.problem import Decision as Decision
 from .problems.problem import Problem as Problem
+from .questions.capacity_search import Capacity as Capacity
+from .questions.capacity_search import capacity as capacity
+from .questions.front import Front as Front
+from .questions.front import pareto as pareto
+from .questions.limits import Limits as Limits
+from .questions.limits import LimitsNotMet as LimitsNotMet
+from .questions.limits import minimize as minimize
 from .scenarios.files import load_scenario as load_scenario
 from .scenarios.overrides import override as override
 from .scenarios.schema import Cloud as Cloud

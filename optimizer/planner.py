@@ -67,12 +67,9 @@ def solve(
     """
     asked = solvers.find_solver(solver)
     name, built_in = asked.name, asked.built_in
-    if time_limit_s is not None and not time_limit_s > 0:
-        raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
+    check_settings(time_limit_s, threads)
     if start is not None and built_in and name != "li-gd-plus":
         raise InputError(f"only li-gd-plus can start from a plan, not {name}")
-    if threads is not None and not (isinstance(threads, Integral) and threads > 0):
-        raise InputError(f"threads must be a whole number above 0, found {threads!r}")
     if isinstance(certify, str) and certify != "tight":
         raise InputError(f'certify must be True, False or "tight", found {certify!r}')
     solvers.check_size(solver, *size_of(scenario))
@@ -87,7 +84,7 @@ def solve(
         compile_kernels(name if built_in else "device-only", needs_of(problem), tight)
         run = Run(problem.seed if seed is None else seed, time_limit_s or math.inf, start, progress, margin=margin)
         run.queues = np.zeros((len(STAGES), problem.users), int)
-        with _stopping_on_interrupt(run, name in solvers.ANYTIME):
+        with stopping_on_interrupt(run, name in solvers.ANYTIME):
             decision = asked.decide(problem, run)
         bound = _bound(problem, run, tight) if certify and not problem.shared else None
         details: dict[str, Any] = {"status": run.status, "cut_trials": run.cut_trials, "convergence": run.convergence}
@@ -98,6 +95,13 @@ def solve(
         return _replayed(plan, network, problem, asked, run) if network else plan
 
 
+def check_settings(time_limit_s: float | None, threads: int | None) -> None:
+    if time_limit_s is not None and not time_limit_s > 0:
+        raise InputError(f"the time limit must be above 0 seconds, found {time_limit_s}")
+    if threads is not None and not (isinstance(threads, Integral) and threads > 0):
+        raise InputError(f"threads must be a whole number above 0, found {threads!r}")
+
+
 def _bound(problem: Problem, run: Run, tight: bool) -> float | None:
     """Ctrl-C keeps the plan: with the tight bound so far, or with none."""
 
@@ -105,7 +109,7 @@ def _bound(problem: Problem, run: Run, tight: bool) -> float | None:
         return run.status == "interrupted"
 
     try:
-        with _stopping_on_interrupt(run, tight):
+        with stopping_on_interrupt(run, tight):
             return None if interrupted() else lower_bound(problem, tight=tight, progress=run.progress, stop=interrupted)
     except KeyboardInterrupt:
         run.status = "interrupted"
@@ -124,7 +128,7 @@ def _replayed(plan: Plan, network: Network, problem: Problem, solver: solvers.Lo
 
 
 @contextmanager
-def _stopping_on_interrupt(run: Run, anytime: bool) -> Iterator[None]:
+def stopping_on_interrupt(run: Run, anytime: bool) -> Iterator[None]:
     """The first Ctrl-C asks the solver to wind up; a second one acts as usual."""
     main_thread = threading.current_thread() is threading.main_thread()
     if not (anytime and main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler):

@@ -17,6 +17,7 @@ from optimizer.problems.problem import Problem
 from optimizer.replay.dynamics import check_snapshots
 from optimizer.replay.network import Network
 from optimizer.solvers.assignment import NoRoom
+from optimizer.solvers.pricing import with_prices
 from optimizer.solvers.run import Run
 from splitcore.errors import InputError, InputWarning, located
 
@@ -36,10 +37,12 @@ def replay(
     return replay_of(network, first, asked.name if asked else first.solver, seed)
 
 
-def with_its_replay(problem: Problem, plan: Plan) -> Plan:
-    """A plan that was scored as a snapshot, with the figures that `solve` would give it."""
-    network, run = Network(problem, problem.seed), Run(problem.seed, margin=plan.margin)
-    run_with_solver(network, problem, plan, _solver_to_ask(network, problem, plan, None), run)
+def with_its_replay(
+    problem: Problem, plan: Plan, solver: solvers.LoadedSolver | None = None, seed: int | None = None
+) -> Plan:
+    """A plan that was scored as a snapshot, with the figures that `solve` would give it. `seed` is the world's."""
+    network, run = Network(problem, problem.seed if seed is None else seed), Run(problem.seed, margin=plan.margin)
+    run_with_solver(network, problem, plan, solver or _solver_to_ask(network, problem, plan, None), run)
     return with_replay(plan, network)
 
 
@@ -54,7 +57,8 @@ def _solver_to_ask(
         raise InputError(f"to plan again, {advice}: the plan's, {plan.solver!r}, is not a built-in one")
     solver = solver or (plan.solver if plan else solvers.DEFAULT)
     solvers.check_size(solver, problem.users, problem.aps)
-    return solvers.find_solver(solver)
+    found = solvers.find_solver(solver)
+    return with_prices(found, plan.prices) if plan and plan.prices and found.name == plan.solver else found
 
 
 def run_with_solver(

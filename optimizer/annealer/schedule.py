@@ -71,7 +71,7 @@ def anneal_plan(problem: Problem, run: Run, effort: int = 1, relaxed: Relaxation
 
     if problem.stochastic and run.start is not None:
         score()  # only the search knows what the start is expected to cost
-    steps = _steps(rounds, best_options, changed.mean(), effort, run.seed)
+    steps = _steps(rounds, best_options, max(changed.mean(), run.least_change), effort, run.seed)
     score_each = problem.traffic is not None or search.on_air.sum() <= _MOST_SCORED * problem.subchannels
     done, began_s, hurried = 0, run.elapsed_s, False
     while done < len(steps) and not run.should_stop():

@@ -156,7 +156,9 @@ def least_cost(
                 return dual
             on_time, lateness_price = dual, option.per_overrun_s
         elif step == 1:
-            late, lateness_price = dual + option.per_late, option.per_s + option.per_overrun_s
+            # If this price already makes it early, it is never cheaper to be late than to be just on time.
+            late = dual + option.per_late if overrun_s > 0 else math.inf
+            lateness_price = option.per_s + option.per_overrun_s
         else:
             on_time = max(on_time, dual)
             low, high = (lateness_price, high) if overrun_s > 0 else (low, lateness_price)

@@ -49,6 +49,7 @@ class Outcome:
     overrun_s: np.ndarray  # the delayed completion time
     edge_units: np.ndarray  # 0 on the device
     user_cost: np.ndarray
+    device_energy_j: np.ndarray  # without the server's, and what the AP radiates
 
     @property
     def late(self) -> np.ndarray:
@@ -98,7 +99,8 @@ def score(problem: Problem, decision: Decision, rate_bps: np.ndarray, stretch: n
     latency_s, energy_j = stage_s.sum(axis=0), stage_j.sum(axis=0)
     overrun_s = np.maximum(latency_s - problem.deadline_s, 0)
     user_cost = cost_of(problem, problem.weights, latency_s, overrun_s, energy_j, speedup)
-    return Outcome(rate_bps, stage_s, stage_j, latency_s, energy_j, overrun_s, units, user_cost)
+    device_j = np.maximum(energy_j - edge_j - np.where(remote, decision.power_w[1], 0) * link_s[1], 0)
+    return Outcome(rate_bps, stage_s, stage_j, latency_s, energy_j, overrun_s, units, user_cost, device_j)
 
 
 def cost_of(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from optimizer.costs.evaluator import Outcome, check_feasible, evaluate
+from optimizer.plans.groups import by_group, figures_of
 from optimizer.plans.monte_carlo import expected
 from optimizer.plans.schema import Plan, PlannedUser, Summary, gain
 from optimizer.problems.problem import Decision, Problem, check_snapshot_holds, dbm, watts
@@ -25,6 +26,7 @@ def summarise(problem: Problem, decision: Decision, outcome: Outcome) -> Summary
         p95_latency_ms=np.percentile(outcome.latency_s, 95) * 1e3,
         speedup=gain(local_s.mean(), outcome.latency_s.mean()),
         mean_energy_j=outcome.energy_j.mean(),
+        mean_device_energy_j=outcome.device_energy_j.mean(),
         energy_reduction=gain(np.mean(local_s * problem.device_power_w), outcome.energy_j.mean()),
         late_users=int(outcome.late.sum()),
         late_share=outcome.late.mean(),
@@ -65,6 +67,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
             **(dict(zip(_RESOURCES, values, strict=True)) | tail_keys(user) if remote[user] else {}),
             "latency_ms": outcome.latency_s[user] * 1e3,
             "energy_j": outcome.energy_j[user],
+            "device_energy_j": outcome.device_energy_j[user],
             "late": late[user],
         }
         for user, values in enumerate(resources)
@@ -73,6 +76,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
     own = {(profile.model, profile.encoding) for profile in problem.profiles}
     details["encodings"] = {model: name for model, name in sorted(own) if [m for m, _ in own].count(model) == 1}
     details["association"] = "strongest" if problem.roaming is None else "optimize"
+    details["groups"] = by_group(problem, **figures_of(outcome))
     plan = Plan(cost=outcome.cost, scenario_digest=problem.digest, summary=summary, users=users, **details)
     if "expected" not in details and not problem.traffic:
         plan.expected = expected(problem, decision)

@@ -15,6 +15,10 @@ class Estimate(NamedTuple):
     mean: float
     margin: float  # half the width of Student's interval; NaN with one value
 
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        return None if math.isnan(self.margin) else (self.mean - self.margin, self.mean + self.margin)
+
 
 def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
     if len(values) < 2:

@@ -15,6 +15,7 @@ import numpy as np
 
 from optimizer.costs.evaluator import Outcome, evaluate, score
 from optimizer.costs.rates import FLOOR_BITS_PER_HZ, Transmissions, rate_at, sinr_of, transmissions
+from optimizer.plans.groups import by_group, figures_of
 from optimizer.plans.intervals import PERCENTS, estimate, share_interval
 from optimizer.plans.schema import Expected
 from optimizer.problems.problem import Decision, Problem
@@ -62,8 +63,8 @@ class Simulation(Expected):
 class _Sample(NamedTuple):
     latency_ms: np.ndarray  # [draws, users], in single precision
     late: np.ndarray  # [draws, users]
-    cost: np.ndarray  # [draws]
-    energy_j: np.ndarray  # [draws], the mean over users
+    by_draw: dict[str, np.ndarray]  # the means over the users of a group's figures
+    by_user: dict[str, np.ndarray]  # and over the draws
 
 
 def monte_carlo(
@@ -83,7 +84,7 @@ def monte_carlo(
         "late_chance": drawn.late.mean(axis=0).tolist(),
     }
     return Simulation(
-        **dict(_expected_from(drawn)),
+        **dict(_expected_from(problem, drawn)),
         solver=solver,
         seed=seed,
         planned_cost=planned.cost,
@@ -93,12 +94,12 @@ def monte_carlo(
     )
 
 
-def expected(problem: Problem, decision: Decision) -> Expected | None:
+def expected(problem: Problem, decision: Decision, seed: int | None = None) -> Expected | None:
     """For a plan. No solver sees these draws, and every plan of one scenario meets the same."""
     if not problem.uncertain:
         return None
     draws = min(max(_PLAN_GAINS // (problem.users * problem.aps), _FEWEST_DRAWS), DRAWS)
-    return _expected_from(_sample(problem, decision, draws, problem.seed))
+    return _expected_from(problem, _sample(problem, decision, draws, problem.seed if seed is None else seed))
 
 
 def check_draws(draws: int, users: int, aps: int) -> None:
@@ -120,29 +121,36 @@ def scatter(problem: Problem) -> np.ndarray:
 
 def _sample(problem: Problem, decision: Decision, draws: int, seed: int, progress: Progress = silent) -> _Sample:
     shape = draws, problem.users
-    drawn, done = _Sample(np.empty(shape, np.float32), np.empty(shape, bool), np.empty(draws), np.empty(draws)), 0
+    drawn, done = _Sample(np.empty(shape, np.float32), np.empty(shape, bool), {}, {}), 0
     for outcome in _outcomes(problem, decision, draws, np.random.default_rng(seed % 2**64)):
         progress("Monte Carlo, draws", done, draws)
         rows = slice(done, done := done + len(outcome.latency_s))
         drawn.latency_ms[rows], drawn.late[rows] = outcome.latency_s * 1e3, outcome.late
-        drawn.cost[rows], drawn.energy_j[rows] = outcome.user_cost.mean(axis=1), outcome.energy_j.mean(axis=1)
+        for name, values in figures_of(outcome).items():
+            drawn.by_draw.setdefault(name, np.empty(draws))[rows] = values.mean(axis=1)
+            drawn.by_user[name] = drawn.by_user.get(name, 0) + values.sum(axis=0) / draws
     return drawn
 
 
-def _expected_from(drawn: _Sample) -> Expected:
-    cost, margin = estimate(drawn.cost)
+def _expected_from(problem: Problem, drawn: _Sample) -> Expected:
+    cost, latency_ms, energy_j, device_j = (estimate(x) for name, x in drawn.by_draw.items() if name != "late_share")
     median_ms, p95_ms, p99_ms = np.percentile(drawn.latency_ms, [50, 95, 99]).tolist()
     return Expected(
-        draws=len(drawn.cost),
-        cost=cost,
-        cost_interval=(cost - margin, cost + margin),
+        draws=len(drawn.late),
+        cost=cost.mean,
+        cost_interval=cost.interval,
         late_share=drawn.late.mean(),
         late_share_interval=share_interval(drawn.late.mean(axis=1), drawn.late.shape[1]),
         mean_latency_ms=drawn.latency_ms.mean(dtype=float),
         p50_latency_ms=median_ms,
         p95_latency_ms=p95_ms,
         p99_latency_ms=p99_ms,
-        mean_energy_j=drawn.energy_j.mean(),
+        mean_energy_j=energy_j.mean,
+        mean_device_energy_j=device_j.mean,
+        mean_latency_interval_ms=latency_ms.interval,
+        mean_energy_interval_j=energy_j.interval,
+        mean_device_energy_interval_j=device_j.interval,
+        groups=by_group(problem, **drawn.by_user),
     )
 
 

@@ -9,9 +9,20 @@ from scipy.special import hyperu
 from optimizer.costs.evaluator import STAGES, offloading_splits, work_of
 from optimizer.costs.rates import FLOOR_BITS_PER_HZ
 from optimizer.costs.scheduled_rates import lone_rates_bps
+from optimizer.plans.groups import by_group
 from optimizer.plans.intervals import PERCENTS, estimate, with_wilson
 from optimizer.plans.replay_schema import Moment, Replay, ReplayedUser, StageFigures
-from optimizer.plans.schema import Expected, Overload, Plan, PlannedUser, SharedLoad, Snapshot, Summary, gain
+from optimizer.plans.schema import (
+    Expected,
+    GroupFigures,
+    Overload,
+    Plan,
+    PlannedUser,
+    SharedLoad,
+    Snapshot,
+    Summary,
+    gain,
+)
 from optimizer.problems.association import candidates_of, subset
 from optimizer.problems.problem import Problem
 from optimizer.replay.engine import EDGE
@@ -38,7 +49,6 @@ def replay_of(network: Network, first: Plan, solver: str, seed: int) -> Replay:
         handovers=network.handovers,
         planned_cost=(first.snapshot or first).cost,
         planned_late_share=first.snapshot.summary.late_share if first.snapshot else fmean(x.late for x in first.users),
-        late_stage=STAGES[tally.late_at.argmax()] if tally.late_at.any() else None,
         stages=_stages(tally, figures["draws"]),
         timeline=_timeline(tally),
         latency_percentiles_ms=list(zip(PERCENTS, latencies_ms.tolist(), strict=True)),
@@ -52,11 +62,12 @@ def with_replay(plan: Plan, network: Network | None) -> Plan:
     assert plan.summary
     latencies_ms = [user.latency_ms for user in plan.users]
     snapshot = Snapshot(cost=plan.cost, lower_bound=plan.lower_bound, summary=plan.summary, latency_ms=latencies_ms)
-    keys = dict(plan) | {"snapshot": snapshot, "lower_bound": None, "cost": None, "summary": None}
+    keys = dict(plan) | {"snapshot": snapshot, "lower_bound": None, "cost": None, "summary": None, "groups": []}
     replayed = {}
     if network:
         expected = expected_over_time(network)
         keys |= {"cost": expected.cost, "expected": expected, "summary": _summary(network, expected, plan.summary)}
+        keys["groups"] = expected.groups
         replayed = {user.id: user for user in _users(network, plan)}
     return Plan.parse(keys | {"users": [_replayed_user(user, replayed.get(user.id)) for user in plan.users]})
 
@@ -74,7 +85,7 @@ def network_figures(network: Network) -> dict[str, Any]:
         raise InputError(f"no request arrived {counted}; raise traffic.seconds")
     sums = RequestFigures._make(tally.by_batch)
     requests = int(sums.requests.sum())
-    cost, late, dropped, latency_s, energy_j = (mean_over_users(each, sums.requests) for each in sums[1:-1])
+    cost, late, dropped, latency_s, energy_j, device_j = (mean_over_users(each, sums.requests) for each in sums[1:-1])
     figures = {
         "draws": requests,
         "seconds": network.seconds,
@@ -87,12 +98,25 @@ def network_figures(network: Network) -> dict[str, Any]:
         "mean_latency_ms": 1e3 * latency_s[0],
         "mean_latency_interval_ms": _around(1e3 * latency_s[0], 1e3 * latency_s[1]),
         "mean_energy_j": energy_j[0],
+        "mean_energy_interval_j": _around(*energy_j),
+        "mean_device_energy_j": device_j[0],
+        "mean_device_energy_interval_j": _around(*device_j),
+        "late_stage": STAGES[tally.late_at.argmax()] if tally.late_at.any() else None,
+        "groups": _groups(network),
     }
     for name, (mean, margin) in (("late_share", late), ("dropped_share", dropped)):
         figures |= {name: mean, f"{name}_interval": None if np.isnan(margin) else with_wilson(mean, margin, requests)}
     for percent in (50, 95, 99):
         figures[f"p{percent}_latency_ms"], figures[f"p{percent}_latency_interval_ms"] = _percentile_ms(tally, percent)
     return figures
+
+
+def _groups(network: Network) -> list[GroupFigures]:
+    means = network.tally.user_means
+    figures = {"cost": means.cost, "late_share": means.late, "mean_latency_ms": 1e3 * means.latency_s}
+    return by_group(
+        network.everyone, **figures, mean_energy_j=means.energy_j, mean_device_energy_j=means.device_energy_j
+    )
 
 
 def _shared_load(stage: int, load: np.ndarray) -> SharedLoad:
@@ -233,11 +257,13 @@ def request_table(problem: Problem, kept: list[np.ndarray], warm_up_s: float) ->
         "dropped": figures.dropped,
         "late_stage": stage_or_none[np.where(figures.late, late_stage(problem, requests), -1)],
         "dropped_at": stage_or_none[requests["dropped_at"]],
+        "device_energy_j": figures.device_energy_j,
     }
 
 
 def _replayed_user(planned: PlannedUser, found: ReplayedUser | None) -> PlannedUser:
     figures = {"latency_ms": found and found.mean_latency_ms, "energy_j": found and found.mean_energy_j}
+    figures["device_energy_j"] = found and found.mean_device_energy_j
     return PlannedUser.parse(dict(planned) | figures | {"late": bool(found and found.late_share)})
 
 
@@ -253,6 +279,7 @@ def _summary(network: Network, found: Expected, snapshot: Summary) -> Summary:
         p95_latency_ms=found.p95_latency_ms,
         speedup=gain(local_s[sent].mean(), found.mean_latency_ms / 1e3),
         mean_energy_j=energy_j,
+        mean_device_energy_j=found.mean_device_energy_j,
         energy_reduction=gain(np.mean((local_s * everyone.device_power_w)[sent]), energy_j),
         late_users=int(np.count_nonzero(sums.late)),
         late_share=found.late_share,
@@ -278,6 +305,7 @@ def _users(network: Network, first: Plan) -> list[ReplayedUser]:
         keys = _means(sums, network.tally.user_latencies, user)
         if keys:
             keys |= {"cost": float(sums.cost / sums.requests), "mean_energy_j": float(sums.energy_j / sums.requests)}
+            keys["mean_device_energy_j"] = float(sums.device_energy_j / sums.requests)
         keys |= {"id": everyone.ids[user], "deadline_ms": 1e3 * everyone.deadline_s[user]}
         users.append(ReplayedUser(**keys, planned_latency_ms=planned_ms.get(keys["id"]), requests=int(sums.requests)))
     return users

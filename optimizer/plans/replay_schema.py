@@ -23,6 +23,7 @@ class ReplayedUser(OpenRecord):
     mean_latency_ms: float | None = None
     p95_latency_ms: float | None = None
     mean_energy_j: float | None = None
+    mean_device_energy_j: float | None = None
 
 
 class StageFigures(OpenRecord):
@@ -70,11 +71,9 @@ class Replay(Expected):
     handovers: int
     planned_cost: float
     planned_late_share: float
-    mean_latency_interval_ms: Interval
     p50_latency_interval_ms: Interval
     p95_latency_interval_ms: Interval
     p99_latency_interval_ms: Interval
-    late_stage: Name | None
     stages: list[StageFigures]
     timeline: list[Moment]
     latency_percentiles_ms: list[tuple[float, float]]

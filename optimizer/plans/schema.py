@@ -15,10 +15,27 @@ Measured = Annotated[
     WrapValidator(lambda value, validate: math.nan if value is None else validate(value)),
     PlainSerializer(lambda value: None if math.isnan(value) else value),
 ]
-_EXPECTED = "cost", "late_share", "mean_latency_ms", "p95_latency_ms", "dropped_share", "mean_energy_j"
+_EXPECTED = (
+    "cost",
+    "late_share",
+    "mean_latency_ms",
+    "p95_latency_ms",
+    "dropped_share",
+    "mean_energy_j",
+    "mean_device_energy_j",
+)
 EXPECTED_COLUMNS = tuple(f"expected_{name}" for name in _EXPECTED)
 _TINY = 2.0**-126
-_OVER_TIME = "seconds", "replan_s", "dropped_share", "dropped_share_interval", "overloaded", "unplanned_users"
+_OVER_TIME = (
+    "seconds",
+    "replan_s",
+    "dropped_share",
+    "dropped_share_interval",
+    "overloaded",
+    "unplanned_users",
+    "loads",
+    "late_stage",
+)
 
 
 class PlannedUser(OpenRecord):
@@ -43,6 +60,7 @@ class PlannedUser(OpenRecord):
     encoding: Name | None = None  # in a plan that has none, the profile's own
     server: Literal["edge", "cloud"] | None = None
     site: Name | None = None  # the AP's name, if the sites have any
+    device_energy_j: float | None = None  # the part of `energy_j` that is not the server's or the AP's
 
 
 class Summary(OpenRecord):
@@ -62,6 +80,19 @@ class Summary(OpenRecord):
     late_share_1pct_slower: float | None = None  # if every latency were 1% longer
     late_share_5pct_slower: float | None = None
     links_past_256qam: int | None = None  # uplinks and downlinks that carry more than 7.41 bit/s/Hz
+    mean_device_energy_j: float | None = None
+
+
+class GroupFigures(OpenRecord):
+    """Means over the users of a group that has an id and a count."""
+
+    id: Name
+    users: int
+    cost: float
+    late_share: float
+    mean_latency_ms: float
+    mean_energy_j: float
+    mean_device_energy_j: float
 
 
 def gain(local: float, planned: float) -> float:
@@ -102,6 +133,11 @@ class Expected(OpenRecord):
     p95_latency_ms: float
     p99_latency_ms: float | None = None
     mean_energy_j: float | None = None
+    mean_device_energy_j: float | None = None
+    mean_latency_interval_ms: tuple[float, float] | None = None
+    mean_energy_interval_j: tuple[float, float] | None = None
+    mean_device_energy_interval_j: tuple[float, float] | None = None
+    groups: list[GroupFigures] = []
     seconds: float | None = None  # these last keys are None for Monte Carlo
     replan_s: float | None = None  # None if the plan was held
     dropped_share: float | None = None
@@ -109,11 +145,12 @@ class Expected(OpenRecord):
     overloaded: list[Overload] | None = None
     unplanned_users: int | None = None  # who came later, and whom no plan ever named
     loads: list[SharedLoad] = []
+    late_stage: Name | None = None  # which held up most of the late requests
 
     @model_serializer(mode="wrap")
     def _without_time(self, plain: SerializerFunctionWrapHandler) -> Any:
         """Monte Carlo figures are written with their own keys alone."""
-        left_out = (*(() if self.seconds else _OVER_TIME), *["loads"] * (not self.loads))
+        left_out = () if self.seconds else _OVER_TIME
         return {key: value for key, value in plain(self).items() if key not in left_out}
 
 
@@ -122,6 +159,25 @@ class Predicted(OpenRecord):
 
     cost: float
     late_share: float
+
+
+class Prices(OpenRecord):
+    """What the solver was given in place of the scenario's cost: the sum of each price times a plan's figure."""
+
+    cost: float = 0
+    latency: float = 0  # for a ms
+    energy: float = 0  # for a J
+    device_energy: float = 0
+    late: float = 0
+    units: float = 0
+
+
+class CheckedLimit(OpenRecord):
+    figure: Name  # a key of the summary
+    limit: float
+    value: float
+    interval: tuple[float, float] | None = None
+    met: bool
 
 
 class Snapshot(OpenRecord):
@@ -156,6 +212,8 @@ class Plan(JsonFile):
         margin: The share of each deadline by which li-gd-plus aimed early.
         expected: The replay's figures with their intervals; or, under `uncertainty`, the means over draws.
         snapshot: Under `traffic`, the `cost`, `lower_bound` and `summary` were all to send one request at time 0.
+        groups: The figures of each named group of users, on the same basis as the summary.
+        limits: Those that `minimize` was given, each with the plan's figure.
         users: Each user's cut, subchannels, powers in dBm, edge units, `latency_ms` and `energy_j`.
     """
 
@@ -172,6 +230,9 @@ class Plan(JsonFile):
     expected: Expected | None = None
     predicted: Predicted | None = None
     snapshot: Snapshot | None = None
+    groups: list[GroupFigures] = []
+    prices: Prices | None = None
+    limits: list[CheckedLimit] = []
     cut_trials: list[CutTrial] = []
     convergence: list[float] = []  # each candidate's exact cost, in order; for li-gd-plus over time, its predicted one
     users: list[PlannedUser] = Field(min_length=1)
@@ -194,6 +255,12 @@ class Plan(JsonFile):
         """The expected figures as a table has them. With no uncertainty or traffic they are the planned ones."""
         figures = dict(self.expected or {"cost": self.cost, **dict(self.summary or {})})
         return {column: figures.get(column.removeprefix("expected_")) or 0.0 for column in EXPECTED_COLUMNS}
+
+    @property
+    def group_columns(self) -> dict[str, float]:
+        """Each named group's figures as a table has them, such as `phone.late_share`; expected ones, if any."""
+        groups = (self.expected or self).groups
+        return {f"{group.id}.{key}": value for group in groups for key, value in group if key != "id"}
 
     @property
     def interval_columns(self) -> dict[str, float | None]:

@@ -80,12 +80,19 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         edge_rtt_s=edge.rtt_ms / 1e3,
         modems=_modems(users),
         round_trips=_round_trips(users),
+        group=_named_groups(users),
         scheduled=radio.access == "scheduled",
         pooled=edge.sharing == "pooled",
     )
     if scenario.traffic is None:
         return problem if scenario.snapshot else replace(problem, needs_traffic=_why_traffic_is_needed(problem, users))
     return _over_time(problem, scenario, users, mobility)
+
+
+def _named_groups(users: Users) -> np.ndarray | None:
+    """An id without a count, or in a table's row, names one user."""
+    names = [group.id if group.count and not group.origin else None for group in users.groups]
+    return np.array(names, object)[users.group] if any(names) else None
 
 
 def _round_trips(users: Users) -> np.ndarray | None:

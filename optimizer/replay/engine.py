@@ -31,6 +31,7 @@ REQUEST = np.dtype(
         ("waited_s", "f8", len(STAGES)),
         ("served_s", "f8", len(STAGES)),
         ("energy_j", "f8"),
+        ("radiated_by_ap_j", "f8"),  # a part of that
         ("dropped_at", "i4"),  # a stage, or -1
     ],
     align=True,

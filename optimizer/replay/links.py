@@ -10,7 +10,7 @@ from optimizer.compiled.threads import blocks, parallel_map
 from optimizer.costs.rates import FLOOR_BITS_PER_HZ, is_weaker, nats_per_hz
 from optimizer.radio.channels import UPLINK, gains_to_all
 from optimizer.replay.dynamics import Dynamics
-from optimizer.replay.engine import takes_turn
+from optimizer.replay.engine import DOWNLINK_STAGE, takes_turn
 from optimizer.replay.fading import correlation, faded, fading_key, unfaded
 from splitcore.modems import FITTED_MBPS
 
@@ -228,6 +228,7 @@ def send(
         request["served_s"][stage] += spent_s
         modem_w = request["power_w"][stage] + sender["j_per_bit"] * min(rate_bps, sender["fitted_bps"])
         request["energy_j"] += (sender["power_w"] + modem_w) * spent_s
+        request["radiated_by_ap_j"] += sender["power_w"] * spent_s * (stage == DOWNLINK_STAGE)
         if bits > spare_s * rate_bps:
             request["work"][stage], sender["clock_s"] = bits - spare_s * rate_bps, until_s
             break

@@ -53,6 +53,7 @@ class RequestFigures(NamedTuple):
     dropped: np.ndarray
     latency_s: np.ndarray
     energy_j: np.ndarray
+    device_energy_j: np.ndarray
     overrun_s: np.ndarray
 
 
@@ -64,7 +65,9 @@ def figures_of(problem: Problem, requests: np.ndarray) -> RequestFigures:
     energy_j = requests["energy_j"] + problem.device_power_w[user] * local_s
     overrun_s = np.maximum(latency_s - problem.deadline_s[user], 0)
     cost = cost_of(problem, problem.weights[:, user], latency_s, overrun_s, energy_j, requests["speedup"])
-    return RequestFigures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j, overrun_s)
+    network_j = requests["power_w"][:, EDGE] * requests["served_s"][:, EDGE] + requests["radiated_by_ap_j"]
+    device_j = np.maximum(energy_j - network_j, 0)
+    return RequestFigures(np.ones(len(user)), cost, overrun_s > 0, dropped, latency_s, energy_j, device_j, overrun_s)
 
 
 def served_s(requests: np.ndarray) -> np.ndarray:
@@ -113,6 +116,12 @@ class Tally:
         self.service_by_user_s, self.served_by_user, self.dropped_by_user = np.zeros((3, problem.users, len(STAGES)))
         self.cost_so_far, self._share = 0.0, 1 / np.maximum(expected, 1) / max(np.count_nonzero(expected), 1)
         self.kept = [np.empty(0, REQUEST)] if keep_requests else None
+
+    @property
+    def user_means(self) -> RequestFigures:
+        """[users]; NaN for one who sent no counted request."""
+        sums = self.by_batch.sum(axis=1)
+        return RequestFigures._make(sums / np.where(sums[0], sums[0], np.nan))
 
     def add(self, requests: np.ndarray) -> None:
         if not len(requests):

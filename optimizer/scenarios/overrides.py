@@ -1,8 +1,9 @@
 """Change a scenario by dotted key, as `--set radio.aps=3` and sweeps do."""
 
+import heapq
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from optimizer.scenarios.schema import Cloud, Scenario
 from optimizer.scenarios.traffic import Traffic
@@ -35,7 +36,8 @@ def override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     Args:
         scenario: It is left as it is.
         changes: New values by dotted key, each in its key's unit: `{"radio.uplink_mhz": 20}`. `users.KEY` changes
-            every group, and `users.2.KEY` the third.
+            every group, `users.2.KEY` the third, and `users.phone.KEY` the one with that id. `users.count` is the
+            total, which the groups share in their present proportions.
 
     Returns:
         The changed copy.
@@ -80,7 +82,7 @@ def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
         inner: Any = _ABSENT[name]() if keys[name] is None and name in _ABSENT else keys[name]
         with located(name):
             if name == "users":
-                keys[name] = _rebuilt_groups(inner, change)
+                keys[name] = _rebuilt_groups(cast(Scenario, record), change)
             elif isinstance(inner, Record):
                 keys[name] = _rebuilt(inner, change)
             else:
@@ -91,13 +93,68 @@ def _rebuilt(record: R, tree: Mapping[str, Any]) -> R:
     return rebuilt
 
 
-def _rebuilt_groups(groups: list[R], tree: _Branch) -> list[R]:
-    own = {int(key): change for key, change in tree.items() if key.isdecimal()}
-    shared = {key: change for key, change in tree.items() if not key.isdecimal()}
-    for index, change in own.items():
-        if index >= len(groups) or not isinstance(change, dict):
+def stated_values(scenario: Scenario, key: str) -> list[Any]:
+    """What a dotted key is now: one value, or one for each group that it names."""
+    records: list[Any] = [scenario]
+    for part in _path(key):
+        if records[0] is scenario.users:
+            index = _group_named(scenario.users, part)
+            records = scenario.groups if index is None else [scenario.groups[index]]
+            if index is not None:
+                continue
+        if not isinstance(records[0], Record):
+            raise InputError(f"the scenario has no {key}")
+        if (name := match_key(part, type(records[0]).model_fields)) is None:
+            raise unknown("key", part, type(records[0]).model_fields)
+        records = [getattr(record, name) for record in records]
+    return records
+
+
+def _group_named(groups: list[Group], key: str) -> int | None:
+    """By its position or its id. None for a key of every group."""
+    if key.isdecimal():
+        if int(key) >= len(groups):
             raise InputError(f"expected users.N.KEY, with N from 0 to {len(groups) - 1}")
-    return [_rebuilt(group, _merged(shared, own.get(index, {}))) for index, group in enumerate(groups)]
+        return int(key)
+    named = [index for index, group in enumerate(groups) if group.id and canonical_key(group.id) == key]
+    if len(named) > 1:
+        raise InputError(f"{key!r} spells the ids of several groups; give its position, as in users.{named[0]}.KEY")
+    return named[0] if named and not match_key(key, Group.model_fields) else None
+
+
+def _rebuilt_groups(scenario: Scenario, tree: _Branch) -> list[Group]:
+    groups, shared = scenario.users, _Branch()
+    own = [_Branch() for _ in groups]
+    for key, change in tree.items():
+        if (index := _group_named(groups, key)) is None:
+            if isinstance(change, _Branch) and not match_key(key, Group.model_fields):
+                raise unknown(
+                    "group", key, [group.id for group in groups if group.id] or ["none, as no group has an id"]
+                )
+            shared[key] = change
+        elif isinstance(change, dict):
+            own[index] = _merged(own[index], change)
+        else:
+            raise InputError(f"expected users.{key}.KEY")
+    if len(groups) > 1 and shared.get("count") is not None:
+        total = Group.parse({"count": shared.pop("count")}).size
+        fixed = {index: Group.parse({"count": x["count"]}).size for index, x in enumerate(own) if "count" in x}
+        for keys, count in zip(own, _apportioned(total, [group.size for group in scenario.groups], fixed), strict=True):
+            keys["count"] = count
+    return [_rebuilt(group, _merged(shared, keys)) for group, keys in zip(groups, own, strict=True)]
+
+
+def _apportioned(total: int, sizes: list[int], fixed: dict[int, int]) -> list[int]:
+    """By Sainte-Laguë's method, under which no group shrinks as the total grows. Each keeps at least one."""
+    counts = [fixed.get(index, 1) for index in range(len(sizes))]
+    claims = [(-size / 1.5, index) for index, size in enumerate(sizes) if index not in fixed]
+    if total < sum(counts) or (total > sum(counts) and not claims):
+        raise InputError(f"count is the total over {len(sizes):,} groups, which need {sum(counts):,}; found {total:,}")
+    heapq.heapify(claims)
+    for _ in range(total - sum(counts)):
+        counts[index := claims[0][1]] += 1
+        heapq.heapreplace(claims, (-sizes[index] / (counts[index] + 0.5), index))
+    return counts
 
 
 def _merged(shared: Mapping[str, Any], own: Mapping[str, Any]) -> _Branch:

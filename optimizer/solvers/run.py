@@ -32,6 +32,7 @@ class Run:
     margin: float | None = None  # the share of each deadline to aim early by, if one was asked for
     predicted: Predicted | None = None
     time_s: float = 0.0
+    least_change: float = 0.0  # a warm start works as hard as if at least this share of the users were new
     # [stage, users]: the requests that wait or are served
     queues: np.ndarray = field(default_factory=lambda: np.zeros((len(STAGES), 0), int))
 

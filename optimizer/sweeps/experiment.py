@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from optimizer.plans.schema import EXPECTED_COLUMNS, Plan, Summary
+from optimizer.plans.schema import EXPECTED_COLUMNS, GroupFigures, Plan, Summary
 from optimizer.problems.problem import Problem
 from optimizer.scenarios.values import Margin
 from optimizer.solvers import DEFAULT, label_of
@@ -26,7 +26,8 @@ QOE_STEEPNESS = 6.0
 # count its columns, so new ones go last.
 _SUMMARY = list(Summary.model_fields)[1:]
 _FIRST = _SUMMARY[: _SUMMARY.index("edge_units") + 1]
-_LAST = *_SUMMARY[len(_FIRST) :], *EXPECTED_COLUMNS[:-1], "replay_s", EXPECTED_COLUMNS[-1]
+_LAST = *_SUMMARY[len(_FIRST) : -1], *EXPECTED_COLUMNS[:-2], "replay_s", *EXPECTED_COLUMNS[-2:], _SUMMARY[-1]
+GROUP_METRICS = tuple(GroupFigures.model_fields)[1:]  # a column for each, after the group's id and a dot
 COLUMNS = ("cost", "user_count", *_FIRST, "relative_overrun", "solve_s", "error", *_LAST)
 METRICS = tuple(column for column in COLUMNS if column != "error")
 
@@ -162,7 +163,7 @@ class Experiment(Record):
         return self
 
     def _check_plot(self, plot: Plot) -> None:
-        if plot.y not in METRICS:
+        if plot.y not in METRICS and not ("." in plot.y and plot.y.rpartition(".")[2] in GROUP_METRICS):
             raise unknown("metric", plot.y, METRICS)
         for key in [*plot.relative_to, *plot.series, *([plot.x] if plot.x else [])]:
             if key not in self.axes:

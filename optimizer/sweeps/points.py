@@ -24,7 +24,7 @@ from optimizer.scenarios.schema import Scenario
 from optimizer.scenarios.tracks import Tracks
 from optimizer.scenarios.values import parse_margin
 from optimizer.sweeps.experiment import Deadlines, Experiment, solve_with_deadlines
-from splitcore.errors import InputError, located
+from splitcore.errors import InputError, located, unknown
 from splitcore.files.documents import read_yaml
 from splitcore.files.records import Record
 from splitcore.profile import Profile
@@ -66,6 +66,10 @@ def expand(experiment: Experiment, make_profile: MakeProfile | None = None) -> l
             task = Task(solver, sources[solver], seed, deadlines, _code_digest(), margin)
             key = hashlib.sha256(f"{digest}{task}".encode()).hexdigest()[:32]
             points.append(SweepPoint({**labels, "solver": solvers.label_of(solver), "seed": seed}, scenario, task, key))
+    named = {group.id for point in points for group in point.scenario.users if group.id and group.count}
+    for plot in experiment.plots:
+        if (group := plot.y.rpartition(".")[0]) and group not in named:
+            raise unknown("group", group, named or ["none, as no group has an id and a count"])
     return points
 
 
@@ -139,4 +143,4 @@ def run_task(scenario: Scenario, task: Task) -> Metrics:
     relative_overrun = summary["overrun_ms"] / summary["user_count"] / summary["mean_latency_ms"]
     summary |= {"relative_overrun": relative_overrun, "solve_s": plan.solve_s}
     summary["replay_s"] = (plan.expected and plan.expected.seconds) or 0
-    return {"cost": plan.cost, **summary, **plan.expected_columns}
+    return {"cost": plan.cost, **summary, **plan.expected_columns, **plan.group_columns}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,7 @@ def run_points(
                     atomic.write_text(store / f"{point.key}.json", json.dumps(record, default=str))
                 progress("Points", done, len(pending))
     rows = [point.labels | results[point.key] for point in points]
-    write_table(table, [*points[0].labels, *COLUMNS], rows)
+    write_table(table, list(dict.fromkeys([*points[0].labels, *COLUMNS, *chain(*rows)])), rows)
     return SweepResult(rows, reused, table)
 
 
@@ -108,7 +109,7 @@ def _saved(path: Path) -> Metrics | None:
     """A point that is missing or damaged is simply run again."""
     with suppress(InputError):
         metrics = read_json(path).get("metrics")
-        if isinstance(metrics, dict) and metrics.keys() == set(METRICS):
+        if isinstance(metrics, dict) and metrics.keys() >= set(METRICS):
             return metrics
     return None
 
