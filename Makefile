@@ -28,6 +28,8 @@ data: ## Download CIFAR-10 to data/cifar10, or to DATA=dir
 	@$(call need,planning)
 	@$(SPLITPLAN) data $(call flag,--data,$(DATA)) $(ARGS)
 
+# Its times are for planning, which takes them from torch. Timing a server's engine too would take half as long again.
+profile: export SPLITPLAN_ENGINE ?= torch
 profile: ## Profile MODEL=nin|yolov2-tiny|vgg16, or your own; also DATA=dir WEIGHTS=file
 	@$(call need,profiling $(FOR_MODEL))
 	@$(SPLITPLAN) profile "$(or $(MODEL),vgg16)" $(call flag,--data,$(DATA)) $(call flag,--weights,$(WEIGHTS)) $(ARGS)

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import model_validator
 
+from splitcore.engines import on_a_device, on_a_server
 from splitcore.errors import InputError, unknown
 from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
 from splitcore.layer_graph import timed_cuts
@@ -179,24 +180,23 @@ def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | No
 
 def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[SplitOption]:
     """Every allowed split option that offloads, predicted for one server."""
-    edge, limits = _with_cuts_of(edge, device), OptionLimits.of(link)
-    check_same_model(device, edge)
-    device_s, edge_s = device.head_times_s(), edge.head_times_s()
-    rested = edge.timing.rested_ms / edge.timing.layer_sum_ms if edge.timing and edge.timing.rested_ms else 1
+    served, limits = _with_cuts_of(on_a_server(edge), device), OptionLimits.of(link)
+    check_same_model(device, served)
+    device_s, edge_s = device.head_times_s(), served.head_times_s()
     # Each end does half of what was timed, and a slower machine wakes no more often.
     waking_ms = sum((each.timing.waking_ms or 0) / 2 for each in (device, edge) if each.timing)
     link = link.model_copy(update={"rtt_ms": link.rtt_ms + waking_ms})
     index = {cut.name: at for at, cut in enumerate(device.cuts)}
     for option in limits.allowed(device)[:-1]:
         at = index[option.cut]
-        head_ms, tail_ms = 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at]) * rested
+        head_ms, tail_ms = 1e3 * device_s[at], 1e3 * (edge_s[-1] - edge_s[at])
         if not option.codec or device.encoding == "float32":  # which is only the handling that every encoding needs
-            head_ms, tail_ms = head_ms + (device.cuts[at].encode_ms or 0), tail_ms + (edge.cuts[at].decode_ms or 0)
+            head_ms, tail_ms = head_ms + (device.cuts[at].encode_ms or 0), tail_ms + (served.cuts[at].decode_ms or 0)
         head_ms, tail_ms = head_ms + 1e3 * encode_s(device, option), tail_ms + 1e3 * decode_s(edge, option)
         yield predict(option, device.result_bytes, head_ms, tail_ms, link)
-    for option in timed_cuts(device, edge, link.device_slowdown, link.edge_slowdown * (goal == "latency")):
+    for option in timed_cuts(device, served, link.device_slowdown, link.edge_slowdown * (goal == "latency")):
         if (limits.max_accuracy_drop is None or option.accuracy is not None) and limits.allows(device, option):
-            yield predict(option, device.result_bytes, option.device_ms, option.edge_ms * rested, link)
+            yield predict(option, device.result_bytes, option.device_ms, option.edge_ms, link)
 
 
 def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
@@ -210,9 +210,10 @@ def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
 def _predictions(
     device: Profile, edge: Profile | Sequence[Server] | None, link: Conditions, goal: str
 ) -> list[SplitOption]:
+    edge, device = device if edge is None else edge, on_a_device(device)
     on_device = predict_cut(device.cuts[-1], device.result_bytes, 1e3 * device.head_times_s()[-1], None, link)
-    if edge is None or isinstance(edge, Profile):
-        return [*_offloading(device, edge or device, link, goal), on_device]
+    if isinstance(edge, Profile):
+        return [*_offloading(device, edge, link, goal), on_device]
     if (
         not edge
         or not all(isinstance(server, Server) for server in edge)
@@ -246,7 +247,8 @@ def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, lin
     if link.downlink_mbps or not (mbps := assumed_downlink_mbps(device, link.uplink_mbps)) or math.isinf(mbps):
         return link
     assumed, faster = (link.model_copy(update={"downlink_mbps": ratio * mbps}) for ratio in (1, _MOST_ASYMMETRY))
-    slow, fast = (min(_predictions(device, edge, x, goal), key=lambda y: y.score(goal)) for x in (assumed, faster))
+    ranked = (_predictions(device, edge, each, goal) for each in (assumed, faster))
+    slow, fast = (min(compress(found, _keeping_up(found, link)), key=lambda x: x.score(goal)) for found in ranked)
     if slow.key != fast.key:
         check_assumed_downlink(device, mbps, slow.score(goal) - fast.score(goal), fast.score(goal))
     return assumed

@@ -15,13 +15,16 @@ from profiler.codec_registry import CASTS
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
 from profiler.graph.network import TracedNetwork, describe_cut, offered_heads
+from profiler.halves.onnx_tails import OnnxTails, onnx_tails_unless_torch
 from profiler.halves.splitter import CountingSplitter, Splitter
 from profiler.measurement.batching import Samples
 from profiler.measurement.crosscheck import cross_check
 from profiler.measurement.encodings import EncodingRequest, add_encodings
 from profiler.measurement.handling import add_handling_times
 from profiler.measurement.metrics import Quality
-from profiler.measurement.timing import describe_host, find_device, time_network, using_threads
+from profiler.measurement.timing import describe_host, find_device, time_network, time_stages, using_threads
+from splitcore.cores import on_all_cores
+from splitcore.engines import ONNXRUNTIME, TORCH, asked_engine, has_onnx_extra
 from splitcore.errors import InputError, InputWarning, unknown
 from splitcore.profile import Input, Profile
 from splitcore.progress import Progress, silent
@@ -45,6 +48,7 @@ def profile(
     bottlenecks: Sequence[Bottleneck] = (),
     inputs: Sequence[Any] | None = None,
     quality: Quality = None,
+    engine: str | None = None,
 ) -> Profile:
     """Trace, count and time a model, and find its cuts.
 
@@ -68,6 +72,7 @@ def profile(
         inputs: Real samples with no labels, each laid out as the example. A loss is then against the unsplit model.
         quality: How that is measured: "classes", "boxes", "masks", "embedding", or `function(found, wanted)`, which
             gives a number from 0 to 1 for two results. By default it goes by the result's keys and shape.
+        engine: The one that a server on this host will use, as for `serve`. The layers are timed on it too.
 
     Returns:
         MACs, FLOPs, bytes and times in ms for one sample, by layer and by cut.
@@ -77,6 +82,7 @@ def profile(
     """
     if encoding not in CASTS:
         raise InputError(f"{unknown('encoding', encoding, CASTS)}. Others are measured beside it, with --encodings")
+    engine = asked_engine(engine)
     names = [encodings] if isinstance(encodings, str) else list(encodings)
     with evaluating(model), using_threads(threads):
         given = Example.of(example, kwargs)
@@ -123,12 +129,30 @@ def profile(
         )
         if timing and batch == 1 and sample.tensors[0].device.type == "cpu":
             add_handling_times(result, splitter)
+        if timing and result.host:
+            result.host.engine = _time_on_engine(splitter, network, engine, timed_on, progress)
         samples, labels = _samples(splitter, labelled, inputs)
         if samples is not None or names or bottlenecks:
             wanted = EncodingRequest(names, encoded_cuts, lossy=samples is not None, quality=quality)
             add_encodings(result, model, splitter, samples or [sample.tensors], labels, wanted, progress)
     _warn(result)
     return result
+
+
+def _time_on_engine(
+    splitter: Splitter, network: TracedNetwork, engine: str | None, device: torch.device, progress: Progress
+) -> str:
+    """Returns the engine that `serve` would take. Unless that is torch, it fills in the layers' `server_ms`."""
+    if engine != TORCH and has_onnx_extra():
+        progress("Timing on onnxruntime", 0, 1)
+    with on_all_cores():
+        tails = onnx_tails_unless_torch(splitter, engine, device, torch.get_num_threads())
+        if not isinstance(tails, OnnxTails):
+            return TORCH
+        times_ms = time_stages(network, tails)
+    for layer in network.layers:
+        layer.server_ms = times_ms[layer.name]
+    return ONNXRUNTIME
 
 
 def _samples(

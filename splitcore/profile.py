@@ -82,6 +82,7 @@ class Layer(OpenRecord):
     output_bytes: Count = 0
     time_ms: NonNegative | None = None  # the median
     time_iqr_ms: NonNegative | None = None
+    server_ms: NonNegative | None = None  # after a rest, on the host's engine, unless that is torch
     fvcore_macs: Count | None = None
 
 
@@ -100,6 +101,7 @@ class Host(OpenRecord):
     torch: str | None = None
     device: str | None = None
     threads: Count | None = None
+    engine: str | None = None  # that `serve` takes here, and on which `server_ms` and `batches` were timed
 
 
 class Input(OpenRecord):

@@ -131,6 +131,6 @@ def main() -> None:
             raise
         terminal.note(
             f"error: this needs {error.name}, which is not installed. `pip install .` or `make setup` in a clone "
-            "gives it; without it, `run` and `profile` take a bundle's folder"
+            "gives it; without it, `run`, `serve` and `profile` take a bundle's folder"
         )
         sys.exit(BAD_INPUT)

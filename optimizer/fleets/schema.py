@@ -42,6 +42,7 @@ class TailTimes(Batches):
 class SharedServer(Record):
     """With the flags of `serve`."""
 
+    engine: Name | None = None  # whose times the tails have, if that is known
     workers: Annotated[Integer, within(1, 1024)] = 1
     batch: Annotated[Integer, Field(ge=1)] = BATCH
     queue: Annotated[Integer, Field(ge=1)] = QUEUE

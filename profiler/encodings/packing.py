@@ -129,6 +129,16 @@ class Packing:
             arrays += stream.read(np.asarray(each).tobytes()) if stream else [each]
         return [*arrays, *sent[len(self.streams) :]]
 
+    def check_same_sizes(self, sent: Sequence[Any]) -> None:
+        """Refuse a stream that would unpack to more than the example's, before it does.
+
+        Args:
+            sent: What `pack` returned.
+        """
+        for stream, each in zip(self.streams, sent, strict=False):
+            if stream and each.ndim == 1 and len(each) >= TRAILER_BYTES and each[-TRAILER_BYTES]:
+                raise InputError(f"the {stream.encoding} stream is damaged, or has other sizes than the example's")
+
     @classmethod
     def load(cls, path: str | Path) -> "Packing":
         """Read the file that `export` writes beside the halves.

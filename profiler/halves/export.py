@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from profiler.graph.network import crossing_nodes, find_head
 from profiler.halves.exportable import CACHE, ExportableHalves, with_fixed_sizes, with_free_sizes
 from profiler.halves.file_formats import HalfFile, staging
 from profiler.halves.splitter import Splitter
+from splitcore.engines import has_onnx_extra
 from splitcore.errors import InputError, InputWarning, unknown
 
 FORMATS = ("pt2", "onnx")
@@ -93,7 +93,7 @@ def export(
 
 
 def check_can_write_onnx() -> None:
-    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
+    if not has_onnx_extra():
         raise InputError('ONNX needs the onnx extra: pip install ".[onnx]" in a clone of splitplan')
 
 

@@ -32,10 +32,10 @@ class HalfFile:
     ) -> None:
         self._role, self._half, self._onnx = role, half, None
         with self._reporting("it cannot be written"):
-            program = export_program(half, given.copy(), free)
-            _allow_few_results(program.graph_module)
+            program = program_of(half, given, free)
             if path.suffix == ".onnx":
-                self._onnx = save(program, path, *names)
+                self._onnx = to_onnx(program, *names)
+                self._onnx.save(path, external_data=False)
             else:
                 torch.export.save(program, data := io.BytesIO())  # torch's own writer does not survive a full disk
                 path.write_bytes(data.getbuffer())
@@ -70,10 +70,16 @@ class HalfFile:
         except OSError:
             raise
         except Exception as error:
-            raise InputError(f"cannot export the {self._role}: {stage}: {_cause(error)}") from error
+            raise InputError(f"cannot export the {self._role}: {stage}: {cause_of(error)}") from error
 
 
-def save(program: torch.export.ExportedProgram, path: Path, takes: list[str], gives: list[str]) -> Any:
+def program_of(half: nn.Module, given: Example, free: FreeDims) -> torch.export.ExportedProgram:
+    program = export_program(half, given.copy(), free)
+    _allow_few_results(program.graph_module)
+    return program
+
+
+def to_onnx(program: torch.export.ExportedProgram, takes: list[str], gives: list[str]) -> Any:
     """Returns torch's ONNXProgram."""
     from onnxscript import ir, optimizer
 
@@ -87,7 +93,6 @@ def save(program: torch.export.ExportedProgram, path: Path, takes: list[str], gi
     for value, name in zip((*graph.inputs, *graph.outputs), (*takes, *gives), strict=True):
         value.name = name
     ir.passes.common.NameFixPass()(written.model)
-    written.save(path, external_data=False)
     return written
 
 
@@ -149,7 +154,7 @@ def _forgiving_one_step(found: torch.Tensor, expected: torch.Tensor) -> torch.Te
     return torch.where((found.int() - expected.int()).abs() <= 1, expected, found)
 
 
-def _cause(error: BaseException) -> str:
+def cause_of(error: BaseException) -> str:
     """The innermost message, since the exporters wrap theirs in pages of advice, and the op that it is about."""
     texts = []
     while True:

@@ -15,7 +15,7 @@ from profiler.codec_registry import Cast, Learned, Picture, Quantiser, find_code
 from profiler.encodings import codecs as torch_codecs
 from profiler.encodings.codecs import Codec, Part
 from profiler.encodings.packers import MOST_SIDE_PX, LevelPacker, PicturePacker
-from profiler.encodings.packing import TRAILER_BYTES, Bitstream, Packer, Packing
+from profiler.encodings.packing import Bitstream, Packer, Packing
 from profiler.encodings.ranges import OutOfRange
 from profiler.graph.network import TracedNetwork, find_head
 from splitcore.errors import InputError
@@ -148,10 +148,8 @@ def packed(packing: Packing | None, parts: Sequence[torch.Tensor]) -> tuple[torc
 def unpacked(
     packing: Packing | None, payload: Sequence[torch.Tensor], same_sizes: bool = False
 ) -> tuple[torch.Tensor, ...]:
-    """With `same_sizes`, a stream that would unpack to more than the example's is refused before it does."""
-    for stream, tensor in zip(packing.streams if packing and same_sizes else (), payload, strict=False):
-        if stream and tensor.dim() == 1 and len(tensor) >= TRAILER_BYTES and tensor[-TRAILER_BYTES]:
-            raise InputError(f"the {stream.encoding} stream is damaged, or has other sizes than the example's")
+    if packing and same_sizes:
+        packing.check_same_sizes(payload)
     return tuple(map(torch.as_tensor, packing.unpack(payload)) if packing else payload)
 
 

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from profiler.calls.caches import is_cache, map_cache
 from profiler.calls.example import Example
 from profiler.calls.silence import quietly
 from profiler.graph.network import TracedNetwork
+from profiler.halves.onnx_stages import run_stages
+from profiler.halves.onnx_tails import OnnxTails
 from profiler.measurement.hosts import describe_processor
 from splitcore.errors import InputError
 from splitcore.profile import Host, Timing
@@ -39,6 +42,30 @@ def time_network(model: nn.Module, network: TracedNetwork, device: torch.device)
 def time_layers(network: TracedNetwork, device: torch.device) -> int:
     """Fill in each layer's time, and return how many passes were timed."""
     return _time_layers(network, _layer_pass(network, device))
+
+
+def time_stages(network: TracedNetwork, tails: OnnxTails) -> dict[str, float]:
+    """Each layer's ms on onnxruntime, after a rest, as a server meets a lone request. Call `time_layers` first.
+
+    onnxruntime fuses layers, so only its stages are timed. A stage's time is divided as its layers' times in torch are.
+    """
+    passes_ms: list[list[float]] = []
+
+    def one_pass() -> float:
+        values, stopwatch = tails.example(), Stopwatch(torch.device("cpu"))
+        for stage in tails.stages:
+            stopwatch.mark()
+            run_stages([stage], [values])
+            stopwatch.mark()
+        passes_ms.append(stopwatch.spans_ms())
+        return sum(passes_ms[-1])
+
+    one_pass()
+    whole_ms, stages_ms, found = rested_ms(one_pass) / network.batch, np.median(passes_ms[1:], axis=0), {}
+    for (start, end), share in zip(pairwise(tails.heads), stages_ms / stages_ms.sum(), strict=True):
+        own = {layer.name: layer.time_ms or 1e-9 for layer in network.layers if layer.name in end - start}
+        found |= {name: float(whole_ms * share * time_ms / sum(own.values())) for name, time_ms in own.items()}
+    return found
 
 
 def time_model(model: nn.Module, example: Example, device: torch.device, sampling_s: float = _SAMPLING_S) -> Any:
@@ -103,12 +130,19 @@ def _layer_pass(network: TracedNetwork, device: torch.device) -> Callable[[], li
     return one_pass
 
 
-def moved(module: M, device: torch.device) -> M:
-    """A copy on that device, or the module itself if it is there. `module.to` would move weights that others share."""
+def moved(module: M, device: torch.device, copies: dict[int, torch.Tensor] | None = None) -> M:
+    """A copy on that device, or the module itself if it is there. `module.to` would move weights that others share.
+
+    Modules that are moved with the same `copies` share their weights there too.
+    """
     held = [*module.parameters(), *module.buffers()]
     if all(each == device for each in (*(tensor.device for tensor in held), *_devices_in_graphs(module))):
         return module
-    module = copy.deepcopy(module).to(device)
+    copies = {} if copies is None else copies
+    for weight in (weight for weight in held if id(weight) not in copies):
+        there = weight.detach().to(device)
+        copies[id(weight)] = nn.Parameter(there, requires_grad=False) if isinstance(weight, nn.Parameter) else there
+    module = copy.deepcopy(module, dict(copies))
     for part in module.modules():
         vars(part).update({name: value.to(device) for name, value in vars(part).items() if torch.is_tensor(value)})
         if isinstance(part, fx.GraphModule):  # tracing fixes the device on which ops such as `zeros` make their tensors

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from splitcore.engines import check_same_engine, engine_of
 from splitcore.errors import InputError
 from splitcore.profile import Batches, Profile
 from splitcore.progress import Progress, silent
@@ -20,6 +21,7 @@ from splitplan.client.client import device_of
 from splitplan.client.connection import Endpoint, Refused, Unavailable
 from splitplan.client.session import Session, times
 from splitplan.runtime import protocol
+from splitplan.runtime.bundle import Bundle
 from splitplan.runtime.candidates import shared_server_cuts
 from splitplan.runtime.halves import Upload
 
@@ -35,7 +37,7 @@ _PAUSE = 2  # times the median. Longer ones count as this, so that one pause of 
 
 
 def time_batches(
-    splitter: "Splitter",
+    splitter: "Splitter | Bundle",
     profile: Profile,
     server: str,
     token: str | None = None,
@@ -47,7 +49,7 @@ def time_batches(
     """Fill in a profile's `batches`, at the cuts that a shared server may want.
 
     Args:
-        splitter: Of the profile's model.
+        splitter: Of the profile's model, or its `Bundle`.
         profile: From the server's machine. It is changed in place.
         server: As for `Client`. It should have nothing else to do. Its `--batch` is the largest size.
         token: As for `Client`.
@@ -56,7 +58,7 @@ def time_batches(
         insecure: As for `Client`.
 
     Raises:
-        InputError: The server does not answer, or the model keeps a cache, so that its requests are never batched.
+        InputError: The server does not answer or has another engine than the profile, or the model keeps a cache.
     """
     endpoint = Endpoint(server, token, certificate, insecure)
     backend, cuts, uploads = device_of(splitter, None), shared_server_cuts(profile), {}
@@ -64,6 +66,7 @@ def time_batches(
         uploads[cut.name, profile.encoding] = backend.halves(cut.name, profile.encoding).head(*backend.example())
     with closing(Session(backend, endpoint, _TIMEOUT_S)) as session, needing_a_server(endpoint.name):
         session.greet()
+        check_same_engine("the profile", engine_of(profile), session.engine)
         for cut, batches in zip(cuts, timed_tails(session, uploads, progress), strict=True):
             cut.batches = batches
 

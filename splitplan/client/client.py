@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -27,6 +28,7 @@ from splitplan.client.session import Session
 from splitplan.client.warm_up import auto_options, predict_option, warm_up
 from splitplan.runtime.bundle import Bundle
 from splitplan.runtime.halves import Backend, Halves, Upload
+from splitplan.runtime.protocol import AFFINITY_HEADER
 
 if TYPE_CHECKING:
     from profiler.halves.splitter import Splitter
@@ -133,6 +135,8 @@ class Client:
             raise InputError("a step of a sequence cannot be dropped, since the next one needs its cache")
         if when_refused == FINISH and deadline_ms and not backend.has_tail:
             raise InputError("this bundle has no tail to finish with; give --when-refused drop")
+        if any(each.keeps_state for each in halves.values()):
+            endpoint.headers[AFFINITY_HEADER] = secrets.token_hex(8)
         self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
         settings = ClientSettings(chooses, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz)
         self._connect(halves, Session(backend, endpoint, timeout_s, uplink_mbps, paced), settings)
@@ -154,6 +158,11 @@ class Client:
     def rtt_ms(self) -> float:
         """Of an empty request, handled like any other."""
         return self._session.rtt_ms
+
+    @property
+    def server_engine(self) -> str | None:
+        """None until the server has answered."""
+        return self._session.engine
 
     def _greet(self) -> None:
         remote = [option for option in self.options if option.encoding]

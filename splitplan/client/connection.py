@@ -142,6 +142,10 @@ class Rejected(Unavailable):
     """The server is well, but cannot take this one input."""
 
 
+class Lost(Unavailable):
+    """A proxy lost the server that had this request. It may have others."""
+
+
 class Reply(NamedTuple):
     status: int
     headers: http.client.HTTPMessage

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from splitcore.errors import InputError
+from splitplan.client.connection import Lost, Rejected
 from splitplan.runtime.halves import Halves, Upload, slowed
 
 OUTRUN = "the device was faster than the server"  # as a fallback's reason, this is no failure
@@ -56,6 +57,7 @@ class Fallback:
         self.failure, self._retry_at_s = "", -math.inf
         self.computing = threading.Lock()  # in a stream too, the device does one thing at a time
         self.silent_since_s: float | None = None  # the start of the first of the last requests, if all were overdue
+        self.lost_at_s = math.inf  # when a proxy first lost a request, unless one has been answered since
         self.must_greet = False  # the server may have come, or been replaced, since its times were taken
 
     def note(self, failure: BaseException, is_outage: bool = True) -> str:
@@ -64,6 +66,13 @@ class Fallback:
         if is_outage:
             self._retry_at_s, self.must_greet = time.perf_counter() + _RETRY_S, True
         return self.failure
+
+    def note_request(self, failure: BaseException, began_s: float) -> str:
+        """A proxy's loss of one server is an outage only if a request that began after it is lost too."""
+        if not isinstance(failure, Lost):
+            return self.note(failure, is_outage=not isinstance(failure, Rejected))
+        self.lost_at_s = min(self.lost_at_s, time.perf_counter())
+        return self.note(failure, is_outage=began_s > self.lost_at_s)
 
     @property
     def in_outage(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from splitcore.errors import InputError
 from splitcore.split_option import SplitOption
-from splitplan.client.connection import Refused, Rejected, Reply, Unavailable, timed_out
+from splitplan.client.connection import Refused, Reply, Unavailable, timed_out
 from splitplan.client.fallback import NO_FAILURES, OUTRUN, OVERDUE, REFUSED, Answer, Fallback
 from splitplan.client.selection import Selector, smooth
 from splitplan.client.session import Session, shed_share, times
@@ -72,7 +72,7 @@ class HedgedRequest:
         return max(min(left_s, expected_s), 0)
 
     def _served(self, reply: Reply) -> Answer:
-        self.fallback.silent_since_s = None
+        self.fallback.silent_since_s, self.fallback.lost_at_s = None, math.inf
         upload, taken = self.upload, times(self.session.answer(reply))
         try:
             output = self.halves.read(upload, reply.body)
@@ -92,7 +92,7 @@ class HedgedRequest:
     def _failed(self, failure: BaseException) -> str:
         """Returns why. A refusal is no outage for a client that has a deadline, or can choose to ask for less."""
         if not isinstance(failure, Refused) or not (self.selector or math.isfinite(self.due_s)):
-            return self.fallback.note(failure, is_outage=not isinstance(failure, Rejected))
+            return self.fallback.note_request(failure, self.began_s)
         if self.selector:
             self.selector.backoff.refused(time.perf_counter())
         return REFUSED

@@ -1,5 +1,6 @@
 """For `--cut auto`: measure the link in the background, and greet a server that has come back."""
 
+import math
 import time
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -43,13 +44,14 @@ class Prober:
             taken = times(reply := self._session.accepted(probe.reply.result()))
             self.selector.sent(probe.began_s + reply.took_ms / 1e3, probe.size_bytes, taken.transfer_ms, taken.queue_ms)
             self.selector.backoff.note_shedding(time.perf_counter(), shed_share(reply))
+            self._fallback.lost_at_s = math.inf
             if self._fallback.must_greet and not self._greeting:
                 self._greeting = self._session.greet_again(self._remote)
         except Refused:
             self.selector.backoff.congested(time.perf_counter())
         except Unavailable as failure:
             self._session.stop_probe()
-            self._fallback.note(failure)
+            self._fallback.note_request(failure, probe.began_s)
 
     def send(self, wait_s: float = 0) -> None:
         """Start the next probe if one is due, and wait this long at most for its reply."""

@@ -13,10 +13,11 @@ from statistics import median
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
+from splitcore.engines import TORCH
 from splitcore.errors import InputError
 from splitcore.split_option import SplitOption
 from splitcore.traces import Trace
-from splitplan.client.connection import Connection, Endpoint, Refused, Rejected, Reply, Unavailable, UplinkQueue
+from splitplan.client.connection import Connection, Endpoint, Lost, Refused, Rejected, Reply, Unavailable, UplinkQueue
 from splitplan.runtime import protocol
 from splitplan.runtime.halves import Backend, Upload
 
@@ -53,6 +54,7 @@ class Session:
         self._ours = {protocol.FINGERPRINT_HEADER: backend.fingerprint, protocol.SETTINGS_HEADER: backend.settings}
         self._ours[protocol.DEVICE_HEADER] = secrets.token_hex(8)
         self.limits: dict[str, int] = {}  # the server's flags; empty until it has answered the whole greeting
+        self.engine: str | None = None  # the server's, likewise
         self.rtt_ms = 0.0
         self.ended: list[int] = []  # sequences that the server has yet to hear of
 
@@ -95,7 +97,7 @@ class Session:
             began_s = time.perf_counter()
             taken = times(self.accepted(link.request(protocol.PROBE_PATH, self._timeout_s, b""), link))
             trips_ms.append(1e3 * (time.perf_counter() - began_s) - taken.server_ms - taken.queue_ms)
-        self.limits, self.rtt_ms = described["limits"], median(trips_ms)
+        self.limits, self.engine, self.rtt_ms = described["limits"], described.get("engine", TORCH), median(trips_ms)
 
     def warm_up_tail(self, cut: str, encoding: str, link: Connection | None = None) -> float:
         """Have the server make this tail ready, and say how many ms it takes."""
@@ -120,7 +122,7 @@ class Session:
 
     def _described(self, path: str, link: Connection, *keys: str, extra_s: float = 0) -> dict[str, Any]:
         """The server's description of itself, which has these keys."""
-        reply = self.accepted(link.request(path, self._timeout_s + extra_s), link)
+        reply = self.accepted(link.request(path, self._timeout_s + extra_s, None, **self._ours), link)
         try:
             found = json.loads(reply.body)
         except ValueError:
@@ -176,6 +178,8 @@ class Session:
             raise InputError(f"{self.server}: {reason}")
         if reply.status == 401:
             raise InputError(f"{self.server} refused the token; set SPLITPLAN_TOKEN, or pass --token")
+        if reply.status == 502:
+            raise Lost("HTTP 502: the proxy lost its server")
         raise self._mismatch(reason) if reply.status == 409 else Unavailable(f"HTTP {reply.status}: {reason}")
 
     def _mismatch(self, detail: str) -> InputError:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _PLOT = options.RESULTS_FOLDER / "advice.png"
 _CUTS_SHOWN = 5
-_NO_FASTER = "Without --edge or --device-slowdown, the edge is taken to be no faster than the device."
+_NO_FASTER = "Without --edge or --device-slowdown, the edge is taken to be a machine no faster than the device."
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from profiler.inputs.shapes import InputShape
 from profiler.loading.subject import ImageInputs, LabelledImages, Subject
 from profiler.measurement.accuracy import FEWEST_INPUTS, TOP_1, is_near_chance
 from profiler.profiling import profile
+from splitcore.engines import TORCH
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import UNTRAINED, Profile
 from splitplan import terminal
@@ -65,6 +66,7 @@ def profile_subject(
     class_order: str | None = None,
     *,
     before_timing: Callable[[], None] | None = None,
+    engine: str | None = TORCH,
     **options: Any,
 ) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
@@ -84,7 +86,7 @@ def profile_subject(
                 before_timing()
             show(stage, done, total)
 
-        options |= {"name": subject.name, "image": subject.image or False, "progress": progress}
+        options |= {"name": subject.name, "image": subject.image or False, "progress": progress, "engine": engine}
         result = profile(subject.model, example, **options)
     result.weights, result.returns, result.origin = subject.weights, subject.returns, subject.origin
     if images and images.folders and subject.weights != UNTRAINED:

@@ -132,6 +132,12 @@ TrainingSeed = Annotated[
 Threads = Annotated[
     int | None, Topic.EXECUTION.option("N", "CPU threads. Default: the choice of torch or onnxruntime.")
 ]
+Engine = Annotated[
+    str | None,
+    Topic.EXECUTION.option(
+        "NAME", "What runs a server's tails: onnxruntime or torch. Default: onnxruntime, wherever it can.", "--engine"
+    ),
+]
 Slowdown = Annotated[float, Topic.DEVICE.option("FACTOR", "Emulate a device that computes this many times slower.")]
 Token = Annotated[
     str | None, Topic.SERVER.option("SECRET", "The secret shared by server and devices.", envvar="SPLITPLAN_TOKEN")

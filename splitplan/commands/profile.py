@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from optimizer.solvers import DEFAULT
-from splitcore.errors import InputError, located
+from splitcore.errors import located
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.local_server import LocalServer
@@ -13,8 +13,10 @@ from splitplan.precompile import Compiler
 from splitplan.runtime.openmp import settle_threads
 
 if TYPE_CHECKING:
+    from profiler.halves.splitter import Splitter
     from profiler.loading.subject import Subject
     from splitcore.profile import Profile
+    from splitplan.runtime.bundle import Bundle
 
 _ACCURACY_IMAGES = 1000
 
@@ -39,6 +41,7 @@ class MeasurementFlags:
         bool, Topic.MEASUREMENT.switch("--timing/--no-timing", "Time the model and its layers on this host.")
     ] = True
     device: Annotated[str, Topic.MEASUREMENT.option("NAME", "Where to time it: cpu, cuda or mps.")] = "cpu"
+    engine: options.Engine = None
     threads: options.Threads = None
     batches: Annotated[
         int | None,
@@ -72,20 +75,26 @@ def profile(
     Given a bundle's folder, it times the bundle's heads on this device.
     """
     batches, threads = measure.batches, measure.threads
-    if batches and (not measure.timing or measure.device != "cpu"):
-        raise InputError("--batches times the tails as `serve` runs them, on the CPU; drop --no-timing or --device")
-    server = LocalServer(model, flags, batches, threads, data) if batches else None
+    if not measure.timing:
+        options.refuse("is for timing; drop --no-timing", batches=batches, engine=measure.engine)
+    server = (
+        LocalServer(model, flags, batch=batches, threads=threads, data=data, device=measure.device) if batches else None
+    )
     settle_threads(on_every_core=threads is None)  # as for `serve` and `run`, so that its times hold there
 
+    from splitcore.engines import ONNXRUNTIME
     from splitcore.profile import default_path, origin_of
     from splitplan.runtime.bundle import Bundle, is_bundle, timed_profile
 
     if is_bundle(model):
-        given = {"encodings": coding.encodings, "bottleneck": coding.bottleneck, "batches": batches, "data": data}
+        given = {"encodings": coding.encodings, "bottleneck": coding.bottleneck, "data": data}
+        given["engine"] = None if measure.engine == ONNXRUNTIME else measure.engine
         options.refuse(options.NOT_FOR_A_BUNDLE, flags, **given)
         bundle = Bundle(model, threads)
         out = out or reserve(default_path(f"{bundle.name}-device", origin_of(model)))
         result = timed_profile(bundle, threads)
+        if server:
+            _add_batches(bundle, result, server, out)
     else:
         with Compiler() as compiler, terminal.stdout_kept_clean():
             if out is None and measure.timing:  # a profile in the usual place is about to be planned with
@@ -95,9 +104,7 @@ def profile(
             is_trained = bool(flags.weights or (model.startswith("hf:") and subject.image and data is not None))
             result = _measure(subject, data, is_trained, coding, measure, compiler)
             if server:
-                result.save(out)  # worth having even if the server fails
-                with located(f"{out} is written, but no batches were timed"):
-                    _add_batches(subject, result, server)
+                _add_batches(subject.splitter(), result, server, out)
     result.save(out)
     _show(result, json)
     if report:
@@ -132,18 +139,20 @@ def _measure(
         quality=function_named(measure.quality),
         timing=measure.timing,
         device=measure.device,
+        engine=measure.engine,
         threads=measure.threads,
         before_timing=compiler.pause,
     )
 
 
-def _add_batches(subject: "Subject", result: "Profile", server: LocalServer) -> None:
+def _add_batches(source: "Splitter | Bundle", result: "Profile", server: LocalServer, out: Path) -> None:
     from splitplan.client.batch_timing import time_batches
 
-    with terminal.progress() as progress:
+    result.save(out)  # worth having even if the server fails
+    with located(f"{out} is written, but no batches were timed"), terminal.progress() as progress:
         progress("Starting a server", 0, 1)
-        with server.running() as address:
-            time_batches(subject.splitter(), result, address, server.token, progress)
+        with server.running(result.host and result.host.engine) as address:
+            time_batches(source, result, address, server.token, progress)
 
 
 def _show(result: "Profile", json: bool) -> None:

@@ -82,6 +82,7 @@ def run(
     settle_threads(on_every_core=threads is None)
 
     from profiler.inputs.arrays import check_suffix, gathered, write_arrays
+    from splitcore.engines import check_same_engine
     from splitplan.client.client import AUTO, FINISH, Client
     from splitplan.client.warm_up import predict_option
     from splitplan.commands.run_inputs import inputs_to_run, without_random_answers
@@ -111,6 +112,7 @@ def run(
             when_refused=when_refused or FINISH,
             **vars(limits),
         ) as client:
+            check_same_engine(str(plan), planned.engine if planned else None, client.server_engine)
             predicted = None if client.chooses else predict_option(client.options[0], client.rtt_ms, client.paced_mbps)
             answers = _infer_all(client, calls, stream, "Images" if images else "Inputs", total)
     if save:
@@ -160,6 +162,7 @@ class _PlannedSplit(NamedTuple):
     cut: str
     encoding: str | None
     deadline_ms: float | None = None  # a fleet's advice counts on it
+    engine: str | None = None  # and on the server's
 
 
 def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSplit:
@@ -174,7 +177,7 @@ def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSpl
     with located(path):
         if isinstance(plan, FleetPlan):
             device = plan.device(user)
-            return _PlannedSplit(plan.model, device.cut, device.encoding, device.deadline_ms)
+            return _PlannedSplit(plan.model, device.cut, device.encoding, device.deadline_ms, plan.fleet.server.engine)
         found = plan.user(user)
         return _PlannedSplit(found.model, found.cut, found.encoding or plan.encodings.get(found.model or ""))
 

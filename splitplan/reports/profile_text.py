@@ -1,5 +1,6 @@
 """A profile in words and tables."""
 
+from splitcore.engines import on_a_server
 from splitcore.profile import UNTRAINED, Cut, Layer, Profile
 from splitplan.reports.grid import Grid, figure
 
@@ -85,11 +86,14 @@ def profile_facts(profile: Profile) -> dict[str, str]:
     if profile.returns:
         facts["Returns"] = f"{profile.returns}, in {profile.result_bytes:,} bytes"
     if (timing := profile.timing) and (host := profile.host):
+        share = timing.layer_sum_ms / timing.model_ms
+        layers = f"; the layers sum to {figure(timing.layer_sum_ms)} ms, {share:.0%} of that"
         facts["Time"] = (
-            f"{figure(timing.model_ms)} ms whole (IQR {figure(timing.model_iqr_ms)}); the layers sum to "
-            f"{figure(timing.layer_sum_ms)} ms, {timing.layer_sum_ms / timing.model_ms:.0%} of that. "
-            f"{host.processor}, {host.device}, {host.threads} threads"
+            f"{figure(timing.model_ms)} ms whole (IQR {figure(timing.model_iqr_ms)}){layers * bool(profile.layers)}. "
+            f"{host.processor}, {host.device}, {host.threads or 'all'} threads"
         )
+        if host.engine:
+            facts["Server"] = f"{figure(1e3 * on_a_server(profile).head_times_s()[-1])} ms alone, with {host.engine}"
     if crosscheck := profile.fvcore:
         total, explanation = crosscheck.total, crosscheck.explanation
         facts["fvcore"] = explanation.removeprefix("fvcore ") if total is None else f"{total:,}; {explanation}"

@@ -1,4 +1,4 @@
-"""The server's public name, apart from the client's because it needs torch."""
+"""The server's public name, apart from the client's because it needs aiohttp."""
 
 from splitplan.server.listener import serve
 

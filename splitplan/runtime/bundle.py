@@ -12,8 +12,9 @@ from PIL import Image
 
 from profiler.inputs.pictures import Framing, as_shown, open_picture, to_array
 from profiler.measurement.hosts import describe_processor
+from splitcore.engines import ONNXRUNTIME
 from splitcore.errors import InputError, located
-from splitcore.profile import Profile
+from splitcore.profile import Profile, Timing
 from splitplan.runtime.bundle_format import MANIFEST, PROFILE, Files, Manifest
 
 _FEWEST_PASSES, _MOST_PASSES = 5, 300
@@ -43,7 +44,7 @@ class Bundle:
         if threads is not None and not 1 <= threads <= 4096:
             raise InputError(f"threads must be from 1 to 4096, found {threads}")
         self.manifest = manifest = Manifest.load(folder / MANIFEST)
-        files = Files(folder, manifest.checksums)
+        files, self.threads = Files(folder, manifest.checksums), threads
         self.name, self.weights, self.profile = manifest.model, manifest.weights, files.loaded(PROFILE, Profile.load)
         with located(folder):
             self.device = OnnxBackend(files, manifest, self.profile, threads)
@@ -122,5 +123,7 @@ def timed_profile(bundle: Bundle, threads: int | None = None) -> Profile:
         for codec in cut.encodings:
             shared_ms = (cut.encode_ms or 0) * (result.encoding == "float32")  # which advise adds to every encoding
             codec.encode_ms = max(usual_ms[cut.name, codec.name] - shared_ms, 0)
-    result.host = describe_processor().model_copy(update={"threads": threads})
+    result.host = describe_processor().model_copy(update={"threads": threads, "engine": ONNXRUNTIME})
+    low_ms, high_ms = np.percentile(np.sum([times_ms[cut.name, None][1:] for cut in result.cuts], axis=0), [25, 75])
+    result.timing = Timing(model_ms=head_ms, model_iqr_ms=high_ms - low_ms, layer_sum_ms=head_ms, passes=passes - 1)
     return result

@@ -74,10 +74,23 @@ class BundleCut(Record):
     codings: list[BundleEncoding]  # the default first
 
 
-class BundleOutput(Record):
-    tensor: Name
+class ArrayType(Record):
     shape: tuple[Count | None, ...]  # None where it depends on the data
     dtype: Name
+
+
+class BundleOutput(ArrayType):
+    tensor: Name
+
+
+class BundleTail(Record):
+    """What a server needs for one of a cut's encodings."""
+
+    cut: Name
+    encoding: Name
+    parts: list[ArrayType]  # once they are unpacked
+    most_bytes: Count  # as they are sent
+    decoder: FileName | None = None  # None if the tensors cross as they are
 
 
 class Manifest(JsonFile):
@@ -94,6 +107,8 @@ class Manifest(JsonFile):
     keeps_special_values: bool = False  # whether its encoders carry NaN and infinities across
     stages: list[OnnxStage]
     cuts: list[BundleCut] = Field(min_length=1)  # the last is all on the device
+    tails: list[BundleTail] | None = None
+    batching: list[FileName] = []  # the stages that take a row for each of several requests
     checksums: dict[FileName, Count]
 
 

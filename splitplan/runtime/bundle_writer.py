@@ -13,16 +13,20 @@ import onnx
 import safetensors.torch
 import torch
 from onnx import external_data_helper, numpy_helper
+from onnxscript import ir
 from torch import fx, nn
 
 from profiler.calls.example import Example, dtype_name, tensors_in
 from profiler.calls.results import difference
+from profiler.encodings.codecs import Codec
 from profiler.encodings.packing import packing_file
 from profiler.graph import branches
 from profiler.graph.network import crossing_nodes, describe_cut, find_head
+from profiler.halves import payloads
 from profiler.halves.export import check_can_write_onnx
 from profiler.halves.exportable import FileHead, plain_result
 from profiler.halves.file_formats import HalfFile, staging
+from profiler.halves.onnx_batching import allow_batches
 from profiler.halves.splitter import Splitter
 from profiler.inputs.pictures import Framing, default_framing
 from profiler.loading.preprocessing import without_library
@@ -32,7 +36,15 @@ from splitcore.progress import Progress, silent
 from splitcore.split_option import OptionLimits
 from splitplan.runtime import bundle_format
 from splitplan.runtime.bundle import Bundle, arrays_in, is_bundle
-from splitplan.runtime.bundle_format import WEIGHTS, BundleCut, BundleEncoding, Manifest, OnnxStage
+from splitplan.runtime.bundle_format import (
+    WEIGHTS,
+    ArrayType,
+    BundleCut,
+    BundleEncoding,
+    BundleTail,
+    Manifest,
+    OnnxStage,
+)
 from splitplan.runtime.candidates import pareto_options, shared_server_options
 from splitplan.runtime.torch_halves import TorchBackend
 
@@ -89,10 +101,10 @@ def write_bundle(
         limits.check_named_cut(asked, backend.sends_input(asked))
     chosen = _chosen(splitter, listed, limits, cuts)
     with staging(folder, _files_of(folder), last=bundle_format.MANIFEST) as scratch, torch.no_grad():
-        writer = _Writer(splitter, scratch, listed.encoding)
+        writer = _Writer(splitter, scratch, listed.encoding, tail)
         for done, cut in enumerate(chosen):
             progress("Exporting, cuts", done, len(chosen))
-            writer.add(cut, is_last=cut is chosen[-1], with_stage=tail or cut is not chosen[-1])
+            writer.add(cut, is_last=cut is chosen[-1])
         timeless: dict[str, Any] = dict.fromkeys(("timing", "host", "origin")) | {"layers": [], "flows": []}
         listed.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(scratch / bundle_format.PROFILE)
         facts = {"model": name, "weights": weights, "fingerprint": backend.fingerprint, "settings": backend.settings}
@@ -161,20 +173,25 @@ def _chosen(splitter: Splitter, profile: Profile, limits: OptionLimits, asked: S
 class _Writer:
     """Follows both of the splitter's trial inputs from cut to cut, to check each file on them."""
 
-    def __init__(self, splitter: Splitter, folder: Path, encoding: str) -> None:
+    def __init__(self, splitter: Splitter, folder: Path, encoding: str, with_tail: bool) -> None:
+        self._with_tail = with_tail
         self._splitter, self._network, self._folder, self._encoding = splitter, splitter.network, folder, encoding
         captured = self._network.captured
         self._trials = [dict(zip(captured.inputs, given.tensors, strict=True)) for given, _ in splitter.trials]
         self._results = [node for node in captured.outputs if isinstance(node, fx.Node)]
         self._held, self._files = list(captured.inputs), list[str]()
         self._stages, self._places = list[OnnxStage](), list[BundleCut]()
+        self._tails, self._batching = list[BundleTail](), list[str]()
 
-    def add(self, cut: Cut, is_last: bool, with_stage: bool) -> None:
+    def add(self, cut: Cut, is_last: bool) -> None:
         network = self._network
         crossing = crossing_nodes(network, find_head(network, cut.name))
         new = [node for node in dict.fromkeys(self._results if is_last else crossing) if node not in self._held]
-        if new and with_stage:
-            file, results = self._export("stage", network.module(self._held, new), self._held)
+        if new and (self._with_tail or not is_last):
+            file, results = self._export("stage", network.module(self._held, new), self._held_values())
+            if allow_batches((model := ir.load(self._folder / file)).graph):
+                ir.save(model, self._folder / file)
+                self._batching.append(file)
             self._stages.append(OnnxStage(file=file, takes=_names(self._held), gives=_names(new)))
             self._trials = [old | dict(zip(new, x, strict=True)) for old, x in zip(self._trials, results, strict=True)]
         self._held = crossing
@@ -187,19 +204,32 @@ class _Writer:
         if not (cut_codec := self._splitter.codec_table.if_applicable(cut.name, name, plain)):
             return None
         coding = BundleEncoding(encoding=cut_codec.name)
+        parts = [part for codec in cut_codec.codecs for part in codec.parts]
+        tail = BundleTail(
+            cut=cut.name,
+            encoding=cut_codec.name,
+            parts=[ArrayType(shape=part.shape, dtype=dtype_name(part.dtype)) for part in parts],
+            most_bytes=sum(part.size_bytes for part in payloads.wire_parts(cut_codec.packing, parts)),
+        )
+        self._tails.append(tail)
         if any(codec.parts != [codec.tensor] for codec in cut_codec.codecs):
-            coding.encoder = self._export("encoder", FileHead(_Identity(), cut_codec.codecs), self._held)[0]
+            coding.encoder, sent = self._export("encoder", FileHead(_Identity(), cut_codec.codecs), self._held_values())
+            if self._with_tail:
+                tail.decoder = self._export("decoder", _Decoder(cut_codec.codecs), sent)[0]
         if cut_codec.packing:
             coding.packing = f"packing-{len(list(self._folder.glob('packing-*')))}.safetensors"
             (self._folder / coding.packing).write_bytes(packing_file(cut_codec.packing))
         return coding
 
-    def _export(self, role: str, module: nn.Module, takes: list[fx.Node]) -> tuple[str, list[Any]]:
+    def _held_values(self) -> list[Any]:
+        return [[trial[node] for node in self._held] for trial in self._trials]
+
+    def _export(self, role: str, module: nn.Module, trials: Sequence[Sequence[torch.Tensor]]) -> tuple[str, list[Any]]:
         self._files.append(file := f"{role}-{len(self._files)}.onnx")
-        givens = [Example(tuple(trial[node] for node in takes), {}) for trial in self._trials]
+        givens = [Example(tuple(tensors), {}) for tensors in trials]
         names = [
             [f"{side}_{index}" for index in range(len(x))]
-            for side, x in (("in", takes), ("out", givens[0].run(module)))
+            for side, x in (("in", trials[0]), ("out", givens[0].run(module)))
         ]
         written = HalfFile(role, module, givens[0], [], self._folder / file, names)
         dtypes = self._network.dtypes | ({torch.float16} if role == "encoder" else set())
@@ -218,7 +248,7 @@ class _Writer:
             raise InputError(f"a bundle's result holds only arrays, numbers and text: {error}") from None
         facts |= {"inputs": self._inputs(), "outputs": [self._output(node) for node in self._results], "layout": layout}
         checksums = {file.name: bundle_format.checksum(file) for file in sorted(self._folder.iterdir())}
-        facts["keeps_special_values"] = True
+        facts |= {"keeps_special_values": True, "tails": self._tails, "batching": self._batching}
         whole = facts | {"stages": self._stages, "cuts": self._places, "checksums": checksums}
         Manifest.parse(whole).save(self._folder / bundle_format.MANIFEST)
 
@@ -262,6 +292,15 @@ def _share_weights(folder: Path, files: Iterable[str]) -> None:
 class _Identity(nn.Module):
     def forward(self, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return tensors
+
+
+class _Decoder(nn.Module):
+    def __init__(self, codecs: Sequence[Codec]) -> None:
+        super().__init__()
+        self.codecs = codecs
+
+    def forward(self, *parts: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return tuple(payloads.decode(self.codecs, parts))
 
 
 def _names(nodes: Sequence[fx.Node]) -> list[str]:

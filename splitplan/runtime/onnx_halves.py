@@ -16,6 +16,7 @@ from profiler.codec_registry import LEARNED
 from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
 from profiler.encodings.ranges import HARMLESS, check_finite, check_range
+from profiler.halves.onnx_stages import Values, new_session, session_options
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitcore.split_option import sends_input
@@ -23,6 +24,7 @@ from splitplan.runtime.bundle_format import (
     EXAMPLE,
     TENSOR,
     WEIGHTS,
+    ArrayType,
     BundleCut,
     BundleEncoding,
     Files,
@@ -30,8 +32,6 @@ from splitplan.runtime.bundle_format import (
     OnnxStage,
 )
 from splitplan.runtime.halves import Call, Halves, Overtaken, Upload
-
-Values = dict[str, np.ndarray]
 
 
 class Graphs:
@@ -69,7 +69,7 @@ class Graphs:
         if weights and not hasattr(self._options(), "add_external_initializers_from_files_in_memory"):
             sessions = self._from_a_copy(names, weights)
         else:
-            sessions = [_session(self._files.read(each), self._options(weights)) for each in names]
+            sessions = [new_session(self._files.read(each), self._options(weights)) for each in names]
         self._sessions |= {(os.getpid(), each): session for each, session in zip(names, sessions, strict=True)}
         return self._sessions[os.getpid(), name]
 
@@ -79,35 +79,41 @@ class Graphs:
             Path(folder, WEIGHTS).write_bytes(weights)
             for name in names:
                 Path(folder, name).write_bytes(self._files.read(name))
-            return [_session(Path(folder, name), self._options()) for name in names]
+            return [new_session(Path(folder, name), self._options()) for name in names]
 
     def _options(self, weights: bytes | None = None) -> Any:
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, self._threads or _cores_if_limited()
-        # Each stage has threads of its own, which would go on spinning against the next stage's.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
+        options = session_options(self._threads)
         if weights:
             options.add_external_initializers_from_files_in_memory([WEIGHTS], [weights], [len(weights)])
         return options
 
 
-def _session(model: bytes | Path, options: Any) -> Any:
-    import onnxruntime
-
-    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+def pack(arrays: Sequence[np.ndarray]) -> bytes:
+    return safetensors.numpy.save({str(index): np.asarray(array, order="C") for index, array in enumerate(arrays)})
 
 
-def _cores_if_limited() -> int:
-    """0 leaves it to onnxruntime, which pins a thread to each of the machine's cores, even those not given to us."""
-    given = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-    return given if given < (os.cpu_count() or 0) else 0
+def unpack(body: bytes) -> list[np.ndarray]:
+    try:
+        named = safetensors.numpy.load(body)
+        return [named[str(index)] for index in range(len(named))]
+    except Exception as error:  # the library's own error, an unknown dtype, or a wrong name
+        raise InputError(f"the body is not whole safetensors with tensors named 0, 1, ...: {error}") from None
+
+
+def check_arrays(taker: str, arrays: Sequence[np.ndarray], wanted: Sequence[ArrayType]) -> None:
+    if len(arrays) != len(wanted):
+        raise InputError(f"{taker} takes {len(wanted)} tensors, not {len(arrays)}")
+    for array, each in zip(arrays, wanted, strict=True):
+        fits = array.ndim == len(each.shape) and all(
+            x in (None, y) for x, y in zip(each.shape, array.shape, strict=True)
+        )
+        if array.dtype.name != each.dtype or not fits:
+            raise InputError(f"{taker} takes {each.dtype} {list(each.shape)}, not {array.dtype} {list(array.shape)}")
 
 
 class OnnxBackend:
     def __init__(self, files: Files, manifest: Manifest, profile: Profile, threads: int | None) -> None:
-        self.folder, self.manifest, self._profile = files.folder, manifest, profile
+        self.files, self.folder, self.manifest, self._profile = files, files.folder, manifest, profile
         self.fingerprint, self.settings, self.has_tail = manifest.fingerprint, manifest.settings, manifest.has_tail
         codings = [coding for place in manifest.cuts for coding in place.codings]
         graphs = [stage.file for stage in manifest.stages] + [each.encoder for each in codings if each.encoder]
@@ -189,15 +195,15 @@ class OnnxHalves(Halves):
     """The device finishes from the tensors as they were before any encoding, so it then loses nothing."""
 
     def __init__(self, backend: OnnxBackend, place: BundleCut, coding: BundleEncoding | None) -> None:
-        self._backend, self._place, self._coding, manifest = backend, place, coding, backend.manifest
+        self._backend, self.place, self._coding, manifest = backend, place, coding, backend.manifest
         self.encoding, self.can_finish = coding.encoding if coding else None, manifest.has_tail
-        self._packing = backend.packings[coding.packing] if coding and coding.packing else None
+        self.packing = backend.packings[coding.packing] if coding and coding.packing else None
         self._image = manifest.inputs[0].tensor if manifest.image and manifest.inputs[0].tensor in place.sends else None
 
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
         backend = self._backend
         return self.encoded(
-            backend.advance(backend.manifest.stages[: self._place.stages], backend.values_of(args, kwargs))
+            backend.advance(backend.manifest.stages[: self.place.stages], backend.values_of(args, kwargs))
         )
 
     def encoded(self, values: Values) -> Upload:
@@ -206,16 +212,15 @@ class OnnxHalves(Halves):
         if self._image:
             self._backend.check_is_image(values[self._image])
         self._check_ranges(self._coding.encoding, values)
-        arrays = [values[name] for name in self._place.sends]
+        arrays = [values[name] for name in self.place.sends]
         arrays = self._backend.run(self._coding.encoder, arrays) if self._coding.encoder else arrays
-        arrays = self._packing.pack(arrays) if self._packing else arrays
-        body = safetensors.numpy.save({str(index): array for index, array in enumerate(arrays)})
-        return Upload(body, sum(array.nbytes for array in arrays), values)
+        arrays = self.packing.pack(arrays) if self.packing else arrays
+        return Upload(pack(arrays), sum(array.nbytes for array in arrays), values)
 
     def _check_ranges(self, encoding: str, values: Values) -> None:
         """What the codecs do in torch, and their ONNX files cannot."""
-        streams = self._packing.streams if self._packing else [encoding != "float32"] * len(self._place.sends)
-        for name, is_coded in zip(self._place.sends, streams, strict=True):
+        streams = self.packing.streams if self.packing else [encoding != "float32"] * len(self.place.sends)
+        for name, is_coded in zip(self.place.sends, streams, strict=True):
             array = values[name]
             if not is_coded or name == self._image or array.dtype.kind != "f" or not array.size:
                 continue
@@ -227,20 +232,11 @@ class OnnxHalves(Halves):
 
     def finish(self, upload: Upload, answered: Future[None] | None = None) -> Any:
         backend, manifest = self._backend, self._backend.manifest
-        values = backend.advance(manifest.stages[self._place.stages :], upload.state, answered)
+        values = backend.advance(manifest.stages[self.place.stages :], upload.state, answered)
         return backend.laid_out([values[each.tensor] for each in manifest.outputs])
 
     def read(self, upload: Upload, body: bytes) -> Any:
-        outputs = self._backend.manifest.outputs
-        try:
-            named = safetensors.numpy.load(body)
-            arrays = [named[str(index)] for index in range(len(named))]
-            for each, array in zip(outputs, arrays, strict=True):
-                sizes = zip(each.shape, array.shape, strict=True)
-                if array.dtype.name != each.dtype or any(wanted not in (None, size) for wanted, size in sizes):
-                    raise ValueError(f"it has {array.dtype} {list(array.shape)}")
-        except Exception as error:  # the library's own error, an unknown dtype, or a wrong name
-            raise InputError(f"the body is not the model's {len(outputs)} outputs: {error}") from None
+        check_arrays("the client", arrays := unpack(body), self._backend.manifest.outputs)
         return self._backend.laid_out(arrays)
 
 

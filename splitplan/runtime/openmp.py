@@ -3,6 +3,8 @@
 import os
 import sys
 
+import splitcore.cores  # noqa: F401  # it notes the cores before any thread is bound
+
 _SPINS = 10_000  # a thirtieth of GNU OpenMP's default, which still bridges the gap between two layers
 
 

@@ -16,14 +16,13 @@ FINGERPRINT_HEADER, SETTINGS_HEADER = "Splitplan-Fingerprint", "Splitplan-Settin
 SERVER_MS_HEADER, QUEUE_MS_HEADER = "Splitplan-Server-Ms", "Splitplan-Queue-Ms"
 DEADLINE_HEADER = "Splitplan-Deadline-Ms"  # the time that a request has left when it is sent
 DEVICE_HEADER = "Splitplan-Device"  # any name that tells devices at one address apart
+AFFINITY_HEADER = "Splitplan-Affinity"  # where the server keeps a state: a balancer sends equal ones to one server
 SHED_HEADER = "Splitplan-Shed"  # on a 503 from a server that is well, but overloaded: why it refuses
 SHED_SHARE_HEADER = "Splitplan-Shed-Share"  # on an answer: how many of the last requests were refused for the load
 BATCH_HEADER = "Splitplan-Batch"  # how many requests were computed together
 ENDED_HEADER = "Splitplan-Ended"  # the numbers of sequences whose caches the server may free, with commas between
 OTHER_SIZES = {"sizes": "other"}  # in the query, where the tensors are not of the example's shapes
 MOST_BODY_BYTES, MOST_PROBE_BYTES = 256 * 2**20, 2**20
-
-_TOKEN_VARIABLE = "SPLITPLAN_TOKEN"
 
 
 def version_conflict(client: object, server: object) -> str | None:
@@ -35,12 +34,20 @@ def version_conflict(client: object, server: object) -> str | None:
     return f"the client speaks protocol {ours} and the server {theirs}; upgrade splitplan on the {older}"
 
 
-def shared_token(given: str | None) -> str:
+def shared_token(given: str | None, variable: str = "SPLITPLAN_TOKEN") -> str:
     """The given one, or else the environment's. A blank one counts as none, which is ""."""
-    token = (given or "").strip() or os.environ.get(_TOKEN_VARIABLE, "").strip()
+    token = (given or "").strip() or os.environ.get(variable, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError("the token should be printable ASCII")
     return token
+
+
+def valid_tokens(token: str | None, old_token: str | None) -> list[str]:
+    """Those that a server takes, the present one first."""
+    present, old = shared_token(token), shared_token(old_token, "SPLITPLAN_OLD_TOKEN")
+    if old and not present:
+        raise InputError("an old token is valid only beside a new one: set SPLITPLAN_TOKEN, or pass --token")
+    return [each for each in (present, old) if each]
 
 
 def allow_open_files(count: int) -> int:

@@ -17,7 +17,8 @@ from profiler.calls.caches import is_cache
 from profiler.calls.example import describe_failure
 from profiler.codec_registry import LEARNED
 from profiler.graph.network import check_profile_fits, describe_cut, find_head, offered_heads
-from profiler.halves.kv_cache import DecodingStep, LruCache, held_bytes, with_kept_cache
+from profiler.halves.kv_cache import DecodingStep, held_bytes, with_kept_cache
+from profiler.halves.lru_cache import LruCache
 from profiler.halves.payloads import mismatch
 from profiler.halves.splitter import Splitter, Tail
 from splitcore.errors import InputError, InputWarning

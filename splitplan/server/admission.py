@@ -15,6 +15,7 @@ from splitplan.runtime import protocol
 from splitplan.server.workers import RequestContext, Shed, Workers
 
 _DEVICE_CHARACTERS = 64
+_LAST_REQUESTS_S = 0.25  # a balancer goes on using the connections that it has, and would lose what is on its way
 _EXPLAINED = {
     TOO_LATE: "the server cannot answer within the deadline",
     OVER_FAIR_SHARE: "the server is overloaded, and this device has had more than its share",
@@ -47,12 +48,10 @@ class AdmissionControl:
     def __init__(self, slots: int, workers: Workers) -> None:
         self._slots, self._workers, self._held = slots, workers, Counter[Hashable]()
         self._uploads: dict[asyncio.Timeout, Hashable] = {}  # with their devices, the oldest first
-        self.admitted, self.closing = 0, False
+        self.admitted, self.closing, self._answered_s = 0, False, -math.inf
 
     @contextmanager
     def admit(self, device: Hashable) -> Iterator[None]:
-        if self.closing:
-            raise web.HTTPServiceUnavailable(text="the server is shutting down", headers={"Retry-After": "1"})
         if self.admitted >= self._slots and not self._evict_for(device):
             self._workers.count_rejection()
             raise Shed(QUEUE_FULL)
@@ -61,7 +60,7 @@ class AdmissionControl:
         try:
             yield
         finally:
-            self.admitted -= 1
+            self.admitted, self._answered_s = self.admitted - 1, time.perf_counter()
             self._held[device] -= 1
             if not self._held[device]:
                 del self._held[device]
@@ -93,7 +92,6 @@ class AdmissionControl:
         return ending is not None
 
     async def drain(self) -> None:
-        """Refuse new requests, and return once the admitted ones are answered."""
-        self.closing = True
-        while self.admitted:
+        """Return once all is answered, and the connections that are still open have been idle for a moment."""
+        while self.admitted or time.perf_counter() < self._answered_s + _LAST_REQUESTS_S:
             await asyncio.sleep(0.01)

@@ -4,27 +4,34 @@ import asyncio
 import signal
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from profiler.halves.splitter import Splitter
 from splitcore.errors import InputError
 from splitcore.scheduler import BATCH, QUEUE
-from splitplan.runtime.protocol import allow_open_files, is_loopback, shared_token
+from splitplan.runtime.bundle import Bundle
+from splitplan.runtime.pauses import without_pauses
+from splitplan.runtime.protocol import allow_open_files, is_loopback, shared_token, valid_tokens
+from splitplan.server.bundle_engine import BundleEngine
 from splitplan.server.certificates import identity_for
+from splitplan.server.engine import Engine, TailKey
+from splitplan.server.log import logger
 from splitplan.server.service import CACHE_MB, CACHED_TAILS, TailService
+
+if TYPE_CHECKING:
+    from profiler.halves.splitter import Splitter
 
 _MOST_IDLE = 2048  # under TLS, asyncio keeps a buffer of 256 KiB for each
 _LAST_ACCEPTS_S = 0.01
 
 
 def serve(
-    splitter: Splitter,
+    splitter: "Splitter | Bundle | Engine",
     name: str = "model",
     *,
     host: str = "127.0.0.1",
@@ -40,11 +47,17 @@ def serve(
     certificate: str | Path | None = None,
     key: str | Path | None = None,
     insecure: bool = False,
+    engine: str | None = None,
+    device: str = "cpu",
+    tails: Sequence[TailKey] = (),
+    old_token: str | None = None,
+    drain_s: float = 0,
 ) -> None:
     """Serve a model's tail, for any cut and encoding, until interrupted. Accepted requests are then finished.
 
     Args:
-        splitter: Of the same model, weights and example shapes as the clients'.
+        splitter: Of the same model, weights and example shapes as the clients'. A `Bundle` in its place needs no
+            torch, and has only its own cuts and encodings.
         name: What to call the model in answers and errors.
         host: The address to listen on. Anything but loopback needs a token, and is served by TLS.
         port: 0 takes a free one.
@@ -60,17 +73,42 @@ def serve(
             ~/.local/state/splitplan/server.crt, or under XDG_STATE_HOME. Each `Client` then needs a copy.
         key: That certificate's private key, unless it is in the same file.
         insecure: Serve plain HTTP beyond loopback, where others can read the token and every input.
+        engine: "onnxruntime" or "torch". By default SPLITPLAN_ENGINE, or else onnxruntime if that is installed, and
+            the model exports and agrees with torch.
+        device: Where torch computes the tails, such as "cuda".
+        tails: Cuts with their encodings, to make ready at the start. The input's is, and all of a bundle's are.
+        old_token: A second valid token, while devices move to the new one. By default SPLITPLAN_OLD_TOKEN.
+        drain_s: After SIGTERM, go on accepting for this long while /healthz fails, for a balancer that polls it.
 
     Raises:
-        InputError: It cannot listen there, may not without a token, or cannot read or keep its certificate.
+        InputError: It cannot listen there, may not without a token, cannot read or keep its certificate, or
+            cannot run the model on that engine or device.
     """
+    if min(queue, cached_tails, workers, batch) < 1:
+        raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
+    if not cache_mb > 0:
+        raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
     with listen(host, port, token) as listener:
-        identity = identity_for(listener.on_loopback, certificate, key, insecure)
-        service = TailService(splitter, name, token, queue, cached_tails, workers, batch, cache_mb)
-        if other_sizes:
-            service.trace_other_sizes()
-        with suppress(KeyboardInterrupt):
-            asyncio.run(_run(service, listener, identity.context if identity else None, ready))
+        identity, tokens = (
+            identity_for(listener.on_loopback, certificate, key, insecure),
+            valid_tokens(token, old_token),
+        )
+        running = splitter if isinstance(splitter, Engine) else engine_for(splitter, engine, device, workers)
+        if running.remark:
+            logger.info("%s", running.remark)
+        service = TailService(running, name, tokens, queue, cached_tails, workers, batch, cache_mb)
+        service.prepare([*running.first_tails[:cached_tails], *tails], other_sizes)
+        logger.info("serving %s with %s on %s:%s", name, running.name, *listener.getsockname()[:2])
+        with without_pauses(), suppress(KeyboardInterrupt):
+            asyncio.run(_run(service, listener, identity.context if identity else None, ready, drain_s))
+
+
+def engine_for(source: "Splitter | Bundle", engine: str | None, device: str, workers: int) -> Engine:
+    if isinstance(source, Bundle):
+        return BundleEngine(source, engine, device)
+    from splitplan.server.model_engines import model_engine
+
+    return model_engine(source, engine, device, workers)
 
 
 class Listener(socket.socket):
@@ -112,11 +150,17 @@ class Listener(socket.socket):
 
 
 async def _run(
-    service: TailService, listener: Listener, context: ssl.SSLContext | None, ready: Callable[[int], None]
+    service: TailService,
+    listener: Listener,
+    context: ssl.SSLContext | None,
+    ready: Callable[[int], None],
+    drain_s: float,
 ) -> None:
     """Not aiohttp's run_app, which stops reading the bodies that are still on their way when it shuts down."""
     application = service.application(listener.keep_while_answering)
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=2, handler_cancellation=True)
+    runner = web.AppRunner(
+        application, logger=service.log.for_aiohttp(), access_log=None, shutdown_timeout=2, handler_cancellation=True
+    )
     await runner.setup()
     await (site := web.SockSite(runner, listener, ssl_context=context)).start()
     stopped = asyncio.Event()
@@ -125,12 +169,17 @@ async def _run(
     try:
         ready(listener.getsockname()[1])
         await stopped.wait()
+        service.admission.closing = True
+        await asyncio.sleep(drain_s)
     finally:  # Ctrl-C cancels this task, and a second one ends the wait below
+        service.admission.closing = True
+        logger.info("stopping, with %d requests to finish", service.admission.admitted)
         with suppress(NotImplementedError):  # asyncio would leave a caller hanging whom it accepts as it closes
             asyncio.get_running_loop().remove_reader(listener)
             await asyncio.sleep(_LAST_ACCEPTS_S)
         await site.stop()
-        await service.drain()
+        await service.admission.drain()
+        service.log.flush()
         await runner.cleanup()
 
 
