@@ -74,5 +74,5 @@ lint: ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/lint-imports" --no-cache --no-logo
 
 bench: ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, AGAINST=commit compares
-	@$(call need,profiling gym onnx runtime $(if $(filter pretrained sequences,$(ONLY)),hf timm))
+	@$(call need,profiling bench gym onnx runtime $(if $(filter pretrained sequences,$(ONLY)),hf timm))
 	@"$(BIN)/python" -m benchmarks $(ONLY)

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import socket
 import subprocess
 import sys
 import tempfile
@@ -75,7 +76,7 @@ def server(*arguments: str, folder: Path = ROOT) -> Iterator[str]:
 @contextmanager
 def server_process(*arguments: str, folder: Path = ROOT) -> Iterator[tuple[str, int]]:
     """As `server`, with its process's id."""
-    command = [*SPLITPLAN, "serve", *arguments, "--port", "0"]
+    command = [*SPLITPLAN, "serve", "--port", "0", *arguments]
     quiet: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
     with subprocess.Popen(command, cwd=folder, env=_AT_START, preexec_fn=_on_all_cores, **quiet) as process:
         try:
@@ -83,6 +84,11 @@ def server_process(*arguments: str, folder: Path = ROOT) -> Iterator[tuple[str, 
             yield process.stdout.readline().split()[-1], process.pid
         finally:
             process.terminate()
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
 
 
 def _on_all_cores() -> None:

@@ -4,6 +4,7 @@ from splitcore.errors import InputError
 
 USERS = 100_000
 DEVICES = 10_000  # that share one server
+SERVERS = 1000
 LOAD_TEST_DEVICES = 500  # by one load test, in which each has several threads
 APS = 5_000
 SUBCHANNELS = 4_096

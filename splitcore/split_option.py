@@ -45,6 +45,10 @@ class SplitOption:
     head_bytes: int | None = None
     codec: Encoding | None = field(default=None, repr=False)  # None for the profile's own encoding
 
+    # How requests differ, as the standard deviations of logarithms.
+    upload_spread: float = 0
+    device_spread: float = 0
+
     @property
     def key(self) -> OptionKey:
         return self.cut, self.encoding

@@ -1,98 +1,162 @@
-"""A server's answers a second, taking turns with one that does not batch, and with no server at all."""
+"""A server's answers on time on one thread, in turns with LitServe over onnxruntime and with the bare engine."""
 
-import http.client
+import os
+import signal
 import subprocess
+import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from functools import partial
-from statistics import median
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
+from statistics import fmean, median
 from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+from urllib.request import urlopen
 
+import safetensors.numpy
 import torch
 
-import profiler
-from benchmarks.common import AGAINST, REPEATS, SPLITPLAN, conclude, earlier_source, print_table, server, spread
-from profiler.inputs.images import synthetic_images
-from profiler.measurement.timing import using_threads
-from splitplan.runtime import protocol, serialization
+from benchmarks.common import AGAINST, REPEATS, SHARED, conclude, earlier_source, free_port, print_table, server
+from benchmarks.running.load import Load, tail_url
+from profiler.calls.example import tensors_in
+from profiler.calls.silence import quietly
+from profiler.inputs.images import images_at
+from profiler.loading.subject import Subject
+from splitplan.commands.options import ModelFlags, flag_of
 
-_CLIENTS, _LOAD_S, _LONE_S = 16, 5, 2
-_OURS, _UNBATCHED = "`splitplan serve`", "`splitplan serve --batch 1`"
-
-Case = tuple[bytes, torch.Tensor]  # a request's body, and the whole model's answer
-
-
-def _client(address: str, fingerprint: str, seconds: float, case: Case) -> list[bytes]:
-    """It only sends and receives, so that the cores are the server's."""
-    bodies, ends_s = [], time.perf_counter() + seconds
-    with closing(http.client.HTTPConnection(address, timeout=60)) as connection:
-        while time.perf_counter() < ends_s:
-            headers = {protocol.FINGERPRINT_HEADER: fingerprint}
-            connection.request("POST", f"{protocol.TAIL_PATH}?cut=input", case[0], headers)
-            bodies.append((response := connection.getresponse()).read())
-            assert response.status == 200, bodies[-1]
-    return bodies
+_LOADS = 0.5, 0.9, 1.3, 4  # of the bare engine's rate
+_RUN_S, _BARE_S = 3, 0.7
+_WARM_UP_DEADLINES = 2
+_OURS, _PEER, _EARLIER = "splitplan", "LitServe", f"splitplan at {AGAINST}"
+_YOLO = SHARED / "yolo" / "net.py"
 
 
-def _answers_a_second(address: str, fingerprint: str, seconds: float, cases: list[Case]) -> float:
-    """Raises if an answer is wrong or lost."""
-    began_s = time.perf_counter()
-    with ThreadPoolExecutor(len(cases)) as pool:
-        answered = list(pool.map(partial(_client, address, fingerprint, seconds), cases))
-    took_s = time.perf_counter() - began_s
-    for (_, wanted), bodies in zip(cases, answered, strict=True):
-        for body in set(bodies):
-            torch.testing.assert_close(serialization.unpack(body)[0], wanted, rtol=1e-4, atol=1e-4)
-    return sum(map(len, answered)) / took_s
+class _Case(NamedTuple):
+    name: str
+    model: str
+    deadline_s: float
+    batch: int = 1  # LitServe's, and the bare engine's. Only VGG16 gains by one
+    flags: ModelFlags = ModelFlags()
 
 
-def _in_this_process(model: torch.nn.Module, batch: torch.Tensor, threads: int) -> float:
-    """Answers a second, when all the clients' inputs are at hand as one batch."""
-    with using_threads(threads):
-        began_s, answers = time.perf_counter(), 0
-        while (took_s := time.perf_counter() - began_s) < _LONE_S:
-            answers += len(model(batch))
+_CASES = [
+    _Case("`vgg16`", "vgg16", 0.2, 8),
+    _Case("ResNet-18", "torchvision:resnet18", 0.3),
+    _Case(
+        "YOLOv5n",
+        f"{_YOLO}:raw",
+        0.3,
+        flags=ModelFlags(input_shape=["3,384,512"], normalization="unit", returns=f"{_YOLO}:boxes", resize="pad"),
+    ),
+]
+
+
+class _Whole(torch.nn.Module):
+    def __init__(self, subject: Subject) -> None:
+        super().__init__()
+        assert subject.image
+        self.model, self.image = subject.model, subject.image
+
+    def forward(self, pixels: torch.Tensor) -> list[torch.Tensor]:
+        return tensors_in(self.model(self.image.to_floats(pixels)))
+
+
+def _export(subject: Subject, batch: int, path: str) -> None:
+    """As a user would, with torch's own defaults."""
+    pixels = torch.zeros(min(batch, 2), *subject.image_shape, dtype=torch.uint8)
+    sizes = [{0: torch.export.Dim.DYNAMIC}] if batch > 1 else None
+    with quietly():
+        whole = _Whole(subject).eval()
+        torch.onnx.export(whole, (pixels,), path, input_names=["pixels"], dynamic_shapes=sizes, verbose=False)
+
+
+def _bare_hz(session: Any, load: Load, batch: int) -> float:
+    pixels = safetensors.numpy.load(load.bodies[0])["0"].repeat(batch, 0)
+    began_s, answers = time.perf_counter(), 0
+    while (took_s := time.perf_counter() - began_s) < _BARE_S:
+        session.run(None, {"pixels": pixels})
+        answers += batch
     return answers / took_s
 
 
-@torch.no_grad()
-def main() -> None:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    subject, images = profiler.load_model("vgg16"), synthetic_images((3, 32, 32), _CLIENTS)
-    splitter, examples = subject.splitter(), [subject.with_image(images, index) for index in range(_CLIENTS)]
-    head, fingerprint = splitter.split("input")[0], serialization.fingerprint(splitter)
-    cases = [(serialization.pack(each.run(head)), each.run(subject.model.eval())) for each in examples]
+@contextmanager
+def _litserve(model: str, batch: int, timeout_s: float) -> Iterator[str]:
+    command = [sys.executable, "-m", "benchmarks.running.litserve_peer", model, *map(str, (port := free_port(), batch))]
+    hidden: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
+    with subprocess.Popen([*command, str(timeout_s)], env=os.environ | {"OTEL_SDK_DISABLED": "true"}, **hidden) as peer:
+        try:
+            while peer.poll() is None:
+                with suppress(OSError), urlopen(f"http://127.0.0.1:{port}/health"):
+                    break
+                time.sleep(0.2)
+            yield f"http://127.0.0.1:{port}/predict"
+        finally:
+            os.killpg(peer.pid, signal.SIGKILL)  # with its workers
+
+
+class _Figures(NamedTuple):
+    bare_hz: float
+    offered_hz: list[float]
+    on_time_hz: dict[str, list[float]]  # by server, at each load
+    lone_ms: dict[str, float]
+
+
+def _in_turns(load: Load, urls: dict[str, str], session: Any, batch: int) -> _Figures:
+    bare_hz, warm_up_s = [_bare_hz(session, load, batch)], _WARM_UP_DEADLINES * load.deadline_s
+    offered_hz, shares, lone_ms = [round(x * bare_hz[0]) for x in _LOADS], defaultdict(list), defaultdict(list)
+    for repeat in range(REPEATS):
+        turns = list(urls.items())[:: -1 if repeat % 2 else 1]
+        for name, url in turns:
+            lone_ms[name].append(load.lone_ms(url))
+        for rate_hz in offered_hz:
+            for name, url in turns:
+                shares[name, rate_hz].append(load.on_time_share(url, rate_hz, warm_up_s + _RUN_S, warm_up_s, repeat))
+            bare_hz.append(_bare_hz(session, load, batch))
+    on_time_hz = {name: [rate_hz * fmean(shares[name, rate_hz]) for rate_hz in offered_hz] for name in urls}
+    return _Figures(median(bare_hz), [*offered_hz], on_time_hz, {name: median(x) for name, x in lone_ms.items()})
+
+
+def _measured(case: _Case) -> tuple[_Figures, int]:
+    """With the number of wrong answers."""
+    from benchmarks.running.litserve_peer import one_thread
+
+    subject = case.flags.load(case.model)
+    load = Load(subject, case.deadline_s, images_at(SHARED / "photos" / "scenes") if case.flags.returns else None)
+    given = {key: value[0] if isinstance(value, list) else value for key, value in vars(case.flags).items() if value}
+    arguments = case.model, "--threads=1", *(f"{flag_of(key)}={value}" for key, value in given.items())
     with ExitStack() as stack:
-        torch.save(subject.model.state_dict(), weights := f"{stack.enter_context(TemporaryDirectory())}/weights.pt")
-        model = "vgg16", "--weights", weights
-        servers = {_OURS: server(*model), _UNBATCHED: server(*model, "--batch", "1")}
-        if earlier := stack.enter_context(earlier_source()):
-            servers[f"{_OURS} at {AGAINST}"] = server(*model, folder=earlier)
-        addresses = {name: stack.enter_context(each) for name, each in servers.items()}
-        rates: dict[tuple[str, int], list[float]] = {(name, n): [] for n in (1, _CLIENTS) for name in addresses}
-        plain: dict[int, list[float]] = {1: [], _CLIENTS: []}
-        for repeat in range(1 + REPEATS):  # the first is a warm-up
-            for (name, count), found in rates.items():
-                seconds = 0.5 if not repeat else _LONE_S if count == 1 else _LOAD_S
-                found += [_answers_a_second(addresses[name], fingerprint, seconds, cases[:count])] * bool(repeat)
-            for count, found in plain.items():
-                batch = torch.cat([each.tensors[0] for each in examples[:count]])
-                found += [_in_this_process(subject.model, batch, threads)] * bool(repeat)
-        targets = {}
-        if earlier:
-            command = [*SPLITPLAN, "run", *model, "--server", addresses[_OURS], "--cut", "features.23"]
-            older = subprocess.run(command, cwd=earlier, capture_output=True, text=True)
-            targets[f"a client of {AGAINST} is served"] = not (older.returncode or "finished on the" in older.stderr)
-    rows = [[name, *(spread(rates[name, n], ".0f") for n in plain)] for name in addresses]
-    rows.append(["PyTorch alone, with no network", *(spread(found, ".0f") for found in plain.values())])
-    print_table(["Answers a second", "1 client", f"{_CLIENTS} clients"], rows)
-    gain = {n: median(rates[_OURS, n]) / median(rates[_UNBATCHED, n]) for n in plain}
-    targets |= {
-        "1.8 times the answers with batches": gain[_CLIENTS] >= 1.8,
-        "a lone client keeps its pace": gain[1] >= 0.67,
-    }
+        _export(subject, case.batch, exported := f"{stack.enter_context(TemporaryDirectory())}/model.onnx")
+        session, urls = one_thread(exported), {_OURS: tail_url(stack.enter_context(server(*arguments)))}
+        # The best that LitServe offers against an overload: it drops what has waited too long to be on time.
+        timeout_s = case.deadline_s - 1.5 * case.batch / _bare_hz(session, load, case.batch)
+        urls[_PEER] = stack.enter_context(_litserve(exported, case.batch, timeout_s))
+        if case.model == "vgg16" and (earlier := stack.enter_context(earlier_source())):
+            urls[_EARLIER] = tail_url(stack.enter_context(server(*arguments, folder=earlier)))
+        return _in_turns(load, urls, session, case.batch), load.wrong_answers()
+
+
+def main() -> None:
+    if not find_spec("litserve"):
+        sys.exit('This needs the bench extra: pip install ".[bench]"')
+    torch.set_num_threads(1)
+    rows, targets = [], {}
+    for case in (case for case in _CASES if not case.flags.returns or _YOLO.exists()):
+        (bare_hz, offered_hz, on_time_hz, lone_ms), wrong = _measured(case)
+        rows.append([case.name, f"Offered; the bare engine does {bare_hz:.1f}", *map(str, offered_hz), ""])
+        rows += [["", name, *(f"{x:.1f}" for x in found), f"{lone_ms[name]:.1f}"] for name, found in on_time_hz.items()]
+        ours, peers = on_time_hz[_OURS], on_time_hz[_PEER]
+        own = {
+            "no answer is wrong": not wrong,
+            "as many on time as LitServe at every load": all(x >= y for x, y in zip(ours, peers, strict=True)),
+            "85% of the bare engine": max(ours) >= 0.85 * bare_hz,
+            "90% of its peak at four times the load": ours[-1] >= 0.9 * max(ours),
+        }
+        if _EARLIER in on_time_hz:
+            gain, latency = max(ours) / max(on_time_hz[_EARLIER]), lone_ms[_OURS] / lone_ms[_EARLIER]
+            print(f"Against {AGAINST}: {gain:.2f} times the answers on time, and {latency:.2f} of the latency.\n")
+        targets |= {f"{case.name}: {target}": holds for target, holds in own.items()}
+    print_table(["Model", "Answers on time a second", *(f"At {x:g}" for x in _LOADS), "Lone ms"], rows, 2)
     conclude(targets)
 
 

@@ -1,8 +1,10 @@
 """Which split option each device should take, how many are then on time, and how many devices the server holds."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,11 @@ import numpy as np
 from optimizer.advice import assumed_downlink_mbps, check_assumed_downlink
 from optimizer.compiled import announcing_compilation
 from optimizer.fleets.devices import Device, ids_of, options_of, pinned, tail_times
-from optimizer.fleets.queueing import STAGE_NAMES, SharedResources
+from optimizer.fleets.queueing import STAGE_NAMES, FleetSimulation, SharedResources
 from optimizer.fleets.schema import CapacityPoint, Fleet, FleetPlan, PlannedDevice, RequestStream, SharedServer
-from optimizer.fleets.search import SHORT_REPLAY, CapacitySearch, DeviceKind, solo_costs
+from optimizer.fleets.search import LONG_REPLAY, SHORT_REPLAY, CapacitySearch, DeviceKind, last_true, solo_costs
 from splitcore import limits
+from splitcore.engines import engine_of
 from splitcore.errors import InputError, InputWarning, located
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
@@ -38,8 +41,9 @@ def advise_fleet(
     batch: int = BATCH,
     queue: int = QUEUE,
     progress: Progress = silent,
+    servers: int = 1,
 ) -> FleetPlan:
-    """Choose a cut and an encoding for each of many devices that share one server, by replaying their requests.
+    """Choose a cut and an encoding for each of many devices that share servers, by replaying their requests.
 
     Args:
         devices: Each with its rate, deadline and link.
@@ -51,9 +55,11 @@ def advise_fleet(
         batch: As for `serve`.
         queue: As for `serve`.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
+        servers: How many such servers there are, behind a balancer that takes them in turn.
 
     Returns:
-        Each device's cut and encoding, the share on time, the latencies in ms and the most devices.
+        Each device's cut and encoding, the share on time, the latencies in ms, the most devices, and the servers
+        that these need.
 
     Raises:
         InputError: A profile has no times or is of another model, or a trace cannot be read.
@@ -62,10 +68,12 @@ def advise_fleet(
         raise InputError("expected a list of optimizer.Device")
     if not 0 < edge_slowdown < 1e9:
         raise InputError(f"the edge's slowdown must be above 0, found {edge_slowdown}")
+    if not 1 <= servers <= limits.SERVERS:
+        raise InputError(f"the servers must be from 1 to {limits.SERVERS:,}, found {servers}")
     if batch > 1 and not any(cut.batches for cut in edge.cuts):
         lacking = f"the server's profile of {edge.model} has no batch times, so batches are taken to gain nothing"
         warnings.warn(f"{lacking}; profile it with --batches {batch}", InputWarning, 2)
-    links = SharedResources(SharedServer(), shared_uplink)
+    links = SharedResources(SharedServer(), shared_uplink, servers)
     options = []
     for device, ids in zip(devices, ids_of(devices), strict=True):
         with located(f"device {ids[0]!r}"):
@@ -73,7 +81,8 @@ def advise_fleet(
     tails = {
         option.key: tail_times(option, edge, edge_slowdown) for own in options for option in own if option.encoding
     }
-    server = SharedServer.parse({"workers": workers, "batch": batch, "queue": queue, "tails": list(tails.values())})
+    flags = {"engine": engine_of(edge), "workers": workers, "batch": batch, "queue": queue}
+    server = SharedServer.parse(flags | {"tails": list(tails.values())})
     advisor = Advisor(links.with_server(server), devices, options, on_time, progress)
     return FleetPlan(model=edge.model, fleet=advisor.fleet().model_copy(update=advisor.capacity()))
 
@@ -121,9 +130,10 @@ class Advisor:
         self._staying = self._only(lambda options: [x for x in options if x.encoding is None])
 
     def fleet(self) -> Fleet:
-        """For the devices as they were given."""
-        options, replayed = self._advised.best(self._count)
+        """For the devices as they were given, and the server as it was timed."""
         ids, members = [name for names in self._ids for name in names], self._advised.members(self._count)
+        options, streams = self._advised.options(self._count), [kind.stream for kind in members]
+        replayed = FleetSimulation.with_about(LONG_REPLAY, self._resources, streams).replay(options)
         devices = [
             PlannedDevice(id=name, **dict(kind.stream), **PlannedDevice.keys_of(option), **replayed.stats(own))
             for name, kind, option, own in zip(ids, members, options, replayed.by_device(self._count), strict=True)
@@ -133,6 +143,7 @@ class Advisor:
         return Fleet(
             devices=devices,
             server=self._resources.server.model_copy(update={"tails": tails}),
+            servers=self._resources.servers,
             shared_uplink=self._resources.shared_uplink,
             server_busy_share=replayed.server_busy_share,
             mean_batch=replayed.mean_batch,
@@ -158,7 +169,25 @@ class Advisor:
             shares = [search and search.on_time_share(devices) for search in searches]
             curve.append(CapacityPoint.parse(dict(zip(CapacityPoint.model_fields, (devices, *shares), strict=True))))
         found = {"most_devices": most, "most_sending_input": most_sending, "most_on_device": most_staying}
+        found["servers_needed"] = self._servers_needed(most)
         return found | {"on_time": self._on_time, "full_first": self._full_first(most), "curve": curve}
+
+    def _servers_needed(self, most: int | None) -> int | None:
+        """For the devices as they were given. `most` is what the given servers hold."""
+        if most is None:
+            return 0 if self._staying and self._staying.holds(self._count) else self._resources.servers
+
+        @cache
+        def are_too_few(servers: int) -> bool:
+            if servers == self._resources.servers:
+                return most < self._count
+            resources = self._resources.with_server(self._resources.server, servers)
+            return not CapacitySearch(resources, self._kinds, self._on_time).holds(self._count)
+
+        if most < self._count and are_too_few(limits.SERVERS):
+            return None
+        guess = min(math.ceil(self._resources.servers * self._count / max(most, 1)), limits.SERVERS)
+        return last_true(are_too_few, guess, 1, limits.SERVERS) + 1
 
     def _only(self, choose: Callable[[Sequence[SplitOption]], list[SplitOption]]) -> CapacitySearch | None:
         kinds = [replace(kind, solo={x: kind.solo[x] for x in choose(kind.options)}) for kind in self._kinds]
@@ -173,7 +202,10 @@ class Advisor:
             step = round(1 / (_PAST_THE_MOST - 1))
             members, mix = members + members[::step], mix + mix[::step]
         late_at = self._advised.replay(members, mix, SHORT_REPLAY).late_at
-        return STAGE_NAMES[int((late_at if late_at.any() else self._advised.best(most + 1)[1].late_at).argmax())]
+        if not late_at.any():
+            one_more = self._advised.members(most + 1), self._advised.options(most + 1)
+            late_at = self._advised.replay(*one_more, LONG_REPLAY).late_at
+        return STAGE_NAMES[int(late_at.argmax())]
 
 
 def _sending_the_input(options: Sequence[SplitOption]) -> list[SplitOption]:

@@ -15,8 +15,10 @@ from splitcore import limits
 from splitcore.errors import InputError, located, unknown
 from splitcore.files.records import Integer, Name, Number
 from splitcore.files.table import read_table
-from splitcore.profile import Profile
+from splitcore.profile import Encoding, Profile
 from splitcore.split_option import OptionLimits, SplitOption, decode_s
+
+_NORMAL_IQR, _NORMAL_P95 = 1.349, 1.645  # in standard deviations
 
 _LINK = {"uplink_mbps", "trace"}
 _TEXT = {"id", "profile", "arrivals", "trace", "trace_units", "keep_input_private", "cut", "encoding"}
@@ -97,12 +99,27 @@ def options_of(device: Device, edge: Profile) -> list[SplitOption]:
     stated = device.model_dump(include={"downlink_mbps", "rtt_ms", *OptionLimits._fields})
     link = Conditions.model_construct(uplink_mbps=math.inf, device_slowdown=device.slowdown, **stated)
     batched, listed = {cut.name for cut in edge.cuts if cut.batches}, {cut.name for cut in profile.cuts}
+    timing = profile.timing
+    device_spread = timing.model_iqr_ms / timing.model_ms / _NORMAL_IQR if timing and timing.model_ms else 0
     return [
-        # A minimum cut that the profile does not list is no part of the baseline in which all send the input.
-        option if option.cut in listed else replace(option, sends_input=False)
+        replace(
+            option,
+            # A minimum cut that the profile does not list is no part of the baseline in which all send the input.
+            sends_input=option.sends_input and option.cut in listed,
+            upload_spread=_upload_spread(option.codec),
+            device_spread=device_spread,
+        )
         for option in advise(profile, edge, link).ranking
         if not (batched and option.encoding) or option.cut in batched or option.cut == device.cut
     ]
+
+
+def _upload_spread(codec: Encoding | None) -> float:
+    """Of the log-normal with the measured mean and 95th percentile, or of the nearest one."""
+    if not (codec and codec.upload_bytes and codec.upload_bytes_p95):
+        return 0
+    log_ratio = max(math.log(codec.upload_bytes_p95 / codec.upload_bytes), 0)
+    return _NORMAL_P95 - math.sqrt(max(_NORMAL_P95**2 - 2 * log_ratio, 0))
 
 
 def tail_times(option: SplitOption, edge: Profile, slowdown: float = 1) -> TailTimes:

@@ -1,4 +1,4 @@
-"""The fleet's simulator: requests pass their devices, their uplinks and one server, under one mix of split options.
+"""The fleet's simulator: requests pass their devices, their uplinks and a server, under one mix of split options.
 
 It runs on the engine of the network's replay, with two stages of its own: uplinks that follow a rate or a trace in
 place of radio links, and the real server's scheduler in place of fixed shares of its units. The loop is open, so
@@ -31,7 +31,7 @@ _LEAST_COMPUTING = 0.01  # the share of its time that a flooded server has left
 _LEAST_SPAN_S = 1.0
 _WAIT_MARGIN = 2  # times the safe time of every batch in a row
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _UNLUCKY_ROUNDS = 12, 0.1
 _LEAST_WARM_UP_S, _WARM_UP_DEADLINES, _WARM_UP_PERIODS = 1.0, 3, 3
 _FILLING_DEADLINES = 25  # an overload of a few per cent takes so long to fill the queue, and until then loses nothing
 _MOST_REQUESTS = 0.9
@@ -41,10 +41,10 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall evenly between 0 and 1, h
 
 
 class SharedResources:
-    """What a fleet's devices have in common: the server, perhaps one uplink, and the recordings that they name."""
+    """What a fleet's devices have in common: the servers, perhaps one uplink, and the recordings that they name."""
 
-    def __init__(self, server: SharedServer, shared_uplink: bool) -> None:
-        self.server, self.shared_uplink = server, shared_uplink
+    def __init__(self, server: SharedServer, shared_uplink: bool, servers: int = 1) -> None:
+        self.server, self.shared_uplink, self.servers = server, shared_uplink, servers
         self._tails: Mapping[OptionKey, TailTimes] = {(x.cut, x.encoding): x for x in server.tails}
         self._traces: dict[tuple[Path, str | None], Trace] = {}
 
@@ -57,8 +57,8 @@ class SharedResources:
         ]
         return self.with_server(self.server.model_copy(update={"tails": tails}))
 
-    def with_server(self, server: SharedServer) -> "SharedResources":
-        resources = SharedResources(server, self.shared_uplink)
+    def with_server(self, server: SharedServer, servers: int | None = None) -> "SharedResources":
+        resources = SharedResources(server, self.shared_uplink, servers or self.servers)
         resources._traces = self._traces
         return resources
 
@@ -121,6 +121,7 @@ class SimulatedOutcomes(Outcomes):
     used_share: float  # of the deadline, on average; all of it for one that is not on time
     server_busy_share: float
     mean_batch: float | None
+    assured_share: float  # on time, in nine rounds of ten
 
 
 class FleetSimulation:
@@ -136,9 +137,11 @@ class FleetSimulation:
         seconds: float,
         rounds: int = 1,
         warm_up_s: float = 0,
+        seed: int = 0,
     ) -> None:
         """`seconds` is a round's length, with its warm-up."""
         self.resources, self.streams, self.seconds, self._rounds = resources, streams, seconds, rounds
+        self._seeds = range(seed, seed + rounds)
         self.warm_up_s = warm_up_s or min(_warm_up_s(streams), seconds / 2)
         self.deadline_s = np.array([stream.deadline_ms / 1e3 for stream in streams])
         self._rate_hz = np.array([stream.frame_rate_hz for stream in streams])
@@ -167,7 +170,13 @@ class FleetSimulation:
         count, poisson = len(self.streams), np.array([stream.arrivals == "poisson" for stream in self.streams])
         present = np.zeros(count), np.full(count, np.inf)
         ids = [str(index) for index in range(count)]
-        return [Arrivals(ids, poisson, self._rate_hz, 0, x, *present).until(self.seconds) for x in range(self._rounds)]
+        return [Arrivals(ids, poisson, self._rate_hz, 0, x, *present).until(self.seconds) for x in self._seeds]
+
+    @cached_property
+    def normals(self) -> list[np.ndarray]:
+        """In each round, [2, requests]: what draws each request's time on its device, and the size of its upload."""
+        generators = (np.random.default_rng([seed, len(self.streams)]) for seed in self._seeds)
+        return [x.standard_normal((2, len(arrived.user))) for x, arrived in zip(generators, self.arrived, strict=True)]
 
     def uplinks(self, round_: int = 0) -> "list[Uplink]":
         """Devices with links of their own are at different places of a recording, so that they do not fade as one."""
@@ -191,18 +200,19 @@ class FleetSimulation:
         upload_s = np.array([*map(resources.upload_s, self.streams, options)])
         backlog_s = self._backlog_s(unloaded_s[:, DEVICE], upload_s, slack_s)
         slack_s, due_s = slack_s - backlog_s, self.deadline_s - return_s - backlog_s
-        ended, batches = [], []
+        spreads, ended, batches = np.array([(x.device_spread, x.upload_spread) for x in options]).T, [], []
         for round_, arrived in enumerate(self.arrived):
             requests = np.zeros(len(arrived.user), REQUEST)
             requests["user"], requests["work"], requests["dropped_at"] = arrived.user, work[arrived.user], -1
             requests["times_s"], requests["due_s"] = np.inf, arrived.time_s + slack_s[arrived.user]
             requests["times_s"][:, 0] = arrived.time_s
+            requests["work"][:, [DEVICE, UPLINK_STAGE]] *= log_normal(spreads[:, arrived.user], self.normals[round_]).T
             uplinks = UplinkStage(self.uplinks(round_), resources.shared_uplink, due_s)
-            server = ServerStage(resources.server, tails, due_s, round_)
+            server = ServerStage(resources, tails, due_s, round_)
             requests = Engine([Processors(count), uplinks, server, Processors(count)]).advance(requests, math.inf)
             ended.append(requests[requests["times_s"][:, 0] >= self.warm_up_s])
             batches += [each[1:] for each in server.batches if self.warm_up_s <= each[0] < self.seconds]
-        return self._outcomes(np.concatenate(ended), return_s, backlog_s, unloaded_s, np.reshape(batches, (-1, 2)))
+        return self._outcomes(ended, return_s, backlog_s, unloaded_s, np.reshape(batches, (-1, 2)))
 
     def _backlog_s(self, device_s: np.ndarray, upload_s: np.ndarray, slack_s: np.ndarray) -> np.ndarray:
         """A wait that each of a device's requests is given, where a queue could not fill within the warm-up.
@@ -218,26 +228,34 @@ class FleetSimulation:
 
     def _outcomes(
         self,
-        requests: np.ndarray,
+        rounds: Sequence[np.ndarray],
         return_s: np.ndarray,
         backlog_s: np.ndarray,
         unloaded_s: np.ndarray,
         batches: np.ndarray,
     ) -> SimulatedOutcomes:
+        requests = np.concatenate(rounds)
         device, times_s, lost = requests["user"], requests["times_s"], requests["dropped_at"] >= 0
         latency_s = np.where(lost, np.inf, times_s[:, -1] - times_s[:, 0] + (return_s + backlog_s)[device])
         used = latency_s / self.deadline_s[device]
         cause = _late_at(requests, return_s[device], unloaded_s[device], (self.deadline_s - backlog_s)[device])
         counted_s = self._rounds * (self.seconds - self.warm_up_s) * self.resources.server.workers
+        by_round = np.split(used <= 1 + _ROUNDING, np.cumsum([len(each) for each in rounds[:-1]], dtype=int))
         return SimulatedOutcomes(
             device,
             latency_s,
             used <= 1 + _ROUNDING,
             np.bincount(cause[used > 1 + _ROUNDING], minlength=len(STAGE_NAMES)),
             float(np.minimum(used, 1).mean()) if len(used) else 0.0,
-            min(float(batches[:, 0].sum()) / counted_s, 1),
+            min(float(batches[:, 0].sum()) / counted_s / self.resources.servers, 1),
             float(batches[:, 1].mean()) if len(batches) else None,
+            float(np.quantile([each.mean() for each in by_round if len(each)] or [1], _UNLUCKY_ROUNDS)),
         )
+
+
+def log_normal(spread: Any, normal: Any) -> Any:
+    """A factor with a mean of 1."""
+    return np.exp(spread * normal - spread**2 / 2)
 
 
 def _late_at(requests: np.ndarray, return_s: np.ndarray, unloaded_s: np.ndarray, deadline_s: np.ndarray) -> np.ndarray:
@@ -300,21 +318,29 @@ def batch_times(tail: TailTimes, slowed: float = 1) -> BatchTimes:
 class ServerStage:
     """Runs the real server's scheduler. A batch takes its measured time, times a log-normal of the measured spread.
 
-    Handling the requests that come, at their mean rate, takes its share of the time from every batch.
+    Handling the requests that come, at their mean rate, takes its share of the time from every batch. Several servers
+    get the requests in turn, as each begins its upload.
 
     Attributes:
         batches: The start, the seconds and the size of each.
     """
 
     def __init__(
-        self, server: SharedServer, tails: Sequence[TailTimes | None], deadline_s: np.ndarray, seed: int
+        self, resources: SharedResources, tails: Sequence[TailTimes | None], deadline_s: np.ndarray, seed: int
     ) -> None:
         """`tails` are the devices'."""
-        self._server, self._tails, self._deadline_s = server, tails, deadline_s
+        self._server, self._servers = resources.server, resources.servers
+        self._tails, self._deadline_s = tails, deadline_s
         self._normal = np.random.default_rng(seed).standard_normal
         self.batches: list[tuple[float, float, int]] = []
 
     def serve(self, requests: np.ndarray, queue: np.ndarray, stage: int, until_s: float) -> None:
+        began_s = requests["times_s"][queue, stage] - requests["served_s"][queue, stage - 1]
+        queue = queue[np.argsort(began_s, kind="stable")]
+        for server in range(min(self._servers, len(queue))):
+            self._serve_on_one(requests, queue[server :: self._servers], stage)
+
+    def _serve_on_one(self, requests: np.ndarray, queue: np.ndarray, stage: int) -> None:
         queue, users, ready_s, due_s = _in_order(requests, queue, stage, self._deadline_s)
         starts_s, ends_s, refused = ready_s.copy(), ready_s.copy(), np.ones(len(queue), bool)
         running: list[tuple[float, int, Batch]] = []

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from optimizer.scenarios.values import Size, one_of, within
+from splitcore import limits
 from splitcore.errors import InputError, unknown
 from splitcore.files.records import Count, Integer, JsonFile, Name, NonNegative, Number, Record
 from splitcore.profile import Batches, Share
@@ -12,7 +13,8 @@ from splitcore.scheduler import BATCH, QUEUE
 from splitcore.split_option import SplitOption
 
 PERCENTILES = 50, 95, 99
-_OPTION_KEYS = "cut", "encoding", "device_ms", "upload_bytes", "return_ms", "accuracy", "sends_input"
+_OPTION_KEYS: tuple[str, ...] = "cut", "encoding", "device_ms", "upload_bytes", "return_ms", "accuracy", "sends_input"
+_OPTION_KEYS += "upload_spread", "device_spread"
 
 
 class RequestStream(Record):
@@ -69,6 +71,8 @@ class PlannedDevice(LatencyStats, RequestStream):
     return_ms: NonNegative = 0
     accuracy: Share | None = None
     sends_input: bool = False
+    upload_spread: NonNegative = 0
+    device_spread: NonNegative = 0
 
     @staticmethod
     def keys_of(option: SplitOption) -> dict[str, Any]:
@@ -80,7 +84,7 @@ class PlannedDevice(LatencyStats, RequestStream):
 
 
 class CapacityPoint(Record):
-    """The shares on time with so many devices."""
+    """The shares on time that so many devices can count on, as for the capacity."""
 
     devices: Count
     advised: Share
@@ -93,6 +97,7 @@ class Fleet(LatencyStats):
 
     devices: list[PlannedDevice] = Field(min_length=1)
     server: SharedServer
+    servers: Annotated[Integer, within(1, limits.SERVERS)] = 1  # alike, behind a balancer that takes them in turn
     shared_uplink: bool = False
     server_busy_share: NonNegative = 0
     mean_batch: NonNegative | None = None
@@ -100,6 +105,7 @@ class Fleet(LatencyStats):
     most_devices: Count | None = None
     most_sending_input: Count | None = None
     most_on_device: Count | None = None
+    servers_needed: Count | None = None  # for these devices; None if no number is enough
     full_first: str | None = None  # "device", "uplink" or "server"
     curve: list[CapacityPoint] = []
 
@@ -124,8 +130,9 @@ class FleetPlan(JsonFile):
 
     Attributes:
         model: The profile's.
-        fleet: `on_time_share`, `p50_latency_ms`, `p95_latency_ms`, `p99_latency_ms`, `most_devices` and `full_first`;
-            each of its `devices` with `id`, `cut`, `encoding` and its own figures; and the `curve` of the plot.
+        fleet: `on_time_share`, `p50_latency_ms`, `p95_latency_ms`, `p99_latency_ms`, `most_devices`,
+            `servers_needed` and `full_first`; each of its `devices` with `id`, `cut`, `encoding` and its own figures;
+            and the `curve` of the plot.
     """
 
     model: Name

@@ -5,7 +5,7 @@ devices, one by one, from their fastest options to their lightest. Replays pick 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import NamedTuple
@@ -17,14 +17,16 @@ from optimizer.fleets.schema import RequestStream
 from splitcore import limits
 from splitcore.split_option import OptionKey, SplitOption
 
-_ROUGH_REPLAY, SHORT_REPLAY, _LONG_REPLAY = 600, 2500, 12_000  # requests
-_SOLO_REQUESTS, _LEAST_SOLO_REQUESTS = 4000, 300  # for an option, over all kinds of device
+SLOWER = 1.15  # a machine's speed drifts by about this much between its profile and its work
+
+_ROUGH_REPLAY, SHORT_REPLAY, LONG_REPLAY = 500, 1500, 12_000  # requests
+_SOLO_REQUESTS, _LEAST_SOLO_REQUESTS = 1200, 300  # for an option, over all kinds of device
 _LATENCY_WEIGHT = 0.01  # a point of requests that are late counts as much as a whole deadline's latency for all
 _LOADS_TRIED = 1.1, 0.9, 0.7, 0.5  # of what the server or the shared uplink could carry at best
 _PATHS_REFINED = 2
-_OVERLOADED_MIXES = 5  # that are tried for a point of the plot past the capacity, where replays are slowest
-_CLEAR_MISS = 0.08  # of the share on time, in a short replay
-_HEADROOM = 1.25  # a mix that would hold on a server so much slower goes before any that would not
+_ROUGH_MIXES = 5  # that a rough search tries
+_PRECISION = 0.02  # of the most devices
+_CLEAR_MISS = 0.08  # of the share on time, in a rough search
 
 Mix = tuple[int, ...]  # for each device, the index of its option
 
@@ -33,7 +35,7 @@ class SoloCost(NamedTuple):
     """Of one device at one split option, with the server to itself."""
 
     cost: float
-    server_load: float  # the share of the server that it takes, in its most efficient batches
+    server_load: float  # the share of one server that it takes, in its most efficient batches
     uplink_load: float  # of a shared uplink
 
 
@@ -91,72 +93,63 @@ def apportion(counts: Sequence[int], devices: int) -> list[int]:
 
 
 class CapacitySearch:
-    """The best mix for one list of kinds at any number of devices, and the most devices that it holds."""
+    """The best mix for one list of kinds at any number of devices, and the most devices that it holds.
+
+    A fleet holds if nine rounds of ten have the share on time, on servers that are somewhat slower than they were
+    timed.
+    """
 
     def __init__(self, resources: SharedResources, kinds: Sequence[DeviceKind], on_time: float) -> None:
-        self._resources, self._kinds, self._on_time = resources, kinds, on_time
-        self._slower = resources.with_server_slowed(_HEADROOM)
-        self._least_without_headroom = math.inf  # devices
-        self._on_time_shares: dict[int, float] = {}
-        self.options, self.best = cache(partial(self._options, requests=SHORT_REPLAY)), cache(self._best)
+        self._slower, self._kinds, self._on_time = resources.with_server_slowed(SLOWER), kinds, on_time
+        self._shares: dict[int, float] = {}  # by the number of devices, from long replays
+        self.options, self._rough_share = cache(partial(self._options, SHORT_REPLAY)), cache(self._roughly)
 
     def members(self, devices: int) -> list[DeviceKind]:
         return [self._kinds[kind] for kind in apportion([kind.count for kind in self._kinds], devices)]
 
-    def _options(self, devices: int, requests: int) -> list[SplitOption]:
-        """The fastest mix that holds would hold only just, so a slower server is tried first."""
-        members = self.members(devices)
-        if devices < self._least_without_headroom:
-            search = _MixSearch(self._slower, members, self._on_time, requests)
-            if search.held(mix := search.run()):
-                return search.options(mix)
-            self._least_without_headroom = devices
-        search = _MixSearch(self._resources, members, self._on_time, requests)
+    def _options(self, requests: int, devices: int, most_mixes: float = math.inf) -> list[SplitOption]:
+        search = _MixSearch(self._slower, self.members(devices), self._on_time, requests, most_mixes)
         return search.options(search.run())
 
-    def _best(self, devices: int) -> tuple[list[SplitOption], SimulatedOutcomes]:
-        """Replayed at greater length than in the search."""
-        replayed = self.replay(self.members(devices), self.options(devices), _LONG_REPLAY)
-        self._on_time_shares[devices] = replayed.on_time_share
-        return self.options(devices), replayed
+    def replay(self, members: Sequence[DeviceKind], options: Sequence[SplitOption], requests: int) -> SimulatedOutcomes:
+        return FleetSimulation.with_about(requests, self._slower, [kind.stream for kind in members]).replay(options)
 
     def on_time_share(self, devices: int) -> float:
         """As far as it is known. For a new number of devices, a rough search is enough for a plot."""
-        if devices in self._on_time_shares:
-            return self._on_time_shares[devices]
-        members = self.members(devices)
-        if any(count < devices and share < self._on_time for count, share in self._on_time_shares.items()):
-            search = _MixSearch(self._resources, members, self._on_time, _ROUGH_REPLAY, _OVERLOADED_MIXES)
-            options = search.options(search.run())
-        else:
-            options = self._options(devices, _ROUGH_REPLAY)
-        return self.replay(members, options, SHORT_REPLAY).on_time_share
+        return self._shares[devices] if devices in self._shares else self._rough_share(devices)
 
-    def replay(self, members: Sequence[DeviceKind], options: Sequence[SplitOption], requests: int) -> SimulatedOutcomes:
-        return FleetSimulation.with_about(requests, self._resources, [kind.stream for kind in members]).replay(options)
+    def _roughly(self, devices: int) -> float:
+        options = self._options(_ROUGH_REPLAY, devices, _ROUGH_MIXES)
+        return self.replay(self.members(devices), options, 2 * _ROUGH_REPLAY).on_time_share
 
     def holds(self, devices: int) -> bool:
-        """An overload is slow to replay, and a short replay already shows it."""
-        if devices not in self._on_time_shares:
-            share = self.replay(self.members(devices), self.options(devices), SHORT_REPLAY).on_time_share
-            clear = share < self._on_time - _CLEAR_MISS
-            self._on_time_shares[devices] = share if clear else self.best(devices)[1].on_time_share
-        return self._on_time_shares[devices] >= self._on_time
+        """An overload is slow to replay, and a rough search already shows it."""
+        if devices not in self._shares and self._rough_share(devices) >= self._on_time - _CLEAR_MISS:
+            self._shares[devices] = self.replay(self.members(devices), self.options(devices), LONG_REPLAY).assured_share
+        return self.on_time_share(devices) >= self._on_time
 
-    def most(self, first: int) -> int | None:
-        """By bisection from `first`, so that it agrees with the share found there. None past the limit on devices."""
+    def most(self, given: int) -> int | None:
+        """It agrees with whether the `given` number holds. None past the limit on devices."""
         rates_hz = [kind.count * kind.stream.frame_rate_hz for kind in self._kinds]
         if np.average([kind.least_late_share for kind in self._kinds], weights=rates_hz) > 1 - self._on_time:
             return 0  # a few might hold, but only by leaving out the kinds that cannot
-        low, high = 0, first
-        while self.holds(high):
-            if high == limits.DEVICES or not any(option.encoding for option in self.options(high)):
-                return None
-            low, high = high, min(2 * high, limits.DEVICES)
-        while high - low > max(1, low // 100):
-            middle = (low + high) // 2
-            low, high = (middle, high) if self.holds(middle) else (low, middle)
-        return low
+        if not any(option.encoding for kind in self._kinds for option in kind.options):
+            return None if self.holds(given) else 0
+        rough = last_true(lambda count: self._rough_share(count) >= self._on_time, given, given, limits.DEVICES)
+        step = math.ceil(2 * _PRECISION * rough) or 1
+        most = last_true(self.holds, max(rough - step, 1), step, limits.DEVICES)
+        if abs(most - given) <= 2 * step:  # chance could put them the wrong way round
+            most = max(most, given) if self.holds(given) else min(most, given - 1)
+        return None if most == limits.DEVICES else most
+
+
+def last_true(holds: Callable[[int], bool], first: int, step: int, limit: int) -> int:
+    """The largest number from 1 that holds, or 0: by steps from `first` that double, and then by bisection."""
+    low, high = (first, limit + 1) if holds(first) else (0, first)
+    while high - low > max(1, _PRECISION * low) or (high > limit > low):
+        tried = min(low + step, limit) if high > limit else (low + high) // 2 if low else max(high - step, 1)
+        low, high, step = (tried, high, 2 * step) if holds(tried) else (low, tried, 2 * step)
+    return low
 
 
 class _PricePath(NamedTuple):
@@ -185,13 +178,10 @@ class _MixSearch:
         self._simulation = FleetSimulation.with_about(requests, resources, [kind.stream for kind in members])
         self._rate_hz = np.array([kind.stream.frame_rate_hz for kind in members])
         self._costs: dict[Mix, float] = {}
-        self._holding: set[Mix] = set()
+        self._solo = [np.divide(kind.costs, (1, resources.servers, 1)) for kind in members]
 
     def options(self, mix: Mix) -> list[SplitOption]:
         return [kind.options[at] for kind, at in zip(self._members, mix, strict=True)]
-
-    def held(self, mix: Mix) -> bool:
-        return mix in self._holding
 
     def run(self) -> Mix:
         if all(len(kind.options) == 1 for kind in self._members):
@@ -218,14 +208,12 @@ class _MixSearch:
             if len(self._costs) >= self._most_mixes or self._least_cost(mix) >= best:
                 return math.inf
             replayed = self._simulation.replay(self.options(mix))
-            if replayed.on_time_share >= self._on_time:
-                self._holding.add(mix)
-            self._costs[mix] = cost_of(replayed) + _LATENCY_WEIGHT * (not self.held(mix))
+            self._costs[mix] = cost_of(replayed) + _LATENCY_WEIGHT * (replayed.on_time_share < self._on_time)
         return self._costs[mix]
 
     def _least_cost(self, mix: Mix) -> float:
         """No device does better than alone, and what is more than the server or the uplink can carry is lost."""
-        figures = np.array([kind.costs[at] for kind, at in zip(self._members, mix, strict=True)])
+        figures = np.array([own[at] for own, at in zip(self._solo, mix, strict=True)])
         least, total_hz = float(np.average(figures[:, 0], weights=self._rate_hz)), self._rate_hz.sum()
         for loads in figures[:, 1:].T:
             if loads.sum() > 1:
@@ -248,7 +236,7 @@ class _MixSearch:
         # Each has its price, its order, the device, its option and the load that it saves.
         moves: list[tuple[float, int, int, int, float]] = []
         for device, kind in enumerate(self._members):
-            loads = [server_weight * each.server_load + uplink_weight * each.uplink_load for each in kind.costs]
+            loads = (self._solo[device] @ (0, server_weight, uplink_weight)).tolist()
             costs = [each.cost * kind.stream.frame_rate_hz for each in kind.costs]
             at = next((i for i, each in enumerate(kind.options) if each.key == only), 0)
             start.append(at)

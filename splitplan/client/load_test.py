@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optimizer.fleets.devices import Device, ids_of, options_of
-from optimizer.fleets.queueing import FleetSimulation, Outcomes
+from optimizer.fleets.queueing import FleetSimulation, Outcomes, log_normal
 from optimizer.fleets.schema import SharedServer, TailTimes
+from profiler.codec_registry import CASTS
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
@@ -30,6 +31,7 @@ from splitplan.client.pipeline import Frame
 from splitplan.client.session import Session
 from splitplan.client.warm_up import auto_options
 from splitplan.runtime.halves import Backend, Call, Halves, Upload
+from splitplan.runtime.pauses import without_pauses
 from splitplan.runtime.protocol import allow_open_files
 
 _FEWEST_PASSES, _MOST_PASSES, _SAMPLING_S = 4, 50, 2.0
@@ -63,15 +65,18 @@ def check_device_count(devices: int) -> None:
 
 
 class LoadTester:
-    """The model on this machine, some inputs, and the one server."""
+    """The model on this machine, some inputs, and the server's address. The inputs may be `made_up`."""
 
-    def __init__(self, backend: Backend, calls: Sequence[Call], endpoint: Endpoint, timeout_s: float) -> None:
+    def __init__(
+        self, backend: Backend, calls: Sequence[Call], endpoint: Endpoint, timeout_s: float, made_up: bool = False
+    ) -> None:
+        self._made_up = made_up
         self._backend, self._calls, self._endpoint, self._timeout_s = backend, calls, endpoint, timeout_s
         self._prepared: dict[OptionKey, _Prepared] = {}
         self._timed: dict[OptionKey, SplitOption] = {}
         with closing(session := self._session()), needing_a_server(endpoint.name):
             session.greet()
-        self._rtt_ms, self.server_limits = session.rtt_ms, session.limits
+        self._rtt_ms, self.server_limits, self.server_engine = session.rtt_ms, session.limits, session.engine
 
     def measure(self, devices: Sequence[Device], progress: Progress) -> tuple[list[list[SplitOption]], SharedServer]:
         """The split options that each device is allowed, and the server as it is now."""
@@ -85,7 +90,7 @@ class LoadTester:
             session.limits = self.server_limits
             timed = zip(uploads, timed_tails(session, uploads, progress), strict=True)
         tails = [TailTimes(cut=cut, encoding=encoding, **dict(batches)) for (cut, encoding), batches in timed]
-        return options, SharedServer.parse({**self.server_limits, "tails": tails})
+        return options, SharedServer.parse({**self.server_limits, "engine": self.server_engine, "tails": tails})
 
     def run(
         self, simulation: FleetSimulation, options: Sequence[Sequence[SplitOption]], progress: Progress = silent
@@ -93,7 +98,7 @@ class LoadTester:
         """With the options that each device may take. It ends within a deadline or the time-out of the simulation."""
         check_device_count(len(options))
         run, seconds = _LoadRun(simulation), simulation.seconds
-        with ExitStack() as stack, ThreadPoolExecutor(len(options)) as threads:
+        with without_pauses(), ExitStack() as stack, ThreadPoolExecutor(len(options)) as threads:
             clients = self._clients(simulation, options, run.clock, stack, progress)
             began_s = time.perf_counter() + _LEAD_S
             for client, uplink in zip(clients, simulation.uplinks(), strict=True):
@@ -108,6 +113,10 @@ class LoadTester:
                 each.result()
         return run.outcomes()
 
+    def upload_bytes(self, key: OptionKey) -> float:
+        """The mean over these inputs, as a profile counts it."""
+        return fmean(upload.sent_bytes for upload in self._prepare(key).uploads)
+
     def _session(self, *pacing: Any) -> Session:
         return Session(self._backend, self._endpoint, self._timeout_s, *pacing)
 
@@ -116,6 +125,11 @@ class LoadTester:
             halves, uploads = self._backend.halves(*key), []
             if halves.keeps_state:
                 raise InputError("a load test sends separate requests, and this model's are the steps of a sequence")
+            if self._made_up and halves.encoding not in (None, *CASTS):
+                raise InputError(
+                    f"the size of an upload in {halves.encoding} depends on what it shows, and noise would be far "
+                    "larger. Give inputs like the devices' own with --data or --inputs"
+                )
             for call in self._calls if halves.encoding else ():
                 halves.prepare(*call)
                 uploads.append(halves.head(*call))
@@ -158,9 +172,11 @@ class LoadTester:
                 halves.head(*call)
                 spans_s[key].append(time.perf_counter() - began_s)
         for key, (halves, uploads) in prepared.items():
-            size_bytes = fmean(len(upload.body) for upload in uploads) if uploads else 0
+            sizes_bytes = [len(upload.body) for upload in uploads]
             time_ms, exposes = 1e3 * median(spans_s[key][1:]), self._backend.sends_input(key[0])
-            self._timed[key] = SplitOption(key[0], halves.encoding, size_bytes, time_ms, sends_input=exposes)
+            self._timed[key] = option = SplitOption(key[0], halves.encoding, 0, time_ms, sends_input=exposes)
+            if uploads:
+                option.upload_bytes, option.upload_spread = fmean(sizes_bytes), float(np.log(sizes_bytes).std())
         return [self._timed[key] for key in keys]
 
     def _clients(
@@ -218,7 +234,7 @@ class _LoadRun:
                 self.clock.sleep_until(taken_s := began_s + self._arrived.time_s[at])
                 if self.clock.stopped.is_set():
                     return
-                yield Frame((at,), taken_s=taken_s)
+                yield Frame((at, self._simulation.normals[0][0, at]), taken_s=taken_s)
 
         for at, answer in zip(own, client.stream(frames(), _backlog(self._simulation, device)), strict=False):
             self._latency_s[at] = math.inf if answer.dropped else answer.latency_ms / 1e3
@@ -247,14 +263,14 @@ class _Clock:
 
 
 class _EmulatedHalves(Halves):
-    """The head sleeps for the device's time, and returns an upload that is ready. An input is the number of one."""
+    """The head sleeps for the device's time, and returns a ready upload. The inputs are its number and a normal."""
 
     def __init__(self, option: SplitOption, prepared: _Prepared | None, clock: _Clock) -> None:
         self._head_s, self._prepared, self._clock = option.device_ms / 1e3, prepared, clock
-        self.encoding, self.can_finish = option.encoding, option.encoding is None
+        self.encoding, self.can_finish, self._spread = option.encoding, option.encoding is None, option.device_spread
 
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
-        self._clock.sleep_until(time.perf_counter() + self._head_s)
+        self._clock.sleep_until(time.perf_counter() + self._head_s * log_normal(self._spread, args[1]))
         return self._prepared.uploads[args[0] % len(self._prepared.uploads)] if self._prepared else Upload(b"", 0, None)
 
     def read(self, upload: Upload, body: bytes) -> Any:

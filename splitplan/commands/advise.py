@@ -65,6 +65,7 @@ class CapacityFlags:
     on_time: Annotated[
         str | None, Topic.FLEET.option("SHARE", "The share on time that defines the server's capacity. Default: 99%.")
     ] = None
+    servers: Annotated[int | None, Topic.FLEET.option("N", "How many such servers are behind a load balancer.")] = None
     workers: Annotated[int | None, Topic.FLEET.option("N", "The server's --workers, as for `serve`.")] = None
     batch: Annotated[int | None, Topic.FLEET.option("N", "The server's --batch.")] = None
     queue: Annotated[int | None, Topic.FLEET.option("N", "The server's --queue.")] = None
@@ -91,8 +92,8 @@ def advise(
     """Find the best cut and encoding for one device, or for many. It goes by measured times.
 
     With --uplink-mbps it ranks the split options for one link. With --trace it also replays `run --cut auto` over a
-    recorded link. With --devices, --frame-rate-hz and --deadline-ms it plans a fleet on one server, and finds how many
-    such devices the server holds.
+    recorded link. With --devices, --frame-rate-hz and --deadline-ms it plans a fleet, and finds how many such
+    devices the --servers hold, and how many servers the fleet needs.
     """
     from splitplan.reports.figures import check_format
 
@@ -125,6 +126,7 @@ def _rank(
 ) -> "tuple[Profile, Conditions, Advice]":
     from optimizer import advice
     from optimizer.scenarios.files import find_profile
+    from splitcore.engines import engine_of
 
     names = setup.edge or [setup.device_profile]
     trips_ms = _for_each("--rtt-ms", setup.rtt_ms or [0], names)
@@ -153,6 +155,9 @@ def _rank(
     result = advice.advise(device, servers if len(servers) > 1 else servers[0].profile, conditions, energy.objective)
     if setup.edge is None and setup.device_slowdown == slowdowns[0]:
         terminal.note(_NO_FASTER)
+    for server in servers:
+        if engine := engine_of(server.profile):
+            terminal.note(f"The server's times in {server.name} hold for `serve --engine {engine}`.")
     return device, conditions, result
 
 
@@ -218,7 +223,7 @@ def _load_devices(setup: SetupFlags, fleet: FleetFlags, link: LinkFlags, limits:
     from optimizer.scenarios.files import find_profile
 
     if setup.edge and setup.edge[1:]:
-        raise InputError("--devices plans for one server; give one --edge")
+        raise InputError("--devices plans for servers that are alike; give one --edge, and their number as --servers")
     devices = fleet.load(
         link,
         limits,
@@ -252,9 +257,7 @@ def _advise_fleet(
 
     with located("--on-time"):
         on_time = parse_share(capacity.on_time)
-    stated = without_none(
-        {"on_time": on_time, "workers": capacity.workers, "batch": capacity.batch, "queue": capacity.queue}
-    )
+    stated = without_none(vars(capacity) | {"on_time": on_time, "out": None})
     edge, slowdown = (
         find_profile(setup.edge[0] if setup.edge else setup.device_profile),
         (setup.edge_slowdown or [1])[-1],

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from splitcore.split_option import SplitOption
     from splitplan.client.load_test import LoadTester
 
+_INPUTS = 100  # enough to hold the rare large upload
+_OTHER_SIZE = 0.2
+
 
 def loadtest(
     model: options.ModelOrBundle,
@@ -36,6 +39,7 @@ def loadtest(
         Path | None, Topic.FLEET.option("FILE", "A plan from `advise --devices`. With --devices N, scaled to N.")
     ] = None,
     seconds: Annotated[float, Topic.FLEET.option("S", "How long the test lasts.", min=0.1, max=3600)] = 30.0,
+    seed: Annotated[int, Topic.FLEET.option("N", "Draws the devices' phases and arrivals.", min=0, max=2**31)] = 0,
     fleet: FleetFlags,
     frame_rate_hz: Annotated[float | None, Topic.DEVICE.option("HZ", "Each device's requests a second.")] = None,
     slowdown: options.Slowdown = 1,
@@ -78,28 +82,39 @@ def loadtest(
     with open_model(model, flags, split, inputs.data, threads) as (subject, source, runnable, profile):
         if stored and stored.model not in (None, subject.name):
             raise InputError(f"{plan}: the fleet runs {stored.model}, not {subject.name}")
-        _, _, calls = inputs_to_run(runnable, inputs)
-        tester = LoadTester(device_of(source, profile), list(calls), endpoint, connection.timeout)
+        made_up = not (inputs.data or inputs.inputs)
+        _, _, calls = inputs_to_run(runnable, inputs, usual_count=None if made_up else _INPUTS)
+        tester = LoadTester(device_of(source, profile), list(calls), endpoint, connection.timeout, made_up)
         given = stored.fleet if stored else devices
-        record = _test(tester, subject.name, given, fleet.shared_uplink, split.cut == AUTO, seconds)
+        record = _test(tester, subject.name, given, fleet.shared_uplink, split.cut == AUTO, seconds, seed)
     _show(record, json)
 
 
 def _test(
-    tester: "LoadTester", name: str, given: "Fleet | Sequence[Device]", shared_uplink: bool, auto: bool, seconds: float
+    tester: "LoadTester",
+    name: str,
+    given: "Fleet | Sequence[Device]",
+    shared_uplink: bool,
+    auto: bool,
+    seconds: float,
+    seed: int,
 ) -> dict[str, Any]:
     """Replay the fleet for a prediction, and then send the same requests to the server."""
     from optimizer.fleets.queueing import FleetSimulation, SharedResources
     from optimizer.fleets.schema import Fleet
+    from splitcore.engines import check_same_engine
     from splitplan.reports.fleet_text import load_test_record
 
     with terminal.progress() as progress:
         if isinstance(given, Fleet):
             fleet, open_options = given, None
-            resources = SharedResources(_as_started(given.server, tester.server_limits), given.shared_uplink)
+            check_same_engine("the plan", given.server.engine, tester.server_engine)
+            _warn_of_other_sizes(tester, given)
+            server = _as_started(given.server, tester.server_limits)
+            resources = SharedResources(server, given.shared_uplink, given.servers)
         else:
             fleet, resources, open_options = _advise_here(tester, given, shared_uplink, progress)
-        simulation = FleetSimulation(resources, fleet.devices, seconds)
+        simulation = FleetSimulation(resources, fleet.devices, seconds, seed=seed)
         planned = [device.option for device in fleet.devices]
         predicted = simulation.replay(planned)
         measured = tester.run(simulation, open_options if auto and open_options else [[x] for x in planned], progress)
@@ -109,6 +124,13 @@ def _test(
     for reason, failed in measured.failures.most_common(1):
         terminal.note(f"warning: {measured.failures.total():,} requests failed, {failed:,} of them so: {reason}")
     return load_test_record(name, fleet.devices, seconds, auto, predicted, measured)
+
+
+def _warn_of_other_sizes(tester: "LoadTester", fleet: "Fleet") -> None:
+    for key, planned_bytes in {(x.cut, x.encoding): x.upload_bytes for x in fleet.devices if x.encoding}.items():
+        if abs((found_bytes := tester.upload_bytes(key)) - planned_bytes) > _OTHER_SIZE * planned_bytes:
+            sizes = f"{found_bytes:,.0f} bytes as {key[1]}, and the advice is for {planned_bytes:,.0f}"
+            terminal.note(f"warning: these inputs take {sizes}. Profile and test on inputs like the devices' own")
 
 
 def _load_fleet_plan(path: Path, flags: FleetFlags) -> "FleetPlan":

@@ -217,7 +217,9 @@ class InputFlags:
     inputs: Annotated[Path | None, Topic.INPUTS.option("FILE", "Use the arrays in this .npz or .safetensors.")] = None
     count: Annotated[
         int | None,
-        Topic.INPUTS.option("N", "How many inputs. Default: 10; all with --inputs or --save.", min=1, max=100_000),
+        Topic.INPUTS.option(
+            "N", "How many inputs. Default: 10, or 100 in a load test; all with --inputs or --save.", min=1, max=100_000
+        ),
     ] = None
     class_order: ClassOrder = None
 

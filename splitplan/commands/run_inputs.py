@@ -60,7 +60,9 @@ def images_in(
     return synthetic_images(shape, synthetic_count)
 
 
-def inputs_to_run(model: Runnable, flags: InputFlags, saves: bool = False) -> tuple[Images | None, int, Iterable[Call]]:
+def inputs_to_run(
+    model: Runnable, flags: InputFlags, saves: bool = False, usual_count: int | None = None
+) -> tuple[Images | None, int, Iterable[Call]]:
     """The images if that is what the inputs are, how many inputs there are, and each as a call of the model.
 
     `saves` says that the outputs are kept as results, which those of random weights or made-up inputs are not.
@@ -73,7 +75,7 @@ def inputs_to_run(model: Runnable, flags: InputFlags, saves: bool = False) -> tu
         with located(file):
             calls = [model.with_arrays(sample) for sample in samples_in(arrays, model.inputs, model.is_image)[:count]]
         return None, len(calls), calls
-    count = count or _DEFAULT_COUNT
+    count = count or usual_count or _DEFAULT_COUNT
     if not model.is_image and data:
         raise InputError(f"--data {data} is not used: the model's first input is no image. Give arrays with --inputs")
     if saves and not (len(model.inputs) == 1 if model.is_image else model.has_real_example):
@@ -90,8 +92,9 @@ def inputs_to_run(model: Runnable, flags: InputFlags, saves: bool = False) -> tu
         fitted = images.fitted(model.class_count(), flags.class_order, model.classes)
         # A photo in a folder that names no class has no label, but it is still run.
         images = fitted if len(fitted) == len(images) else replace(images, labels=None, classes=fitted.classes)
-    if len(images) < count:
-        terminal.note(f"There are only {(count := len(images)):,} images.")
+    if len(images) < count and (flags.count or not usual_count):
+        terminal.note(f"There are only {len(images):,} images.")
+    count = min(count, len(images))
     for index in range(count if model.framing and model.framing.one_shape else 1):
         model.with_image(images, index)  # a photo that does not fit is refused before any is sent
     return images, count, (model.with_image(images, index) for index in range(count))

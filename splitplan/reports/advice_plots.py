@@ -57,7 +57,8 @@ def fleet_figure(plan: FleetPlan) -> Figure:
     axes.axvline(len(fleet.devices), color=PALETTE[3], linewidth=1, label=f"your {len(fleet.devices):,}")
     if fleet.most_devices:
         axes.axvline(fleet.most_devices, color=PALETTE[5], linewidth=1, label=f"the most: {fleet.most_devices:,}")
-    axes.set(xlabel="Devices", ylabel="On time", ylim=(-0.03, 1.03), title=f"{clipped(plan.model)} on one server")
+    servers = "one server" if fleet.servers == 1 else f"{fleet.servers:,} servers"
+    axes.set(xlabel="Devices", ylabel="On time", ylim=(-0.03, 1.03), title=f"{clipped(plan.model)} on {servers}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(loc="outside right center")

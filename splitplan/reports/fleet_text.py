@@ -34,7 +34,9 @@ def fleet_lines(plan: FleetPlan) -> list[str]:
     latencies = ", ".join(f"p{x} {_ms(getattr(fleet, f'p{x}_latency_ms'))} ms" for x in PERCENTILES)
     server = f"busy {fleet.server_busy_share:.0%} of the time, with batches of {figure(fleet.mean_batch or 0)}"
     facts = {"Latency": latencies if fleet.p50_latency_ms is not None else "no request is answered"}
-    facts |= {"Server": f"{server} on average" if fleet.mean_batch else "not used", **_capacity(fleet)}
+    server = f"{fleet.server.engine}, " * bool(fleet.server.engine) + f"{server} on average"
+    label = "Server" if fleet.servers == 1 else f"{fleet.servers:,} servers"
+    facts |= {label: server if fleet.mean_batch else "not used", **_capacity(fleet)}
     first = f"{plan.model} on {_devices(len(fleet.devices))}: {_share(fleet.on_time_share)} on time"
     return [first, *labelled_lines(facts)]
 
@@ -49,6 +51,8 @@ def _capacity(fleet: Fleet) -> dict[str, str]:
         return {"Holds": "; ".join([f"any number {asked}, since each can do without the server", *baselines])}
     baselines += [f"{held(fleet.most_on_device)} if all stay on the device"] * (fleet.curve[0].on_device is not None)
     facts = {"Holds": "; ".join([f"{held(fleet.most_devices)} {asked}", *baselines])}
+    needed = fleet.servers_needed
+    facts["Needs"] = "more than servers can give" if needed is None else f"{needed:,} server{'s' * (needed != 1)}"
     if fleet.full_first:
         facts["Limit"] = _FULL[fleet.full_first] + (" is full first" if fleet.most_devices else ", even for one device")
     return facts
