@@ -7,7 +7,8 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from heapq import heapreplace
+from functools import cache
+from heapq import heappush, heapreplace
 from operator import attrgetter
 from typing import Any
 
@@ -46,12 +47,10 @@ class BatchTimes:
     def __init__(self, known_s: Mapping[int, float] | None = None, spread: float = _FIRST_SPREAD) -> None:
         self._by_size, self._pace = dict(known_s or {}), 1.0
         self.spread, self.seen_at_s = spread, -math.inf
-        self._found_s: dict[int, float] = {}
+        self.usual_s, self.safe_s = cache(self._usual_s), cache(self._safe_s)
 
-    def usual_s(self, size: int) -> float:
-        if size not in self._found_s:
-            self._found_s[size] = self._pace * self._interpolated(size) if self._by_size else 0.0
-        return self._found_s[size]
+    def _usual_s(self, size: int) -> float:
+        return self._pace * self._interpolated(size) if self._by_size else 0.0
 
     def _interpolated(self, size: int) -> float:
         known = [(0, 0.0), *sorted(self._by_size.items())]
@@ -59,7 +58,7 @@ class BatchTimes:
         (low, low_s), (high, high_s) = (known[0], known[-1]) if above == len(known) else known[above - 1 : above + 1]
         return low_s + (high_s - low_s) * (size - low) / (high - low)
 
-    def safe_s(self, size: int) -> float:
+    def _safe_s(self, size: int) -> float:
         """Within which nearly every such batch is answered."""
         return self.usual_s(size) * (1 + _SAFE_SPREADS * self.spread) + _ANSWERING_S
 
@@ -95,7 +94,8 @@ class BatchTimes:
             self._scale_from(above, math.exp(_LEARNING_RATE * log_error * nearness))
             self.spread += _LEARNING_RATE * (abs(log_error) - self.spread)
         self.seen_at_s = now_s
-        self._found_s.clear()
+        self.usual_s.cache_clear()
+        self.safe_s.cache_clear()
 
     def _scale_from(self, size: int, factor: float) -> None:
         self._by_size |= {known: time_s * factor for known, time_s in self._by_size.items() if known >= size}
@@ -217,10 +217,11 @@ class Scheduler:
         return False
 
     def _all_in_time(self, now_s: float) -> bool:
-        if all(map(math.isinf, map(_DUE_S, self._planned))):
+        if math.isinf(self._planned[0].due_s) and all(map(math.isinf, map(_DUE_S, self._planned))):
             return True
         free_s = [now_s] * (self._workers - len(self._ends_s))
-        free_s += sorted([end_s if end_s > now_s else now_s for end_s in self._ends_s.values()])
+        for end_s in self._ends_s.values():
+            heappush(free_s, end_s if end_s > now_s else now_s)
         for batch in self._planned:
             times, size = batch.jobs[0].times, len(batch.jobs)
             if free_s[0] + times.safe_s(size) > batch.due_s:

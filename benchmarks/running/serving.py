@@ -26,7 +26,7 @@ from profiler.loading.subject import Subject
 from splitplan.commands.options import ModelFlags, flag_of
 
 _LOADS = 0.5, 0.9, 1.3, 4  # of the bare engine's rate
-_RUN_S, _BARE_S = 3, 0.7
+_RUN_S, _BARE_S = 2, 0.5  # short, so that the machine's drift falls on all alike
 _WARM_UP_DEADLINES = 2
 _OURS, _PEER, _EARLIER = "splitplan", "LitServe", f"splitplan at {AGAINST}"
 _YOLO = SHARED / "yolo" / "net.py"

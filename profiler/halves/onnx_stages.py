@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 Values = dict[str, np.ndarray]  # one request's tensors, by name
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True)
+class Stage:
     run: Callable[[list[np.ndarray]], Sequence[np.ndarray]]
     takes: Sequence[str]
     gives: Sequence[str]

@@ -7,6 +7,7 @@ few stages, which all tails share. A cut inside a stage adds one short graph, fr
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ from splitcore.engines import ONNXRUNTIME, TORCH, asked_engine
 from splitcore.errors import InputError
 from splitcore.layer_graph import Head
 
-_PARTS = 6  # of the work and the weights. Each stage changes the layout of its tensors at both ends
+_PARTS = 4  # of the work and the weights. Each costs up to 1% of the time, to lay out its tensors anew
 
 
 class OnnxTails:
@@ -44,6 +45,7 @@ class OnnxTails:
             raise InputError(f"the model branches on its data at {captured.branch}")
         if captured.cache_leaves or any(map(is_cache, splitter.example.leaves)):
             raise InputError("the model keeps a cache")
+        self._entries = WeakValueDictionary[Head, Stage]()  # a cut's encodings share one, which ends with their tails
         self.results = _names(captured.output_nodes)
         inner = [node for node in (*self._network.tensors, *captured.output_nodes) if node not in captured.inputs]
         self._nodes = dict(zip(_names(inner), inner, strict=True))
@@ -62,9 +64,11 @@ class OnnxTails:
         joins = next(index for index, other in enumerate(self.heads) if head <= other)
         stages = self.stages[joins:]
         if head != self.heads[joins]:
-            with _reporting():
-                stages.insert(0, self._stage(head, self.heads[joins]))
-                self._check(stages[:1], head)
+            if (entry := self._entries.get(head)) is None:
+                with _reporting():
+                    self._check([entry := self._stage(head, self.heads[joins])], head)
+                self._entries[head] = entry
+            stages.insert(0, entry)
         return _names(self._held(head)), stages
 
     def example(self) -> Values:

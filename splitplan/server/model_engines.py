@@ -18,7 +18,7 @@ from profiler.measurement.batching import Batched
 from profiler.measurement.timing import find_device, moved, synchronise, time_layers, time_stages, using_threads
 from splitcore.engines import ONNXRUNTIME, TORCH
 from splitcore.errors import InputError
-from splitplan.runtime import serialization
+from splitplan.runtime import onnx_halves, serialization
 from splitplan.server.engine import Engine, Tail
 from splitplan.server.log import logger
 
@@ -103,9 +103,7 @@ class TorchTail(Tail):
     def predict(self, inputs: Sequence[Tensors], resized: bool) -> Sequence[Tensors]:
         if resized or self._tail.caches:
             return [self._sent(self._tail.from_unpacked(payload)) for payload in inputs]
-        return self._compute([payloads.decode(self._codecs, [x.to(self._device) for x in each]) for each in inputs])
-
-    def _compute(self, batch: Sequence[Tensors]) -> Sequence[Tensors]:
+        batch = [payloads.decode(self._codecs, [x.to(self._device) for x in payload]) for payload in inputs]
         rows = self._batched(batch) if self._batched else [self._body(*tensors) for tensors in batch]
         self.batches = self._batched is not None and self._batched.works is not False
         synchronise(self._device)
@@ -146,7 +144,12 @@ class OnnxTail(TorchTail):
         (self._takes, self._stages), self._results = engine.tails.tail(cut), engine.tails.results
         self.batches = any(stage.batches for stage in self._stages)
 
-    def _compute(self, batch: Sequence[Tensors]) -> Sequence[Tensors]:
-        requests = [{name: x.contiguous().numpy() for name, x in zip(self._takes, row, strict=True)} for row in batch]
-        run_stages(self._stages, requests)
-        return [[torch.from_numpy(values[name]) for name in self._results] for values in requests]
+    def predict(self, inputs: Sequence[Tensors], resized: bool) -> Sequence[Any]:
+        if resized:
+            return [[tensor.numpy() for tensor in output] for output in super().predict(inputs, resized)]
+        decoded = ((x.contiguous().numpy() for x in payloads.decode(self._codecs, payload)) for payload in inputs)
+        run_stages(self._stages, requests := [dict(zip(self._takes, row, strict=True)) for row in decoded])
+        return [[values[name] for name in self._results] for values in requests]
+
+    def encode(self, output: Sequence[Any]) -> bytes:
+        return onnx_halves.pack(output)
