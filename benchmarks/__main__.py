@@ -16,12 +16,12 @@ FOLDERS = {
         "refereed_streams",
         "streams",
     ),
-    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "mixes", "device"),
+    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "balancer", "device"),
     "codes": ("compression", "pretrained", "sequences"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
-# These take ten minutes or more each, or download packages or models.
-ON_REQUEST = ("overload", "fleets", "mixes", "device", *FOLDERS["codes"])
+# These take ten minutes or more each, download packages or models, or need nginx.
+ON_REQUEST = ("overload", "fleets", "balancer", "device", *FOLDERS["codes"])
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [name for name in MODULES if name not in ON_REQUEST]

@@ -12,6 +12,7 @@ from tests.helpers import FIXTURES
 
 def pytest_configure(config):
     """Workers are the parallelism. Threads of their own, or of their children, would only spin against each other."""
+    os.environ["SPLITPLAN_ENGINE"] = "torch"  # an export for each profile and server would add minutes
     if getattr(config.option, "numprocesses", None):
         os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
         os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # a sweep's default number of processes

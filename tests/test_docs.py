@@ -84,6 +84,8 @@ def profiles(tmp_path_factory):
 @pytest.mark.slow
 def test_examples_run(page, cli, workdir, profiles, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path[:])
+    if page.name == "runtime.md":
+        monkeypatch.setenv("SPLITPLAN_ENGINE", "")  # the default
     for folder in ("scenarios", "trained"):
         shutil.copytree(ROOT / "data" / folder, workdir / "data" / folder)
     (workdir / "data" / "profiles").symlink_to(profiles)
@@ -208,5 +210,5 @@ def test_the_contributors_page_names_files_that_exist():
 
 
 def test_the_proxy_takes_as_much_as_the_server():
-    (mebibytes,) = re.findall(r"client_max_body_size (\d+)m", (ROOT / "docs" / "runtime.md").read_text())
+    (mebibytes,) = re.findall(r"client_max_body_size (\d+)m", (ROOT / "docs" / "server.md").read_text())
     assert int(mebibytes) * 2**20 >= MOST_BODY_BYTES

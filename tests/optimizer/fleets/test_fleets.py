@@ -1,7 +1,7 @@
 """The advice for many devices, against arithmetic and brute force."""
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from optimizer import Device, InputError, InputWarning
 from optimizer.fleets.devices import ids_of, options_of, read_devices, tail_times
 from optimizer.fleets.queueing import FleetSimulation, SharedResources
 from optimizer.fleets.schema import RequestStream, SharedServer, TailTimes
-from optimizer.fleets.search import apportion, cost_of
+from optimizer.fleets.search import SLOWER, apportion, cost_of, last_true
 from splitcore.split_option import SplitOption
 from tests.helpers import encoding_entry
 
@@ -20,9 +20,10 @@ SENDING = SplitOption(cut="a", encoding="x", device_ms=0)
 
 @pytest.fixture(autouse=True)
 def brief_replays(monkeypatch):
-    for name, requests in {"SHORT_REPLAY": 400, "_LONG_REPLAY": 1500, "_SOLO_REQUESTS": 300}.items():
+    for name, requests in {"SHORT_REPLAY": 400, "LONG_REPLAY": 1500, "_SOLO_REQUESTS": 300, "SLOWER": 1}.items():
         monkeypatch.setattr(f"optimizer.fleets.search.{name}", requests)
     monkeypatch.setattr("optimizer.fleets.advice._POINTS", 2)
+    monkeypatch.setattr("optimizer.fleets.advice.LONG_REPLAY", 1500)
 
 
 def resources(times_ms, shared_uplink=False, handling_ms=0, **flags):
@@ -150,7 +151,9 @@ def test_a_cut_inside_the_model_holds_more_than_either_extreme():
     assert most.sending_input == pytest.approx(12.5 / most.devices, rel=0.1)
 
 
-def test_the_advice_leaves_the_server_room():
+def test_the_advice_leaves_the_server_room(monkeypatch):
+    monkeypatch.setattr("optimizer.fleets.search.SLOWER", SLOWER)
+    assert optimizer.advise_fleet(cameras(1, cut="input"), profile()).fleet.most_devices == int(12.5 / SLOWER)
     # Eleven that send the input would be fastest, and keep the server busy 88% of the time.
     assert optimizer.advise_fleet(cameras(11, deadline_ms=430), profile()).fleet.server_busy_share < 0.82
 
@@ -209,6 +212,39 @@ def test_a_profile_with_no_batches_is_said_to_be_one():
         cut.batches = None
     with pytest.warns(InputWarning, match="--batches 16"):
         assert optimizer.advise_fleet(cameras(1), edge).fleet.most_sending_input == 12
+
+
+def test_servers_share_the_load_and_the_advice_says_how_many_are_needed():
+    keys = {"cut": "input", "deadline_ms": 1000}  # a server does 25 a second, and each device sends two
+    one, three = (optimizer.advise_fleet(cameras(45, **keys), profile(), servers=x).fleet for x in (1, 3))
+    assert (one.most_devices, three.most_devices, three.servers) == (12, 37, 3)
+    assert one.servers_needed == three.servers_needed == 4
+    assert three.on_time_share == pytest.approx(75 / 90, abs=0.02)
+    narrow = optimizer.advise_fleet(cameras(9, uplink_mbps=0.1), profile(), shared_uplink=True).fleet
+    assert narrow.servers_needed is None
+    assert optimizer.advise_fleet(cameras(30, slowdown=2), profile()).fleet.servers_needed == 0
+
+
+def test_a_large_upload_is_late_as_often_as_the_profile_says():
+    edge = profile(encodings=[encoding_entry("zip", 1000, None, upload_bytes_p95=1600, lossless=True)])
+    # At 8 kbit/s a byte takes 1 ms, so what has over 1,600 misses the deadline.
+    (device,) = cameras(1, frame_rate_hz=0.1, deadline_ms=1640, uplink_mbps=0.008, cut="input", encoding="zip")
+    with pytest.warns(InputWarning, match="even with the server to itself"):
+        fleet = optimizer.advise_fleet([device], edge).fleet
+    assert (fleet.on_time_share, fleet.most_devices) == (pytest.approx(0.95, abs=0.015), 0)
+
+
+@pytest.mark.parametrize(("model_ms", "iqr_ms", "is_enough"), [(40, 0, True), (42, 0, False), (40, 4, False)])
+def test_a_device_stays_only_if_its_whole_model_is_safely_in_time(model_ms, iqr_ms, is_enough):
+    edge = profile()
+    edge.timing = {"model_ms": model_ms, "model_iqr_ms": iqr_ms, "layer_sum_ms": 40, "passes": 9}
+    fleet = optimizer.advise_fleet(cameras(1, slowdown=10, deadline_ms=415), edge).fleet
+    assert (fleet.most_devices is None) == is_enough
+
+
+def test_the_search_for_an_edge_finds_it_from_anywhere():
+    for edge, first in product((0, 1, 7, 39, 40), (1, 5, 40)):
+        assert last_true(edge.__ge__, first, 2, 40) == edge
 
 
 def test_kinds_keep_their_proportions():

@@ -13,8 +13,8 @@ import profiler
 from profiler.calls.results import difference
 from profiler.halves import file_formats
 from splitplan.runtime import Client
-from splitplan.server.service import TailService
 from tests.profiler.nets import Net
+from tests.servers import service_of
 
 
 def reads_strides(net, x):
@@ -28,7 +28,7 @@ def test_every_route_refuses_halves_that_are_wrong(tmp_path):
     for route in (
         lambda: splitter.split("add"),
         lambda: Client(splitter, "add", "127.0.0.1:1"),
-        lambda: TailService(splitter, "net", None, 1, 1).tail("add", "float16"),
+        lambda: service_of(splitter).tails.prepared(("add", "float16")),
         lambda: profiler.export(model, x, "add", tmp_path),
     ):
         with pytest.raises(profiler.InputError, match="do not give the model's output"):
@@ -63,14 +63,13 @@ def test_onnx_keeps_a_tiny_constant_and_takes_other_batches(tmp_path):
 
 
 def test_a_file_with_another_answer_is_not_written_and_its_op_is_named(tmp_path, monkeypatch):
-    def saved_with_a_fault(program, path, *names, save=file_formats.save):
-        written = save(program, path, *names)
+    def saved_with_a_fault(program, *names, convert=file_formats.to_onnx):
+        written = convert(program, *names)
         for node in written.model.graph:
             node.op_type = "Sqrt" if node.op_type == "Log" else node.op_type
-        written.save(path)
         return written
 
-    monkeypatch.setattr(file_formats, "save", saved_with_a_fault)
+    monkeypatch.setattr(file_formats, "to_onnx", saved_with_a_fault)
     (tmp_path / "head.onnx").write_text("earlier")
     with pytest.raises(profiler.InputError, match=r"another answer.*aten\.log"):
         profiler.export(logarithm(), torch.randn(3), "input", tmp_path, file_format="onnx")

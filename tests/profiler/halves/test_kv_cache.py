@@ -10,8 +10,8 @@ import torch
 import profiler
 from splitplan.client.connection import Reply
 from splitplan.runtime import Client, protocol
-from splitplan.server.tails import ServedTail
 from tests.profiler.nets import language_model
+from tests.servers import served_tail
 
 pytest.importorskip("transformers")
 
@@ -87,7 +87,7 @@ def test_a_step_is_counted_with_its_cache_and_sends_one_token():
 
 def test_a_device_finishes_a_sequence_whose_server_went_away(monkeypatch):
     model, splitter = llama()
-    served, answered = ServedTail(splitter, splitter.split(CUT)[1]), []
+    served, answered = served_tail(splitter, CUT), []
 
     def exchange(link, line, connection, request):
         if len(answered) == 3:

@@ -22,10 +22,9 @@ from profiler.encodings.packers import PicturePacker
 from profiler.inputs.images import synthetic_images
 from splitplan.client.connection import Connection, Endpoint, Unavailable
 from splitplan.runtime import Client, protocol, serialization
-from splitplan.server.service import TailService
 from tests.helpers import FIXTURES
 from tests.profiler.nets import Net
-from tests.servers import serving
+from tests.servers import service_of, serving
 
 IMAGES = synthetic_images((3, 32, 32), 64)
 
@@ -196,9 +195,9 @@ def test_the_queue_is_bounded():
 
 
 def test_the_cache_of_tails_is_bounded():
-    service = TailService(device()[1], "nin", None, queue=1, cached_tails=2, batch=1)
-    tails = {cut: service.tail(cut, "float32") for cut in device()[1].cuts[:-1]}
-    still_kept = [service.tail(cut, "float32") is tail for cut, tail in reversed(tails.items())]
+    service = service_of(device()[1], cached_tails=2, batch=1)
+    tails = {cut: service.tails.prepared((cut, "float32")) for cut in device()[1].cuts[:-1]}
+    still_kept = [service.tails.prepared((cut, "float32")) is tail for cut, tail in reversed(tails.items())]
     assert still_kept == [True] * 2 + [False] * (len(tails) - 2)
 
 

@@ -51,6 +51,10 @@ def test_advice_for_a_number_and_for_a_table(cli, workdir):
         ("advise p.json --uplink-mbps 1 --devices 3 --frame-rate-hz 1 --deadline-ms 9 --on-time 99", "0.99 or 99%"),
         ("advise p.json --uplink-mbps 1 --devices 3 --objective energy", "--objective does not apply"),
         ("advise p.json --uplink-mbps 1 --devices absent.csv", "absent.csv"),
+        ("advise p.json --uplink-mbps 1 --devices 3 --frame-rate-hz 1 --deadline-ms 9 --servers 0", "from 1 to"),
+        ("serve nin --port 0 --engine tensorrt", "engine"),
+        ("serve nin --port 0 --old-token x", "beside a new one"),
+        ("serve nin --port 0 --plan plan.json", "a network's plan"),
         ("profile nin --batches 4 --no-timing", "--no-timing"),
         ("advise p.json --uplink-mbps 1 --shared-uplink", "--shared-uplink needs --devices"),
         ("advise p.json --uplink-mbps 1 --interval-ms 5", "--interval-ms needs --trace"),
@@ -88,6 +92,14 @@ def test_from_a_profile_to_a_fleet_on_a_real_server(cli, workdir):
         done = cli("loadtest", *words, "--devices", 5, "--seconds", 2)
         played = json.loads(done.out)
         assert (played["requests"], len(played["devices"]), played["predicted"]["on_time_share"]) == (5 * 4, 5, 1)
+        plan = (workdir / "results" / "fleet.json").read_text()
+        (workdir / "other.json").write_text(plan.replace('"engine": "torch"', '"engine": "onnxruntime"'))
+        for command in (
+            ("loadtest", *words[:-1]),
+            ("run", "--user", 2, *words[:-1]),
+            ("serve", MODEL, "--engine", "torch", "--port", 0, "--plan"),
+        ):
+            assert "times of onnxruntime, and the server runs torch" in cli(*command, "other.json", status=2).err
         one = json.loads(cli("run", *words, "--user", 2, "--backlog", 2).out)
         assert (one["cut"], one["deadline_ms"], len(one["results"])) == (planned["cut"], 900, 10)
 
@@ -107,6 +119,12 @@ def test_a_fleet_needs_no_plan(cli, cut):
         assert played["requests"] == sum(each["requests"] for each in played["ways"]) == 2 * 4
         assert "1" not in cut or [each["cut"] for each in played["ways"]] == ["1"]
     assert "needs a running `splitplan serve`" in cli(*words, status=2).err
+
+
+def test_a_load_test_sends_no_noise_through_a_codec(cli):
+    with serving(MODEL) as server:
+        words = "loadtest", MODEL, "--server", server.address, "--devices", 2, *CAMERAS, "--cut", 1
+        assert "with --data or --inputs" in cli(*words, "--encoding", "int8-zstd", status=2).err
 
 
 def test_run_keeps_the_input_private(cli):

@@ -16,8 +16,11 @@ from torch import nn
 
 import profiler
 from splitcore.errors import InputError
-from splitplan.runtime import Bundle, Client, NoAnswer, write_bundle
+from splitplan.runtime import Bundle, Client, NoAnswer, serve, write_bundle
 from splitplan.runtime.halves import Overtaken
+from splitplan.runtime.onnx_halves import pack, unpack
+from splitplan.server.bundle_engine import BundleEngine
+from splitplan.server.tails import ServedTail
 from tests.helpers import ROOT
 from tests.pictures import classifier, pictures
 from tests.profiler.nets import Net
@@ -119,6 +122,7 @@ main()
 def test_the_commands_need_only_the_devices_libraries(made, cli, workdir):
     full, light = (tomllib.loads((ROOT / x / "pyproject.toml").read_text())["project"] for x in (".", "device"))
     assert set(light["dependencies"]) <= {*full["dependencies"], *full["optional-dependencies"]["onnx"]}
+    assert light["optional-dependencies"]["runtime"] == full["optional-dependencies"]["runtime"]
     absent = {x.split(">")[0] for x in {*full["dependencies"]} - {*light["dependencies"]}} | {"onnx", "aiohttp"}
     assert absent > {"torch", "numba", "scipy"}
 
@@ -146,6 +150,39 @@ def test_the_commands_need_only_the_devices_libraries(made, cli, workdir):
     ranking = json.loads(cli("advise", "device.json", *flags).out)["ranking"]
     options = {(cut.name, each.encoding) for cut in made.bundle.manifest.cuts for each in cut.codings}
     assert {(x["cut"], x["encoding"]) for x in ranking if x["encoding"]} == options
+
+
+@torch.no_grad()
+def test_a_bundle_is_served_without_torch(made):
+    absent = {"torch", "torchvision", "numba", "scipy", "matplotlib", "onnx", "onnxscript"}
+    command = [sys.executable, "-c", WITHOUT_TORCH.format(absent=absent), "serve", made.folder / "bundle", "--port=0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            *_, engine, _, address = server.stdout.readline().split()
+            assert engine == "onnxruntime"
+            for tail in made.bundle.manifest.tails:
+                head, theirs = made.splitter.split(tail.cut, tail.encoding)
+                with Client(made.splitter, tail.cut, address, encoding=tail.encoding, timeout_s=60) as client:
+                    for x, answer in zip(IMAGES, client.stream(IMAGES[:8, None], backlog=8), strict=False):
+                        assert answer.fallback is None
+                        np.testing.assert_allclose(answer.output, theirs(*head(x[None])), atol=1e-4)
+        finally:
+            server.kill()
+
+
+@torch.no_grad()
+def test_a_bundles_batch_keeps_requests_apart(made):
+    served = ServedTail(BundleEngine(made.bundle, None, "cpu").tail("input", "float32", None))
+    pixels = pictures(3, seed=2).numpy()
+    two_rows, *found = served.answers([pack([pixels[:2]]), *(pack([each[None]]) for each in pixels)])
+    assert (served.batches, "takes uint8 [1, 3, 16, 16]" in str(two_rows)) == (True, True)
+    np.testing.assert_allclose(
+        [unpack(body)[0][0] for body in found], classifier()(torch.tensor(pixels) / 255), atol=1e-5
+    )
+    with pytest.raises(InputError, match="earlier release"):
+        serve(Bundle(ROOT / "tests" / "fixtures" / "format-2" / "bundle"), port=0)
+    with pytest.raises(InputError, match="runs on onnxruntime"):
+        serve(made.bundle, port=0, engine="torch")
 
 
 def two_inputs():

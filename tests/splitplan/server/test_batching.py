@@ -14,10 +14,9 @@ from torch import nn
 import profiler
 from splitplan.runtime import protocol as routes
 from splitplan.runtime import serialization
-from splitplan.server.tails import ServedTail
 from splitplan.server.workers import Workers
 from tests.profiler.nets import Net
-from tests.servers import serving, wait_until
+from tests.servers import served_tail, serving, wait_until
 
 MODEL = f"{__file__}:tagger"
 
@@ -43,14 +42,14 @@ def assert_answers(body, model, given):
 def test_a_batch_gives_each_its_own_answer_and_a_bad_request_fails_alone(monkeypatch):
     model, example = tagger()
     splitter = profiler.Splitter(model, example)
-    served = ServedTail(splitter, splitter.split("input")[1])
+    served = served_tail(splitter)
     bodies = [serialization.pack([tokens(first)]) for first in range(4)]
     for bad, cause in [(serialization.pack([tokens(99)]), "the tail failed"), (b"junk", "not whole safetensors")]:
         found = served.answers([bodies[0], bad, *bodies[1:]])
         assert cause in str(found.pop(1))
         for first, body in enumerate(found):
             assert_answers(body, model, tokens(first))
-    monkeypatch.setattr(served.tail, "from_unpacked", None)  # so only a batch can answer
+    monkeypatch.setattr(served.tail._batched, "_one", None)  # so only a batch can answer
     for first, body in enumerate(served.answers(bodies)):
         assert_answers(body, model, tokens(first))
 
@@ -59,7 +58,7 @@ def test_a_batch_gives_each_its_own_answer_and_a_bad_request_fails_alone(monkeyp
 def test_a_tail_that_cannot_be_batched_takes_turns():
     model = Net(lambda net, x: x[x > 0].sum()[None])
     splitter = profiler.Splitter(model, torch.tensor([[1.0, -1, 2]]))
-    served, inputs = ServedTail(splitter, splitter.split("input")[1]), torch.randn(3, 1, 3)
+    served, inputs = served_tail(splitter), torch.randn(3, 1, 3)
     for given, body in zip(inputs, served.answers([serialization.pack([each]) for each in inputs]), strict=True):
         assert_answers(body, model, given)
     assert not served.batches
@@ -183,7 +182,7 @@ def test_a_server_batches_counts_and_finishes_what_it_accepted(tmp_path):
 def test_batched_attention_leaves_the_log_alone(capfd):
     model, inputs = Net(lambda net, x: nn.functional.scaled_dot_product_attention(x, x, x)), torch.randn(3, 1, 2, 4, 8)
     splitter = profiler.Splitter(model, inputs[0])
-    served = ServedTail(splitter, splitter.split("input")[1])
+    served = served_tail(splitter)
     for given, body in zip(inputs, served.answers([serialization.pack([each]) for each in inputs]), strict=True):
         assert_answers(body, model, given)
     assert served.batches

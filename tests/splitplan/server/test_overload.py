@@ -22,8 +22,7 @@ from splitplan.server import listener as connections
 from splitplan.server import tails
 from splitplan.server.certificates import identity_for
 from splitplan.server.listener import listen
-from splitplan.server.service import TailService
-from tests.servers import serving, wait_until
+from tests.servers import service_of, serving, wait_until
 from tests.splitplan.client.test_deadlines import accepted, assert_right, begin, server, splitter, stalled  # noqa: F401
 from tests.splitplan.runtime.test_security import new_certificate
 from tests.splitplan.server.test_batching import Caller, reply, tokens
@@ -131,12 +130,12 @@ async def passing(request, handler):
 
 
 def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
-    service, made, may_end = TailService(splitter(), "tagger", None, 4, 4), [], threading.Event()
+    service, made, may_end = service_of(splitter()), [], threading.Event()
 
-    def slowly(*key, split=service._split):
+    def slowly(key, split=service.tails._made):
         made.append(key)
         assert may_end.wait(60)
-        return split(*key)
+        return split(key)
 
     async def until(holds):
         await asyncio.to_thread(wait_until, holds)
@@ -150,25 +149,54 @@ def test_a_tail_is_made_once_though_all_who_asked_have_hung_up(monkeypatch):
 
             for _ in range(3):
                 impatient = asyncio.create_task(ask())
-                await until(lambda: made and service._admission.admitted)
+                await until(lambda: made and service.admission.admitted)
                 impatient.cancel()
-                await until(lambda: not service._admission.admitted)
+                await until(lambda: not service.admission.admitted)
             may_end.set()
             return await ask()
 
-    monkeypatch.setattr(service, "_split", slowly)
+    monkeypatch.setattr(service.tails, "_made", slowly)
     assert (asyncio.run(main()), made) == (200, [("input", "float32")])
 
 
-@pytest.mark.parametrize(("alone_s", "tried"), [(0.02, [1, 1, 2, 2, 4, 8, 12]), (0.1, [1, 1, 2, 2, 4]), (1, [1, 1])])
+@pytest.mark.parametrize(
+    ("alone_s", "tried"), [(0.02, [1, 1, 1, 2, 2, 4, 8, 12]), (0.1, [1, 1, 1, 2, 2, 4]), (1, [1, 1, 1])]
+)
 def test_a_new_tail_knows_its_batch_times(monkeypatch, alone_s, tried):
     sizes = []
-    monkeypatch.setattr(tails, "_took_s", lambda served, size: sizes.append(size) or alone_s + size / 50)
-    service = TailService(splitter(), "tagger", None, 4, 4, batch=12)
-    service.tail("input", "float32")
-    times = service._served["input", "float32"].times_for(b"", resized=False)
-    assert sizes == tried
+    monkeypatch.setattr(tails.ServedTail, "_took_s", lambda served, size: sizes.append(size) or alone_s + size / 50)
+    served = service_of(splitter(), batch=12).tails.prepared(("input", "float32"))
+    times = served.times_for(b"", resized=False)
+    assert (sizes, served.batches) == (tried, True)
     assert [times.usual_s(size) for size in tried] == pytest.approx([alone_s + size / 50 for size in tried], rel=0.02)
+
+
+def test_a_tail_that_gains_nothing_by_a_batch_takes_turns(monkeypatch):
+    monkeypatch.setattr(tails.ServedTail, "_took_s", lambda served, size: 0.001 + size / 50)
+    assert not service_of(splitter()).tails.prepared(("input", "float32")).batches
+
+
+def test_others_are_answered_while_a_tail_is_made(monkeypatch):
+    service, begun, may_end = service_of(splitter()), threading.Event(), threading.Event()
+    service.prepare([("input", "float32")], other_sizes=False)
+
+    def slowly(key, make=service.tails._made):
+        begun.set()
+        assert may_end.wait(20)
+        return make(key)
+
+    async def main():
+        headers = {routes.FINGERPRINT_HEADER: serialization.fingerprint(splitter())}
+        async with TestClient(TestServer(service.application(passing)), headers=headers) as client:
+            greeting = asyncio.create_task(client.get(f"{routes.MODEL_PATH}?cut=norm"))
+            await asyncio.to_thread(begun.wait, 20)
+            answered = await client.post(f"{routes.TAIL_PATH}?cut=input", data=serialization.pack([tokens(1)]))
+            was_waiting = not greeting.done()
+            may_end.set()
+            return answered.status, was_waiting, (await greeting).status
+
+    monkeypatch.setattr(service.tails, "_made", slowly)
+    assert asyncio.run(main()) == (200, True, 200)
 
 
 @pytest.mark.parametrize("uplink_mbps", [0.001, None], ids=["paced", "blocked"])

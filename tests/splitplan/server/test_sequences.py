@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import profiler
-from splitplan.runtime import Client, serve
+from splitplan.runtime import Client, protocol, serve
 from tests.profiler.nets import Net, language_model
 from tests.servers import serving
+from tests.splitplan.server.test_batching import tagger
 
 pytestmark = pytest.mark.slow
 
@@ -93,8 +94,20 @@ def stop(port):
 
 @pytest.mark.parametrize("other_sizes", [False, True])
 def test_a_server_can_trace_for_other_lengths_before_it_is_ready(other_sizes):
-    serve(splitter := profiler.Splitter(*llama()), port=0, ready=stop, other_sizes=other_sizes)
+    serve(splitter := profiler.Splitter(*tagger()), port=0, ready=stop, other_sizes=other_sizes)
     assert splitter.dynamic_trace.settled == other_sizes
+
+
+def test_a_model_with_a_cache_is_traced_for_its_steps_before_the_server_is_ready():
+    serve(splitter := profiler.Splitter(*llama()), port=0, ready=stop)
+    assert splitter.dynamic_trace.settled
+
+
+def test_only_a_device_with_sequences_asks_a_balancer_for_affinity(client, address):
+    assert client._session._endpoint.headers[protocol.AFFINITY_HEADER]
+    stateless = profiler.Splitter(*tagger())
+    with Client(stateless, stateless.cuts[-1], address) as other:
+        assert protocol.AFFINITY_HEADER not in other._session._endpoint.headers
 
 
 def test_a_server_that_cannot_take_other_sizes_says_so_at_its_start():
