@@ -121,7 +121,7 @@ class TailService:
 
     async def _describe(self, request: web.Request) -> web.Response:
         if protocol.FINGERPRINT_HEADER in request.headers and not self._is_ours(request):
-            self.log.warning("409 ", f"{request.remote} has another model than {self._description['model']}")
+            self.log.warning("other model", f"{request.remote} has another model than {self._description['model']}")
         if "cut" not in request.query:
             return web.json_response(self._description)
         with self.admission.admit(context_of(request).device):

@@ -33,8 +33,11 @@ class ServedTail:
 
     @property
     def example(self) -> bytes:
-        self._example = self._example or self.tail.example()
-        return self._example
+        found = self._example or _or_error(self.tail.example)
+        if isinstance(found, InputError):
+            raise found
+        self._example = found
+        return found
 
     def times_for(self, body: bytes, resized: bool) -> BatchTimes:
         """An input of other sizes is expected to take as long as those whose bodies were about as large."""

@@ -142,6 +142,9 @@ def test_a_profile_has_the_times_of_the_engine_that_the_server_takes(cli):
 def test_on_an_accelerator_tails_share_their_weights_and_are_waited_for(monkeypatch):
     """The meta device stands in for a GPU: it refuses a tensor that was left on the CPU."""
     splitter, waited = profiler.Splitter(*residual()), []
+    with pytest.raises(profiler.InputError, match="not available here"):
+        model_engine(splitter, None, "cuda:99", 1)
+    monkeypatch.setattr(model_engines, "find_device", torch.device)
     monkeypatch.setattr(model_engines, "synchronise", waited.append)
     engine = model_engine(splitter, None, "meta", 1)
     first, second = (engine.tail(cut, "int8", LruCache()) for cut in ("a", "b"))
@@ -151,5 +154,3 @@ def test_on_an_accelerator_tails_share_their_weights_and_are_waited_for(monkeypa
     assert set(map(id, second._body.parameters())) < set(map(id, first._body.parameters()))
     with pytest.raises(profiler.InputError, match="on the CPU alone"):
         model_engine(splitter, "onnxruntime", "meta", 1)
-    with pytest.raises(profiler.InputError, match="not available here"):
-        model_engine(splitter, None, "cuda:99", 1)

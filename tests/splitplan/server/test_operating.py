@@ -38,6 +38,8 @@ def test_refusals_are_logged_at_a_bounded_rate_and_with_no_secret(caplog):
             for token, headers, status in 30 * asked:
                 headers = headers | {"Authorization": f"Bearer {token}"}
                 assert (await client.post(path, data=serialization.pack([tokens(1)]), headers=headers)).status == status
+            headers = {protocol.FINGERPRINT_HEADER: "other", "Authorization": "Bearer new-secret"}
+            await client.get(protocol.MODEL_PATH, headers=headers)  # a client that greets with it asks no more
         await (runner := web.AppRunner(web.Application(), logger=service.log.for_aiohttp())).setup()
         await web.TCPSite(runner, "127.0.0.1", 0).start()
         for _ in range(30):
@@ -54,6 +56,7 @@ def test_refusals_are_logged_at_a_bounded_rate_and_with_no_secret(caplog):
         lines = [line for line in caplog.messages if words in line]
         assert 2 <= len(lines) < 5
         assert sum(int(found[1]) if (found := re.match(r"(\d+) more", line)) else 1 for line in lines) == 30
+    assert "has another model" in caplog.text
     assert "secret" not in caplog.text
 
 
