@@ -25,7 +25,8 @@ def has_onnx_extra() -> bool:
 
 def engine_of(profile: Profile) -> str | None:
     """The one for which its times as a server hold. None if it does not say, as when it was written by hand."""
-    return profile.host and (profile.host.engine or (TORCH if profile.host.torch else None))
+    host = profile.host
+    return (host.engine or (TORCH if host.torch else None)) if host else None
 
 
 def check_same_engine(what: str, timed: str | None, serving: str | None) -> None:

@@ -81,7 +81,8 @@ def _bare_hz(session: Any, load: Load, batch: int) -> float:
 
 
 @contextmanager
-def _litserve(model: str, batch: int, timeout_s: float) -> Iterator[str]:
+def _litserve(model: str, batch: int, timeout_s: float) -> Iterator[tuple[str, int]]:
+    """Yields its URL and its process group."""
     command = [sys.executable, "-m", "benchmarks.running.litserve_peer", model, *map(str, (port := free_port(), batch))]
     hidden: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
     with subprocess.Popen([*command, str(timeout_s)], env=os.environ | {"OTEL_SDK_DISABLED": "true"}, **hidden) as peer:
@@ -90,7 +91,7 @@ def _litserve(model: str, batch: int, timeout_s: float) -> Iterator[str]:
                 with suppress(OSError), urlopen(f"http://127.0.0.1:{port}/health"):
                     break
                 time.sleep(0.2)
-            yield f"http://127.0.0.1:{port}/predict"
+            yield f"http://127.0.0.1:{port}/predict", peer.pid
         finally:
             os.killpg(peer.pid, signal.SIGKILL)  # with its workers
 
@@ -102,15 +103,22 @@ class _Figures(NamedTuple):
     lone_ms: dict[str, float]
 
 
-def _in_turns(load: Load, urls: dict[str, str], session: Any, batch: int) -> _Figures:
+def _in_turns(load: Load, urls: dict[str, str], peer_group: int, session: Any, batch: int) -> _Figures:
+    def turns(repeat: int) -> Iterator[tuple[str, str]]:
+        """LitServe is stopped outside its turn, since its batching loop polls even when it is idle."""
+        for name, url in list(urls.items())[:: -1 if repeat % 2 else 1]:
+            os.killpg(peer_group, signal.SIGCONT if name == _PEER else signal.SIGSTOP)
+            yield name, url
+        os.killpg(peer_group, signal.SIGSTOP)
+
+    os.killpg(peer_group, signal.SIGSTOP)
     bare_hz, warm_up_s = [_bare_hz(session, load, batch)], _WARM_UP_DEADLINES * load.deadline_s
     offered_hz, shares, lone_ms = [round(x * bare_hz[0]) for x in _LOADS], defaultdict(list), defaultdict(list)
     for repeat in range(REPEATS):
-        turns = list(urls.items())[:: -1 if repeat % 2 else 1]
-        for name, url in turns:
+        for name, url in turns(repeat):
             lone_ms[name].append(load.lone_ms(url))
         for rate_hz in offered_hz:
-            for name, url in turns:
+            for name, url in turns(repeat):
                 shares[name, rate_hz].append(load.on_time_share(url, rate_hz, warm_up_s + _RUN_S, warm_up_s, repeat))
             bare_hz.append(_bare_hz(session, load, batch))
     on_time_hz = {name: [rate_hz * fmean(shares[name, rate_hz]) for rate_hz in offered_hz] for name in urls}
@@ -130,10 +138,10 @@ def _measured(case: _Case) -> tuple[_Figures, int]:
         session, urls = one_thread(exported), {_OURS: tail_url(stack.enter_context(server(*arguments)))}
         # The best that LitServe offers against an overload: it drops what has waited too long to be on time.
         timeout_s = case.deadline_s - 1.5 * case.batch / _bare_hz(session, load, case.batch)
-        urls[_PEER] = stack.enter_context(_litserve(exported, case.batch, timeout_s))
+        urls[_PEER], peer_group = stack.enter_context(_litserve(exported, case.batch, timeout_s))
         if case.model == "vgg16" and (earlier := stack.enter_context(earlier_source())):
             urls[_EARLIER] = tail_url(stack.enter_context(server(*arguments, folder=earlier)))
-        return _in_turns(load, urls, session, case.batch), load.wrong_answers()
+        return _in_turns(load, urls, peer_group, session, case.batch), load.wrong_answers()
 
 
 def main() -> None:
