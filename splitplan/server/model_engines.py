@@ -61,7 +61,7 @@ class TorchEngine(Engine):
 
 
 class TorchTail(Tail):
-    """A batch runs under torch.vmap. Only inputs of the example's sizes go to an accelerator."""
+    """A batch runs under torch.vmap. Only inputs of the example's sizes go to an accelerator, once they are decoded."""
 
     def __init__(self, engine: TorchEngine, cut: str, encoding: str, states: LruCache[Any]) -> None:
         self._splitter, self._device, self._states = engine.splitter, engine.device, states
@@ -103,7 +103,7 @@ class TorchTail(Tail):
     def predict(self, inputs: Sequence[Tensors], resized: bool) -> Sequence[Tensors]:
         if resized or self._tail.caches:
             return [self._sent(self._tail.from_unpacked(payload)) for payload in inputs]
-        batch = [payloads.decode(self._codecs, [x.to(self._device) for x in payload]) for payload in inputs]
+        batch = [[x.to(self._device) for x in payloads.decode(self._codecs, payload)] for payload in inputs]
         rows = self._batched(batch) if self._batched else [self._body(*tensors) for tensors in batch]
         self.batches = self._batched is not None and self._batched.works is not False
         synchronise(self._device)

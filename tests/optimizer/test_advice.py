@@ -54,6 +54,7 @@ def test_a_result_comes_back_at_the_uplinks_rate_unless_much_depends_on_that():
     with pytest.raises(optimizer.InputError, match=r"they take 400 ms at the uplink's rate.*Give --downlink-mbps"):
         best(100_000)
     assert best(1_000_000).cut == "c3"  # 400 ms even at 20 Mbit/s
+    assert best(100_000, frame_rate_hz=20).cut == "c2"  # its only rival, c3, cannot keep up
     assert best(100_000, downlink_mbps=80).latency_ms == pytest.approx(40 + 10)
     assert best(100_000, device_slowdown=0.01).cut == "c3"  # whatever the downlink
 
