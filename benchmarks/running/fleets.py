@@ -24,8 +24,8 @@ from splitplan.client.load_test import LoadTester
 from splitplan.commands.options import flag_of
 
 _PHOTOS, _INPUTS = SHARED / "photos" / "train", 100
-_LARGER = 1.1, 1.25, 1.4  # times the advised number, each tried twice
-_RUNS, _SECONDS = 10, 9
+_LARGER = 1.15, 1.3  # times the advised number, each tried twice
+_RUNS, _SECONDS = 10, 8
 
 
 class _Case(NamedTuple):
