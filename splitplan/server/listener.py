@@ -88,19 +88,17 @@ def serve(
         raise InputError("the queue, the cached tails, the workers and the batch must each be 1 or more")
     if not cache_mb > 0:
         raise InputError(f"the memory for caches must be above 0 MB, found {cache_mb}")
-    with listen(host, port, token) as listener:
-        identity, tokens = (
-            identity_for(listener.on_loopback, certificate, key, insecure),
-            valid_tokens(token, old_token),
-        )
-        running = splitter if isinstance(splitter, Engine) else engine_for(splitter, engine, device, workers)
-        if running.remark:
-            logger.info("%s", running.remark)
-        service = TailService(running, name, tokens, queue, cached_tails, workers, batch, cache_mb)
-        service.prepare([*running.first_tails[:cached_tails], *tails], other_sizes)
+    with listen(host, port, token) as bound:  # only to fail early; kept open, it would leave callers waiting
+        identity = identity_for(bound.on_loopback, certificate, key, insecure)
+    tokens = valid_tokens(token, old_token)
+    running = splitter if isinstance(splitter, Engine) else engine_for(splitter, engine, device, workers)
+    if running.remark:
+        logger.info("%s", running.remark)
+    service = TailService(running, name, tokens, queue, cached_tails, workers, batch, cache_mb)
+    service.prepare([*running.first_tails[:cached_tails], *tails], other_sizes)
+    with without_pauses(), listen(host, port, token) as listener, suppress(KeyboardInterrupt):
         logger.info("serving %s with %s on %s:%s", name, running.name, *listener.getsockname()[:2])
-        with without_pauses(), suppress(KeyboardInterrupt):
-            asyncio.run(_run(service, listener, identity.context if identity else None, ready, drain_s))
+        asyncio.run(_run(service, listener, identity.context if identity else None, ready, drain_s))
 
 
 def engine_for(source: "Splitter | Bundle", engine: str | None, device: str, workers: int) -> Engine:

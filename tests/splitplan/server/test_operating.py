@@ -4,6 +4,7 @@ import asyncio
 import http.client
 import logging
 import re
+import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -14,7 +15,8 @@ from aiohttp.test_utils import TestClient, TestServer
 from benchmarks.common import free_port
 from benchmarks.running.nginx import NGINX, nginx
 from splitplan.client.connection import Connection, Endpoint
-from splitplan.runtime import Client, protocol, serialization
+from splitplan.runtime import Client, protocol, serialization, serve
+from splitplan.server.tail_cache import TailCache
 from tests.servers import service_of, serving, wait_until
 from tests.splitplan.client.test_deadlines import assert_right, splitter
 from tests.splitplan.runtime.test_security import new_certificate
@@ -58,6 +60,21 @@ def test_refusals_are_logged_at_a_bounded_rate_and_with_no_secret(caplog):
         assert sum(int(found[1]) if (found := re.match(r"(\d+) more", line)) else 1 for line in lines) == 30
     assert "has another model" in caplog.text
     assert "secret" not in caplog.text
+
+
+def test_a_starting_server_refuses_connections_until_its_tails_are_ready(monkeypatch):
+    def made(cache, key, make=TailCache._made):
+        with socket.socket() as caller:
+            refused[key] = caller.connect_ex(("127.0.0.1", port)) != 0
+        return make(cache, key)
+
+    def stop(port):
+        raise KeyboardInterrupt
+
+    port, refused = free_port(), {}
+    monkeypatch.setattr(TailCache, "_made", made)
+    serve(splitter(), port=port, tails=[("norm", "int8")], ready=stop)
+    assert refused == {("input", "float32"): True, ("norm", "int8"): True}
 
 
 def test_a_draining_server_fails_its_health_check_and_still_answers():
