@@ -17,7 +17,7 @@ from optimizer.fleets.schema import RequestStream
 from splitcore import limits
 from splitcore.split_option import OptionKey, SplitOption
 
-SLOWER = 1.25  # a shared machine's speed drifts by this much between its profile and its work
+SLOWER = 4 / 3  # a shared machine's speed drifts by up to a quarter between its profile and its work
 
 _ROUGH_REPLAY, SHORT_REPLAY, LONG_REPLAY = 500, 1500, 12_000  # requests
 _SOLO_REQUESTS, _LEAST_SOLO_REQUESTS = 1200, 300  # for an option, over all kinds of device
