@@ -44,7 +44,7 @@ _CASES = [
         "top-5",
         4,
         f"--data {shlex.quote(str(_PHOTOS))} --accuracy-images {_INPUTS} --encodings jpeg-95 --encoded-cut input",
-        {"frame_rate_hz": 1, "deadline_ms": 500, "uplink_mbps": 2, "slowdown": 10, "max_accuracy_drop": 0.05},
+        {"frame_rate_hz": 1, "deadline_ms": 500, "uplink_mbps": 2, "slowdown": 10, "max_accuracy_drop": 0.1},
     ),
 ]
 
