@@ -20,6 +20,7 @@ import profiler
 from benchmarks.common import conclude, free_port, server_process
 from benchmarks.running.nginx import NGINX, nginx
 from profiler.inputs.images import synthetic_images
+from splitplan.client.fallback import NO_FAILURES
 from splitplan.runtime import Answer, Bundle, Client, Frame, protocol, write_bundle
 from splitplan.server.certificates import own_certificate
 
@@ -89,12 +90,11 @@ def main() -> None:
         for own in found
         for number, (_, answer) in enumerate(own)
     )
-    lost_s = [at_s for own in found for at_s, answer in own if answer.fallback]
+    lost_s = [at_s for own in found for at_s, answer in own if answer.fallback not in (None, *NO_FAILURES)]
+    shed = sum(answer.fallback in NO_FAILURES for own in found for _, answer in own)
     held = sum(killed_s - _DEADLINE_MS / 1e3 < at_s < killed_s + _ON_ITS_WAY_S for at_s in lost_s)
-    print(
-        f"Of {sum(map(len, found)):,} frames, devices finished {len(lost_s)}; the killed server held {held} of those."
-    )
-    print(f"It answered {back:.0f} in the {_PHASE_S} s after its return.\n")
+    print(f"Of {sum(map(len, found)):,} frames, {len(lost_s)} were lost; the killed server held {held} of those.")
+    print(f"It answered {back:.0f} in the {_PHASE_S} s after its return. {shed} were shed or slow.\n")
     conclude(
         {"only what it held is lost": len(lost_s) == held, "no answer is wrong": not wrong, "they return": back > 0}
     )

@@ -148,7 +148,7 @@ def main() -> None:
     if not find_spec("litserve"):
         sys.exit('This needs the bench extra: pip install ".[bench]"')
     torch.set_num_threads(1)
-    rows, targets = [], {}
+    rows, targets = [], dict[str, bool]()
     for case in (case for case in _CASES if not case.flags.returns or _YOLO.exists()):
         (bare_hz, offered_hz, on_time_hz, lone_ms), wrong = _measured(case)
         rows.append([case.name, f"Offered; the bare engine does {bare_hz:.1f}", *map(str, offered_hz), ""])

@@ -61,7 +61,8 @@ def time_stages(network: TracedNetwork, tails: OnnxTails) -> dict[str, float]:
         return sum(passes_ms[-1])
 
     one_pass()
-    whole_ms, stages_ms, found = rested_ms(one_pass) / network.batch, np.median(passes_ms[1:], axis=0), {}
+    whole_ms, stages_ms = rested_ms(one_pass) / network.batch, np.median(passes_ms[1:], axis=0)
+    found: dict[str, float] = {}
     for (start, end), share in zip(pairwise(tails.heads), stages_ms / stages_ms.sum(), strict=True):
         own = {layer.name: layer.time_ms or 1e-9 for layer in network.layers if layer.name in end - start}
         found |= {name: float(whole_ms * share * time_ms / sum(own.values())) for name, time_ms in own.items()}

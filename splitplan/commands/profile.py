@@ -88,8 +88,8 @@ def profile(
 
     if is_bundle(model):
         given = {"encodings": coding.encodings, "bottleneck": coding.bottleneck, "data": data}
-        given["engine"] = None if measure.engine == ONNXRUNTIME else measure.engine
-        options.refuse(options.NOT_FOR_A_BUNDLE, flags, **given)
+        engine = None if measure.engine == ONNXRUNTIME else measure.engine
+        options.refuse(options.NOT_FOR_A_BUNDLE, flags, engine=engine, **given)
         bundle = Bundle(model, threads)
         out = out or reserve(default_path(f"{bundle.name}-device", origin_of(model)))
         result = timed_profile(bundle, threads)
@@ -151,7 +151,7 @@ def _add_batches(source: "Splitter | Bundle", result: "Profile", server: LocalSe
     result.save(out)  # worth having even if the server fails
     with located(f"{out} is written, but no batches were timed"), terminal.progress() as progress:
         progress("Starting a server", 0, 1)
-        with server.running(result.host and result.host.engine) as address:
+        with server.running(result.host.engine if result.host else None) as address:
             time_batches(source, result, address, server.token, progress)
 
 
