@@ -44,6 +44,8 @@ class Conditions(Record):
         frame_rate_hz: Requests a second; the next one ends the tail. None: a lone request.
         send_w_per_mbps: Added to `radio_power_w` for each of the first 6 Mbit/s.
         receive_w_per_mbps: Added to `receive_power_w` for each of the first 13 Mbit/s.
+        deadline_ms: Bars the split options that take longer on this link.
+        max_device_energy_j: Likewise for those that take more of the device's energy.
     """
 
     uplink_mbps: Positive
@@ -62,6 +64,8 @@ class Conditions(Record):
     frame_rate_hz: Positive | None = None
     send_w_per_mbps: NonNegative = 0
     receive_w_per_mbps: NonNegative = 0
+    deadline_ms: Positive | None = None
+    max_device_energy_j: Positive | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -126,7 +130,7 @@ def advise(
 
     Raises:
         InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
-            not given, or no cut can keep up with the frame rate.
+            not given, or no cut meets the frame rate and the limits.
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
@@ -134,8 +138,8 @@ def advise(
     conditions = _with_downlink(device, edge, conditions, goal)
     found = _predictions(device, edge, conditions, goal)
     instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
-    keeps_up = _keeping_up(found, conditions)
-    found, instant = list(compress(found, keeps_up)), list(compress(instant, keeps_up))
+    fits = _within_limits(found, conditions)
+    found, instant = list(compress(found, fits)), list(compress(instant, fits))
     ranking = sorted(found, key=lambda each: (each.score(goal), each.upload_bytes))
     # A score is a line in what a byte costs. Walk along the lower envelope, from the slowest link to the fastest.
     is_free = not score_per_byte(goal, conditions, 1)
@@ -248,20 +252,31 @@ def _with_downlink(device: Profile, edge: Profile | Sequence[Server] | None, lin
         return link
     assumed, faster = (link.model_copy(update={"downlink_mbps": ratio * mbps}) for ratio in (1, _MOST_ASYMMETRY))
     ranked = (_predictions(device, edge, each, goal) for each in (assumed, faster))
-    slow, fast = (min(compress(found, _keeping_up(found, link)), key=lambda x: x.score(goal)) for found in ranked)
+    slow, fast = (min(compress(found, _within_limits(found, link)), key=lambda x: x.score(goal)) for found in ranked)
     if slow.key != fast.key:
         check_assumed_downlink(device, mbps, slow.score(goal) - fast.score(goal), fast.score(goal))
     return assumed
 
 
-def _keeping_up(options: Sequence[SplitOption], link: Conditions) -> list[bool]:
+def _within_limits(options: Sequence[SplitOption], link: Conditions) -> list[bool]:
     """The predictions are for a request that never waits, so no stage may take longer than a frame."""
     slowest_ms = [max(option.device_ms, option.upload_ms, option.edge_ms) for option in options]
     frame_ms = 1e3 / link.frame_rate_hz if link.frame_rate_hz else math.inf
     if min(slowest_ms) > frame_ms:
         best = f"the best manages {1e3 / min(slowest_ms):.3g} a second"
         raise InputError(f"no cut can keep up with a frame rate of {link.frame_rate_hz:g}; {best}")
-    return [time_ms <= frame_ms for time_ms in slowest_ms]
+    most_ms, most_j = link.deadline_ms or math.inf, link.max_device_energy_j or math.inf
+    over = [
+        max(option.latency_ms / most_ms, option.device_energy_j / most_j) if time_ms <= frame_ms else math.inf
+        for option, time_ms in zip(options, slowest_ms, strict=True)
+    ]
+    if min(over) > 1:
+        x = options[over.index(min(over))]
+        name = f"{x.cut} as {x.encoding}" if x.encoding else "all on the device"
+        parts = {"the device": x.device_ms, "the link": x.transfer_ms, "the server": x.edge_ms}
+        takes = f"{x.latency_ms:.4g} ms, most of it at {max(parts, key=parts.__getitem__)}, and {x.device_energy_j:.3g} J"
+        raise InputError(f"no split option meets the limits. The nearest is {name}, which takes {takes}")
+    return [ratio <= 1 for ratio in over]
 
 
 def score_per_byte(goal: str, link: Conditions, uplink_mbps: float) -> float:

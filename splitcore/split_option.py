@@ -36,6 +36,7 @@ class SplitOption:
     upload_ms: float = 0
     return_ms: float = 0  # the round trip and the download
     device_energy_j: float = 0
+    energy_excess: float | None = None  # where a fleet minimises energy: the share of this option's above the least
     server: str | None = None  # None on the device, or if no server has a name
 
     # From the profile.

@@ -16,6 +16,7 @@ from splitcore.errors import InputError, InputWarning
 from splitplan import __version__, terminal
 from splitplan.commands.advise import advise
 from splitplan.commands.calibrate import calibrate
+from splitplan.commands.capacity import capacity
 from splitplan.commands.compare import compare
 from splitplan.commands.compress import compress
 from splitplan.commands.data import data
@@ -25,6 +26,7 @@ from splitplan.commands.loadtest import loadtest
 from splitplan.commands.optimize import optimize
 from splitplan.commands.options import Topic, with_flag_groups
 from splitplan.commands.outputs import checking_outputs
+from splitplan.commands.pareto import pareto
 from splitplan.commands.profile import profile
 from splitplan.commands.reproduce import reproduce
 from splitplan.commands.run import run
@@ -41,7 +43,7 @@ _NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jin
 
 _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Measure a model": (profile, compress, calibrate),
-    "Plan a network of users": (optimize, evaluate, simulate),
+    "Plan a network of users": (optimize, evaluate, simulate, pareto, capacity),
     "Compare solvers": (compare, sweep, reproduce),
     "Split a model for real devices and a server": (advise, export),
     "Run a split model": (serve, run, loadtest),

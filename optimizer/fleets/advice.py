@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from optimizer.advice import assumed_downlink_mbps, check_assumed_downlink
+from optimizer.advice import GOALS, Conditions, assumed_downlink_mbps, check_assumed_downlink
 from optimizer.compiled import announcing_compilation
-from optimizer.fleets.devices import Device, ids_of, options_of, pinned, tail_times
+from optimizer.fleets.devices import Device, ids_of, options_of, pinned, tail_times, with_energies
 from optimizer.fleets.queueing import STAGE_NAMES, FleetSimulation, SharedResources
 from optimizer.fleets.schema import CapacityPoint, Fleet, FleetPlan, PlannedDevice, RequestStream, SharedServer
 from optimizer.fleets.search import LONG_REPLAY, SHORT_REPLAY, CapacitySearch, DeviceKind, last_true, solo_costs
 from splitcore import limits
 from splitcore.engines import engine_of
-from splitcore.errors import InputError, InputWarning, located
+from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
 from splitcore.scheduler import BATCH, QUEUE
@@ -26,6 +26,7 @@ from splitcore.split_option import SplitOption
 
 ON_TIME = 0.99
 
+_UNLIMITED_MBPS = 1e9
 _POINTS = 10  # of the curve
 _PAST_THE_MOST = 1.5  # how far the curve goes, and where it is seen what is full
 
@@ -42,6 +43,8 @@ def advise_fleet(
     queue: int = QUEUE,
     progress: Progress = silent,
     servers: int = 1,
+    goal: str = "latency",
+    energy: Mapping[str, Any] | None = None,
 ) -> FleetPlan:
     """Choose a cut and an encoding for each of many devices that share servers, by replaying their requests.
 
@@ -56,6 +59,8 @@ def advise_fleet(
         queue: As for `serve`.
         progress: Called along the way with the stage's name, the steps done and the steps in all.
         servers: How many such servers there are, behind a balancer that takes them in turn.
+        goal: What to minimise among the mixes that are on time: "latency", or the devices' "energy".
+        energy: The keys of `Conditions` for every device's powers and modem, and `max_device_energy_j`.
 
     Returns:
         Each device's cut and encoding, the share on time, the latencies in ms, the most devices, and the servers
@@ -70,6 +75,8 @@ def advise_fleet(
         raise InputError(f"the edge's slowdown must be above 0, found {edge_slowdown}")
     if not 1 <= servers <= limits.SERVERS:
         raise InputError(f"the servers must be from 1 to {limits.SERVERS:,}, found {servers}")
+    if goal not in GOALS:
+        raise unknown("objective", goal, GOALS)
     if batch > 1 and not any(cut.batches for cut in edge.cuts):
         lacking = f"the server's profile of {edge.model} has no batch times, so batches are taken to gain nothing"
         warnings.warn(f"{lacking}; profile it with --batches {batch}", InputWarning, 2)
@@ -77,7 +84,10 @@ def advise_fleet(
     options = []
     for device, ids in zip(devices, ids_of(devices), strict=True):
         with located(f"device {ids[0]!r}"):
-            options.append(options_of(_with_downlink(device, edge, links.mean_mbps(device)), edge))
+            options.append(options_of(device := _with_downlink(device, edge, mbps := links.mean_mbps(device)), edge))
+            if energy or goal == "energy":
+                link = Conditions.parse({**(energy or {}), "uplink_mbps": mbps or _UNLIMITED_MBPS})
+                options[-1] = with_energies(options[-1], device, edge.result_bytes, link, goal)
     tails = {
         option.key: tail_times(option, edge, edge_slowdown) for own in options for option in own if option.encoding
     }

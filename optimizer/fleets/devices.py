@@ -7,7 +7,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from optimizer.advice import Conditions, advise
+from optimizer.advice import Conditions, advise, predict
 from optimizer.fleets.schema import RequestStream, TailTimes
 from optimizer.scenarios.files import find_profile, relative_to
 from optimizer.scenarios.values import Delay, Size, within
@@ -106,11 +106,28 @@ def options_of(device: Device, edge: Profile) -> list[SplitOption]:
             option,
             # A minimum cut that the profile does not list is no part of the baseline in which all send the input.
             sends_input=option.sends_input and option.cut in listed,
+            device_energy_j=0,
             upload_spread=_upload_spread(option.codec),
             device_spread=device_spread,
         )
         for option in advise(profile, edge, link).ranking
         if not (batched and option.encoding) or option.cut in batched or option.cut == device.cut
+    ]
+
+
+def with_energies(
+    options: Sequence[SplitOption], device: Device, result_bytes: int, link: Conditions, goal: str
+) -> list[SplitOption]:
+    """Those within the limit on energy. `link` has the device's mean rate, and the powers."""
+    link = link.model_copy(update=device.model_dump(include={"downlink_mbps", "frame_rate_hz"}))
+    energies_j = [predict(option, result_bytes, option.device_ms, 0, link).device_energy_j for option in options]
+    least_j, most_j = min(energies_j), link.max_device_energy_j or math.inf
+    if least_j > most_j:
+        raise InputError(f"no split option meets the limit on energy; the least takes {least_j:.3g} J")
+    return [
+        replace(option, device_energy_j=x, energy_excess=1 - least_j / max(x, 1e-300) if goal == "energy" else None)
+        for option, x in zip(options, energies_j, strict=True)
+        if x <= most_j
     ]
 
 

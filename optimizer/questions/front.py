@@ -24,7 +24,6 @@ from splitcore.errors import InputError, InputWarning
 from splitcore.progress import Progress, silent
 
 AXES = "latency", "energy", "late"
-BESIDE = "li-gd", "device-only", "edge-only", "neurosurgeon", "dnn-surgery", "iao", "dina"
 MOST_POINTS = 1_000
 
 # Powers of ten of the prices of latency and lateness, in an order in which each is near an earlier one.
@@ -53,7 +52,7 @@ def pareto(
     solver: str | solvers.Solver = solvers.DEFAULT,
     *,
     points: int = 20,
-    beside: Sequence[str | solvers.Solver] = BESIDE,
+    beside: Sequence[str | solvers.Solver] = solvers.BESIDE,
     seed: int | None = None,
     time_limit_s: float | None = None,
     progress: Progress = silent,
@@ -113,7 +112,7 @@ def _explore(trials: Trials, points: int) -> list[Plan]:
         snapshots.append(trials.solve(prices, start))
         plans.append(trials.scored(snapshots[-1]))
         front = undominated([*front, plans[-1]])
-    return sorted(front, key=lambda plan: figure_of(plan, "latency"))
+    return sorted(front[-points:], key=lambda plan: figure_of(plan, "latency"))
 
 
 def undominated(plans: list[Plan]) -> list[Plan]:

@@ -36,6 +36,7 @@ SOLVERS = {
     "iao": "solvers.baselines:iao",
     "dina": "solvers.baselines:dina",
 }
+BESIDE = "li-gd", "device-only", "edge-only", "neurosurgeon", "dnn-surgery", "iao", "dina"  # the paper's
 ANYTIME = "li-gd-plus", "li-gd", "gd"  # these ask `Run.should_stop`, so Ctrl-C can end them with a plan
 
 

@@ -25,7 +25,7 @@ def estimates(
 
     relative_to = {axis: as_labelled(axis, value) for axis, value in (relative_to or {}).items()}
     finished = [row for row in rows if row.get(metric) is not None]
-    by_seed = {(place(row), row["seed"]): row[metric] for row in finished}
+    by_seed = {(place(row), row.get("seed")): row[metric] for row in finished}
     samples = defaultdict(list)
     for row in finished:
         if not relative_to:

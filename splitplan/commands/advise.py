@@ -1,6 +1,6 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
@@ -48,9 +48,13 @@ class SetupFlags:
 
 @dataclass(frozen=True)
 class EnergyFlags:
-    objective: Annotated[str, Topic.ENERGY.option("NAME", "What to minimise: latency, or the device's energy.")] = (
-        "latency"
-    )
+    objective: Annotated[
+        str, Topic.ENERGY.option("NAME", "What to minimise: latency, or the device's energy.", "--objective", "--minimize")
+    ] = "latency"
+    max_device_energy_j: Annotated[
+        float | None,
+        Topic.LIMITS.option("J", "The most of the device's energy for a request.", "--max-device-energy-j", "--max-energy-j"),
+    ] = None
     device_power_w: Annotated[float, Topic.ENERGY.option("W", "The device's power while computing.")] = 1
     modem: Annotated[
         str | None, Topic.ENERGY.option("NAME", "lte or wifi: a published power model for sending, receiving and tail.")
@@ -59,12 +63,21 @@ class EnergyFlags:
     radio_tail_w: Annotated[float | None, Topic.ENERGY.option("W", "The power in the tail after a transfer.")] = None
     radio_tail_s: Annotated[float | None, Topic.ENERGY.option("S", "How long that tail lasts.")] = None
 
+    @property
+    def goal(self) -> str:
+        return "energy" if self.objective == "device-energy" else self.objective
+
+    def stated(self) -> dict[str, Any]:
+        """As keys of `Conditions`."""
+        return {x.name: getattr(self, x.name) for x in fields(self)[1:] if getattr(self, x.name) != x.default}
+
 
 @dataclass(frozen=True)
 class CapacityFlags:
     on_time: Annotated[
         str | None, Topic.FLEET.option("SHARE", "The share on time that defines the server's capacity. Default: 99%.")
     ] = None
+    max_late: Annotated[str | None, Topic.FLEET.option("SHARE", "The same as the share that may be late.")] = None
     servers: Annotated[int | None, Topic.FLEET.option("N", "How many such servers are behind a load balancer.")] = None
     workers: Annotated[int | None, Topic.FLEET.option("N", "The server's --workers, as for `serve`.")] = None
     batch: Annotated[int | None, Topic.FLEET.option("N", "The server's --batch.")] = None
@@ -83,10 +96,11 @@ def advise(
     ] = 0,
     setup: SetupFlags,
     limits: LimitFlags,
+    max_latency_ms: Annotated[float | None, Topic.LIMITS.option("MS", "For one device, --deadline-ms.")] = None,
     energy: EnergyFlags,
     fleet: FleetFlags,
     capacity: CapacityFlags,
-    plot: Annotated[Path, Topic.OUTPUT.option("FILE", "The plot, as .png, .svg or .pdf.")] = _PLOT,
+    plot: options.Plot = _PLOT,
     json: options.Json = False,
 ) -> None:
     """Find the best cut and encoding for one device, or for many. It goes by measured times.
@@ -104,14 +118,16 @@ def advise(
     if fleet.devices is not None:
         out = reserve(capacity.out or options.RESULTS_FOLDER / "fleet.json")
         reason = "does not apply to --devices, which plans for answers on time"
-        options.refuse(reason, energy, interval_ms=interval_ms or None)
-        _advise_fleet(setup, _load_devices(setup, fleet, link, limits), fleet.shared_uplink, capacity, out, plot, json)
+        options.refuse(reason, interval_ms=interval_ms or None, max_latency_ms=max_latency_ms)
+        devices = _load_devices(setup, fleet, link, limits)
+        _advise_fleet(setup, devices, fleet.shared_uplink, capacity, energy, out, plot, json)
         return
-    options.refuse("needs --devices, which may be 1", fleet, capacity, deadline_ms=limits.deadline_ms)
+    options.refuse("needs --devices, which may be 1", fleet, capacity)
+    limits = replace(limits, deadline_ms=min((x for x in (limits.deadline_ms, max_latency_ms) if x is not None), default=None))
     if not link.trace:
         options.refuse("needs --trace", interval_ms=interval_ms or None)
-    elif energy.objective != "latency":
-        raise InputError("--trace replays `run --cut auto`, which chooses by latency")
+    elif energy.goal != "latency" or energy.max_device_energy_j or limits.deadline_ms:
+        raise InputError("--trace replays `run --cut auto`, which chooses by latency; for limits on it, add --devices 1")
     trace = link.load_trace()
     device, conditions, advice = _rank(setup, trace.mean_mbps if trace else link.uplink_mbps or 0, limits, energy)
     if trace:
@@ -138,8 +154,7 @@ def _rank(
         "device_slowdown": setup.device_slowdown,
         "edge_slowdown": slowdowns[0],
         "frame_rate_hz": setup.frame_rate_hz,
-    } | without_none(vars(energy) | vars(limits))
-    del stated["objective"]
+    } | without_none(energy.stated() | vars(limits))
     conditions, device = advice.Conditions.parse(stated), find_profile(setup.device_profile)
     servers = [
         advice.Server.parse(
@@ -152,7 +167,7 @@ def _rank(
         )
         for at, name in enumerate(names)
     ]
-    result = advice.advise(device, servers if len(servers) > 1 else servers[0].profile, conditions, energy.objective)
+    result = advice.advise(device, servers if len(servers) > 1 else servers[0].profile, conditions, energy.goal)
     if setup.edge is None and setup.device_slowdown == slowdowns[0]:
         terminal.note(_NO_FASTER)
     for server in servers:
@@ -244,6 +259,7 @@ def _advise_fleet(
     devices: "list[Device]",
     shared_uplink: bool,
     capacity: CapacityFlags,
+    energy: EnergyFlags,
     out: Path,
     plot: Path,
     json: bool,
@@ -257,7 +273,12 @@ def _advise_fleet(
 
     with located("--on-time"):
         on_time = parse_share(capacity.on_time)
-    stated = without_none(vars(capacity) | {"on_time": on_time, "out": None})
+    if capacity.max_late is not None:
+        options.refuse("says the same as --max-late; give one", on_time=capacity.on_time)
+        with located("--max-late"):
+            on_time = 1 - parse_share(capacity.max_late)
+    stated = without_none(vars(capacity) | {"on_time": on_time, "out": None, "max_late": None})
+    stated |= {"goal": energy.goal, "energy": energy.stated()}
     edge, slowdown = (
         find_profile(setup.edge[0] if setup.edge else setup.device_profile),
         (setup.edge_slowdown or [1])[-1],

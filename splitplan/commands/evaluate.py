@@ -10,7 +10,7 @@ from splitplan.commands import options
 from splitplan.commands.options import ScenarioFlags, Topic
 
 _ALTERNATIVES = 5
-_HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence", "predicted"
+_HISTORY = "solver", "status", "solve_s", "margin", "cut_trials", "convergence", "predicted", "prices"
 
 
 def evaluate(
@@ -48,7 +48,8 @@ def evaluate(
         terminal.show_json(asdict(explanation) if explanation else scored.model_dump())
     elif explanation is None:
         terminal.show("\n".join(plan_text.plan_lines(problem, scored)))
-        terminal.show_table(plan_text.cut_grid(scored))
+        for index, grid in enumerate(plan_text.plan_grids(scored)):
+            terminal.show_table(grid, after_table=index > 0)
     else:
         terminal.show("\n".join(plan_text.user_lines(explanation, scored.user(explanation.user))))
         if scored.snapshot:

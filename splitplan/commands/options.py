@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option
 
-from splitcore.errors import InputError
+from optimizer.solvers import SOLVERS
+from splitcore.errors import InputError, located
 
 if TYPE_CHECKING:
     from optimizer.fleets.devices import Device
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 DATA_FOLDER = Path("data/cifar10")
 RESULTS_FOLDER = Path("results")
+NOT_MET = 1  # the exit status if no plan meets the limits
 INTERRUPTED = 130  # the exit status after Ctrl-C, as a shell gives it
 NOT_FOR_A_BUNDLE = "does not apply to a bundle, which has all that built in"
 
@@ -106,6 +108,8 @@ def without_none(values: dict[str, Any]) -> dict[str, Any]:
 Json = Annotated[bool, Topic.OUTPUT.switch("--json", "Print the result as JSON.")]
 Report = Annotated[Path | None, Topic.OUTPUT.option("FILE.html", "Also write a self-contained page with plots.")]
 Csv = Annotated[Path | None, Topic.OUTPUT.option("FILE.csv", "Also write the result as a table.")]
+Latex = Annotated[Path | None, Topic.OUTPUT.option("FILE.tex", "Also write the result as a LaTeX table.")]
+Plot = Annotated[Path, Topic.OUTPUT.option("FILE", "The plot, as .png, .svg or .pdf.")]
 
 Model = Annotated[str, Argument(help=f"nin, yolov2-tiny, vgg16, {_MODEL_FORMS}.")]
 ModelOrBundle = Annotated[str, Argument(help="A bundle's folder, or a model as for `profile`.")]
@@ -149,6 +153,7 @@ Insecure = Annotated[
 Scenario = Annotated[
     Path | None, Argument(help="A YAML file, or city, compressed, mixed, reduced or street. Default: paper.")
 ]
+Solver = Annotated[str, Topic.SOLVER.option("NAME", f"{', '.join(SOLVERS)}, or [LABEL=]file.py:function.")]
 Rescore = Annotated[bool, Topic.SCENARIO.switch("--rescore", "Use the plan even if the scenario has changed.")]
 Margin = Annotated[
     str | None,
@@ -345,6 +350,24 @@ class SolverFlags:
     tight_bound: Annotated[
         bool, Topic.SOLVER.switch("--tight-bound", "Count interference in the lower bound. It is far slower.")
     ] = False
+
+    def keywords(self, margin: float | None) -> dict[str, Any]:
+        """For `solve`. `margin` is the flag's, as a number."""
+        return {"seed": self.seed, "time_limit_s": self.time_limit, "margin": margin, "threads": self.threads}
+
+
+@dataclass(frozen=True)
+class PlanLimitFlags:
+    max_late: Annotated[str | None, Topic.LIMITS.option("SHARE", "The most that may be late, as 0.01 or 1%.")] = None
+    max_energy_j: Annotated[float | None, Topic.LIMITS.option("J", "The most energy for a request, on average.")] = None
+    max_device_energy_j: Annotated[float | None, Topic.LIMITS.option("J", "The same, on the device alone.")] = None
+    max_latency_ms: Annotated[float | None, Topic.LIMITS.option("MS", "The longest mean latency.")] = None
+
+    def stated(self) -> dict[str, Any]:
+        from optimizer.scenarios.values import parse_share
+
+        with located("--max-late"):
+            return without_none(vars(self) | {"max_late": parse_share(self.max_late)})
 
 
 @dataclass(frozen=True)

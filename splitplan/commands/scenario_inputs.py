@@ -34,8 +34,18 @@ def load_problem(
     flags: ScenarioFlags,
     solvers: Sequence[str] = (),
     traffic: ReplayFlags | None = None,
-    check: Callable[[Scenario], None] | None = None,
+    check: Callable[[Scenario], object] | None = None,
 ) -> Problem:
+    return problem_of(load_scenario(path, flags, solvers, traffic, check), path, solvers)
+
+
+def load_scenario(
+    path: Path | None,
+    flags: ScenarioFlags,
+    solvers: Sequence[str] = (),
+    traffic: ReplayFlags | None = None,
+    check: Callable[[Scenario], object] | None = None,
+) -> Scenario:
     """A second process shares the compiling of the `solvers`, also while a model is profiled.
 
     A network that is too large for one of them is refused before any work; so is one that `check` raises an error for.
@@ -48,7 +58,7 @@ def load_problem(
     if check:
         check(stated)
 
-    built_in = [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
+    built_in = _built_in(solvers)
 
     def make_profile(name: str) -> Profile | None:
         if name in BUILT_IN and find_spec("torch"):
@@ -64,10 +74,18 @@ def load_problem(
             for name in built_in[1:]:
                 compile_kernels(name, likely_needs(stated), False)
             compiler.finish()
+    return scenario
+
+
+def _built_in(solvers: Sequence[str]) -> list[str]:
+    return [solver.lower() for solver in solvers if solver.lower() in SOLVERS]
+
+
+def problem_of(scenario: Scenario, path: Path | None, solvers: Sequence[str]) -> Problem:
     with announcing_compilation(lambda message, *_: terminal.note(message)):  # a bar would not outlast the block
         with located(path or "the scenario"), terminal.progress() as progress:
             problem = build_problem(scenario, progress)
-        if len(built_in) > 1:
+        if len(built_in := _built_in(solvers)) > 1:
             _compile_in_parallel(built_in, needs_of(problem))
     return problem
 
@@ -80,23 +98,21 @@ def _compile_in_parallel(solvers: Sequence[str], needs: Needs) -> None:
         compiler.finish()
 
 
-def prepare_to_solve(
-    path: Path | None, flags: ScenarioFlags, solvers: list[str], search: SolverFlags, traffic: ReplayFlags | None = None
-) -> tuple[Problem, Callable[..., Plan]]:
-    """The problem, and `solve` with the problem and the solver's flags filled in."""
-    for name in solvers:
-        find_solver(name)  # a typo should not have to wait for a profile
-    margin = load_margin(search.margin, solvers)
-    problem = load_problem(path, flags, solvers, traffic)
-    return problem, partial(
-        solve, problem, seed=search.seed, time_limit_s=search.time_limit, margin=margin, threads=search.threads
-    )
+def solver_names(listed: Sequence[str]) -> list[str]:
+    """From flags that may join several by commas. A typo should not have to wait for a profile, so each is looked up."""
+    names = list(dict.fromkeys(name.strip() for each in listed for name in each.split(",") if name.strip()))
+    labels = [find_solver(name).name for name in names]
+    if twice := [label for label in labels if labels.count(label) > 1 and label not in SOLVERS]:
+        raise InputError(f"two solvers have the label {twice[0]!r}")
+    return names
 
 
 def replay_again(problem: Problem, plan: Plan, solver: str, flags: SolverFlags, progress: Progress) -> Replay:
     """The replay behind a plan's `expected`, with all that a page plots."""
     seed = problem.seed if flags.seed is None else flags.seed
     run = Run(seed, flags.time_limit or math.inf, None, progress, margin=plan.margin)
+    if plan.prices:  # its first plan was the best of many
+        return replay(problem, plan, solver, run, problem.seed)
     # A user's policy may set itself up at time 0, so it is asked for that plan too.
     return replay(problem, None if is_file_solver(solver) else plan, solver, run, problem.seed)
 

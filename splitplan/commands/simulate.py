@@ -48,6 +48,7 @@ def simulate(
     from optimizer.scenarios.schema import Scenario
     from splitcore.files.table import write_table
     from splitplan.commands.scenario_inputs import check_same_scenario, load_problem
+    from splitplan.reports.plan_text import groups_grid
 
     def check(stated: Scenario) -> None:
         simulation.check_simulation(stated, draws, bool(csv and stated.traffic))
@@ -70,6 +71,8 @@ def simulate(
         _show_replay(result)
     else:
         _show_monte_carlo(problem, result)
+    if not json and (groups := groups_grid({result.solver: result.groups})):
+        terminal.show_table(groups, after_table=True)
     for path in filter(None, (users_csv, None if isinstance(result, Replay) else csv)):
         write_table(path, list(type(result.users[0]).model_fields), map(dict, result.users))
     if csv and isinstance(result, Replay):

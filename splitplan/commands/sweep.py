@@ -1,3 +1,4 @@
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,10 +41,13 @@ def run_experiment(
     from optimizer.sweeps.experiment import load_experiment
     from optimizer.sweeps.points import expand
     from optimizer.sweeps.runner import TABLE, run_points
+    from optimizer.sweeps.statistics import means_over_seeds
+    from splitcore.files.table import write_table
     from splitplan.commands.scenario_inputs import load_margin, profile_built_in
+    from splitplan.reports.latex import write_latex
     from splitplan.reports.sweep_plots import draw_plots
 
-    reserve(folder / TABLE)
+    means_csv, means_tex, _ = (reserve(folder / name) for name in ("means.csv", "means.tex", TABLE))
     experiment = load_experiment(path, full)
     with located(path):
         points = expand(experiment.with_margin(load_margin(margin, experiment.solvers)), profile_built_in)
@@ -52,12 +56,16 @@ def run_experiment(
     for row in result.failures[:_FAILURES_SHOWN]:
         place = ", ".join(f"{key} = {value}" for key, value in row.items() if key != "error")
         terminal.note(f"failed: {place}: {row['error']}")
+    means = means_over_seeds(result.rows, list(experiment.axes))
+    write_table(means_csv, list(dict.fromkeys([*experiment.axes, *chain(*means)])), means)
+    write_latex(means_tex, list(experiment.axes), means)
     return {
         "experiment": path.stem,
         "points": len(result.rows),
         "reused": result.reused,
         "failed": len(result.failures),
         "table": str(result.table),
+        "means": [str(means_csv), str(means_tex)],
         "plots": [str(plot) for plot in draw_plots(experiment, result.rows, plot_folder)],
     }
 
@@ -71,6 +79,6 @@ def finish(outcome: dict[str, Any] | list[dict[str, Any]], json: bool) -> None:
         terminal.show(
             "{experiment}: {points:,} points, {reused:,} from an earlier run, {failed:,} failed".format(**each)
         )
-        terminal.show("\n".join(f"  {file}" for file in (each["table"], *each["plots"])))
+        terminal.show("\n".join(f"  {file}" for file in (each["table"], *each["means"], *each["plots"])))
     if any(each["failed"] for each in outcomes):
         raise Exit(1)

@@ -34,6 +34,8 @@ def fleet_lines(plan: FleetPlan) -> list[str]:
     latencies = ", ".join(f"p{x} {_ms(getattr(fleet, f'p{x}_latency_ms'))} ms" for x in PERCENTILES)
     server = f"busy {fleet.server_busy_share:.0%} of the time, with batches of {figure(fleet.mean_batch or 0)}"
     facts = {"Latency": latencies if fleet.p50_latency_ms is not None else "no request is answered"}
+    if energy_j := fmean(device.device_energy_j for device in fleet.devices):
+        facts["Energy"] = f"mean {figure(energy_j)} J on a device, for a request"
     server = f"{fleet.server.engine}, " * bool(fleet.server.engine) + f"{server} on average"
     label = "Server" if fleet.servers == 1 else f"{fleet.servers:,} servers"
     facts |= {label: server if fleet.mean_batch else "not used", **_capacity(fleet)}

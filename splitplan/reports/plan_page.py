@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from optimizer.plans.replay_schema import Replay
-from optimizer.plans.schema import Plan
+from optimizer.plans.schema import Expected, Plan, Summary
 from optimizer.problems.problem import Problem
 from splitplan.reports import plan_plots
 from splitplan.reports.figures import styled
@@ -21,6 +21,7 @@ from splitplan.reports.plan_text import (
     descent_text,
     expected_cost,
     extent_of,
+    group_grid,
     option_label,
     reference_lines,
     scenario_hints,
@@ -39,6 +40,8 @@ def write_plan_page(path: Path, problem: Problem, plans: Sequence[Plan], replays
         if len(plans) > 1:
             bars = {"The solvers side by side": plan_plots.comparison_figure(plans)}
             sections.append(Section("Solvers", column_notes(plans), comparison_grid(plans), bars))
+        if groups := group_grid(plans):
+            sections.append(Section("Groups of users", grid=groups))
         if replays:
             sections.append(over_time_section(problem, replays))
         figures = {
@@ -68,6 +71,10 @@ def _summary_section(heading: str, problem: Problem, plan: Plan) -> Section:
     return Section(heading, [opening, *reference_lines(problem)], tiles=_tiles(plan), facts=_remarks(problem, plan))
 
 
+def _on_device(figures: Summary | Expected) -> str:
+    return f"{figure(figures.mean_device_energy_j)} J on the device"
+
+
 def _tiles(plan: Plan) -> list[Tile]:
     if (found := plan.expected) and found.seconds:
         return [
@@ -76,7 +83,7 @@ def _tiles(plan: Plan) -> list[Tile]:
                 "Mean latency", f"{figure(found.mean_latency_ms)} ms", f"95% within {figure(found.p95_latency_ms)} ms"
             ),
             Tile("Late requests", f"{found.late_share:.1%}", f"{found.dropped_share:.1%} are dropped"),
-            Tile("Mean energy", f"{figure(found.mean_energy_j or 0)} J", "For a request"),
+            Tile("Mean energy", f"{figure(found.mean_energy_j or 0)} J", f"For a request; {_on_device(found)}"),
         ]
     bound = "Lower is better"
     if plan.gap is not None:
@@ -86,7 +93,7 @@ def _tiles(plan: Plan) -> list[Tile]:
         latency = f"95% within {figure(summary.p95_latency_ms)} ms; {summary.speedup:.2f}x as fast as no offloading"
         late = f"{summary.late_users:,} of {len(plan.users):,}"
         late += f", by {figure(summary.overrun_ms)} ms in all" * bool(summary.late_users)
-        energy = f"A reduction of {summary.energy_reduction:.2f}x against no offloading"
+        energy = f"A reduction of {summary.energy_reduction:.2f}x against no offloading; {_on_device(summary)}"
         units = f"On {figure(summary.edge_units)} edge units{cloud_text(plan)}"
         tiles += [
             Tile("Mean latency", f"{figure(summary.mean_latency_ms)} ms", latency),

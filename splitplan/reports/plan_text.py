@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optimizer.plans.schema import Expected, Plan, PlannedUser, Summary
+from optimizer.plans.schema import Expected, GroupFigures, Plan, PlannedUser, Summary
 from optimizer.problems.problem import Problem
 from splitcore.split_option import sends_input
 from splitplan.reports.grid import Grid, cut_label, figure, interval_text, labelled_lines
@@ -38,7 +38,7 @@ def _figure_lines(plan: Plan) -> list[str]:
         lines += [
             f"Latency  mean {figure(summary.mean_latency_ms)} ms, p95 {figure(summary.p95_latency_ms)} ms; "
             f"speed-up {summary.speedup:.2f}x over no offloading",
-            f"Energy   mean {figure(summary.mean_energy_j)} J; reduction {summary.energy_reduction:.2f}x",
+            f"Energy   {energy_text(summary)}; reduction {summary.energy_reduction:.2f}x",
             f"Late     {summary.late_users:,} ({summary.late_share:.1%}), by {figure(summary.overrun_ms)} ms in all"
             + _if_slower(summary),
             _edge_line(plan, summary),
@@ -50,6 +50,20 @@ def _figure_lines(plan: Plan) -> list[str]:
     if plan.cut_trials:
         lines.append(f"Descent  {descent_text(plan)}")
     return lines
+
+
+def energy_text(figures: Summary | Expected) -> str:
+    device_j = figures.mean_device_energy_j
+    return f"mean {figure(figures.mean_energy_j or 0)} J" + f", {figure(device_j)} of it on the device" * bool(device_j)
+
+
+def limits_text(plan: Plan) -> str:
+    return "; ".join(
+        f"{each.figure} {figure(each.value)}"
+        + f" ({interval_text(each.interval)})" * bool(each.interval)
+        + f" is {'within' if each.met else 'over'} {each.limit:g}"
+        for each in plan.limits
+    )
 
 
 def descent_text(plan: Plan) -> str:
@@ -80,7 +94,7 @@ def _over_time_lines(plan: Plan, found: Expected) -> list[str]:
         f"Over {extent_of(found)}:",
         f"Cost     {found.cost:.4f}{interval}" + (f"; the search predicted {predicted.cost:.4f}" if predicted else ""),
         f"Latency  mean {figure(found.mean_latency_ms)} ms, p95 {figure(found.p95_latency_ms)} ms",
-        f"Energy   mean {figure(found.mean_energy_j or 0)} J",
+        f"Energy   {energy_text(found)}",
         f"Late     {found.late_share:.1%}, with {found.dropped_share:.1%} dropped"
         + (f"; the search predicted {predicted.late_share:.1%}" if predicted else ""),
         *([_edge_line(plan, plan.summary)] if plan.summary else []),
@@ -108,6 +122,7 @@ def _if_slower(summary: Summary) -> str:
 def scenario_hints(problem: Problem, plan: Plan) -> dict[str, str]:
     """By what each is about."""
     hints = {
+        "Limits": limits_text(plan),
         "Load": load_text(plan.expected),
         "Streams": overload_text(plan.expected),
         "Radio": _radio(problem, plan),
@@ -239,6 +254,25 @@ def cut_grid(plan: Plan) -> Grid:
     return Grid(["Cut", "Users", "Mean ms", "Mean J", "Late"][:shown], [each[:shown] for each in rows])
 
 
+def plan_grids(plan: Plan) -> list[Grid]:
+    return [cut_grid(plan), *filter(None, [group_grid([plan])])]
+
+
+def group_grid(plans: Sequence[Plan]) -> Grid | None:
+    return groups_grid({plan.solver: (plan.expected or plan).groups for plan in plans})
+
+
+def groups_grid(by_solver: Mapping[str, Sequence[GroupFigures]]) -> Grid | None:
+    """None if no group is named."""
+    rows = [
+        [f"{solver}: " * (len(by_solver) > 1) + x.id, f"{x.users:,}", f"{x.cost:.4f}", f"{x.late_share:.1%}"]
+        + [figure(value) for value in (x.mean_latency_ms, x.mean_energy_j, x.mean_device_energy_j)]
+        for solver, groups in by_solver.items()
+        for x in groups
+    ]
+    return Grid(["Group", "Users", "Cost", "Late", "Mean ms", "Mean J", "Device J"], rows) if rows else None
+
+
 def _replayed_grid(plans: Sequence[Plan]) -> Grid:
     rows = [
         [
@@ -251,13 +285,14 @@ def _replayed_grid(plans: Sequence[Plan]) -> Grid:
             figure(found.mean_latency_ms),
             figure(found.p95_latency_ms),
             figure(found.mean_energy_j or 0),
+            figure(found.mean_device_energy_j),
             f"{plan.solve_s:.2f}",
         ]
         for plan in plans
         if (found := plan.expected)
     ]
     headers = ["Over time", "Cost", "95% interval", "Late", "95% interval", "Dropped", "Mean ms", "p95 ms"]
-    return Grid([*headers, "Mean J", "Solve s"], rows)
+    return Grid([*headers, "Mean J", "Device J", "Solve s"], rows)
 
 
 def comparison_grid(plans: Sequence[Plan]) -> Grid:
@@ -270,6 +305,7 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
         "p95 ms",
         "Speed-up",
         "Energy red.",
+        "Device J",
         "Late",
         "+1%",
         "+5%",
@@ -286,6 +322,7 @@ def comparison_grid(plans: Sequence[Plan]) -> Grid:
             figure(summary.p95_latency_ms),
             f"{summary.speedup:.2f}x",
             f"{summary.energy_reduction:.2f}x",
+            figure(summary.mean_device_energy_j),
             f"{summary.late_share:.1%}",
             figure(summary.late_share_1pct_slower, ".1%"),
             figure(summary.late_share_5pct_slower, ".1%"),

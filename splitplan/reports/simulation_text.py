@@ -6,14 +6,15 @@ from optimizer.plans.monte_carlo import Simulation
 from optimizer.plans.replay_schema import Replay
 from optimizer.problems.problem import Problem
 from splitplan.reports.grid import Grid, figure, interval_text
-from splitplan.reports.plan_text import load_text, overload_text
+from splitplan.reports.plan_text import energy_text, load_text, overload_text
 
 _PERCENTILES = 50, 95, 99
 
 
 def simulation_lines(problem: Problem, result: Simulation) -> list[str]:
     noise = f"fading correlation {problem.fading_correlation:g}, compute spread {problem.compute_spread:g}"
-    return [f"{result.solver}: {len(result.users):,} users, {result.draws:,} draws with {noise}"]
+    first = f"{result.solver}: {len(result.users):,} users, {result.draws:,} draws with {noise}"
+    return [first, f"Energy: {energy_text(result)}"]
 
 
 def planned_against_simulated(result: Simulation) -> Grid:
@@ -46,6 +47,7 @@ def replay_lines(result: Replay) -> list[str]:
         lines.append(f"{asked}, each in force {result.plan_delay_ms:g} ms later; {result.handovers:,} handovers")
     elif result.handovers:
         lines.append(f"The plan was held, through {result.handovers:,} handovers")
+    lines.append(f"Energy: {energy_text(result)}")
     load = load_text(result)
     return lines + [text[0].upper() + text[1:] for text in (load and f"Load: {load}", overload_text(result)) if text]
 

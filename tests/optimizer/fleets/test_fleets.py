@@ -179,8 +179,8 @@ def test_the_mix_is_nearly_the_best_of_all(seed):
         fleet.devices,
         12,
     )
-    least = min(cost_of(simulation.replay(mix)) for mix in combinations_with_replacement(found, 7))
-    assert cost_of(simulation.replay([x.option for x in fleet.devices])) <= least + 0.025
+    least = min(cost_of(simulation.replay(mix), mix) for mix in combinations_with_replacement(found, 7))
+    assert cost_of(simulation.replay(mix := [x.option for x in fleet.devices]), mix) <= least + 0.025
 
 
 def test_each_device_gets_what_it_is_allowed():
