@@ -274,7 +274,9 @@ def _within_limits(options: Sequence[SplitOption], link: Conditions) -> list[boo
         x = options[over.index(min(over))]
         name = f"{x.cut} as {x.encoding}" if x.encoding else "all on the device"
         parts = {"the device": x.device_ms, "the link": x.transfer_ms, "the server": x.edge_ms}
-        takes = f"{x.latency_ms:.4g} ms, most of it at {max(parts, key=parts.__getitem__)}, and {x.device_energy_j:.3g} J"
+        takes = (
+            f"{x.latency_ms:.4g} ms, most of it at {max(parts, key=parts.__getitem__)}, and {x.device_energy_j:.3g} J"
+        )
         raise InputError(f"no split option meets the limits. The nearest is {name}, which takes {takes}")
     return [ratio <= 1 for ratio in over]
 

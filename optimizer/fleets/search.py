@@ -82,7 +82,11 @@ def solo_costs(
             size = times.good_size(resources.server.batch, (deadline_s - unloaded_s + times.usual_s(1)) / 2)
             server_s = times.usual_s(size) / size / resources.server.workers + tail.handling_ms / 1e3
         hopeless = unloaded_s > deadline_s and not stream.trace
-        cost = 1 + _LATENCY_WEIGHT * unloaded_s / deadline_s if hopeless else cost_of(simulation.replay([option]), [option])
+        cost = (
+            1 + _LATENCY_WEIGHT * unloaded_s / deadline_s
+            if hopeless
+            else cost_of(simulation.replay([option]), [option])
+        )
         uplink_s = resources.upload_s(stream, option) * resources.shared_uplink
         found[option] = SoloCost(cost, stream.frame_rate_hz * server_s, stream.frame_rate_hz * uplink_s)
     return dict(sorted(found.items(), key=lambda item: item[1].cost))
@@ -211,7 +215,9 @@ class _MixSearch:
             if len(self._costs) >= self._most_mixes or self._least_cost(mix) >= best:
                 return math.inf
             replayed = self._simulation.replay(self.options(mix))
-            self._costs[mix] = cost_of(replayed, self.options(mix), self._rate_hz) + _LATENCY_WEIGHT * (replayed.on_time_share < self._on_time)
+            self._costs[mix] = cost_of(replayed, self.options(mix), self._rate_hz) + _LATENCY_WEIGHT * (
+                replayed.on_time_share < self._on_time
+            )
         return self._costs[mix]
 
     def _least_cost(self, mix: Mix) -> float:

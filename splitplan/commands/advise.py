@@ -49,11 +49,14 @@ class SetupFlags:
 @dataclass(frozen=True)
 class EnergyFlags:
     objective: Annotated[
-        str, Topic.ENERGY.option("NAME", "What to minimise: latency, or the device's energy.", "--objective", "--minimize")
+        str,
+        Topic.ENERGY.option("NAME", "What to minimise: latency, or the device's energy.", "--objective", "--minimize"),
     ] = "latency"
     max_device_energy_j: Annotated[
         float | None,
-        Topic.LIMITS.option("J", "The most of the device's energy for a request.", "--max-device-energy-j", "--max-energy-j"),
+        Topic.LIMITS.option(
+            "J", "The most of the device's energy for a request.", "--max-device-energy-j", "--max-energy-j"
+        ),
     ] = None
     device_power_w: Annotated[float, Topic.ENERGY.option("W", "The device's power while computing.")] = 1
     modem: Annotated[
@@ -123,11 +126,15 @@ def advise(
         _advise_fleet(setup, devices, fleet.shared_uplink, capacity, energy, out, plot, json)
         return
     options.refuse("needs --devices, which may be 1", fleet, capacity)
-    limits = replace(limits, deadline_ms=min((x for x in (limits.deadline_ms, max_latency_ms) if x is not None), default=None))
+    limits = replace(
+        limits, deadline_ms=min((x for x in (limits.deadline_ms, max_latency_ms) if x is not None), default=None)
+    )
     if not link.trace:
         options.refuse("needs --trace", interval_ms=interval_ms or None)
     elif energy.goal != "latency" or energy.max_device_energy_j or limits.deadline_ms:
-        raise InputError("--trace replays `run --cut auto`, which chooses by latency; for limits on it, add --devices 1")
+        raise InputError(
+            "--trace replays `run --cut auto`, which chooses by latency; for limits on it, add --devices 1"
+        )
     trace = link.load_trace()
     device, conditions, advice = _rank(setup, trace.mean_mbps if trace else link.uplink_mbps or 0, limits, energy)
     if trace:

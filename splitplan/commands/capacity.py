@@ -52,7 +52,9 @@ def capacity(
         network = load_scenario(scenario, changes, [solver], check=lambda x: capacity_search.Axis.of(x, vary))
         try:
             with terminal.progress() as progress:
-                found = capacity_search.capacity(network, vary, stated, solver, seeds=seeds, progress=progress, **settings)
+                found = capacity_search.capacity(
+                    network, vary, stated, solver, seeds=seeds, progress=progress, **settings
+                )
         except LimitsNotMet as error:
             terminal.note(f"error: {error}")
             raise Exit(options.NOT_MET) from None

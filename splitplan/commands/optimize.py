@@ -25,7 +25,8 @@ def optimize(
     start: Annotated[Path | None, Topic.SOLVER.option("PLAN", "Warm-start from this earlier plan.")] = None,
     search: SolverFlags,
     minimize: Annotated[
-        str | None, Topic.LIMITS.option("NAME", "energy, device-energy, latency or units. Default: the scenario's cost.")
+        str | None,
+        Topic.LIMITS.option("NAME", "energy, device-energy, latency or units. Default: the scenario's cost."),
     ] = None,
     limits: PlanLimitFlags,
     out: Annotated[Path, Topic.OUTPUT.option("FILE", "Where to write the plan.")] = _PLAN,
@@ -53,7 +54,9 @@ def optimize(
         try:
             with terminal.progress() as progress:
                 if limited:
-                    plan = within_limits.minimize(problem, minimize or "cost", stated, solver, progress=progress, **settings)
+                    plan = within_limits.minimize(
+                        problem, minimize or "cost", stated, solver, progress=progress, **settings
+                    )
                 else:
                     certify: Any = "tight" if search.tight_bound else True
                     plan = solve(problem, solver, start=start, progress=progress, certify=certify, **settings)

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from optimizer.compiled import COMPILING, announcing_compilation, when_compiling
-from optimizer.planner import solve
 from optimizer.plans.replay_schema import Replay
 from optimizer.plans.schema import Plan
 from optimizer.precompile import Needs, compile_kernels, likely_needs, needs_of

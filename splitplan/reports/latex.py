@@ -48,7 +48,10 @@ def write_latex(path: Path, labels: Sequence[str], rows: Sequence[Mapping[str, A
     header = [as_text(each) for each in (*labels, *HEADINGS.values())]
     cells = [
         [as_text(row[label]) for label in labels]
-        + [f"${plus_or_minus(*pair, _PLUS_OR_MINUS)}$" if pair[0] is not None else "" for pair in shown_figures(row).values()]
+        + [
+            f"${plus_or_minus(*pair, _PLUS_OR_MINUS)}$" if pair[0] is not None else ""
+            for pair in shown_figures(row).values()
+        ]
         for row in rows
     ]
     first, *others = (" & ".join(row) + r" \\" for row in (header, *cells))
