@@ -29,13 +29,15 @@ def bottleneck_of(problem: Problem, plan: Plan) -> Bottleneck:
     late = np.array([user.late for user in plan.users])
     whose = late if figure == "late_share" and late.any() else np.ones(problem.users, bool)
     units = np.bincount(ap, outcome.edge_units * ~decision.cloud, problem.aps) * (not problem.pooled)
+    largest = np.full(problem.aps, problem.min_units)
+    np.maximum.at(largest, ap, outcome.edge_units * ~decision.cloud * (not problem.pooled))
     full = {
         "subchannels": np.bincount(ap, remote, problem.aps) >= problem.subchannels * problem.subchannel_room,
-        "edge units": problem.ap_units - units < problem.min_units,
+        "edge units": problem.ap_units - units < largest,
     }
     for name, aps in full.items():
         if np.mean((aps & (not problem.scheduled or name != "subchannels"))[ap[whose]]) >= 0.5:
-            return Bottleneck(name, f"the {name}, of which {aps.sum():,} of the {problem.aps:,} APs have none left")
+            return Bottleneck(name, f"the {name}, of which {aps.sum():,} of the {problem.aps:,} APs have too few left")
     if figure.endswith("_j"):
         stages, what = outcome.stage_j[: 2 if "device" in figure else None].sum(axis=1), "the energy"
     elif found and found.late_stage:

@@ -27,7 +27,7 @@ AXES = "latency", "energy", "late"
 MOST_POINTS = 1_000
 
 # Powers of ten of the prices of latency and lateness, in an order in which each is near an earlier one.
-_GRID = (0, 1.5), (-1.5, 1.5), (1.5, 2.5), (-1.5, 0), (0, 0), (0, -1.5), (-1.5, -1.5), (1.5, -1.5)
+_GRID = (0, 1.5), (-1.5, 1.5), (1.5, 2.5), (4, 4), (-1.5, 0), (0, 0), (0, -1.5), (-1.5, -1.5), (1.5, -1.5)
 _TRIALS_A_POINT = 2
 _CLOSEST = 0.1  # of two neighbours in the plane: nearer ones differ by the solver's noise, or across a gap in the front
 
@@ -96,14 +96,13 @@ def pareto(
 def _explore(trials: Trials, points: int) -> list[Plan]:
     run, usual = trials.run, trials.solve(Prices(cost=1))
     latency_ms, energy_j = (max(figure_of(usual, name), 1e-12) for name in ("latency", "energy"))
-    places, snapshots, plans = [], [], []
+    places, snapshots, plans = list[np.ndarray](), list[Plan](), list[Plan]()
     front = [trials.scored(usual)]
-    while len(plans) < _TRIALS_A_POINT * points and not run.should_stop():
+    while len(plans) < max(_TRIALS_A_POINT * points, len(_GRID) + points) and not run.should_stop():
         run.progress("Points", min(len(front), points), points)
-        place = (
-            np.array(_GRID[len(plans)]) if len(plans) < min(len(_GRID), points) else _in_the_widest_gap(places, plans)
-        )
-        if place is None or (len(front) >= points and len(plans) >= min(len(_GRID), points)):
+        if len(plans) < len(_GRID):
+            place = np.array(_GRID[len(plans)])
+        elif len(front) >= points or not len(place := _in_the_widest_gap(places, plans)):
             break
         start = snapshots[np.linalg.norm(place - places, axis=1).argmin()] if places else None
         latency, late = 10.0**place
@@ -112,7 +111,10 @@ def _explore(trials: Trials, points: int) -> list[Plan]:
         snapshots.append(trials.solve(prices, start))
         plans.append(trials.scored(snapshots[-1]))
         front = undominated([*front, plans[-1]])
-    return sorted(front[-points:], key=lambda plan: figure_of(plan, "latency"))
+    while len(front) > points:  # the one with the nearest neighbours goes
+        spots = _on_even_scales(front)
+        del front[np.sort(np.linalg.norm(spots[:, None] - spots, axis=2))[:, :3].sum(axis=1).argmin()]
+    return sorted(front, key=lambda plan: figure_of(plan, "latency"))
 
 
 def undominated(plans: list[Plan]) -> list[Plan]:
@@ -123,15 +125,17 @@ def undominated(plans: list[Plan]) -> list[Plan]:
     return list(itertools.compress(plans, ~beaten.any(axis=0)))
 
 
-def _in_the_widest_gap(places: list[np.ndarray], plans: list[Plan]) -> np.ndarray | None:
-    if len(places) < len(_GRID):
-        return None
+def _on_even_scales(plans: list[Plan]) -> np.ndarray:
+    """They spread the front's knee, where the useful plans are, and shrink its far ends."""
     latency, energy, late = np.array([[figure_of(plan, name) for name in AXES] for plan in plans]).T
-    # These scales spread the front's knee, where the useful plans are, and shrink its far ends.
-    figures = np.column_stack([latency.min() / latency.clip(1e-12), energy.min() / energy.clip(1e-12), late**0.5])
-    spots = np.array(places)
+    return np.column_stack([latency.min() / latency.clip(1e-12), energy.min() / energy.clip(1e-12), late**0.5])
+
+
+def _in_the_widest_gap(places: list[np.ndarray], plans: list[Plan]) -> np.ndarray:
+    """Empty if none is left."""
+    figures, spots = _on_even_scales(plans), np.array(places)
     a, b = np.concatenate([Delaunay(spots).simplices[:, pair] for pair in ([0, 1], [1, 2], [0, 2])]).T
     middles = (spots[a] + spots[b]) / 2
     clear = np.linalg.norm(middles[:, None] - spots, axis=2).min(axis=1)
     gaps = np.linalg.norm(figures[a] - figures[b], axis=1) * np.where(clear > _CLOSEST, clear**0.5, 0)
-    return np.asarray(middles[gaps.argmax()]) if gaps.max() > 0 else None
+    return np.asarray(middles[gaps.argmax()]) if gaps.max() > 0 else np.empty(0)

@@ -29,6 +29,7 @@ _LIMITED = {
 
 _TRIALS, _MORE_TRIALS = 9, 4  # for one limit, and for each further one
 _FIRST_STEP, _LAST_STEP = 4.0, 1.05  # factors on a price
+_CLOSE = 1e-3  # to a limit, as a share of it
 _FIRST_LATE_PRICE, _STRICT = 4.0, 30.0  # in users' shares of the objective; and a factor on it that lets nobody be late
 _TIE_BREAK = 1e-4  # the price of what is neither minimised nor limited, so that none of it is wasted
 _JUDGED = 3  # the most plans to show to the scenario's own replay, before the plan that only aims at the limits
@@ -132,6 +133,30 @@ def meets_its_limits(plan: Plan) -> bool:
     return all(each.met for each in plan.limits)
 
 
+class Price:
+    """Of one limit. It moves by a factor, which shrinks to its square root each time that the direction turns.
+
+    Where nothing else moves, that is bisection; and a figure that is smooth in the price is then interpolated.
+    """
+
+    def __init__(self, name: str, limit: float, alone: bool) -> None:
+        self.value, self.is_settled = _FIRST_LATE_PRICE if name == "late" else 1 / limit, False
+        self._alone, self._smooth, self._step, self._rose = alone, name != "late", _FIRST_STEP, False
+        self._last: dict[bool, tuple[float, float]] = {}  # the last price and excess, over the limit and within it
+
+    def follow(self, excess: float) -> None:
+        rises = excess > 0
+        self._last[rises] = self.value, excess
+        if len(self._last) > 1 and (self._alone or rises != self._rose):
+            self._step **= 0.5
+        self.value, self._rose = self.value * self._step ** (1 if rises else -1), rises
+        self.is_settled = self._step < _LAST_STEP
+        if self._alone and self._smooth and len(self._last) > 1:
+            (low, over), (high, under) = self._last[True], self._last[False]
+            share = (math.log1p(over) + _CLOSE / 2) / (math.log1p(over) - math.log1p(max(under, -0.99)))
+            self.value, self.is_settled = low * (high / low) ** min(max(share, 0.05), 0.95), -_CLOSE < excess <= 0
+
+
 class LimitSearch:
     def __init__(self, trials: Trials, limits: dict[str, float]) -> None:
         self._trials, self._limits, self.problem, self._run = trials, limits, trials.problem, trials.run
@@ -165,25 +190,18 @@ class LimitSearch:
     def _adapt_prices(
         self, base: dict[str, float], count: int, start: Trial | None = None, until_met: bool = False
     ) -> None:
-        """A price's step halves, on a log scale, each time that it turns: with one limit, that is bisection."""
-        prices = {name: _FIRST_LATE_PRICE if name == "late" else 1 / limit for name, limit in self._limits.items()}
-        steps, rose = dict.fromkeys(prices, _FIRST_STEP), dict[str, bool]()
-        turned: set[str] = set()
+        prices = {name: Price(name, limit, len(self._limits) == 1) for name, limit in self._limits.items()}
         for done in range(count):
             if self._tried and self._run.should_stop():
                 return
             self._run.progress("Pricing the limits, trials", done, count)
-            total = {name: base.get(name, 0) + prices.get(name, 0) for name in base | prices}
+            total = base | {name: base.get(name, 0) + price.value for name, price in prices.items()}
             last = self._attempt(Prices(**total), start)
             # A warm start makes users late more easily than it brings them back, so start from one within the limits.
             start = start if done and start and self.meets(start) and not self.meets(last) else last
-            for name in prices:
-                rises = self._excess(last, name) > 0
-                turned |= {name} if rose.setdefault(name, rises) != rises else set()
-                if name in turned and (len(prices) == 1 or rose[name] != rises):
-                    steps[name] **= 0.5
-                prices[name], rose[name] = prices[name] * steps[name] ** (1 if rises else -1), rises
-            if self.meets(last) and (until_met or max(steps.values(), default=1) < _LAST_STEP):
+            for name, price in prices.items():
+                price.follow(self._excess(last, name))
+            if self.meets(last) and (until_met or all(price.is_settled for price in prices.values())):
                 return
 
     def _exempt_some(self, objective: str) -> None:

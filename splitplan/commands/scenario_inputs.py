@@ -97,7 +97,7 @@ def _compile_in_parallel(solvers: Sequence[str], needs: Needs) -> None:
 
 
 def solver_names(listed: Sequence[str]) -> list[str]:
-    """From flags that may join several by commas. A typo should not have to wait for a profile, so each is looked up."""
+    """A flag may join several by commas. A typo should not have to wait for a profile, so each is looked up."""
     names = list(dict.fromkeys(name.strip() for each in listed for name in each.split(",") if name.strip()))
     labels = [find_solver(name).name for name in names]
     if twice := [label for label in labels if labels.count(label) > 1 and label not in SOLVERS]:

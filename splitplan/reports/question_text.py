@@ -10,6 +10,8 @@ from splitcore.files.records import match_key
 from splitplan.reports.grid import Grid, figure, interval_text, labelled_lines
 from splitplan.reports.latex import HEADINGS, plus_or_minus, shown_figures
 
+_POINT_KEYS = "mean_latency_ms", "mean_energy_j", "mean_device_energy_j", "late_share", "edge_units"
+
 
 def point_record(plan: Plan, label: str) -> dict[str, Any]:
     record: dict[str, Any] = {"point": label, "solver": plan.solver}
@@ -19,9 +21,7 @@ def point_record(plan: Plan, label: str) -> dict[str, Any]:
 
 def points_grid(records: Sequence[Mapping[str, Any]]) -> Grid:
     rows = [
-        [each["point"], figure(each["mean_latency_ms"]), figure(each["mean_energy_j"])]
-        + [figure(each["mean_device_energy_j"]), f"{each['late_share']:.1%}", figure(each["edge_units"])]
-        for each in records
+        [each["point"], *(figure(each[key], ".1%" * (key == "late_share")) for key in _POINT_KEYS)] for each in records
     ]
     return Grid(["Point", "Mean ms", "Mean J", "Device J", "Late", "Units"], rows)
 
