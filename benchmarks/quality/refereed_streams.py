@@ -23,7 +23,7 @@ def main() -> None:
         if not cases:
             print("Skipped: set SPLITPLAN_SHARED to the folder that holds the reference cases.")
             return
-        known = {}
+        known: dict[str, float] = {}
         for kind in ("stream", "shared"):
             known |= json.loads((SHARED / "check" / f"{kind}_known.json").read_text())
         rows, cost_errors, late_errors, targets = [], [], [], {}

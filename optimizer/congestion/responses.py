@@ -18,8 +18,8 @@ ON_DEVICE = -1
 HOLD, RETUNE, CHOOSE = range(3)  # what a user may change: nothing; its units and powers; or its AP and split option too
 
 # One link of one association candidate. On reserved subchannels it has a LinkTime, and otherwise the rest.
-_SCHEDULED = "gain", "drift", "noise_w", "mate_w", "toll", "toll_per_w"  # the tolls are for being always on the air
-_SCHEDULED += ("hopeless_s_per_bit",)  # past it requests are dropped, and a slower link costs little more
+# The tolls are for being always on the air. Past the hopeless time requests are dropped, and more costs little.
+_SCHEDULED = "gain", "drift", "noise_w", "mate_w", "toll", "toll_per_w", "hopeless_s_per_bit"
 RADIO = np.dtype([(name, "f8") for name in (*LinkTime._fields, *_SCHEDULED)])
 USER = np.dtype(
     [

@@ -62,7 +62,13 @@ def with_replay(plan: Plan, network: Network | None) -> Plan:
     assert plan.summary
     latencies_ms = [user.latency_ms for user in plan.users]
     snapshot = Snapshot(cost=plan.cost, lower_bound=plan.lower_bound, summary=plan.summary, latency_ms=latencies_ms)
-    keys = dict(plan) | {"snapshot": snapshot, "lower_bound": None, "cost": None, "summary": None, "groups": []}
+    keys: dict[str, Any] = dict(plan) | {
+        "snapshot": snapshot,
+        "lower_bound": None,
+        "cost": None,
+        "summary": None,
+        "groups": [],
+    }
     replayed = {}
     if network:
         expected = expected_over_time(network)

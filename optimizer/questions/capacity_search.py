@@ -124,7 +124,7 @@ def capacity(
             found = None if run.should_stop() else other.find(value, _NEAR_STEP)
             if run.should_stop():
                 break
-            values, searches = values | {run.seed: found}, [*searches, other]  # type: ignore[dict-item]
+            values, searches = values | {run.seed: found}, [*searches, other]
         spread = estimate([each for each in values.values() if each is not None])
         failing = own.first_failure_past(value)
         full = bottleneck_of(failing.search.problem, failing.search.judged(failing.trial)) if failing else None
@@ -203,7 +203,7 @@ class ValueSearch:
         seeds: tuple[int, int],
     ) -> None:
         self._scenario, self._axis, self._limits, self._solver, self._run = scenario, axis, limits, solver, run
-        self._seeds, self._points, self._fault = seeds, dict[float, CurvePoint](), None
+        self._seeds, self._points, self._fault = seeds, dict[float, CurvePoint](), ""
         self._cold: set[float] = set()
         self.tried: dict[float, Probe | None] = {}
 
@@ -222,7 +222,7 @@ class ValueSearch:
                 self.tried[value] = probe = Probe(search, search.nearest(near and near.trial))
                 figures, met = {FIGURES[x]: figure_of(probe.trial.seen, x) for x in _CURVE}, search.meets(probe.trial)
             except NoRoom as error:
-                self._fault = error
+                self._fault = str(error)
             self._points[value] = CurvePoint(seed=self._scenario.seed, value=value, met=met, **figures)
         return self._points[value].met
 

@@ -50,8 +50,8 @@ def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
     keys |= {"time_to_trigger_ms": 0} if traffic.settings.has_event_a3 else {}
     if traffic.mobility:
         held_s = length_s(traffic.settings, problem.frame_rate_hz.sum())
-        keys = {"seconds": min(held_s, traffic.settings.warm_up_s + _LONGEST_WALK_S)}
-        runs = int(np.clip(total_s // keys["seconds"], 1, _MOST_RUNS))
+        keys = {"seconds": (held_s := min(held_s, traffic.settings.warm_up_s + _LONGEST_WALK_S))}
+        runs = int(np.clip(total_s // held_s, 1, _MOST_RUNS))
     problem = replace(problem, traffic=traffic._replace(settings=traffic.settings.model_copy(update=keys)))
     sums = np.zeros((len(RequestFigures._fields), problem.users))
     for run in range(runs):

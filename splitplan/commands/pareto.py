@@ -43,8 +43,8 @@ def pareto(
         others = [name for name in solver_names([beside]) if name.lower() != solver_names([solver])[0].lower()]
         margin, problem = load_margin(search.margin, [solver]), load_problem(scenario, changes, [solver, *others])
         with terminal.progress() as progress:
-            settings = search.keywords(margin) | {"progress": progress}
-            front = fronts.pareto(problem, solver, points=points, beside=others, **settings)
+            settings = search.keywords(margin)
+            front = fronts.pareto(problem, solver, points=points, beside=others, progress=progress, **settings)
     if interrupted := front.status == "interrupted":
         plot, csv, latex, *files = (path and unfinished(path) for path in (plot, csv, latex, *files))  # type: ignore[assignment]
     for plan, file in zip(front.plans, files, strict=False):
