@@ -34,7 +34,7 @@ def capacity(
     csv: options.Csv = None,
     json: options.Json = False,
 ) -> None:
-    """Find the most users or requests, or the least of a resource, that meets some limits."""
+    """Find the most users, or the least resources, within limits."""
     from optimizer.questions import capacity_search
     from optimizer.questions.limits import LimitsNotMet, parse_limits
     from splitcore.files.table import write_table

@@ -28,7 +28,7 @@ def pareto(
     latex: options.Latex = None,
     json: options.Json = False,
 ) -> None:
-    """Find the plans that no other beats in latency, energy and late share."""
+    """Find the front of latency, energy and late share."""
     from optimizer.questions import front as fronts
     from splitcore.files.table import write_table
     from splitplan.commands.scenario_inputs import load_margin, load_problem, solver_names

@@ -105,7 +105,7 @@ def test_the_bologna_vehicles_are_read_as_they_are():
         ({"traffic.replan_s": 0}, "less than a slot"),
         ({"traffic.seconds": 8e4, "traffic.replan_s": 0.1}, "plans in a replay: 800,000 is over"),
         ({"traffic.seconds": 8e4, "users.frame_rate_hz": 2e3}, "requests in a replay"),
-        ({"traffic.seconds": 8e4, "traffic.slot_ms": 0.01, "users.count": 20}, "users x slots"),
+        ({"traffic.seconds": 8e4, "traffic.slot_ms": 0.01, "users.count": 40}, "users x slots"),
         ({"users.frame_rate_hz": 1e6}, "requests a second"),
     ],
 )
