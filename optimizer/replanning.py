@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from statistics import fmean
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from optimizer.costs.evaluator import check_feasible
 from optimizer.plans.conversion import to_decision, to_plan
 from optimizer.plans.replay_results import replay_of, with_replay
 from optimizer.plans.replay_schema import Replay
-from optimizer.plans.schema import Plan
+from optimizer.plans.schema import Plan, Predicted
 from optimizer.problems.problem import Problem
 from optimizer.replay.dynamics import check_snapshots
 from optimizer.replay.network import Network
@@ -73,14 +74,17 @@ def run_with_solver(
             check_feasible(problem, decision := to_decision(problem, plan))
             network.follow(problem, decision)
         first = last = plan or _ask(network, problem, solver, run, None)
-        rounds = 1
+        rounds, predicted = 1, []
         while every_s and (slot := network.slots(rounds * every_s)) < network.end_slot:
             network.run_until(slot)
             if present := network.snapshot():
                 with located(f"at {network.time_s:g} s"), keeping_the_plan_if_no_room():
                     last = _ask(network, present, solver, run, last)
+                    predicted += [last.predicted] if last.predicted else []
             rounds += 1
         network.finish()
+    if first.predicted and predicted and problem.shared:  # each of these had its pilot run
+        first.predicted = Predicted(**{key: fmean(dict(x)[key] for x in predicted) for key in Predicted.model_fields})
     return first
 
 
@@ -106,6 +110,6 @@ def _ask(
     if decision is None and last:
         return last
     with located(f"the solver {solver.name} gave no feasible decision"):
-        plan = to_plan(problem, decision, solver=solver.name)
+        plan = to_plan(problem, decision, solver=solver.name, predicted=run.predicted)
     network.follow(problem, decision)
     return plan

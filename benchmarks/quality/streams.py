@@ -86,10 +86,10 @@ def handovers() -> None:
     rows = []
     for access, rule in itertools.product(("reserved", "scheduled") * _BOLOGNA.exists(), ({}, _EVENT_A3)):
         keys = {f"traffic.{key}": value for key, value in rule.items()} | {"radio.access": access}
-        found = optimizer.simulate(optimizer.override(bologna(), keys), seconds=30, replan_s=1)
+        found = optimizer.simulate(optimizer.override(bologna(), keys), solver="edge-only", seconds=30, replan_s=1)
         every_s = found.requests / 2 / found.handovers
         rows.append([f"{access}, {'event A3' if rule else 'strongest'}", f"{every_s:.1f}", f"{found.late_share:.1%}"])
-    print_table(["Bologna, planned each second", "Seconds between a vehicle's handovers", "Late"], rows)
+    print_table(["Bologna, `edge-only` each second", "Seconds between a vehicle's handovers", "Late"], rows)
 
 
 def planning_again() -> bool:

@@ -18,6 +18,7 @@ from splitplan.runtime import protocol, serialization
 from splitplan.runtime.pauses import without_pauses
 
 _INPUTS, _LONE_S = 8, 1.0
+_CONNECTIONS = 1024  # a server closes the longest idle of a few thousand, perhaps just as a request takes it
 _REFUSALS = 503, 504  # ours, and LitServe's
 
 
@@ -81,7 +82,9 @@ class Load:
 
     def _run(self, talk: Callable[[aiohttp.ClientSession], Any]) -> float:
         async def in_a_session() -> float:
-            async with aiohttp.ClientSession(headers=self._headers, connector=aiohttp.TCPConnector(limit=0)) as session:
+            async with aiohttp.ClientSession(
+                headers=self._headers, connector=aiohttp.TCPConnector(limit=_CONNECTIONS)
+            ) as session:
                 return await talk(session)
 
         with without_pauses():

@@ -23,7 +23,7 @@ def bottleneck_of(problem: Problem, plan: Plan) -> Bottleneck:
     outcome, ap, remote = evaluate(problem, decision), problem.aps_of(decision.ap), decision.cut != problem.last_cut
     figure = next((each.figure for each in plan.limits if not each.met), "late_share")
     busiest = max(found.loads, key=lambda each: each.load) if found and found.loads else None
-    if busiest and busiest.load > _NEARLY_FULL:
+    if busiest and busiest.load > _NEARLY_FULL and not figure.endswith("_j"):
         load = f"whose load is {busiest.load:.2f} at AP {busiest.busiest_ap}"
         return Bottleneck(busiest.stage, f"the shared {busiest.stage}, {load}")
     late = np.array([user.late for user in plan.users])
@@ -44,10 +44,9 @@ def bottleneck_of(problem: Problem, plan: Plan) -> Bottleneck:
         return Bottleneck(found.late_stage, f"the {found.late_stage}, which held up most of the late requests")
     else:
         stages, what = outcome.stage_s[:, whose].sum(axis=1), "the time" if whose.all() else "the late users' time"
-        # One who is late on its device is there because it has no link that is fast enough.
-        if whose is late and not remote[late].any() and problem.offload_cuts[late].any():
+        if whose is late and not remote[late].any() and remote.any() and problem.offload_cuts[late].any():
             return Bottleneck(
-                "uplink", "the uplink: those who are late stay on their devices, for want of a faster link"
+                "uplink", "the uplink: others are on the air, and all who are late are left on their devices"
             )
     stage = STAGES[stages.argmax()]
     return Bottleneck(stage, f"the {stage}, which takes {stages.max() / max(stages.sum(), 1e-300):.0%} of {what}")

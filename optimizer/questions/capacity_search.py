@@ -11,7 +11,7 @@ from optimizer import solvers
 from optimizer.plans.intervals import estimate
 from optimizer.plans.schema import Plan, Status
 from optimizer.problems.builder import build_problem
-from optimizer.questions.bottleneck import bottleneck_of
+from optimizer.questions.bottleneck import Bottleneck, bottleneck_of
 from optimizer.questions.limits import Limits, LimitSearch, LimitsNotMet, meets_its_limits, parse_limits
 from optimizer.questions.trials import FIGURES, Trial, Trials, figure_of, whole_run
 from optimizer.scenarios.files import Resolver
@@ -54,9 +54,10 @@ class Capacity(OpenRecord):
         bounded: False if no harder value was seen to fail, so that the true one lies beyond.
         values: By seed, the scenario's first. One is None if no value passed.
         interval: The 95% interval of the mean of those, if there are several.
-        full_first: What holds back the nearest plan that fails: a stage, `subchannels` or `edge units`.
+        full_first: What holds back the nearest plan that fails: a stage, `subchannels` or `edge units`. It is
+            `scenario` if the next value has no feasible plan at all.
         bottleneck: The same in words.
-        curve: Every value that was tried.
+        curve: Every value that was tried. One that failed its confirmation is not `met`.
         plan: One that meets the limits at `value`.
     """
 
@@ -126,13 +127,12 @@ def capacity(
                 break
             values, searches = values | {run.seed: found}, [*searches, other]
         spread = estimate([each for each in values.values() if each is not None])
-        failing = own.first_failure_past(value)
-        full = bottleneck_of(failing.search.problem, failing.search.judged(failing.trial)) if failing else None
+        full = own.full_past(value)
         return Capacity(
             key=key,
             solver=own.plan.solver,
             value=value,
-            bounded=any(axis.is_harder(each, value) for each in own.tried),
+            bounded=full is not None,
             status=run.status,
             values=values,
             mean=spread.mean,
@@ -158,17 +158,14 @@ class Axis:
         if name is None:
             known = f"the most {' or '.join(LOADS)}, or the least {', '.join(RESOURCES)}"
             raise InputError(f"{key!r} has no capacity: it finds {known}")
-        if name == "aps" and scenario.radio.sites:
-            raise InputError("radio.aps cannot be varied, since radio.sites lists the APs")
-        if name == "frame_rate_hz" and not scenario.traffic:
-            raise InputError("a frame rate matters only over time; add `traffic: {}`")
         stated: list[Any] = stated_values(scenario, key)
+        if cause := _why_it_cannot_vary(scenario, name, stated):
+            raise InputError(f"{key} cannot be varied: {cause}")
         every_group = name == "count" and canonical_key(key) == "users_count"
         if name == "count":
             start = scenario.user_count if every_group else stated[0] or 1
         else:
-            numbers = [x for each in stated for x in (each if isinstance(each, list) else [each]) if x]
-            start = max(numbers, default=scenario.user_count / scenario.radio.ap_count)
+            start = stated[0] or scenario.user_count / scenario.radio.ap_count
         least = len(scenario.users) if every_group else 1 if name in _WHOLE else 0
         return cls(key, start, 1 if name in LOADS else -1, name in _WHOLE, max(least, start / _FARTHEST))
 
@@ -183,6 +180,24 @@ class Axis:
 
     def is_harder(self, value: float, than: float) -> bool:
         return (value - than) * self.sign > 0
+
+
+def _why_it_cannot_vary(scenario: Scenario, name: str, stated: list[Any]) -> str | None:
+    sites, edge = scenario.radio.sites or [], scenario.edge
+    if name == "aps" and sites:
+        return "radio.sites lists the APs"
+    if name in ("aps", "units_per_ap") and isinstance(edge.units_per_ap, list):
+        return "edge.units_per_ap has a value for each AP"
+    own = {"units_per_ap": "units", "unit_gflops": "unit_gflops"}.get(name)
+    if own and any(getattr(site, own) is not None for site in sites):
+        return f"sites have their own {own}"
+    if name == "unit_gflops" and (edge.measured or (scenario.cloud and scenario.cloud.measured)):
+        return "the server's times are measured ones"
+    if name == "frame_rate_hz" and not scenario.traffic:
+        return "a frame rate matters only over time; add `traffic: {}`"
+    if name == "frame_rate_hz" and len(set(stated)) > 1:
+        return "the groups have different rates; name one, as in users.0.frame_rate_hz"
+    return None
 
 
 class Probe(NamedTuple):
@@ -203,7 +218,7 @@ class ValueSearch:
         seeds: tuple[int, int],
     ) -> None:
         self._scenario, self._axis, self._limits, self._solver, self._run = scenario, axis, limits, solver, run
-        self._seeds, self._points, self._fault = seeds, dict[float, CurvePoint](), ""
+        self._seeds, self._points, self.faults = seeds, dict[float, CurvePoint](), dict[float, str]()
         self._cold: set[float] = set()
         self.tried: dict[float, Probe | None] = {}
 
@@ -221,8 +236,10 @@ class ValueSearch:
                 search = LimitSearch(Trials(problem, self._solver, self._run), self._limits)
                 self.tried[value] = probe = Probe(search, search.nearest(near and near.trial))
                 figures, met = {FIGURES[x]: figure_of(probe.trial.seen, x) for x in _CURVE}, search.meets(probe.trial)
-            except NoRoom as error:
-                self._fault = str(error)
+            except InputError as error:  # past the scenario's own value, that is where the range ends
+                if not (self._points or isinstance(error, NoRoom)):
+                    raise
+                self.faults[value] = str(error)
             self._points[value] = CurvePoint(seed=self._scenario.seed, value=value, met=met, **figures)
         return self._points[value].met
 
@@ -257,22 +274,30 @@ class ValueSearch:
                 self.plan = probe.search.judged(probe.trial)
                 if meets_its_limits(self.plan):
                     return value
+            self._points[value].met = False
             if easier == value:
                 return None
             value = easier
 
-    def first_failure_past(self, value: float) -> Probe | None:
-        past = [x for x, probe in self.tried.items() if probe and self._axis.is_harder(x, value)]
-        return self.tried[min(past, key=lambda x: x * self._axis.sign)] if past else None
+    def full_past(self, value: float) -> Bottleneck | None:
+        """At the nearest harder value that was tried."""
+        harder = [each for each in self.tried if self._axis.is_harder(each, value)]
+        if not harder:
+            return None
+        if probe := self.tried[nearest := min(harder, key=lambda x: x * self._axis.sign)]:
+            return bottleneck_of(probe.search.problem, probe.search.judged(probe.trial))
+        return Bottleneck("scenario", self.faults[nearest])
 
     def refusal(self) -> InputError:
-        """For when no value passes: what is wrong at the easiest."""
-        value = min(self.tried, key=lambda x: x * self._axis.sign)
-        if not (probe := self.tried[value]):
-            return InputError(f"even at {self._axis.key} = {value:g}: {self._fault}")
-        plan = probe.search.judged(probe.trial)
-        where = f"{bottleneck_of(probe.search.problem, plan).text}, even at {self._axis.key} = {value:g}"
-        return LimitsNotMet(plan, where, impossible=False)
+        """For when no value passes: what is wrong at the easiest that has a plan."""
+        planned = {value: probe for value, probe in self.tried.items() if probe}
+        value = min(planned or self.tried, key=lambda x: x * self._axis.sign)
+        where = f"{'even ' * (self._run.status == 'finished')}at {self._axis.key} = {value:g}"
+        if not planned:
+            return InputError(f"{where}: {self.faults[value]}")
+        plan = planned[value].search.judged(planned[value].trial)
+        plan.status = self._run.status
+        return LimitsNotMet(plan, f"{bottleneck_of(planned[value].search.problem, plan).text}, {where}", False)
 
     def curve(self) -> list[CurvePoint]:
         return [self._points[value] for value in sorted(self._points)]

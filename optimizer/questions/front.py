@@ -28,7 +28,7 @@ MOST_POINTS = 1_000
 
 # Powers of ten of the prices of latency and lateness, in an order in which each is near an earlier one.
 _GRID = (0, 1.5), (-1.5, 1.5), (1.5, 2.5), (4, 4), (-1.5, 0), (0, 0), (0, -1.5), (-1.5, -1.5), (1.5, -1.5)
-_TRIALS_A_POINT = 2
+_TRIALS_A_POINT, _ALIKE = 2, 1e-3
 _CLOSEST = 0.1  # of two neighbours in the plane: nearer ones differ by the solver's noise, or across a gap in the front
 
 
@@ -118,10 +118,11 @@ def _explore(trials: Trials, points: int) -> list[Plan]:
 
 
 def undominated(plans: list[Plan]) -> list[Plan]:
-    """Of equal ones, the first."""
+    """Of those that are nearly equal, the first."""
     figures = np.array([[figure_of(plan, name) for name in AXES] for plan in plans])
     covers = (figures[:, None] <= figures).all(axis=2)  # [a, b]: a is as good as b
-    beaten = covers & (~covers.T | np.tri(len(plans), k=-1, dtype=bool).T)
+    twins = np.isclose(figures[:, None], figures, rtol=_ALIKE, atol=0).all(axis=2)
+    beaten = np.where(twins, np.tri(len(plans), k=-1, dtype=bool).T, covers)
     return list(itertools.compress(plans, ~beaten.any(axis=0)))
 
 

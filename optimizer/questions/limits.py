@@ -72,7 +72,10 @@ class LimitsNotMet(InputError):
             if impossible
             else "no plan that was found meets the limits"
         )
-        super().__init__(f"{verdict}. In the nearest, {broken}; it is held back by {bottleneck}")
+        verdict += f" ({plan.status}, so the search did not end)" * (plan.status != "finished" and not impossible)
+        super().__init__(
+            f"{verdict}. In the nearest, {broken or 'an interval passes its limit'}; it is held back by {bottleneck}"
+        )
         self.plan, self.bottleneck, self.impossible = plan, bottleneck, impossible
 
 

@@ -111,22 +111,22 @@ def stated_values(scenario: Scenario, key: str) -> list[Any]:
 
 
 def _group_named(groups: list[Group], key: str) -> int | None:
-    """By its position or its id. None for a key of every group."""
-    if key.isdecimal():
-        if int(key) >= len(groups):
-            raise InputError(f"expected users.N.KEY, with N from 0 to {len(groups) - 1}")
-        return int(key)
-    named = [index for index, group in enumerate(groups) if group.id and canonical_key(group.id) == key]
+    """By its id or its position, for a part of a key that has more below it. None for a key of every group."""
+    named = {index for index, group in enumerate(groups) if group.id and canonical_key(group.id) == key != "weights"}
+    named |= {int(key)} if key.isdecimal() and int(key) < len(groups) else set()
     if len(named) > 1:
-        raise InputError(f"{key!r} spells the ids of several groups; give its position, as in users.{named[0]}.KEY")
-    return named[0] if named and not match_key(key, Group.model_fields) else None
+        raise InputError(f"{key!r} could mean the groups at the positions {sorted(named)}; give them other ids")
+    if key.isdecimal() and not named:
+        raise InputError(f"expected users.N.KEY, with N from 0 to {len(groups) - 1}")
+    return named.pop() if named else None
 
 
 def _rebuilt_groups(scenario: Scenario, tree: _Branch) -> list[Group]:
     groups, shared = scenario.users, _Branch()
     own = [_Branch() for _ in groups]
     for key, change in tree.items():
-        if (index := _group_named(groups, key)) is None:
+        is_a_key = match_key(key, Group.model_fields) and not isinstance(change, _Branch)
+        if is_a_key or (index := _group_named(groups, key)) is None:
             if isinstance(change, _Branch) and not match_key(key, Group.model_fields):
                 raise unknown(
                     "group", key, [group.id for group in groups if group.id] or ["none, as no group has an id"]

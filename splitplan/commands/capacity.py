@@ -57,7 +57,7 @@ def capacity(
                 )
         except LimitsNotMet as error:
             terminal.note(f"error: {error}")
-            raise Exit(options.NOT_MET) from None
+            raise Exit(options.INTERRUPTED if error.plan.status == "interrupted" else options.NOT_MET) from None
     if interrupted := found.status == "interrupted":
         out, csv, plot = out and unfinished(out), csv and unfinished(csv), unfinished(plot)
     if out:

@@ -62,8 +62,9 @@ def optimize(
                     plan = solve(problem, solver, start=start, progress=progress, certify=certify, **settings)
         except within_limits.LimitsNotMet as error:
             # It must not pass for a plan that meets them.
-            plan, unmet, out = error.plan, error, reserve(out.with_stem(f"{out.stem}-nearest")) if out.suffix else out
-            others, csv, report = [], None, None
+            plan, unmet, others = error.plan, error, []
+            if out.is_file() or not out.exists():  # not such as /dev/null
+                out = reserve(out.with_stem(f"{out.stem}-nearest"))
         interrupted, plans = plan.status == "interrupted", [plan]
         plan.save(out := unfinished(out) if interrupted else out)
         for name in () if interrupted else others:

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Exit
 
 from optimizer.solvers import BESIDE, DEFAULT
+from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
 from splitplan.commands.options import ScenarioFlags, SolverFlags, Topic
@@ -39,6 +40,8 @@ def pareto(
 
     check_format(plot)
     files = [reserve(plans / f"{number}.json", "--plans") for number in range(1, points + 1)] if plans else []
+    if plans and (stale := plans / f"{points + 1}.json").exists():
+        raise InputError(f"{stale} would pass for a part of this front; give --plans another folder")
     with terminal.stdout_kept_clean():
         others = [name for name in solver_names([beside]) if name.lower() != solver_names([solver])[0].lower()]
         margin, problem = load_margin(search.margin, [solver]), load_problem(scenario, changes, [solver, *others])
@@ -49,6 +52,8 @@ def pareto(
         plot, csv, latex, *files = (path and unfinished(path) for path in (plot, csv, latex, *files))  # type: ignore[assignment]
     for plan, file in zip(front.plans, files, strict=False):
         plan.save(file)
+    for file in files[len(front.plans) :]:  # an earlier front's, which this one replaces
+        file.unlink(missing_ok=True)
     found = [point_record(plan, str(number)) for number, plan in enumerate(front.plans, 1)]
     compared = [point_record(plan, plan.solver) for plan in front.beside]
     if json:

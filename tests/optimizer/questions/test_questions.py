@@ -193,3 +193,24 @@ def test_the_bound_is_never_under_the_users_costs_alone(deadline_ms):
         )
         alone = np.minimum(alone, optimizer.evaluate(problem, decision, rate_bps).user_cost)
     assert 0.95 * alone.mean() <= optimizer.lower_bound(problem) <= optimizer.solve(problem, margin=0).cost
+
+
+@pytest.mark.parametrize(
+    ("key", "changes"),
+    [
+        ("edge.units_per_ap", {"radio.sites": [{"x_m": 0, "y_m": 0, "units": 8}]}),
+        ("edge.units_per_ap", {"edge.units_per_ap": [4]}),
+        ("users.frame_rate_hz", {"traffic": {}, "users.0.frame_rate_hz": 1, "users.1.frame_rate_hz": 9}),
+    ],
+)
+def test_a_key_that_would_not_act_as_asked_has_no_capacity(key, changes):
+    with pytest.raises(optimizer.InputError, match="cannot be varied"):
+        optimizer.capacity(optimizer.override(computing([50, 50]), changes), key, {"max_late": 0})
+
+
+def test_an_id_that_is_a_number_or_a_key_never_changes_another_group():
+    scenario = optimizer.Scenario(users=[{"id": "1", "count": 2}, {"id": "7", "count": 3}, {"id": "model", "count": 4}])
+    changed = optimizer.override(scenario, {"users.7.count": 8, "users.model.count": 9})
+    assert [group.count for group in changed.users] == [2, 8, 9]
+    with pytest.raises(optimizer.InputError, match="could mean"):
+        optimizer.override(scenario, {"users.1.count": 5})
