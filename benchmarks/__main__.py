@@ -17,7 +17,7 @@ FOLDERS = {
         "streams",
     ),
     "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "balancer", "device"),
-    "codes": ("compression", "pretrained", "sequences"),
+    "codes": ("compression", "pretrained", "sequences", "leakage"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
 # These take ten minutes or more each, download packages or models, or need nginx.

@@ -37,7 +37,7 @@ class Conditions(Record):
         radio_power_w: The device's power while it sends.
         max_accuracy_drop: What a cut or an encoding may lose in the profile's measure. None: of a cut's other
             encodings, only the lossless ones are allowed.
-        keep_input_private: Bars the cuts that send the input, in any encoding.
+        keep_input_private: A `max_leakage` of 0.5, and no input is sent in any encoding.
         modem: "lte" or "wifi": a published measurement of the radio's powers, where they are not given.
         receive_power_w: The device's power while it receives.
         radio_tail_w: The device's power after a transfer, for `radio_tail_s`. A request that offloads pays it once.
@@ -46,6 +46,8 @@ class Conditions(Record):
         receive_w_per_mbps: Added to `receive_power_w` for each of the first 13 Mbit/s.
         deadline_ms: Bars the split options that take longer on this link.
         max_device_energy_j: Likewise for those that take more of the device's energy.
+        max_leakage: Bars those from which the picture comes back with a higher SSIM, or for which the device's
+            profile has no figure.
     """
 
     uplink_mbps: Positive
@@ -66,6 +68,7 @@ class Conditions(Record):
     receive_w_per_mbps: NonNegative = 0
     deadline_ms: Positive | None = None
     max_device_energy_j: Positive | None = None
+    max_leakage: Share | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -134,7 +137,7 @@ def advise(
     """
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
-    OptionLimits.of(conditions).warn_of_late_inputs(device)
+    OptionLimits.of(conditions).warn_of_barred_cuts(device)
     conditions = _with_downlink(device, edge, conditions, goal)
     found = _predictions(device, edge, conditions, goal)
     instant = _predictions(device, edge, conditions.model_copy(update={"uplink_mbps": math.inf}), goal)
@@ -179,6 +182,7 @@ def predict(option: SplitOption, result_bytes: int, head_ms: float, tail_ms: flo
 def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | None, link: Conditions) -> SplitOption:
     """`predict` for a cut whose tensors are sent as they are or, with no `tail_ms`, for all on the device."""
     option = SplitOption(cut.name, None if tail_ms is None else "float32", cut.upload_bytes, accuracy=cut.accuracy)
+    option.leakage = 0 if tail_ms is None else None
     return predict(option, result_bytes, head_ms, tail_ms or 0, link)
 
 

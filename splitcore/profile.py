@@ -11,7 +11,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from splitcore.errors import InputError, located, unknown
-from splitcore.files.records import Count, JsonFile, Name, NonNegative, OpenRecord, Positive
+from splitcore.files.records import Count, JsonFile, Name, NonNegative, Number, OpenRecord, Positive
 from splitcore.files.text import plain_suffix
 from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 
@@ -21,6 +21,22 @@ UNTRAINED = "untrained"  # as `weights`
 _LONGEST_STEM = 120
 
 Share = Annotated[NonNegative, Field(le=1)]
+
+
+class Leakage(OpenRecord):
+    """How well the picture was rebuilt from what is sent: means over pictures that the decoder did not learn from."""
+
+    ssim: Annotated[Number, Field(ge=-1, le=1)]
+    psnr_db: Number | None = None
+
+
+class Attack(OpenRecord):
+    """How the leakages were measured."""
+
+    mean_picture: Leakage  # what guessing scores, with nothing sent
+    training_pictures: Count
+    test_pictures: Count
+    minutes: Positive  # the budget of each decoder
 
 
 class Encoding(OpenRecord):
@@ -35,6 +51,7 @@ class Encoding(OpenRecord):
     decode_ms: NonNegative | None = None
     accuracy: Share | None = None  # measured as the profile's own is
     lossless: bool = False
+    leakage: Leakage | None = None
 
 
 class Batches(OpenRecord):
@@ -66,6 +83,7 @@ class Cut(OpenRecord):
     sends_input: bool | None = None  # the raw input crosses; if unstated, see `split_option.sends_input`
     inputs_sent: list[Name] | None = None  # which, of a model that has several
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
+    leakage: Leakage | None = None  # in its own encoding
     encodings: list[Encoding] = []
     batches: Batches | None = None  # in its own encoding
 
@@ -152,10 +170,12 @@ class Profile(JsonFile):
     origin: str | None = None  # the model's file or folder, which tells it from others of its name
     weights: str | None = None
     returns: str | None = None  # what the model was changed to return
-    fingerprint: str | None = None  # of the weights on which the accuracies were measured
+    fingerprint: str | None = None  # of the weights on which the accuracies and leakages were measured
     accuracy: Share | None = None  # top-1 of the unsplit model
     accuracy_images: Count | None = None
     accuracy_metric: Name = "top-1"  # any other is against the unsplit model: agreement, box F1, mask IoU, cosine, ...
+    attack: Attack | None = None
+    max_leakage: Share | None = None  # of a bundle that was exported under this limit, and holds nothing above it
     input: Input | None = None
     host: Host | None = None
     timing: Timing | None = None

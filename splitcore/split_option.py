@@ -14,6 +14,8 @@ from splitcore.profile import Cut, Encoding, Profile
 
 OptionKey = tuple[str, str | None]  # a cut and an encoding
 
+PRIVATE_SSIM = 0.5  # the most that `keep_input_private` lets out
+
 _INPUT_NAMES = {"input", "inputs", "image", "img", "frame", "photo", "pixels", "audio", "data", "raw"}
 _ROUNDING = 1e-12
 
@@ -41,6 +43,7 @@ class SplitOption:
 
     # From the profile.
     accuracy: float | None = None
+    leakage: float | None = None  # as SSIM; None if it was not measured
     sends_input: bool = False
     head_flops: int = 0
     head_bytes: int | None = None
@@ -77,11 +80,13 @@ def split_options(profile: Profile) -> list[SplitOption]:
         offloads = cut is not profile.cuts[-1]
         exposes = offloads and sends_input(profile, cut)
         for codec in (None, *cut.encodings):
+            leakage = (codec or cut).leakage
             option = SplitOption(
                 cut.name,
                 codec.name if codec else profile.encoding if offloads else None,
                 (codec or cut).upload_bytes,
                 accuracy=(codec or cut).accuracy,
+                leakage=(leakage.ssim if leakage else None) if offloads else 0,
                 sends_input=exposes,
                 head_flops=cut.device_flops,
                 head_bytes=cut.head_bytes,
@@ -91,17 +96,30 @@ def split_options(profile: Profile) -> list[SplitOption]:
     return options
 
 
+def listed_option(profile: Profile, cut: str, encoding: str | None) -> SplitOption:
+    """Nothing is known of one that the profile does not list."""
+    return next((x for x in split_options(profile) if x.key == (cut, encoding)), SplitOption(cut, encoding))
+
+
 class OptionLimits(NamedTuple):
     """What a user asks of a split option, whatever its speed. Each is named as in scenarios, flags and arguments."""
 
     max_accuracy_drop: float | None = None  # None allows the profile's own encoding, and the lossless ones
     keep_input_private: bool = False
     max_device_mb: float | None = None  # of the head's weights
+    max_leakage: float | None = None  # as SSIM. It bars what was not measured
 
     @classmethod
     def of(cls, settings: object) -> Self:
         """From those attributes that it has, be it a scenario's group, a fleet's device or a link's conditions."""
         return cls(**{name: getattr(settings, name) for name in cls._fields if hasattr(settings, name)})
+
+    @property
+    def most_leakage(self) -> float | None:
+        """The stricter of `max_leakage` and `keep_input_private`."""
+        if not self.keep_input_private:
+            return self.max_leakage
+        return PRIVATE_SSIM if self.max_leakage is None else min(self.max_leakage, PRIVATE_SSIM)
 
     def allowed(self, profile: Profile) -> list[SplitOption]:
         return [option for option in split_options(profile) if self.allows(profile, option)]
@@ -113,8 +131,7 @@ class OptionLimits(NamedTuple):
 
     def broken_by(self, profile: Profile, option: SplitOption) -> Iterator[str]:
         """The limits that rule it out, in words. Raises InputError if the profile lacks what one is judged by."""
-        if self.keep_input_private and option.sends_input:
-            yield "keep_input_private"
+        yield from self._privacy_broken_by(profile, option)
         is_exact = option.encoding is None or (option.codec and option.codec.lossless)
         if self.max_accuracy_drop is not None and not is_exact:
             if profile.accuracy is None or option.accuracy is None:
@@ -128,13 +145,38 @@ class OptionLimits(NamedTuple):
             if option.head_bytes > self.max_device_mb * 1e6:
                 yield f"max_device_mb = {self.max_device_mb:g}"
 
-    def check_named_cut(self, cut: str, exposes_input: bool) -> None:
-        """Naming a cut and its encoding settles the accuracy, but does not waive privacy."""
-        if self.keep_input_private and exposes_input:
-            raise InputError(f"the cut {cut!r} is not among those that keep the input private")
+    def _privacy_broken_by(self, profile: Profile, option: SplitOption) -> Iterator[str]:
+        def is_within(most: float) -> bool:
+            return option.encoding is None or (option.leakage is not None and option.leakage <= most)
 
-    def warn_of_late_inputs(self, profile: Profile) -> None:
-        """In a model with several inputs, one that is only read late rules out the cuts before that."""
+        if self.keep_input_private and (option.sends_input or not is_within(PRIVATE_SSIM)):
+            yield "keep_input_private"
+        for owner, most in (("", self.max_leakage), ("the bundle's ", profile.max_leakage)):
+            if most is not None and not is_within(most):
+                yield f"{owner}max_leakage = {most:g}"
+
+    def check_named_cut(self, profile: Profile, cut: str, encoding: str | None) -> SplitOption:
+        """Naming a cut and its encoding settles the accuracy, but does not waive privacy. Returns that option."""
+        option = listed_option(profile, cut, encoding)
+        if not (limit := next(self._privacy_broken_by(profile, option), None)):
+            return option
+        if option.sends_input:
+            cause = "it sends the input"
+        elif option.leakage is None:
+            cause = f"its leakage is not known. {how_to_measure(cut)}, and pass that profile as --profile"
+        else:
+            cause = f"the picture comes back from it with an SSIM of {option.leakage:.3g}"
+        raise InputError(f"{limit} bars the cut {cut!r} as {encoding}: {cause}")
+
+    def warn_of_barred_cuts(self, profile: Profile) -> None:
+        """Where privacy rules out more than a user would expect."""
+        if self.most_leakage is None or len(profile.cuts) == 1:
+            return
+        if all(option.leakage is None for option in split_options(profile)[:-1]):
+            cause = f"the profile of {profile.model} has no measured leakage, so a private input stays on the device"
+            warnings.warn(f"{cause}. {how_to_measure()}", InputWarning, 3)
+            return
+        # In a model with several inputs, one that is only read late rules out the cuts before that.
         sent = [cut.inputs_sent for cut in profile.cuts if cut.inputs_sent]
         if not self.keep_input_private or not sent or len(sent[-1]) == len(sent[0]):
             return
@@ -145,6 +187,10 @@ class OptionLimits(NamedTuple):
             f"{barred[-1]!r}: the server still needs {names} there, and every input counts as private"
         )
         warnings.warn(reason, InputWarning, 3)
+
+
+def how_to_measure(cut: str = "NAME") -> str:
+    return f"Measure it with `splitplan profile MODEL --data DIR --leakage --encoded-cut {cut}`"
 
 
 def sends_input(profile: Profile, cut: Cut) -> bool:

@@ -31,6 +31,9 @@ HEAVY = chain((0, 3000), (20, 9000), (60, 900), (300, 300), (500, 0), model="hea
 LIGHT = chain((0, 3000), (4, 1200), (15, 300), (50, 0), model="light", result_bytes=200)
 
 
+SAFE = {"leakage": {"ssim": 0.3}}  # more keys for a cut or an encoding
+
+
 def encoding_entry(name, upload_bytes, accuracy=None, mflops=(0, 0), **keys):
     """An entry of a cut's `encodings`."""
     flops = {"encode_flops": mflops[0] * 1e6, "decode_flops": mflops[1] * 1e6}
@@ -49,7 +52,7 @@ CODED = chain(
             ],
         },
     ),
-    (20, 9000, {"accuracy": 0.9, "encodings": [encoding_entry("learned", 250.5, 0.895, (2, 30))]}),
+    (20, 9000, {"accuracy": 0.9, "encodings": [encoding_entry("learned", 250.5, 0.895, (2, 30), **SAFE)]}),
     (300, 300, {"accuracy": 0.9}),
     (500, 0, {"accuracy": 0.9}),
     model="coded",

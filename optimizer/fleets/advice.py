@@ -22,7 +22,7 @@ from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
 from splitcore.scheduler import BATCH, QUEUE
-from splitcore.split_option import SplitOption
+from splitcore.split_option import OptionLimits, SplitOption
 
 ON_TIME = 0.99
 
@@ -119,6 +119,7 @@ class Advisor:
             raise InputError(f"the share on time must be above 0 and at most 1, as in 0.99 or 99%; found {on_time}")
         self._resources, self._on_time, self._ids, self._kinds = resources, on_time, ids_of(devices), []
         self._count = sum(device.count for device in devices)
+        self._max_leakages = [OptionLimits.of(device).most_leakage for device in devices for _ in range(device.count)]
         known: dict[str, Any] = {}  # rows that differ in their ids alone are tried once
         with announcing_compilation(progress):
             for index, (device, allowed) in enumerate(zip(devices, options, strict=True)):
@@ -148,6 +149,8 @@ class Advisor:
             PlannedDevice(id=name, **dict(kind.stream), **PlannedDevice.keys_of(option), **replayed.stats(own))
             for name, kind, option, own in zip(ids, members, options, replayed.by_device(self._count), strict=True)
         ]
+        for device, most in zip(devices, self._max_leakages, strict=True):
+            device.max_leakage = most
         used = {option.key for option in options}
         tails = [tail for tail in self._resources.server.tails if (tail.cut, tail.encoding) in used]
         return Fleet(

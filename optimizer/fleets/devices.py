@@ -41,6 +41,7 @@ class Device(RequestStream):
         downlink_mbps: As in `Conditions`.
         max_accuracy_drop: As in `Conditions`.
         keep_input_private: As in `Conditions`.
+        max_leakage: As in `Conditions`.
         cut: Leaves it no other; and likewise `encoding`.
     """
 
@@ -52,6 +53,7 @@ class Device(RequestStream):
     downlink_mbps: Size | None = None
     max_accuracy_drop: Annotated[Number, within(0, 1)] | None = None
     keep_input_private: bool = False
+    max_leakage: Annotated[Number, within(0, 1)] | None = None
     cut: Name | None = None
     encoding: Name | None = None
 

@@ -14,7 +14,7 @@ from splitcore.split_option import SplitOption
 
 PERCENTILES = 50, 95, 99
 _OPTION_KEYS: tuple[str, ...] = "cut", "encoding", "device_ms", "upload_bytes", "return_ms", "accuracy", "sends_input"
-_OPTION_KEYS += "upload_spread", "device_spread", "device_energy_j"
+_OPTION_KEYS += "upload_spread", "device_spread", "device_energy_j", "leakage"
 
 
 class RequestStream(Record):
@@ -74,6 +74,8 @@ class PlannedDevice(LatencyStats, RequestStream):
     upload_spread: NonNegative = 0
     device_spread: NonNegative = 0
     device_energy_j: NonNegative = 0  # 0 unless the advice was asked about energy
+    leakage: Number | None = None
+    max_leakage: Share | None = None  # the device's limit, to which `run` and `loadtest` hold it
 
     @staticmethod
     def keys_of(option: SplitOption) -> dict[str, Any]:

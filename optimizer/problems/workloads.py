@@ -115,7 +115,7 @@ def _allowed(columns: _Columns, users: Users, profiles: list[Profile], group_mod
 
 def _allowed_row(columns: _Columns, profile: Profile, wanted: OptionLimits) -> np.ndarray:
     """Raises if a limit cannot be judged, or nothing is left."""
-    wanted.warn_of_late_inputs(profile)
+    wanted.warn_of_barred_cuts(profile)
     binding = {limit for option in split_options(profile) for limit in wanted.broken_by(profile, option)}
     row = columns.row(profile, lambda option: wanted.allows(profile, option), padding="constant") > 0
     if not row.any():

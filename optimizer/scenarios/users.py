@@ -56,6 +56,7 @@ class Group(Placed):
     frame_rate_hz: Size | None = None
     keep_input_private: bool = False
     max_accuracy_drop: Annotated[Number, within(0, 1)] | None = None
+    max_leakage: Annotated[Number, within(0, 1)] | None = None
     max_device_mb: NonNegative | None = None
     latitude: Latitude | None = None
     longitude: Longitude | None = None

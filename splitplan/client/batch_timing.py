@@ -63,7 +63,9 @@ def time_batches(
     endpoint = Endpoint(server, token, certificate, insecure)
     backend, cuts, uploads = device_of(splitter, None), shared_server_cuts(profile), {}
     for cut in cuts:
-        uploads[cut.name, profile.encoding] = backend.halves(cut.name, profile.encoding).head(*backend.example())
+        # A bundle with a limit on leakage may lack the cut's own encoding.
+        halves = backend.halves(cut.name, profile.encoding if profile.max_leakage is None else None)
+        uploads[cut.name, str(halves.encoding)] = halves.head(*backend.example())
     with closing(Session(backend, endpoint, _TIMEOUT_S)) as session, needing_a_server(endpoint.name):
         session.greet()
         check_same_engine("the profile", engine_of(profile), session.engine)

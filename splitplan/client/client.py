@@ -64,7 +64,7 @@ class Client:
         slowdown: Stretches the device's computing by this factor, to try a slow device.
         trace: Paces the upload from this file: a table of times and rates, a Mahimahi trace, or Sabre's JSON.
         max_accuracy_drop: For "auto": opens the lossy encodings that lose at most this; 0.01 is one point.
-        profile: For "auto" with a splitter: the model's profile, for the encodings that it lists.
+        profile: With a splitter: the model's profile, for the encodings and the leakages that it lists.
         trace_units: Of the trace's columns where their names do not say, as in "ms,kbit/s".
         deadline_ms: For each answer. The server is told, and refuses what it cannot answer by then.
         when_refused: "finish" does the rest on the device. "drop" gives up the input, also once it is overdue;
@@ -73,8 +73,9 @@ class Client:
         certificate: A copy of the server's certificate, as a PEM file. No other is then accepted. Without it, the
             server needs one for its name from an authority that the system trusts.
         insecure: Use plain HTTP beyond loopback, where others can read the token and every input.
-        keep_input_private: Never send the input, in any encoding. "auto" then selects among the other cuts, and a
-            named cut that sends the input is refused.
+        keep_input_private: A `max_leakage` of 0.5, and no input is sent in any encoding.
+        max_leakage: Send nothing for which the profile has a higher SSIM, or none. "auto" selects among the other
+            split options, and a named one is refused.
     """
 
     def __init__(
@@ -98,12 +99,14 @@ class Client:
         certificate: str | Path | None = None,
         insecure: bool = False,
         keep_input_private: bool = False,
+        max_leakage: float | None = None,
     ) -> None:
         endpoint = Endpoint(server, token, certificate, insecure)
         _check_range("the time-out", timeout_s, 0.001, 1e6)
         _check_range("the uplink rate", uplink_mbps, 0.001, 1e6)
         _check_range("the slowdown", slowdown, 1, 1e4)
         _check_range("the accuracy drop", max_accuracy_drop, 0, 1)
+        _check_range("the leakage", max_leakage, 0, 1)
         _check_range("the deadline", deadline_ms, 0.001, 1e6)
         _check_range("the frame rate", frame_rate_hz, 1e-4, 1e4)
         if when_refused not in (FINISH, DROP):
@@ -114,12 +117,13 @@ class Client:
             raise InputError("give either --uplink-mbps or --trace")
         paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
         self._backend = backend = device_of(splitter, profile)
-        limits = OptionLimits(max_accuracy_drop, keep_input_private)
-        listed = backend.profile() if cut == AUTO else None
-        if listed and all(each.name != AUTO for each in listed.cuts):  # a layer of that name keeps its meaning
+        limits = OptionLimits(max_accuracy_drop, keep_input_private, max_leakage=max_leakage)
+        is_limited = limits.most_leakage is not None or isinstance(splitter, Bundle)  # which may have its own limit
+        listed = backend.profile() if cut == AUTO or is_limited else None
+        if listed and cut == AUTO and all(each.name != AUTO for each in listed.cuts):  # a layer may have that name
             if encoding:
                 raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
-            limits.warn_of_late_inputs(listed)
+            limits.warn_of_barred_cuts(listed)
             chooses, options = True, auto_options(backend, listed, limits, shared=deadline_ms is not None)
         elif max_accuracy_drop is not None:
             raise InputError("--max-accuracy-drop limits what --cut auto chooses; with one cut, give --encoding")
@@ -127,7 +131,9 @@ class Client:
             chooses, options = False, [SplitOption(cut, encoding)]
         halves: dict[SplitOption, Halves] = {}
         for option in options:
-            timed, ready = warm_up(backend, option, limits, slowdown)
+            timed, ready = warm_up(backend, option, slowdown)
+            if listed and not chooses:
+                limits.check_named_cut(listed, backend.listed_as(cut), timed.encoding)
             if chooses and ready.keeps_state:
                 raise InputError("--cut auto cannot move a cut, since each half keeps its own layers' cache")
             halves[timed] = ready

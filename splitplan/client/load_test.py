@@ -15,13 +15,13 @@ import numpy as np
 
 from optimizer.fleets.devices import Device, ids_of, options_of
 from optimizer.fleets.queueing import FleetSimulation, Outcomes, log_normal
-from optimizer.fleets.schema import SharedServer, TailTimes
+from optimizer.fleets.schema import PlannedDevice, SharedServer, TailTimes
 from profiler.codec_registry import CASTS
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
-from splitcore.split_option import OptionKey, OptionLimits, SplitOption
+from splitcore.split_option import OptionKey, OptionLimits, SplitOption, listed_option
 from splitcore.traces import Trace
 from splitplan.client.batch_timing import needing_a_server, timed_tails
 from splitplan.client.client import MOST_BACKLOG, Client, ClientSettings
@@ -113,6 +113,14 @@ class LoadTester:
                 each.result()
         return run.outcomes()
 
+    def check_limits(self, devices: Sequence[PlannedDevice]) -> None:
+        """A plan's leakages may be of other weights than these."""
+        if limited := {(x.cut, x.encoding, x.max_leakage): x for x in devices if x.max_leakage is not None}:
+            profile = self._backend.profile()
+            for device in limited.values():
+                with located(f"device {device.id!r}"):
+                    OptionLimits.of(device).check_named_cut(profile, device.cut, device.encoding)
+
     def upload_bytes(self, key: OptionKey) -> float:
         """The mean over these inputs, as a profile counts it."""
         return fmean(upload.sent_bytes for upload in self._prepare(key).uploads)
@@ -142,10 +150,13 @@ class LoadTester:
         wanted = OptionLimits.of(device)
         if device.cut:
             options = self._timed_here([(device.cut, device.encoding)])
+            wanted.check_named_cut(profile, self._backend.listed_as(device.cut), options[0].encoding)
         else:
+            wanted.warn_of_barred_cuts(profile)
             options = self._timed_here([x.key for x in auto_options(self._backend, profile, wanted, shared=True)])
         for option in options:
-            wanted.check_named_cut(option.cut, option.sends_input)
+            listed = listed_option(profile, *option.key)
+            option.sends_input, option.leakage = listed.sends_input, listed.leakage
         download_ms = 8e-3 * profile.result_bytes / (device.downlink_mbps or math.inf)
         return_ms = max(device.rtt_ms, self._rtt_ms) + download_ms
         device_ms = {option.key: option.device_ms * device.slowdown for option in options}
@@ -173,8 +184,7 @@ class LoadTester:
                 spans_s[key].append(time.perf_counter() - began_s)
         for key, (halves, uploads) in prepared.items():
             sizes_bytes = [len(upload.body) for upload in uploads]
-            time_ms, exposes = 1e3 * median(spans_s[key][1:]), self._backend.sends_input(key[0])
-            self._timed[key] = option = SplitOption(key[0], halves.encoding, 0, time_ms, sends_input=exposes)
+            self._timed[key] = option = SplitOption(key[0], halves.encoding, 0, 1e3 * median(spans_s[key][1:]))
             if uploads:
                 option.upload_bytes, option.upload_spread = fmean(sizes_bytes), float(np.log(sizes_bytes).std())
         return [self._timed[key] for key in keys]

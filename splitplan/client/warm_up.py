@@ -29,14 +29,12 @@ def auto_options(backend: Backend, profile: Profile, limits: OptionLimits, share
     return options
 
 
-def warm_up(backend: Backend, option: SplitOption, limits: OptionLimits, slowdown: float) -> tuple[SplitOption, Halves]:
+def warm_up(backend: Backend, option: SplitOption, slowdown: float) -> tuple[SplitOption, Halves]:
     """The option with its encoding in full and its times here, and its halves. No encoding means the default.
 
     Until the server has said otherwise, it is taken to be as fast as the device before its slowdown.
     """
     halves = backend.halves(option.cut, option.encoding)
-    if limits.keep_input_private:
-        limits.check_named_cut(option.cut, backend.sends_input(option.cut))
     halves.prepare(*backend.example())
     upload, head_ms = _median_ms(lambda call: halves.head(*call), backend.example)
     finish_ms = _median_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf

@@ -19,14 +19,13 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class BundleFlags:
     profile: Annotated[
-        Path | None, Topic.BUNDLE.option("FILE", "Include the encodings that this profile measured.")
+        Path | None, Topic.BUNDLE.option("FILE", "Take the measured encodings and leakages from this profile.")
     ] = None
     max_accuracy_drop: Annotated[
         float, Topic.BUNDLE.option("SHARE", "Leave out the encodings that lose more.", min=0, max=1)
     ] = 0.05
-    keep_input_private: Annotated[
-        bool, Topic.BUNDLE.switch("--keep-input-private", "Leave out the cuts that send the input.")
-    ] = False
+    max_leakage: options.MaxLeakage = None
+    keep_input_private: options.KeepInputPrivate = False
     tail: Annotated[
         bool, Topic.BUNDLE.switch("--tail/--no-tail", "Include the tail, so that the device can finish alone.")
     ] = True
@@ -58,8 +57,11 @@ def export(
         raise InputError("give --cut NAME for the two halves, or --bundle DIR")
     if bundle and out:
         raise InputError("give either --out or --bundle")
-    if not bundle and (contents.profile or contents.keep_input_private or not contents.tail):
-        raise InputError("--keep-input-private, --profile and --no-tail are for --bundle")
+    is_private = contents.keep_input_private or contents.max_leakage is not None
+    if not bundle and not contents.tail:
+        raise InputError("--no-tail is for --bundle")
+    if not bundle and contents.profile and not is_private:
+        raise InputError("--profile is for --bundle, --max-leakage or --keep-input-private")
     from splitcore.profile import UNTRAINED, result_stem
     from splitplan.commands.model_inputs import load_bottlenecks
 
@@ -69,6 +71,8 @@ def export(
         if bundle:
             written = _write_bundle(subject, subject.splitter(encoding, bottlenecks), cuts, contents, bundle)
         else:
+            if is_private:
+                _check_leakage(subject, subject.splitter(encoding, bottlenecks), cuts[-1], contents)
             folder = out or options.RESULTS_FOLDER / result_stem(subject.name, subject.origin, cuts[-1])
             files = _write_halves(subject, cuts[-1], encoding, bottlenecks, file_format, folder)
     if subject.weights == UNTRAINED:
@@ -79,6 +83,16 @@ def export(
         terminal.show_json({role: str(path) for role, path in files.items()})
     else:
         terminal.show("\n".join(f"{path} ({path.stat().st_size:,} bytes)" for path in files.values()))
+
+
+def _check_leakage(subject: "Subject", splitter: "Splitter", cut: str, contents: BundleFlags) -> None:
+    from splitcore.split_option import OptionLimits
+    from splitplan.commands.model_inputs import load_profile_of
+    from splitplan.runtime.torch_halves import TorchBackend
+
+    backend = TorchBackend(splitter, load_profile_of(subject, contents.profile))
+    encoding = backend.halves(cut, None).encoding
+    OptionLimits.of(contents).check_named_cut(backend.profile(), backend.listed_as(cut), encoding)
 
 
 def _write_halves(
@@ -110,6 +124,7 @@ def _write_bundle(
             profile=load_profile_of(subject, contents.profile),
             max_accuracy_drop=contents.max_accuracy_drop,
             keep_input_private=contents.keep_input_private,
+            max_leakage=contents.max_leakage,
             cuts=cuts,
             tail=contents.tail,
             framing=subject.framing,

@@ -109,6 +109,7 @@ def _test(
         if isinstance(given, Fleet):
             fleet, open_options = given, None
             check_same_engine("the plan", given.server.engine, tester.server_engine)
+            tester.check_limits(given.devices)
             _warn_of_other_sizes(tester, given)
             server = _as_started(given.server, tester.server_limits)
             resources = SharedResources(server, given.shared_uplink, given.servers)

@@ -142,6 +142,15 @@ Engine = Annotated[
         "NAME", "What runs a server's tails: onnxruntime or torch. Default: onnxruntime, wherever it can.", "--engine"
     ),
 ]
+MaxLeakage = Annotated[
+    float | None,
+    Topic.LIMITS.option(
+        "SSIM", "Send only what `profile --leakage` has measured to give away at most this.", min=0, max=1
+    ),
+]
+KeepInputPrivate = Annotated[
+    bool, Topic.LIMITS.switch("--keep-input-private", "As --max-leakage 0.5, and never send an input itself.")
+]
 Slowdown = Annotated[float, Topic.DEVICE.option("FACTOR", "Emulate a device that computes this many times slower.")]
 Token = Annotated[
     str | None, Topic.SERVER.option("SECRET", "The secret shared by server and devices.", envvar="SPLITPLAN_TOKEN")
@@ -242,7 +251,7 @@ class SplitFlags:
         str | None, Topic.SPLIT.option("NAME", "float32, int8, webp-90, ... Default: float32, unless a plan has one.")
     ] = None
     profile: Annotated[
-        Path | None, Topic.SPLIT.option("FILE", "Also choose among the encodings that this profile measured.")
+        Path | None, Topic.SPLIT.option("FILE", "Take the measured encodings and leakages from this profile.")
     ] = None
     bottleneck: Bottlenecks = None
 
@@ -287,9 +296,8 @@ class LimitFlags:
     max_accuracy_drop: Annotated[
         float | None, Topic.LIMITS.option("SHARE", "Allow lossy encodings that lose at most this; 0.01 is one point.")
     ] = None
-    keep_input_private: Annotated[
-        bool, Topic.LIMITS.switch("--keep-input-private", "Never send the input, in any encoding.")
-    ] = False
+    max_leakage: MaxLeakage = None
+    keep_input_private: KeepInputPrivate = False
     deadline_ms: Annotated[
         float | None, Topic.LIMITS.option("MS", "The longest time from a request's start to its answer.")
     ] = None

@@ -13,7 +13,8 @@ from splitcore.files.atomic import check_writable
 from splitplan import terminal
 from splitplan.commands.options import RESULTS_FOLDER, flag_of
 
-_FILES = "out", "csv", "users_csv", "latex", "report", "plot", "save"  # the commands' parameters that name an output
+# The commands' parameters that name an output.
+_FILES = "out", "csv", "users_csv", "latex", "report", "plot", "save", "leakage_page"
 _WRITE_FOLDERS = "export", "sweep", "reproduce"  # their --out is a folder, so they reserve its files themselves
 _STANDARD_STREAMS = 1, 2
 _MODEL_FILES = "*.safetensors", "config.json", "bundle.json"  # in a model's folder

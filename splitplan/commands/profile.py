@@ -6,6 +6,7 @@ from optimizer.solvers import DEFAULT
 from splitcore.errors import located
 from splitplan import terminal
 from splitplan.commands import options
+from splitplan.commands.leakage import LeakageFlags
 from splitplan.commands.local_server import LocalServer
 from splitplan.commands.options import ModelFlags, Topic
 from splitplan.commands.outputs import reserve
@@ -30,7 +31,7 @@ class EncodingFlags:
         list[str] | None, Topic.SPLIT.option("NAMES", "Other encodings to measure: all, or as in webp-90,int4-zstd.")
     ] = None
     encoded_cut: Annotated[
-        list[str] | None, Topic.SPLIT.option("NAME", "Measure --encodings only at this cut. Repeatable.")
+        list[str] | None, Topic.SPLIT.option("NAME", "Measure --encodings and --leakage only at this cut. Repeatable.")
     ] = None
     bottleneck: options.Bottlenecks = None
 
@@ -66,6 +67,7 @@ def profile(
     flags: ModelFlags,
     coding: EncodingFlags,
     measure: MeasurementFlags,
+    attack: LeakageFlags,
     out: Annotated[Path | None, Topic.OUTPUT.option("FILE", "The profile. Default: data/profiles/MODEL.json.")] = None,
     report: options.Report = None,
     json: options.Json = False,
@@ -89,7 +91,7 @@ def profile(
     if is_bundle(model):
         given = {"encodings": coding.encodings, "bottleneck": coding.bottleneck, "data": data}
         engine = None if measure.engine == ONNXRUNTIME else measure.engine
-        options.refuse(options.NOT_FOR_A_BUNDLE, flags, engine=engine, **given)
+        options.refuse(options.NOT_FOR_A_BUNDLE, flags, attack, engine=engine, **given)
         bundle = Bundle(model, threads)
         out = out or reserve(default_path(f"{bundle.name}-device", origin_of(model)))
         result = timed_profile(bundle, threads)
@@ -102,7 +104,9 @@ def profile(
             subject = flags.load(model, data)
             out = out or reserve(default_path(subject.name, subject.origin))
             is_trained = bool(flags.weights or (model.startswith("hf:") and subject.image and data is not None))
+            add_leakage = attack.prepare(subject, data, coding.encoded_cut, coding.bottleneck, threads)
             result = _measure(subject, data, is_trained, coding, measure, compiler)
+            add_leakage(result, out)
             if server:
                 _add_batches(subject.splitter(), result, server, out)
     result.save(out)
@@ -111,7 +115,7 @@ def profile(
         from splitplan.reports.profile_page import write_profile_page
 
         write_profile_page(report, result)
-    terminal.wrote(out, report)
+    terminal.wrote(out, report, attack.leakage_page)
 
 
 def _measure(
@@ -156,13 +160,20 @@ def _add_batches(source: "Splitter | Bundle", result: "Profile", server: LocalSe
 
 
 def _show(result: "Profile", json: bool) -> None:
-    from splitplan.reports.profile_text import batch_grid, cut_grid, encoding_grid, layer_grid, profile_lines
+    from splitplan.reports.profile_text import (
+        batch_grid,
+        cut_grid,
+        encoding_grid,
+        layer_grid,
+        leakage_grid,
+        profile_lines,
+    )
 
     if json:
         terminal.show_json(result.model_dump())
         return
     terminal.show_table(layer_grid(result) if result.layers else cut_grid(result))
-    for grid in (encoding_grid(result), batch_grid(result)):
+    for grid in (encoding_grid(result), leakage_grid(result), batch_grid(result)):
         if grid.rows:
             terminal.show_table(grid, after_table=True)
     terminal.show("\n".join(profile_lines(result)))

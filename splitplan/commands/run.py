@@ -77,6 +77,8 @@ def run(
     if planned:
         split = replace(split, cut=planned.cut, encoding=split.encoding or planned.encoding)
         limits = replace(limits, deadline_ms=limits.deadline_ms or planned.deadline_ms)
+        stated = (most for most in (limits.max_leakage, planned.max_leakage) if most is not None)
+        limits = replace(limits, max_leakage=min(stated, default=None))
     if save and when_refused == "drop":
         raise InputError("--save needs an output for every input, so none can be dropped")
     settle_threads(on_every_core=threads is None)
@@ -161,6 +163,7 @@ class _PlannedSplit(NamedTuple):
     model: str | None
     cut: str
     encoding: str | None
+    max_leakage: float | None = None
     deadline_ms: float | None = None  # a fleet's advice counts on it
     engine: str | None = None  # and on the server's
 
@@ -177,7 +180,8 @@ def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSpl
     with located(path):
         if isinstance(plan, FleetPlan):
             device = plan.device(user)
-            return _PlannedSplit(plan.model, device.cut, device.encoding, device.deadline_ms, plan.fleet.server.engine)
+            limits = device.max_leakage, device.deadline_ms
+            return _PlannedSplit(plan.model, device.cut, device.encoding, *limits, plan.fleet.server.engine)
         found = plan.user(user)
         return _PlannedSplit(found.model, found.cut, found.encoding or plan.encodings.get(found.model or ""))
 

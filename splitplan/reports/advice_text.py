@@ -31,16 +31,16 @@ def advice_line(profile: Profile, advice: Advice, uplink_mbps: float) -> str:
 def ranking_grid(profile: Profile, advice: Advice, count: int) -> Grid:
     shown = advice.ranking[:count]
     scored = all(each.accuracy is not None for each in shown)
+    leaks = any(each.encoding and each.leakage is not None for each in advice.ranking)
     rows = [
         [named(profile, each), f"{each.upload_bytes:,}"]
         + [figure(value) for value in (each.device_ms, each.transfer_ms, each.edge_ms, each.latency_ms)]
         + [figure(each.device_energy_j * 1e3), *([f"{each.accuracy:.2%}"] if scored else [])]
+        + [figure(each.leakage, ".2f")] * leaks
         for each in shown
     ]
-    return Grid(
-        ["Cut", "Bytes", "Device ms", "Transfer ms", "Edge ms", "Total ms", "Device mJ", *[metric(profile)] * scored],
-        rows,
-    )
+    headers = ["Cut", "Bytes", "Device ms", "Transfer ms", "Edge ms", "Total ms", "Device mJ"]
+    return Grid(headers + [metric(profile)] * scored + ["Leakage"] * leaks, rows)
 
 
 def regime_grid(profile: Profile, advice: Advice) -> Grid:
@@ -54,7 +54,8 @@ def regime_grid(profile: Profile, advice: Advice) -> Grid:
 def advice_record(advice: Advice) -> dict[str, Any]:
     best = advice.ranking[0]
     ranking = [
-        {key: getattr(each, key) for key in (*_RANKED_KEYS, "accuracy", "latency_ms")} for each in advice.ranking
+        {key: getattr(each, key) for key in (*_RANKED_KEYS, "accuracy", "leakage", "latency_ms")}
+        for each in advice.ranking
     ]
     regimes = [
         {"from_mbps": low, "to_mbps": high if math.isfinite(high) else None}

@@ -14,7 +14,7 @@ from splitcore.profile import Profile
 from splitcore.split_option import sends_input
 from splitplan.reports.figures import PALETTE, clipped, legend, log_scale, panels, styled
 from splitplan.reports.page import Section, Tile, write_page
-from splitplan.reports.profile_text import batch_grid, encoding_grid, layer_grid, metric, profile_facts
+from splitplan.reports.profile_text import batch_grid, encoding_grid, layer_grid, leakage_grid, metric, profile_facts
 
 _MOST_LABELS, _POINTS_SHOWN = 45, 10
 _LONGEST_NAME, _INCHES_A_LETTER = 100, 0.055
@@ -28,7 +28,7 @@ def write_profile_page(path: Path, profile: Profile) -> None:
             figures["Bytes against accuracy"] = tradeoff_figure(profile)
         summary = Section("Summary", tiles=_tiles(profile), facts=profile_facts(profile))
         cuts = Section("Cuts", figures=figures)
-        grids = {"Encodings": encoding_grid(profile), "Batches": batch_grid(profile)}
+        grids = {"Encodings": encoding_grid(profile), "Leakage": leakage_grid(profile), "Batches": batch_grid(profile)}
         measured = [Section(title, grid=grid) for title, grid in grids.items() if grid.rows]
         layers = Section("Layers", grid=layer_grid(profile))
         write_page(path, f"Profile of {profile.model}", [summary, cuts, *measured, layers])

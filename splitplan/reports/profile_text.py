@@ -50,6 +50,18 @@ def encoding_grid(profile: Profile) -> Grid:
     return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
 
 
+def leakage_grid(profile: Profile) -> Grid:
+    """A row for each split option whose leakage was measured, and then one for a guess."""
+    measured = [
+        (cut.name, codec.name if codec else profile.encoding, (codec or cut).leakage)
+        for cut in profile.cuts[:-1]
+        for codec in (None, *cut.encodings)
+    ]
+    measured.append(("nothing: the mean picture", "", profile.attack.mean_picture if profile.attack else None))
+    rows = [[cut, name, f"{x.ssim:.3f}", figure(x.psnr_db, ".1f")] for cut, name, x in measured if x]
+    return Grid(["Rebuilt from", "Encoding", "SSIM", "PSNR dB"], rows, text_columns=2)
+
+
 def batch_grid(profile: Profile) -> Grid:
     """A row for each cut whose tail was timed in batches."""
     timed = {cut.name: cut.batches for cut in profile.cuts if cut.batches}
@@ -103,6 +115,11 @@ def profile_facts(profile: Profile) -> dict[str, str]:
         )
     elif profile.accuracy is not None:
         facts["Top-1, unsplit"] = f"{profile.accuracy:.1%} on {profile.accuracy_images:,} images"
+    if attack := profile.attack:
+        facts["Leakage"] = (
+            f"on {attack.test_pictures:,} pictures, by decoders that learned from {attack.training_pictures:,} others "
+            f"for up to {attack.minutes:g} min each"
+        )
     if profile.uncounted_ops:
         facts["Not counted"] = ", ".join(profile.uncounted_ops)
     if profile.data_dependent_branch:

@@ -33,7 +33,7 @@ from profiler.loading.preprocessing import without_library
 from splitcore.errors import InputError
 from splitcore.profile import Cut, Profile
 from splitcore.progress import Progress, silent
-from splitcore.split_option import OptionLimits
+from splitcore.split_option import OptionLimits, SplitOption, how_to_measure, listed_option
 from splitplan.runtime import bundle_format
 from splitplan.runtime.bundle import Bundle, arrays_in, is_bundle
 from splitplan.runtime.bundle_format import (
@@ -66,6 +66,7 @@ def write_bundle(
     progress: Progress = silent,
     classes: Sequence[str] = (),
     keep_input_private: bool = False,
+    max_leakage: float | None = None,
 ) -> Bundle:
     """Write the heads that are worth using as ONNX, with the weights once. Each file is run and checked first.
 
@@ -82,26 +83,36 @@ def write_bundle(
         weights: Where the weights came from, for the record; by default, as that `Subject` says.
         progress: As for `profiler.profile`.
         classes: The names of the model's classes, as in `Subject.classes`, by which `run` matches folders.
-        keep_input_private: Leaves out the cuts that send the input, and has the best of the others in their place.
+        keep_input_private: A `max_leakage` of 0.5, and no input is sent in any encoding.
+        max_leakage: Leaves out the split options for which `profile` has a higher SSIM, or none. Every client of
+            the bundle is then under this limit.
 
     Returns:
         The bundle.
 
     Raises:
-        InputError: The model branches on its data, keeps a cache, or has an op that ONNX lacks.
+        InputError: The model branches on its data, keeps a cache, or has an op that ONNX lacks; or no cut is
+            within the limit on leakage.
     """
     check_can_write_onnx()
     _check_can_bundle(splitter, folder := Path(folder))
     image, weights = _image_keys(splitter, framing), weights or splitter.weights
     backend = TorchBackend(splitter, profile)
     listed = backend.profile()
-    limits = OptionLimits(max_accuracy_drop if listed.accuracy is not None else None, keep_input_private)
-    limits.warn_of_late_inputs(listed)
-    for asked in cuts:
-        limits.check_named_cut(asked, backend.sends_input(asked))
-    chosen = _chosen(splitter, listed, limits, cuts)
+    drop = max_accuracy_drop if listed.accuracy is not None else None
+    limits = OptionLimits(drop, keep_input_private, max_leakage=max_leakage)
+    named = []
+    if (most := limits.most_leakage) is not None:
+        listed = Profile.parse(dict(listed) | {"max_leakage": most})
+        cuts = [backend.listed_as(cut) for cut in cuts]
+        named = [limits.check_named_cut(listed, cut, backend.halves(cut, None).encoding) for cut in cuts]
+        if not any(option.encoding for option in (*named, *limits.allowed(listed))):
+            cause = f"no split option of {name} within the limits is known to have a leakage of at most {most:g}"
+            raise InputError(f"{cause}. {how_to_measure()}, and pass that profile as --profile")
+    limits.warn_of_barred_cuts(listed)
+    chosen = _chosen(splitter, listed, limits, cuts, named)
     with staging(folder, _files_of(folder), last=bundle_format.MANIFEST) as scratch, torch.no_grad():
-        writer = _Writer(splitter, scratch, listed.encoding, tail)
+        writer = _Writer(splitter, scratch, listed, tail)
         for done, cut in enumerate(chosen):
             progress("Exporting, cuts", done, len(chosen))
             writer.add(cut, is_last=cut is chosen[-1])
@@ -137,8 +148,13 @@ def _image_keys(splitter: Splitter, framing: Framing | None) -> dict[str, Any] |
     return asdict(image) | {"framing": {key: getattr(ours, key) for key in bundle_format.Crop.model_fields}}
 
 
-def _chosen(splitter: Splitter, profile: Profile, limits: OptionLimits, asked: Sequence[str]) -> list[Cut]:
-    """Each head holds the one before it, so that the stages form a chain. Those asked for go first."""
+def _chosen(
+    splitter: Splitter, profile: Profile, limits: OptionLimits, asked: Sequence[str], named: Sequence[SplitOption]
+) -> list[Cut]:
+    """Each head holds the one before it, so that the stages form a chain. Those asked for go first.
+
+    The `named` options stay in the profile, so that a client finds their leakage there.
+    """
     network = splitter.network
 
     def can_cross(cut: Cut) -> bool:
@@ -149,6 +165,7 @@ def _chosen(splitter: Splitter, profile: Profile, limits: OptionLimits, asked: S
     useful = pareto_options(usable, limits, by_accuracy=True)
     if any(cut.batches for cut in usable.cuts):
         useful += [option for option in shared_server_options(usable, limits) if option not in useful]
+    useful += [option for option in dict.fromkeys(named) if option not in useful]
     listed = {cut.name: cut for cut in profile.cuts}
     wanted = [listed.get(name) or describe_cut(network, name, find_head(network, name)) for name in asked]
     kept: dict[frozenset[str], Cut] = {}
@@ -173,9 +190,9 @@ def _chosen(splitter: Splitter, profile: Profile, limits: OptionLimits, asked: S
 class _Writer:
     """Follows both of the splitter's trial inputs from cut to cut, to check each file on them."""
 
-    def __init__(self, splitter: Splitter, folder: Path, encoding: str, with_tail: bool) -> None:
+    def __init__(self, splitter: Splitter, folder: Path, profile: Profile, with_tail: bool) -> None:
         self._with_tail = with_tail
-        self._splitter, self._network, self._folder, self._encoding = splitter, splitter.network, folder, encoding
+        self._splitter, self._network, self._folder, self._profile = splitter, splitter.network, folder, profile
         captured = self._network.captured
         self._trials = [dict(zip(captured.inputs, given.tensors, strict=True)) for given, _ in splitter.trials]
         self._results = [node for node in captured.outputs if isinstance(node, fx.Node)]
@@ -195,7 +212,12 @@ class _Writer:
             self._stages.append(OnnxStage(file=file, takes=_names(self._held), gives=_names(new)))
             self._trials = [old | dict(zip(new, x, strict=True)) for old, x in zip(self._trials, results, strict=True)]
         self._held = crossing
-        names = [] if is_last else [self._splitter.encoding, self._encoding, *(each.name for each in cut.encodings)]
+        profile = self._profile
+        names = [] if is_last else [self._splitter.encoding, profile.encoding, *(each.name for each in cut.encodings)]
+        if profile.max_leakage is not None:
+            names = [
+                x for x in names if not any(OptionLimits().broken_by(profile, listed_option(profile, cut.name, x)))
+            ]
         codings = [coding for name in dict.fromkeys(names) if (coding := self._coding(cut, name))]
         self._places.append(BundleCut(name=cut.name, stages=len(self._stages), sends=_names(crossing), codings=codings))
 

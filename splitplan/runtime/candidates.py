@@ -6,19 +6,21 @@ from splitcore.profile import Cut, Profile
 from splitcore.split_option import OptionLimits, SplitOption
 
 _PARTS = 5  # of the model's work
+_UNMEASURED = 2  # worse than any SSIM
 
 
 def pareto_options(profile: Profile, limits: OptionLimits, by_accuracy: bool = False) -> list[SplitOption]:
     """The allowed ones for which no other has as little work on the device and as few bytes, then all on the device.
 
-    With `by_accuracy`, the other must be as accurate too, so that any smaller drop can be asked for later.
+    With `by_accuracy`, the other must be as accurate and leak as little, so that stricter limits can be set later.
     """
 
     def costs(option: SplitOption) -> tuple[float, ...]:
         work = option.head_flops + (option.codec.encode_flops if option.codec else 0)
         exact = option.codec.lossless if option.codec else profile.encoding == "float32"
         lost = 0 if exact else 1e-9 + max((profile.accuracy or 0) - (option.accuracy or 0), 0)
-        return work, option.upload_bytes, lost * by_accuracy
+        leaked = _UNMEASURED if option.leakage is None else option.leakage
+        return work, option.upload_bytes, lost * by_accuracy, leaked * by_accuracy
 
     *offloading, on_device = limits.allowed(profile)
     kept: list[SplitOption] = []
@@ -34,8 +36,8 @@ def shared_server_cuts(profile: Profile) -> list[Cut]:
     Those send more than an earlier cut may, but they take work off a server that many share.
     """
     optimal = {option.cut for option in pareto_options(profile, OptionLimits())}
-    if profile.accuracy is not None:
-        optimal |= {option.cut for option in pareto_options(profile, OptionLimits(1), by_accuracy=True)}
+    any_loss = OptionLimits(None if profile.accuracy is None else 1)
+    optimal |= {option.cut for option in pareto_options(profile, any_loss, by_accuracy=True)}
     by_part: dict[int, Cut] = {}
     for cut in sorted(profile.cuts[:-1], key=lambda cut: (cut.upload_bytes, cut.device_flops)):
         by_part.setdefault(_PARTS * cut.device_flops // (profile.cuts[-1].device_flops + 1), cut)

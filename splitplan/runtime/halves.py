@@ -73,8 +73,8 @@ class Backend(Protocol):
     def profile(self) -> Profile:
         """The cuts and encodings that it can run."""
 
-    def sends_input(self, cut: str) -> bool:
-        """For any cut that `halves` takes, whether or not the profile lists it."""
+    def listed_as(self, cut: str) -> str:
+        """The profile's name for a cut that `halves` takes. One that it does not list keeps its own."""
 
 
 def slowed(work: Callable[[], T], slowdown: float, repeatable: bool, answered: Future[None] | None = None) -> T:

@@ -19,7 +19,6 @@ from profiler.encodings.ranges import HARMLESS, check_finite, check_range
 from profiler.halves.onnx_stages import Values, new_session, session_options
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
-from splitcore.split_option import sends_input
 from splitplan.runtime.bundle_format import (
     EXAMPLE,
     TENSOR,
@@ -131,8 +130,8 @@ class OnnxBackend:
     def profile(self) -> Profile:
         return self._profile
 
-    def sends_input(self, cut: str) -> bool:
-        return sends_input(self._profile, self._profile.cuts[self._profile.cut_index(cut)])
+    def listed_as(self, cut: str) -> str:
+        return cut
 
     def halves(self, cut: str, encoding: str | None) -> "OnnxHalves":
         places = {place.name: place for place in self.manifest.cuts}

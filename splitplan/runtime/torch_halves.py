@@ -50,9 +50,10 @@ class TorchBackend:
     def halves(self, cut: str, encoding: str | None) -> "TorchHalves":
         return TorchHalves(self._splitter, cut, encoding or self._splitter.encoding)
 
-    def sends_input(self, cut: str) -> bool:
+    def listed_as(self, cut: str) -> str:
         network = self._splitter.network
-        return bool(describe_cut(network, cut, find_head(network, cut)).sends_input)
+        names = {head: name for name, head in offered_heads(network).items()}
+        return names.get(find_head(network, cut), cut)
 
     def profile(self) -> Profile:
         network, given = self._splitter.network, self._profile

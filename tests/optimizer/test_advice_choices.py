@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import optimizer
-from tests.helpers import chain, encoding_entry
+from tests.helpers import SAFE, chain, encoding_entry
 
 
 def timed(scale):
@@ -18,7 +18,7 @@ def timed(scale):
     first = (0, 10_000, {"device_time_ms": 0, "accuracy": 0.9, "encodings": ways})
     return chain(
         first,
-        (5, 2000, {"device_time_ms": 10 * scale, "accuracy": 0.9}),
+        (5, 2000, {"device_time_ms": 10 * scale, "accuracy": 0.9} | SAFE),
         (50, 0, {"device_time_ms": 50 * scale}),
         accuracy=0.9,
     )
@@ -30,6 +30,8 @@ def timed(scale):
         ({}, ("c0", "zip", 10 + 40 + 1 + 50)),
         ({"max_accuracy_drop": 0.01}, ("c0", "jpeg", 20 + 8 + 1 + 50)),
         ({"max_accuracy_drop": 0.01, "keep_input_private": True}, ("c1", "float32", 100 + 16 + 40)),
+        ({"max_leakage": 0.3}, ("c1", "float32", 100 + 16 + 40)),
+        ({"max_leakage": 0.29}, ("c2", None, 500)),
     ],
 )
 def test_the_encoding_is_chosen_within_the_limits(limits, expected):

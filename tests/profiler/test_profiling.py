@@ -61,5 +61,6 @@ def test_privacy_names_an_input_that_is_read_late():
 
     profile = profiler.profile(Transcriber(), (torch.randn(1, 3, 8), torch.tensor([[1, 2, 3]])))
     assert [cut.inputs_sent for cut in profile.cuts[:3]] == [["audio", "tokens"], ["tokens"], ["tokens"]]
+    profile.cuts[-2].leakage = {"ssim": 0.1}
     with pytest.warns(profiler.InputWarning, match="from 'first' to .* still needs 'tokens' there"):
         optimizer.advise(profile, profile, optimizer.Conditions(uplink_mbps=1, keep_input_private=True))

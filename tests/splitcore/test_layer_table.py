@@ -26,11 +26,12 @@ def test_a_table_adds_up_its_layers(tmp_path, text):
 
 def test_it_implies_measured_at_both_ends(tmp_path):
     device, server = load(tmp_path), load(tmp_path, TABLE.replace("160", "10"), "server.csv")
+    device.cuts[2].leakage = {"ssim": 0.4}
     users = {"count": 1, "model": device, "slowdown": 2, "keep_input_private": True}
     problem = optimizer.build_problem(optimizer.Scenario(users=users, edge={"measured": server}))
     assert problem.device_s[0] == pytest.approx([0, 0.06, 0.08, 0.4])
     assert problem.unit_s[0] == pytest.approx([0.05, 0.02, 0.01, 0])
-    assert problem.allowed[0].tolist() == [False, True, True, True]
+    assert problem.allowed[0].tolist() == [False, False, True, True]
     own = optimizer.build_problem(optimizer.Scenario(users=users, edge={"slowdown": 0.1}))
     assert own.unit_s[0] == pytest.approx([0.02, 0.017, 0.016, 0])
     with pytest.raises(optimizer.InputError, match="do not say how much faster the edge is"):
@@ -79,6 +80,8 @@ def test_a_name_in_a_code_page_is_not_taken_for_another_unit(tmp_path):
 @pytest.mark.parametrize("first_row", ["frame,0,5", "Input,2,5"])
 def test_privacy_bars_the_first_row_whatever_its_name(tmp_path, first_row):
     device = load(tmp_path, TABLE.replace("input,0,5000", first_row))
+    for cut in device.cuts:
+        cut.leakage = {"ssim": 0.1}
     for private, cuts in ((False, 4), (True, 3)):
         conditions = optimizer.Conditions(uplink_mbps=1, keep_input_private=private)
         assert {each.cut for each in optimizer.advise(device, device, conditions).ranking} == {

@@ -8,8 +8,8 @@ from splitcore.errors import InputError
 from splitcore.profile import Profile
 from splitcore.split_option import OptionLimits, split_options
 
-JPEG = {"name": "jpeg", "upload_bytes": 10, "accuracy": 0.88}
-ZSTD = {"name": "zstd", "upload_bytes": 40, "lossless": True}
+JPEG = {"name": "jpeg", "upload_bytes": 10, "accuracy": 0.88, "leakage": {"ssim": 0.4}}
+ZSTD = {"name": "zstd", "upload_bytes": 40, "lossless": True, "leakage": {"ssim": 0.5}}
 CUTS = [
     {"name": "input", "device_flops": 0, "upload_bytes": 100, "head_bytes": 0, "encodings": [JPEG]},
     {"name": "half", "device_flops": 1, "upload_bytes": 50, "head_bytes": 10**6, "encodings": [ZSTD]},
@@ -36,9 +36,13 @@ def test_each_cut_is_listed_with_each_of_its_encodings():
         (OptionLimits(), [100, 50, 40, 0]),
         (OptionLimits(max_accuracy_drop=0.01), [100, 50, 40, 0]),
         (OptionLimits(max_accuracy_drop=0.02), [100, 10, 50, 40, 0]),
-        (OptionLimits(max_accuracy_drop=1, keep_input_private=True), [50, 40, 0]),
+        (OptionLimits(max_accuracy_drop=1, keep_input_private=True), [40, 0]),
+        (OptionLimits(max_accuracy_drop=1, max_leakage=1), [10, 40, 0]),
+        (OptionLimits(max_accuracy_drop=1, max_leakage=0.45), [10, 0]),
+        (OptionLimits(keep_input_private=True, max_leakage=0.45), [0]),
+        (OptionLimits(max_leakage=0), [0]),
         (OptionLimits(max_device_mb=1), [100, 50, 40]),
-        (OptionLimits.of(SimpleNamespace(keep_input_private=True, rtt_ms=3)), [50, 40, 0]),
+        (OptionLimits.of(SimpleNamespace(keep_input_private=True, rtt_ms=3)), [40, 0]),
     ],
 )
 def test_the_limits_rule_options_out(limits, sizes):

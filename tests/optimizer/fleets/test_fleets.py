@@ -188,6 +188,7 @@ def test_each_device_gets_what_it_is_allowed():
     edge.accuracy = 0.9
     for cut in edge.cuts:
         cut.accuracy = 0.9
+    edge.cuts[1].leakage = {"ssim": 0.4}
     slow = {"frame_rate_hz": 1, "deadline_ms": 400, "uplink_mbps": 0.2, "slowdown": 11}
     own = {"plain": {}, "lossy": {"max_accuracy_drop": 0.02}, "private": {"keep_input_private": True, "uplink_mbps": 9}}
     own |= {"pinned": {"cut": "late"}, "fast": {"slowdown": 0.1}}
@@ -201,6 +202,7 @@ def test_each_device_gets_what_it_is_allowed():
     ]
     assert next(tail.time_ms for tail in plan.fleet.server.tails if tail.encoding == "jpeg") == [41, 656]
     assert plan.fleet.curve[-1].sending_input is None
+    assert [(x.id, x.leakage, x.max_leakage) for x in plan.fleet.devices if x.max_leakage] == [("private", 0.4, 0.5)]
     assert optimizer.FleetPlan.parse(plan.model_dump()) == plan
     with pytest.raises(InputError, match=r"device 'a'.*needs max_accuracy_drop"):
         optimizer.advise_fleet([Device(id="a", encoding="jpeg", **slow)], edge)

@@ -83,8 +83,8 @@ def test_the_same_seed_gives_the_same_plan(solver):
 
 LIMITED = chain(
     (0, 500, {"head_bytes": 0, "accuracy": 0.9}),
-    (5, 200, {"head_bytes": 1_000_000, "accuracy": 0.8}),
-    (80, 900, {"head_bytes": 2_000_000, "accuracy": 0.89}),
+    (5, 200, {"head_bytes": 1_000_000, "accuracy": 0.8, "leakage": {"ssim": 0.5}}),
+    (80, 900, {"head_bytes": 2_000_000, "accuracy": 0.89, "leakage": {"ssim": 0.2}}),
     (400, 0, {"head_bytes": 9_000_000, "accuracy": 0.9}),
     accuracy=0.9,
 )
@@ -98,8 +98,8 @@ def limited(*limits, **radio):
 @pytest.mark.parametrize("solver", optimizer.SOLVERS)
 def test_barred_cuts_are_obeyed(solver):
     private, accurate, small = {"keep_input_private": True}, {"max_accuracy_drop": 0.01}, {"max_device_mb": 2}
-    plan = optimizer.solve(limited(private, accurate, small, private | accurate | small), solver)
-    permitted = [{"c1", "c2", "c3"}, {"c0", "c2", "c3"}, {"c0", "c1", "c2"}, {"c2"}]
+    plan = optimizer.solve(limited(private, accurate, small, private | accurate | small, {"max_leakage": 0.4}), solver)
+    permitted = [{"c1", "c2", "c3"}, {"c0", "c2", "c3"}, {"c0", "c1", "c2"}, {"c2"}, {"c2", "c3"}]
     assert all(user.cut in cuts for user, cuts in zip(plan.users, permitted, strict=True))
     assert plan.lower_bound <= plan.cost
 

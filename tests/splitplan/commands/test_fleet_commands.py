@@ -45,11 +45,11 @@ def test_advice_for_a_number_and_for_a_table(cli, workdir):
     ("words", "cause"),
     [
         ("advise p.json --uplink-mbps 1 --devices 3", "needs --frame-rate-hz and --deadline-ms"),
-        ("advise p.json --uplink-mbps 1 --deadline-ms 3", "--deadline-ms needs --devices"),
+        ("advise p.json --uplink-mbps 1 --deadline-ms 3", "no split option meets the limits"),
         ("advise p.json --devices 3 --frame-rate-hz 1 --deadline-ms 9", "has no link"),
         ("advise p.json --uplink-mbps 1 --devices 0 --frame-rate-hz 1 --deadline-ms 9", "count"),
         ("advise p.json --uplink-mbps 1 --devices 3 --frame-rate-hz 1 --deadline-ms 9 --on-time 99", "0.99 or 99%"),
-        ("advise p.json --uplink-mbps 1 --devices 3 --objective energy", "--objective does not apply"),
+        ("advise p.json --uplink-mbps 1 --devices 3 --max-latency-ms 9", "--max-latency-ms does not apply"),
         ("advise p.json --uplink-mbps 1 --devices absent.csv", "absent.csv"),
         ("advise p.json --uplink-mbps 1 --devices 3 --frame-rate-hz 1 --deadline-ms 9 --servers 0", "from 1 to"),
         ("serve nin --port 0 --engine tensorrt", "engine"),
@@ -131,7 +131,8 @@ def test_run_keeps_the_input_private(cli):
     with serving(MODEL) as server:
         words = "run", MODEL, "--server", server.address, "--keep-input-private", "--json", "--cut"
         assert "private" in cli(*words, "input", status=2).err
-        assert "input" not in {each["cut"] for each in json.loads(cli(*words, "auto").out)["results"]}
+        assert {each["cut"] for each in json.loads(cli(*words, "auto").out)["results"]} == {"3"}
+        assert "--leakage --encoded-cut 1" in cli(*words, "1", status=2).err
 
 
 def test_a_stalled_server_and_a_slow_machine_are_told(cli, tmp_path, monkeypatch):
