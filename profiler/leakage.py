@@ -209,8 +209,9 @@ class LeakageMeter:
                 self._attack(target, f"Leakage of {target.name} ({number} of {len(targets)}), per cent", progress)
             self._pass_back(list(targets.values()), progress)
         for cut in profile.cuts:
-            for each in (cut, *cut.encodings):
-                each.leakage = None
+            cut.leakage = None
+            for codec in cut.encodings:
+                codec.leakage = None
         shown = {}
         for entry, name, key in entries:
             if not targets[key].objection:

@@ -48,7 +48,7 @@ class _Measurement:
     """One encoding at one cut, and what has been measured of it so far."""
 
     codec: CutCodec
-    costs: dict[str, float] = field(default_factory=dict)
+    costs: dict[str, Any] = field(default_factory=dict)
     sent_bytes: list[int] = field(default_factory=list)
     tallies: Any = 0
 

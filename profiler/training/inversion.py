@@ -59,7 +59,7 @@ class Decoder(nn.Module):
         self.linear = nn.Sequential(nn.Conv2d(channels, colours * patch**2, 1), nn.PixelShuffle(patch))
         for parameter in (*self.last.parameters(), *self.linear.parameters()):
             nn.init.zeros_(parameter)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def prepared(self, maps: torch.Tensor) -> torch.Tensor:
         """Standardised, and with the cells put back that a convolution without padding has lost."""

@@ -33,7 +33,8 @@ def write_leakage_page(path: Path, profile: Profile, found: "Reconstructions") -
 def _rows(*rows: np.ndarray) -> Figure:
     """Each is uint8 [pictures, channels, height, width]."""
     sheet = np.block([list(row) for row in rows]).transpose(1, 2, 0)
-    figure = Figure((_WIDTH_IN, _WIDTH_IN * sheet.shape[0] / sheet.shape[1]), layout="none")
+    figure = Figure((_WIDTH_IN, _WIDTH_IN * sheet.shape[0] / sheet.shape[1]))
+    figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1))
     axes.imshow(sheet.squeeze(), cmap="gray", vmin=0, vmax=255)
     axes.set_axis_off()
