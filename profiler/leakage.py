@@ -25,7 +25,7 @@ from splitcore.profile import Attack, Cut, Encoding, Leakage, Profile
 from splitcore.progress import Progress, silent
 
 FEWEST_PICTURES = 100
-ENOUGH_STEPS = 200
+ENOUGH_STEPS = 500
 
 _FEWEST_TESTED, _MOST_TESTED, _TESTED_PIXELS = 20, 500, 5_000_000
 _SHOWN = 8
@@ -36,6 +36,7 @@ _MOST_UNPLACED = 4096
 _SSIM_WINDOW_PX = 11
 _MOST_PSNR_DB = 100.0  # for an exact copy, since JSON has no infinity
 _STANDARD_ERRORS = 3
+_SETTLED_SSIM, _SETTLED_SHARE = 0.03, 0.2  # the most that the second half may add: outright, or of all that was learned
 _EXACT = "float32"
 
 
@@ -255,15 +256,27 @@ class LeakageMeter:
             return
         began_s, budget_s = cpu_s(), 60 * self._minutes
         decoder, maps, originals = self._gathered(lambda batch: inverse.maps(target.received(head(batch))))
-        with torch.enable_grad():
-            steps = train(decoder, maps, originals, budget_s - (cpu_s() - began_s), stage, progress)
         self._learned_from = max(self._learned_from, len(maps))
-        self._try(target, lambda received: decoder.rebuild(inverse.maps(received)), tested)
+
+        def ssim_now() -> float:
+            self._try(target, lambda received: decoder.rebuild(inverse.maps(received)), tested)
+            return target.best.leakage.ssim
+
+        steps, halfway = 0, None
+        for done in train(decoder, maps, originals, budget_s - (cpu_s() - began_s)):
+            progress(stage, int(100 * done), 100)
+            steps += 1
+            if halfway is None and done > 0.5:
+                halfway = ssim_now()
+        ssim, guessed = ssim_now(), pictures.guess.leakage.ssim
         if steps < ENOUGH_STEPS:
             target.objection = (
                 f"{self._minutes:g} minutes were enough for only {steps:,} of the {ENOUGH_STEPS} steps that a decoder "
                 "needs at least; raise --leakage-minutes"
             )
+        elif halfway is not None and ssim - halfway > max(_SETTLED_SSIM, _SETTLED_SHARE * (ssim - guessed)):
+            rise = f"its SSIM rose from {halfway:.2f} to {ssim:.2f} in the second half"
+            target.objection = f"the decoder was still learning, as {rise}; raise --leakage-minutes"
         elif len(maps) < unplaced and all(layout.cells is None for layout in inverse.layouts.values()):
             target.objection = f"a vector of {unplaced:,} values needs as many pictures, and it had {len(maps):,}"
 

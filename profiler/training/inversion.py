@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -9,14 +10,14 @@ from torch import nn
 from torch.nn import functional
 
 from profiler.training.checkpoints import batch_indices, fast_arithmetic
-from splitcore.progress import Progress
 
-_WIDTHS = {1: 32, 2: 48, 4: 64, 8: 96}  # channels, by the pixels that a cell spans
-_WIDEST, _BLOCKS = 128, 2
+_WIDTHS = {1: 24, 2: 32, 4: 48, 8: 64}  # channels, by the pixels that a cell spans
+_WIDEST, _BLOCKS = 96, 2
 _MOST_PATCH_PX = 32  # that the linear path makes of one cell
 _STAGES_SIDE_PX = 56  # finer maps take too long, so the last layer makes several pixels of each cell
-_CROP_CELLS, _CROP_PX, _STEP_PIXELS, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 128, 2**14, 4, 32
-_MUON_RATE, _ADAM_RATE, _WARM_UP_STEPS = 0.01, 0.003, 20
+_CROP_CELLS, _CROP_PX, _STEP_PIXELS, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 96, 2**13, 4, 32
+_FEWEST_CELLS = 6  # of a crop's side
+_RATE, _WARM_UP_STEPS = 0.004, 20
 _STATISTICS_SAMPLES, _MOST_DEVIATIONS = 256, 30
 _WINDOW_PX, _C1, _C2 = 5, 0.01**2, 0.03**2
 
@@ -46,8 +47,8 @@ class Decoder(nn.Module):
         self.stride = stride = int(ratio) if ratio.is_integer() else 2 ** round(math.log2(ratio))
         self._cells = [math.ceil(side / stride) for side in self._size]
         self._mean = maps.mean(0) if len(maps) >= _STATISTICS_SAMPLES else maps.mean((0, 2, 3))[:, None, None]
-        self._scale = (maps - self._mean).double().square().mean((0, 2, 3)).rsqrt().nan_to_num(posinf=0).float()
-        self._scale = self._scale.clamp(max=_MOST_DEVIATIONS * self._scale[self._scale > 0].median())[:, None, None]
+        deviations = (maps - self._mean).square().mean((0, 2, 3), dtype=torch.float64).sqrt().float()[:, None, None]
+        self._scale = torch.where(deviations > 0, 1 / deviations, 0)
         width, kernel = _WIDTHS.get(stride, _WIDEST), 3 if stride < 8 else 1
         layers = [nn.Conv2d(channels, width, kernel, padding="same"), *(_Block(width) for _ in range(_BLOCKS))]
         while stride % 2 == 0 and stride > 2 and 2 * self._size[0] / stride <= _STAGES_SIDE_PX:
@@ -86,40 +87,31 @@ def _centred(maps: torch.Tensor, height: int, width: int) -> torch.Tensor:
     return functional.pad(maps, (left, columns - left, top, rows - top)) if rows or columns else maps
 
 
-def train(
-    decoder: Decoder, maps: torch.Tensor, pictures: torch.Tensor, seconds: float, stage: str, progress: Progress
-) -> int:
-    """From `prepared` maps to uint8 pictures, on crops. Returns the steps that there was time for."""
+def train(decoder: Decoder, maps: torch.Tensor, pictures: torch.Tensor, seconds: float) -> Iterator[float]:
+    """From `prepared` maps to uint8 pictures, on crops. Each step yields the share of the time that is spent."""
     stride, (rows, columns) = decoder.stride, maps.shape[2:]
     pictures = _centred(pictures, rows * stride, columns * stride)
-    high, wide = (min(cells, _CROP_CELLS, max(_CROP_PX // stride, _CROP_CELLS // 2)) for cells in (rows, columns))
+    high, wide = (min(cells, _CROP_CELLS, max(_CROP_PX // stride, _FEWEST_CELLS)) for cells in (rows, columns))
     size = min(max(_STEP_PIXELS // (high * wide * stride**2), _FEWEST_SAMPLES), _MOST_SAMPLES)
-    hidden = [each for each in decoder.body.parameters() if each.dim() > 1]
-    matrices = [each.detach().permute(0, 2, 3, 1).view(len(each), -1) for each in hidden]  # Muon takes only these
-    muon = torch.optim.Muon(matrices, weight_decay=0, momentum=0.9, ns_steps=3)
-    adam = torch.optim.Adam([x for x in decoder.parameters() if all(x is not y for y in hidden)], betas=(0.9, 0.99))
-    random, began_s, steps = np.random.default_rng(0), cpu_s(), 0
+    adam = torch.optim.Adam(decoder.parameters(), betas=(0.9, 0.99), fused=True)
+    random, began_s, step = np.random.default_rng(0), cpu_s(), 0
     while (spent_s := cpu_s() - began_s) < seconds:
-        progress(stage, int(100 * spent_s / seconds), 100)
-        chosen = batch_indices(steps, size, len(maps), 0)
+        chosen, step = batch_indices(step, size, len(maps), 0), step + 1
         corners = zip(chosen, *(random.integers(0, x + 1, size) for x in (rows - high, columns - wide)), strict=False)
         given, wanted = [], []
         for index, y, x in corners:
             given.append(maps[index, :, y : y + high, x : x + wide])
             wanted.append(pictures[index, :, y * stride : (y + high) * stride, x * stride : (x + wide) * stride])
-        with fast_arithmetic():
-            found = decoder(torch.stack(given))
         decoder.zero_grad()
-        _loss(found, torch.stack(wanted) / 255).backward()
+        with torch.enable_grad():
+            with fast_arithmetic():
+                found = decoder(torch.stack(given))
+            _loss(found, torch.stack(wanted) / 255).backward()
         if not nn.utils.clip_grad_norm_(decoder.parameters(), 1.0).isfinite():
-            return 0
-        for matrix, weight in zip(matrices, hidden, strict=True):
-            matrix.grad = None if weight.grad is None else weight.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
-        steps += 1
-        for optimizer, peak in ((muon, _MUON_RATE), (adam, _ADAM_RATE)):
-            optimizer.param_groups[0]["lr"] = peak * min(steps / _WARM_UP_STEPS, 1 - spent_s / seconds)
-            optimizer.step()
-    return steps
+            continue  # one odd batch must not ruin the run
+        adam.param_groups[0]["lr"] = _RATE * min(step / _WARM_UP_STEPS, 1 - spent_s / seconds)
+        adam.step()
+        yield spent_s / seconds
 
 
 def _loss(found: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
