@@ -4,47 +4,32 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from skimage.metrics import structural_similarity
 
 from profiler.bottlenecks.bottleneck import fingerprint
-from profiler.calls.samples import SampleTensors
 from profiler.codec_registry import LEARNED
 from profiler.graph.network import TracedNetwork, check_profile_fits, crossing_nodes, find_head, offered_heads
 from profiler.halves.splitter import Splitter
 from profiler.measurement.batching import Batcher, Samples
+from profiler.measurement.reconstruction import FEWEST_PICTURES, SHOWN, Pictures, Reconstruction
 from profiler.measurement.timing import using_threads
 from profiler.training.feature_maps import Layout, feature_map
 from profiler.training.inversion import Decoder, cpu_s, train
 from splitcore.errors import InputError, InputWarning
-from splitcore.profile import Attack, Cut, Encoding, Leakage, Profile
+from splitcore.profile import Attack, Cut, Encoding, Profile
 from splitcore.progress import Progress, silent
 
-FEWEST_PICTURES = 100
 ENOUGH_STEPS = 500
 
-_FEWEST_TESTED, _MOST_TESTED, _TESTED_PIXELS = 20, 500, 5_000_000
-_SHOWN = 8
 _GATHERING_SHARE = 0.35  # of the budget, for running the head and the encoding
-_KEPT_BYTES = 2**29  # of feature maps, and again of pictures
-_SAMPLED = 256  # pictures, for a mean
+_KEPT_BYTES = 2**29  # of feature maps
+_SAMPLED = 256  # maps, for their mean and deviation
 _MOST_UNPLACED = 4096
-_SSIM_WINDOW_PX = 11
-_MOST_PSNR_DB = 100.0  # for an exact copy, since JSON has no infinity
-_STANDARD_ERRORS = 3
 _SETTLED_SSIM, _SETTLED_SHARE = 0.03, 0.2  # the most that the second half may add: outright, or of all that was learned
 _EXACT = "float32"
-
-
-class Reconstruction(NamedTuple):
-    """The scores over all the test pictures, and the first few as they were rebuilt."""
-
-    leakage: Leakage
-    pictures: np.ndarray  # uint8 [pictures, channels, height, width]
 
 
 class Reconstructions(NamedTuple):
@@ -85,69 +70,6 @@ def measure_leakage(
     """
     with using_threads(threads):
         return LeakageMeter(splitter, inputs, unseen, cuts, minutes).measure(profile, progress)
-
-
-class _Pictures:
-    """Those to learn from, each read when it is first needed, and those to score on."""
-
-    def __init__(self, splitter: Splitter, inputs: Sequence[Any], unseen: Sequence[Any] | None) -> None:
-        image, first = splitter.network.image, splitter.example.tensors[0]
-        if image is None or first.shape[1] not in (1, 3) or min(first.shape[2:]) < _SSIM_WINDOW_PX:
-            raise InputError(
-                f"leakage is measured on pictures of at least {_SSIM_WINDOW_PX} pixels a side, and the model's first "
-                "input is no such picture. If it is one, state its normalization"
-            )
-        if len(first) > 1 or first.device.type != "cpu":
-            raise InputError("leakage is measured on the CPU, with an example that is a batch of one")
-        self._image, given = image, SampleTensors(inputs, splitter.example)
-        most = min(max(_TESTED_PIXELS // first[0, 0].numel(), _FEWEST_TESTED), _MOST_TESTED)
-        others = SampleTensors(() if unseen is None else unseen, splitter.example)
-        if len(given) < FEWEST_PICTURES:
-            raise InputError(f"leakage needs at least {FEWEST_PICTURES} pictures to learn from, found {len(given)}")
-        if len(others) >= _FEWEST_TESTED:
-            self.count, self.tested = len(given), [others[index] for index in range(min(len(others), most))]
-        else:
-            self.count = len(given) - min(len(given) // 5, most)
-            self.tested = [given[index] for index in range(self.count, len(given))]
-        self.originals = self.pixels(self.tested)
-        self._seen = {each.numpy().tobytes() for each in self.originals}
-        self._order = np.random.default_rng(0).permutation(self.count).tolist()  # a folder may be sorted by class
-        self._read = lru_cache(_KEPT_BYTES // sum(each.nbytes for each in self.tested[0]))(lambda index: given[index])
-        if not (sampled := next(self.batches(_SAMPLED))) or len(self._seen) < _FEWEST_TESTED // 2:
-            raise InputError("leakage needs different pictures to learn from and to score on, and these are copies")
-        mean = self.pixels(sampled).float().mean(0).round().to(torch.uint8)
-        self.guess = self._scored(mean.expand_as(self.originals))[0]
-
-    def pixels(self, samples: Samples) -> torch.Tensor:
-        return self._image.to_pixels(torch.cat([sample[0] for sample in samples]))
-
-    def batches(self, size: int) -> Iterator[Samples]:
-        """To learn from. A copy of a test picture is left out."""
-        for start in range(0, self.count, size):
-            samples = list(map(self._read, self._order[start : start + size]))
-            yield [
-                x for x, y in zip(samples, self.pixels(samples), strict=True) if y.numpy().tobytes() not in self._seen
-            ]
-
-    def score(self, rebuilt: torch.Tensor) -> Reconstruction:
-        """What fits another picture as well as its own was not learned from what is sent, and counts as a guess."""
-        found, similarities = self._scored(rebuilt)
-        gains = similarities - self._scored(rebuilt.roll(1, 0))[1]
-        is_informed = gains.mean() > _STANDARD_ERRORS * gains.std() / math.sqrt(len(gains))
-        return _best(found, self.guess) if is_informed else self.guess
-
-    def _scored(self, rebuilt: torch.Tensor) -> tuple[Reconstruction, np.ndarray]:
-        found, wanted = rebuilt.numpy(), self.originals.numpy()
-        wang: dict[str, Any] = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255}
-        ssim = np.array([structural_similarity(*x, channel_axis=0, **wang) for x in zip(found, wanted, strict=True)])
-        errors = ((rebuilt.float() - self.originals) / 255).square().mean((1, 2, 3))
-        psnr_db = float((-10 * errors.log10()).clamp(max=_MOST_PSNR_DB).mean())
-        leakage = Leakage(ssim=round(float(ssim.mean()), 4), psnr_db=round(psnr_db, 2))
-        return Reconstruction(leakage, found[:_SHOWN].copy()), ssim
-
-
-def _best(*found: Reconstruction) -> Reconstruction:
-    return max(found, key=lambda each: each.leakage.ssim)
 
 
 class _Target:
@@ -191,7 +113,7 @@ class LeakageMeter:
             raise InputError(f"the time budget must be above 0, found {minutes}")
         self._splitter, self._network, self._minutes = splitter, splitter.network, minutes
         self._heads = _asked_heads(splitter.network, cuts)
-        self._pictures, self._batcher = _Pictures(splitter, inputs, unseen), Batcher(splitter.network)
+        self._pictures, self._batcher = Pictures(splitter, inputs, unseen), Batcher(splitter.network)
         self._learned_from = 0
 
     def measure(self, profile: Profile, progress: Progress) -> Reconstructions:
@@ -222,7 +144,7 @@ class LeakageMeter:
         counts = {"training_pictures": self._learned_from, "test_pictures": len(pictures.tested)}
         profile.attack = Attack(mean_picture=pictures.guess.leakage, minutes=self._minutes, **counts)
         profile.fingerprint = ours
-        return Reconstructions(pictures.originals[:_SHOWN].numpy(), pictures.guess, shown)
+        return Reconstructions(pictures.originals[:SHOWN].numpy(), pictures.guess, shown)
 
     def _entries(self, profile: Profile) -> Iterator[tuple[Cut | Encoding, str, tuple[str, str]]]:
         """Where a figure goes, its encoding, and its target. A cut's lossless encodings have one target."""
