@@ -40,7 +40,7 @@ class Case(NamedTuple):
             flags = ["--leakage", "--leakage-page", str(out.with_suffix(".html")), "--bottleneck", str(bottleneck)]
             flags += ["--threads", "1", "--engine", "torch", "--accuracy-images", "200", "--out", str(out)]
             command_s("profile", *self.model, *flags, *(f"--encoded-cut={cut}" for cut in ("input", *self.cuts)))
-        return Profile.load(out)
+        return Profile.load(out).model_copy(update={"timing": None})  # both ends go by the layers' median times
 
 
 def cases(weights: Path) -> list[Case]:
