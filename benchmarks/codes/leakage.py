@@ -81,7 +81,7 @@ def _draw(axes: Axes, title: str, profile: Profile, options: list[SplitOption]) 
 def _row(profile: Profile, option: SplitOption) -> list[str]:
     leakage = (option.codec or profile.cuts[profile.cut_index(option.cut)]).leakage
     name = f"`{option.cut}`" + ", learned" * _is_learned(option) if option.encoding else "All on the device"
-    scores = [figure(option.leakage, ".3f"), figure(leakage and leakage.psnr_db, ".1f")]
+    scores = [figure(option.leakage, ".3f"), figure(leakage.psnr_db if leakage else None, ".1f")]
     return [name, *scores, f"{option.upload_bytes:,}", figure(option.accuracy, ".1%"), figure(option.latency_ms)]
 
 
