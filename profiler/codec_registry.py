@@ -50,13 +50,23 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class VideoCoding:
+    """The input as a frame of a stream, coded from the frames before it. RATE_FACTOR is from 1 to 51.
+
+    Both ends keep a state, so it is no part of the halves: it carries the pixels that those send in float32.
+    """
+
+    lossless = False
+
+
+@dataclass(frozen=True)
 class Learned:
     """One size of a bottleneck, which `profiler.compress` learns for one cut of one model."""
 
     lossless = False
 
 
-Row = Cast | Quantiser | Picture | Learned
+Row = Cast | Quantiser | Picture | VideoCoding | Learned
 
 CODECS: dict[str, Row] = {
     "float32": Cast(lossless=True),
@@ -71,12 +81,14 @@ CODECS: dict[str, Row] = {
     "jpeg-QUALITY": Picture(lambda quality: {"quality": quality, "optimize": True}, qualities=(95, 85)),
     # AVIF's bytes depend on the number of threads, which is by default the number of cores.
     "avif-QUALITY": Picture(lambda quality: {"quality": quality, "max_threads": 1}, qualities=(80, 60)),
+    "h264-RATE_FACTOR": VideoCoding(),
     f"{LEARNED}-SIZE": Learned(),
 }
 
+VIDEO_ENCODINGS = "h264-25", "h264-32", "h264-40"  # those that `--encodings all` adds for a clip
 CASTS = tuple(name for name, row in CODECS.items() if isinstance(row, Cast))
 
-_PLACEHOLDERS = {"QUALITY": r"(100|[1-9]\d?)", "SIZE": r"\d+(-[0-9a-f]+)?"}
+_PLACEHOLDERS = {"QUALITY": r"(100|[1-9]\d?)", "RATE_FACTOR": r"(5[01]|[1-4]\d|[1-9])", "SIZE": r"\d+(-[0-9a-f]+)?"}
 
 
 def find_codec(name: str) -> Row:
@@ -85,15 +97,21 @@ def find_codec(name: str) -> Row:
         family, dash, suffix = key.rpartition("-")
         if re.fullmatch(family + dash + _PLACEHOLDERS.get(suffix, suffix), str(name)):
             return row
-    raise unknown("encoding", name, dict.fromkeys([*default_encodings(), *CODECS]))
+    raise unknown("encoding", name, dict.fromkeys([*default_encodings(), *VIDEO_ENCODINGS, *CODECS]))
+
+
+def rate_factor_of(name: str | None) -> int | None:
+    """None unless it names a video encoding."""
+    is_video = name and name.startswith("h264") and isinstance(find_codec(name), VideoCoding)
+    return int(str(name).rpartition("-")[2]) if is_video else None
 
 
 def default_encodings() -> list[str]:
-    """What `--encodings all` measures."""
+    """What `--encodings all` measures on any inputs."""
     names = []
     for key, row in CODECS.items():
         if isinstance(row, Picture) and key.endswith("QUALITY"):
             names += [key.replace("QUALITY", str(quality)) for quality in row.qualities]
-        elif not isinstance(row, Learned):
+        elif not isinstance(row, VideoCoding | Learned):
             names.append(key)
     return names
