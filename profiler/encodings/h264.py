@@ -20,8 +20,7 @@ from splitcore.errors import InputError, unknown
 X264 = "libx264"
 KEY_INTERVAL = 250  # frames, as x264 has it
 
-_HEADER, _CHECKSUM_BYTES = struct.Struct("<QIB"), 4
-_MOST_UNDER_WAY = 255
+_HEADER, _CHECKSUM_BYTES = struct.Struct("<QI?"), 4
 _START = b"\0\0\1"
 _SLICE, _KEY_SLICE, _SEI, _SPS, _PPS = 1, 5, 6, 7, 8  # kinds of NAL unit
 _MACROBLOCK_PX = 16
@@ -37,14 +36,14 @@ class CodedFrame(NamedTuple):
     stream: int
     number: int  # in its stream, from 0
     data: bytes  # NAL units, as in Annex B
-    under_way: int = 0  # so many frames before it may still reach the decoder after it
+    may_be_early: bool = False  # a frame before it is still under way
 
     @property
     def is_key(self) -> bool:
         return any(kind == _KEY_SLICE for kind, _ in _units(self.data))
 
     def to_bytes(self) -> bytes:
-        body = _HEADER.pack(self.stream, self.number, min(self.under_way, _MOST_UNDER_WAY)) + self.data
+        body = _HEADER.pack(self.stream, self.number, self.may_be_early) + self.data
         return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
 
     @classmethod
@@ -52,8 +51,13 @@ class CodedFrame(NamedTuple):
         body, checksum = sent[:-_CHECKSUM_BYTES], int.from_bytes(sent[-_CHECKSUM_BYTES:], "little")
         if len(body) <= _HEADER.size or zlib.crc32(body) != checksum:
             raise InputError("its checksum is wrong, so it is damaged or of another encoding")
-        stream, number, under_way = _HEADER.unpack_from(body)
-        return cls(stream, number, body[_HEADER.size :], under_way)
+        stream, number, may_be_early = _HEADER.unpack_from(body)
+        return cls(stream, number, body[_HEADER.size :], may_be_early)
+
+
+def can_code(shape: Sequence[int]) -> bool:
+    """Whether an image of this shape is one grey or RGB picture."""
+    return shape[0] == 1 and shape[1] in (1, 3)
 
 
 def most_frame_bytes(shape: Sequence[int]) -> int:

@@ -32,6 +32,10 @@ class ChangeGate:
         self._reference = cells
         return False
 
+    def forget(self) -> None:
+        """The next picture is let through."""
+        self._reference = None
+
 
 def _cell_means(floats: np.ndarray) -> np.ndarray:
     if any(spare := [-side % _CELL_PX for side in floats.shape[-2:]]):

@@ -36,9 +36,14 @@ class Images:
     classes: Sequence[str] = ()
     folders: Sequence[str] = ()  # where classes are folders: all of them, empty ones too
     by_name: bool = False  # they were matched to the model's classes by name
+    frame_rate_hz: float | None = None  # set if they are a clip's frames, in order and fitted to the input already
 
     def __len__(self) -> int:
         return len(self.items)
+
+    @property
+    def _are_fitted(self) -> bool:
+        return self.source == SYNTHETIC or self.frame_rate_hz is not None
 
     def name(self, index: int) -> str:
         item = self.items[index]
@@ -65,7 +70,7 @@ class Images:
     def array(self, index: int, shape: Sequence[int], framing: Framing | None = None) -> np.ndarray:
         """One image as uint8 [1, channels, height, width]."""
         item = self.items[index]
-        if isinstance(item, np.ndarray) and item.shape == tuple(shape) and (self.source == SYNTHETIC or not framing):
+        if isinstance(item, np.ndarray) and item.shape == tuple(shape) and (self._are_fitted or not framing):
             return item.copy()[None]
         picture = self.picture(index)
         with located(item if isinstance(item, Path) else self.source):
@@ -90,7 +95,7 @@ def images_at(path: Path) -> Images:
     if images := load_images(path):
         return images
     if path.is_file():
-        raise InputError(f"{path}: expected a CIFAR-10 batch or archive, an image, or a folder of those")
+        raise InputError(f"{path}: expected a CIFAR-10 batch or archive, an image, a folder of those, or a video")
     cause = "there are no images in it" if path.exists() else "there is no such folder"
     raise InputError(f"{path}: {cause}. For CIFAR-10, `splitplan data --data {path}` downloads it")
 

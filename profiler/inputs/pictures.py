@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -15,6 +16,15 @@ CIFAR_SHAPE = (3, 32, 32)
 
 _PAD_COLOUR = (114, 114, 114)  # as in YOLO's letterbox
 _WHITE_IN_12_BITS, _WHITE_IN_16_BITS = 4095, 65535
+
+
+class Placement(NamedTuple):
+    """Where a whole picture lies in a model's input, in the input's pixels. A crop reaches beyond that."""
+
+    left: int
+    top: int
+    width: int
+    height: int
 
 
 @dataclass(frozen=True)
@@ -55,27 +65,27 @@ class Framing:
                 f"{width} wide and {height} high. Give photos of one size, with an --input-shape for them, "
                 f"or give the model --resize {CROP}, {PAD} or {STRETCH}"
             )
-        if picture.size != (width, height) or height == self.side:  # or else made for this input, as in fine-tuning
-            picture = self._cropped(self._resized(picture, width, height), width, height)
-        return Image.merge(picture.mode, picture.split()[::-1]) if self.bgr else picture
+        left, top, *size = self.placement(picture.size, width, height)
+        framed = Image.new(picture.mode, (width, height), (self.border or (0,))[: len(picture.getbands())])
+        framed.paste(picture.resize(size, Image.Resampling[self.interpolation.upper()]), (left, top))
+        return Image.merge(framed.mode, framed.split()[::-1]) if self.bgr else framed
 
-    def _resized(self, picture: Image.Image, width: int, height: int) -> Image.Image:
+    def placement(self, size: tuple[int, int], width: int, height: int) -> Placement:
+        """Of a picture with this width and height. A library whose size follows the photo resizes it whole."""
+        is_made_for_it = size == (width, height) and height != self.side  # as in fine-tuning
+        if is_made_for_it or (self.library and self.one_shape):
+            return Placement(0, 0, width, height)
         wide, high = (max(length * self.resized // self.side, 1) for length in (width, height))
         if self.border:
-            shrink = max(picture.width / wide, picture.height / high)
-            wide, high = (max(round(length / shrink), 1) for length in picture.size)
-        elif self.keeps_aspect and picture.width * high > picture.height * wide:
-            wide = high * picture.width // picture.height
+            shrink = max(size[0] / wide, size[1] / high)
+            wide, high = (max(round(length / shrink), 1) for length in size)
+        elif self.keeps_aspect and size[0] * high > size[1] * wide:
+            wide = high * size[0] // size[1]
         elif self.keeps_aspect:
-            high = wide * picture.height // picture.width
-        return picture.resize((wide, high), Image.Resampling[self.interpolation.upper()])
-
-    def _cropped(self, picture: Image.Image, width: int, height: int) -> Image.Image:
-        halves = (picture.width - width) / 2, (picture.height - height) / 2
+            high = wide * size[1] // size[0]
+        halves = (wide - width) / 2, (high - height) / 2
         left, top = (int(half) if self.crops_down or half < 0 else round(half) for half in halves)
-        framed = Image.new(picture.mode, (width, height), (self.border or (0,))[: len(picture.getbands())])
-        framed.paste(picture, (-left, -top))
-        return framed
+        return Placement(-left, -top, wide, high)
 
 
 def default_framing(shape: Sequence[int]) -> Framing:
