@@ -199,7 +199,7 @@ class _Opened:
         self.length_s = (container.duration or 0) / av.time_base
         if "avi" in self._formats:  # FFmpeg shortens its length to fit the file
             self.length_s = float(stream.frames * (stream.time_base or 0))
-        ends = bool(container.duration) if "hls" in self._formats else container.size > 0
+        ends = bool(container.duration) if "hls" in self._formats else bool(container.size)
         self.is_live = is_camera(source) or (scheme is not None and not (scheme.startswith("http") and ends))
 
     def frames(self) -> Iterator[tuple[Any, float, Image.Transpose | None]]:
