@@ -8,6 +8,7 @@ flag = $(if $(2),$(1) "$(2)")
 # Each target installs only what it needs, the first time. scripts/install.py says what the needs are.
 need = (test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)") && "$(BIN)/python" scripts/install.py $(1)
 FOR_MODEL = $(if $(filter timm:%,$(MODEL)),timm) $(if $(filter hf:%,$(MODEL)),hf) $(if $(wildcard $(MODEL)/bundle.json),onnx)
+FOR_VIDEO = $(if $(DATA),$(if $(wildcard $(DATA)/.),,video))
 FOR_CLUSTER = $(if $(filter --scheduler%,$(ARGS)),cluster)
 
 # The paper's algorithm runs beside ours on the paper's network, and not on one that was changed or swapped.
@@ -31,7 +32,7 @@ data: ## Download CIFAR-10 to data/cifar10, or to DATA=dir
 # Its times are for planning, which takes them from torch. Timing a server's engine too would take half as long again.
 profile: export SPLITPLAN_ENGINE ?= torch
 profile: ## Profile MODEL=nin|yolov2-tiny|vgg16, or your own; also DATA=dir WEIGHTS=file
-	@$(call need,profiling $(FOR_MODEL))
+	@$(call need,profiling $(FOR_MODEL) $(FOR_VIDEO))
 	@$(SPLITPLAN) profile "$(or $(MODEL),vgg16)" $(call flag,--data,$(DATA)) $(call flag,--weights,$(WEIGHTS)) $(ARGS)
 
 train: ## Train MODEL=nin|vgg16 on CIFAR-10, or go on after an interruption; also DATA=dir
@@ -74,5 +75,5 @@ lint: ## Run ruff on all code, and mypy and import-linter on the source
 	@"$(BIN)/lint-imports" --no-cache --no-logo
 
 bench: ## Measure speed, quality and prediction error; ONLY="solvers scale" picks some, AGAINST=commit compares
-	@$(call need,profiling bench gym onnx runtime $(if $(filter pretrained sequences,$(ONLY)),hf timm))
+	@$(call need,profiling bench gym onnx runtime video $(if $(filter pretrained sequences,$(ONLY)),hf timm))
 	@"$(BIN)/python" -m benchmarks $(ONLY)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -13,8 +14,8 @@ from splitcore.errors import InputError, unknown
 from splitcore.files.records import Name, NonNegative, Positive, Record, match_key
 from splitcore.layer_graph import timed_cuts
 from splitcore.modems import FITTED_MBPS, MODEMS, W_PER_MBPS
-from splitcore.profile import Cut, Profile, Share, check_same_model
-from splitcore.split_option import OptionLimits, SplitOption, decode_s, encode_s
+from splitcore.profile import Cut, Profile, Share, with_same_cuts
+from splitcore.split_option import OptionLimits, SplitOption, decode_s, encode_s, warn_of_other_frame_rate
 from splitcore.traces import PACKET_BYTES
 
 GOALS = ("latency", "energy")
@@ -111,6 +112,8 @@ class Advice:
     ranking: list[SplitOption]  # the best first
     regimes: list[tuple[float, float, str]]  # from Mbit/s, to Mbit/s, the best cut between; slow links first
     winners: list[SplitOption]  # each regime's entry of the ranking
+    barred: SplitOption | None = None  # the best of those that a limit rules out, if it would have come first
+    barred_by: Sequence[str] = ()  # those limits
 
 
 def advise(
@@ -129,12 +132,39 @@ def advise(
 
     Returns:
         `ranking`, best first, with each entry's `cut`, `encoding`, `server`, `latency_ms` and `device_energy_j`;
-        and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s.
+        and `regimes` with their `winners`, the best for each range of uplink rates in Mbit/s. `barred` is what
+        would be best but for the limits in `barred_by`.
 
     Raises:
         InputError: A profile has no times, the two are of different models, much depends on a downlink rate that is
             not given, or no cut meets the frame rate and the limits.
     """
+    advice = ranked(device, edge, conditions, goal)
+    warn_of_other_frame_rate(device, conditions.frame_rate_hz, advice.ranking)
+    limits, link = OptionLimits.of(conditions), _with_downlink(device, edge, conditions, goal)
+    drop = None if device.accuracy is None else 1
+    free = link.model_copy(update={"max_accuracy_drop": drop, "keep_input_private": False, "max_leakage": None})
+    with suppress(InputError):  # a profile by hand may lack some accuracies
+        best = min(_predictions(device, edge, free, goal), key=lambda option: option.score(goal))
+        if best.score(goal) < advice.ranking[0].score(goal):
+            return replace(advice, barred=best, barred_by=list(_broken(device, best, limits, link)))
+    return advice
+
+
+def _broken(device: Profile, option: SplitOption, limits: OptionLimits, link: Conditions) -> Iterator[str]:
+    yield from limits.broken_by(device, option)
+    if limits.max_accuracy_drop is None and option.codec and not option.codec.lossless:
+        yield "the lack of a max_accuracy_drop"
+    busy_hz = 1e3 / max(option.device_ms, option.upload_ms, option.edge_ms, 1e-9)
+    if link.frame_rate_hz and link.frame_rate_hz > busy_hz:
+        yield f"frame_rate_hz = {link.frame_rate_hz:g}"
+    for name, value in (("deadline_ms", option.latency_ms), ("max_device_energy_j", option.device_energy_j)):
+        if value > (most := getattr(link, name) or math.inf):
+            yield f"{name} = {most:g}"
+
+
+def ranked(device: Profile, edge: Profile | Sequence[Server] | None, conditions: Conditions, goal: str) -> Advice:
+    """`advise`, without a look at what is barred."""
     if goal not in GOALS:
         raise unknown("objective", goal, GOALS)
     OptionLimits.of(conditions).warn_of_barred_cuts(device)
@@ -188,8 +218,7 @@ def predict_cut(cut: Cut, result_bytes: int, head_ms: float, tail_ms: float | No
 
 def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> Iterator[SplitOption]:
     """Every allowed split option that offloads, predicted for one server."""
-    served, limits = _with_cuts_of(on_a_server(edge), device), OptionLimits.of(link)
-    check_same_model(device, served)
+    served, limits = with_same_cuts(on_a_server(edge), device), OptionLimits.of(link)
     device_s, edge_s = device.head_times_s(), served.head_times_s()
     # Each end does half of what was timed, and a slower machine wakes no more often.
     waking_ms = sum((each.timing.waking_ms or 0) / 2 for each in (device, edge) if each.timing)
@@ -205,14 +234,6 @@ def _offloading(device: Profile, edge: Profile, link: Conditions, goal: str) -> 
     for option in timed_cuts(device, served, link.device_slowdown, link.edge_slowdown * (goal == "latency")):
         if (limits.max_accuracy_drop is None or option.accuracy is not None) and limits.allows(device, option):
             yield predict(option, device.result_bytes, option.device_ms, option.edge_ms, link)
-
-
-def _with_cuts_of(edge: Profile, device: Profile) -> Profile:
-    """A bundle's profile has no layers, and only some of the model's cuts."""
-    names = {cut.name for cut in device.cuts}
-    if device.layers or not device.has_flops or not names < {cut.name for cut in edge.cuts}:
-        return edge
-    return edge.model_copy(update={"cuts": [cut for cut in edge.cuts if cut.name in names]})
 
 
 def _predictions(

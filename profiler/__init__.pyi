@@ -8,6 +8,8 @@ from .encodings.packing import Packing as Packing
 from .halves.export import export as export
 from .halves.splitter import Splitter as Splitter
 from .halves.splitter import split as split
+from .inputs.video import Video as Video
+from .inputs.video import VideoFrame as VideoFrame
 from .leakage import measure_leakage as measure_leakage
 from .loading.returns import returning as returning
 from .loading.subject import Subject as Subject

@@ -11,12 +11,14 @@ from torch import nn
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calls.example import Example, dtype_name, evaluating, fixed_batch, one_sample
 from profiler.calls.samples import LabelledTensors, SampleTensors
-from profiler.codec_registry import CASTS
+from profiler.codec_registry import CASTS, rate_factor_of
+from profiler.encodings.h264 import X264
 from profiler.encodings.normalization import Normalization
 from profiler.graph import branches
 from profiler.graph.network import TracedNetwork, describe_cut, offered_heads
 from profiler.halves.onnx_tails import OnnxTails, onnx_tails_unless_torch
 from profiler.halves.splitter import CountingSplitter, Splitter
+from profiler.inputs.changes import check_threshold
 from profiler.measurement.batching import Samples
 from profiler.measurement.crosscheck import cross_check
 from profiler.measurement.encodings import EncodingRequest, add_encodings
@@ -49,6 +51,9 @@ def profile(
     inputs: Sequence[Any] | None = None,
     quality: Quality = None,
     engine: str | None = None,
+    frame_rate_hz: float | None = None,
+    skip_unchanged: float | None = None,
+    video_encoder: str = X264,
 ) -> Profile:
     """Trace, count and time a model, and find its cuts.
 
@@ -73,6 +78,11 @@ def profile(
         quality: How that is measured: "classes", "boxes", "masks", "embedding", or `function(found, wanted)`, which
             gives a number from 0 to 1 for two results. By default it goes by the result's keys and shape.
         engine: The one that a server on this host will use, as for `serve`. The layers are timed on it too.
+        frame_rate_hz: Says that `inputs` are a clip's frames, in order and at this rate. Those of `Subject.frames`
+            say so themselves. H.264 and skipping are measured only then.
+        skip_unchanged: The threshold at which to measure skipping, with each lossy encoding too. By default it is
+            measured at a few, without them.
+        video_encoder: FFmpeg's name for the H.264 encoder.
 
     Returns:
         MACs, FLOPs, bytes and times in ms for one sample, by layer and by cut.
@@ -84,6 +94,12 @@ def profile(
         raise InputError(f"{unknown('encoding', encoding, CASTS)}. Others are measured beside it, with --encodings")
     engine = asked_engine(engine)
     names = [encodings] if isinstance(encodings, str) else list(encodings)
+    frame_rate_hz = None if inputs is None else frame_rate_hz or getattr(inputs, "frame_rate_hz", None)
+    for_video = [*filter(rate_factor_of, names), *["--skip-unchanged"] * (skip_unchanged is not None)]
+    if for_video and not frame_rate_hz:
+        advice = "give trained weights and a clip as --data, or in Python `inputs` from `Subject.frames`"
+        raise InputError(f"{for_video[0]} is measured on the frames of a video; {advice}")
+    check_threshold(skip_unchanged or 0)
     with evaluating(model), using_threads(threads):
         given = Example.of(example, kwargs)
         sample = one_sample(model, given)
@@ -92,6 +108,8 @@ def profile(
         kind = CountingSplitter if labelled is None and inputs is None else Splitter
         splitter = kind(model, sample, encoding=encoding, image=image, bottlenecks=bottlenecks)
         network = splitter.network
+        if skip_unchanged is not None and not (network.image and len(sample.tensors) == 1):
+            raise InputError("--skip-unchanged is for a model whose one input is an image")
         if (batch := fixed_batch(model, sample)) > 1:
             if names or bottlenecks:
                 raise InputError(f"a batch of {batch} is built into the model; to measure encodings, save it with one")
@@ -117,6 +135,7 @@ def profile(
                 shapes=[list(tensor.shape) for tensor in sample.tensors],
                 dtypes=[dtype_name(tensor.dtype) for tensor in sample.tensors],
                 image=network.image is not None,
+                frame_rate_hz=frame_rate_hz,
             ),
             host=describe_host(timed_on),
             timing=times,
@@ -133,7 +152,9 @@ def profile(
             result.host.engine = _time_on_engine(splitter, network, engine, timed_on, progress)
         samples, labels = _samples(splitter, labelled, inputs)
         if samples is not None or names or bottlenecks:
-            wanted = EncodingRequest(names, encoded_cuts, lossy=samples is not None, quality=quality)
+            wanted = EncodingRequest(
+                names, encoded_cuts, samples is not None, quality, frame_rate_hz, skip_unchanged, video_encoder
+            )
             add_encodings(result, model, splitter, samples or [sample.tensors], labels, wanted, progress)
     _warn(result)
     return result

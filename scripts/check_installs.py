@@ -19,7 +19,7 @@ MACHINES = {
     "Windows on x86": "x86_64-pc-windows-msvc",
 }
 PYTHONS = "3.11", "3.12", "3.13"
-INSTALLS = {".": ("cluster", "gym", "onnx", "runtime"), "./device": ("runtime",)}  # with their extras
+INSTALLS = {".": ("cluster", "gym", "onnx", "runtime", "video"), "./device": ("runtime", "video")}  # with their extras
 
 _PURE_PYTHON = "fvcore", "iopath"  # published only as source, which needs no compiler
 _OLDEST_MACOS = {"MACOSX_DEPLOYMENT_TARGET": "14.0"}  # that torch has wheels for

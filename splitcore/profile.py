@@ -18,6 +18,8 @@ from splitcore.layer_table import TABLE_SUFFIXES, read_layer_table
 PROFILE_FOLDER = Path("data/profiles")
 UNTRAINED = "untrained"  # as `weights`
 
+MINIMUM_CUT = "min:"  # how the names of those begin that are no prefix of the layers
+
 _LONGEST_STEM = 120
 
 Share = Annotated[NonNegative, Field(le=1)]
@@ -44,7 +46,9 @@ class Encoding(OpenRecord):
 
     name: Name
     upload_bytes: NonNegative  # the mean over real inputs, side information included
-    upload_bytes_p95: NonNegative | None = None
+    upload_bytes_p95: NonNegative | None = None  # of a video's frames, those that are no key frames
+    key_frame_bytes: NonNegative = 0  # their mean
+    key_frame_share: Share = 0  # of the frames
     encode_flops: NonNegative = 0  # on the device
     decode_flops: NonNegative = 0  # on the server
     encode_ms: NonNegative | None = None  # on the profile's host
@@ -52,6 +56,15 @@ class Encoding(OpenRecord):
     accuracy: Share | None = None  # measured as the profile's own is
     lossless: bool = False
     leakage: Leakage | None = None
+
+
+class Skipping(OpenRecord):
+    """What `--skip-unchanged` does to the profile's clip, at one threshold."""
+
+    threshold: Share
+    skipped_share: Share
+    accuracy: Share  # of the unsplit model, over all frames
+    encodings: dict[Name, list[Encoding]] = {}  # by cut, the lossy ones behind the gate. Bytes are of the frames sent
 
 
 class Batches(OpenRecord):
@@ -81,6 +94,7 @@ class Cut(OpenRecord):
     decode_ms: NonNegative | None = None
     head_bytes: Count | None = None  # the head's weights
     sends_input: bool | None = None  # the raw input crosses; if unstated, see `split_option.sends_input`
+    varies: bool = False  # its FLOPs or bytes depend on the data, as after a filter of boxes, and are one input's
     inputs_sent: list[Name] | None = None  # which, of a model that has several
     accuracy: Share | None = None  # top-1, with the tensors encoded at this cut
     leakage: Leakage | None = None  # in its own encoding
@@ -128,6 +142,7 @@ class Input(OpenRecord):
     dtypes: list[str] = []
     image: bool = False  # it crosses a cut as uint8
     resize: str | None = None  # how photos were fitted to it, if not by the model's library
+    frame_rate_hz: Positive | None = None  # of a clip, as it was measured
 
 
 class Timing(OpenRecord):
@@ -176,6 +191,7 @@ class Profile(JsonFile):
     accuracy_metric: Name = "top-1"  # any other is against the unsplit model: agreement, box F1, mask IoU, cosine, ...
     attack: Attack | None = None
     max_leakage: Share | None = None  # of a bundle that was exported under this limit, and holds nothing above it
+    skipping: list[Skipping] = []
     input: Input | None = None
     host: Host | None = None
     timing: Timing | None = None
@@ -336,12 +352,33 @@ def _mark(origin: str) -> str:
 def check_same_model(first: Profile, second: Profile) -> None:
     """Raise unless two profiles, perhaps from different machines, describe the same cuts."""
     counted = first.has_flops and second.has_flops  # a table of times is named after its file, not its model
+    varying = {cut.name for each in (first, second) for cut in each.cuts if cut.varies}
     one, other = (
-        [(cut.name, counted and cut.device_flops, cut.upload_bytes) for cut in each.cuts] for each in (first, second)
+        [
+            cut.name if cut.name in varying else (cut.name, counted and cut.device_flops, cut.upload_bytes)
+            for cut in each.cuts
+            if not (varying and cut.name.startswith(MINIMUM_CUT))  # which are minimal then depends on the data too
+        ]
+        for each in (first, second)
     )
     if first.model != second.model and (counted or one != other):
         raise InputError(f"the profiles are of different models: {first.model} and {second.model}")
     if one != other:
         raise InputError(f"the two profiles of {first.model} differ in their cuts; use one input shape and encoding")
-    if counted and first.result_bytes != second.result_bytes:
+    if counted and first.cuts[-1].name not in varying and first.result_bytes != second.result_bytes:
         raise InputError(f"the two profiles of {first.model} differ in their results; use one --returns")
+
+
+def with_same_cuts(server: Profile, device: Profile) -> Profile:
+    """The server's profile with a cut for each of the device's. Raises unless the two are of one model.
+
+    A bundle's profile has only some of the cuts. For a minimum cut that the server lacks, the one before it stands in.
+    """
+    names, by_name = {cut.name for cut in device.cuts}, {cut.name: cut for cut in server.cuts}
+    if not device.layers and device.has_flops and server.cuts[-1].name in names:
+        server = server.model_copy(update={"cuts": [cut for cut in server.cuts if cut.name in names]})
+    check_same_model(device, server)
+    cuts: list[Cut] = []
+    for cut in device.cuts:
+        cuts.append(by_name.get(cut.name) or (cuts or server.cuts[:1])[-1].model_copy(update={"name": cut.name}))
+    return server.model_copy(update={"cuts": cuts})

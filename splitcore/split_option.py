@@ -4,9 +4,9 @@
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from splitcore.errors import InputError, InputWarning
 from splitcore.files.records import canonical_key
@@ -14,10 +14,13 @@ from splitcore.profile import Cut, Encoding, Profile
 
 OptionKey = tuple[str, str | None]  # a cut and an encoding
 
+OVERDUE_GRACE_S = 2.0  # for which a video's frame is still sent after its deadline, to keep its stream whole
 PRIVATE_SSIM = 0.5  # the most that `keep_input_private` lets out
 
 _INPUT_NAMES = {"input", "inputs", "image", "img", "frame", "photo", "pixels", "audio", "data", "raw"}
 _ROUNDING = 1e-12
+_SAME_RATE = 1.25  # frame rates within this ratio give about the same frames
+_CHANGED_BY_SKIPPING = {"upload_bytes", "upload_bytes_p95", "key_frame_bytes", "key_frame_share", "accuracy"}
 
 
 @dataclass
@@ -52,6 +55,17 @@ class SplitOption:
     # How requests differ, as the standard deviations of logarithms.
     upload_spread: float = 0
     device_spread: float = 0
+
+    # Of a video. The bytes above are the mean over the frames that are sent.
+    key_frame_bytes: float = 0
+    key_frame_share: float = 0  # of those
+    skipped_share: float = 0  # of all frames
+
+    @property
+    def other_frame_bytes(self) -> float:
+        """The mean of those that are no key frames."""
+        share = self.key_frame_share
+        return max(self.upload_bytes - share * self.key_frame_bytes, 0) / (1 - share) if share < 1 else 0
 
     @property
     def key(self) -> OptionKey:
@@ -91,6 +105,8 @@ def split_options(profile: Profile) -> list[SplitOption]:
                 head_flops=cut.device_flops,
                 head_bytes=cut.head_bytes,
                 codec=codec,
+                key_frame_bytes=codec.key_frame_bytes if codec else 0,
+                key_frame_share=codec.key_frame_share if codec else 0,
             )
             options.append(option)
     return options
@@ -187,6 +203,45 @@ class OptionLimits(NamedTuple):
             f"{barred[-1]!r}: the server still needs {names} there, and every input counts as private"
         )
         warnings.warn(reason, InputWarning, 3)
+
+
+def is_key_frame(number: Any, share: Any, phase: Any) -> Any:
+    """They come at even intervals. `phase` is from 0 to 1, and all may be arrays."""
+    return (phase + share * number) % 1 < share
+
+
+def with_skipping(profile: Profile, threshold: float, max_accuracy_drop: float | None) -> tuple[Profile, float]:
+    """The profile as it was measured behind the gate of `--skip-unchanged`, and the share of frames that is skipped."""
+    found = next((each for each in profile.skipping if each.threshold == threshold), None)
+    remedy = f"profile it on a clip with --skip-unchanged {threshold:g}"
+    if found is None or profile.accuracy is None:
+        raise InputError(f"what {profile.model} loses by skipping at {threshold:g} is not known; {remedy}")
+    lost = max(profile.accuracy - found.accuracy, 0)
+    if max_accuracy_drop is not None and lost > max_accuracy_drop + _ROUNDING:
+        loss = f"skipping at {threshold:g} alone loses {lost:.3f} of {profile.accuracy_metric}"
+        raise InputError(f"{loss}, which is more than max_accuracy_drop = {max_accuracy_drop:g}")
+    if not found.encodings and any(not each.lossless for cut in profile.cuts for each in cut.encodings):
+        warnings.warn(f"lossy encodings are left out, since none was measured with skipping; {remedy}", InputWarning, 3)
+    skipping = profile.model_copy(deep=True)
+    for cut in skipping.cuts:
+        gated = {x.name: x.model_dump(include=_CHANGED_BY_SKIPPING) for x in found.encodings.get(cut.name, ())}
+        cut.accuracy = cut.accuracy and max(cut.accuracy - lost, 0)
+        cut.encodings = [
+            each.model_copy(update=gated.get(each.name, {"accuracy": found.accuracy}))
+            for each in cut.encodings
+            if each.lossless or each.name in gated
+        ]
+    return skipping, found.skipped_share
+
+
+def warn_of_other_frame_rate(profile: Profile, frame_rate_hz: float | None, options: Sequence[SplitOption]) -> None:
+    """The further apart frames are, the more they differ."""
+    measured_hz = profile.input.frame_rate_hz if profile.input else None
+    is_video = any(option.key_frame_share or option.skipped_share for option in options)
+    if is_video and measured_hz and frame_rate_hz and not 1 / _SAME_RATE <= frame_rate_hz / measured_hz <= _SAME_RATE:
+        cause = f"the video of {profile.model} was measured at {measured_hz:.3g} frames a second"
+        remedy = f"Profile a clip with --frame-rate-hz {frame_rate_hz:g}"
+        warnings.warn(f"{cause}, and its sizes will differ at {frame_rate_hz:g}. {remedy}", InputWarning, 3)
 
 
 def how_to_measure(cut: str = "NAME") -> str:

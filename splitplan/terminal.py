@@ -2,10 +2,11 @@
 
 import json
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -17,6 +18,7 @@ from splitcore.progress import Progress
 from splitplan.reports.grid import Grid
 
 _UNWRAPPED_COLUMNS = 200
+_LONGEST_SILENCE_S = 30
 
 
 def _console(stderr: bool) -> Console:
@@ -40,6 +42,12 @@ def show(result: Any = "") -> None:
 def show_json(result: Any) -> None:
     sys.stdout.write(json.dumps(result, indent=1) + "\n")
     sys.stdout.flush()
+
+
+def show_line(result: Any, file: TextIO) -> None:
+    """As one line of JSON, at once."""
+    file.write(json.dumps(result) + "\n")
+    file.flush()
 
 
 def note(message: str) -> None:
@@ -71,20 +79,27 @@ def show_table(grid: Grid, after_table: bool = False) -> None:
 
 @contextmanager
 def progress(prefix: str = "") -> Iterator[Progress]:
-    """Yield `report(stage, done, total)`: a bar on a terminal, a line per stage and quarter elsewhere."""
+    """Yield `report(stage, done, total)`: a bar on a terminal, a line per stage and quarter elsewhere.
+
+    A total of 0 is not known. A long stage gets a line every half minute too.
+    """
     console = _console(stderr=True)
     if not console.is_terminal:
-        shown: set[tuple[str, int]] = set()
+        shown, shown_s = set[tuple[str, int]](), time.monotonic()
 
         def log(stage: str, done: int, total: int) -> None:
-            quarter = 4 * done // max(total, 1)
-            if (stage, quarter) not in shown:
+            nonlocal shown_s
+            quarter = 4 * done // total if total else 0
+            if (stage, quarter) not in shown or time.monotonic() > shown_s + _LONGEST_SILENCE_S:
                 shown.add((stage, quarter))
-                note(f"{prefix}{stage}" + f": {done}/{total}" * (total > 1))
+                shown_s = time.monotonic()
+                note(prefix + stage + (f": {done}/{total}" * (total > 1) if total else f": {done}"))
 
         yield log
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Bar(*columns, console=console, transient=True) as bar:
         task = bar.add_task("", total=None)
-        yield lambda stage, done, total: bar.update(task, description=prefix + stage, completed=done, total=total)
+        yield lambda stage, done, total: bar.update(
+            task, description=prefix + stage, completed=done, total=total or None
+        )

@@ -7,7 +7,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from optimizer.advice import Conditions, advise, predict
+from optimizer.advice import Conditions, predict, ranked
 from optimizer.fleets.schema import RequestStream, TailTimes
 from optimizer.scenarios.files import find_profile, relative_to
 from optimizer.scenarios.values import Delay, Size, within
@@ -15,8 +15,8 @@ from splitcore import limits
 from splitcore.errors import InputError, located, unknown
 from splitcore.files.records import Integer, Name, Number
 from splitcore.files.table import read_table
-from splitcore.profile import Encoding, Profile
-from splitcore.split_option import OptionLimits, SplitOption, decode_s
+from splitcore.profile import Profile
+from splitcore.split_option import OptionLimits, SplitOption, decode_s, warn_of_other_frame_rate, with_skipping
 
 _NORMAL_IQR, _NORMAL_P95 = 1.349, 1.645  # in standard deviations
 
@@ -34,6 +34,7 @@ class Device(RequestStream):
         arrivals: "periodic", with a random phase, or "poisson".
         uplink_mbps: Its link's rate, in Mbit/s; or else
         trace: a file with a recording of it, and `trace_units` where that does not state them.
+        skip_unchanged: As for `Client`. The profile must have measured that threshold.
         id: Several get "-1", "-2", ... after it. None: devices are numbered from 1.
         profile: Measured on it. None: the server's serves for it too.
         slowdown: Multiplies that profile's times.
@@ -97,24 +98,29 @@ def ids_of(devices: Sequence[Device]) -> list[list[str]]:
 
 def options_of(device: Device, edge: Profile) -> list[SplitOption]:
     """What `advise` ranks for it alone. Where the server's batches were timed, only the cuts at which they were."""
-    profile = device.profile or edge
+    profile, skipped_share = device.profile or edge, 0.0
+    if device.skip_unchanged is not None:
+        profile, skipped_share = with_skipping(profile, device.skip_unchanged, device.max_accuracy_drop)
     stated = device.model_dump(include={"downlink_mbps", "rtt_ms", *OptionLimits._fields})
     link = Conditions.model_construct(uplink_mbps=math.inf, device_slowdown=device.slowdown, **stated)
     batched, listed = {cut.name for cut in edge.cuts if cut.batches}, {cut.name for cut in profile.cuts}
     timing = profile.timing
     device_spread = timing.model_iqr_ms / timing.model_ms / _NORMAL_IQR if timing and timing.model_ms else 0
-    return [
+    options = [
         replace(
             option,
             # A minimum cut that the profile does not list is no part of the baseline in which all send the input.
             sends_input=option.sends_input and option.cut in listed,
             device_energy_j=0,
-            upload_spread=_upload_spread(option.codec),
+            upload_spread=_upload_spread(option),
+            skipped_share=skipped_share,
             device_spread=device_spread,
         )
-        for option in advise(profile, edge, link).ranking
+        for option in ranked(profile, edge, link, "latency").ranking
         if not (batched and option.encoding) or option.cut in batched or option.cut == device.cut
     ]
+    warn_of_other_frame_rate(profile, device.frame_rate_hz, options)
+    return options
 
 
 def with_energies(
@@ -133,11 +139,11 @@ def with_energies(
     ]
 
 
-def _upload_spread(codec: Encoding | None) -> float:
+def _upload_spread(option: SplitOption) -> float:
     """Of the log-normal with the measured mean and 95th percentile, or of the nearest one."""
-    if not (codec and codec.upload_bytes and codec.upload_bytes_p95):
+    if not (option.codec and option.other_frame_bytes and (p95_bytes := option.codec.upload_bytes_p95)):
         return 0
-    log_ratio = max(math.log(codec.upload_bytes_p95 / codec.upload_bytes), 0)
+    log_ratio = max(math.log(p95_bytes / option.other_frame_bytes), 0)
     return _NORMAL_P95 - math.sqrt(max(_NORMAL_P95**2 - 2 * log_ratio, 0))
 
 

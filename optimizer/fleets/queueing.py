@@ -21,7 +21,7 @@ from optimizer.replay.engine import DEVICE, EDGE, REQUEST, UPLINK_STAGE, Engine,
 from splitcore import limits
 from splitcore.errors import located
 from splitcore.scheduler import Batch, BatchTimes, Job, Scheduler
-from splitcore.split_option import OptionKey, SplitOption
+from splitcore.split_option import OVERDUE_GRACE_S, OptionKey, SplitOption, is_key_frame
 from splitcore.traces import Trace
 
 STAGE_NAMES = "device", "uplink", "server"
@@ -192,13 +192,16 @@ class FleetSimulation:
         work = np.zeros((count, *REQUEST["work"].shape))
         work[:, DEVICE] = [option.device_ms / 1e3 for option in options]
         work[:, EDGE] = [tail is not None for tail in tails]
-        work[:, UPLINK_STAGE] = [8 * option.upload_bytes for option in options]
+        work[:, UPLINK_STAGE] = [8 * option.other_frame_bytes for option in options]
+        key_bits = np.array([8 * option.key_frame_bytes for option in options])
+        is_video = np.array([option.key_frame_share > 0 for option in options])
         return_s = np.array([option.return_ms / 1e3 for option in options])
         unloaded_s = np.array([*map(resources.unloaded_s, self.streams, options)])
         # A frame that waits longer than this for its device is skipped.
         slack_s = np.maximum(self.deadline_s - unloaded_s.sum(axis=1), 0)
         upload_s = np.array([*map(resources.upload_s, self.streams, options)])
-        backlog_s = self._backlog_s(unloaded_s[:, DEVICE], upload_s, slack_s)
+        sent = 1 - np.array([option.skipped_share for option in options])
+        backlog_s = self._backlog_s(sent * unloaded_s[:, DEVICE], sent * upload_s, slack_s)
         slack_s, due_s = slack_s - backlog_s, self.deadline_s - return_s - backlog_s
         spreads, ended, batches = np.array([(x.device_spread, x.upload_spread) for x in options]).T, [], []
         for round_, arrived in enumerate(self.arrived):
@@ -207,12 +210,25 @@ class FleetSimulation:
             requests["times_s"], requests["due_s"] = np.inf, arrived.time_s + slack_s[arrived.user]
             requests["times_s"][:, 0] = arrived.time_s
             requests["work"][:, [DEVICE, UPLINK_STAGE]] *= log_normal(spreads[:, arrived.user], self.normals[round_]).T
-            uplinks = UplinkStage(self.uplinks(round_), resources.shared_uplink, due_s)
-            server = ServerStage(resources, tails, due_s, round_)
-            requests = Engine([Processors(count), uplinks, server, Processors(count)]).advance(requests, math.inf)
+            is_skipped, is_key = self._frame_kinds(round_, options)
+            requests["work"][is_key, UPLINK_STAGE] = key_bits[arrived.user[is_key]]
+            requests["times_s"][is_skipped] = arrived.time_s[is_skipped, None]
+            uplinks = UplinkStage(self.uplinks(round_), resources.shared_uplink, due_s, is_video)
+            server = ServerStage(resources, tails, due_s, round_, is_video)
+            engine = Engine([Processors(count), uplinks, server, Processors(count)])
+            requests = np.concatenate([engine.advance(requests[~is_skipped], math.inf), requests[is_skipped]])
             ended.append(requests[requests["times_s"][:, 0] >= self.warm_up_s])
             batches += [each[1:] for each in server.batches if self.warm_up_s <= each[0] < self.seconds]
         return self._outcomes(ended, return_s, backlog_s, unloaded_s, np.reshape(batches, (-1, 2)))
+
+    def _frame_kinds(self, round_: int, options: Sequence[SplitOption]) -> tuple[np.ndarray, np.ndarray]:
+        """Which requests are skipped, each by itself, and which are key frames. Each camera has its own phase."""
+        user, number = self.arrived[round_][:2]
+        skipped_share, key_share = np.array([(x.skipped_share, x.key_frame_share) for x in options]).T
+        generator = np.random.default_rng([self._seeds[round_], len(options), len(user)])
+        is_skipped = (generator.random(len(user)) < skipped_share[user]) & (number > 0)
+        phase = generator.random(len(options))[user]
+        return is_skipped, ~is_skipped & is_key_frame(np.cumsum(~is_skipped), key_share[user], phase)
 
     def _backlog_s(self, device_s: np.ndarray, upload_s: np.ndarray, slack_s: np.ndarray) -> np.ndarray:
         """A wait that each of a device's requests is given, where a queue could not fill within the warm-up.
@@ -293,21 +309,31 @@ class Uplink(NamedTuple):
 
 
 class UplinkStage:
-    """Uploads take turns on a device's link, or all on one, each at its own rate. One is cut off when it is due."""
+    """Uploads take turns on a device's link, or all on one, each at its own rate. One is cut off when it is due.
 
-    def __init__(self, links: Sequence[Uplink], shared: bool, deadline_s: np.ndarray) -> None:
-        self._links, self._shared, self._deadline_s = links, shared, deadline_s
+    A video's frame goes on for a while, to keep its stream whole. The frames that its camera takes meanwhile are lost.
+    """
+
+    def __init__(self, links: Sequence[Uplink], shared: bool, deadline_s: np.ndarray, is_video: np.ndarray) -> None:
+        self._links, self._shared, self._deadline_s, self._is_video = links, shared, deadline_s, is_video.tolist()
 
     def serve(self, requests: np.ndarray, queue: np.ndarray, stage: int, until_s: float) -> None:
         queue, users, ready_s, due_s = _in_order(requests, queue, stage, self._deadline_s)
         free_s, starts_s, ends_s = [0.0] * len(self._links), [], []
+        overdue_s = [(math.inf, 0.0)] * len(self._links)  # from when and until when each has such a frame under way
         for user, ready, due, bits in zip(users, ready_s, due_s, requests["work"][queue, stage].tolist(), strict=True):
             link = 0 if self._shared else user
-            start_s = max(ready, min(free_s[link], due))
-            end_s = min(self._links[user].arrival_s(start_s, bits), due) if start_s < due else start_s
-            free_s[link] = max(free_s[link], end_s)
-            starts_s.append(start_s)
-            ends_s.append(end_s)
+            start_s = end_s = max(ready, due)
+            from_s, to_s = overdue_s[user] if ready < overdue_s[user][1] else (math.inf, 0)
+            if ready < from_s:
+                last_s = due + OVERDUE_GRACE_S * self._is_video[user]
+                start_s = max(ready, min(free_s[link], last_s))
+                end_s = min(self._links[user].arrival_s(start_s, bits), last_s) if start_s < last_s else start_s
+                free_s[link] = max(free_s[link], end_s)
+                if end_s > due and self._is_video[user]:
+                    overdue_s[user] = min(from_s, due), max(to_s, end_s)
+            starts_s.append(min(start_s, max(ready, due)))
+            ends_s.append(min(end_s, max(ready, due)))
         _record(requests, queue, stage, starts_s, ends_s, np.greater_equal(ends_s, due_s))
 
 
@@ -319,26 +345,34 @@ class ServerStage:
     """Runs the real server's scheduler. A batch takes its measured time, times a log-normal of the measured spread.
 
     Handling the requests that come, at their mean rate, takes its share of the time from every batch. Several servers
-    get the requests in turn, as each begins its upload.
+    get the requests in turn, as each begins its upload, but a video stays with one, which a hash has chosen.
 
     Attributes:
         batches: The start, the seconds and the size of each.
     """
 
     def __init__(
-        self, resources: SharedResources, tails: Sequence[TailTimes | None], deadline_s: np.ndarray, seed: int
+        self,
+        resources: SharedResources,
+        tails: Sequence[TailTimes | None],
+        deadline_s: np.ndarray,
+        seed: int,
+        is_video: np.ndarray,
     ) -> None:
         """`tails` are the devices'."""
         self._server, self._servers = resources.server, resources.servers
         self._tails, self._deadline_s = tails, deadline_s
         self._normal = np.random.default_rng(seed).standard_normal
+        self._hashed = np.where(is_video, np.random.default_rng(seed).integers(self._servers, size=len(tails)), -1)
         self.batches: list[tuple[float, float, int]] = []
 
     def serve(self, requests: np.ndarray, queue: np.ndarray, stage: int, until_s: float) -> None:
         began_s = requests["times_s"][queue, stage] - requests["served_s"][queue, stage - 1]
         queue = queue[np.argsort(began_s, kind="stable")]
-        for server in range(min(self._servers, len(queue))):
-            self._serve_on_one(requests, queue[server :: self._servers], stage)
+        hashed = self._hashed[requests["user"][queue]]
+        servers = np.where(hashed < 0, (np.cumsum(hashed < 0) - 1) % self._servers, hashed)
+        for server in np.unique(servers):
+            self._serve_on_one(requests, queue[servers == server], stage)
 
     def _serve_on_one(self, requests: np.ndarray, queue: np.ndarray, stage: int) -> None:
         queue, users, ready_s, due_s = _in_order(requests, queue, stage, self._deadline_s)

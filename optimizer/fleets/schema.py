@@ -15,6 +15,7 @@ from splitcore.split_option import SplitOption
 PERCENTILES = 50, 95, 99
 _OPTION_KEYS: tuple[str, ...] = "cut", "encoding", "device_ms", "upload_bytes", "return_ms", "accuracy", "sends_input"
 _OPTION_KEYS += "upload_spread", "device_spread", "device_energy_j", "leakage"
+_OPTION_KEYS += "key_frame_bytes", "key_frame_share", "skipped_share"
 
 
 class RequestStream(Record):
@@ -26,6 +27,7 @@ class RequestStream(Record):
     uplink_mbps: Size | None = None
     trace: Name | None = None
     trace_units: Name | None = None
+    skip_unchanged: Annotated[Number, within(0, 1)] | None = None
 
     @model_validator(mode="after")
     def _check_link(self) -> Self:
@@ -73,6 +75,9 @@ class PlannedDevice(LatencyStats, RequestStream):
     sends_input: bool = False
     upload_spread: NonNegative = 0
     device_spread: NonNegative = 0
+    key_frame_bytes: NonNegative = 0
+    key_frame_share: Share = 0
+    skipped_share: Share = 0
     device_energy_j: NonNegative = 0  # 0 unless the advice was asked about energy
     leakage: Number | None = None
     max_leakage: Share | None = None  # the device's limit, to which `run` and `loadtest` hold it

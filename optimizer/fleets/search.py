@@ -88,7 +88,8 @@ def solo_costs(
             else cost_of(simulation.replay([option]), [option])
         )
         uplink_s = resources.upload_s(stream, option) * resources.shared_uplink
-        found[option] = SoloCost(cost, stream.frame_rate_hz * server_s, stream.frame_rate_hz * uplink_s)
+        sent_hz = stream.frame_rate_hz * (1 - option.skipped_share)
+        found[option] = SoloCost(cost, sent_hz * server_s, sent_hz * uplink_s)
     return dict(sorted(found.items(), key=lambda item: item[1].cost))
 
 

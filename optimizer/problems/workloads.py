@@ -11,7 +11,7 @@ from optimizer.problems.users import Users
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
 from splitcore import limits, split_option
 from splitcore.errors import InputError, located
-from splitcore.profile import Profile, check_same_model
+from splitcore.profile import Profile, check_same_model, with_same_cuts
 from splitcore.split_option import OptionLimits, SplitOption, split_options
 
 _SLOWEST_FLOPS_PER_S = 1e5  # a profile whose host seems slower than this has FLOPs that were never counted
@@ -153,8 +153,7 @@ def _servers_profile(server: Edge | Cloud, device: Profile) -> Profile:
     )
     for profile in listed:
         with suppress(InputError):
-            check_same_model(device, profile)
-            return profile
+            return with_same_cuts(profile, device)
     if listed and listed[0].model == device.model:
         check_same_model(device, listed[0])
     raise InputError(f"none of these profiles is of the model {device.model}")

@@ -17,9 +17,7 @@ from profiler.graph.layers import INPUT, Layering, LayerOps, count, module_calls
 from profiler.graph.op_costs import FREE, op_name
 from splitcore.errors import InputError, unknown
 from splitcore.layer_graph import Head, LayerGraph
-from splitcore.profile import Cut, Flow, Layer, Profile
-
-_MINIMUM = "min:"
+from splitcore.profile import MINIMUM_CUT, Cut, Flow, Layer, Profile
 
 
 class TracedNetwork:
@@ -192,7 +190,7 @@ def offered_heads(network: TracedNetwork) -> dict[str, Head]:
     prefixes = {frozenset(names[:count]): name for count, name in enumerate([INPUT, *names])}
     heads = {head: name for head, name in prefixes.items() if _can_cut(network, head)}
     for head in graph.minimum_cuts() + graph.minimum_cuts(keep_inputs=True) if graph.sources else ():
-        heads.setdefault(head, _MINIMUM + "+".join(graph.frontier(head)))
+        heads.setdefault(head, MINIMUM_CUT + "+".join(graph.frontier(head)))
     return {heads[head]: head for head in sorted(heads, key=lambda head: (network.graph.flops(head), len(head)))}
 
 
@@ -206,7 +204,7 @@ def find_head(network: TracedNetwork, cut: str) -> Head:
     if cut in names:
         head = frozenset(names[1 : names.index(cut) + 1])
     else:
-        parts = str(cut).removeprefix(_MINIMUM).split("+")
+        parts = str(cut).removeprefix(MINIMUM_CUT).split("+")
         head = network.graph.closure(layer for part in parts for layer in _layers_of(network, part))
     if not _can_cut(network, head):
         raise InputError(f"cannot cut at {cut!r}: {branches.advice(str(network.captured.branch))}")
@@ -269,5 +267,6 @@ def describe_cut(network: TracedNetwork, name: str, head: Head) -> Cut:
         device_time_ms=None if network.layers[0].time_ms is None else sum(filter(None, times_ms)),
         head_bytes=sum(weight.nbytes for weight in weights.values() if isinstance(weight, torch.Tensor)),
         sends_input=bool(exposed),
+        varies=not all(is_static(node) for name in head for node in network.groups[name].nodes),
         inputs_sent=sorted(exposed) if len(set(network.input_names)) > 1 else None,
     )

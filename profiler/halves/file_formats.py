@@ -19,6 +19,7 @@ from profiler.calls.results import difference
 from profiler.calls.silence import quietly
 from profiler.graph.capture import FreeDims, export_program
 from profiler.graph.op_costs import RANDOM, op_name
+from profiler.halves.onnx_rounding import first_wrong_op
 from splitcore.errors import InputError
 
 Runner = Callable[[Sequence[torch.Tensor]], list[torch.Tensor]]
@@ -56,11 +57,14 @@ class HalfFile:
         if rounded and len(found) == len(expected):
             found = list(map(_forgiving_one_step, found, expected))
         if fault := difference(found, expected, dtypes, values=self._repeatable):
-            with suppress(Exception), quietly():  # the fault is reported with or without its op
-                if op := self._onnx and _first_wrong_op(self._onnx, given.tensors, dtypes):
-                    fault += f", starting at the op {op}"
+            fault = beyond_rounding(fault, self._onnx, given.tensors, dtypes) if self._onnx else fault
+        if fault:
             raise InputError(f"cannot export the {self._role}: the file gives another answer: {fault}")
         return pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, result)
+
+    def run(self, tensors: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        """An ONNX file's own results."""
+        return self._run(tensors)
 
     @contextmanager
     def _reporting(self, stage: str) -> Iterator[None]:
@@ -110,33 +114,17 @@ def load(source: Path | bytes) -> Runner:
     return run
 
 
+def beyond_rounding(fault: str, written: Any, tensors: Sequence[torch.Tensor], dtypes: set[torch.dtype]) -> str | None:
+    """A difference between an ONNXProgram and torch, with the op at which it starts. None if no op is wrong."""
+    with suppress(Exception), quietly():  # the fault is reported with or without its op
+        op = first_wrong_op(written, tensors, dtypes, load)
+        return op and f"{fault}, starting at the op {op}"
+    return fault
+
+
 def _as_stored(tensor: torch.Tensor) -> torch.Tensor:
     """ONNX holds a complex number as a last dimension of two."""
     return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).detach().contiguous()
-
-
-def _first_wrong_op(written: Any, tensors: Sequence[torch.Tensor], dtypes: set[torch.dtype]) -> str | None:
-    """Compare every value inside the file with the op that it came from, whose name it has."""
-    import onnx
-
-    program, proto = written.exported_program, written.model_proto
-    stored, given = {**program.state_dict, **program.constants}, iter(tensors)
-    arguments = [
-        stored[spec.target] if spec.target else spec.arg.value if hasattr(spec.arg, "value") else next(given)
-        for spec in program.graph_signature.input_specs
-    ]
-    torchs = fx.Interpreter(program.graph_module, garbage_collect_values=False)
-    torchs.run(*arguments)
-    nodes = {node.name: node for node, value in torchs.env.items() if isinstance(value, torch.Tensor)}
-    results = [node for node in program.graph.output_node().args[0] if node in nodes.values()]
-    nodes |= {output.name: node for output, node in zip(proto.graph.output, results, strict=False)}
-    names = [name for op in proto.graph.node for name in op.output if name in nodes]
-    del proto.graph.output[:]
-    proto.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, names))
-    for name, found in zip(names, load(proto.SerializeToString())(tensors), strict=True):
-        if difference(found, _as_stored(torchs.env[nodes[name]]), dtypes):
-            return str(nodes[name].target)
-    return None
 
 
 def _allow_few_results(module: fx.GraphModule) -> None:

@@ -28,14 +28,17 @@ class _Comparison(fx.Interpreter):
     def call_function(self, target: Any, args: Any, kwargs: Any) -> Any:
         if target is not torch.ops.aten.topk.default:
             return super().call_function(target, args, kwargs)
-        values, count, dim, largest = (*args, *(-1, True)[len(args) - 2 :])[:4]
+        values, count, *others = args
+        dim, largest = [*others, *(-1, True)[len(others) :]][:2]
         ranked = values.sort(dim=dim, descending=largest, stable=True)  # of equal ones, ONNX takes the first
         return tuple(each.narrow(dim, 0, count) for each in ranked)
 
     def run_node(self, node: fx.Node) -> Any:
         ours, theirs = super().run_node(node), self._found.get(node)
-        if theirs is None or self.wrong or not isinstance(ours, torch.Tensor) or ours.is_complex():
+        if theirs is None or self.wrong or not isinstance(ours, torch.Tensor):
             return ours
+        if ours.is_complex():  # ONNX holds it as a last dimension of two
+            theirs = torch.view_as_complex(theirs)
         is_alike = (theirs.shape, theirs.dtype) == (ours.shape, ours.dtype) and ours.is_floating_point()
         is_bounded = is_alike and op_name(node.target) in _BOUNDED
         if is_bounded and ((theirs - ours).abs() <= _LAST_BITS * torch.finfo(ours.dtype).eps).all():

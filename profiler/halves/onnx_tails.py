@@ -53,7 +53,8 @@ class OnnxTails:
             # Every tensor that may cross is an output, so that it keeps a name by which the graph can be cut.
             whole = self._network.module(captured.inputs, list(self._nodes.values()))
             program = file_formats.program_of(whole, Example(tuple(splitter.example.tensors), {}), [])
-            self._exported = file_formats.to_onnx(program, _names(captured.inputs), list(self._nodes)).model
+            self._written = file_formats.to_onnx(program, _names(captured.inputs), list(self._nodes))
+            self._exported = self._written.model
             self.heads = self._heads()
             self.stages = [self._stage(*ends) for ends in pairwise(self.heads)]
             self._check(self.stages, self.heads[0])
@@ -115,9 +116,11 @@ class OnnxTails:
         module = network.module(network.captured.inputs, [*held, *(self._nodes[name] for name in given)])
         wanted = [module(*trial.tensors) for trial, _ in self._splitter.trials]
         run_stages(stages, found := [_as_values(held, tensors[: len(held)]) for tensors in wanted])
-        for values, tensors in zip(found, wanted, strict=True):
+        for values, tensors, (trial, _) in zip(found, wanted, self._splitter.trials, strict=True):
             ours = [torch.tensor(values[name]) for name in given]
             if fault := difference(ours, tensors[len(held) :], network.dtypes):
+                fault = file_formats.beyond_rounding(fault, self._written, trial.tensors, network.dtypes)
+            if fault:
                 raise InputError(f"its answers differ from torch's: {fault}")
 
 

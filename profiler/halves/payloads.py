@@ -11,7 +11,7 @@ import torch
 
 from profiler.bottlenecks.bottleneck import Bottleneck, LearnedCodec, fingerprints
 from profiler.calls.example import dtype_name
-from profiler.codec_registry import Cast, Learned, Picture, Quantiser, find_codec
+from profiler.codec_registry import Cast, Learned, Picture, Quantiser, VideoCoding, find_codec
 from profiler.encodings import codecs as torch_codecs
 from profiler.encodings.codecs import Codec, Part
 from profiler.encodings.packers import MOST_SIDE_PX, LevelPacker, PicturePacker
@@ -74,6 +74,8 @@ class CodecTable:
             known = [f"{each.names[0]} to {each.names[-1]} at {each.description.cut!r}" for each in self.bottlenecks]
             given = f"only {', '.join(known)}" if known else "pass its file with --bottleneck"
             raise InputError(f"there is no bottleneck {name} at the cut {cut!r}; {given}")
+        if isinstance(row, VideoCoding):
+            raise InputError(f"{name} keeps a state between frames, which halves cannot; name it to `run` or a Client")
         needs = "floating-point activations" if isinstance(row, Quantiser) else "an image of one or three channels"
         raise InputError(f"{name} codes {needs}, and the cut {cut!r} sends no such tensor")
 
@@ -85,6 +87,8 @@ class CodecTable:
             return _with_packers(name, [_quantised(row, codec) for codec in plain])
         if isinstance(row, Picture):
             return _with_packers(name, [_as_picture(name, codec) for codec in plain])
+        if isinstance(row, VideoCoding):
+            return None
         known = self.learned_at(cut)
         if len(found := [full for full in known if name in (full, full.rpartition("-")[0])]) > 1:
             raise InputError(f"{name} is ambiguous at the cut {cut!r}: say {' or '.join(found)}")
@@ -128,6 +132,11 @@ def _with_packers(name: str, stages: Sequence[tuple[Codec, Packer | None]]) -> C
     """None if the encoding applies to none of the tensors."""
     streams = [Bitstream(packer, codec.parts[0].shape, name) if packer else None for codec, packer in stages]
     return CutCodec(name, [codec for codec, _ in stages], Packing(streams)) if any(streams) else None
+
+
+def lone_image(codecs: Sequence[Codec] | None) -> tuple[int, ...] | None:
+    """Its shape, if an image is all that crosses."""
+    return codecs[0].tensor.shape if codecs and len(codecs) == 1 and codecs[0].image else None
 
 
 def encode(codecs: Sequence[Codec], tensors: Sequence[torch.Tensor]) -> tuple[torch.Tensor, ...]:

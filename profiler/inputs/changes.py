@@ -1,6 +1,7 @@
 """The gate of `--skip-unchanged`: whether a picture has changed since the last one that was let through. No torch."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -10,6 +11,11 @@ _CELL_PX = 4  # a cell's mean has a quarter of a pixel's noise
 _CHANGE_LEVELS = 25  # of 255, in any channel
 
 
+def check_threshold(threshold: float) -> None:
+    if not 0 <= threshold < 1:
+        raise InputError(f"--skip-unchanged is a share of the picture, from 0 to below 1; found {threshold}")
+
+
 class ChangeGate:
     """A picture is unchanged while at most the share `threshold` of it differs from the reference.
 
@@ -17,8 +23,7 @@ class ChangeGate:
     """
 
     def __init__(self, threshold: float, std: Sequence[float]) -> None:
-        if not 0 <= threshold < 1:
-            raise InputError(f"--skip-unchanged is a share of the picture, from 0 to below 1; found {threshold}")
+        check_threshold(threshold)
         self.threshold, self._levels = threshold, 255 * np.array(std, np.float32).reshape(-1, 1, 1)
         self._reference: np.ndarray | None = None
 
@@ -40,5 +45,5 @@ class ChangeGate:
 def _cell_means(floats: np.ndarray) -> np.ndarray:
     if any(spare := [-side % _CELL_PX for side in floats.shape[-2:]]):
         floats = np.pad(floats, [(0, 0)] * (floats.ndim - 2) + [(0, each) for each in spare], "edge")
-    rows = sum(floats[..., row::_CELL_PX, :] for row in range(_CELL_PX))  # several times faster than `mean`
-    return sum(np.asarray(rows)[..., column::_CELL_PX] for column in range(_CELL_PX)) / np.float32(_CELL_PX**2)
+    rows = reduce(np.add, (floats[..., row::_CELL_PX, :] for row in range(_CELL_PX)))  # far faster than `mean`
+    return reduce(np.add, (rows[..., column::_CELL_PX] for column in range(_CELL_PX))) / _CELL_PX**2

@@ -1,9 +1,10 @@
 """From the command line's MODEL to a module with example inputs, and a set of images as its inputs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,15 @@ from torch import fx, nn
 from profiler.bottlenecks.bottleneck import Bottleneck
 from profiler.calls.example import Example, fixed_batch, run_checked, tensors_in
 from profiler.calls.results import gives_class_numbers
+from profiler.encodings.h264 import KEY_INTERVAL
 from profiler.encodings.normalization import NORMALIZATIONS, Normalization, recognise
 from profiler.halves.splitter import Splitter
+from profiler.inputs.clips import first_frame, frames_of
 from profiler.inputs.images import SYNTHETIC, Images, images_at, synthetic_images
 from profiler.inputs.pictures import CIFAR_SHAPE, Framing, default_framing
 from profiler.inputs.shapes import InputShape
+from profiler.inputs.sources import is_camera, is_video, public_name, scheme_of
+from profiler.inputs.video import Video
 from profiler.loading import builtin, hugging_face, timm_models, torchvision_models
 from profiler.loading.built import PRETRAINED, LoadedModel, PortableRandom
 from profiler.loading.checkpoints import load_program
@@ -27,6 +32,7 @@ from profiler.loading.returns import Returns, returning
 from profiler.loading.weights import check_unread, is_transformers_model, load_weights
 from splitcore.errors import InputError, InputWarning, located, unknown
 from splitcore.profile import UNTRAINED, origin_of
+from splitcore.progress import Progress, silent
 
 _FORMS = (
     "torchvision:NAME",
@@ -85,6 +91,21 @@ class Subject:
         made.framing, made.weights = self.framing, self.weights
         return made
 
+    def frames(self, video: Video, count: int = KEY_INTERVAL, progress: Progress = silent) -> "ImageInputs":
+        """Read a video's first frames.
+
+        Args:
+            video: It is closed afterwards.
+            count: The most frames.
+            progress: As for `profile`.
+
+        Returns:
+            The `inputs` for `profile` or `compress`.
+        """
+        if self.image is None:
+            raise InputError(f"the first input of {self.name} is not an image")
+        return ImageInputs(self, frames_of(video, self.image_shape, _for_measuring(self).framing, count, progress))
+
     def with_image(self, images: Images, index: int) -> Example:
         """Make an input from a picture.
 
@@ -130,7 +151,7 @@ def load_model(
         weights_key: Where the checkpoint has several sets of weights, the key of the one to take, such as "ema".
         transform_input: For torchvision's GoogLeNet and Inception v3. By default it is on if there are weights.
         cached_tokens: For a Hugging Face language model: make the example one decoding step after this many tokens.
-        photos: A folder. Where the input's size follows the photo, it is the commonest for these.
+        photos: A folder or a video. Where the input's size follows the photo, it is the commonest for these.
         returns: As for `returning`, or file.py:function.
         resize: How a photo is fitted to the input, in place of its library's method: "crop", "pad" or "stretch".
 
@@ -147,7 +168,7 @@ def load_model(
         raise InputError("--weights-key chooses among the sets in --weights, which is missing")
     if transform_input is not None:
         torchvision_models.check_takes_transform_input(spec)
-    images = None if photos is None else images_at(Path(photos))
+    images = None if photos is None else _photos(photos)
     is_ours_to_seed = weights is None and (
         spec.lower() in builtin.BUILT_IN or spec.startswith(("torchvision:", "timm:"))
     )
@@ -156,7 +177,7 @@ def load_model(
         built = _build(spec, None if weights is None else Path(weights), weights_key, transform_input)
     subject = _with_example(_sized(built, shapes, images), shapes, NORMALIZATIONS.get(normalization or ""))
     subject = replace(subject, classes=built.classes, origin=origin_of(spec))
-    if subject.framing is None and (unused := normalization or resize or photos):
+    if subject.framing is None and (unused := normalization or resize or (photos and public_name(photos))):
         flag = "--normalization" if normalization else "--resize" if resize else "--data"
         advice = "An image has 1 or 3 channels; with 1, a dtype or an example of its own, it needs --normalization"
         raise InputError(f"{flag} {unused} is not used: the first input of {built.name} is no image. {advice}")
@@ -181,7 +202,15 @@ def _returning(subject: Subject, returns: Returns) -> Subject:
     return replace(subject, scores=scores, returns=getattr(returns, "__name__", str(returns)))
 
 
-def _sized(built: LoadedModel, stated: list[InputShape], photos: Images | None) -> LoadedModel:
+def _photos(source: str | Path) -> Callable[[], Images]:
+    """Files are checked now. A camera or an address is opened only if its size is needed."""
+    if scheme_of(source) or is_camera(source):
+        return partial(first_frame, source)
+    images = first_frame(source) if is_video(source) else images_at(Path(source))
+    return lambda: images
+
+
+def _sized(built: LoadedModel, stated: list[InputShape], photos: Callable[[], Images] | None) -> LoadedModel:
     """Where the library's size follows the photo, the input gets the size that it most often makes of `photos`."""
     library = built.framing and built.framing.library
     if not (built.framing and isinstance(library, LibraryTransform) and library.follows_aspect):
@@ -192,7 +221,7 @@ def _sized(built: LoadedModel, stated: list[InputShape], photos: Images | None) 
         return built if is_its_own else replace(built, framing=replace(built.framing, library=None))
     if photos is None:
         return built
-    first = replace(built.shapes[0], shape=library.commonest_shape(photos))
+    first = replace(built.shapes[0], shape=library.commonest_shape(photos()))
     remark = f"{built.name} is taken as with --input-shape {first}, for these photos"
     return replace(built, shapes=[first, *built.shapes[1:]], remark=remark)
 
@@ -277,22 +306,29 @@ def _from_factory(spec: str) -> LoadedModel:
     return hugging_face.with_inputs(built, None) if needs_inputs else built
 
 
-class ImageInputs(Sequence[Example]):
-    """To measure or learn on. Each is read when it is asked for, so that a large folder takes no memory.
+def _for_measuring(subject: Subject) -> Subject:
+    """No answer is given for such a photo, so the centre of one that does not fit serves as well as the whole."""
+    if subject.framing and subject.framing.one_shape:
+        return replace(subject, framing=replace(subject.framing, one_shape=False, keeps_aspect=True))
+    return subject
 
-    No answer is given for these, so the centre of a photo that does not fit serves as well as the whole.
-    """
+
+class ImageInputs(Sequence[Example]):
+    """To measure or learn on. Each is read when it is asked for, so that a large folder takes no memory."""
 
     def __init__(self, subject: Subject, images: Images, count: int | None = None) -> None:
-        if subject.framing and subject.framing.one_shape:
-            subject = replace(subject, framing=replace(subject.framing, one_shape=False, keeps_aspect=True))
-        self._subject, self._images, self._count = subject, images, min(count or len(images), len(images))
+        self._subject, self.images, self._count = (
+            _for_measuring(subject),
+            images,
+            min(count or len(images), len(images)),
+        )
+        self.frame_rate_hz = images.frame_rate_hz
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: int) -> Example:  # type: ignore[override]
-        return self._subject.with_image(self._images, range(self._count)[index])
+        return self._subject.with_image(self.images, range(self._count)[index])
 
 
 class LabelledImages(Sequence[tuple[torch.Tensor, int]]):

@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,21 @@ from torch import fx, nn
 from profiler.bottlenecks.bottleneck import LearnedCodec, fingerprint
 from profiler.calls.example import fixed_batch
 from profiler.calls.samples import DIGESTED_VALUES, sample_digest
-from profiler.codec_registry import default_encodings, find_codec
+from profiler.codec_registry import VIDEO_ENCODINGS, default_encodings, find_codec, rate_factor_of
+from profiler.encodings import h264
+from profiler.encodings.codecs import Codec
 from profiler.encodings.ranges import OutOfRange
 from profiler.graph.layers import Cost, tally
 from profiler.graph.network import crossing_nodes, find_head
-from profiler.halves.payloads import CutCodec, packed, unpacked
+from profiler.halves.payloads import CutCodec, lone_image, packed, unpacked
 from profiler.halves.splitter import Splitter
 from profiler.measurement.accuracy import Evaluator, to_scores
 from profiler.measurement.batching import Batcher, Function, Samples
 from profiler.measurement.metrics import Quality
 from profiler.measurement.timing import time_model
+from profiler.measurement.video import THRESHOLDS, Skipper, VideoCodec
 from splitcore.errors import InputError, InputWarning
-from splitcore.profile import Cut, Encoding, Profile
+from splitcore.profile import Cut, Encoding, Profile, Skipping
 from splitcore.progress import Progress
 
 ALL = "all"
@@ -41,16 +45,20 @@ class EncodingRequest:
     cuts: Sequence[str] | None  # None is every cut
     lossy: bool  # whether there are real inputs to measure a loss on
     quality: Quality = None
+    frame_rate_hz: float | None = None  # set if the inputs are a clip's frames
+    skip_unchanged: float | None = None  # the threshold at which the lossy encodings are measured again
+    video_encoder: str = h264.X264
 
 
 @dataclass(eq=False)
 class _Measurement:
     """One encoding at one cut, and what has been measured of it so far."""
 
-    codec: CutCodec
+    codec: CutCodec | VideoCodec
     costs: dict[str, Any] = field(default_factory=dict)
     sent_bytes: list[int] = field(default_factory=list)
     tallies: Any = 0
+    skipping: "_Measurement | None" = None  # the same, behind the gate
 
 
 @dataclass
@@ -81,19 +89,28 @@ def add_encodings(
     scores = to_scores(splitter, batcher, network.captured.inputs, "input") if evaluator.can_score else None
     heads = batcher.function(network.captured.inputs, nodes)
     flops_per_ms = _flops_per_ms(result, model, splitter) if any(point.others for point in points) else 0
+    skippers = _skippers(splitter, request) if scores else []
     for start in range(0, len(inputs), batcher.size):
         progress("Measuring, inputs", start, len(inputs))
         batch = [inputs[index] for index in range(start, min(start + batcher.size, len(inputs)))]
         if request.lossy:
             _check_unseen(batch, splitter)
         values = [dict(zip(nodes, sample, strict=True)) for sample in heads(batch)]
-        targets = evaluator.targets(scores(batch), start, batch) if scores else []
+        whole = scores(batch) if scores else []
+        targets = evaluator.targets(whole, start, batch) if scores else []
+        for skipper in skippers:
+            skipper.look_at(batch)
+            skipper.tallies += evaluator.tally(skipper.answers(None, whole, list), targets)
         for point in points:
             crossing = [[sample[node] for node in point.nodes] for sample in values]
             for measured in list(point.others):
                 try:
-                    measured.costs = measured.costs or coding_costs(measured.codec, crossing, flops_per_ms)
+                    if isinstance(measured.codec, CutCodec):
+                        measured.costs = measured.costs or coding_costs(measured.codec, crossing, flops_per_ms)
                     _send(measured, point, crossing, evaluator, targets)
+                    if gated := measured.skipping:
+                        answers = skippers[0].answers(gated, crossing, partial(_answers, gated, point))
+                        gated.tallies += evaluator.tally(answers, targets)
                 except OutOfRange as error:
                     point.others.remove(measured)
                     message = f"{measured.codec.name} is not offered at {point.cut.name}: {error}"
@@ -102,17 +119,43 @@ def add_encodings(
                 _send(point.own, point, crossing, evaluator, targets)
     names_lossy = any(name == ALL or not find_codec(name).lossless for name in request.names)
     asked_for_lossy = names_lossy or bool(splitter.codec_table.bottlenecks)
-    _record(result, points, evaluator, len(inputs), request, asked_for_lossy)
+    for each in (x for point in points for measured in point.others for x in (measured, measured.skipping) if x):
+        each.costs = each.codec.facts(flops_per_ms) if isinstance(each.codec, VideoCodec) else each.costs
+    _record(result, points, evaluator, len(inputs), request, asked_for_lossy or request.skip_unchanged is not None)
+    if skippers and not evaluator.objection():
+        result.skipping = [_as_skipping(skipper, len(inputs), points, evaluator) for skipper in skippers]
     result.fingerprint = None if result.accuracy is None else fingerprint(network)
 
 
 def _send(
     measured: _Measurement, point: _SplitPoint, crossing: Samples, evaluator: Evaluator, targets: Sequence[Any]
 ) -> None:
+    if answers := _answers(measured, point, crossing):
+        measured.tallies += evaluator.tally(answers, targets)
+
+
+def _answers(measured: _Measurement, point: _SplitPoint, crossing: Samples) -> Samples:
+    """It notes the bytes. A lossless encoding needs no answers."""
     payloads = [measured.codec.send(sample) for sample in crossing]
     measured.sent_bytes += [sum(tensor.nbytes for tensor in payload) for payload in payloads]
-    if not measured.codec.lossless:
-        measured.tallies += evaluator.tally(point.tail([measured.codec.receive(each) for each in payloads]), targets)
+    return [] if measured.codec.lossless else point.tail([measured.codec.receive(each) for each in payloads])
+
+
+def _skippers(splitter: Splitter, request: EncodingRequest) -> list[Skipper]:
+    image, asked = splitter.network.image, request.skip_unchanged
+    if not (request.frame_rate_hz and image and len(splitter.example.tensors) == 1):
+        return []
+    return [Skipper(threshold, image.std) for threshold in (THRESHOLDS if asked is None else [asked])]
+
+
+def _as_skipping(skipper: Skipper, count: int, points: Sequence[_SplitPoint], evaluator: Evaluator) -> Skipping:
+    gated = {x.cut.name: [_as_encoding(each.skipping, evaluator) for each in x.others if each.skipping] for x in points}
+    return Skipping(
+        threshold=skipper.threshold,
+        skipped_share=skipper.skipped / count,
+        accuracy=evaluator.score(skipper.tallies),
+        encodings={cut: encodings for cut, encodings in gated.items() if encodings},
+    )
 
 
 def _check_unseen(batch: Samples, splitter: Splitter) -> None:
@@ -141,23 +184,38 @@ def _split_points(
     if missing := [name for name in [*(request.cuts or ()), *learned] if find_head(network, name) not in offered]:
         raise InputError(f"{missing[0]!r} is not one of the profile's cuts that send something")
     chosen = offered.keys() if request.cuts is None else {find_head(network, name) for name in request.cuts}
-    names = [each for name in request.names for each in (default_encodings() if name == ALL else [name])]
+    usual = [*default_encodings(), *VIDEO_ENCODINGS * (request.frame_rate_hz is not None)]
+    names = [each for name in request.names for each in (usual if name == ALL else [name])]
     unused = dict.fromkeys(name for name in request.names if name not in (ALL, result.encoding))
     for head, cut in offered.items():
         nodes = crossing_nodes(network, head)
         plain = network.plain_codecs(nodes)
         own, others = table.at(cut.name, result.encoding, plain), dict[str, _Measurement]()
         for name in [*(names if head in chosen else ()), *table.learned_at(cut.name)]:
-            codec = table.if_applicable(cut.name, name, plain)
-            if codec and (codec.packing or [c.parts for c in codec.codecs] != [c.parts for c in own.codecs]):
+            made = partial(_codec, splitter, cut.name, name, plain, own, request)
+            if codec := made():
                 unused.pop(name, None)
-                others |= {codec.name: _Measurement(codec)} if lossy or codec.lossless else {}
+                again = made() if request.skip_unchanged is not None and not codec.lossless else None
+                measured = _Measurement(codec, skipping=_Measurement(again) if again else None)
+                others |= {codec.name: measured} if lossy or codec.lossless else {}
         if others or not own.lossless:
             tail = to_scores(splitter, batcher, nodes, cut.name)
             points.append(_SplitPoint(cut, nodes, _Measurement(own), [*others.values()], tail))
     if unused:
         raise InputError(f"the encoding {next(iter(unused))} applies at none of these cuts")
     return points
+
+
+def _codec(
+    splitter: Splitter, cut: str, name: str, plain: Sequence[Codec], own: CutCodec, request: EncodingRequest
+) -> CutCodec | VideoCodec | None:
+    """None if it does not apply at this cut, or would send what the profile's own encoding does."""
+    if rate_factor_of(name) and request.frame_rate_hz:
+        applies = (shape := lone_image(plain)) and h264.can_code(shape)
+        return VideoCodec(name, plain[0], request.frame_rate_hz, request.video_encoder) if applies else None
+    codec = splitter.codec_table.if_applicable(cut, name, plain)
+    is_new = codec and (codec.packing or [c.parts for c in codec.codecs] != [c.parts for c in own.codecs])
+    return codec if is_new else None
 
 
 def _record(
@@ -191,10 +249,9 @@ def _as_encoding(measured: _Measurement, evaluator: Evaluator) -> Encoding:
     return Encoding(
         name=measured.codec.name,
         upload_bytes=float(np.mean(measured.sent_bytes)),
-        upload_bytes_p95=round(float(np.percentile(measured.sent_bytes, 95)), 2),
         accuracy=evaluator.accuracy if measured.codec.lossless else evaluator.score(measured.tallies),
         lossless=measured.codec.lossless,
-        **measured.costs,
+        **{"upload_bytes_p95": round(float(np.percentile(measured.sent_bytes, 95)), 2)} | measured.costs,
     )
 
 
@@ -206,7 +263,8 @@ def pareto_front(entries: Sequence[Encoding], own: Encoding, whole: float | None
 
     def counts(entry: Encoding) -> tuple[float, ...]:
         accuracy = min(entry.accuracy or 0, whole or 0)
-        return entry.upload_bytes, entry.encode_flops, entry.decode_flops, -accuracy, not entry.lossless
+        work = entry.encode_flops, entry.decode_flops
+        return entry.upload_bytes, *work, -accuracy, not entry.lossless, entry.key_frame_bytes
 
     kept = [own]
     for entry in sorted(entries, key=counts):  # whatever beats it comes before it

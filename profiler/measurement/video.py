@@ -62,7 +62,8 @@ class Skipper:
 
     def __init__(self, threshold: float, std: Sequence[float]) -> None:
         self.threshold, self._gate = threshold, ChangeGate(threshold, std)
-        self.skipped, self.tallies = 0, 0  # those of the unsplit model behind the gate
+        self.skipped = 0
+        self.tallies: Any = 0  # those of the unsplit model behind the gate
         self._skips: list[bool] = []
         self._last: dict[object, Any] = {}
 

@@ -5,6 +5,7 @@ import os
 import secrets
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,22 +14,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from weakref import WeakSet
 
+from profiler.encodings.h264 import X264
 from profiler.encodings.ranges import OutOfRange
+from profiler.inputs.changes import ChangeGate
+from profiler.inputs.pictures import Placement
+from profiler.inputs.video import Video, VideoFrame
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
-from splitcore.split_option import OptionLimits, SplitOption
+from splitcore.split_option import OptionLimits, SplitOption, with_skipping
 from splitcore.traces import Trace
 from splitplan.client.connection import Endpoint, Unavailable
-from splitplan.client.fallback import STALE, Answer, Fallback, on_device
+from splitplan.client.fallback import BEHIND, STALE, Answer, Fallback, on_device
 from splitplan.client.hedging import HedgedRequest
 from splitplan.client.pipeline import Frame, Gate, overlapped
 from splitplan.client.probes import Prober
 from splitplan.client.selection import Selector, smooth
 from splitplan.client.session import Session
+from splitplan.client.skipping import Skipper, first_floats
 from splitplan.client.warm_up import auto_options, predict_option, warm_up
+from splitplan.client.watching import as_inputs
 from splitplan.runtime.bundle import Bundle
-from splitplan.runtime.halves import Backend, Halves, Upload
+from splitplan.runtime.detections import Detections, detections_in, in_own_pixels
+from splitplan.runtime.halves import Backend, Halves, ImageInput, Upload
 from splitplan.runtime.protocol import AFFINITY_HEADER
+from splitplan.runtime.video_halves import VideoHalves
 
 if TYPE_CHECKING:
     from profiler.halves.splitter import Splitter
@@ -76,7 +85,12 @@ class Client:
         keep_input_private: A `max_leakage` of 0.5, and no input is sent in any encoding.
         max_leakage: Send nothing for which the profile has a higher SSIM, or none. "auto" selects among the other
             split options, and a named one is refused.
+        skip_unchanged: Give the last answer again while at most this share of the picture has changed since that
+            answer's frame, as in 0.01.
+        video_encoder: For `h264-N`: FFmpeg's name for an H.264 encoder, such as a Raspberry Pi's "h264_v4l2m2m".
     """
+
+    _skipper: Skipper | None = None
 
     def __init__(
         self,
@@ -100,6 +114,8 @@ class Client:
         insecure: bool = False,
         keep_input_private: bool = False,
         max_leakage: float | None = None,
+        skip_unchanged: float | None = None,
+        video_encoder: str = X264,
     ) -> None:
         endpoint = Endpoint(server, token, certificate, insecure)
         _check_range("the time-out", timeout_s, 0.001, 1e6)
@@ -117,6 +133,9 @@ class Client:
             raise InputError("give either --uplink-mbps or --trace")
         paced = trace if trace is None or isinstance(trace, Trace) else Trace.load(trace, trace_units)
         self._backend = backend = device_of(splitter, profile)
+        if skip_unchanged is not None:
+            gate = ChangeGate(skip_unchanged, self._only_image("--skip-unchanged").std)
+            self._skipper = Skipper(gate, lambda frame: first_floats(frame.args, frame.kwargs))
         limits = OptionLimits(max_accuracy_drop, keep_input_private, max_leakage=max_leakage)
         is_limited = limits.most_leakage is not None or isinstance(splitter, Bundle)  # which may have its own limit
         listed = backend.profile() if cut == AUTO or is_limited else None
@@ -124,6 +143,8 @@ class Client:
             if encoding:
                 raise InputError("--cut auto chooses the encoding too; limit it with --max-accuracy-drop")
             limits.warn_of_barred_cuts(listed)
+            if skip_unchanged is not None and max_accuracy_drop is not None:
+                listed = with_skipping(listed, skip_unchanged, max_accuracy_drop)[0]
             chooses, options = True, auto_options(backend, listed, limits, shared=deadline_ms is not None)
         elif max_accuracy_drop is not None:
             raise InputError("--max-accuracy-drop limits what --cut auto chooses; with one cut, give --encoding")
@@ -131,7 +152,7 @@ class Client:
             chooses, options = False, [SplitOption(cut, encoding)]
         halves: dict[SplitOption, Halves] = {}
         for option in options:
-            timed, ready = warm_up(backend, option, slowdown)
+            timed, ready = warm_up(backend, option, slowdown, video_encoder)
             if listed and not chooses:
                 limits.check_named_cut(listed, backend.listed_as(cut), timed.encoding)
             if chooses and ready.keeps_state:
@@ -141,7 +162,7 @@ class Client:
             raise InputError("a step of a sequence cannot be dropped, since the next one needs its cache")
         if when_refused == FINISH and deadline_ms and not backend.has_tail:
             raise InputError("this bundle has no tail to finish with; give --when-refused drop")
-        if any(each.keeps_state for each in halves.values()):
+        if any(each.keeps_state or isinstance(each, VideoHalves) for each in halves.values()):
             endpoint.headers[AFFINITY_HEADER] = secrets.token_hex(8)
         self.paced_mbps = paced.mean_mbps if paced else uplink_mbps
         settings = ClientSettings(chooses, timeout_s, slowdown, deadline_ms, when_refused == DROP, frame_rate_hz)
@@ -153,6 +174,7 @@ class Client:
         self.options = list(halves)  # each with its expected bytes and times
         self._fallback = Fallback(session.server, settings.slowdown)
         self._prober: Prober | None = None
+        self._expect_frames_at(settings.frame_rate_hz)
         self._gates = WeakSet[Gate]()  # of its streams
         try:
             self._greet()
@@ -229,6 +251,71 @@ class Client:
         self._gates.add(gate := Gate())
         return overlapped(frames, self._begin_beside, int(backlog), gate)
 
+    def watch(
+        self, video: Video, backlog: int | None = None, count: int | None = None
+    ) -> Iterator[tuple[VideoFrame, Answer]]:
+        """As `stream`, for a video. Its frames are fitted to the model's input as photos are.
+
+        A file is read as fast as it is answered. With a frame rate or a deadline, it is played as a camera would be.
+
+        Args:
+            video: A `profiler.Video`.
+            backlog: As for `stream`. By default 1 for a file that is not played.
+            count: Stop after this many frames.
+
+        Returns:
+            Each frame with its answer.
+
+        Raises:
+            InputError: The model takes more than an image, the video is damaged; or as for `infer`.
+        """
+        image, rate_hz, taken = self._only_image("a video"), self._settings.frame_rate_hz, deque[VideoFrame]()
+        speed = rate_hz / video.frame_rate_hz if rate_hz else 1 if self._settings.deadline_ms else None
+        self._expect_frames_at(video.frame_rate_hz)
+        frames = as_inputs(video, count, self._backend, image, speed, taken.append)
+        usual = BACKLOG if speed or video.is_live else 1
+        return ((taken.popleft(), answer) for answer in self.stream(frames, usual if backlog is None else backlog))
+
+    def detections(self, answer: Answer, size: tuple[int, int]) -> Detections | None:
+        """Undo the resizing, cropping or padding that came between a picture and the model.
+
+        Args:
+            answer: With `boxes`, `scores` and `labels` in its output.
+            size: The picture's own width and height, as Pillow's `size` has them.
+
+        Returns:
+            The boxes in the picture's own pixels. None if the answer was dropped, or the model is no detector.
+
+        Raises:
+            InputError: The boxes are not corners, or it is not known how the model's library fits a picture.
+        """
+        found, image = detections_in(answer.output), self._image
+        if found is None or image is None:
+            return found
+        if not image.is_placed:
+            raise InputError("it is not known where this model's library puts a picture in its input; give --resize")
+        _, height, width = image.shape
+        placement = image.framing.placement(size, width, height) if image.framing else Placement(0, 0, width, height)
+        return in_own_pixels(found, (width, height), placement, size)
+
+    @cached_property
+    def _image(self) -> ImageInput | None:
+        return self._backend.image_input()
+
+    def _only_image(self, what: str) -> ImageInput:
+        if not (self._image and self._image.is_alone):
+            raise InputError(f"{what} is for a model whose one input is an image; if it is, state its --normalization")
+        return self._image
+
+    def _expect_frames_at(self, rate_hz: float | None) -> None:
+        """From a new source, which has nothing in common with the last."""
+        if self._skipper:
+            self._skipper.forget()
+        for halves in self._halves.values():
+            if isinstance(halves, VideoHalves) and rate_hz:
+                halves.frame_rate_hz = rate_hz
+                halves.restart()
+
     def _begin_beside(self, frame: Frame) -> Callable[[], Answer]:
         def on_another_connection() -> Answer:
             with self._session.another() as session:
@@ -242,6 +329,11 @@ class Client:
 
     def _begin(self, frame: Frame) -> Callable[[Session], Answer]:
         """Run the head. What it returns does the rest, on any thread."""
+        return (
+            self._skipper.begin(frame, self._compute, self._session.began_s) if self._skipper else self._compute(frame)
+        )
+
+    def _compute(self, frame: Frame) -> Callable[[Session], Answer]:
         option = self._choose()
         try:
             return self._begin_at(option, frame)
@@ -262,18 +354,24 @@ class Client:
         halves, called_s = self._halves[option], time.perf_counter()
         with self._fallback.computing:
             waited_s = time.perf_counter() - (frame.taken_s or called_s)
-            if self._is_hopeless(option, waited_s):
-                stale = Answer(None, fallback=STALE, dropped=True)
+            head, is_behind = halves.head, isinstance(halves, VideoHalves) and bool(halves.overdue)
+            if isinstance(halves, VideoHalves) and (is_behind or self._fallback.in_outage) and halves.can_finish:
+                head = halves.staying
+            is_behind &= not self._fallback.in_outage
+            if (is_behind and self._settings.drops) or self._is_hopeless(option, waited_s):
+                stale = Answer(None, fallback=BEHIND if is_behind else STALE, dropped=True)
                 return lambda _: self._stamped(stale, option, frame.taken_s or called_s, waited_s)
             halves.prepare(args, kwargs)
             began_s = time.perf_counter() - waited_s
-            upload, head_ms = on_device(halves, lambda: halves.head(args, kwargs), self._settings.slowdown)
+            upload, head_ms = on_device(halves, lambda: head(args, kwargs), self._settings.slowdown)
             headed_s = time.perf_counter()
             output = None if option.encoding else halves.finish(upload)
         if self._prober:
             smooth(option, device_ms=head_ms)
             if option.encoding:
                 self._prober.yield_uplink()
+        elif upload.sent_bytes and not upload.is_key:  # in place of the example's, which may be noise
+            option.upload_bytes = upload.sent_bytes
 
         def conclude(session: Session) -> Answer:
             answer = self._offload(session, option, upload, began_s, headed_s) if option.encoding else Answer(output)
@@ -321,6 +419,8 @@ class Client:
             self._pid, self._turn, self._fallback.computing = os.getpid(), threading.Lock(), threading.Lock()
             if self._prober:
                 self._prober.forked()
+            if self._skipper:
+                self._skipper.forget()
             for halves in self._halves.values():
                 halves.forked()
 
@@ -340,7 +440,11 @@ class Client:
     ) -> Answer:
         halves, settings = self._halves[option], self._settings
         if upload.stays or (self._fallback.in_outage and halves.can_finish):
-            return self._fallback.finish(halves, upload, headed_s)
+            if isinstance(halves, VideoHalves):
+                halves.settle(upload, was_decoded=False)
+            is_behind = isinstance(halves, VideoHalves) and halves.overdue and not self._fallback.in_outage
+            answer = self._fallback.finish(halves, upload, headed_s)
+            return replace(answer, fallback=BEHIND) if is_behind else answer
         selector = self._prober.selector if self._prober else None
         due_s = began_s + (settings.deadline_ms or math.inf) / 1e3
         times_s = settings.timeout_s, began_s + settings.timeout_s, headed_s, due_s

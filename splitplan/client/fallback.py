@@ -16,7 +16,8 @@ OUTRUN = "the device was faster than the server"  # as a fallback's reason, this
 REFUSED = "the server was too busy to answer in time"  # nor are these
 OVERDUE = "the deadline passed"
 STALE = "the frame had waited too long for the device"
-NO_FAILURES = OUTRUN, REFUSED, OVERDUE, STALE
+BEHIND = "an overdue frame was still being sent"
+NO_FAILURES = OUTRUN, REFUSED, OVERDUE, STALE, BEHIND
 
 T = TypeVar("T")
 
@@ -43,6 +44,7 @@ class Answer:
     started_s: float = 0  # since the client was made, which is also the time in its trace
     waited_ms: float = 0  # in a stream, for the device
     dropped: bool = False
+    reused: bool = False  # the picture had not changed, so this is an earlier frame's output
 
     @property
     def latency_ms(self) -> float:
@@ -94,5 +96,5 @@ def on_device(
 ) -> tuple[T, float]:
     """The result of some work of these halves, and its ms."""
     began_s = time.perf_counter()
-    result = slowed(work, slowdown, not halves.keeps_state, answered)
+    result = slowed(work, slowdown, halves.repeatable, answered)
     return result, 1e3 * (time.perf_counter() - began_s)

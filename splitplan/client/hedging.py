@@ -10,10 +10,12 @@ from splitcore.errors import InputError
 from splitcore.split_option import SplitOption
 from splitplan.client.connection import Refused, Reply, Unavailable, timed_out
 from splitplan.client.fallback import NO_FAILURES, OUTRUN, OVERDUE, REFUSED, Answer, Fallback
+from splitplan.client.requests import Request, VideoRequest
 from splitplan.client.selection import Selector, smooth
 from splitplan.client.session import Session, shed_share, times
 from splitplan.runtime import protocol
 from splitplan.runtime.halves import Halves, Overtaken, Upload
+from splitplan.runtime.video_halves import VideoHalves
 
 _RESERVE = 3  # times the local tail's duration is kept back from the time-out
 _SPARE = 0.05  # and this share of the time-out itself
@@ -38,17 +40,19 @@ class HedgedRequest:
         option, halves, hedge_after_s = self.option, self.halves, self._hedge_after_s()
         local_s = option.finish_ms / 1e3 if halves.can_finish else 0
         pause_s = self.timeout_s + _RESERVE * local_s
-        asked = self.session.ask(option.cut, str(option.encoding), self.upload, pause_s, self.due_s)
+        given = self.session, option, self.upload, pause_s, self.due_s
+        request = VideoRequest(*given, halves) if isinstance(halves, VideoHalves) else Request(*given)
+        asked = request.reply
         while not asked.done() and (left_s := self.began_s + hedge_after_s - time.perf_counter()) > 0:
             wait([asked], left_s)
         if not asked.done() and halves.can_finish and not halves.keeps_state and not self._is_dropped():
             with suppress(Overtaken):
                 answer = self.fallback.finish(halves, self.upload, self.began_s, _when_answered(asked))
-                return replace(answer, fallback=self._give_up(asked))
+                return replace(answer, fallback=self._give_up(request))
         try:
-            reason = self._give_up(asked) if not asked.done() else None
+            reason = self._give_up(request) if not asked.done() else None
             if reason is None:
-                return self._served(asked.result())
+                return self._served(request)
         except Unavailable as failure:
             reason = self._failed(failure)
         if self.drops and reason in NO_FAILURES:
@@ -71,9 +75,10 @@ class HedgedRequest:
             expected_s = last_s if last_s >= expected_s else until_due_s
         return max(min(left_s, expected_s), 0)
 
-    def _served(self, reply: Reply) -> Answer:
+    def _served(self, request: Request | VideoRequest) -> Answer:
+        upload, reply = request.upload, request.reply.result()
         self.fallback.silent_since_s, self.fallback.lost_at_s = None, math.inf
-        upload, taken = self.upload, times(self.session.answer(reply))
+        taken = times(self.session.answer(reply))
         try:
             output = self.halves.read(upload, reply.body)
         except InputError as error:
@@ -85,9 +90,11 @@ class HedgedRequest:
             own_ms = taken.server_ms if alone else min(taken.server_ms, self.option.edge_ms)
             self.selector.sent(now_s, len(upload.body), taken.transfer_ms, taken.queue_ms + taken.server_ms - own_ms)
             self.selector.backoff.note_shedding(now_s, shed_share(reply))
-            smooth(self.option, edge_ms=own_ms, upload_bytes=upload.sent_bytes)
+            smooth(self.option, edge_ms=own_ms)
+            if not upload.is_key:
+                smooth(self.option, upload_bytes=upload.sent_bytes)
         transfer_ms = 1e3 * (now_s - self.began_s) - taken.server_ms
-        return Answer(output, 0.0, transfer_ms, taken.server_ms, upload.sent_bytes, queue_ms=taken.queue_ms)
+        return Answer(output, 0.0, transfer_ms, taken.server_ms, request.sent_bytes, queue_ms=taken.queue_ms)
 
     def _failed(self, failure: BaseException) -> str:
         """Returns why. A refusal is no outage for a client that has a deadline, or can choose to ask for less."""
@@ -97,14 +104,14 @@ class HedgedRequest:
             self.selector.backoff.refused(time.perf_counter())
         return REFUSED
 
-    def _give_up(self, asked: Future[Reply]) -> str:
+    def _give_up(self, request: Request | VideoRequest) -> str:
         """Returns why. While choosing, or past a deadline, a slow answer is a measurement rather than a failure."""
-        now_s, sent_bytes = time.perf_counter(), self.session.link.sent_bytes
+        now_s, sent_bytes, asked = time.perf_counter(), request.link.sent_bytes, request.reply
         try:
             if asked.done():
                 self.session.accepted(asked.result())
             else:
-                self.session.link.reconnect(self.timeout_s)
+                request.abandon(self.timeout_s)
         except Unavailable as failure:
             return self._failed(failure)
         if now_s >= self.expires_s or not (self.selector or now_s >= self.due_s):

@@ -1,12 +1,14 @@
 """A load test: real clients on emulated devices send a fleet's requests on the schedule of its simulation."""
 
 import math
+import secrets
 import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
+from copy import copy
 from dataclasses import dataclass, replace
 from statistics import fmean, median
 from typing import Any, NamedTuple
@@ -17,11 +19,13 @@ from optimizer.fleets.devices import Device, ids_of, options_of
 from optimizer.fleets.queueing import FleetSimulation, Outcomes, log_normal
 from optimizer.fleets.schema import PlannedDevice, SharedServer, TailTimes
 from profiler.codec_registry import CASTS
+from profiler.encodings.h264 import KEY_INTERVAL
+from profiler.inputs.changes import ChangeGate
 from splitcore import limits
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile
 from splitcore.progress import Progress, silent
-from splitcore.split_option import OptionKey, OptionLimits, SplitOption, listed_option
+from splitcore.split_option import OptionKey, OptionLimits, SplitOption, listed_option, with_skipping
 from splitcore.traces import Trace
 from splitplan.client.batch_timing import needing_a_server, timed_tails
 from splitplan.client.client import MOST_BACKLOG, Client, ClientSettings
@@ -29,10 +33,12 @@ from splitplan.client.connection import Endpoint, UplinkQueue
 from splitplan.client.fallback import NO_FAILURES, Answer, NoAnswer
 from splitplan.client.pipeline import Frame
 from splitplan.client.session import Session
+from splitplan.client.skipping import Skipper, first_floats
 from splitplan.client.warm_up import auto_options
 from splitplan.runtime.halves import Backend, Call, Halves, Upload
 from splitplan.runtime.pauses import without_pauses
-from splitplan.runtime.protocol import allow_open_files
+from splitplan.runtime.protocol import AFFINITY_HEADER, allow_open_files
+from splitplan.runtime.video_halves import PIXELS, VideoHalves, halves_of
 
 _FEWEST_PASSES, _MOST_PASSES, _SAMPLING_S = 4, 50, 2.0
 _GREETINGS_AT_ONCE = 8
@@ -65,12 +71,21 @@ def check_device_count(devices: int) -> None:
 
 
 class LoadTester:
-    """The model on this machine, some inputs, and the server's address. The inputs may be `made_up`."""
+    """The model on this machine, some inputs, and the server's address. The inputs may be `made_up`.
+
+    With a `frame_rate_hz` they are a clip's frames. Each device then plays them to and fro, from a place of its own.
+    """
 
     def __init__(
-        self, backend: Backend, calls: Sequence[Call], endpoint: Endpoint, timeout_s: float, made_up: bool = False
+        self,
+        backend: Backend,
+        calls: Sequence[Call],
+        endpoint: Endpoint,
+        timeout_s: float,
+        made_up: bool = False,
+        frame_rate_hz: float | None = None,
     ) -> None:
-        self._made_up = made_up
+        self._made_up, self._frame_rate_hz = made_up, frame_rate_hz
         self._backend, self._calls, self._endpoint, self._timeout_s = backend, calls, endpoint, timeout_s
         self._prepared: dict[OptionKey, _Prepared] = {}
         self._timed: dict[OptionKey, SplitOption] = {}
@@ -97,7 +112,7 @@ class LoadTester:
     ) -> MeasuredOutcomes:
         """With the options that each device may take. It ends within a deadline or the time-out of the simulation."""
         check_device_count(len(options))
-        run, seconds = _LoadRun(simulation), simulation.seconds
+        run, seconds = _LoadRun(simulation, len(self._calls), self._frame_rate_hz is not None), simulation.seconds
         with without_pauses(), ExitStack() as stack, ThreadPoolExecutor(len(options)) as threads:
             clients = self._clients(simulation, options, run.clock, stack, progress)
             began_s = time.perf_counter() + _LEAD_S
@@ -125,12 +140,19 @@ class LoadTester:
         """The mean over these inputs, as a profile counts it."""
         return fmean(upload.sent_bytes for upload in self._prepare(key).uploads)
 
-    def _session(self, *pacing: Any) -> Session:
-        return Session(self._backend, self._endpoint, self._timeout_s, *pacing)
+    def _session(self, *pacing: Any, keeps_state: bool = False) -> Session:
+        endpoint = copy(self._endpoint)
+        endpoint.headers = endpoint.headers | ({AFFINITY_HEADER: secrets.token_hex(8)} if keeps_state else {})
+        return Session(self._backend, endpoint, self._timeout_s, *pacing)
+
+    def _gate(self, threshold: float) -> ChangeGate:
+        if not (self._frame_rate_hz and (image := self._backend.image_input())):
+            raise InputError("what is skipped depends on the video; give a clip like the cameras' own with --data")
+        return ChangeGate(threshold, image.std)
 
     def _prepare(self, key: OptionKey) -> _Prepared:
         if key not in self._prepared:
-            halves, uploads = self._backend.halves(*key), []
+            halves, uploads = halves_of(self._backend, *key), []
             if halves.keeps_state:
                 raise InputError("a load test sends separate requests, and this model's are the steps of a sequence")
             if self._made_up and halves.encoding not in (None, *CASTS):
@@ -138,6 +160,10 @@ class LoadTester:
                     f"the size of an upload in {halves.encoding} depends on what it shows, and noise would be far "
                     "larger. Give inputs like the devices' own with --data or --inputs"
                 )
+            if isinstance(halves, VideoHalves):
+                if not self._frame_rate_hz:
+                    raise InputError(f"{halves.encoding} codes a video; give a clip like the cameras' own with --data")
+                halves.frame_rate_hz = self._frame_rate_hz
             for call in self._calls if halves.encoding else ():
                 halves.prepare(*call)
                 uploads.append(halves.head(*call))
@@ -147,7 +173,12 @@ class LoadTester:
     def _options(self, device: Device, profile: Profile) -> list[SplitOption]:
         if device.encoding and not device.cut:
             raise InputError("an encoding needs its cut; without both, max_accuracy_drop limits the choice")
-        wanted = OptionLimits.of(device)
+        wanted, skipped_share = OptionLimits.of(device), 0.0
+        if device.skip_unchanged is not None:
+            gate = self._gate(device.skip_unchanged)
+            skipped_share = fmean(gate.skips(first_floats(*call)) for call in self._calls)
+            if device.max_accuracy_drop is not None:
+                profile = with_skipping(profile, device.skip_unchanged, device.max_accuracy_drop)[0]
         if device.cut:
             options = self._timed_here([(device.cut, device.encoding)])
             wanted.check_named_cut(profile, self._backend.listed_as(device.cut), options[0].encoding)
@@ -163,7 +194,12 @@ class LoadTester:
         if device.profile:
             device_ms = {option.key: option.device_ms for option in options_of(device, device.profile)}
         found = [
-            replace(option, device_ms=device_ms[option.key], return_ms=return_ms * bool(option.encoding))
+            replace(
+                option,
+                device_ms=device_ms[option.key],
+                return_ms=return_ms * bool(option.encoding),
+                skipped_share=skipped_share,
+            )
             for option in options
             if option.key in device_ms
         ]
@@ -186,7 +222,13 @@ class LoadTester:
             sizes_bytes = [len(upload.body) for upload in uploads]
             self._timed[key] = option = SplitOption(key[0], halves.encoding, 0, 1e3 * median(spans_s[key][1:]))
             if uploads:
-                option.upload_bytes, option.upload_spread = fmean(sizes_bytes), float(np.log(sizes_bytes).std())
+                keys_bytes = [len(upload.body) for upload in uploads if upload.is_key]
+                others_bytes = [len(upload.body) for upload in uploads if not upload.is_key] or [1]
+                option.upload_bytes, option.upload_spread = fmean(sizes_bytes), float(np.log(others_bytes).std())
+                option.key_frame_bytes, option.key_frame_share = (
+                    fmean(keys_bytes or [0]),
+                    len(keys_bytes) / len(uploads),
+                )
         return [self._timed[key] for key in keys]
 
     def _clients(
@@ -204,21 +246,36 @@ class LoadTester:
             for cut, encoding in prepared:  # one by one, so that each tail is timed at rest
                 session.warm_up_tail(cut, str(encoding))
         shared = UplinkQueue() if resources.shared_uplink else None
-        for stream, uplink in zip(simulation.streams, simulation.uplinks(), strict=True):
+        videos = {
+            key: self._prepare((key[0], PIXELS)) for key, x in prepared.items() if isinstance(x.halves, VideoHalves)
+        }
+        for stream, uplink, own in zip(simulation.streams, simulation.uplinks(), options, strict=True):
             recorded = uplink.rate if isinstance(uplink.rate, Trace) else None
-            sessions.append(stack.enter_context(closing(self._session(stream.uplink_mbps, recorded, shared))))
+            session = self._session(stream.uplink_mbps, recorded, shared, keeps_state=any(x.key in videos for x in own))
+            sessions.append(stack.enter_context(closing(session)))
+
+        def emulated(option: SplitOption, index: int) -> Halves:
+            if option.key in videos and isinstance(real := prepared[option.key].halves, VideoHalves):
+                return _EmulatedVideo(option, real, videos[option.key], clock, KEY_INTERVAL * index // len(options))
+            return _EmulatedHalves(option, prepared.get(option.key), clock)
 
         def client(index: int) -> _EmulatedClient:
             stream, own = simulation.streams[index], options[index]
             halves: dict[SplitOption, Halves] = {
-                replace(x, edge_ms=0, finish_ms=math.inf): _EmulatedHalves(x, prepared.get(x.key), clock) for x in own
+                replace(x, edge_ms=0, finish_ms=math.inf): emulated(x, index) for x in own
             }
             settings = ClientSettings(len(own) > 1, self._timeout_s, 1, stream.deadline_ms, True, stream.frame_rate_hz)
-            return _EmulatedClient(halves, sessions[index], settings, resources.mean_mbps(stream))
+            skipper = None
+            if stream.skip_unchanged is not None:
+                skipper = Skipper(self._gate(stream.skip_unchanged), lambda x: first_floats(*self._calls[x.args[0]]))
+            return _EmulatedClient(halves, sessions[index], settings, resources.mean_mbps(stream), skipper)
 
         progress("Connecting", 0, 1)
         with ThreadPoolExecutor(_GREETINGS_AT_ONCE) as threads:
-            return list(threads.map(client, range(len(options))))
+            clients = list(threads.map(client, range(len(options))))
+        for each in clients:  # so that the server frees their decoders
+            stack.enter_context(each)
+        return clients
 
 
 def _backlog(simulation: FleetSimulation, device: int) -> int:
@@ -230,7 +287,8 @@ def _backlog(simulation: FleetSimulation, device: int) -> int:
 class _LoadRun:
     """Each device's thread calls `send`, which notes what becomes of its requests."""
 
-    def __init__(self, simulation: FleetSimulation) -> None:
+    def __init__(self, simulation: FleetSimulation, inputs: int, is_clip: bool) -> None:
+        self._inputs, self._is_clip = inputs, is_clip
         self._simulation, self._arrived, self.clock = simulation, simulation.arrived[0], _Clock()
         self._latency_s = np.full(len(self._arrived.user), np.inf)
         self._counted, self._counting = self._arrived.time_s >= simulation.warm_up_s, threading.Lock()
@@ -244,7 +302,7 @@ class _LoadRun:
                 self.clock.sleep_until(taken_s := began_s + self._arrived.time_s[at])
                 if self.clock.stopped.is_set():
                     return
-                yield Frame((at, self._simulation.normals[0][0, at]), taken_s=taken_s)
+                yield Frame((self._input_for(device, at), self._simulation.normals[0][0, at]), taken_s=taken_s)
 
         for at, answer in zip(own, client.stream(frames(), _backlog(self._simulation, device)), strict=False):
             self._latency_s[at] = math.inf if answer.dropped else answer.latency_ms / 1e3
@@ -252,6 +310,13 @@ class _LoadRun:
                 with self._counting:
                     self._by_option[answer.cut, answer.encoding] += 1
                     self._dropped.update([str(answer.fallback)] * answer.dropped)
+
+    def _input_for(self, device: int, request: int) -> int:
+        if not self._is_clip:
+            return request % self._inputs
+        lap = max(2 * self._inputs - 2, 1)
+        place = (lap * device // len(self._simulation.streams) + int(self._arrived.number[request])) % lap
+        return min(place, lap - place)
 
     def outcomes(self) -> MeasuredOutcomes:
         device, latency_s = self._arrived.user[self._counted], self._latency_s[self._counted]
@@ -281,7 +346,7 @@ class _EmulatedHalves(Halves):
 
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
         self._clock.sleep_until(time.perf_counter() + self._head_s * log_normal(self._spread, args[1]))
-        return self._prepared.uploads[args[0] % len(self._prepared.uploads)] if self._prepared else Upload(b"", 0, None)
+        return self._prepared.uploads[args[0]] if self._prepared else Upload(b"", 0, None)
 
     def read(self, upload: Upload, body: bytes) -> Any:
         return self._prepared and self._prepared.halves.read(upload, body)
@@ -290,12 +355,33 @@ class _EmulatedHalves(Halves):
         """All on the device, the head has taken all the time."""
 
 
+class _EmulatedVideo(VideoHalves):
+    """It has a real encoder. Cameras are not switched on together, so each has a key frame at a `phase` of its own."""
+
+    def __init__(self, option: SplitOption, real: VideoHalves, pixels: _Prepared, clock: _Clock, phase: int) -> None:
+        super().__init__(_EmulatedHalves(replace(option, device_ms=0), pixels, clock), str(real.encoding), real.shape)
+        self._option, self._clock, self._until_key = option, clock, phase
+
+    def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
+        ends_s = time.perf_counter() + self._option.device_ms / 1e3 * log_normal(self._option.device_spread, args[1])
+        upload = self.coded(self.staying(args, kwargs), as_key=not self._until_key)
+        self._until_key -= 1
+        self._clock.sleep_until(ends_s)
+        return upload
+
+
 class _EmulatedClient(Client):
     """It drops what is refused, overdue or failed. With several options it selects as `--cut auto` does."""
 
     def __init__(
-        self, halves: dict[SplitOption, Halves], session: Session, settings: ClientSettings, paced_mbps: float | None
+        self,
+        halves: dict[SplitOption, Halves],
+        session: Session,
+        settings: ClientSettings,
+        paced_mbps: float | None,
+        skipper: Skipper | None,
     ) -> None:
+        self._skipper = skipper
         self.paced_mbps, self._return_ms = paced_mbps, max(option.return_ms for option in halves)
         self.start_trace_at = session.start_trace_at
         self._connect(halves, session, settings)

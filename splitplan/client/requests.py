@@ -5,14 +5,12 @@ import time
 from dataclasses import replace
 
 from splitcore.scheduler import OVER_FAIR_SHARE, TOO_LATE
-from splitcore.split_option import SplitOption
+from splitcore.split_option import OVERDUE_GRACE_S, SplitOption
 from splitplan.client.connection import Rejected, Reply
 from splitplan.client.session import Session
 from splitplan.runtime import protocol
 from splitplan.runtime.halves import Upload
 from splitplan.runtime.video_halves import VideoHalves
-
-_GRACE_S = 2.0  # for an overdue frame to arrive
 
 
 class Request:
@@ -39,7 +37,7 @@ class VideoRequest:
     def abandon(self, timeout_s: float) -> None:
         """It goes on for a while. Were it cut off, a key frame would follow, which would be later still."""
         self._halves.overdue.add(self)
-        (timer := threading.Timer(min(_GRACE_S, timeout_s), lambda: self.link.hang_up())).daemon = True
+        (timer := threading.Timer(min(OVERDUE_GRACE_S, timeout_s), lambda: self.link.hang_up())).daemon = True
         timer.start()
         self.reply.add_done_callback(lambda _: timer.cancel())
         self.reply.add_done_callback(lambda _: self._halves.overdue.discard(self))

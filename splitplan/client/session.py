@@ -171,6 +171,8 @@ class Session:
             raise Refused(f"HTTP {reply.status}: {reason}")
         if reply.status == 400 and "--bottleneck" in reason:
             raise InputError(f"{self.server} lacks a bottleneck: {reason}")
+        if reply.status == 400 and "needs the video extra" in reason:
+            raise InputError(f"{self.server}: {reason}")
         if reply.status in (400, 413):
             raise Rejected(f"HTTP {reply.status}: {reason}")
         (link or self.link).hang_up()

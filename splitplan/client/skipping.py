@@ -1,14 +1,16 @@
 """`--skip-unchanged`: a frame that has not changed gets the answer of the last frame that was computed."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from profiler.inputs.changes import ChangeGate
+from splitcore.errors import InputError
 from splitplan.client.fallback import Answer
 from splitplan.client.pipeline import Frame
 from splitplan.client.session import Session
@@ -46,6 +48,15 @@ class Skipper:
 
     def forget(self) -> None:
         self._last = None
+
+
+def first_floats(args: Sequence[Any], kwargs: Mapping[str, Any]) -> np.ndarray:
+    """A call's image, be it an array or a tensor."""
+    image = next(iter((*args, *kwargs.values())), None)
+    floats = image.detach().float().cpu().numpy() if image is not None and hasattr(image, "detach") else image
+    if not isinstance(floats, np.ndarray) or floats.ndim != 4:
+        raise InputError("expected an image, as [batch, channels, height, width]")
+    return floats
 
 
 def _reused(last: Answer, began_s: float, since_s: float) -> Answer:

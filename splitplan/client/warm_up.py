@@ -2,16 +2,21 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import median
 from typing import Any, TypeVar
 
-from splitcore.errors import InputError
+from profiler.codec_registry import rate_factor_of
+from profiler.encodings.h264 import X264
+from profiler.inputs.sources import has_video_extra
+from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Profile
 from splitcore.split_option import OptionLimits, SplitOption
 from splitplan.runtime.candidates import pareto_options, shared_server_options
 from splitplan.runtime.halves import Backend, Halves
+from splitplan.runtime.video_halves import VideoHalves, halves_of
 
 T = TypeVar("T")
 
@@ -23,21 +28,33 @@ def auto_options(backend: Backend, profile: Profile, limits: OptionLimits, share
 
     `shared` adds the cuts that only pay while others compete for the server.
     """
+    videos = [each.name for cut in profile.cuts for each in cut.encodings if rate_factor_of(each.name)]
+    if videos and not has_video_extra():
+        warnings.warn(f"left out, with no video extra for them: {', '.join(videos)}", InputWarning, 3)
+        profile = profile.model_copy(deep=True)
+        for cut in profile.cuts:
+            cut.encodings = [each for each in cut.encodings if each.name not in videos]
     options = (shared_server_options if shared else pareto_options)(profile, limits)
     if not backend.has_tail and not (options := options[:-1]):
         raise InputError("this bundle has no tail, and no cut within the limits; export it with those limits")
     return options
 
 
-def warm_up(backend: Backend, option: SplitOption, slowdown: float) -> tuple[SplitOption, Halves]:
+def warm_up(
+    backend: Backend, option: SplitOption, slowdown: float, video_encoder: str = X264
+) -> tuple[SplitOption, Halves]:
     """The option with its encoding in full and its times here, and its halves. No encoding means the default.
 
     Until the server has said otherwise, it is taken to be as fast as the device before its slowdown.
     """
-    halves = backend.halves(option.cut, option.encoding)
+    halves = halves_of(backend, option.cut, option.encoding)
+    if isinstance(halves, VideoHalves):
+        halves.encoder_name = video_encoder
     halves.prepare(*backend.example())
     upload, head_ms = _median_ms(lambda call: halves.head(*call), backend.example)
     finish_ms = _median_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf
+    if isinstance(halves, VideoHalves):
+        halves.ended(every=True)  # no server has seen these frames
     upload_bytes = option.upload_bytes or upload.sent_bytes  # a profile has the mean over many inputs
     timed = replace(option, encoding=halves.encoding, upload_bytes=upload_bytes, device_ms=head_ms * slowdown)
     if halves.encoding:

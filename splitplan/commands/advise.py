@@ -233,9 +233,9 @@ def _show_trace_advice(
 
 
 def _show_ranking(device: "Profile", conditions: "Conditions", advice: "Advice") -> None:
-    from splitplan.reports.advice_text import advice_line, ranking_grid, regime_grid
+    from splitplan.reports.advice_text import advice_line, advice_remarks, ranking_grid, regime_grid
 
-    terminal.show(advice_line(device, advice, conditions.uplink_mbps))
+    terminal.show("\n".join([advice_line(device, advice, conditions.uplink_mbps), *advice_remarks(device, advice)]))
     terminal.show_table(ranking_grid(device, advice, _CUTS_SHOWN))
     terminal.show_table(regime_grid(device, advice))
 
@@ -304,4 +304,8 @@ def _advise_fleet(
     else:
         terminal.show("\n".join(fleet_lines(plan)))
         terminal.show_table(mix_grid(plan.fleet))
+    if any(x.max_accuracy_drop is None for x in devices) and any(
+        not codec.lossless for cut in edge.cuts for codec in cut.encodings
+    ):
+        terminal.note("The profile has lossy encodings, which are barred without --max-accuracy-drop.")
     terminal.wrote(out, plot)

@@ -11,16 +11,16 @@ from splitplan.reports.grid import Grid, figure
 if TYPE_CHECKING:
     from profiler.bottlenecks.bottleneck import Bottleneck
 
-_MEASURED_IMAGES = 1000
+_MEASURED_IMAGES, _FRAMES = 1000, 2000
 
 
 def compress(
     model: options.Model,
     *,
     cut: Annotated[str, Topic.SPLIT.option("NAME", "A cut of the model's profile.")] = "input",
-    data: Annotated[
-        Path, Topic.INPUTS.option("DIR", "CIFAR-10 in any form, or a folder of images.")
-    ] = options.DATA_FOLDER,
+    data: Annotated[str, Topic.INPUTS.option("SOURCE", "CIFAR-10 in any form, a folder of images, or a video.")] = str(
+        options.DATA_FOLDER
+    ),
     flags: Annotated[ModelFlags, {"cached_tokens", "returns"}],
     minutes: Annotated[float, Topic.TRAINING.option("N", "The time budget, over all resumed runs.")] = 10,
     steps: Annotated[
@@ -45,7 +45,9 @@ def compress(
 ) -> None:
     """Train a learned codec for a cut, in several sizes. If it is interrupted, the same command resumes it."""
     from profiler import compression
+    from profiler.inputs.clips import spread_over
     from profiler.inputs.images import load_testing_images, load_training_images
+    from profiler.inputs.sources import is_video
     from profiler.loading.factories import function_named
     from profiler.loading.subject import ImageInputs
     from splitcore.profile import UNTRAINED, result_stem
@@ -56,9 +58,13 @@ def compress(
             raise InputError(f"{subject.name} is untrained, so there is nothing to preserve; pass --weights")
         if subject.image is None:
             raise InputError(f"the first input of {subject.name} is not an image; call profiler.compress from Python")
-        inputs = ImageInputs(subject, load_training_images(data))
-        unseen = ImageInputs(subject, testing, _MEASURED_IMAGES) if (testing := load_testing_images(data)) else None
         out = out or default_output(result_stem(subject.name, subject.origin, cut))
+        if is_video(data):
+            with terminal.progress() as progress:
+                inputs, testing = subject.frames(spread_over(data, _FRAMES), _FRAMES, progress), None
+        else:
+            inputs, testing = ImageInputs(subject, load_training_images(Path(data))), load_testing_images(Path(data))
+        unseen = ImageInputs(subject, testing, _MEASURED_IMAGES) if testing else None
         with resumable(out) as checkpoint, terminal.progress() as progress:
             bottleneck = compression.compress(
                 subject.model,

@@ -63,7 +63,8 @@ def loadtest(
     own["slowdown"] = None if slowdown == 1 else slowdown
     stored, devices = None, []
     if plan:
-        traffic = {"arrivals": fleet.arrivals, "shared_uplink": fleet.shared_uplink or None}
+        traffic: dict[str, Any] = {"arrivals": fleet.arrivals, "shared_uplink": fleet.shared_uplink or None}
+        traffic["skip_unchanged"] = fleet.skip_unchanged
         options.refuse(f"is settled by {plan}", link, limits, **own, **traffic, cut=split.cut)
         stored = _load_fleet_plan(plan, fleet)
     elif fleet.devices is not None:
@@ -83,8 +84,10 @@ def loadtest(
         if stored and stored.model not in (None, subject.name):
             raise InputError(f"{plan}: the fleet runs {stored.model}, not {subject.name}")
         made_up = not (inputs.data or inputs.inputs)
-        _, _, calls = inputs_to_run(runnable, inputs, usual_count=None if made_up else _INPUTS)
-        tester = LoadTester(device_of(source, profile), list(calls), endpoint, connection.timeout, made_up)
+        rate_hz = min(device.frame_rate_hz for device in (stored.fleet.devices if stored else devices))
+        images, _, calls = inputs_to_run(runnable, inputs, False, None if made_up else _INPUTS, rate_hz)
+        clip_hz = images.frame_rate_hz if images else None
+        tester = LoadTester(device_of(source, profile), list(calls), endpoint, connection.timeout, made_up, clip_hz)
         given = stored.fleet if stored else devices
         record = _test(tester, subject.name, given, fleet.shared_uplink, split.cut == AUTO, seconds, seed)
     _show(record, json)
@@ -128,7 +131,8 @@ def _test(
 
 
 def _warn_of_other_sizes(tester: "LoadTester", fleet: "Fleet") -> None:
-    for key, planned_bytes in {(x.cut, x.encoding): x.upload_bytes for x in fleet.devices if x.encoding}.items():
+    sending = (x for x in fleet.devices if x.encoding and not x.skipped_share)  # skipping makes the rest larger
+    for key, planned_bytes in {(x.cut, x.encoding): x.upload_bytes for x in sending}.items():
         if abs((found_bytes := tester.upload_bytes(key)) - planned_bytes) > _OTHER_SIZE * planned_bytes:
             sizes = f"{found_bytes:,.0f} bytes as {key[1]}, and the advice is for {planned_bytes:,.0f}"
             terminal.note(f"warning: these inputs take {sizes}. Profile and test on inputs like the devices' own")

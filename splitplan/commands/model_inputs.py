@@ -14,6 +14,8 @@ from profiler.inputs.arrays import converted
 from profiler.inputs.images import SYNTHETIC, Images
 from profiler.inputs.pictures import CROP
 from profiler.inputs.shapes import InputShape
+from profiler.inputs.sources import is_video
+from profiler.inputs.video import Video
 from profiler.loading.subject import ImageInputs, LabelledImages, Subject
 from profiler.measurement.accuracy import FEWEST_INPUTS, TOP_1, is_near_chance
 from profiler.profiling import profile
@@ -61,17 +63,21 @@ def _as_call(example: Example) -> Call:
 
 def profile_subject(
     subject: Subject,
-    data: Path | None,
+    data: str | None,
     accuracy_images: int = 0,
     class_order: str | None = None,
     *,
     before_timing: Callable[[], None] | None = None,
     engine: str | None = TORCH,
+    frame_rate_hz: float | None = None,
     **options: Any,
 ) -> Profile:
     """Profile on the first image in `data`, if the model takes images. `options` go to profiler.profile."""
     images = None
-    if subject.image:
+    if data and is_video(data):
+        with terminal.progress() as reading:
+            images = subject.frames(Video(data, frame_rate_hz), accuracy_images or 1, reading).images
+    elif subject.image:
         images = images_in(data, subject.image_shape, lambda found: ImageInputs(subject, found)[0])
     elif InputShape(subject.image_shape).is_image and subject.example.tensors[0].is_floating_point():
         terminal.note("If the model's first input is an image, pass --normalization: it then crosses as uint8.")
@@ -128,6 +134,8 @@ def _measured_on(
         return {}
     if not count:
         return {}
+    if images and images.frame_rate_hz:
+        return {} if subject.weights == UNTRAINED else {"inputs": ImageInputs(subject, images, count)}
     if images is None or images.labels is None or len(subject.example.tensors) > 1:
         obstacle = "that needs labelled images, and a model with one image input"
     elif scores != len(images.classes):

@@ -117,10 +117,18 @@ Bottlenecks = Annotated[
     list[Path] | None,
     Topic.SPLIT.option("FILE", "A learned codec from `splitplan compress`. Repeatable.", "--bottleneck"),
 ]
-Images = Annotated[
-    Path | None, Topic.INPUTS.option("DIR", f"CIFAR-10 in any form, or a folder of images. Default: {DATA_FOLDER}.")
+_SOURCES = "A folder of images, CIFAR-10, a video, a camera (/dev/video0) or an RTSP or HTTP address"
+Images = Annotated[str | None, Topic.INPUTS.option("SOURCE", f"{_SOURCES}. Default: {DATA_FOLDER}.")]
+Photos = Annotated[
+    str | None, Topic.INPUTS.option("SOURCE", "Photos or a video, for a model whose input size follows theirs.")
 ]
-Photos = Annotated[Path | None, Topic.INPUTS.option("DIR", "Photos, for a model whose input size follows theirs.")]
+SkipUnchanged = Annotated[
+    float | None,
+    Topic.DEVICE.option(
+        "SHARE", "Give the last answer again while at most this share of the picture has changed, as in 0.01.", min=0
+    ),
+]
+VideoEncoder = Annotated[str, Topic.DEVICE.option("NAME", "FFmpeg's encoder for h264-N, such as h264_v4l2m2m.")]
 ClassOrder = Annotated[
     str | None, Topic.INPUTS.option("NAME", "How class folders are numbered: numeric or alphabetical.")
 ]
@@ -208,7 +216,7 @@ class ModelFlags:
         str | None, Topic.MODEL.option("NAME", "How a photo is fitted to the input: crop, pad or stretch.")
     ] = None
 
-    def load(self, model: str, photos: Path | None = None) -> "Subject":
+    def load(self, model: str, photos: str | None = None) -> "Subject":
         from profiler.loading.subject import load_model
 
         return load_model(
@@ -232,7 +240,10 @@ class InputFlags:
     count: Annotated[
         int | None,
         Topic.INPUTS.option(
-            "N", "How many inputs. Default: 10, or 100 in a load test; all with --inputs or --save.", min=1, max=100_000
+            "N",
+            "How many inputs. Default: 10, or 100 in a load test; all with --inputs, --save, --jsonl or a video.",
+            min=1,
+            max=100_000,
         ),
     ] = None
     class_order: ClassOrder = None
@@ -248,7 +259,8 @@ class SplitFlags:
         str | None, Topic.SPLIT.option("NAME", "A cut of the model's profile, or auto to choose one for each request.")
     ] = None
     encoding: Annotated[
-        str | None, Topic.SPLIT.option("NAME", "float32, int8, webp-90, ... Default: float32, unless a plan has one.")
+        str | None,
+        Topic.SPLIT.option("NAME", "float32, int8, webp-90, h264-30, ... Default: float32, unless a plan has one."),
     ] = None
     profile: Annotated[
         Path | None, Topic.SPLIT.option("FILE", "Take the measured encodings and leakages from this profile.")
@@ -313,6 +325,7 @@ class FleetFlags:
         str | None, Topic.FLEET.option("NAME", "The arrival process: periodic, the default, or poisson.")
     ] = None
     shared_uplink: Annotated[bool, Topic.FLEET.switch("--shared-uplink", "All devices upload over one link.")] = False
+    skip_unchanged: SkipUnchanged = None
 
     @property
     def count(self) -> int | None:
@@ -324,7 +337,7 @@ class FleetFlags:
         from optimizer.fleets.devices import Device, read_devices
 
         keys |= vars(link) | vars(limits) | {"arrivals": self.arrivals, "trace": link.trace and str(link.trace)}
-        given = without_none(keys)
+        given = without_none(keys | {"skip_unchanged": self.skip_unchanged})
         if self.count is None:
             return read_devices(str(self.devices), given)
         if lacking := [flag_of(key) for key in ("frame_rate_hz", "deadline_ms") if key not in given]:

@@ -3,6 +3,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from optimizer.solvers import DEFAULT
+from profiler.inputs.sources import is_video
 from splitcore.errors import located
 from splitplan import terminal
 from splitplan.commands import options
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from splitcore.profile import Profile
     from splitplan.runtime.bundle import Bundle
 
-_ACCURACY_IMAGES = 1000
+_ACCURACY_IMAGES, _ACCURACY_FRAMES = 1000, 250  # the frames are one interval between key frames
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,19 @@ class EncodingFlags:
         "float32"
     )
     encodings: Annotated[
-        list[str] | None, Topic.SPLIT.option("NAMES", "Other encodings to measure: all, or as in webp-90,int4-zstd.")
+        list[str] | None, Topic.SPLIT.option("NAMES", "Other encodings to measure: all, or as in webp-90,h264-30.")
     ] = None
     encoded_cut: Annotated[
         list[str] | None, Topic.SPLIT.option("NAME", "Measure --encodings and --leakage only at this cut. Repeatable.")
     ] = None
     bottleneck: options.Bottlenecks = None
+    frame_rate_hz: Annotated[
+        float | None, Topic.DEVICE.option("HZ", "Of a video, take only this many frames for each second.")
+    ] = None
+    skip_unchanged: Annotated[
+        float | None, Topic.DEVICE.option("SHARE", "Measure skipping at this threshold, with each encoding too.")
+    ] = None
+    video_encoder: options.VideoEncoder = "libx264"
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ class MeasurementFlags:
     accuracy_images: Annotated[
         int | None,
         Topic.MEASUREMENT.option(
-            "N", "Measure accuracy on N images. Default: 1000 with --weights or --encodings.", min=0
+            "N", "Measure accuracy on N images. Default: 1000 with --weights or --encodings; 250 frames.", min=0
         ),
     ] = None
     quality: options.Quality = None
@@ -79,6 +87,12 @@ def profile(
     batches, threads = measure.batches, measure.threads
     if not measure.timing:
         options.refuse("is for timing; drop --no-timing", batches=batches, engine=measure.engine)
+    if is_video(data):
+        options.refuse("needs unrelated pictures, so give it a folder and no video", leakage=attack.leakage or None)
+    else:
+        options.refuse(
+            "needs a video as --data", frame_rate_hz=coding.frame_rate_hz, skip_unchanged=coding.skip_unchanged
+        )
     server = (
         LocalServer(model, flags, batch=batches, threads=threads, data=data, device=measure.device) if batches else None
     )
@@ -94,7 +108,7 @@ def profile(
         options.refuse(options.NOT_FOR_A_BUNDLE, flags, attack, engine=engine, **given)
         bundle = Bundle(model, threads)
         out = out or reserve(default_path(f"{bundle.name}-device", origin_of(model)))
-        result = timed_profile(bundle, threads)
+        result = timed_profile(bundle, threads, coding.video_encoder)
         if server:
             _add_batches(bundle, result, server, out)
     else:
@@ -104,7 +118,9 @@ def profile(
             subject = flags.load(model, data)
             out = out or reserve(default_path(subject.name, subject.origin))
             is_trained = bool(flags.weights or (model.startswith("hf:") and subject.image and data is not None))
-            add_leakage = attack.prepare(subject, data, coding.encoded_cut, coding.bottleneck, threads)
+            add_leakage = attack.prepare(
+                subject, Path(data) if data else None, coding.encoded_cut, coding.bottleneck, threads
+            )
             result = _measure(subject, data, is_trained, coding, measure, compiler)
             add_leakage(result, out)
             if server:
@@ -120,7 +136,7 @@ def profile(
 
 def _measure(
     subject: "Subject",
-    data: Path | None,
+    data: str | None,
     is_trained: bool,
     coding: EncodingFlags,
     measure: MeasurementFlags,
@@ -131,6 +147,7 @@ def _measure(
 
     names = [name.strip() for listed in coding.encodings or () for name in listed.split(",") if name.strip()]
     usual_count = _ACCURACY_IMAGES if is_trained or names or coding.bottleneck else 0
+    usual_count = _ACCURACY_FRAMES if is_video(data) else usual_count
     return profile_subject(
         subject,
         data,
@@ -146,6 +163,9 @@ def _measure(
         engine=measure.engine,
         threads=measure.threads,
         before_timing=compiler.pause,
+        frame_rate_hz=coding.frame_rate_hz,
+        skip_unchanged=coding.skip_unchanged,
+        video_encoder=coding.video_encoder,
     )
 
 
@@ -167,13 +187,14 @@ def _show(result: "Profile", json: bool) -> None:
         layer_grid,
         leakage_grid,
         profile_lines,
+        skipping_grid,
     )
 
     if json:
         terminal.show_json(result.model_dump())
         return
     terminal.show_table(layer_grid(result) if result.layers else cut_grid(result))
-    for grid in (encoding_grid(result), leakage_grid(result), batch_grid(result)):
+    for grid in (encoding_grid(result), skipping_grid(result), leakage_grid(result), batch_grid(result)):
         if grid.rows:
             terminal.show_table(grid, after_table=True)
     terminal.show("\n".join(profile_lines(result)))

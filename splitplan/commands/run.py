@@ -1,9 +1,13 @@
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
+import typer
+
+from profiler.inputs.sources import is_video
 from splitcore.errors import InputError, located
 from splitplan import terminal
 from splitplan.commands import options
@@ -16,23 +20,24 @@ if TYPE_CHECKING:
     from profiler.halves.splitter import Splitter
     from profiler.loading.subject import Subject
     from splitcore.profile import Profile
-    from splitplan.client.client import Client
-    from splitplan.client.fallback import Answer
     from splitplan.commands.run_inputs import Runnable
     from splitplan.runtime.bundle import Bundle
-    from splitplan.runtime.halves import Call
 
+_FRAMES_SHOWN = 10
 _CUT_OR_PLAN = "give either --cut NAME, or --plan PLAN with --user ID"
 
 
 @dataclass(frozen=True)
 class StreamFlags:
-    frame_rate_hz: Annotated[float | None, Topic.DEVICE.option("HZ", "Take the inputs at this rate, as a stream.")] = (
-        None
-    )
+    frame_rate_hz: Annotated[
+        float | None, Topic.DEVICE.option("HZ", "Take the inputs at this rate, as a stream. A faster video is thinned.")
+    ] = None
     backlog: Annotated[
         int | None, Topic.DEVICE.option("N", "Pipeline a stream, with up to N inputs in flight. Default: 4.")
     ] = None
+
+    skip_unchanged: options.SkipUnchanged = None
+    video_encoder: options.VideoEncoder = "libx264"
 
     @property
     def is_stream(self) -> bool:
@@ -59,7 +64,13 @@ def run(
     flags: ModelFlags,
     inputs: InputFlags,
     threads: options.Threads = None,
-    save: Annotated[Path | None, Topic.OUTPUT.option("FILE", "Write the outputs, as .npz or .safetensors.")] = None,
+    save: Annotated[
+        Path | None,
+        Topic.OUTPUT.option("FILE", "Write the outputs as .npz or .safetensors, or draw them on a video as .mp4."),
+    ] = None,
+    jsonl: Annotated[
+        bool, Topic.OUTPUT.switch("--jsonl", "Print a line of JSON for each input, as it is answered.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
     """Run the head here and the tail on a server. It shows predicted beside measured time.
@@ -79,24 +90,29 @@ def run(
         limits = replace(limits, deadline_ms=limits.deadline_ms or planned.deadline_ms)
         stated = (most for most in (limits.max_leakage, planned.max_leakage) if most is not None)
         limits = replace(limits, max_leakage=min(stated, default=None))
-    if save and when_refused == "drop":
-        raise InputError("--save needs an output for every input, so none can be dropped")
+        rate_hz = stream.frame_rate_hz or (planned.frame_rate_hz if is_video(inputs.data) else None)
+        threshold = planned.skip_unchanged if stream.skip_unchanged is None else stream.skip_unchanged
+        stream = replace(stream, frame_rate_hz=rate_hz, skip_unchanged=threshold)
+    options.refuse("and --json both print the answers; give one", jsonl=(jsonl and json) or None)
     settle_threads(on_every_core=threads is None)
 
-    from profiler.inputs.arrays import check_suffix, gathered, write_arrays
     from splitcore.engines import check_same_engine
     from splitplan.client.client import AUTO, FINISH, Client
-    from splitplan.client.warm_up import predict_option
-    from splitplan.commands.run_inputs import inputs_to_run, without_random_answers
-    from splitplan.reports.run_text import answers_grid, outputs_of, run_lines, run_record, stream_record, times_grid
+    from splitplan.commands.run_inputs import check_can_save, hides_answers, inputs_to_run
+    from splitplan.commands.run_outputs import Outputs, answers_for
+    from splitplan.reports.run_text import RunLog
 
-    if save:
-        check_suffix(save)
+    outputs = Outputs(save, sys.stdout if jsonl else None, is_video(inputs.data), drops=when_refused == "drop")
     trace = link.load_trace()
     with open_model(model, flags, split, inputs.data, threads) as (subject, source, runnable, profile):
         if planned and planned.model not in (None, subject.name):
             raise InputError(f"{plan}: user {user!r} runs {planned.model}, not {subject.name}")
-        images, total, calls = inputs_to_run(runnable, inputs, saves=save is not None)
+        if save:
+            check_can_save(runnable)
+        prepared = None if is_video(inputs.data) else inputs_to_run(runnable, inputs, save is not None, every=jsonl)
+        images = prepared[0] if prepared else None
+        most_results = None if json or (prepared and not jsonl) else _FRAMES_SHOWN
+        log = RunLog(subject, images, limits.deadline_ms, most_results, hides_answers(runnable, images, inputs))
         with Client(
             source,
             split.cut or AUTO,
@@ -112,51 +128,34 @@ def run(
             slowdown=slowdown,
             frame_rate_hz=stream.frame_rate_hz,
             when_refused=when_refused or FINISH,
+            skip_unchanged=stream.skip_unchanged,
+            video_encoder=stream.video_encoder,
             **vars(limits),
         ) as client:
             check_same_engine(str(plan), planned.engine if planned else None, client.server_engine)
-            predicted = None if client.chooses else predict_option(client.options[0], client.rtt_ms, client.paced_mbps)
-            answers = _infer_all(client, calls, stream, "Images" if images else "Inputs", total)
-    if save:
-        write_arrays(save, gathered([outputs_of(subject, answer) for answer in answers]))
-    record = run_record(subject, images, predicted, answers) | stream_record(answers, limits.deadline_ms)
-    record = without_random_answers(record, runnable, images, inputs.inputs)
-    _warn_of_fallbacks(answers)
+            with answers_for(client, prepared, inputs, stream.frame_rate_hz, stream.backlog) as answers:
+                ending = outputs.write(answers, client, subject, log)
+    if log.failures:
+        terminal.note(f"warning: {log.failures} of {log.count} finished on the device ({log.first_failure})")
+    _show(log.record(client), subject.weights, stream.is_stream or not prepared, json, jsonl)
+    terminal.wrote(save)
+    if ending:
+        raise typer.Exit(options.INTERRUPTED) if isinstance(ending, KeyboardInterrupt) else ending
+
+
+def _show(record: dict[str, Any], weights: str | None, is_stream: bool, json: bool, jsonl: bool) -> None:
+    from splitplan.reports.run_text import answers_grid, run_lines, times_grid
+
     if json:
         terminal.show_json(record)
+    elif jsonl:
+        terminal.note("\n".join(run_lines(record, weights, is_stream)))
     else:
-        terminal.show("\n".join(run_lines(record, subject.weights, stream.is_stream)))
+        terminal.show("\n".join(run_lines(record, weights, is_stream)))
         terminal.show_table(answers_grid(record))
         terminal.show_table(times_grid(record), after_table=True)
-    terminal.wrote(save)
-
-
-def _infer_all(
-    client: "Client", calls: "Iterable[Call]", stream: StreamFlags, stage: str, total: int
-) -> "list[Answer]":
-    from splitplan.client.client import BACKLOG
-    from splitplan.commands.run_inputs import paced
-
-    answered: Iterable[Answer]
-    if stream.is_stream:
-        backlog = BACKLOG if stream.backlog is None else stream.backlog
-        answered = client.stream(paced(calls, stream.frame_rate_hz), backlog)
-    else:
-        answered = (client.infer(*args, **kwargs) for args, kwargs in calls)
-    answers = []
-    with terminal.progress() as progress:
-        progress(stage, 0, total)
-        for answer in answered:
-            answers.append(answer)
-            progress(stage, len(answers), total)
-    return answers
-
-
-def _warn_of_fallbacks(answers: "list[Answer]") -> None:
-    from splitplan.client.fallback import NO_FAILURES
-
-    if reasons := [answer.fallback for answer in answers if answer.fallback not in (None, *NO_FAILURES)]:
-        terminal.note(f"warning: {len(reasons)} of {len(answers)} finished on the device ({reasons[0]})")
+        if len(record["results"]) < record["inputs"]:
+            terminal.note(f"Those are the last of {record['inputs']:,} frames; --jsonl prints each, with its answer.")
 
 
 class _PlannedSplit(NamedTuple):
@@ -166,6 +165,8 @@ class _PlannedSplit(NamedTuple):
     max_leakage: float | None = None
     deadline_ms: float | None = None  # a fleet's advice counts on it
     engine: str | None = None  # and on the server's
+    frame_rate_hz: float | None = None
+    skip_unchanged: float | None = None
 
 
 def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSplit:
@@ -181,7 +182,15 @@ def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSpl
         if isinstance(plan, FleetPlan):
             device = plan.device(user)
             limits = device.max_leakage, device.deadline_ms
-            return _PlannedSplit(plan.model, device.cut, device.encoding, *limits, plan.fleet.server.engine)
+            return _PlannedSplit(
+                plan.model,
+                device.cut,
+                device.encoding,
+                *limits,
+                plan.fleet.server.engine,
+                device.frame_rate_hz,
+                device.skip_unchanged,
+            )
         found = plan.user(user)
         return _PlannedSplit(found.model, found.cut, found.encoding or plan.encodings.get(found.model or ""))
 
@@ -198,7 +207,7 @@ def load_plan(path: Path) -> "Plan | FleetPlan":
 
 @contextmanager
 def open_model(
-    model: str, flags: ModelFlags, split: SplitFlags, photos: Path | None, threads: int | None
+    model: str, flags: ModelFlags, split: SplitFlags, photos: str | None, threads: int | None
 ) -> "Iterator[tuple[Subject | Bundle, Splitter | Bundle, Runnable, Profile | None]]":
     """The model, what a client runs of it, what makes its inputs, and its --profile. A bundle loads no torch."""
     from splitcore.profile import Profile

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from profiler.inputs.arrays import converted, read_arrays, samples_in
+from profiler.inputs.clips import frames_of
 from profiler.inputs.images import SYNTHETIC, Images, images_at, load_images, synthetic_images
 from profiler.inputs.pictures import Framing
+from profiler.inputs.sources import is_video, public_name
+from profiler.inputs.video import Video
 from splitcore.errors import InputError, located
 from splitcore.profile import UNTRAINED
 from splitplan import terminal
@@ -44,11 +47,11 @@ class Runnable(Protocol):
 
 
 def images_in(
-    data: Path | None, shape: Sequence[int], prepare: Callable[[Images], object], synthetic_count: int = 1
+    data: str | None, shape: Sequence[int], prepare: Callable[[Images], object], synthetic_count: int = 1
 ) -> Images:
     """Those of --data. Without it, those of the default folder if the model can `prepare` them, or else noise."""
     if data:
-        return images_at(data)
+        return images_at(Path(data))
     if images := load_images(DATA_FOLDER):
         with suppress(InputError):
             prepare(images)
@@ -61,15 +64,21 @@ def images_in(
 
 
 def inputs_to_run(
-    model: Runnable, flags: InputFlags, saves: bool = False, usual_count: int | None = None
+    model: Runnable,
+    flags: InputFlags,
+    saves: bool = False,
+    usual_count: int | None = None,
+    frame_rate_hz: float | None = None,
+    every: bool = False,
 ) -> tuple[Images | None, int, Iterable[Call]]:
     """The images if that is what the inputs are, how many inputs there are, and each as a call of the model.
 
     `saves` says that the outputs are kept as results, which those of random weights or made-up inputs are not.
+    That, like `every`, takes all the images of a folder. A video is thinned to `frame_rate_hz`.
     """
     data, file, count = flags.data, flags.inputs, flags.count
-    if saves and model.weights == UNTRAINED:
-        raise InputError("--save would keep the answers of untrained, random weights; give the model --weights")
+    if saves:
+        check_can_save(model)
     if file:
         arrays = read_arrays(file)
         with located(file):
@@ -77,16 +86,20 @@ def inputs_to_run(
         return None, len(calls), calls
     count = count or usual_count or _DEFAULT_COUNT
     if not model.is_image and data:
-        raise InputError(f"--data {data} is not used: the model's first input is no image. Give arrays with --inputs")
+        cause = f"--data {public_name(data)} is not used: the model's first input is no image"
+        raise InputError(f"{cause}. Give arrays with --inputs")
     if saves and not (len(model.inputs) == 1 if model.is_image else model.has_real_example):
         raise InputError("--save would keep the answers for made-up inputs; give all of the model's with --inputs")
     if not model.is_image:
         return None, count, (model.example() for _ in range(count))
     _, shape = model.inputs[0]
-    images = images_in(data, shape[1:], lambda found: model.with_image(found, 0), min(count, _MOST_SYNTHETIC))
+    if data and is_video(data):
+        images = frames_of(Video(data, frame_rate_hz), shape[1:], model.framing, count)
+    else:
+        images = images_in(data, shape[1:], lambda found: model.with_image(found, 0), min(count, _MOST_SYNTHETIC))
     if saves and images.source == SYNTHETIC:
         raise InputError("--save would keep the answers for synthetic images; give real ones with --data or --inputs")
-    if saves and not flags.count:
+    if (saves or (every and data)) and not flags.count:
         count = len(images)
     if images.labels is not None:
         fitted = images.fitted(model.class_count(), flags.class_order, model.classes)
@@ -100,14 +113,18 @@ def inputs_to_run(
     return images, count, (model.with_image(images, index) for index in range(count))
 
 
-def without_random_answers(
-    record: dict[str, Any], model: Runnable, images: Images | None, file: Path | None
-) -> dict[str, Any]:
+def check_can_save(model: Runnable) -> None:
+    if model.weights == UNTRAINED:
+        raise InputError("--save would keep the answers of untrained, random weights; give the model --weights")
+
+
+def hides_answers(model: Runnable, images: Images | None, flags: InputFlags) -> bool:
     """A run of untrained weights on real inputs keeps its sizes and times, and names no class."""
-    if model.weights != UNTRAINED or not (file or (images and images.source != SYNTHETIC)):
-        return record
-    terminal.note("The weights are untrained, so no answers are shown; --weights gives trained ones.")
-    return record | {"results": [each | {"argmax": None, "class": None, "answer": "-"} for each in record["results"]]}
+    if hides := model.weights == UNTRAINED and bool(
+        flags.inputs or flags.data or (images and images.source != SYNTHETIC)
+    ):
+        terminal.note("The weights are untrained, so no answers are shown; --weights gives trained ones.")
+    return hides
 
 
 def paced(calls: Iterable[Call], frame_rate_hz: float | None) -> Iterator[Frame]:

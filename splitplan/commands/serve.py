@@ -29,7 +29,8 @@ class ServerLimitFlags:
     ] = 1
     cached_tails: Annotated[int, Topic.LIMITS.option("N", "How many tails are kept ready.", min=1)] = 32
     cache_mb: Annotated[
-        float, Topic.LIMITS.option("MB", "For all key-value caches; the least recently used are evicted.", min=0.001)
+        float,
+        Topic.LIMITS.option("MB", "For all key-value caches and video decoders; the idlest are evicted.", min=0.001),
     ] = 2000
 
 
@@ -112,7 +113,7 @@ def _planned_server(path: Path) -> "SharedServer":
 
 @contextmanager
 def _opened(
-    model: str, flags: ModelFlags, bottlenecks: list[Path] | None, photos: Path | None, threads: int | None
+    model: str, flags: ModelFlags, bottlenecks: list[Path] | None, photos: str | None, threads: int | None
 ) -> "Iterator[tuple[Splitter | Bundle, str, str | None]]":
     """What is served, its name, and where its weights came from. A bundle loads no torch."""
     from splitplan.runtime.bundle import Bundle, is_bundle

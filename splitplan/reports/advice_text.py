@@ -28,6 +28,27 @@ def advice_line(profile: Profile, advice: Advice, uplink_mbps: float) -> str:
     return f"Best cut for {advice.goal} at {uplink_mbps:g} Mbit/s: {named(profile, advice.ranking[0])}"
 
 
+def advice_remarks(profile: Profile, advice: Advice) -> list[str]:
+    """On the best option's key frames, and on a better one that is barred."""
+    best, barred, lines = advice.ranking[0], advice.barred, []
+    if best.key_frame_share:
+        key_ms = best.latency_ms + best.upload_ms * (best.key_frame_bytes / best.upload_bytes - 1)
+        lines.append(f"Its key frames, {best.key_frame_share:.1%} of all, take {figure(key_ms)} ms.")
+    if barred:
+        takes = f"{figure(barred.latency_ms)} ms" if advice.goal == "latency" else f"{barred.device_energy_j:.3g} J"
+        gain = f"{takes}, {1 - barred.score(advice.goal) / best.score(advice.goal):.0%} less"
+        line = f"Barred by {' and '.join(advice.barred_by)}: {named(profile, barred)} would take {gain}."
+        if any("accuracy" in limit for limit in advice.barred_by):
+            lost = max((profile.accuracy or 0) - (barred.accuracy or 0), 0)
+            line += f" It loses {100 * lost:.2f} points of {profile.accuracy_metric}, and --max-accuracy-drop "
+            line += f"{math.ceil(round(1e3 * lost, 6)) / 1e3:g} allows that."
+        if any("leakage" in limit or "private" in limit for limit in advice.barred_by):
+            leaks = "Its leakage is not known." if barred.leakage is None else f"Its leakage is {barred.leakage:.2f}."
+            line += " It sends the input." if barred.sends_input else f" {leaks}"
+        lines.append(line)
+    return lines
+
+
 def ranking_grid(profile: Profile, advice: Advice, count: int) -> Grid:
     shown = advice.ranking[:count]
     scored = all(each.accuracy is not None for each in shown)
@@ -52,18 +73,19 @@ def regime_grid(profile: Profile, advice: Advice) -> Grid:
 
 
 def advice_record(advice: Advice) -> dict[str, Any]:
-    best = advice.ranking[0]
-    ranking = [
-        {key: getattr(each, key) for key in (*_RANKED_KEYS, "accuracy", "leakage", "latency_ms")}
-        for each in advice.ranking
-    ]
+    def entry(option: SplitOption) -> dict[str, Any]:
+        keys = *_RANKED_KEYS, "accuracy", "leakage", "latency_ms", "key_frame_bytes", "key_frame_share"
+        return {key: getattr(option, key) for key in keys}
+
+    best, ranking = advice.ranking[0], list(map(entry, advice.ranking))
+    barred = advice.barred and entry(advice.barred) | {"by": advice.barred_by}
     regimes = [
         {"from_mbps": low, "to_mbps": high if math.isfinite(high) else None}
         | {"cut": cut, "encoding": winner.encoding, "server": winner.server}
         for (low, high, cut), winner in zip(advice.regimes, advice.winners, strict=True)
     ]
     chosen = {"best": best.cut, "encoding": best.encoding, "server": best.server}
-    return {"objective": advice.goal, **chosen, "ranking": ranking, "regimes": regimes}
+    return {"objective": advice.goal, **chosen, "ranking": ranking, "regimes": regimes, "barred": barred}
 
 
 def replay_line(replay: TraceReplay) -> str:

@@ -35,7 +35,8 @@ def annotated_video(path: Path, frame_rate_hz: float) -> Iterator[Callable[[Vide
             def add(frame: VideoFrame, line: Mapping[str, Any]) -> None:
                 nonlocal last_tick
                 picture = _drawn(frame.picture, line)
-                even = picture.crop((0, 0, *(side + side % 2 for side in picture.size)))  # as players need it
+                width, height = (side + side % 2 for side in picture.size)  # as players need them
+                even = picture.crop((0, 0, width, height))
                 if last_tick < 0:
                     stream.width, stream.height = even.size
                 drawn = av.VideoFrame.from_image(even)

@@ -1,7 +1,7 @@
 """A profile in words and tables."""
 
 from splitcore.engines import on_a_server
-from splitcore.profile import UNTRAINED, Cut, Layer, Profile
+from splitcore.profile import UNTRAINED, Cut, Encoding, Layer, Profile
 from splitplan.reports.grid import Grid, figure
 
 
@@ -34,12 +34,14 @@ def cut_grid(profile: Profile) -> Grid:
 
 def encoding_grid(profile: Profile) -> Grid:
     """A row for each of a cut's other encodings."""
+    has_video = any(encoding.key_frame_share for cut in profile.cuts for encoding in cut.encodings)
     rows = [
         [
             cut.name,
             encoding.name,
             f"{encoding.upload_bytes:,.0f}",
             figure(encoding.upload_bytes_p95, ",.0f"),
+            *[_key_frames(encoding)] * has_video,
             figure(encoding.encode_ms, ".3f"),
             figure(encoding.decode_ms, ".3f"),
             "lossless" if encoding.lossless else figure(encoding.accuracy, ".2%"),
@@ -47,7 +49,26 @@ def encoding_grid(profile: Profile) -> Grid:
         for cut in profile.cuts
         for encoding in cut.encodings
     ]
-    return Grid(["Cut", "Encoding", "Bytes", "p95", "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
+    sizes = ["Bytes", "p95", *["Key frames"] * has_video]
+    return Grid(["Cut", "Encoding", *sizes, "Encode ms", "Decode ms", metric(profile)], rows, text_columns=2)
+
+
+def _key_frames(encoding: Encoding) -> str:
+    return f"{encoding.key_frame_share:.1%} of {encoding.key_frame_bytes:,.0f}" if encoding.key_frame_share else ""
+
+
+def skipping_grid(profile: Profile) -> Grid:
+    """A row for each threshold, and for each encoding that was measured behind its gate."""
+    rows = []
+    for each in profile.skipping:
+        threshold, skipped = f"{each.threshold:g}", f"{each.skipped_share:.1%}"
+        rows.append([threshold, "none", skipped, "", f"{each.accuracy:.2%}"])
+        rows += [
+            [threshold, f"{cut} as {x.name}", skipped, f"{x.upload_bytes:,.0f}", figure(x.accuracy, ".2%")]
+            for cut, encodings in each.encodings.items()
+            for x in encodings
+        ]
+    return Grid(["--skip-unchanged", "Encoding", "Skipped", "Bytes of the rest", metric(profile)], rows, text_columns=2)
 
 
 def leakage_grid(profile: Profile) -> Grid:

@@ -1,8 +1,12 @@
 """What `splitplan run` found, as a record and as tables. No torch."""
 
+import math
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from statistics import fmean, median
+from pathlib import Path
+from statistics import median
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,11 +22,13 @@ from profiler.calls.result_keys import (
     VALUES,
 )
 from profiler.inputs.images import Images, are_names
-from splitcore.split_option import SplitOption
-from splitplan.client.client import AUTO
-from splitplan.client.fallback import OVERDUE, REFUSED, Answer
+from profiler.inputs.video import VideoFrame
+from splitplan.client.client import AUTO, Client
+from splitplan.client.fallback import NO_FAILURES, OVERDUE, REFUSED, Answer
+from splitplan.client.warm_up import predict_option
 from splitplan.reports.grid import Grid, cut_label, figure
 from splitplan.runtime.bundle import Bundle, arrays_in
+from splitplan.runtime.detections import Detections
 
 if TYPE_CHECKING:
     from profiler.calls.meaning import Meaning
@@ -30,7 +36,9 @@ if TYPE_CHECKING:
 
 _TIMES = {"device_ms": "Device", "transfer_ms": "Transfer", "server_ms": "Server", "latency_ms": "Total"}
 _MOST_VALUES = 4  # more of a regression are shown by their shape
-_FACTS = ("sent_bytes", "fallback", "cut", "encoding", "queue_ms", "started_s", "waited_ms", "dropped")
+_FACTS = ("sent_bytes", "fallback", "cut", "encoding", "queue_ms", "started_s", "waited_ms", "dropped", "reused")
+_COUNTED = "refused", "overdue", "dropped", "reused"
+_MOST_TIMED, _MOST_IN_A_LINE, _TOP_CLASSES = 2000, 4096, 5
 
 
 def outputs_of(subject: "Subject | Bundle", answer: Answer) -> dict[tuple[str, ...], np.ndarray]:
@@ -50,35 +58,125 @@ def outputs_of(subject: "Subject | Bundle", answer: Answer) -> dict[tuple[str, .
     return arrays
 
 
-def run_record(
-    subject: "Subject | Bundle", images: Images | None, predicted: SplitOption | None, answers: list[Answer]
-) -> dict[str, Any]:
-    """`measured` holds medians over the answers that did not fall back, or is None. No prediction means auto."""
-    labels, meaning = images.classes if images else (), _meaning(subject)
-    shape = subject.manifest.inputs[0].shape if isinstance(subject, Bundle) else subject.example.tensors[0].shape
-    names, results = partial(_class_names, subject, images), []
-    for index, answer in enumerate(answers):
-        outputs = {"".join(path[-1:]): array for path, array in outputs_of(subject, answer).items()}
-        top, name, summary = _read(outputs, meaning, names, shape[0] if images else 1)
-        results.append(
+class RunLog:
+    """Takes the answers as they come. It keeps only the last `most_results` of them, so a run can last for good.
+
+    It `hides` the answers of untrained weights.
+    """
+
+    def __init__(
+        self,
+        subject: "Subject | Bundle",
+        images: Images | None,
+        deadline_ms: float | None = None,
+        most_results: int | None = None,
+        hides: bool = False,
+    ) -> None:
+        self._subject, self._images, self._deadline_ms, self._hides = subject, images, deadline_ms, hides
+        self._meaning, self._names = _meaning(subject), partial(_class_names, subject, images)
+        self._results, self._served = deque[dict[str, Any]](maxlen=most_results), deque[Answer](maxlen=_MOST_TIMED)
+        self._sums, self._first_s, self._last_s = Counter[str](), math.inf, 0.0
+        self.count, self.failures, self.first_failure = 0, 0, ""
+
+    def add(self, answer: Answer, frame: VideoFrame | None = None) -> None:
+        subject, images, index = self._subject, self._images, self.count
+        shape = subject.manifest.inputs[0].shape if isinstance(subject, Bundle) else subject.example.tensors[0].shape
+        found = {} if self._hides else outputs_of(subject, answer)
+        self._outputs = {"".join(path[-1:]): array for path, array in found.items()}
+        top, name, summary = _read(self._outputs, self._meaning, self._names, shape[0] if images or frame else 1)
+        self._results.append(
             {
-                "image": images.name(index) if images else str(index),
-                "label": labels[images.labels[index]] if images and images.labels else None,
+                "image": images.name(index) if images else str(frame.number if frame else index),
+                "label": images.classes[images.labels[index]] if images and images.labels else None,
                 "argmax": top,
                 "class": name,
                 "answer": summary,
                 **{name: getattr(answer, name) for name in (*_TIMES, *_FACTS)},
             }
         )
-    served = [answer for answer in answers if not answer.fallback]
-    expected = predicted and (predicted.device_ms, predicted.transfer_ms, predicted.edge_ms, predicted.latency_ms)
-    return {
-        "model": subject.name,
-        "cut": predicted.cut if predicted else AUTO,
-        "predicted": dict(zip(_TIMES, expected, strict=True)) if expected else None,
-        "measured": {name: median(getattr(answer, name) for answer in served) for name in _TIMES} if served else None,
-        "results": results,
-    }
+        self._count(answer)
+
+    def _count(self, answer: Answer) -> None:
+        self.count += 1
+        if answer.fallback not in (None, *NO_FAILURES):
+            self.failures, self.first_failure = self.failures + 1, self.first_failure or str(answer.fallback)
+        if not (answer.fallback or answer.reused):
+            self._served.append(replace(answer, output=None))
+        self._first_s = min(self._first_s, answer.started_s)
+        self._last_s = max(self._last_s, answer.started_s + answer.latency_ms / 1e3)
+        summed: dict[str, Any] = {
+            key: getattr(answer, key) for key in ("latency_ms", "sent_bytes", "dropped", "reused")
+        }
+        summed |= {"refused": answer.fallback == REFUSED, "overdue": answer.fallback == OVERDUE}
+        summed["on_time"] = not answer.dropped and answer.latency_ms <= (self._deadline_ms or 0)
+        for key, value in summed.items():
+            self._sums[key] += value
+
+    def line(self, frame: VideoFrame | None, detections: Detections | None) -> dict[str, Any]:
+        """The last answer, for --jsonl."""
+        result, index = self._results[-1], self.count - 1
+        line: dict[str, Any] = {"frame": frame.number if frame else index, "time_s": round(frame.time_s, 6) if frame else None}
+        file = self._images.items[index] if self._images else None
+        line |= {"file": str(file)} if isinstance(file, Path) else {}
+        line |= {"sent_bytes": result["sent_bytes"], "latency_ms": round(result["latency_ms"], 3)}
+        line |= {key: result[key] for key in ("reused", "dropped", "cut", "encoding", "fallback")}
+        if not self._outputs:
+            return line
+        if detections:
+            found = {"boxes": detections.boxes.round(2).tolist(), "scores": _plain(detections.scores)}
+            return line | found | self._named("labels", detections.labels, self._own_names())
+        return line | {"answer": result["answer"]} | self._classes_or_outputs(result["argmax"] is not None)
+
+    def _own_names(self) -> Sequence[str]:
+        own = self._subject.manifest.classes if isinstance(self._subject, Bundle) else self._subject.classes
+        return own if are_names(own) else ()
+
+    def _classes_or_outputs(self, has_classes: bool) -> dict[str, Any]:
+        outputs, first = self._outputs, next(iter(self._outputs.values()))
+        row = first[0] if first.ndim == 2 else first.ravel()
+        if not has_classes:
+            return {"outputs": {key: _plain(x) for key, x in outputs.items() if x.size <= _MOST_IN_A_LINE}}
+        if row.dtype.kind == "i":
+            scores = {"scores": _plain(outputs["scores"].ravel()[: len(row)])} if "scores" in outputs else {}
+            return self._named("classes", row, self._names(None)) | scores
+        top = np.argsort(-row.real, kind="stable")[:_TOP_CLASSES]
+        return self._named("classes", top, self._names(row.size)) | {"scores": _plain(row[top])}
+
+    @staticmethod
+    def _named(key: str, numbers: np.ndarray, names: Sequence[str]) -> dict[str, Any]:
+        found = [names[number] if 0 <= number < len(names) else None for number in numbers]
+        return {key: numbers.tolist()} | ({"names": found} if names else {})
+
+    def record(self, client: Client | None = None) -> dict[str, Any]:
+        """`measured` holds medians over the last answers that did not fall back, or is None. No prediction means auto.
+
+        The prediction is for the median upload, since the example that the client was timed on may be noise.
+        """
+        served, sums, predicted = self._served, self._sums, None
+        if client and not client.chooses:
+            option = client.options[0]
+            option = replace(option, upload_bytes=median(x.sent_bytes for x in served)) if served else option
+            predicted = predict_option(option, client.rtt_ms, client.paced_mbps)
+        expected = predicted and (predicted.device_ms, predicted.transfer_ms, predicted.edge_ms, predicted.latency_ms)
+        return {
+            "model": self._subject.name,
+            "cut": predicted.cut if predicted else AUTO,
+            "predicted": dict(zip(_TIMES, expected, strict=True)) if expected else None,
+            "measured": {name: median(getattr(x, name) for x in served) for name in _TIMES} if served else None,
+            "results": list(self._results),
+            "inputs": self.count,
+            **{f"mean_{key}": sums[key] / self.count for key in ("latency_ms", "sent_bytes")},
+            "answers_a_second": (self.count - sums["dropped"]) / (self._last_s - self._first_s),
+            "deadline_ms": self._deadline_ms,
+            "on_time_share": self._deadline_ms and sums["on_time"] / self.count,
+            **{key: sums[key] for key in _COUNTED},
+        }
+
+
+def _plain(array: np.ndarray) -> Any:
+    """JSON has no NaN, infinity or complex number."""
+    array = np.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
 def _meaning(subject: "Subject | Bundle") -> "Meaning | None":
@@ -129,22 +227,8 @@ def _read(
     return top, names.get(top), names.get(top, f"argmax {top}")
 
 
-def stream_record(answers: list[Answer], deadline_ms: float | None) -> dict[str, Any]:
-    kept = [answer for answer in answers if not answer.dropped]
-    span_s = max(answer.started_s + answer.latency_ms / 1e3 for answer in answers) - answers[0].started_s
-    return {
-        "answers_a_second": len(kept) / span_s,
-        "deadline_ms": deadline_ms,
-        "on_time_share": deadline_ms and sum(answer.latency_ms <= deadline_ms for answer in kept) / len(answers),
-        "refused": sum(answer.fallback == REFUSED for answer in answers),
-        "overdue": sum(answer.fallback == OVERDUE for answer in answers),
-        "dropped": len(answers) - len(kept),
-    }
-
-
 def run_lines(record: dict[str, Any], weights: str | None, is_stream: bool) -> list[str]:
-    mean_ms, mean_bytes = (fmean(result[key] for result in record["results"]) for key in ("latency_ms", "sent_bytes"))
-    means = f"{mean_ms:,.1f} ms and {mean_bytes:,.0f} bytes sent on average"
+    means = f"{record['mean_latency_ms']:,.1f} ms and {record['mean_sent_bytes']:,.0f} bytes sent on average"
     first = f"{record['model']} (weights: {weights}), cut {record['cut']}: {means}"
     return [first, _stream_line(record)] if is_stream or record["deadline_ms"] is not None else [first]
 
@@ -153,7 +237,7 @@ def _stream_line(record: dict[str, Any]) -> str:
     facts = [f"{figure(record['answers_a_second'])} answers a second"]
     if record["deadline_ms"]:
         facts.append(f"{record['on_time_share']:.1%} within {record['deadline_ms']:g} ms")
-    return ", ".join(facts + [f"{record[key]:,} {key}" for key in ("refused", "overdue", "dropped") if record[key]])
+    return ", ".join(facts + [f"{record[key]:,} {key}" for key in _COUNTED if record[key]])
 
 
 def answers_grid(record: dict[str, Any]) -> Grid:
@@ -163,7 +247,13 @@ def answers_grid(record: dict[str, Any]) -> Grid:
             result["image"],
             result["label"] or "",
             "dropped" if result["dropped"] else result["answer"],
-            "" if result["dropped"] else "server" if result["sent_bytes"] else "device",
+            ""
+            if result["dropped"]
+            else "reused"
+            if result["reused"]
+            else "server"
+            if result["sent_bytes"]
+            else "device",
             *[cut_label(result["cut"], result["encoding"])] * varies,
             *(figure(result[name]) for name in _TIMES),
         ]

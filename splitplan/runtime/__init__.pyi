@@ -6,3 +6,4 @@ from ._client import time_batches as time_batches
 from ._server import serve as serve
 from .bundle import Bundle as Bundle
 from .bundle_writer import write_bundle as write_bundle
+from .detections import Detections as Detections

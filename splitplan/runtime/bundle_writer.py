@@ -18,6 +18,7 @@ from torch import fx, nn
 
 from profiler.calls.example import Example, dtype_name, tensors_in
 from profiler.calls.results import difference
+from profiler.codec_registry import rate_factor_of
 from profiler.encodings.codecs import Codec
 from profiler.encodings.packing import packing_file
 from profiler.graph import branches
@@ -31,7 +32,7 @@ from profiler.halves.splitter import Splitter
 from profiler.inputs.pictures import Framing, default_framing
 from profiler.loading.preprocessing import without_library
 from splitcore.errors import InputError
-from splitcore.profile import Cut, Profile
+from splitcore.profile import MINIMUM_CUT, Cut, Profile
 from splitcore.progress import Progress, silent
 from splitcore.split_option import OptionLimits, SplitOption, how_to_measure, listed_option
 from splitplan.runtime import bundle_format
@@ -47,6 +48,7 @@ from splitplan.runtime.bundle_format import (
 )
 from splitplan.runtime.candidates import pareto_options, shared_server_options
 from splitplan.runtime.torch_halves import TorchBackend
+from splitplan.runtime.video_halves import PIXELS
 
 _INLINE_BYTES = 1024  # smaller tensors, such as shapes, stay where onnxruntime's shape inference can read them
 _ALIGNMENT_BYTES = 4096  # so that they can be mapped into memory
@@ -120,7 +122,7 @@ def write_bundle(
         listed.model_copy(update=timeless | {"model": name, "cuts": chosen}).save(scratch / bundle_format.PROFILE)
         facts = {"model": name, "weights": weights, "fingerprint": backend.fingerprint, "settings": backend.settings}
         writer.close(facts | {"has_tail": tail, "classes": list(classes), "image": image})
-        _check(Bundle(scratch), splitter)
+        _check(Bundle(scratch), splitter, writer.results())
     return Bundle(folder)
 
 
@@ -171,7 +173,7 @@ def _chosen(
     kept: dict[frozenset[str], Cut] = {}
     for cut in [
         *wanted,
-        *sorted((listed[option.cut] for option in useful), key=lambda cut: cut.name.startswith("min:")),
+        *sorted((listed[option.cut] for option in useful), key=lambda cut: cut.name.startswith(MINIMUM_CUT)),
     ]:
         head = find_head(network, cut.name)
         if can_cross(cut) and all(head <= other or other <= head for other in kept):
@@ -195,6 +197,7 @@ class _Writer:
         self._splitter, self._network, self._folder, self._profile = splitter, splitter.network, folder, profile
         captured = self._network.captured
         self._trials = [dict(zip(captured.inputs, given.tensors, strict=True)) for given, _ in splitter.trials]
+        self._by_files = [dict(trial) for trial in self._trials]  # the same, as the files compute them
         self._results = [node for node in captured.outputs if isinstance(node, fx.Node)]
         self._held, self._files = list(captured.inputs), list[str]()
         self._stages, self._places = list[OnnxStage](), list[BundleCut]()
@@ -209,11 +212,14 @@ class _Writer:
             if allow_batches((model := ir.load(self._folder / file)).graph):
                 ir.save(model, self._folder / file)
                 self._batching.append(file)
+            for values in self._by_files:
+                values |= dict(zip(new, self._last.run([values[node] for node in self._held]), strict=True))
             self._stages.append(OnnxStage(file=file, takes=_names(self._held), gives=_names(new)))
             self._trials = [old | dict(zip(new, x, strict=True)) for old, x in zip(self._trials, results, strict=True)]
         self._held = crossing
         profile = self._profile
         names = [] if is_last else [self._splitter.encoding, profile.encoding, *(each.name for each in cut.encodings)]
+        names += [PIXELS] * any(map(rate_factor_of, names))  # which is all that video needs
         if profile.max_leakage is not None:
             names = [
                 x for x in names if not any(OptionLimits().broken_by(profile, listed_option(profile, cut.name, x)))
@@ -243,6 +249,10 @@ class _Writer:
             (self._folder / coding.packing).write_bytes(packing_file(cut_codec.packing))
         return coding
 
+    def results(self) -> list[list[torch.Tensor]]:
+        """For each trial, by the files that have been checked. Near ties may make them differ from torch's."""
+        return [[values[node] for node in self._results] for values in self._by_files if self._with_tail]
+
     def _held_values(self) -> list[Any]:
         return [[trial[node] for node in self._held] for trial in self._trials]
 
@@ -253,7 +263,7 @@ class _Writer:
             [f"{side}_{index}" for index in range(len(x))]
             for side, x in (("in", trials[0]), ("out", givens[0].run(module)))
         ]
-        written = HalfFile(role, module, givens[0], [], self._folder / file, names)
+        self._last = written = HalfFile(role, module, givens[0], [], self._folder / file, names)
         dtypes = self._network.dtypes | ({torch.float16} if role == "encoder" else set())
         return file, [written.check(given, dtypes, rounded=role == "encoder") for given in givens]
 
@@ -329,17 +339,18 @@ def _names(nodes: Sequence[fx.Node]) -> list[str]:
     return [node.name for node in nodes]
 
 
-def _check(bundle: Bundle, splitter: Splitter) -> None:
+def _check(bundle: Bundle, splitter: Splitter, results: Sequence[Sequence[torch.Tensor]]) -> None:
     """The files, now that they share their weights, as a device will run them."""
     device = bundle.device
     for place in bundle.manifest.cuts[:-1]:
         for coding in place.codings:
             device.halves(place.name, coding.encoding).head(*device.example())
-    for given, expected in splitter.trials if bundle.manifest.has_tail else ():
+    for (given, expected), by_files in zip(splitter.trials, results, strict=False):
         halves = device.halves(bundle.manifest.cuts[-1].name, None)
         result = halves.finish(halves.head(*device.call_with(x.numpy(force=True) for x in given.tensors)))
         found = [torch.tensor(array) for array in arrays_in(result).values()]
-        if fault := difference(found, expected, splitter.network.dtypes):
+        dtypes = splitter.network.dtypes
+        if fault := difference(found, by_files, dtypes) and difference(found, expected, dtypes):
             raise InputError(f"the bundle does not give the model's output: {fault}")
 
 

@@ -13,6 +13,7 @@ def pareto_options(profile: Profile, limits: OptionLimits, by_accuracy: bool = F
     """The allowed ones for which no other has as little work on the device and as few bytes, then all on the device.
 
     With `by_accuracy`, the other must be as accurate and leak as little, so that stricter limits can be set later.
+    Nor does video then replace a picture, since a device may lack its encoder.
     """
 
     def costs(option: SplitOption) -> tuple[float, ...]:
@@ -20,7 +21,13 @@ def pareto_options(profile: Profile, limits: OptionLimits, by_accuracy: bool = F
         exact = option.codec.lossless if option.codec else profile.encoding == "float32"
         lost = 0 if exact else 1e-9 + max((profile.accuracy or 0) - (option.accuracy or 0), 0)
         leaked = _UNMEASURED if option.leakage is None else option.leakage
-        return work, option.upload_bytes, lost * by_accuracy, leaked * by_accuracy
+        return (
+            work,
+            option.upload_bytes,
+            lost * by_accuracy,
+            leaked * by_accuracy,
+            by_accuracy and option.key_frame_share > 0,
+        )
 
     *offloading, on_device = limits.allowed(profile)
     kept: list[SplitOption] = []

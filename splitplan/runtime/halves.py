@@ -5,8 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
+from profiler.inputs.pictures import Framing
 from splitcore.profile import Profile
 
 T = TypeVar("T")
@@ -26,6 +29,7 @@ class Upload:
     state: Any  # what the halves need to go on
     other_sizes: bool = False
     stays: bool = False  # on the device, whatever the server's health
+    is_key: bool = False  # a video's key frame, whose size says nothing of the others'
 
 
 class Halves(ABC):
@@ -34,6 +38,7 @@ class Halves(ABC):
     encoding: str | None  # in full; None if all runs on the device
     can_finish: bool
     keeps_state = False  # if it does, each step may run once only
+    repeatable = True  # whether its head may run again on the same input
 
     @abstractmethod
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload: ...
@@ -57,6 +62,16 @@ class Halves(ABC):
         """This is a child of the process that made these halves."""
 
 
+class ImageInput(NamedTuple):
+    """A model's first input."""
+
+    shape: Sequence[int]  # of one picture, as [channels, height, width]
+    std: Sequence[float]
+    is_alone: bool
+    framing: Framing | None
+    is_placed: bool = True  # whether `framing` tells where a picture ends up. A library may have ways of its own
+
+
 class Backend(Protocol):
     """A model as torch or onnxruntime runs it on the device."""
 
@@ -69,6 +84,15 @@ class Backend(Protocol):
 
     def halves(self, cut: str, encoding: str | None) -> Halves:
         """No encoding means its default."""
+
+    def image_at(self, cut: str) -> Sequence[int] | None:
+        """The image's shape, if that is all that this cut sends."""
+
+    def image_input(self) -> ImageInput | None:
+        """None unless the first input is an image."""
+
+    def with_pixels(self, pixels: np.ndarray) -> Call:
+        """The call for an image that is the only input, from uint8 [channels, height, width]."""
 
     def profile(self) -> Profile:
         """The cuts and encodings that it can run."""

@@ -17,6 +17,7 @@ from profiler.encodings.packing import Packing
 from profiler.encodings.pixels import exact_pixels
 from profiler.encodings.ranges import HARMLESS, check_finite, check_range
 from profiler.halves.onnx_stages import Values, new_session, session_options
+from profiler.inputs.pictures import Framing
 from splitcore.errors import InputError, unknown
 from splitcore.profile import Profile
 from splitplan.runtime.bundle_format import (
@@ -30,7 +31,7 @@ from splitplan.runtime.bundle_format import (
     Manifest,
     OnnxStage,
 )
-from splitplan.runtime.halves import Call, Halves, Overtaken, Upload
+from splitplan.runtime.halves import Call, Halves, ImageInput, Overtaken, Upload
 
 
 class Graphs:
@@ -126,6 +127,19 @@ class OnnxBackend:
     def call_with(self, arrays: Iterable[np.ndarray]) -> Call:
         pairs = list(zip(self.manifest.inputs, arrays, strict=True))
         return [x for each, x in pairs if not each.by_keyword], {each.name: x for each, x in pairs if each.by_keyword}
+
+    def image_at(self, cut: str) -> Sequence[int] | None:
+        first = self.manifest.inputs[0]
+        is_alone = any(place.name == cut and place.sends == [first.tensor] for place in self.manifest.cuts)
+        return first.shape if self.manifest.image and is_alone else None
+
+    def image_input(self) -> ImageInput | None:
+        image, (first, *others) = self.manifest.image, self.manifest.inputs
+        framing = Framing(**image.framing.model_dump()) if image and image.framing else None
+        return ImageInput(first.shape[1:], image.std, not others, framing) if image else None
+
+    def with_pixels(self, pixels: np.ndarray) -> Call:
+        return self.call_with([self.normalised(pixels[None].repeat(self.manifest.inputs[0].shape[0], 0))])
 
     def profile(self) -> Profile:
         return self._profile

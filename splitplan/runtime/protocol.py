@@ -22,6 +22,7 @@ SHED_SHARE_HEADER = "Splitplan-Shed-Share"  # on an answer: how many of the last
 BATCH_HEADER = "Splitplan-Batch"  # how many requests were computed together
 ENDED_HEADER = "Splitplan-Ended"  # the numbers of sequences whose caches the server may free, with commas between
 OTHER_SIZES = {"sizes": "other"}  # in the query, where the tensors are not of the example's shapes
+NEEDS_KEY_FRAME = 412  # the status for a video's frame that does not follow the last one decoded
 MOST_BODY_BYTES, MOST_PROBE_BYTES = 256 * 2**20, 2**20
 
 

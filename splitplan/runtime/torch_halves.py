@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import fx
 from torch.overrides import TorchFunctionMode
@@ -16,15 +17,17 @@ from profiler.bottlenecks.bottleneck import fingerprint
 from profiler.calls.caches import is_cache
 from profiler.calls.example import describe_failure
 from profiler.codec_registry import LEARNED
-from profiler.graph.network import check_profile_fits, describe_cut, find_head, offered_heads
+from profiler.graph.network import check_profile_fits, crossing_nodes, describe_cut, find_head, offered_heads
 from profiler.halves.kv_cache import DecodingStep, held_bytes, with_kept_cache
 from profiler.halves.lru_cache import LruCache
-from profiler.halves.payloads import mismatch
+from profiler.halves.payloads import lone_image, mismatch
 from profiler.halves.splitter import Splitter, Tail
+from profiler.inputs.pictures import default_framing
+from profiler.loading.preprocessing import without_library
 from splitcore.errors import InputError, InputWarning
 from splitcore.profile import Profile, check_same_model
 from splitplan.runtime import serialization
-from splitplan.runtime.halves import Call, Halves, Overtaken, Upload
+from splitplan.runtime.halves import Call, Halves, ImageInput, Overtaken, Upload
 
 Payload = Sequence[torch.Tensor]
 
@@ -54,6 +57,25 @@ class TorchBackend:
         network = self._splitter.network
         names = {head: name for name, head in offered_heads(network).items()}
         return names.get(find_head(network, cut), cut)
+
+    def image_at(self, cut: str) -> Sequence[int] | None:
+        network = self._splitter.network
+        return lone_image(network.plain_codecs(crossing_nodes(network, find_head(network, cut))))
+
+    def image_input(self) -> ImageInput | None:
+        image, (first, *others) = self._splitter.network.image, self._splitter.example.tensors
+        if image is None:
+            return None
+        framing = self._splitter.framing or default_framing(first.shape[1:])
+        is_placed = not without_library(framing, shape := first.shape[1:]).refusal
+        return ImageInput(shape, image.std, not others, framing, is_placed)
+
+    def with_pixels(self, pixels: np.ndarray) -> Call:
+        image, example = self._splitter.network.image, self._splitter.example
+        assert image
+        floats = image.to_floats(torch.from_numpy(pixels)[None]).to(like := example.tensors[0])
+        call = example.holding([floats.expand_as(like).contiguous()])
+        return call.args, call.kwargs
 
     def profile(self) -> Profile:
         network, given = self._splitter.network, self._profile
@@ -94,6 +116,7 @@ class TorchHalves(Halves):
         self.encoding = None if tail.codecs is None else head.packing.encoding if head.packing else encoding
         self._writes_input = splitter.whole is not None and self.encoding is None and not head.caches
         self.keeps_state = head.caches is not None
+        self.repeatable = not self.keeps_state
         self._begun, self._unused = set[int](), deque[Any]()  # the garbage collector adds to that, on any thread
 
     def prepare(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:

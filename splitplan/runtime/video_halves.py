@@ -13,7 +13,7 @@ from profiler.encodings import h264
 from profiler.inputs.sources import check_video_extra
 from profiler.inputs.video import USUAL_RATE_HZ
 from splitcore.errors import InputError
-from splitplan.runtime.halves import Halves, Upload
+from splitplan.runtime.halves import Backend, Halves, Upload
 
 PIXELS = "float32"  # the encoding in which an image crosses as it is
 
@@ -33,6 +33,13 @@ def video_shape(cut: str, encoding: str, shape: Sequence[int] | None) -> Sequenc
     return shape
 
 
+def halves_of(backend: Backend, cut: str, encoding: str | None) -> Halves:
+    """In any encoding, a video's included."""
+    if encoding and rate_factor_of(encoding):
+        return VideoHalves(backend.halves(cut, PIXELS), encoding, video_shape(cut, encoding, backend.image_at(cut)))
+    return backend.halves(cut, encoding)
+
+
 class VideoHalves(Halves):
     """Every frame that is coded must be `settle`d. One that may not have been decoded ends its stream.
 
@@ -41,18 +48,17 @@ class VideoHalves(Halves):
 
     repeatable = False
 
-    def __init__(self, plain: Halves, cut: str, encoding: str, shape: Sequence[int] | None) -> None:
-        self._plain, self._shape = plain, video_shape(cut, encoding, shape)
+    def __init__(self, plain: Halves, encoding: str, shape: Sequence[int]) -> None:
+        self._plain, self.shape = plain, shape
         self.encoding, self.can_finish = encoding, plain.can_finish
         self.encoder_name, self.frame_rate_hz = h264.X264, USUAL_RATE_HZ  # a rate factor is relative to that rate
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._lock, self._encoder = threading.RLock(), None
+        self._lock = threading.RLock()
+        self._encoder: h264.Encoder | None = None
         self._streams: dict[int, set[int]] = {}  # those that a server may hold, with their frames that are under way
         self.overdue: set[object] = set()  # the requests that go on only to keep the stream whole
-
-    _encoder: h264.Encoder | None
 
     def head(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
         return self.coded(self.staying(args, kwargs))
@@ -60,7 +66,7 @@ class VideoHalves(Halves):
     def staying(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Upload:
         """A frame that is never coded leaves no gap in the stream."""
         if (plain := self._plain.head(args, kwargs)).other_sizes:
-            raise InputError(f"{self.encoding} takes only the example's shape, {list(self._shape)}")
+            raise InputError(f"{self.encoding} takes only the example's shape, {list(self.shape)}")
         return Upload(b"", 0, SentFrame(plain), stays=True)
 
     def coded(self, upload: Upload, as_key: bool = False) -> Upload:
@@ -69,7 +75,7 @@ class VideoHalves(Halves):
         with self._lock:
             encoder, self._encoder = None if as_key else self._encoder, None  # one that fails is not kept
             rate_factor = rate_factor_of(self.encoding) or 0
-            encoder = encoder or h264.Encoder(self._shape, rate_factor, self.frame_rate_hz, self.encoder_name)
+            encoder = encoder or h264.Encoder(self.shape, rate_factor, self.frame_rate_hz, self.encoder_name)
             coded, self._encoder = encoder.encode(pixels), encoder
             self._streams.setdefault(coded.stream, set()).add(coded.number)
         return Upload(body := coded.to_bytes(), len(body), upload.state._replace(coded=coded), is_key=coded.is_key)

@@ -47,7 +47,7 @@ class BundleTail(Tail):
         self._described, self._packing = engine.tails[cut, self._halves.encoding], self._halves.packing
         self._stages = engine.stages[self._halves.place.stages :]
         self.batches, self.most_bytes = any(stage.batches for stage in self._stages), self._described.most_bytes
-        self.tensors = len(self._described.parts)
+        self.tensors, self.image_shape = len(self._described.parts), engine.backend.image_at(cut)
 
     def example(self) -> bytes:
         return self._halves.head(*self._engine.backend.example()).body

@@ -16,6 +16,7 @@ class Tail(ABC):
     keeps_state = False  # between a device's requests, which then run in order, and are never repeated
     most_bytes: int | None = None  # of the tensors in a body of the example's sizes, if that is known
     tensors = 1  # in a body
+    image_shape: Sequence[int] | None = None  # if a body holds an image's pixels and nothing else
 
     @abstractmethod
     def example(self) -> bytes:

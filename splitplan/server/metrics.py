@@ -27,5 +27,7 @@ class Metrics:
         sizes = [2**power for power in range(7)]
         self.batch = Histogram("splitplan_batch_size", "The size of an answer's batch", registry=ours, buckets=sizes)
         Gauge("splitplan_accepted", "Requests accepted and not yet answered", registry=ours).set_function(accepted)
-        Gauge("splitplan_sequences", "Sequences with a cache", registry=ours).set_function(caches.__len__)
+        Gauge("splitplan_sequences", "Sequences with a cache, and videos with a decoder", registry=ours).set_function(
+            caches.__len__
+        )
         Gauge("splitplan_cache_bytes", "Their memory", registry=ours).set_function(lambda: caches.size_bytes)

@@ -77,6 +77,7 @@ class TorchTail(Tail):
         if isinstance(self._body, fx.GraphModule) and not tail.caches:
             self._batched = Batched(self._body, self._splitter.network.dtypes)
         self.batches, self.tensors = self._batched is not None, len(tail.sent_parts)
+        self.image_shape = payloads.lone_image(tail.codecs)
         if all(part.static for part in tail.parts):
             self.most_bytes = sum(part.size_bytes for part in tail.sent_parts)
 

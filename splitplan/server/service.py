@@ -13,15 +13,19 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from profiler.codec_registry import rate_factor_of
+from profiler.encodings.h264 import most_frame_bytes
 from profiler.halves.lru_cache import LruCache
 from splitcore.errors import InputError, InputWarning
 from splitcore.scheduler import BATCH
 from splitplan.runtime import protocol
+from splitplan.runtime.video_halves import video_shape
 from splitplan.server.admission import AdmissionControl, context_of, shed_response
 from splitplan.server.engine import Engine, Tail, TailKey
 from splitplan.server.log import Log
 from splitplan.server.metrics import Metrics
 from splitplan.server.tail_cache import TailCache
+from splitplan.server.video_streams import NeedsKeyFrame, VideoStreams
 from splitplan.server.workers import JobResult, Shed, Workers
 
 CACHED_TAILS, CACHE_MB = 32, 2000
@@ -47,6 +51,7 @@ class TailService:
         self._engine, self._tokens, self._most_batch = engine, tokens, batch
         self._workers, self.log = Workers(workers, batch, engine.start_thread), Log()
         self.tails = TailCache(engine, self._workers, cached_tails, batch, self._caches, self.log)
+        self._videos = VideoStreams(self._caches)
         self.admission = AdmissionControl(queue, self._workers)
         self._metrics = Metrics(lambda: self.admission.admitted, self._caches)
         self._description = {
@@ -110,6 +115,8 @@ class TailService:
             return await handler(request)
         except InputError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
+        except NeedsKeyFrame:
+            raise web.HTTPPreconditionFailed(text="a frame before this one is missing; send a key frame") from None
         except Shed as shed:
             raise shed_response(str(shed)) from None
 
@@ -126,6 +133,7 @@ class TailService:
             return web.json_response(self._description)
         with self.admission.admit(context_of(request).device):
             served = await self.tails.get(_tail_key(request))
+            _video_shape(request, served.tail)
             found: dict[str, Any] = {"tail_ms": await self.tails.warm_ms(served)}
             if "batches" in request.query:
                 found["batch_ms"] = await self.tails.exclusively(partial(served.timed_pass, self._most_batch))
@@ -155,9 +163,13 @@ class TailService:
         with self.admission.admit((context := context_of(request)).device):
             async with self.admission.uploading(context.device):
                 served = await self.tails.get(_tail_key(request))
-                body = await _read_body(request, *_body_limit(served.tail, resized))
-            self._metrics.received.inc(len(body))
+                shape, decode_ms = _video_shape(request, served.tail), 0.0
+                body = await _read_body(request, *_body_limit(served.tail, resized, shape))
+                self._metrics.received.inc(len(body))
+                if shape:
+                    body, decode_ms = await self._videos.decoded(body, shape)
             done = await self.tails.answer(served, body, resized, context)
+        done = done._replace(work_ms=done.work_ms + decode_ms)
         self._metrics.late.inc(time.perf_counter() > context.due_s)
         self._metrics.queue.observe(done.queue_ms / 1e3)
         self._metrics.compute.observe(done.work_ms / 1e3)
@@ -180,8 +192,16 @@ def _has_token(request: web.Request, token: str) -> bool:
     return scheme.lower() == "bearer" and hmac.compare_digest(offered.strip().encode(errors="replace"), token.encode())
 
 
-def _body_limit(tail: Tail, resized: bool) -> tuple[int, str]:
+def _video_shape(request: web.Request, tail: Tail) -> Sequence[int] | None:
+    """None unless the request's encoding is a video's. Raises if this tail cannot take one."""
+    cut, encoding = _tail_key(request)
+    return video_shape(cut, encoding, tail.image_shape) if rate_factor_of(encoding) else None
+
+
+def _body_limit(tail: Tail, resized: bool, frame_shape: Sequence[int] | None) -> tuple[int, str]:
     """The most bytes, and the words for a body that has more."""
+    if frame_shape:
+        return most_frame_bytes(frame_shape), "a frame takes at most {} bytes"
     if resized or tail.most_bytes is None:
         return protocol.MOST_BODY_BYTES, "this cut takes at most {} bytes"
     most_bytes = tail.most_bytes + tail.tensors * _HEADER_BYTES

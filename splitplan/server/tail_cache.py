@@ -10,8 +10,10 @@ from functools import partial
 from statistics import median
 from typing import Any, TypeVar
 
+from profiler.codec_registry import rate_factor_of
 from profiler.halves.lru_cache import LruCache
 from splitcore.errors import InputError
+from splitplan.runtime.video_halves import PIXELS
 from splitplan.server.engine import Engine, TailKey
 from splitplan.server.log import Log
 from splitplan.server.tails import ServedTail
@@ -37,10 +39,11 @@ class TailCache:
 
     def prepared(self, key: TailKey) -> ServedTail:
         """Before the first request. Not while serving."""
+        key = _decoded(key)
         return self._kept(key, self._served.get(key) or self._beside(partial(self._made, key)).result())
 
     async def get(self, key: TailKey) -> ServedTail:
-        if key in self._served:
+        if (key := _decoded(key)) in self._served:
             return self._kept(key, self._served[key])
         return await self._single_flight(key, partial(self._make, key))
 
@@ -117,3 +120,8 @@ class TailCache:
             self._under_way[name] = asyncio.create_task(work())
             self._under_way[name].add_done_callback(forget)
         return await asyncio.shield(self._under_way[name])
+
+
+def _decoded(key: TailKey) -> TailKey:
+    """A video's frames reach their tail as pixels."""
+    return (key[0], PIXELS) if rate_factor_of(key[1]) else key

@@ -8,7 +8,8 @@ import torch
 
 from profiler.calls.example import Example
 from profiler.inputs.images import Images
-from splitplan.reports.run_text import answers_grid, run_record
+from splitplan.client.fallback import Answer
+from splitplan.reports.run_text import RunLog, answers_grid
 from tests.profiler.nets import Net
 
 PETS = Images("pets", np.zeros((1, 3, 2, 2), np.uint8), [0], ["cat", "dog"])
@@ -49,7 +50,6 @@ def test_labels_and_values_are_all_shown(problem, printed):
 def printed_for(model, classes, scores):
     example = Example.of(torch.ones(1, 3, 2, 2))
     subject = SimpleNamespace(name="m", model=model, example=example, classes=classes, scores=scores)
-    times = dict.fromkeys(("device_ms", "transfer_ms", "server_ms", "latency_ms", "queue_ms", "waited_ms"), 1.0)
-    facts = {"sent_bytes": 0, "fallback": None, "cut": "all", "encoding": None, "started_s": 0, "dropped": False}
-    record = run_record(subject, PETS, None, [SimpleNamespace(output=example.run(model), **times, **facts)])
+    (log := RunLog(subject, PETS)).add(Answer(example.run(model), device_ms=1))
+    record = log.record()
     return answers_grid(record).rows[0][2], record["results"][0]["argmax"]
