@@ -16,12 +16,12 @@ FOLDERS = {
         "refereed_streams",
         "streams",
     ),
-    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "balancer", "device"),
+    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "balancer", "device", "cameras", "video_memory"),
     "codes": ("compression", "pretrained", "sequences", "leakage"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
 # These take ten minutes or more each, download packages or models, or need nginx.
-ON_REQUEST = ("overload", "fleets", "balancer", "device", *FOLDERS["codes"])
+ON_REQUEST = ("overload", "fleets", "balancer", "device", "cameras", "video_memory", *FOLDERS["codes"])
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [name for name in MODULES if name not in ON_REQUEST]

@@ -17,7 +17,7 @@ from torch import fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from profiler.calls.example import tensors_in
-from profiler.graph.capture import Capture
+from profiler.graph.capture import Capture, is_static
 from profiler.graph.op_costs import FREE, MACS, OTHER_FLOPS, POOLING, RANDOM, STANDALONE, op_name
 from splitcore.errors import InputError
 
@@ -200,7 +200,7 @@ class Layering:
             self.groups += run
 
     def _place(self, node: fx.Node) -> None:
-        size = self._counts.size_bytes
+        size = self._size_bytes
         sources = [source for source in node.all_input_nodes if source not in self._constant and size(source)]
         cost = self._counts.cost[node]
         passive = getattr(node.target, "is_view", False) or op_name(node.target) in FREE
@@ -234,8 +234,17 @@ class Layering:
                 payer.cost += self._counts.cost[node]
         return found
 
+    def _varies(self, node: fx.Node) -> bool:
+        """Such a tensor counts as empty here. Otherwise a photo and noise would give one model different layers."""
+        return not is_static(node) and node not in self._captured.past_branch
+
+    def _size_bytes(self, node: fx.Node) -> int:
+        return 0 if self._varies(node) else self._counts.size_bytes(node)
+
     def _is_main(self, node: fx.Node) -> bool:
         cost, name = self._counts.cost[node], op_name(node.target)
+        if name in MACS and self._varies(node):
+            return True
         return bool(cost.macs or cost.uncounted or cost.standalone or name in POOLING or "embedding" in name)
 
     def _readers(self, node: fx.Node) -> list[fx.Node]:
@@ -268,7 +277,7 @@ class Layering:
                 for member in members
                 if member in self._returned or any(reader not in members for reader in self._readers(member))
             )
-            if (live_bytes := sum(map(self._counts.size_bytes, live))) <= best_bytes:
+            if (live_bytes := sum(map(self._size_bytes, live))) <= best_bytes:
                 best_bytes, best_count = live_bytes, len(members)
         return list(members)[:best_count]
 

@@ -246,12 +246,13 @@ def _record(
 
 
 def _as_encoding(measured: _Measurement, evaluator: Evaluator) -> Encoding:
+    p95: dict[str, Any] = {"upload_bytes_p95": round(float(np.percentile(measured.sent_bytes, 95)), 2)}
     return Encoding(
         name=measured.codec.name,
         upload_bytes=float(np.mean(measured.sent_bytes)),
         accuracy=evaluator.accuracy if measured.codec.lossless else evaluator.score(measured.tallies),
         lossless=measured.codec.lossless,
-        **{"upload_bytes_p95": round(float(np.percentile(measured.sent_bytes, 95)), 2)} | measured.costs,
+        **p95 | measured.costs,
     )
 
 
