@@ -16,7 +16,18 @@ FOLDERS = {
         "refereed_streams",
         "streams",
     ),
-    "running": ("profiling", "runtime", "following", "serving", "overload", "fleets", "balancer", "device", "cameras", "video_memory"),
+    "running": (
+        "profiling",
+        "runtime",
+        "following",
+        "serving",
+        "overload",
+        "fleets",
+        "balancer",
+        "device",
+        "cameras",
+        "video_memory",
+    ),
     "codes": ("compression", "pretrained", "sequences", "leakage"),
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}

@@ -34,7 +34,13 @@ def _advised(folder: Path, encoding: str, *flags: str) -> Fleet:
 
 def _on_time(folder: Path, address: str, cameras: int) -> tuple[float, float]:
     """Predicted and measured."""
-    flags = f"--server={address}", "--plan=fleet.json", f"--devices={cameras}", f"--data={CLIP}", f"--seconds={_SECONDS}"
+    flags = (
+        f"--server={address}",
+        "--plan=fleet.json",
+        f"--devices={cameras}",
+        f"--data={CLIP}",
+        f"--seconds={_SECONDS}",
+    )
     command = [*SPLITPLAN, "loadtest", "bundle", *flags, "--threads=1", "--json"]
     found = json.loads(subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout)
     return found["predicted"]["on_time_share"], found["measured"]["on_time_share"]

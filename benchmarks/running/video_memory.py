@@ -41,9 +41,16 @@ def measure(bundle: Path, folder: Path) -> None:
                 found.append((_resident_mb(camera.pid), _resident_mb(pid)))
             camera.terminate()
     print(f"{len((folder / 'lines').read_text().splitlines()):,} frames were answered.\n")
-    print_table(["Minute", "Camera MB", "Server MB"], [[str(n), f"{x:.1f}", f"{y:.1f}"] for n, (x, y) in enumerate(found, 1)])
+    print_table(
+        ["Minute", "Camera MB", "Server MB"], [[str(n), f"{x:.1f}", f"{y:.1f}"] for n, (x, y) in enumerate(found, 1)]
+    )
     ends = zip(("camera", "server"), found[1], found[-1], strict=True)
-    conclude({f"the {end}'s memory is flat from the second minute": last <= _MOST_GROWTH * early for end, early, last in ends})
+    conclude(
+        {
+            f"the {end}'s memory is flat from the second minute": last <= _MOST_GROWTH * early
+            for end, early, last in ends
+        }
+    )
 
 
 def main() -> None:

@@ -115,7 +115,10 @@ class RunLog:
     def line(self, frame: VideoFrame | None, detections: Detections | None) -> dict[str, Any]:
         """The last answer, for --jsonl."""
         result, index = self._results[-1], self.count - 1
-        line: dict[str, Any] = {"frame": frame.number if frame else index, "time_s": round(frame.time_s, 6) if frame else None}
+        line: dict[str, Any] = {
+            "frame": frame.number if frame else index,
+            "time_s": round(frame.time_s, 6) if frame else None,
+        }
         file = self._images.items[index] if self._images else None
         line |= {"file": str(file)} if isinstance(file, Path) else {}
         line |= {"sent_bytes": result["sent_bytes"], "latency_ms": round(result["latency_ms"], 3)}

@@ -15,7 +15,9 @@ CAMERA = chain(
     (500, 0, {"device_time_ms": 20, "accuracy": 1}),
     accuracy=1,
     accuracy_metric="box F1",
-    skipping=[{"threshold": 0.01, "skipped_share": 0.6, "accuracy": 0.97, "encodings": {"c0": [H264 | {"accuracy": 0.93}]}}],
+    skipping=[
+        {"threshold": 0.01, "skipped_share": 0.6, "accuracy": 0.97, "encodings": {"c0": [H264 | {"accuracy": 0.93}]}}
+    ],
 )
 
 
@@ -51,7 +53,9 @@ def test_skipping_counts_against_the_accuracy(keys, cause):
         replayed(**keys)
 
 
-@pytest.mark.parametrize(("drop", "by"), [(None, "the lack of a max_accuracy_drop"), (0.01, "max_accuracy_drop = 0.01")])
+@pytest.mark.parametrize(
+    ("drop", "by"), [(None, "the lack of a max_accuracy_drop"), (0.01, "max_accuracy_drop = 0.01")]
+)
 def test_advice_names_the_best_that_is_barred(drop, by):
     link = optimizer.Conditions(uplink_mbps=1, device_slowdown=5, max_accuracy_drop=drop)
     assert advice_remarks(CAMERA, advice := optimizer.advise(CAMERA, None, link)) == [

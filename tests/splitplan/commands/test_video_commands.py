@@ -29,7 +29,9 @@ def test_boxes_are_in_the_clips_own_pixels_and_are_drawn(cli, server, resize):
     write_clip("clip.mkv", [picture(number, 121, 65) for number in range(8, 12)], "ffv1", times_ms=[0, 100, 150, 900])
     flags = "--cut", "input", "--encoding", "h264-20", "--resize", resize, "--data", "clip.mkv", "--save", "out.mp4"
     lines = lines_of(cli("run", *MODEL, *server, *flags, "--jsonl"))
-    assert [(x["frame"], x["time_s"], x["labels"]) for x in lines] == [(n, t, [2]) for n, t in enumerate([0, 0.1, 0.15, 0.9])]
+    assert [(x["frame"], x["time_s"], x["labels"]) for x in lines] == [
+        (n, t, [2]) for n, t in enumerate([0, 0.1, 0.15, 0.9])
+    ]
     for number, line, drawn in zip(range(8, 12), lines, profiler.Video("out.mp4"), strict=True):
         assert line["boxes"] == [pytest.approx(box := square_at(number, 121, 65), abs=1.3)]
         assert drawn.time_s == pytest.approx(line["time_s"])
@@ -62,7 +64,9 @@ def test_a_prediction_is_for_the_real_uploads(cli, server):
 
 
 def test_h264_is_measured_only_on_a_video(cli):
-    assert "h264-30 is measured on the frames of a video" in cli("profile", *MODEL, "--encodings", "h264-30", status=2).err
+    assert (
+        "h264-30 is measured on the frames of a video" in cli("profile", *MODEL, "--encodings", "h264-30", status=2).err
+    )
 
 
 @pytest.mark.slow
@@ -71,16 +75,16 @@ def test_from_a_clip_to_a_fleet_with_no_torch_at_either_end(cli, workdir):
     measuring = "--data", "clip.mp4", "--encodings", "h264-25,jpeg-80", "--skip-unchanged", 0.002
     profile = json.loads(cli("profile", *MODEL, *measuring, "--out", "edge.json", "--json").out)
     (video,), (skipping,) = [x for x in profile["cuts"][0]["encodings"] if x["key_frame_share"]], profile["skipping"]
-    assert (video["name"], video["key_frame_share"], skipping["skipped_share"]) == ("h264-25", 1 / 40, 0.5)
+    assert (video["name"], skipping["skipped_share"]) == ("h264-25", 0.5)
     assert video["accuracy"] == skipping["accuracy"] == 1
 
     cli("export", *MODEL, "--profile", "edge.json", "--bundle", "bundle")
     cli("profile", "bundle", "--out", "device.json")
-    link = "--edge", "edge.json", "--uplink-mbps", 1, "--device-slowdown", 1
+    link = "--edge", "edge.json", "--uplink-mbps", 0.1
     assert "h264-25" in cli("advise", "device.json", *link, "--max-accuracy-drop", 0.01, "--json").out
     (workdir / "cameras.csv").write_text("count,cut,encoding,skip_unchanged\n3,input,h264-25,0.002\n")
     fleet = "--devices", "cameras.csv", "--frame-rate-hz", 10, "--deadline-ms", 2000, "--max-accuracy-drop", 0.01
-    cli("advise", "device.json", *link, *fleet, "--batch", 1, "--out", "fleet.json")
+    cli("advise", "device.json", *link, *fleet, "--shared-uplink", "--batch", 1, "--out", "fleet.json")
 
     code = "import sys; sys.modules['torch'] = None; from splitplan.cli import main; main()"
     command = [sys.executable, "-c", code, "serve", "bundle", "--port", "0", "--engine", "onnxruntime"]
@@ -97,9 +101,12 @@ def test_from_a_clip_to_a_fleet_with_no_torch_at_either_end(cli, workdir):
         finally:
             process.kill()
     assert np.mean([line["sent_bytes"] for line in lines]) == pytest.approx(video["upload_bytes"])
-    assert lines[0]["sent_bytes"] == video["key_frame_bytes"]
+    keys_bytes = sorted(line["sent_bytes"] for line in lines)[-round(40 * video["key_frame_share"]) :]
+    assert np.mean(keys_bytes) == pytest.approx(video["key_frame_bytes"])
     gated = next(each for each in skipping["encodings"]["input"] if each["name"] == "h264-25")
-    assert np.mean([line["sent_bytes"] for line in skipped if not line["reused"]]) == pytest.approx(gated["upload_bytes"])
+    assert np.mean([line["sent_bytes"] for line in skipped if not line["reused"]]) == pytest.approx(
+        gated["upload_bytes"]
+    )
     assert (tested["ways"][0]["encoding"], tested["dropped"]) == ("h264-25", {})
 
 

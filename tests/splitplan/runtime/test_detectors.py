@@ -45,7 +45,9 @@ def test_the_best_of_tiny_scores_can_be_exported(tmp_path):
 
 def test_boxes_may_be_shares_of_the_input_and_must_be_corners():
     def placed(box):
-        found = detections_in([{"boxes": np.array([box, box]), "scores": np.array([0.9, 0]), "labels": np.array([1, 1])}])
+        found = detections_in(
+            [{"boxes": np.array([box, box]), "scores": np.array([0.9, 0]), "labels": np.array([1, 1])}]
+        )
         return in_own_pixels(found, (100, 100), Placement(0, 25, 100, 50), (400, 200)).boxes.tolist()
 
     assert placed([10, 25, 50, 75]) == placed([0.1, 0.25, 0.5, 0.75]) == [[40, 0, 200, 200]]
