@@ -16,7 +16,7 @@ _MODEL = f"{_NET}:raw", "--input-shape=3,384,512", "--normalization=unit", f"--r
 _JPEG, _H264, _SKIPPING = "jpeg-50", "h264-35", "--skip-unchanged=0.02"
 _CASES = {"JPEG": [_JPEG], "H.264": [_H264], "H.264 and skipping": [_H264, _SKIPPING]}
 _FLEET = FRAME_RATE, "--deadline-ms=500", "--uplink-mbps=2", "--shared-uplink", "--max-accuracy-drop=0.2", "--batch=4"
-_SECONDS, _STEP = 10, 0.12  # of a load test; and by which its cameras grow, as a share of those advised
+_SECONDS, _STEP = 8, 0.12  # of a load test; and by which its cameras grow, as a share of those advised
 
 
 def export(folder: Path) -> None:

@@ -24,8 +24,9 @@ def is_camera(source: str | Path) -> bool:
 def is_video(source: str | Path | None) -> bool:
     if source is None:
         return False
-    is_clip = re.search(_CLIPS, str(source), re.I) and not Path(source).is_dir()
-    return bool(scheme_of(source) or is_camera(source) or is_clip)
+    if scheme_of(source) or is_camera(source):
+        return True
+    return bool(re.search(_CLIPS, str(source), re.I)) and not Path(source).is_dir()
 
 
 def public_name(source: str | Path) -> str:

@@ -354,11 +354,12 @@ class Client:
         halves, called_s = self._halves[option], time.perf_counter()
         with self._fallback.computing:
             waited_s = time.perf_counter() - (frame.taken_s or called_s)
-            head, is_behind = halves.head, isinstance(halves, VideoHalves) and bool(halves.overdue)
+            head, is_behind = halves.head, self._is_behind(halves)
             if isinstance(halves, VideoHalves) and (is_behind or self._fallback.in_outage) and halves.can_finish:
                 head = halves.staying
-            is_behind &= not self._fallback.in_outage
             if (is_behind and self._settings.drops) or self._is_hopeless(option, waited_s):
+                if not self._prober:  # or after one large upload, none might ever be tried again
+                    smooth(option, upload_bytes=0)
                 stale = Answer(None, fallback=BEHIND if is_behind else STALE, dropped=True)
                 return lambda _: self._stamped(stale, option, frame.taken_s or called_s, waited_s)
             halves.prepare(args, kwargs)
@@ -382,6 +383,10 @@ class Client:
     def _stamped(self, answer: Answer, option: SplitOption, began_s: float, waited_s: float) -> Answer:
         started_s = began_s - self._session.began_s
         return replace(answer, cut=option.cut, encoding=option.encoding, started_s=started_s, waited_ms=1e3 * waited_s)
+
+    def _is_behind(self, halves: Halves) -> bool:
+        """Whether a video's overdue frame is still being sent."""
+        return isinstance(halves, VideoHalves) and bool(halves.overdue) and not self._fallback.in_outage
 
     def _is_hopeless(self, option: SplitOption, waited_s: float) -> bool:
         """Whether to drop a frame before its head, so that the next one need not be late too."""
@@ -442,9 +447,8 @@ class Client:
         if upload.stays or (self._fallback.in_outage and halves.can_finish):
             if isinstance(halves, VideoHalves):
                 halves.settle(upload, was_decoded=False)
-            is_behind = isinstance(halves, VideoHalves) and halves.overdue and not self._fallback.in_outage
-            answer = self._fallback.finish(halves, upload, headed_s)
-            return replace(answer, fallback=BEHIND) if is_behind else answer
+            in_outage, answer = self._fallback.in_outage, self._fallback.finish(halves, upload, headed_s)
+            return replace(answer, fallback=BEHIND) if isinstance(halves, VideoHalves) and not in_outage else answer
         selector = self._prober.selector if self._prober else None
         due_s = began_s + (settings.deadline_ms or math.inf) / 1e3
         times_s = settings.timeout_s, began_s + settings.timeout_s, headed_s, due_s
