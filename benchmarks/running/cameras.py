@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -47,13 +48,14 @@ def _on_time(folder: Path, address: str, cameras: int) -> tuple[float, float]:
 
 
 def _tested(folder: Path, address: str, advised: int) -> dict[int, tuple[float, float]]:
-    """From the advised number up, until too few are on time."""
-    shares, cameras = {}, advised
-    while True:
+    """From the advised number: up until too few are on time, or else down until enough are."""
+    shares, step = {advised: _on_time(folder, address, advised)}, max(round(_STEP * advised), 1)
+    holds = shares[advised][1] >= ON_TIME
+    for cameras in count(advised + step, step) if holds else range(advised - step, 0, -step):
         shares[cameras] = _on_time(folder, address, cameras)
-        if shares[cameras][1] < ON_TIME:
-            return shares
-        cameras += max(round(_STEP * cameras), 1)
+        if (shares[cameras][1] >= ON_TIME) != holds:
+            break
+    return shares
 
 
 def measure(folder: Path, cases: dict[str, list[str]]) -> None:

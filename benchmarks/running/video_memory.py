@@ -11,7 +11,7 @@ import av
 from benchmarks.common import SPLITPLAN, conclude, print_table, server_process
 from benchmarks.running.cameras import CLIP, export
 
-_MINUTES, _FRAME_RATE_HZ, _MOST_GROWTH = 10, 4, 1.05
+_MINUTES, _FRAME_RATE_HZ, _MOST_GROWTH = 10, 2, 1.05
 
 
 def _write_looped(path: Path) -> None:

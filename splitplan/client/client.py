@@ -272,7 +272,8 @@ class Client:
         image, rate_hz, taken = self._only_image("a video"), self._settings.frame_rate_hz, deque[VideoFrame]()
         speed = rate_hz / video.frame_rate_hz if rate_hz else 1 if self._settings.deadline_ms else None
         self._expect_frames_at(video.frame_rate_hz)
-        frames = as_inputs(video, count, self._backend, image, speed, taken.append)
+        deadline_s = (self._settings.deadline_ms or 0) / 1e3
+        frames = as_inputs(video, count, self._backend, image, speed, deadline_s, taken.append)
         usual = BACKLOG if speed or video.is_live else 1
         return ((taken.popleft(), answer) for answer in self.stream(frames, usual if backlog is None else backlog))
 

@@ -65,5 +65,5 @@ def _drawn(picture: Image.Image, line: Mapping[str, Any]) -> Image.Image:
         (left, right), (top, bottom) = sorted(box[::2]), sorted(box[1::2])
         colour = tuple(round(255 * part) for part in colorsys.hsv_to_rgb((label + 0.5) * _GOLDEN % 1, 0.8, 1))
         draw.rectangle((left, top, right, bottom), outline=colour, width=max(side_px // _LINES_A_SIDE, 2))
-        caption(f"{label if name is None else name} {score:.2f}", max(left, 0), max(top - size_px, 0), colour)
+        caption(f"{label if name is None else name}: {score:.0%}", max(left, 0), max(top - size_px, 0), colour)
     return picture

@@ -220,3 +220,14 @@ def test_video_is_refused_inside_the_model_and_under_a_privacy_limit(splitter):
     for limit in ({"keep_input_private": True}, {"max_leakage": 1}):
         with pytest.raises(profiler.InputError, match="bars the cut 'input' as h264-25"):
             Client(splitter, "input", "127.0.0.1:1", encoding="h264-25", **limit)
+
+
+def test_a_played_file_waits_for_answers_that_fall_behind(splitter, server, tmp_path, monkeypatch):
+    monkeypatch.setattr("splitplan.client.watching._MOST_LAG_S", 0)
+    video, waits_ms = profiler.Video(write_clip(tmp_path / "clip.mp4", [picture(number) for number in range(8)])), []
+    with Client(splitter, "input", server, encoding="h264-25", frame_rate_hz=1000) as client:
+        for _, answer in client.watch(video, backlog=1):
+            waits_ms.append(answer.waited_ms)
+            time.sleep(0.15)
+    assert len(waits_ms) == 8
+    assert waits_ms[-1] < 450  # or else it would have waited for all the others, 900 ms
