@@ -7,6 +7,7 @@ import numpy as np
 from optimizer.annealer.schedule import anneal_plan
 from optimizer.congestion.tuning import Tuning
 from optimizer.plans.schema import Predicted
+from optimizer.problems.key_frames import may_send_video
 from optimizer.problems.problem import Decision, Problem
 from optimizer.replay.dynamics import Dynamics
 from optimizer.replay.pilot import pilot
@@ -28,8 +29,8 @@ def li_gd_plus(problem: Problem, run: Run) -> Decision:
     if problem.shared:
         return Tuning(_with_shared_tails(problem), run, piloted).decide()
     decision = anneal_plan(_with_shared_tails(problem), run)
-    # The annealer's model has each gain's mean and deviation, and misses the rare deep shadows that make a mover late.
-    if mobility and run.status == "finished":
+    # The annealer's model misses what is rare and large: the deep shadows that make a mover late, and key frames.
+    if (mobility or (may_send_video(problem).any() and not run.time_s)) and run.status == "finished":
         run.predicted = piloted(decision)
     return decision
 

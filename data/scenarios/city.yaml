@@ -22,4 +22,4 @@ defaults: {model: ../trained/vgg16.json, max_accuracy_drop: 0.01}
 users:
   - {id: phone, count: 120, gflops: [1, 4]}
   - {id: camera, count: 50, model: ../trained/nin.json, gflops: [0.3, 1], deadline_ms: [80, 200]}
-  - {id: doorbell, count: 30, model: ../trained/nin.json, gflops: [1, 2], deadline_ms: 500, keep_input_private: true}
+  - {id: doorbell, count: 30, model: ../trained/nin.json, gflops: [1, 2], deadline_ms: 500}

@@ -197,7 +197,7 @@ def check_feasible(problem: Problem, decision: Decision) -> None:
     others = np.diff(problem.encodings.first)[problem.model, decision.cut] if problem.encodings else 0
     require((splits.encoding >= 0) & (splits.encoding <= others), "its cut has no such encoding")
     require(~splits.cloud | bool(problem.cloud), "it uses the cloud, but the scenario has none")
-    barred = "its cut is barred by keep_input_private, max_accuracy_drop or max_device_mb"
+    barred = "its cut is barred by max_leakage, keep_input_private, max_accuracy_drop or max_device_mb"
     allowed = work_of(problem, splits).allowed
     require(allowed | (splits.encoding > 0), barred)
     require(allowed, barred.replace("cut", "encoding"))

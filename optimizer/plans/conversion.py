@@ -68,6 +68,7 @@ def to_plan(problem: Problem, decision: Decision, **details: Any) -> Plan:
             "latency_ms": outcome.latency_s[user] * 1e3,
             "energy_j": outcome.energy_j[user],
             "device_energy_j": outcome.device_energy_j[user],
+            "max_leakage": None if problem.max_leakage is None else problem.max_leakage[user],
             "late": late[user],
         }
         for user, values in enumerate(resources)

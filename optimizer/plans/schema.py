@@ -61,6 +61,7 @@ class PlannedUser(OpenRecord):
     server: Literal["edge", "cloud"] | None = None
     site: Name | None = None  # the AP's name, if the sites have any
     device_energy_j: float | None = None  # the part of `energy_j` that is not the server's or the AP's
+    max_leakage: float | None = None  # its limit, to which `run` keeps
 
 
 class Summary(OpenRecord):

@@ -85,6 +85,7 @@ def copies(problem: Problem, user: np.ndarray) -> Problem:
         cloud=cloud and cloud._replace(unit_s=cloud.unit_s[user], decode_s=cloud.decode_s[user]),
         roaming=None,
         traffic=problem.traffic and problem.traffic.of(user),
+        max_leakage=None if problem.max_leakage is None else problem.max_leakage[user],
         group=None if problem.group is None else problem.group[user],
         round_trips=None if problem.round_trips is None else problem.round_trips[user],
         modems=problem.modems and Modems._make(column[user] for column in problem.modems),

@@ -6,6 +6,7 @@ import numpy as np
 
 from optimizer.compiled.threads import using_threads
 from optimizer.problems.association import subset
+from optimizer.problems.key_frames import may_send_video
 from optimizer.problems.placement import first_speeds_mps, place_network
 from optimizer.problems.problem import Modems, Problem, watts
 from optimizer.problems.traffic import Mobility, Streams
@@ -17,6 +18,7 @@ from optimizer.scenarios.schema import Scenario
 from splitcore.errors import InputError
 from splitcore.modems import MODEMS, W_PER_MBPS, Modem
 from splitcore.progress import Progress, silent
+from splitcore.split_option import OptionLimits
 
 _CELLS_A_SECOND = 10  # a replay sets the places no more often
 
@@ -80,6 +82,7 @@ def build_problem(scenario: Scenario, progress: Progress = silent) -> Problem:
         edge_rtt_s=edge.rtt_ms / 1e3,
         modems=_modems(users),
         round_trips=_round_trips(users),
+        max_leakage=np.array([OptionLimits.of(group).most_leakage for group in users.groups], object)[users.group],
         group=_named_groups(users),
         scheduled=radio.access == "scheduled",
         pooled=edge.sharing == "pooled",
@@ -119,6 +122,8 @@ def _why_traffic_is_needed(problem: Problem, users: Users) -> str | None:
         return f"at {rate}, the requests of {users.named(user)} can wait behind each other"
     if (moves := users.drawn("speed_mps") > 0).any():
         return f"{users.named(int(moves.argmax()))} has a speed_mps, so its channel keeps changing"
+    if (video := may_send_video(problem)).any():
+        return f"{users.named(int(video.argmax()))} may send video, whose key frames are far larger than the rest"
     return None
 
 

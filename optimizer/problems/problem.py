@@ -145,6 +145,7 @@ class Problem:
     modems: Modems | None = None  # None if they draw nothing
     round_trips: np.ndarray | None = None  # [users], to the server, for one request; None if one each
     needs_traffic: str | None = None  # why a snapshot's figures would be wrong for these users, if they would
+    max_leakage: np.ndarray | None = None  # [users], None for one with no limit; `allowed` already keeps to it
     group: np.ndarray | None = None  # [users]: the id of each one's group, or None; None if no group is named
     scheduled: bool = False  # the radio; a decision's subchannels then mean nothing
     pooled: bool = False  # the edge; a user's units are then held only while a request runs

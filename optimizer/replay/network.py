@@ -10,7 +10,9 @@ from optimizer.compiled import kernel
 from optimizer.compiled.threads import using_threads
 from optimizer.costs.evaluator import decided_splits, work_of
 from optimizer.problems.association import copies
+from optimizer.problems.key_frames import key_frame_table
 from optimizer.problems.problem import Decision, Modems, Problem
+from optimizer.random_streams import uniforms, user_keys
 from optimizer.replay.arrivals import Arrivals, Arrived
 from optimizer.replay.dynamics import Dynamics
 from optimizer.replay.engine import DEVICE, DOWNLINK_STAGE, EDGE, REQUEST, UPLINK_STAGE, Engine, Processors, Stage
@@ -22,6 +24,7 @@ from optimizer.scenarios.traffic import check_run, expected_requests, length_s, 
 from splitcore import limits
 from splitcore.errors import InputError
 from splitcore.progress import Progress, silent
+from splitcore.split_option import is_key_frame
 
 _STRETCH_S, _STRETCH_REQUESTS = 1, 20_000  # the most that the engine takes at once; no result depends on them
 _LAST_STRETCH_S = 60
@@ -64,6 +67,8 @@ class Network:
         expected = np.bincount(stays.user, expected_requests(*streams, self.seconds))
         self.tally = Tally(everyone, self.settings.warm_up_s, self.seconds, expected, keep_requests)
         self.plans = self.handovers = 0
+        self._key_frames = key_frame_table(everyone)
+        self._key_frame_phase = uniforms(user_keys(f"{seed} key frames", everyone.ids), 0)
         self._has_server = everyone.places(everyone.min_units) > 0
         self.asked_again = False  # whether anyone has taken a snapshot to plan for
         self._index = {name: user for user, name in enumerate(everyone.ids)}
@@ -186,6 +191,13 @@ class Network:
         requests["user"], requests["number"] = arrived.user, arrived.number
         requests["times_s"][:, 0], requests["due_s"] = arrived.time_s, arrived.time_s + deadline_s
         requests["work"][:, [DEVICE, EDGE]] *= arrived.stretch.T
+        if self._key_frames.any() and (others := self.everyone.encodings):
+            coded = np.flatnonzero(requests["encoding"])
+            user, model = arrived.user[coded], self.everyone.model[arrived.user[coded]]
+            column = others.first[model, requests["cut"][coded]] + requests["encoding"][coded] - 1
+            share, key, other = self._key_frames[model, column].T
+            is_key = is_key_frame(arrived.number[coded], share, self._key_frame_phase[user])
+            requests["work"][coded, UPLINK_STAGE] *= np.where(is_key, key, np.where(share, other, 1))
         if (stranded := (self._on_its_own & self.everyone.must_offload)[arrived.user]).any():
             requests["times_s"][stranded, UPLINK_STAGE] = arrived.time_s[stranded]
             requests["times_s"][stranded, UPLINK_STAGE + 1 :] = requests["due_s"][stranded, None]

@@ -8,7 +8,7 @@ import optimizer
 from optimizer.compiled.threads import using_threads
 from optimizer.costs.evaluator import STAGES
 from splitplan.reports.plan_text import overload_text
-from tests.helpers import CODED, chain, small_scenario
+from tests.helpers import CODED, chain, encoding_entry, small_scenario
 from tests.optimizer.replay.streams import at_cut, rows, scenario, with_snr
 
 TIMED = optimizer.Profile.parse(
@@ -185,3 +185,15 @@ def test_a_stream_that_falls_behind_is_named_with_its_stage_and_whether_any_plan
         "no plan can keep up with 1 of the streams: hopeless sends 70 a second, and even alone its uplink manages 50; "
         "1 more fall behind as planned: 1 at the uplink"
     )
+
+
+def test_a_video_has_its_key_frames_and_needs_traffic():
+    """At 2 bit/s/Hz, a key frame of 10,000 bytes takes 400 ms, and the others 40."""
+    video = encoding_entry("h264-30", 1900, 0.9, key_frame_bytes=10_000, key_frame_share=0.1)
+    model = chain((0, 9e4, {"accuracy": 0.9, "encodings": [video]}), (900, 0), result_bytes=0, accuracy=0.9)
+    network = scenario({"model": model, "max_accuracy_drop": 0, "deadline_ms": 300}, with_snr(3))
+    table = rows(network, lambda problem: optimizer.complete(problem, 0, 1), 100)
+    assert sorted(table["uplink_ms"]) == approx([40] * 90 + [400] * 10)
+    assert table["late"].mean() == 0.1
+    with pytest.raises(optimizer.InputError, match="key frames"):
+        optimizer.solve(network.model_copy(update={"traffic": None}), "edge-only")
