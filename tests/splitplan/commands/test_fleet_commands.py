@@ -85,7 +85,8 @@ def test_from_a_profile_to_a_fleet_on_a_real_server(cli, workdir):
     timed = {cut["name"]: cut["batches"] for cut in made["cuts"] if cut["batches"]}
     assert {"input", "1"} <= timed.keys()
     assert all(batches["sizes"] == [1, 2, 3] and batches["handling_ms"] > 0 for batches in timed.values())
-    cli("advise", "p.json", *CAMERAS, "--devices", 3, "--batch", 3, "--device-slowdown", 500, "--rtt-ms", 50)
+    (workdir / "three.csv").write_text("count,cut\n3,input\n")  # or so small a model would stay on the devices
+    cli("advise", "p.json", *CAMERAS, "--devices", "three.csv", "--batch", 3, "--device-slowdown", 500, "--rtt-ms", 50)
     planned = json.loads((workdir / "results" / "fleet.json").read_text())["fleet"]["devices"][1]
     with serving(MODEL) as server:
         words = MODEL, "--server", server.address, "--json", "--plan", "results/fleet.json"
