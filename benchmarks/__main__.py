@@ -15,6 +15,7 @@ FOLDERS = {
         "refereed_field",
         "refereed_streams",
         "streams",
+        "questions",
     ),
     "running": (
         "profiling",
@@ -32,7 +33,7 @@ FOLDERS = {
 }
 MODULES = {name: f"benchmarks.{folder}.{name}" for folder, names in FOLDERS.items() for name in names}
 # These take ten minutes or more each, download packages or models, or need nginx.
-ON_REQUEST = ("overload", "fleets", "balancer", "device", "cameras", "video_memory", *FOLDERS["codes"])
+ON_REQUEST = ("questions", "overload", "fleets", "balancer", "device", "cameras", "video_memory", *FOLDERS["codes"])
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [name for name in MODULES if name not in ON_REQUEST]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from profiler.bottlenecks.bottleneck import fingerprint
-from profiler.codec_registry import LEARNED
+from profiler.codec_registry import LEARNED, rate_factor_of
 from profiler.graph.network import TracedNetwork, check_profile_fits, crossing_nodes, find_head, offered_heads
 from profiler.halves.splitter import Splitter
 from profiler.measurement.batching import Batcher, Samples
@@ -152,7 +152,8 @@ class LeakageMeter:
             if is_asked := find_head(self._network, cut.name) in self._heads:
                 yield cut, profile.encoding, (cut.name, profile.encoding)
             for codec in cut.encodings:
-                if is_asked or codec.name.startswith(LEARNED):
+                is_video = rate_factor_of(codec.name) is not None  # unrelated pictures make no stream
+                if (is_asked and not is_video) or codec.name.startswith(LEARNED):
                     yield codec, codec.name, (cut.name, _EXACT if codec.lossless else codec.name)
 
     def _attack(self, target: _Target, stage: str, progress: Progress) -> None:

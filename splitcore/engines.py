@@ -43,9 +43,14 @@ def on_a_device(profile: Profile) -> Profile:
     return _scaled(profile, timing.model_ms / timing.layer_sum_ms) if timing and timing.layer_sum_ms else profile
 
 
+def has_engine_times(profile: Profile) -> bool:
+    """Whether its layers were also timed on another engine than torch."""
+    return bool(profile.layers) and all(layer.server_ms is not None for layer in profile.layers)
+
+
 def on_a_server(profile: Profile) -> Profile:
     """With the times of its host's engine, for a lone request, in place of those of its heads and layers."""
-    if not (profile.layers and all(layer.server_ms is not None for layer in profile.layers)):
+    if not has_engine_times(profile):
         timing = profile.timing
         rested = timing.rested_ms / timing.layer_sum_ms if timing and timing.rested_ms and timing.layer_sum_ms else 1
         return _scaled(on_a_device(profile), rested)

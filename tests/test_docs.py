@@ -146,8 +146,9 @@ def test_the_headline_figures_of_one_instant_are_current():
 def test_the_headline_figures_over_time_are_current():
     walking = {"users.frame_rate_hz": 1, "users.arrivals": "poisson", "users.speed_mps": 1.4}
     problem = optimizer.build_problem(paper_scenario(walking | {"traffic.seconds": 30}))
+    scheduled = optimizer.build_problem(paper_scenario(walking | {"traffic.seconds": 30, "radio.access": "scheduled"}))
 
-    def replayed(solver):
+    def replayed(solver, problem=problem):
         return optimizer.solve(problem, solver, certify=False).expected
 
     found = {
@@ -155,6 +156,8 @@ def test_the_headline_figures_over_time_are_current():
         "`neurosurgeon`, tied for the best baseline": replayed("neurosurgeon"),
         "`li-gd`": replayed("li-gd"),
         "`li-gd-plus`, planning for one instant": optimizer.simulate(problem, optimizer.solve(paper_scenario())),
+        "A scheduler, with everyone sending the input": replayed("edge-only", scheduled),
+        "A scheduler, with `li-gd-plus`": replayed("li-gd-plus", scheduled),
     }
     assert_table_shows("Late", {name: f"{each.cost:.3f} {each.late_share:.1%}" for name, each in found.items()})
 

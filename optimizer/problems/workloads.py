@@ -10,6 +10,7 @@ from optimizer.problems.problem import CloudServer, Encodings
 from optimizer.problems.users import Users
 from optimizer.scenarios.schema import Cloud, Edge, Scenario
 from splitcore import limits, split_option
+from splitcore.engines import has_engine_times, on_a_server
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile, check_same_model, with_same_cuts
 from splitcore.split_option import OptionLimits, SplitOption, split_options
@@ -137,7 +138,7 @@ def _tail_times_s(columns: _Columns, server: Edge | Cloud, profile: Profile) -> 
         if isinstance(server, Cloud) and not server.measured:
             raise InputError(f"the profile of {profile.model} has no FLOPs, so the cloud needs measured times too")
         own = _servers_profile(server, profile)
-        head_s = np.array(own.head_times_s())
+        head_s = np.array((on_a_server(own) if has_engine_times(own) else own).head_times_s())
     return (
         columns.row(profile, lambda option: split_option.decode_s(own, option), head_s[-1] - head_s) * server.slowdown
     )

@@ -192,7 +192,8 @@ def _planned_split(path: Path, user: str | None, cut: str | None) -> _PlannedSpl
                 device.skip_unchanged,
             )
         found = plan.user(user)
-        return _PlannedSplit(found.model, found.cut, found.encoding or plan.encodings.get(found.model or ""))
+        encoding = found.encoding or plan.encodings.get(found.model or "")
+        return _PlannedSplit(found.model, found.cut, encoding, found.max_leakage)
 
 
 def load_plan(path: Path) -> "Plan | FleetPlan":

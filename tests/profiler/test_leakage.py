@@ -104,6 +104,13 @@ def test_a_budget_that_is_too_small_gives_no_figure(traced):
         assert measured((traced[0], listed), "0", minutes=0.3)[0] == {}
 
 
+def test_a_video_encoding_gets_no_figure(traced):
+    listed = traced[1].model_copy(deep=True)
+    listed.cuts[0].encodings = [{"name": "h264-30", "upload_bytes": 90, "leakage": {"ssim": 0}}]
+    ssim, profile, _ = measured((traced[0], listed), "input")
+    assert (ssim["input"], profile.cuts[0].encodings[0].leakage) == (1, None)
+
+
 def test_a_decoder_that_is_still_learning_gives_no_figure(traced, monkeypatch):
     monkeypatch.setattr("profiler.leakage._SETTLED_SHARE", 0.05)
     with pytest.warns(InputWarning, match="still learning"):

@@ -202,19 +202,23 @@ def test_the_cache_of_tails_is_bounded():
 
 
 def test_run_follows_a_plan(cli, workdir, nin_server):
-    def sent(**changes):
+    def run(status=0, **changes):
         plan = json.loads((FIXTURES / "plan.json").read_text())
         plan["encodings"] = changes.pop("encodings", plan["encodings"])
         next(user for user in plan["users"] if user["id"] == "Zoë").update(changes)
         (workdir / "plan.json").write_text(json.dumps(plan))
         flags = "--server", nin_server, "--plan", "plan.json", "--user", "Zoë", "--json"
-        record = json.loads(cli("run", "nin", *flags).out)
+        return cli("run", "nin", *flags, status=status)
+
+    def sent(**changes):
+        record = json.loads(run(**changes).out)
         assert record["predicted"].keys() == record["measured"].keys()
         return record["cut"], [result["sent_bytes"] for result in record["results"]]
 
     assert sent() == ("input", [3072] * 10)
     assert sent(cut="pool2", encodings={"nin": "int8"}) == ("pool2", [192 * 8 * 8 + 8] * 10)
     assert sent(cut="pool2", encodings={"nin": "int8"}, encoding="float16") == ("pool2", [192 * 8 * 8 * 2] * 10)
+    assert "--leakage --encoded-cut pool2" in run(2, cut="pool2", max_leakage=0.5).err
 
 
 @pytest.mark.parametrize("timeout_s", [0.05, 0.3])

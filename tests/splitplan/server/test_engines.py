@@ -129,6 +129,8 @@ def test_a_profile_has_the_times_of_the_engine_that_the_server_takes(cli):
     ranking = {each.cut: each for each in optimizer.advise(made, None, link).ranking}
     assert ranking["input"].edge_ms == pytest.approx(1000 * len(made.layers), abs=5)
     assert ranking[made.cuts[-1].name].device_ms == pytest.approx(made.timing.model_ms)
+    scenario = optimizer.Scenario(users={"count": 1, "model": made}, edge={"measured": True})
+    assert optimizer.build_problem(scenario).unit_s[0, 0] == pytest.approx(len(made.layers))
     splitter = profiler.Splitter(*residual())
     with serving(MODEL) as server, Client(splitter, "b", server.address, timeout_s=60) as client:
         assert made.host.engine == client.server_engine == "onnxruntime"
