@@ -4,7 +4,6 @@ The prices of latency and of lateness, over that of energy, span a plane on log 
 point lies halfway between the two neighbours whose plans differ most, and starts from one of those plans.
 """
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -123,7 +122,7 @@ def undominated(plans: list[Plan]) -> list[Plan]:
     covers = (figures[:, None] <= figures).all(axis=2)  # [a, b]: a is as good as b
     twins = np.isclose(figures[:, None], figures, rtol=_ALIKE, atol=0).all(axis=2)
     beaten = np.where(twins, np.tri(len(plans), k=-1, dtype=bool).T, covers)
-    return list(itertools.compress(plans, ~beaten.any(axis=0)))
+    return [plans[index] for index in np.flatnonzero(~beaten.any(axis=0))]
 
 
 def _on_even_scales(plans: list[Plan]) -> np.ndarray:
