@@ -43,7 +43,8 @@ _NOT_ON_A_DEVICE = ("torch", "torchvision", "numba", "scipy", "matplotlib", "jin
 
 _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     "Measure a model": (profile, compress, calibrate),
-    "Plan a network of users": (optimize, evaluate, simulate, pareto, capacity),
+    "Plan a network of users": (optimize, evaluate, simulate),
+    "Find what a network can do": (pareto, capacity),
     "Compare solvers": (compare, sweep, reproduce),
     "Split a model for real devices and a server": (advise, export),
     "Run a split model": (serve, run, loadtest),

@@ -47,12 +47,14 @@ def test_commands_load_only_what_they_need(workdir, arguments, unwanted):
     assert unwanted not in imported
 
 
-@pytest.mark.parametrize("user", ["Zoë", "café-2"])
-def test_evaluate_explains_a_user(cli, user):
+@pytest.mark.parametrize(("user", "is_private"), [("Zoë", False), ("café-2", True)])
+def test_evaluate_explains_a_user(cli, user, is_private):
     planned = optimizer.Plan.load("plan.json").user(user)
     why = json.loads(cli("evaluate", "scenario.yaml", "plan.json", "--user", user, "--json").out)
     assert sum(why["planned"]["stage_ms"].values()) == pytest.approx(planned.latency_ms)
-    assert why["alternatives"][0]["cut"] in cli("evaluate", "scenario.yaml", "plan.json", "--user", user).out
+    assert bool(why["alternatives"]) != is_private  # the profile has no leakages
+    text = cli("evaluate", "scenario.yaml", "plan.json", "--user", user).out
+    assert all(each["cut"] in text for each in (why["planned"], *why["alternatives"][:1]))
 
 
 def test_compare_keeps_its_table_when_one_solver_fails(cli, workdir):
@@ -134,7 +136,7 @@ def test_the_help_groups_every_command_and_cuts_none_short(cli):
     groups = re.findall(r"^(\w[^\n]*):\n((?:  \w.*\n)+)", cli("--help").out, re.M)
     lines = [line for _, listed in groups for line in listed.splitlines()]
     modules = {file.stem for file in (ROOT / "splitplan" / "commands").glob("*.py")}
-    shared = {"__init__", "options", "outputs", "local_server", "model_inputs", "run_inputs", "scenario_inputs"}
+    shared = {"__init__", "options", "leakage", "local_server"} | {x for x in modules if x.endswith("puts")}
     assert {line.split()[0] for line in lines} == modules - shared
     assert max(listed.count("\n") for _, listed in groups) <= 4
     assert all(re.search(r"[^.]\.$", line) for line in lines)

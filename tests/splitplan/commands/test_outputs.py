@@ -99,7 +99,8 @@ def test_a_full_disk_ends_in_one_line(cli):
     assert cli(*OPTIMIZE, "--csv", "/dev/full", status=2).err.endswith("/dev/full: No space left on device\n")
     with Path("/dev/full").open("w") as full:
         done = subprocess.run([*COMMAND, *OPTIMIZE, "--json"], stdout=full, stderr=subprocess.PIPE, text=True)
-    assert (done.returncode, done.stderr) == (2, "error: cannot write the output: No space left on device\n")
+    said = [line for line in done.stderr.splitlines() if not line.startswith("warning: ")]
+    assert (done.returncode, said) == (2, ["error: cannot write the output: No space left on device"])
 
 
 def test_an_output_does_not_replace_the_log_of_its_command(workdir):

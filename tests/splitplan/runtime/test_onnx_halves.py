@@ -80,7 +80,7 @@ def test_its_threads_stay_on_the_cores_that_it_was_given(made):
 
 
 @pytest.mark.filterwarnings("error::splitcore.errors.InputWarning")
-@pytest.mark.parametrize(("seed", "encoding"), enumerate(("int4-zstd", "float16")))
+@pytest.mark.parametrize(("seed", "encoding"), list(enumerate(("int4-zstd", "float16"))))
 @pytest.mark.parametrize(
     ("odd", "is_lost"),
     [([1], False), ([math.nan, math.inf, -math.inf, -3.4e38], False), ([0, -math.inf] * 32, False), ([-1e9], True)],
