@@ -24,7 +24,7 @@ assert (experiment.folder / experiment.scenario).is_file()
 for name in ("compressed", "data/scenarios/compressed.yaml"):
     assert optimizer.load_scenario(name).users[0].model.cuts[0].encodings
 write_page("page.html", "Title", [])
-for path in (experiments_folder(), optimizer.__file__, models.nin.__file__, profiler.loading.builtin.__file__):
+for path in (experiment.folder, optimizer.__file__, models.nin.__file__, profiler.loading.builtin.__file__):
     assert str(path).startswith(sys.argv[1]), path
 """
 

@@ -14,10 +14,11 @@ from typing import Any
 
 import torch
 from torch import fx
+from torch.fx.experimental.symbolic_shapes import free_unbacked_symbols
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from profiler.calls.example import tensors_in
-from profiler.graph.capture import Capture, is_static
+from profiler.graph.capture import Capture
 from profiler.graph.op_costs import FREE, MACS, OTHER_FLOPS, POOLING, RANDOM, STANDALONE, op_name
 from splitcore.errors import InputError
 
@@ -235,8 +236,9 @@ class Layering:
         return found
 
     def _varies(self, node: fx.Node) -> bool:
-        """Such a tensor counts as empty here. Otherwise a photo and noise would give one model different layers."""
-        return not is_static(node) and node not in self._captured.past_branch
+        """Whether the data sets its size. It then counts as empty, or a photo and noise would give different layers."""
+        by_data = any(free_unbacked_symbols(tensor) for tensor in tensors_in(node.meta.get("val")))
+        return by_data and node not in self._captured.past_branch
 
     def _size_bytes(self, node: fx.Node) -> int:
         return 0 if self._varies(node) else self._counts.size_bytes(node)
