@@ -124,7 +124,8 @@ class Video:
         due_s, early_s = 0.0, 0.25 / self._opened.rate_hz  # timestamps are rounded, and a camera's jitter
         for frame in frames:
             if not self._least_gap_s or frame.time_s >= due_s - early_s:
-                due_s = max(due_s + self._least_gap_s, frame.time_s)
+                follows_a_pause = frame.time_s >= due_s + self._least_gap_s
+                due_s = (frame.time_s if follows_a_pause else due_s) + self._least_gap_s
                 yield frame
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ from splitcore.profile import Profile
 from splitcore.split_option import OptionLimits, SplitOption
 from splitplan.runtime.candidates import pareto_options, shared_server_options
 from splitplan.runtime.halves import Backend, Halves
-from splitplan.runtime.video_halves import VideoHalves, halves_of
+from splitplan.runtime.video_halves import VideoHalves, coding_ms, halves_of
 
 T = TypeVar("T")
 
@@ -48,13 +48,14 @@ def warm_up(
     Until the server has said otherwise, it is taken to be as fast as the device before its slowdown.
     """
     halves = halves_of(backend, option.cut, option.encoding)
+    head, frame_ms = halves.head, 0.0
     if isinstance(halves, VideoHalves):
-        halves.encoder_name = video_encoder
+        halves.encoder_name, head = video_encoder, halves.staying
+        frame_ms = coding_ms(halves.shape, halves.rate_factor, video_encoder)
     halves.prepare(*backend.example())
-    upload, head_ms = _median_ms(lambda call: halves.head(*call), backend.example)
+    upload, head_ms = _median_ms(lambda call: head(*call), backend.example)
+    head_ms += frame_ms
     finish_ms = _median_ms(halves.finish, lambda: upload)[1] if halves.can_finish else math.inf
-    if isinstance(halves, VideoHalves):
-        halves.ended(every=True)  # no server has seen these frames
     upload_bytes = option.upload_bytes or upload.sent_bytes  # a profile has the mean over many inputs
     timed = replace(option, encoding=halves.encoding, upload_bytes=upload_bytes, device_ms=head_ms * slowdown)
     if halves.encoding:

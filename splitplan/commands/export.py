@@ -2,6 +2,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from profiler.codec_registry import rate_factor_of
 from splitcore.errors import InputError
 from splitplan import terminal
 from splitplan.commands import options
@@ -136,6 +137,8 @@ def _write_bundle(
 
 def _show_bundle(bundle: "Bundle", folder: Path, json: bool) -> None:
     encodings = {cut.name: [each.encoding for each in cut.codings] for cut in bundle.manifest.cuts if cut.codings}
+    for cut in (cut for cut in bundle.profile.cuts if cut.name in encodings):  # a video encoding needs no graph
+        encodings[cut.name] += [each.name for each in cut.encodings if rate_factor_of(each.name)]
     size_bytes = sum((folder / name).stat().st_size for name in bundle.manifest.checksums)
     if json:
         terminal.show_json(

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,16 +14,15 @@ from profiler.codec_registry import rate_factor_of
 from profiler.encodings import h264
 from profiler.inputs.pictures import Framing, as_shown, open_picture, to_array
 from profiler.inputs.sources import has_video_extra
-from profiler.inputs.video import USUAL_RATE_HZ
 from profiler.measurement.hosts import describe_processor
 from splitcore.engines import ONNXRUNTIME
 from splitcore.errors import InputError, located
 from splitcore.profile import Profile, Timing
 from splitplan.runtime.bundle_format import MANIFEST, PROFILE, Files, Manifest
-from splitplan.runtime.video_halves import PIXELS
+from splitplan.runtime.video_halves import PIXELS, coding_ms
 
 _FEWEST_PASSES, _MOST_PASSES = 5, 300
-_SAMPLING_S, _VIDEO_FRAMES = 1.0, 15
+_SAMPLING_S = 1.0
 
 
 class Bundle:
@@ -127,22 +126,11 @@ def timed_profile(bundle: Bundle, threads: int | None = None, video_encoder: str
         cut.encodings = [each for each in cut.encodings if has_video_extra() or not rate_factor_of(each.name)]
         for codec in cut.encodings:
             if rate_factor := rate_factor_of(codec.name):
-                coding_ms = _video_ms((1, *bundle.image_shape), rate_factor, video_encoder)
-                usual_ms[cut.name, codec.name] = usual_ms[cut.name, PIXELS] + coding_ms
+                frame_ms = coding_ms((1, *bundle.image_shape), rate_factor, video_encoder)
+                usual_ms[cut.name, codec.name] = usual_ms[cut.name, PIXELS] + frame_ms
             shared_ms = (cut.encode_ms or 0) * (result.encoding == "float32")  # which advise adds to every encoding
             codec.encode_ms = max(usual_ms[cut.name, codec.name] - shared_ms, 0)
     result.host = describe_processor().model_copy(update={"threads": threads, "engine": ONNXRUNTIME})
     low_ms, high_ms = np.percentile(np.sum([times_ms[cut.name, None][1:] for cut in result.cuts], axis=0), [25, 75])
     result.timing = Timing(model_ms=head_ms, model_iqr_ms=high_ms - low_ms, layer_sum_ms=head_ms, passes=passes - 1)
     return result
-
-
-def _video_ms(shape: Sequence[int], rate_factor: int, name: str) -> float:
-    """To code a frame of a pan over coloured patches, since a bundle holds no picture."""
-    encoder, spans_s = h264.Encoder(shape, rate_factor, USUAL_RATE_HZ, name), []
-    patches = Image.fromarray(np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8))
-    for shift_px in range(_VIDEO_FRAMES):
-        pixels, began_s = np.roll(to_array(patches, shape[1:], None), shift_px, -1)[None], time.perf_counter()
-        encoder.encode(pixels)
-        spans_s.append(time.perf_counter() - began_s)
-    return 1e3 * median(spans_s)

@@ -1,21 +1,27 @@
 """The device's halves for H.264: those that send the input's pixels, with an encoder behind them. No torch."""
 
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
+from PIL import Image
 
 from profiler.codec_registry import rate_factor_of
 from profiler.encodings import h264
+from profiler.inputs.pictures import to_array
 from profiler.inputs.sources import check_video_extra
 from profiler.inputs.video import USUAL_RATE_HZ
 from splitcore.errors import InputError
 from splitplan.runtime.halves import Backend, Halves, Upload
 
 PIXELS = "float32"  # the encoding in which an image crosses as it is
+
+_TIMED_FRAMES = 15
 
 
 class SentFrame(NamedTuple):
@@ -31,6 +37,18 @@ def video_shape(cut: str, encoding: str, shape: Sequence[int] | None) -> Sequenc
     if not (shape and h264.can_code(shape)):
         raise InputError(f"{encoding} codes one image of one or three channels, and the cut {cut!r} does not send that")
     return shape
+
+
+def coding_ms(shape: Sequence[int], rate_factor: int, encoder_name: str) -> float:
+    """For a frame of a pan over coloured patches. An example may be noise, which takes many times as long."""
+    encoder, spans_s = h264.Encoder(shape, rate_factor, USUAL_RATE_HZ, encoder_name), []
+    patches = Image.fromarray(np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8))
+    picture = to_array(patches, shape[1:], None)
+    for shift_px in range(_TIMED_FRAMES):
+        pixels, began_s = np.roll(picture, shift_px, -1)[None], time.perf_counter()
+        encoder.encode(pixels)
+        spans_s.append(time.perf_counter() - began_s)
+    return 1e3 * median(spans_s)
 
 
 def halves_of(backend: Backend, cut: str, encoding: str | None) -> Halves:
@@ -49,7 +67,7 @@ class VideoHalves(Halves):
     repeatable = False
 
     def __init__(self, plain: Halves, encoding: str, shape: Sequence[int]) -> None:
-        self._plain, self.shape = plain, shape
+        self._plain, self.shape, self.rate_factor = plain, shape, rate_factor_of(encoding) or 0
         self.encoding, self.can_finish = encoding, plain.can_finish
         self.encoder_name, self.frame_rate_hz = h264.X264, USUAL_RATE_HZ  # a rate factor is relative to that rate
         self._start_afresh()
@@ -74,8 +92,7 @@ class VideoHalves(Halves):
         pixels: np.ndarray = safetensors.numpy.load(upload.state.plain.body)["0"]
         with self._lock:
             encoder, self._encoder = None if as_key else self._encoder, None  # one that fails is not kept
-            rate_factor = rate_factor_of(self.encoding) or 0
-            encoder = encoder or h264.Encoder(self.shape, rate_factor, self.frame_rate_hz, self.encoder_name)
+            encoder = encoder or h264.Encoder(self.shape, self.rate_factor, self.frame_rate_hz, self.encoder_name)
             coded, self._encoder = encoder.encode(pixels), encoder
             self._streams.setdefault(coded.stream, set()).add(coded.number)
         return Upload(body := coded.to_bytes(), len(body), upload.state._replace(coded=coded), is_key=coded.is_key)

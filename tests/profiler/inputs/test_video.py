@@ -70,6 +70,8 @@ def test_a_lower_frame_rate_passes_over_frames(tmp_path):
     video = Video(write_clip(tmp_path / "clip.mp4", PICTURES), 2.5)
     assert (video.frame_rate_hz, video.frames) == (2.5, 8)
     assert [frame.number for frame in video] == list(range(0, 30, 4))
+    paused = write_clip(tmp_path / "paused.mkv", PICTURES[:6], times_ms=[0, 100, 5000, 5100, 5200, 6000])
+    assert [frame.time_s for frame in Video(paused, 1)] == [0, 5, 6]
 
 
 @pytest.mark.parametrize(

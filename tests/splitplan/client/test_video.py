@@ -102,6 +102,13 @@ def assert_right(subject, answers, frames):
         assert answer.output["boxes"][0].tolist() == pytest.approx(square_at(number), abs=1)
 
 
+def test_the_encoder_is_not_timed_on_the_examples_noise(splitter, server, monkeypatch):
+    coded, encode = [], h264.Encoder.encode
+    monkeypatch.setattr(h264.Encoder, "encode", lambda self, pixels: coded.append(pixels) or encode(self, pixels))
+    Client(splitter, "input", server, encoding="h264-25").close()
+    assert np.abs(np.diff(np.array(coded, float))).mean() < 40  # neighbours in uniform noise differ by 85
+
+
 def test_frames_are_small_and_the_decoder_is_freed(subject, splitter, server):
     def decoders():
         return float(urlopen(f"http://{server}/metrics").read().split(b"\nsplitplan_sequences ")[1].split()[0])

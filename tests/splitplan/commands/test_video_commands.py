@@ -78,7 +78,7 @@ def test_from_a_clip_to_a_fleet_with_no_torch_at_either_end(cli, workdir):
     assert (video["name"], skipping["skipped_share"]) == ("h264-25", 0.5)
     assert video["accuracy"] == skipping["accuracy"] == 1
 
-    cli("export", *MODEL, "--profile", "edge.json", "--bundle", "bundle")
+    assert "h264-25" in cli("export", *MODEL, "--profile", "edge.json", "--bundle", "bundle").out
     cli("profile", "bundle", "--out", "device.json")
     link = "--edge", "edge.json", "--uplink-mbps", 0.1
     assert "h264-25" in cli("advise", "device.json", *link, "--max-accuracy-drop", 0.01, "--json").out
