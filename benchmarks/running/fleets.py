@@ -1,5 +1,6 @@
 """Whether the advised number of devices holds: profiled, advised and served by the commands, as a user would."""
 
+import math
 import shlex
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from splitplan.client.load_test import LoadTester
 from splitplan.commands.options import flag_of
 
 _PHOTOS, _INPUTS = SHARED / "photos" / "train", 100
-_LARGER = 1.15, 1.3  # times the advised number, each tried twice
+_LARGER = 1.15, 1.3  # times the advised number, rounded up so that the last can miss the 80%; each tried twice
 _RUNS, _SECONDS = 10, 8
 
 
@@ -92,7 +93,7 @@ def _measured(case: _Case, folder: Path) -> dict[int | str, list[float]]:
     _profile(case, folder)
     most = _advised(case, folder, 1).most_devices or 1
     fleets = {most: _advised(case, folder, most)}
-    fleets |= {devices: _advised(case, folder, devices) for devices in (round(x * most) for x in _LARGER)}
+    fleets |= {devices: _advised(case, folder, devices) for devices in (math.ceil(x * most) for x in _LARGER)}
     edge, subject = Profile.load(folder / "edge.json"), profiler.load_model(case.model, returns=case.returns)
     listed = [cut.name for cut in edge.cuts]
     options = sorted(options_of(Device.parse(case.device), edge), key=lambda option: listed.index(option.cut))
