@@ -102,10 +102,11 @@ def train(decoder: Decoder, maps: torch.Tensor, pictures: torch.Tensor, seconds:
         for index, y, x in corners:
             given.append(maps[index, :, y : y + high, x : x + wide])
             wanted.append(pictures[index, :, y * stride : (y + high) * stride, x * stride : (x + wide) * stride])
+        batch = torch.stack(given)  # here, since autocast to bfloat16 refuses to stack float16
         decoder.zero_grad()
         with torch.enable_grad():
             with fast_arithmetic():
-                found = decoder(torch.stack(given))
+                found = decoder(batch)
             _loss(found, torch.stack(wanted) / 255).backward()
         if not nn.utils.clip_grad_norm_(decoder.parameters(), 1.0).isfinite():
             continue  # one odd batch must not ruin the run

@@ -159,7 +159,9 @@ def test_each_value_is_laid_over_its_part_of_the_picture(sent):
 
 
 @pytest.mark.parametrize(("grid", "shape"), [((1, 1), (1, 28, 20)), ((13, 13), (3, 224, 224)), ((5, 3), (3, 70, 42))])
-def test_any_grid_is_decoded_to_the_pictures_size(grid, shape):
+@pytest.mark.parametrize("has_bfloat16", [False, True])
+def test_any_grid_is_decoded_to_the_pictures_size(grid, shape, has_bfloat16, monkeypatch):
+    monkeypatch.setattr("torch.cpu.get_capabilities", lambda: {"bf16": has_bfloat16})
     maps, originals = torch.randn(4, 6, *grid), torch.zeros(4, *shape, dtype=torch.uint8)
     decoder = Decoder(maps, originals.shape[1:])
     assert list(train(decoder, decoder.prepared(maps), originals, 4))
