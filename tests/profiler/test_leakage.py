@@ -104,6 +104,16 @@ def test_a_budget_that_is_too_small_gives_no_figure(traced):
         assert measured((traced[0], listed), "0", minutes=0.3)[0] == {}
 
 
+@pytest.mark.parametrize(
+    ("values", "cause"), [(101, "a vector of 101 values needs as many pictures"), (4097, "cannot tell where 4,097")]
+)
+def test_a_long_vector_gets_no_figure(values, cause):
+    model = nn.Sequential(nn.Flatten(), nn.Linear(SEEN[0].numel(), values), nn.Linear(values, 2))
+    traced = profiler.Splitter(model, SEEN[:1]), profiler.profile(model, SEEN[:1], timing=False)
+    with pytest.warns(InputWarning, match=cause):
+        assert measured(traced, traced[1].cuts[-2].name)[0] == {}
+
+
 def test_a_video_encoding_gets_no_figure(traced):
     listed = traced[1].model_copy(deep=True)
     listed.cuts[0].encodings = [{"name": "h264-30", "upload_bytes": 90, "leakage": {"ssim": 0}}]

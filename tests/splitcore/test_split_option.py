@@ -49,6 +49,11 @@ def test_the_limits_rule_options_out(limits, sizes):
     assert [option.upload_bytes for option in limits.allowed(PROFILE)] == sizes
 
 
+@pytest.mark.parametrize(("given", "most"), [(None, 0.5), (0.3, 0.3), (0.9, 0.5)])
+def test_a_private_input_keeps_the_stricter_limit(given, most):
+    assert OptionLimits(keep_input_private=True, max_leakage=given).most_leakage == most
+
+
 def test_a_limit_that_cannot_be_judged_is_refused():
     with pytest.raises(InputError, match="needs accuracies"):
         OptionLimits(max_accuracy_drop=0.1).allowed(PROFILE.model_copy(update={"accuracy": None}))
