@@ -80,7 +80,7 @@ def traffic_of(problem: Problem) -> TrafficModel | None:
     if problem.traffic is None:
         return None
     still = np.zeros((problem.users, problem.aps))
-    mean_gain, drift, _ = problem.traffic.forecast or Forecast(problem.mean_gain, still)
+    mean_gain, drift, *_ = problem.traffic.forecast or Forecast(problem.mean_gain, still)
     tables = np.maximum(mean_gain, _LEAST_GAIN, order="C"), np.ascontiguousarray(drift)
     return TrafficModel(streams_of(problem), *tables, rayleigh_efficiency(problem.max_bits_per_hz))
 

@@ -1,6 +1,6 @@
 """What a problem knows of time: how its users' requests come, and where those users will go."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,10 +40,16 @@ class Forecast(NamedTuple):
     mean_gain: np.ndarray  # [link, users, aps]: the geometric mean over that time
     drift: np.ndarray  # [users, aps]: the deviation of its logarithm
     sample: Callable[[int], np.ndarray] | None = None  # the n-th of the samples that those are of, [users, aps]
+    walk: Callable[[int], Iterator[np.ndarray]] | None = None  # the n-th path from now on, in frames of [users, aps]
 
     def of(self, users: np.ndarray) -> "Forecast":
-        sample = self.sample
-        return Forecast(self.mean_gain[:, users], self.drift[users], sample and (lambda index: sample(index)[users]))
+        sample, walk = self.sample, self.walk
+        return Forecast(
+            self.mean_gain[:, users],
+            self.drift[users],
+            sample and (lambda index: sample(index)[users]),
+            walk and (lambda index: (gains[users] for gains in walk(index))),
+        )
 
 
 class Streams(NamedTuple):

@@ -11,13 +11,12 @@ from optimizer.problems.problem import Problem
 from optimizer.problems.traffic import Forecast
 from optimizer.random_streams import user_keys
 from optimizer.replay.fading import MeanGains, fill_gains
-from optimizer.replay.forecast import forecast_of
+from optimizer.replay.forecast import FRAME_S, forecast_of
 from optimizer.replay.handover import EventA3
 from optimizer.replay.mobility import movement_of
 from optimizer.scenarios.traffic import horizon_s
 from splitcore import limits
 
-_FRAME_S = 0.1
 _MANY_GAINS = 20_000  # enough work for a thread
 
 
@@ -42,7 +41,7 @@ class Dynamics:
         self.fading_keys = user_keys(f"{seed} fading", self.everyone.ids)
         self.first_mean = self.everyone.mean_gain
         self.mean = list(self.first_mean)
-        self._frame_slots = math.ceil(_FRAME_S / self.slot_s - 1e-9)
+        self._frame_slots = math.ceil(FRAME_S / self.slot_s - 1e-9)
         if self._mobility:
             keys = user_keys(f"{seed} shadowing", self.everyone.ids)
             self._means = MeanGains(self._mobility.law, self.first_mean[0], keys)

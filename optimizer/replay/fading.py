@@ -9,6 +9,7 @@ hashed when needed, so any gain at any time can be had without storing the rest.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -103,11 +104,13 @@ class MeanGains:
         self._law, self._moves = self._law._replace(places_m=places_m), self._moves + 1
         _move(self._law.standard, self._law, moved_m, self._keys, self._moves, self._draws, self.gains)
 
-    def sample(self, places_m: np.ndarray, moved_m: np.ndarray, index: int) -> np.ndarray:
-        """The gains after going so far, to there. It has draws of its own: the real ones would tell the future."""
-        law, gains = self._law._replace(places_m=places_m), self.gains.copy()
-        _move(law.standard, law, moved_m, ~self._keys, index, self._draws.copy(), gains)
-        return gains
+    def sample(self, places_m: Iterable[np.ndarray], step_m: np.ndarray, first_draw: int) -> Iterator[np.ndarray]:
+        """The gains at each of these places, `step_m` apart, by draws of its own: the real ones tell the future."""
+        gains, draws = self.gains.copy(), self._draws.copy()
+        for draw, place_m in enumerate(places_m, first_draw):
+            law = self._law._replace(places_m=place_m)
+            _move(law.standard, law, step_m, ~self._keys, draw, draws, gains)
+            yield gains.copy()
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The mean gains to expect while a plan holds, from samples of where the users may go."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -11,6 +11,7 @@ from optimizer.problems.traffic import Forecast, Mobility
 from optimizer.replay.fading import MeanGains
 from optimizer.replay.mobility import Waypoints
 
+FRAME_S = 0.1  # within which the mean gains are held
 SAMPLES = 24  # at even steps through the time
 _GOLDEN_ANGLE, _LEAST_GAIN = math.pi * (3 - math.sqrt(5)), 1e-100
 
@@ -28,17 +29,28 @@ def forecast_of(
     # Waypoints stay within the cells.
     farthest_m = np.where(paths.track < 0, 0, np.inf) if paths else mobility.cell_m * everyone.aps**0.5 / 2
 
+    def straight_m(index: int, moved_m: np.ndarray) -> np.ndarray:
+        return places_m + np.outer(moved_m, (np.cos(index * _GOLDEN_ANGLE), np.sin(index * _GOLDEN_ANGLE)))
+
+    def waypoints(index: int) -> Waypoints:
+        return Waypoints(mobility._replace(everyone=replace(everyone, places_m=places_m)), -1 - index)
+
     def on_a_spiral(index: int) -> np.ndarray:
-        moved_m, angle = np.minimum(reach_m, farthest_m) * (index + 0.5) / SAMPLES, index * _GOLDEN_ANGLE
-        return means.sample(places_m + np.outer(moved_m, (np.cos(angle), np.sin(angle))), moved_m, index)
+        moved_m = np.minimum(reach_m, farthest_m) * (index + 0.5) / SAMPLES
+        return next(means.sample([straight_m(index, moved_m)], moved_m, index))
 
     @cache
     def waypoint_places_m(index: int) -> np.ndarray:
-        from_here = mobility._replace(everyone=replace(everyone, places_m=places_m))
-        return Waypoints(from_here, -1 - index).places_m(horizon_s * (index + 0.5) / SAMPLES)
+        return waypoints(index).places_m(horizon_s * (index + 0.5) / SAMPLES)
 
     def between_waypoints(index: int) -> np.ndarray:
-        return means.sample(waypoint_places_m(index), reach_m * (index + 0.5) / SAMPLES, index)
+        return next(means.sample([waypoint_places_m(index)], reach_m * (index + 0.5) / SAMPLES, index))
+
+    def walk(index: int) -> Iterator[np.ndarray]:
+        frames, speed_mps = math.ceil(horizon_s / FRAME_S), reach_m / horizon_s * (farthest_m > 0)
+        place_m = (lambda time_s: straight_m(index, speed_mps * time_s)) if paths else waypoints(index).places_m
+        found_m = (place_m(FRAME_S * (frame + 1)) for frame in range(frames))
+        return means.sample(found_m, speed_mps * FRAME_S, SAMPLES + index * frames)
 
     def as_served(index: int) -> np.ndarray:
         """The strongest AP changes places with the user's own."""
@@ -49,7 +61,7 @@ def forecast_of(
 
     sample = on_a_spiral if paths else between_waypoints
     mean_gain, drift = _moments(as_served if everyone.shared else on_a_spiral, means.gains)
-    return Forecast(np.stack([mean_gain] * 2), drift, sample)
+    return Forecast(np.stack([mean_gain] * 2), drift, sample, walk)
 
 
 def _moments(sample: Callable[[int], np.ndarray], gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,18 @@
 """Pilot runs: short replays of one decision, in other worlds than the one by which its plan will be judged."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import count, cycle, islice
 
 import numpy as np
 
 from optimizer.problems.problem import Decision, Problem
 from optimizer.replay.dynamics import Dynamics
-from optimizer.replay.forecast import SAMPLES
+from optimizer.replay.forecast import FRAME_S, SAMPLES
 from optimizer.replay.network import Network
 from optimizer.replay.tally import RequestFigures
-from optimizer.scenarios.traffic import length_s
+from optimizer.scenarios.traffic import horizon_s, length_s
 
 _REQUESTS, _EACH = 8_000, 200  # to count: in all, or for each user if that is fewer
 _SHORTEST_S, _LONGEST_S, _WARM_UP_S = 2, 3_600, 1
@@ -18,20 +20,30 @@ _MOST_RUNS, _LONGEST_WALK_S = 8, 120
 
 
 class Forecasted(Dynamics):
-    """Nobody moves, but in each frame the mean gains are another sample of those to expect while the plan holds."""
+    """Nobody moves, but each frame has the next of these mean gains, which are to expect while the plan holds."""
 
-    def __init__(self, problem: Problem, seed: int, frame_s: float) -> None:
-        assert problem.traffic and problem.traffic.forecast and problem.traffic.forecast.sample
-        self._sample = problem.traffic.forecast.sample
-        self._slots = math.ceil(frame_s * 1e3 / problem.traffic.settings.slot_ms)
+    def __init__(self, problem: Problem, seed: int, gains: Iterator[np.ndarray], frame_s: float) -> None:
+        assert problem.traffic
+        self._gains, self._slots = gains, math.ceil(frame_s * 1e3 / problem.traffic.settings.slot_ms)
         super().__init__(problem, seed)
 
     def _begin_frame(self, slot: int) -> None:
         if not slot:
             super()._begin_frame(slot)
-        self.frame_end, self.mean = slot + self._slots, [self._sample(slot // self._slots % SAMPLES)] * 2
+        self.frame_end, self.mean = slot + self._slots, [next(self._gains)] * 2
         if self.handover:
             self.handover.measure(slot * self.slot_s, self.mean[0], np.zeros(self.everyone.users, bool))
+
+
+def _paths(walk: Callable[[int], Iterator[np.ndarray]], run: int) -> Iterator[np.ndarray]:
+    """The users come to their places during the warm-up. A path that ends is retraced, so that no gain jumps."""
+    yield from reversed(list(islice(walk(run), round(_WARM_UP_S / FRAME_S))))
+    for index in count(run + _MOST_RUNS, _MOST_RUNS):
+        frames = []
+        for gains in walk(index):
+            frames.append(gains)
+            yield gains
+        yield from reversed(frames)
 
 
 def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
@@ -44,10 +56,16 @@ def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
     assert traffic
     total_s = min(min(_REQUESTS, _EACH * problem.users) / problem.frame_rate_hz.sum(), _LONGEST_S)
     runs = 1 if traffic.poisson.all() else int(np.clip(total_s // _SHORTEST_S, 1, _MOST_RUNS))
+    sample, walk = (traffic.forecast.sample, traffic.forecast.walk) if traffic.forecast else (None, None)
+    # Handovers lag behind the gains, and only whole paths show by how much.
+    walk = walk if problem.hands_over_between_plans else None
+    if walk:
+        total_s = min(total_s, _LONGEST_WALK_S)
+        runs = int(np.clip(total_s // max(horizon_s(traffic.settings), _SHORTEST_S), runs, _MOST_RUNS))
     counted_s = max(total_s / runs, _SHORTEST_S)
-    # The samples follow each other far faster than places do, so a handover between two takes no time.
-    keys = {"seconds": _WARM_UP_S + counted_s, "warm_up_s": _WARM_UP_S, "replan_s": None, "handover_ms": 0}
-    keys |= {"time_to_trigger_ms": 0} if traffic.settings.has_event_a3 else {}
+    keys = {"seconds": _WARM_UP_S + counted_s, "warm_up_s": _WARM_UP_S, "replan_s": None}
+    if not walk:  # samples follow each other far faster than places do, so a handover between two takes no time
+        keys["handover_ms"] = 0
     if traffic.mobility:
         held_s = length_s(traffic.settings, problem.frame_rate_hz.sum())
         keys = {"seconds": (held_s := min(held_s, traffic.settings.warm_up_s + _LONGEST_WALK_S))}
@@ -56,8 +74,12 @@ def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
     sums = np.zeros((len(RequestFigures._fields), problem.users))
     for run in range(runs):
         world = -1 - (seed * _MOST_RUNS + run)  # no scenario's seed is negative
-        moving = traffic.forecast and traffic.forecast.sample
-        network = Network(problem, world, dynamics=Forecasted(problem, world, counted_s / SAMPLES) if moving else None)
+        dynamics = None
+        if walk:
+            dynamics = Forecasted(problem, world, _paths(walk, run), FRAME_S)
+        elif sample:
+            dynamics = Forecasted(problem, world, map(sample, cycle(range(SAMPLES))), counted_s / SAMPLES)
+        network = Network(problem, world, dynamics=dynamics)
         network.follow(problem, decision)
         network.finish()
         sums += network.tally.by_batch.sum(axis=1)

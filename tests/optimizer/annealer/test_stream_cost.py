@@ -73,7 +73,7 @@ def test_the_forecast_is_the_mean_over_where_a_walker_may_go():
     users = [{"id": name, "x_m": x_m, "y_m": 0, "speed_mps": 2} for name, x_m in (("near", 10), ("far", 400))]
     traffic = {"mobility": "random-waypoint", "seconds": 20}
     problem = optimizer.build_problem(scenario([*users, {"id": "still"}], traffic=traffic))
-    mean_gain, drift, _ = Dynamics(problem, 0).forecast(np.arange(3))
+    mean_gain, drift, *_ = Dynamics(problem, 0).forecast(np.arange(3))
     near = -5 * np.log(np.maximum(np.linspace(0, 40, 999), 10) / 10).mean()
     assert np.log(mean_gain[0] / problem.channels.mean_gain)[:, 0] == approx([near, 0, 0], abs=0.2)
     assert drift[1:, 0] == approx([5 * 40 / 400 / np.sqrt(6), 0], abs=0.02)

@@ -84,13 +84,28 @@ def test_the_model_of_a_pool_is_near_erlang_c(servers, load):
     assert (wait.late, wait.mean_s) == approx((chance, chance * service_s / (servers * (1 - load))), rel=0.1)
 
 
+def plan_for_movers(*keys):
+    moving = {"traffic.mobility": "random-waypoint", "users.speed_mps": 1.4, "radio.path_loss": "umi"}
+    larger = {"users.count": 250, "radio.aps": 5, "radio.subchannels": 50, "radio.uplink_mhz": 2, "traffic.seconds": 30}
+    return optimizer.solve(problem_of(moving, larger, {"users.frame_rate_hz": 2, "radio.downlink_mhz": 2}, *keys))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, SCHEDULED | {"traffic.hysteresis_db": 3}])
 def test_the_late_share_of_users_who_move_is_predicted(keys):
-    moving = {"traffic.mobility": "random-waypoint", "users.speed_mps": 1.4, "radio.path_loss": "umi"}
-    larger = {"users.count": 250, "radio.aps": 5, "radio.subchannels": 50, "radio.uplink_mhz": 2, "traffic.seconds": 30}
-    plan = optimizer.solve(problem_of(moving, larger, {"users.frame_rate_hz": 2, "radio.downlink_mhz": 2}, keys))
+    plan = plan_for_movers(keys)
     assert plan.predicted.late_share == approx(plan.expected.late_share, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_prediction_counts_the_time_to_trigger():
+    """One seed's paths move the late share by several points, so this takes the mean of three."""
+    handover = {"traffic.hysteresis_db": 3, "traffic.time_to_trigger_ms": 160, "traffic.replan_s": 2}
+    driving = {"users.speed_mps": 30, "radio.path_loss": "uma", "traffic.seconds": 16}
+    plans = [plan_for_movers(SCHEDULED, handover, driving, {"seed": seed}) for seed in range(3)]
+    predicted, replayed = np.mean([(plan.predicted.late_share, plan.expected.late_share) for plan in plans], axis=0)
+    assert replayed > 0.06
+    assert predicted == approx(replayed, abs=0.03)
 
 
 def random_scenario(seed):
