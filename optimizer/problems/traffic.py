@@ -40,7 +40,8 @@ class Forecast(NamedTuple):
     mean_gain: np.ndarray  # [link, users, aps]: the geometric mean over that time
     drift: np.ndarray  # [users, aps]: the deviation of its logarithm
     sample: Callable[[int], np.ndarray] | None = None  # the n-th of the samples that those are of, [users, aps]
-    walk: Callable[[int], Iterator[np.ndarray]] | None = None  # the n-th path from now on, in frames of [users, aps]
+    # Only if users change AP between plans: the n-th path from now on, in frames of [users, aps].
+    walk: Callable[[int], Iterator[np.ndarray]] | None = None
 
     def of(self, users: np.ndarray) -> "Forecast":
         sample, walk = self.sample, self.walk

@@ -106,11 +106,11 @@ class MeanGains:
 
     def sample(self, places_m: Iterable[np.ndarray], step_m: np.ndarray, first_draw: int) -> Iterator[np.ndarray]:
         """The gains at each of these places, `step_m` apart, by draws of its own: the real ones tell the future."""
-        gains, draws = self.gains.copy(), self._draws.copy()
+        gains, draws = self.gains, self._draws.copy()
         for draw, place_m in enumerate(places_m, first_draw):
-            law = self._law._replace(places_m=place_m)
+            law, gains = self._law._replace(places_m=place_m), gains.copy()
             _move(law.standard, law, step_m, ~self._keys, draw, draws, gains)
-            yield gains.copy()
+            yield gains
 
 
 @kernel

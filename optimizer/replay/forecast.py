@@ -61,7 +61,8 @@ def forecast_of(
 
     sample = on_a_spiral if paths else between_waypoints
     mean_gain, drift = _moments(as_served if everyone.shared else on_a_spiral, means.gains)
-    return Forecast(np.stack([mean_gain] * 2), drift, sample, walk)
+    # Handovers lag behind the gains, and only whole paths show by how much.
+    return Forecast(np.stack([mean_gain] * 2), drift, sample, walk if everyone.hands_over_between_plans else None)
 
 
 def _moments(sample: Callable[[int], np.ndarray], gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ _MOST_RUNS, _LONGEST_WALK_S = 8, 120
 
 
 class Forecasted(Dynamics):
-    """Nobody moves, but each frame has the next of these mean gains, which are to expect while the plan holds."""
+    """Nobody moves, but each frame takes its mean gains from `gains`, which come from a forecast."""
 
     def __init__(self, problem: Problem, seed: int, gains: Iterator[np.ndarray], frame_s: float) -> None:
         assert problem.traffic
@@ -50,15 +50,13 @@ def pilot(problem: Problem, decision: Decision, seed: int) -> RequestFigures:
     """The means over each user's requests, [users]; NaN for one who sent none.
 
     A periodic user keeps its phase for a whole run, so with any of those there are several runs. With `mobility`, which
-    must be random, the users move for as long as the plan is held.
+    must be random, the users move for as long as the plan is held. With a forecast's `walk`, each run has other paths.
     """
     traffic = problem.traffic
     assert traffic
     total_s = min(min(_REQUESTS, _EACH * problem.users) / problem.frame_rate_hz.sum(), _LONGEST_S)
     runs = 1 if traffic.poisson.all() else int(np.clip(total_s // _SHORTEST_S, 1, _MOST_RUNS))
     sample, walk = (traffic.forecast.sample, traffic.forecast.walk) if traffic.forecast else (None, None)
-    # Handovers lag behind the gains, and only whole paths show by how much.
-    walk = walk if problem.hands_over_between_plans else None
     if walk:
         total_s = min(total_s, _LONGEST_WALK_S)
         runs = int(np.clip(total_s // max(horizon_s(traffic.settings), _SHORTEST_S), runs, _MOST_RUNS))
